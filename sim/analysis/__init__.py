@@ -1,0 +1,1 @@
+"""Patterns, array gains, loss attribution and estimates from measurements."""

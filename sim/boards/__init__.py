@@ -1,0 +1,1 @@
+"""What boards can really do, and the choice of their codes."""

@@ -1,0 +1,1 @@
+"""Continuous optimisation: closed forms, Algorithm 1 and the joint refinement."""

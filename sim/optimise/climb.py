@@ -1,0 +1,26 @@
+"""L-BFGS ascent."""
+
+from collections.abc import Callable
+
+from scipy.optimize import Bounds, minimize
+
+from sim.scene import Array
+
+
+def climb(
+    function: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    iterations: int,
+    tolerance: float,
+    bounds: tuple[Array, Array] | None = None,
+) -> tuple[Array, int]:
+    """The point reached on a function that returns its value and gradient, and the iterations taken."""
+
+    def descent(point: Array) -> tuple[float, Array]:
+        value, gradient = function(point)
+        return -value, -gradient
+
+    options = {"maxiter": iterations, "ftol": tolerance, "gtol": 0}
+    limits = None if bounds is None else Bounds(*bounds)
+    result = minimize(descent, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    return result.x, int(result.nit)

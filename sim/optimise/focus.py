@@ -1,0 +1,72 @@
+"""Closed-form phases and delays, eqs. (32) to (38) as corrected in docs/model.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sim.scene import Array, C, Grid, Scene
+from sim.settings import ArraySettings
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The surface that each chain aims at, and the users that each surface serves."""
+
+    aims: tuple[int, ...]
+    served: tuple[tuple[int, ...], ...]
+
+
+def _equalising_delays(grid: Grid, path_m: Array, rows: int) -> Array:
+    """Delays (S,) that make the groups' mean paths equal; the least in each of `rows` rows is 0."""
+    if not grid.has_delays:
+        return np.zeros(grid.group_count)
+    mean = (grid.gather(path_m) / grid.group_size).reshape(rows, -1)
+    return np.asarray((mean.max(1, keepdims=True) - mean) / C).ravel()
+
+
+def focus_bs(scene: Scene, aims: tuple[int, ...], stagger: bool = False) -> ArraySettings:
+    """Delays carry each sub-array's mean path, phases the rest.
+
+    Phases are exact at the centre frequency. With `stagger`, chains that aim at one surface are each
+    exact in another part of the band, so that the precoder can blend away the beam split that is left.
+    """
+    bs, band = scene.bs, scene.band
+    paths = np.array([scene.paths_m(bs, scene.surfaces[r].position_m) for r in aims])
+    paths -= np.array([[np.linalg.norm(np.subtract(scene.surfaces[r].position_m, bs.position_m))] for r in aims])
+    delay = _equalising_delays(bs.grid, paths.ravel(), bs.rf_chains)
+    time = paths / C + bs.grid.spread(delay).reshape(paths.shape)
+    phase = 2 * np.pi * band.center_hz * time
+    if stagger:
+        place = np.array([(aims[:chain].count(r) + 0.5) / aims.count(r) - 0.5 for chain, r in enumerate(aims)])
+        phase += 2 * np.pi * band.bandwidth_hz * place[:, None] * (time - time.mean(1, keepdims=True))
+    phase = phase.reshape(1, -1) % (2 * np.pi)
+    return ArraySettings(bs.grid, np.zeros_like(phase), phase, np.ones_like(phase), delay[None])
+
+
+def focus_surface(scene: Scene, index: int, served: tuple[int, ...]) -> ArraySettings:
+    """Each side in focus on its users, with energy shared by their number.
+
+    The phases cancel the whole path at the centre frequency, so surfaces that serve one user add
+    coherently. Several users on a side get the phase of the sum of their beams.
+    """
+    surface = scene.surfaces[index]
+    grid, wavenumber = surface.grid, 2 * np.pi / scene.band.wavelength_m
+    phase1, phase2, amplitude = np.zeros((3, 2, grid.size))
+    delay = np.zeros((2, grid.group_count))
+    inward = scene.paths_m(surface, scene.bs.position_m)
+    shared = grid.mean(inward)
+    for side in surface.usable_sides:
+        users = [k for k in served if scene.sides[index, k] == side]
+        if not users:
+            continue
+        paths = shared + np.array([scene.paths_m(surface, scene.users[k].position_m) for k in users])
+        delay[side] = _equalising_delays(grid, paths.mean(0), 1)
+        phase1[side] = wavenumber * (inward - shared)
+        phase2[side] = np.angle(np.exp(1j * wavenumber * (paths + C * grid.spread(delay[side]))).sum(0))
+        amplitude[side] = np.sqrt(len(users) / len(served))
+    return ArraySettings(grid, phase1 % (2 * np.pi), phase2 % (2 * np.pi), amplitude, delay)
+
+
+def focus(scene: Scene, plan: Plan, stagger: bool = False) -> tuple[ArraySettings, ...]:
+    surfaces = (focus_surface(scene, r, served) for r, served in enumerate(plan.served))
+    return (focus_bs(scene, plan.aims, stagger), *surfaces)

@@ -1,0 +1,135 @@
+"""Refines phases, delays, amplitudes and the precoder together, with analytic gradients."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from sim.channel import Channel
+from sim.optimise.climb import climb
+from sim.rates import Objective, at_power, slope
+from sim.scene import Array, BaseStation, C, Surface, aperture_m
+from sim.settings import ArraySettings, Settings, Weights, delay_factor
+
+
+class _Variables:
+    """One array's unknowns, each scaled so that all have about the same curvature.
+
+    The phase is the total at the centre frequency, so a delay only tilts it across the band. The
+    amplitudes of a two-sided surface are the cosine and sine of one angle.
+    """
+
+    def __init__(self, array: BaseStation | Surface, start: ArraySettings, channel: Channel) -> None:
+        grid, band = array.grid, channel.scene.band
+        self.start, self.center_hz = start, band.center_hz
+        self.offsets_hz = channel.frequencies_hz - band.center_hz
+        phase = start.phase2_rad - 2 * np.pi * band.center_hz * grid.spread(start.delay_s)
+        unit = np.sqrt(grid.size if isinstance(array, Surface) else array.antennas)
+        self.values = {"phase": phase if grid.combined else phase + start.phase1_rad}
+        self.units = dict.fromkeys(("phase", "inner", "split"), unit)
+        if grid.combined:
+            self.values["inner"] = start.phase1_rad
+        if isinstance(array, Surface) and len(array.usable_sides) == 2:
+            self.values["split"] = np.arctan2(start.amplitude[1], start.amplitude[0])
+        if grid.has_delays and self.offsets_hz.any():
+            self.values["delay"] = start.delay_s
+            self.units["delay"] = unit / np.sqrt(grid.group_size) / (2 * np.pi * self.offsets_hz.std())
+        # No focus needs more delay than light takes to cross the array twice.
+        self.longest_s = max(start.delay_s.max(), min(array.max_delay_s, 2 * aperture_m(array) / C))
+
+    def pack(self) -> Array:
+        return np.concatenate([value.ravel() / self.units[key] for key, value in self.values.items()])
+
+    def bounds(self) -> Array:
+        limits = {"delay": (0.0, self.longest_s)}
+        return np.concatenate(
+            [np.tile(limits.get(key, (-np.inf, np.inf)), (v.size, 1)) / self.units[key] for key, v in self.values.items()]
+        )
+
+    def unpack(self, point: Array) -> None:
+        at = 0
+        for key, value in self.values.items():
+            self.values[key] = point[at : at + value.size].reshape(value.shape) * self.units[key]
+            at += value.size
+
+    def _amplitude(self) -> Array:
+        split = self.values.get("split")
+        return self.start.amplitude if split is None else np.array([np.cos(split), np.sin(split)])
+
+    def weights(self) -> Weights:
+        self._turn = np.exp(1j * self.values["phase"])
+        self._tilt = self.start.grid.spread(delay_factor(self.offsets_hz, self.values.get("delay", self.start.delay_s)))
+        outer = self._tilt * (self._amplitude() * self._turn)[:, None]
+        if "inner" not in self.values:
+            return Weights(outer)
+        return Weights(outer, np.exp(1j * self.values["inner"])[:, None])
+
+    def gradient(self, weights: Weights, by: Weights) -> Array:
+        """The gradient at the point of the last call of `weights`."""
+        moments = np.array([np.ones_like(self.offsets_hz), 2 * np.pi * self.offsets_hz], complex)
+        plain, tilted = (moments @ (by.outer * self._tilt) * self._turn[:, None]).transpose(1, 0, 2)
+        amplitude = self._amplitude()
+        found = {"phase": -plain.imag * amplitude}
+        if by.inner is not None and weights.inner is not None:
+            found["inner"] = -(by.inner.sum(1) * weights.inner[:, 0]).imag
+        if "split" in self.values:
+            found["split"] = plain[1].real * amplitude[0] - plain[0].real * amplitude[1]
+        if "delay" in self.values:
+            found["delay"] = self.start.grid.gather(tilted.imag * amplitude)
+        return np.concatenate([found[key].ravel() * self.units[key] for key in self.values])
+
+    def settings(self) -> ArraySettings:
+        grid, amplitude = self.start.grid, self._amplitude()
+        delay = np.clip(self.values.get("delay", self.start.delay_s), 0, self.longest_s)
+        phase1 = self.values.get("inner", self.start.phase1_rad)
+        phase2 = self.values["phase"] + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
+        if not grid.combined:
+            phase2 = phase2 - phase1
+        return ArraySettings(grid, phase1 % (2 * np.pi), phase2 % (2 * np.pi), np.abs(amplitude), delay)
+
+
+class JointProblem:
+    """The smooth objective as a function of one real vector that holds every setting."""
+
+    def __init__(self, channel: Channel, start: Settings, objective: Objective) -> None:
+        self.channel, self.objective, self.shape = channel, objective, start.precoder.shape
+        self.parts = [_Variables(a, s, channel) for a, s in zip(channel.scene.arrays, start.arrays, strict=True)]
+        pieces = [part.pack() for part in self.parts]
+        self.cuts = np.cumsum([len(piece) for piece in pieces])
+        precoder = (start.precoder / np.linalg.norm(start.precoder)).ravel().view(float)
+        self.start = np.concatenate([*pieces, precoder])
+        self.bounds = np.concatenate([*(p.bounds() for p in self.parts), np.tile((-np.inf, np.inf), (len(precoder), 1))])
+
+    def _unpack(self, point: Array) -> tuple[list[Weights], Array]:
+        *pieces, precoder = np.split(point, self.cuts)
+        for part, piece in zip(self.parts, pieces, strict=True):
+            part.unpack(piece)
+        return [part.weights() for part in self.parts], precoder.copy().view(complex).reshape(self.shape)
+
+    def __call__(self, point: Array, sharpness: float = 8.0) -> tuple[float, Array]:
+        weights, precoder = self._unpack(point)
+        cascades = self.channel.cascades(weights)
+        found = slope(self.channel.link(weights, cascades), precoder, self.channel.scene.power_w, self.objective, sharpness)
+        by_weights = self.channel.pullback(weights, cascades, found.by_gain, found.by_gram)
+        pieces = [part.gradient(w, by) for part, w, by in zip(self.parts, weights, by_weights, strict=True)]
+        return found.value, np.concatenate([*pieces, found.by_precoder.conj().ravel().view(float)])
+
+    def settings(self, point: Array) -> Settings:
+        weights, precoder = self._unpack(point)
+        precoder = at_power(self.channel.link(weights).gram, precoder, self.channel.scene.power_w)
+        return Settings(tuple(part.settings() for part in self.parts), precoder)
+
+
+def refine(
+    channel: Channel, start: Settings, objective: Objective, iterations: int, sharpness_steps: Sequence[float]
+) -> tuple[Settings, int]:
+    """Better settings near `start`, and the iterations taken (at most `iterations` for each sharpness)."""
+    if not start.precoder.any():
+        return start, 0
+    problem = JointProblem(channel, start, objective)
+    point, taken = problem.start, 0
+    for sharpness in sharpness_steps:
+        bounds = (problem.bounds[:, 0], problem.bounds[:, 1])
+        point, steps = climb(partial(problem, sharpness=sharpness), point, iterations, 1e-8, bounds)
+        taken += steps
+    return problem.settings(point), taken

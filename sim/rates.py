@@ -1,0 +1,118 @@
+"""Rates, eqs. (29) and (30), and the objectives built on them."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from sim.channel import Link
+from sim.scene import Array, Scene
+
+ObjectiveName: TypeAlias = Literal["sum-rate", "max-min", "proportional"]
+_TINY = 1e-200
+
+
+def squared(values: Array) -> Array:
+    return np.asarray(values.real**2 + values.imag**2)
+
+
+def signal_and_clutter(received: Array) -> tuple[Array, Array]:
+    """Wanted power, and interference plus unit noise, (M, K) each, from amplitudes (M, user, stream)."""
+    power = squared(received)
+    diagonal = power.reshape(len(power), -1)[:, :: power.shape[1] + 1]
+    signal = diagonal.copy()
+    diagonal[:] = 0
+    return signal, power.sum(-1) + 1
+
+
+def _bits(signal: Array, clutter: Array) -> Array:
+    return np.asarray(np.log1p(signal / clutter).sum(0) / np.log(2))
+
+
+def user_rates(gain: Array, precoder: Array) -> Array:
+    """Each user's rate in bit/s/Hz, summed over the subcarriers, (K,)."""
+    return _bits(*signal_and_clutter(gain @ precoder))
+
+
+def radiated_power(gram: Array, precoder: Array) -> float:
+    return float(np.vdot(precoder, gram @ precoder).real)
+
+
+def at_power(gram: Array, precoder: Array, power_w: float) -> Array:
+    """The precoder scaled to radiate `power_w`, a rounding error less rather than more."""
+    used = radiated_power(gram, precoder)
+    return np.asarray(precoder * np.sqrt(power_w / used * (1 - 1e-12))) if used > 0 else precoder
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """Σ w·R, min R/w or Σ w·log R over the users with a weight above 0."""
+
+    name: ObjectiveName
+    weights: Array
+
+    @classmethod
+    def of(cls, scene: Scene, name: ObjectiveName) -> "Objective":
+        """A user whom no surface can reach is left out: it would hold a fair objective at 0."""
+        return cls(name, np.array([user.weight for user in scene.users]) * scene.reach.any(0))
+
+    @property
+    def sharpness_steps(self) -> tuple[float, ...]:
+        """The values of `sharpness` to climb through in turn."""
+        return (8.0, 60.0, 1000.0) if self.name == "max-min" else (8.0,)
+
+    def value(self, rates: Array) -> float:
+        """The objective itself, as a rate: a weighted mean, minimum or geometric mean."""
+        if self.name == "max-min":
+            counted = self.weights > 0
+            return float((rates[counted] / self.weights[counted]).min())
+        return float(np.exp(self.smooth(rates)[0]))
+
+    def smooth(self, rates: Array, sharpness: float = 8.0) -> tuple[Array, Array]:
+        """The logarithm of the objective for rates (..., K), and its gradient.
+
+        The minimum is replaced by the power mean of order -`sharpness`, which tends to it.
+        """
+        rates, share = rates + _TINY, self.weights / self.weights.sum()
+        if self.name == "sum-rate":
+            mean = rates @ share
+            return np.log(mean), share / mean[..., None]
+        if self.name == "proportional":
+            return np.log(rates) @ share, share / rates
+        counted = self.weights > 0
+        level = np.where(counted, np.log(rates / np.where(counted, self.weights, 1)), np.inf)
+        least = level.min(-1, keepdims=True)
+        pull = np.exp(-sharpness * (level - least))
+        total = pull.sum(-1, keepdims=True)
+        return (least - np.log(total) / sharpness)[..., 0], pull / total / rates
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """The smooth objective and its sensitivities to a link and a precoder."""
+
+    value: float
+    by_gain: Array
+    by_gram: Array
+    by_precoder: Array
+
+
+def slope(link: Link, precoder: Array, power_w: float, objective: Objective, sharpness: float = 8.0) -> Slope:
+    """The objective when the precoder, whatever its size, is scaled to radiate `power_w`."""
+    radiated = link.gram @ precoder
+    used = float(np.vdot(precoder, radiated).real) + _TINY
+    scale = np.sqrt(power_w / used)
+    received = link.gain @ precoder * scale
+    signal, clutter = signal_and_clutter(received)
+    value, price = objective.smooth(_bits(signal, clutter), sharpness)
+    by_total = price * (2 / np.log(2)) / (signal + clutter)
+    by_received = received.conj() * (-by_total * signal / clutter)[:, :, None]
+    users = np.arange(len(price))
+    by_received[:, users, users] = received[:, users, users].conj() * by_total
+    cost = float((by_received * received).real.sum()) / used
+    return Slope(
+        float(value),
+        by_gain=by_received @ precoder.mT * scale,
+        by_gram=precoder.conj() @ precoder.mT * (-cost / 2),
+        by_precoder=link.gain.mT @ by_received * scale - cost * radiated.conj(),
+    )

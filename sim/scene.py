@@ -1,0 +1,201 @@
+"""The radio scene: band, base station, surfaces and users, and where their elements sit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Point: TypeAlias = tuple[float, float, float]
+
+C = 299_792_458.0
+REFLECT, TRANSMIT = 0, 1
+SIDES = ("reflect", "transmit")
+
+
+def unit(vector: Array | Point) -> Array:
+    """The vector scaled to length 1."""
+    return np.asarray(np.asarray(vector, float) / np.linalg.norm(vector))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Elements in rows and columns, in equal blocks that share one delay line each.
+
+    Both are numbered row by row. The base station is a grid too: a row for each chain.
+    """
+
+    shape: tuple[int, int]
+    groups: tuple[int, int]
+    sides: int
+    has_delays: bool
+    combined: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def group_count(self) -> int:
+        return self.groups[0] * self.groups[1]
+
+    @property
+    def group_size(self) -> int:
+        return self.size // self.group_count
+
+    @cached_property
+    def group_of(self) -> Array:
+        """The group of each element, (N,)."""
+        row, col = (np.arange(n) // (n // g) for n, g in zip(self.shape, self.groups, strict=True))
+        return np.asarray(row[:, None] * self.groups[1] + col).ravel()
+
+    def spread(self, values: Array) -> Array:
+        """(..., S) to (..., N): each element gets its group's value."""
+        return values.take(self.group_of, axis=-1)
+
+    def gather(self, values: Array) -> Array:
+        """(..., N) to (..., S): the sum over each group."""
+        (rows, cols), (down, across), lead = self.shape, self.groups, values.shape[:-1]
+        blocks = values.reshape(*lead, down, rows // down, across, cols // across)
+        return np.asarray(blocks.sum(-3).sum(-1)).reshape(*lead, -1)
+
+    def mean(self, values: Array) -> Array:
+        """(..., N) to (..., N): each value replaced by its group's mean."""
+        return self.spread(self.gather(values) / self.group_size)
+
+
+@dataclass(frozen=True)
+class Band:
+    center_hz: float
+    bandwidth_hz: float
+    subcarriers: int
+
+    @property
+    def frequencies_hz(self) -> Array:
+        steps = np.arange(self.subcarriers) - (self.subcarriers - 1) / 2
+        return self.center_hz + self.bandwidth_hz / self.subcarriers * steps
+
+    @property
+    def wavelength_m(self) -> float:
+        return C / self.center_hz
+
+
+@dataclass(frozen=True)
+class BaseStation:
+    position_m: Point
+    spacing_m: float
+    axis: Point = (1.0, 0.0, 0.0)
+    antennas: int = 1
+    rf_chains: int = 1
+    delays_per_chain: int | None = None
+    max_delay_s: float = np.inf
+    name: str = "bs"
+
+    @cached_property
+    def grid(self) -> Grid:
+        groups = (self.rf_chains, self.delays_per_chain or 1)
+        return Grid((self.rf_chains, self.antennas), groups, 1, self.delays_per_chain is not None)
+
+    @cached_property
+    def offsets_m(self) -> Array:
+        """Antenna positions from the centre, (Nt, 3)."""
+        return np.outer((np.arange(self.antennas) - (self.antennas - 1) / 2) * self.spacing_m, unit(self.axis))
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A STAR surface. `usable_sides` and `max_delay_s` tell the optimiser what its board lacks."""
+
+    name: str
+    position_m: Point
+    normal: Point
+    elements: tuple[int, int]
+    pitch_m: tuple[float, float]
+    up: Point = (0.0, 0.0, 1.0)
+    subsurfaces: tuple[int, int] | None = None
+    feed: Literal["element", "combined"] = "element"
+    usable_sides: tuple[int, ...] = (REFLECT, TRANSMIT)
+    max_delay_s: float = np.inf
+
+    @cached_property
+    def grid(self) -> Grid:
+        has_delays = self.subsurfaces is not None and self.max_delay_s > 0
+        return Grid(self.elements, self.subsurfaces or (1, 1), 2, has_delays, self.feed == "combined")
+
+    @cached_property
+    def axes(self) -> Array:
+        """Unit vectors right, up and normal, (3, 3)."""
+        normal = unit(self.normal)
+        up = unit(np.asarray(self.up) - np.dot(self.up, normal) * normal)
+        return np.array([np.cross(up, normal), up, normal])
+
+    @cached_property
+    def offsets_m(self) -> Array:
+        """Element positions from the centre, (N, 3); the first is top left seen from the front."""
+        rows, cols = self.elements
+        height = ((rows - 1) / 2 - np.arange(rows)) * self.pitch_m[0]
+        width = (np.arange(cols) - (cols - 1) / 2) * self.pitch_m[1]
+        return np.asarray(height[:, None, None] * self.axes[1] + width[:, None] * self.axes[0]).reshape(-1, 3)
+
+    def height_of(self, point_m: Point) -> float:
+        """How far a point lies in front of the surface's plane; negative behind it."""
+        return float(np.subtract(point_m, self.position_m) @ self.axes[2])
+
+    def side_of(self, point_m: Point) -> int:
+        return REFLECT if self.height_of(point_m) > 0 else TRANSMIT
+
+
+@dataclass(frozen=True)
+class User:
+    name: str
+    position_m: Point
+    weight: float = 1.0
+
+
+def aperture_m(array: BaseStation | Surface) -> float:
+    """The distance between an array's two farthest elements."""
+    return float(np.linalg.norm(array.offsets_m[0] - array.offsets_m[-1]))
+
+
+@dataclass(frozen=True)
+class Scene:
+    band: Band
+    power_w: float
+    noise_w: float
+    bs: BaseStation
+    surfaces: tuple[Surface, ...]
+    users: tuple[User, ...]
+    absorption_per_m: float = 0.0
+    wavefront: Literal["planar", "spherical"] = "planar"
+
+    @property
+    def arrays(self) -> tuple[BaseStation | Surface, ...]:
+        """The base station, then the surfaces: the order of every per-array sequence."""
+        return (self.bs, *self.surfaces)
+
+    @cached_property
+    def sides(self) -> Array:
+        """The side of each surface that each user is on, (R, K)."""
+        return np.array([[s.side_of(u.position_m) for u in self.users] for s in self.surfaces])
+
+    @cached_property
+    def reach(self) -> Array:
+        """Whether each surface can send anything to each user, (R, K)."""
+        return np.array([[side in s.usable_sides for side in row] for s, row in zip(self.surfaces, self.sides, strict=True)])
+
+    def paths_m(self, array: BaseStation | Surface, point_m: Point) -> Array:
+        """The path from each element of an array to a point, under this scene's wavefront."""
+        toward = np.subtract(point_m, array.position_m)
+        if self.wavefront == "spherical":
+            return np.asarray(np.linalg.norm(toward - array.offsets_m, axis=1))
+        distance = np.linalg.norm(toward)
+        return np.asarray(distance - array.offsets_m @ (toward / distance))
+
+    def thinned(self, subcarriers: int) -> "Scene":
+        """The same band on at most this many subcarriers, at the same power for each."""
+        if subcarriers >= self.band.subcarriers:
+            return self
+        power_w = self.power_w * subcarriers / self.band.subcarriers
+        return replace(self, band=replace(self.band, subcarriers=subcarriers), power_w=power_w)

@@ -1,0 +1,68 @@
+"""What the arrays are set to, and the complex weights that follow at each frequency."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sim.scene import Array, Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """One array's action at M frequencies.
+
+    `outer` (sides, M, N) multiplies the field that leaves each element. With a combined feed, `inner`
+    (2, M, N) acts before the mean over a sub-surface, eq. (11). `stray` (M, K) is a static path to each
+    user, in units of the path through one element at the surface's centre.
+    """
+
+    outer: Array
+    inner: Array | None = None
+    stray: Array | None = None
+
+
+class Response(Protocol):
+    """Anything that says what one array does: ideal settings, or a board with its codes."""
+
+    def weights(self, frequencies_hz: Array) -> Weights: ...
+
+
+def weights_at(responses: Sequence[Response], frequencies_hz: Array) -> list[Weights]:
+    return [response.weights(frequencies_hz) for response in responses]
+
+
+def delay_factor(frequencies_hz: Array, delay_s: Array) -> Array:
+    """exp(-j2πfτ): delays (..., n) give (..., M, n)."""
+    return np.asarray(np.exp(-2j * np.pi * frequencies_hz[:, None] * delay_s[..., None, :]))
+
+
+@dataclass(frozen=True, eq=False)
+class ArraySettings:
+    """Phases and amplitudes (sides, N) and delays (sides, S) of one array.
+
+    The base station has one side, its phases in `phase2_rad`, and amplitudes of 1.
+    """
+
+    grid: Grid
+    phase1_rad: Array
+    phase2_rad: Array
+    amplitude: Array
+    delay_s: Array
+
+    def weights(self, frequencies_hz: Array) -> Weights:
+        phase = self.phase2_rad if self.grid.combined else self.phase1_rad + self.phase2_rad
+        outer = self.grid.spread(delay_factor(frequencies_hz, self.delay_s))
+        outer *= (self.amplitude * np.exp(1j * phase))[:, None]
+        if not self.grid.combined:
+            return Weights(outer)
+        return Weights(outer, np.broadcast_to(np.exp(1j * self.phase1_rad)[:, None], outer.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Every array's settings, base station first, and the precoder (M, chains, users) in √W."""
+
+    arrays: tuple[ArraySettings, ...]
+    precoder: Array
