@@ -1,0 +1,189 @@
+"""What a transaction needs of a board, and the base for boards that have no shadow bank."""
+
+import re
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar
+
+from drivers.errors import BadReply, ConfigError, DriverError, LinkLost, Mismatch, NoReply, WrongBoard
+from drivers.links.link import ATTEMPTS, Link
+from drivers.mock.device import Device
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One value in the registers: the index of each of its bits (8·byte + bit), least significant first."""
+
+    bits: tuple[int, ...]
+    place: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class SlotGroup:
+    """The slots of a field or of all registers, and the physical value of each raw content, if it has one."""
+
+    slots: tuple[Slot, ...]
+    values: Mapping[int, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class BoardSpec:
+    """What a driver knows of its board: `size` bytes of registers for `shape` elements, and its map's options."""
+
+    name: str
+    map_id: str
+    size: int
+    shape: tuple[int, int] = (1, 1)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    serial: str | None = None
+    slots: Callable[[str | None], SlotGroup | None] = lambda name: None
+    """The slots of the named field, or with None those of the registers."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A board's active registers: their CRC-32 and their contents, as far as each is known."""
+
+    crc: int | None = None
+    data: bytes | None = None
+
+    @classmethod
+    def of(cls, data: bytes | None) -> "Snapshot":
+        return cls() if data is None else cls(zlib.crc32(data), data)
+
+
+class Board(ABC):
+    """A driver. Its constructor checks the options and touches nothing."""
+
+    stages: ClassVar[bool] = False
+    tcp_only: ClassVar[bool] = False
+    known_options: ClassVar[frozenset[str]] = frozenset()
+    reads_back = True
+
+    def __init__(self, spec: BoardSpec, link: Link) -> None:
+        self.spec, self.link = spec, link
+        self._identity: str | None = None
+        for key in sorted(set(spec.options) - self.known_options):
+            known = ", ".join(sorted(self.known_options)) or "none"
+            raise ConfigError(f"its protocol has no option {key!r}", f"the options are: {known}")
+
+    @abstractmethod
+    def identify(self) -> str | None:
+        """One try at the handshake: the serial number if there is one. Raises WrongBoard for another kind."""
+
+    @abstractmethod
+    def read(self) -> bytes:
+        """The active registers."""
+
+    @abstractmethod
+    def snapshot(self, remembered: bytes | None) -> Snapshot:
+        """What the board holds now. `remembered` is what this host last left there."""
+
+    def stage(self, data: bytes, before: Snapshot) -> None:  # noqa: B027 (only a board with a shadow bank has work here)
+        """Load and check `data` without activating it."""
+
+    @abstractmethod
+    def commit(self, data: bytes, before: Snapshot) -> None:
+        """Activate `data`, and check it where the board allows."""
+
+    @abstractmethod
+    def restore(self, before: Snapshot) -> None:
+        """Bring back what a snapshot saw, or raise."""
+
+    def mock(self) -> Device:
+        """A device that behaves as this board's firmware does."""
+        raise ConfigError("its driver has no mock", "give the board a real address")
+
+    @property
+    def assurance(self) -> str:
+        """What a push that succeeds has shown."""
+        if self.reads_back:
+            return "verified by read-back after writing; no shadow bank, so not checked before it took effect"
+        return "NOT verified: the board has no read-back, and only acknowledged the write"
+
+    def _confirmed_identity(self) -> str | None:
+        """Without a checksum noise can change a serial number, so an unexpected one must come twice."""
+        expected, last = self.spec.serial or self._identity, None
+        for _ in range(ATTEMPTS):
+            found = self.identify()
+            if self.stages or found in (expected, last):
+                break
+            last = found
+        else:
+            raise BadReply("its serial number keeps changing", "check the cable")
+        if expected not in (None, found):
+            hint = "check which board is on which port, or correct `serial` in the bench file"
+            raise WrongBoard(f"its serial number is {found!r}, not {expected!r}", hint)
+        return found
+
+    def connect(self, patient: bool = False) -> None:
+        """Open the link and check who is there."""
+        self._identity = self.link.connect(self._confirmed_identity, patient)
+
+    def persist(self, action: Callable[[], T]) -> T:
+        """Run a harmless action; if the link dies, reopen it, check the identity, and run the action again.
+
+        Silence counts too: to a VISA socket, a closed peer looks like a timeout.
+        """
+        for _ in range(2):
+            try:
+                return action()
+            except (LinkLost, NoReply):
+                self.link.close()
+                self.connect(patient=True)
+        return action()
+
+
+class DirectBoard(Board):
+    """A board that acts on each write at once, over a link without checksums.
+
+    A driver supplies `identify`, `write_once` and, unless `reads_back` is False, `read_once`.
+    Each makes one try and raises NoReply or BadReply; retries and verification are done here.
+    """
+
+    @abstractmethod
+    def write_once(self, data: bytes) -> None:
+        """Send the registers, and wait until the board has latched them."""
+
+    def read_once(self) -> bytes:
+        """Ask for the registers."""
+        raise DriverError("the board has no read-back")
+
+    def recover(self) -> None:
+        """Bring the line to rest after a failed try."""
+        self.link.drain(self.link.line.timeout_s / 10)
+
+    def read(self) -> bytes:
+        """Two reads in a row must agree, since nothing else would show a damaged one."""
+        last = None
+        for _ in range(2 * ATTEMPTS):
+            data = self.link.retry(self.read_once, self.recover)
+            if data == last:
+                return data
+            last = data
+        raise BadReply("no two reads of the registers agree", "check the cable")
+
+    def snapshot(self, remembered: bytes | None) -> Snapshot:
+        return Snapshot.of(self.read() if self.reads_back else remembered)
+
+    def commit(self, data: bytes, before: Snapshot) -> None:
+        found = None
+        for _ in range(ATTEMPTS):
+            self.link.retry(lambda: self.write_once(data), self.recover)
+            if not self.reads_back or (found := self.read()) == data:
+                return
+        raise Mismatch("it does not keep what is written", "look for a stuck bit; `risctl selftest` can find one", found)
+
+    def restore(self, before: Snapshot) -> None:
+        if before.data is None:
+            raise DriverError("its earlier contents are not known, as it has no read-back")
+        self.commit(before.data, Snapshot())
+
+
+def printable(text: str) -> str:
+    """Text that is safe inside a command, a reply or a C string."""
+    return re.sub(r"[^A-Za-z0-9_.-]", "_", text)

@@ -1,0 +1,45 @@
+"""What goes wrong between a host and a device."""
+
+
+class DriverError(Exception):
+    """A board, an instrument or a link failed. `hint` is the remedy."""
+
+    def __init__(self, message: str, hint: str = "") -> None:
+        super().__init__(message)
+        self.hint = hint
+
+
+class ConfigError(DriverError):
+    """An address or a protocol's options cannot work. Raised before anything is opened."""
+
+
+class LinkLost(DriverError):
+    """The port is missing, or went away."""
+
+
+class PortBusy(DriverError):
+    """Another process holds the port."""
+
+
+class PortForbidden(DriverError):
+    """This user may not open the port."""
+
+
+class NoReply(DriverError):
+    """The deadline passed in silence or in the middle of a reply. A driver tries again."""
+
+
+class BadReply(DriverError):
+    """Something came, but not what was due. A driver tries again."""
+
+
+class WrongBoard(DriverError):
+    """The device is not the one that the bench names."""
+
+
+class Mismatch(DriverError):
+    """A board does not hold what was written. `found` is what it holds."""
+
+    def __init__(self, message: str, hint: str = "", found: bytes | None = None) -> None:
+        super().__init__(message, hint)
+        self.found = found

@@ -1,0 +1,1 @@
+"""Byte transports (serial, VISA) and the framed, bounded link on top of them."""

@@ -1,0 +1,105 @@
+"""Serial ports and pyserial URLs."""
+
+import contextlib
+import errno
+import socket
+import sys
+import time
+
+import serial
+from serial.tools import list_ports
+
+from drivers.errors import DriverError, LinkLost, PortBusy, PortForbidden
+from drivers.links.transport import LineSettings
+
+_POLL_S = 0.01
+if sys.platform == "win32":
+    PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
+else:
+    import termios
+
+    PORT_ERRORS = (OSError, termios.error)
+
+
+def open_failure(address: str, error: Exception) -> DriverError:
+    """Tell a busy, a forbidden and a missing port apart."""
+    code = getattr(error, "errno", None)
+    # On Windows pyserial keeps only the text of the cause, and "access denied" there means "in use".
+    if code in (errno.EBUSY, errno.EAGAIN) or (sys.platform == "win32" and "PermissionError" in str(error)):
+        return PortBusy(f"{address} is in use", "close the terminal or program that holds the port")
+    if code in (errno.EACCES, errno.EPERM):
+        return PortForbidden(
+            f"no permission to open {address}", "join the port's group (often dialout or uucp), then log in again"
+        )
+    if code == errno.ENOENT:
+        return LinkLost(f"{address} does not exist", "plug the board in; `risctl ports` lists the ports that exist")
+    return LinkLost(f"cannot open {address}: {error}", "check the address, and that the device is on")
+
+
+class SerialTransport:
+    def __init__(self, address: str, line: LineSettings) -> None:
+        self._address, self._line = address, line
+        self._port: serial.Serial | None = None
+
+    def open(self) -> None:
+        line = self._line
+        try:
+            port = serial.serial_for_url(
+                self._address,
+                baudrate=line.baud,
+                bytesize=line.data_bits,
+                parity=line.parity[0].upper(),
+                stopbits=line.stop_bits,
+                rtscts=line.flow == "rtscts",
+                xonxoff=line.flow == "xonxoff",
+                timeout=_POLL_S,
+                exclusive=True,
+                do_not_open=True,
+            )
+            if not self._address.lower().startswith("rfc2217://"):  # which refuses a write timeout
+                port.write_timeout = max(line.timeout_s, 1) + line.wire_time_s(4096)
+            port.dtr, port.rts = line.dtr, line.rts
+            port.open()
+        except (*PORT_ERRORS, ValueError) as error:
+            raise open_failure(self._address, error) from error
+        self._port = port
+
+    def close(self) -> None:
+        port, self._port = self._port, None
+        if port is None:
+            return
+        # pyserial leaves a socket open if the peer has already reset it.
+        connection = getattr(port, "_socket", None)
+        with contextlib.suppress(*PORT_ERRORS):
+            port.close()
+        if isinstance(connection, socket.socket):
+            connection.close()
+
+    def _lost(self, error: Exception) -> LinkLost:
+        return LinkLost(f"lost {self._address}: {error}", "check the cable, the power and the flow control")
+
+    def write(self, data: bytes) -> None:
+        """Never flushes: that can block for ever."""
+        assert self._port is not None
+        try:
+            self._port.write(data)
+        except PORT_ERRORS as error:
+            raise self._lost(error) from error
+
+    def read(self, timeout_s: float, expected: int = 1) -> bytes:
+        """Polls with one fixed timeout, since changing it reconfigures the port."""
+        assert self._port is not None
+        deadline = time.monotonic() + timeout_s
+        try:
+            while True:
+                data = self._port.read(max(expected, self._port.in_waiting))
+                if data or time.monotonic() >= deadline:
+                    return data
+        except PORT_ERRORS as error:
+            raise self._lost(error) from error
+
+
+def serial_ports() -> list[tuple[str, str]]:
+    """Each port's name and description. No port is opened."""
+    ports = sorted(list_ports.comports())
+    return [(p.device, p.description if p.vid is None else f"{p.description} (USB {p.vid:04x}:{p.pid:04x})") for p in ports]

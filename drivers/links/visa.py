@@ -1,0 +1,98 @@
+"""VISA resources through PyVISA, with any backend."""
+
+import contextlib
+import threading
+import warnings
+from typing import Any
+
+import pyvisa
+from pyvisa.constants import ControlFlow, Parity, StatusCode, StopBits
+
+from drivers.errors import DriverError, LinkLost, PortBusy
+from drivers.links.serial_port import PORT_ERRORS, open_failure
+from drivers.links.transport import LineSettings
+
+_MANAGER_LOCK = threading.Lock()
+_MESSAGE_BYTES = 1 << 16
+_STOP_BITS = {1: StopBits.one, 1.5: StopBits.one_and_a_half, 2: StopBits.two}
+_FLOW = {"none": ControlFlow.none, "rtscts": ControlFlow.rts_cts, "xonxoff": ControlFlow.xon_xoff}
+
+
+def _manager(library: str) -> pyvisa.ResourceManager:
+    """PyVISA shares one manager among all users of a library, so it is never closed here."""
+    try:
+        with _MANAGER_LOCK:
+            return pyvisa.ResourceManager(library)
+    except (OSError, ValueError, pyvisa.Error) as error:
+        hint = 'set visa_library = "@py" for the pure-Python backend, or install your vendor\'s VISA'
+        raise DriverError(f"cannot load the VISA library {library!r}: {error}", hint) from error
+
+
+class VisaTransport:
+    """Never calls `clear()`, which hangs on a socket whose peer has closed."""
+
+    def __init__(self, address: str, line: LineSettings) -> None:
+        self._address, self._line = address, line
+        self._serial = address.upper().startswith("ASRL")
+        self._stream = self._serial or address.upper().endswith("::SOCKET")
+        self._resource: Any = None
+        self._held = contextlib.ExitStack()
+        self._timeout_ms = 0
+
+    def open(self) -> None:
+        line, manager = self._line, _manager(self._line.visa_library)
+        try:
+            resource: Any = manager.open_resource(self._address, open_timeout=max(1, int(line.connect_s * 1000)))
+            self._held.callback(resource.close)
+            resource.read_termination = resource.write_termination = None
+            self._held.enter_context(resource.ignore_warning(StatusCode.success_max_count_read))
+            if self._serial:
+                resource.baud_rate, resource.data_bits, resource.parity = line.baud, line.data_bits, Parity[line.parity]
+                resource.stop_bits, resource.flow_control = _STOP_BITS[line.stop_bits], _FLOW[line.flow]
+        except Exception as error:  # backends raise anything, a bare Exception included
+            self.close()
+            if getattr(error, "error_code", None) in (StatusCode.error_resource_busy, StatusCode.error_resource_locked):
+                raise PortBusy(f"{self._address} is in use", "close the program that holds it") from error
+            raise open_failure(self._address, error) from error
+        self._resource, self._timeout_ms = resource, 0
+
+    def close(self) -> None:
+        self._resource = None
+        with contextlib.suppress(*PORT_ERRORS, pyvisa.Error):
+            self._held.close()
+
+    def _set_timeout(self, timeout_s: float) -> None:
+        milliseconds = max(1, int(timeout_s * 1000))
+        if milliseconds != self._timeout_ms:
+            self._resource.timeout = self._timeout_ms = milliseconds
+
+    def _lost(self, error: Exception) -> LinkLost:
+        return LinkLost(f"cannot reach {self._address}: {error}", "check the address, and that the device is on")
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._set_timeout(max(self._line.timeout_s, 1) + self._line.wire_time_s(len(data)))
+            self._resource.write_raw(data)
+        except (*PORT_ERRORS, pyvisa.Error) as error:
+            raise self._lost(error) from error
+
+    def read(self, timeout_s: float, expected: int = 1) -> bytes:
+        """On a stream, ask for no more than is due: a read that times out loses what it had got."""
+        try:
+            self._set_timeout(timeout_s)
+            count = min(expected, 256) if self._stream else _MESSAGE_BYTES
+            return bytes(self._resource.visalib.read(self._resource.session, count)[0])
+        except (*PORT_ERRORS, pyvisa.Error) as error:
+            if getattr(error, "error_code", None) == StatusCode.error_timeout:
+                return b""
+            raise self._lost(error) from error
+
+
+def visa_resources(library: str = "") -> list[str]:
+    """Ask a backend what it finds. This broadcasts on the network."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pyvisa-py warns of each optional package that it lacks
+        try:
+            return list(_manager(library).list_resources("?*"))
+        except (OSError, pyvisa.Error) as error:
+            raise DriverError(f"VISA discovery failed: {error}", "check the VISA installation") from error

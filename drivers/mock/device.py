@@ -1,0 +1,44 @@
+"""The base of every mock device."""
+
+from abc import ABC, abstractmethod
+
+
+class Device(ABC):
+    """Firmware that sees only bytes. A subclass answers one request at a time, and calls `latch`."""
+
+    terminator = b"\n"
+    """What ends a request; with none, each write is one request."""
+    longest_request = 1 << 20
+    boot_s = 0.0
+    """How long it hears nothing after a reset."""
+
+    def __init__(self, size: int) -> None:
+        self.active = bytes(size)
+        self.stuck: dict[int, int] = {}
+        """The level of each stuck bit of the active registers, by 8·byte + bit."""
+        self._pending = bytearray()
+
+    @abstractmethod
+    def answer(self, request: bytes) -> bytes:
+        """The reply to one request, which comes without its terminator."""
+
+    def latch(self, data: bytes) -> None:
+        """Make `data` the active registers."""
+        active = bytearray(data)
+        for bit, level in self.stuck.items():
+            active[bit >> 3] = active[bit >> 3] & ~(1 << (bit & 7)) | level << (bit & 7)
+        self.active = bytes(active)
+
+    def reset(self) -> bytes:
+        """Lose all state, as at power-on, and return the boot text."""
+        self._pending.clear()
+        self.latch(bytes(len(self.active)))
+        return b""
+
+    def feed(self, data: bytes) -> bytes:
+        """Take bytes off the wire, and return those to put on it."""
+        if not self.terminator:
+            return self.answer(data)
+        *requests, rest = (self._pending + data).split(self.terminator)
+        self._pending = rest[-self.longest_request :]
+        return b"".join(self.answer(bytes(request)) for request in requests)

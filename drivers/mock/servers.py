@@ -1,0 +1,144 @@
+"""Serves a wire on a loopback socket or a pty, for real pyserial and real PyVISA to open."""
+
+import contextlib
+import os
+import select
+import socket
+import sys
+import tempfile
+import threading
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from drivers.mock.wire import Wire
+
+Via: TypeAlias = Literal["serial", "visa", "socket"]
+_POLL_S = 0.01
+
+
+class Server(ABC):
+    """Runs in a thread of its own until `close`. `address` is what a bench file takes."""
+
+    address: str
+
+    def __init__(self, wire: Wire) -> None:
+        self.wire, self._stopping = wire, threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    @abstractmethod
+    def _serve(self, wait_s: float) -> None:
+        """Move what bytes there are, waiting no longer than `wait_s`."""
+
+    @abstractmethod
+    def _unplug(self) -> None:
+        """Take the port away from the host."""
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            if self.wire.unplugged:
+                self._unplug()
+                self._stopping.wait(_POLL_S)
+            else:
+                self._serve(min(_POLL_S, self.wire.wait_s()))
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._thread.join()
+        self._unplug()
+
+
+class SocketServer(Server):
+    """One client at a time, as on an instrument. While unplugged, it hangs up on every caller."""
+
+    def __init__(self, wire: Wire, visa: bool) -> None:
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._client: socket.socket | None = None
+        port = self._listener.getsockname()[1]
+        self.address = f"TCPIP::127.0.0.1::{port}::SOCKET" if visa else f"socket://127.0.0.1:{port}"
+        super().__init__(wire)
+
+    def _hang_up(self) -> None:
+        if self._client is not None:
+            self._client.close()
+            self._client = None
+        self.wire.hang_up()
+
+    def _unplug(self) -> None:
+        self._hang_up()
+        while select.select([self._listener], [], [], 0)[0]:
+            self._listener.accept()[0].close()
+
+    def _serve(self, wait_s: float) -> None:
+        ready = select.select([self._client or self._listener], [], [], wait_s)[0]
+        try:
+            if self._client is None:
+                if ready:
+                    self._client = self._listener.accept()[0]
+                    self._client.settimeout(5)
+                    self._client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                return
+            if ready:
+                if not (data := self._client.recv(1 << 16)):
+                    raise ConnectionResetError
+                self.wire.receive(data)
+            self._client.sendall(self.wire.due())
+        except OSError:
+            self._hang_up()
+
+    def close(self) -> None:
+        super().close()
+        self._listener.close()
+
+
+if sys.platform != "win32":
+    import tty
+
+    class PtyServer(Server):
+        """A pty gets a new name when it is plugged in again, so such a board is reached through a link."""
+
+        def __init__(self, wire: Wire, stable_name: bool) -> None:
+            self._folder = tempfile.TemporaryDirectory(prefix="risctl-") if stable_name else None
+            self._link = None if self._folder is None else Path(self._folder.name, "port")
+            self._ends: tuple[int, ...] = ()
+            self._plug()
+            self.address = str(self._link or os.ttyname(self._ends[1]))
+            super().__init__(wire)
+
+        def _plug(self) -> None:
+            self._ends = os.openpty()
+            tty.setraw(self._ends[1])
+            os.set_blocking(self._ends[0], False)
+            if self._link is not None:
+                self._link.symlink_to(os.ttyname(self._ends[1]))
+
+        def _unplug(self) -> None:
+            if self._link is not None:
+                self._link.unlink(missing_ok=True)
+            ends, self._ends = self._ends, ()
+            for end in ends:
+                os.close(end)
+
+        def _serve(self, wait_s: float) -> None:
+            if not self._ends:
+                self._plug()
+            near = self._ends[0]
+            with contextlib.suppress(BlockingIOError):
+                if select.select([near], [], [], wait_s)[0]:
+                    self.wire.receive(os.read(near, 1 << 16))
+                data = self.wire.due()
+                while data and select.select([], [near], [], 1)[1]:  # as on a UART, what nobody reads is lost
+                    data = data[os.write(near, data) :]
+
+        def close(self) -> None:
+            super().close()
+            if self._folder is not None:
+                self._folder.cleanup()
+
+
+def serve(wire: Wire, via: Via, stable_name: bool = False) -> Server:
+    """`serial` is a pty, or on Windows a `socket://` URL. A `stable_name` survives an unplugging."""
+    if sys.platform != "win32" and via == "serial":
+        return PtyServer(wire, stable_name or wire.faults.unplug_at is not None)
+    return SocketServer(wire, visa=via == "visa")

@@ -1,0 +1,106 @@
+"""Checks that a board keeps its side of the protocol, and puts its registers back afterwards."""
+
+import random
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from drivers.boards.base import Board, Snapshot
+from drivers.boards.frames import frame
+from drivers.boards.native import NativeBoard, Refused
+from drivers.errors import DriverError
+from drivers.session import Session
+from drivers.transaction import Interrupted, PushFailed, deferred_signals, roll_back
+
+Test = tuple[str, Callable[[], bool]]
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    detail: str = ""
+
+
+def _native_tests(board: NativeBoard, pattern: bytes) -> Iterator[Test]:
+    """Arbitrary bytes go to the shadow bank only; nothing but `pattern` is ever activated."""
+    link, size = board.link, board.spec.size
+
+    def identifies() -> bool:
+        link.send(b"\n*IDN?\n", 128)
+        while board.spec.map_id.encode() not in link.read_until(b"\n"):
+            pass
+        return True
+
+    def shadow_keeps(data: bytes) -> bool:
+        active = board.crc("ACT")
+        board.stage(data, Snapshot())
+        return board.read_bank("SHAD") == data and board.crc("ACT") == active
+
+    def refuses(body: str) -> bool:
+        try:
+            board.ask(body, ".*")
+        except Refused:
+            return True
+        return False
+
+    def ignores(junk: bytes) -> bool:
+        board.stage(bytes(size), Snapshot())
+        link.send(junk)
+        return board.crc("SHAD") == zlib.crc32(bytes(size))
+
+    def copies() -> bool:
+        board.stage(bytes(byte ^ 0xFF for byte in board.read()), Snapshot())
+        board.ask("MEM:COPY")
+        return board.crc("SHAD") == board.crc("ACT")
+
+    def swaps_once() -> bool:
+        old, new = board.crc("ACT"), zlib.crc32(pattern)
+        board.stage(pattern, Snapshot())
+        return board.activate(new) and board.activate(new) and (old == new or board.crc("SHAD") == old) and board.activate(old)
+
+    yield "answers *IDN?", partial(link.retry, identifies)
+    for name, data in (("ones", b"\xff" * size), ("zeros", bytes(size)), ("random bytes", random.Random(0).randbytes(size))):
+        yield f"shadow bank keeps {name}", partial(shadow_keeps, data)
+    yield "refuses an unknown command", partial(refuses, "NO:SUCH")
+    yield "refuses a write past the end", partial(refuses, f"MEM:WRIT {size},AA==")
+    yield "refuses a commit with a wrong checksum", lambda: refuses(f"MEM:COMM {board.crc('ACT') ^ 0x5A5A5A5A:08X}")
+    yield "ignores a damaged request", partial(ignores, frame(1, "MEM:WRIT 0,/w==").replace(b"/w", b"+w"))
+    yield "recovers from half a request", partial(ignores, b"@0001 MEM:WRIT 0,/w")
+    yield "recovers from an endless line", partial(ignores, b"@0001 " + b"A" * (2 * board.block + 100) + b"\n")
+    yield "copies the active bank", copies
+    yield "a commit swaps the banks, once", swaps_once
+
+
+def _activates(board: Board, pattern: bytes) -> bool:
+    board.stage(pattern, Snapshot())
+    board.commit(pattern, Snapshot())
+    return board.read() == pattern
+
+
+def selftest(session: Session, name: str, patterns: list[bytes]) -> list[Check]:
+    """Run the checks on one board. `patterns` are valid images of its map that between them toggle its bits."""
+    station = session.stations[name]
+    board = station.board
+    if not board.reads_back:
+        raise DriverError(f"{name} has no read-back, so it could be neither checked nor restored", "measure it instead")
+    before = Snapshot.of(board.persist(board.read))
+    tests = list(_native_tests(board, patterns[0])) if isinstance(board, NativeBoard) else []
+    tests += [(f"activates test pattern {n}", partial(_activates, board, p)) for n, p in enumerate(patterns, 1)]
+    checks = []
+    with deferred_signals() as stop:
+        station.remember(before.data, "a self-test did not finish, so the board may hold a test pattern; push your image again")
+        for title, test in tests:
+            try:
+                checks.append(Check(title, test()))
+            except DriverError as error:
+                checks.append(Check(title, False, str(error)))
+            if stop.is_set():
+                break
+        outcomes = roll_back(session, {name: before}, {name: patterns[-1]}, [name])
+    if stop.is_set():
+        raise Interrupted(outcomes)
+    if outcomes[name].state not in ("unchanged", "restored"):
+        raise PushFailed(DriverError(f"{name} could not be restored after its self-test", "push your image again"), outcomes)
+    return [*checks, Check("registers restored", True)]

@@ -1,0 +1,141 @@
+"""A push: all boards change, or none does, or the outcome says which did."""
+
+import signal
+import threading
+import zlib
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
+
+from drivers.boards.base import Board, Snapshot
+from drivers.errors import DriverError, Mismatch
+from drivers.session import Session, combined
+
+State = Literal["verified", "unverified", "unchanged", "restored", "new", "unknown"]
+_UNFINISHED = "an earlier push did not finish, so the boards may hold a mix of images; push again to set them all"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a push left one board.
+
+    After success: `verified`, or `unverified` if it cannot be read. After a failure: `unchanged` or
+    `restored`; `new` if it keeps the new image; `unknown` if it holds neither or cannot be asked.
+    """
+
+    state: State
+    detail: str
+
+
+class PushFailed(DriverError):
+    """A push that did not complete. `outcomes` gives each board's state; `found`, what a bad board held."""
+
+    def __init__(self, cause: DriverError, outcomes: dict[str, Outcome], found: dict[str, bytes] | None = None) -> None:
+        super().__init__(str(cause), cause.hint)
+        self.outcomes, self.found = outcomes, found or {}
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM, raised once the boards have been put back. `outcomes` gives each one's state."""
+
+    def __init__(self, outcomes: dict[str, Outcome]) -> None:
+        super().__init__()
+        self.outcomes, self.hint = outcomes, ""
+
+
+@contextmanager
+def deferred_signals() -> Iterator[threading.Event]:
+    """Turn Ctrl-C and SIGTERM into a flag, so that neither can cut a commit or a rollback short."""
+    flag = threading.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, lambda *_: flag.set()) for number in numbers}
+    try:
+        yield flag
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _put_back(board: Board, before: Snapshot, data: bytes, written: bool) -> Outcome:
+    """Every board is looked at again, written or not: a reset may have emptied it."""
+    if not (written or board.reads_back):
+        return Outcome("unchanged", "nothing was sent to it")
+
+    def crc_now() -> int | None:
+        return board.persist(lambda: board.snapshot(None)).crc
+
+    now = None
+    try:
+        if board.reads_back and (now := crc_now()) == before.crc:
+            return Outcome("unchanged", "it holds what it held before")
+        if not board.reads_back and before.data is None:
+            raise DriverError("it has no read-back, and its earlier contents are not known")
+        now = None
+        try:
+            board.persist(lambda: board.restore(before))
+        except DriverError:
+            now = crc_now() if board.link.is_open else None
+            raise
+    except DriverError as error:
+        if now == zlib.crc32(data):
+            return Outcome("new", f"it keeps the new image: {error}")
+        return Outcome("unknown", f"it could not be {'restored' if written or now is not None else 'checked'}: {error}")
+    return Outcome("restored", "it holds what it held before" if board.reads_back else "this host's last image was sent again")
+
+
+def roll_back(
+    session: Session, before: Mapping[str, Snapshot], images: Mapping[str, bytes], written: Collection[str]
+) -> dict[str, Outcome]:
+    """Put boards back as the snapshots saw them, and record where each ended."""
+    outcomes, faults = session.each(before, lambda name, board: _put_back(board, before[name], images[name], name in written))
+    outcomes |= {name: Outcome("unknown", str(error)) for name, error in faults.items()}
+    for name, outcome in outcomes.items():
+        if outcome.state not in ("unchanged", "restored"):
+            session.stations[name].remember(None, _UNFINISHED)
+        elif name in written:
+            session.stations[name].remember(before[name].data)
+    return {name: outcomes.get(name, Outcome("unchanged", "nothing was written to it")) for name in images}
+
+
+def push(session: Session, images: Mapping[str, bytes], on_step: Callable[[str], None] = lambda step: None) -> dict[str, Outcome]:
+    """Stage and check every board, and only then commit them; those that can least be undone go last."""
+    boards = {name: session.stations[name].board for name in images}
+    before: dict[str, Snapshot] = {}
+    written: list[str] = []
+
+    def look(name: str, board: Board) -> None:
+        before[name] = board.snapshot(session.stations[name].recall()[0])
+
+    def commit(name: str, board: Board) -> None:
+        written.append(name)
+        session.stations[name].remember(before[name].data if board.reads_back else None, _UNFINISHED)
+        board.commit(images[name], before[name])
+
+    steps: list[tuple[str, list[str], Callable[[str, Board], None]]] = [
+        ("look", list(boards), look),
+        ("stage", [n for n, b in boards.items() if b.stages], lambda name, board: board.stage(images[name], before[name])),
+        ("commit", [n for n, b in boards.items() if b.stages], commit),
+        ("write", [n for n, b in boards.items() if b.reads_back and not b.stages], commit),
+        ("write blind", [n for n, b in boards.items() if not b.reads_back], commit),
+    ]
+    with deferred_signals() as stop:
+        for label, names, action in (step for step in steps if step[1]):
+            on_step(label)
+            failures = {} if stop.is_set() else session.each(names, _persistent(action))[1]
+            if failures or stop.is_set():
+                outcomes = roll_back(session, before, images, written)
+                if not failures:
+                    raise Interrupted(outcomes)
+                found = {name: e.found for name, e in failures.items() if isinstance(e, Mismatch) and e.found}
+                raise PushFailed(combined(failures), outcomes, found)
+        for name, data in images.items():
+            session.stations[name].remember(data)
+    outcomes = {name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()}
+    if stop.is_set():
+        raise Interrupted(outcomes)
+    return outcomes
+
+
+def _persistent(action: Callable[[str, Board], None]) -> Callable[[str, Board], None]:
+    return lambda name, board: board.persist(lambda: action(name, board))

@@ -1,0 +1,84 @@
+"""Radiation patterns and array gains, as amplitudes: 1 is a lossless array in perfect focus."""
+
+import numpy as np
+
+from sim.channel import analog_beams, frequency_blocks, point_link, steering
+from sim.scene import Array, C, Scene
+from sim.settings import Response
+
+_BLOCK = 2048
+
+
+def _powers(step_rad: Array, count: int) -> Array:
+    """exp(j·step·(n - (count-1)/2)), (count, D), by doubling: two exponentials a direction."""
+    result = np.empty((count, len(step_rad)), complex)
+    result[0] = np.exp(-0.5j * (count - 1) * step_rad)
+    factor, done = np.exp(1j * step_rad), 1
+    while done < count:
+        more = min(done, count - done)
+        np.multiply(result[:more], factor, out=result[done : done + more])
+        factor, done = factor * factor, done + more
+    return result
+
+
+def array_factor(field: Array, pitch_m: tuple[float, float], frequency_hz: float, right: Array, up: Array) -> Array:
+    """The far field of a rectangular array (rows, cols), toward any direction cosines.
+
+    Rows and columns separate, so a direction costs one matrix product and no exponential per element.
+    """
+    wavenumber, shape = 2 * np.pi * frequency_hz / C, np.broadcast_shapes(right.shape, up.shape)
+    right, up = (np.broadcast_to(cosine, shape).ravel() for cosine in (right, up))
+    result = np.empty(len(right), complex)
+    for start in range(0, len(right), _BLOCK):
+        part = slice(start, start + _BLOCK)
+        across = field @ _powers(wavenumber * pitch_m[1] * right[part], field.shape[1])
+        across *= _powers(-wavenumber * pitch_m[0] * up[part], field.shape[0])
+        result[part] = across.sum(0)
+    return result.reshape(shape)
+
+
+def _leaving(scene: Scene, index: int, response: Response, frequencies_hz: Array) -> Array:
+    """The field (2, M, N) that leaves a surface lit from the base station's centre with a mean amplitude of 1."""
+    surface, weights = scene.surfaces[index], response.weights(frequencies_hz)
+    field = point_link(scene, surface, scene.bs.position_m, frequencies_hz)
+    field /= np.abs(field).mean(1, keepdims=True)
+    return np.asarray(weights.outer * (field if weights.inner is None else surface.grid.mean(weights.inner * field)))
+
+
+def surface_pattern(
+    scene: Scene, index: int, response: Response, side: int, frequencies_hz: Array, azimuth_rad: Array, elevation_rad: Array
+) -> Array:
+    """Gain (M, ...) on one side. Azimuth turns from the normal toward `right`, elevation toward `up`."""
+    surface = scene.surfaces[index]
+    right, up = np.cos(elevation_rad) * np.sin(azimuth_rad), np.sin(elevation_rad)
+    fields = (_leaving(scene, index, response, np.array([f]))[side].reshape(surface.elements) for f in frequencies_hz)
+    gains = [array_factor(field, surface.pitch_m, f, right, up) for field, f in zip(fields, frequencies_hz, strict=True)]
+    return np.asarray(np.abs(gains) / surface.grid.size)
+
+
+def bs_pattern(scene: Scene, response: Response, frequencies_hz: Array, angle_rad: Array) -> Array:
+    """Gain (M, chains, D), the angle turning from broadside toward the array's axis."""
+    beams = analog_beams(scene, response.weights(frequencies_hz))
+    steps = np.outer(2 * np.pi * frequencies_hz / C * scene.bs.spacing_m, np.sin(angle_rad))
+    gains = [beam @ _powers(step, scene.bs.antennas) for beam, step in zip(beams, steps, strict=True)]
+    return np.asarray(np.abs(gains) / np.sqrt(scene.bs.antennas))
+
+
+def surface_gain(scene: Scene, index: int, response: Response, user: int) -> Array:
+    """Gain toward a user at each subcarrier, (M,): eqs. (6), (9) and (11) over their greatest value."""
+    surface, gains = scene.surfaces[index], []
+    for block in frequency_blocks(scene, scene.band.frequencies_hz):
+        onward = point_link(scene, surface, scene.users[user].position_m, block)
+        field = _leaving(scene, index, response, block)[scene.sides[index, user]]
+        gains.append(np.abs((onward * field).sum(1)) / np.abs(onward).sum(1))
+    return np.concatenate(gains)
+
+
+def bs_gain(scene: Scene, response: Response) -> Array:
+    """Each chain's gain toward each surface for the power that it radiates, (M, chains, R)."""
+    gains = []
+    for block in frequency_blocks(scene, scene.band.frequencies_hz):
+        beams = analog_beams(scene, response.weights(block))
+        aims = np.stack([steering(scene, surface, block) for surface in scene.surfaces], axis=2)
+        gains.append(np.abs(beams @ aims) / np.maximum(np.linalg.norm(beams, axis=2, keepdims=True), 1e-30))
+    return np.asarray(np.concatenate(gains) / np.sqrt(scene.bs.antennas))
