@@ -98,8 +98,11 @@ def roll_back(
     return {name: outcomes.get(name, Outcome("unchanged", "nothing was written to it")) for name in images}
 
 
-def push(session: Session, images: Mapping[str, bytes], on_step: Callable[[str], None] = lambda step: None) -> dict[str, Outcome]:
-    """Stage and check every board, and only then commit them; those that can least be undone go last."""
+def push(session: Session, images: Mapping[str, bytes], note: str = "") -> dict[str, Outcome]:
+    """Stage and check every board, and only then commit them; those that can least be undone go last.
+
+    `note` is shown to the next process that opens these boards.
+    """
     boards = {name: session.stations[name].board for name in images}
     before: dict[str, Snapshot] = {}
     written: list[str] = []
@@ -112,16 +115,15 @@ def push(session: Session, images: Mapping[str, bytes], on_step: Callable[[str],
         session.stations[name].remember(before[name].data if board.reads_back else None, _UNFINISHED)
         board.commit(images[name], before[name])
 
-    steps: list[tuple[str, list[str], Callable[[str, Board], None]]] = [
-        ("look", list(boards), look),
-        ("stage", [n for n, b in boards.items() if b.stages], lambda name, board: board.stage(images[name], before[name])),
-        ("commit", [n for n, b in boards.items() if b.stages], commit),
-        ("write", [n for n, b in boards.items() if b.reads_back and not b.stages], commit),
-        ("write blind", [n for n, b in boards.items() if not b.reads_back], commit),
+    steps: list[tuple[list[str], Callable[[str, Board], None]]] = [
+        (list(boards), look),
+        ([n for n, b in boards.items() if b.stages], lambda name, board: board.stage(images[name], before[name])),
+        ([n for n, b in boards.items() if b.stages], commit),
+        ([n for n, b in boards.items() if b.reads_back and not b.stages], commit),
+        ([n for n, b in boards.items() if not b.reads_back], commit),
     ]
     with deferred_signals() as stop:
-        for label, names, action in (step for step in steps if step[1]):
-            on_step(label)
+        for names, action in (step for step in steps if step[0]):
             failures = {} if stop.is_set() else session.each(names, _persistent(action))[1]
             if failures or stop.is_set():
                 outcomes = roll_back(session, before, images, written)
@@ -130,7 +132,7 @@ def push(session: Session, images: Mapping[str, bytes], on_step: Callable[[str],
                 found = {name: e.found for name, e in failures.items() if isinstance(e, Mismatch) and e.found}
                 raise PushFailed(combined(failures), outcomes, found)
         for name, data in images.items():
-            session.stations[name].remember(data)
+            session.stations[name].remember(data, note)
     outcomes = {name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()}
     if stop.is_set():
         raise Interrupted(outcomes)

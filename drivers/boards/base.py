@@ -42,6 +42,7 @@ class BoardSpec:
     serial: str | None = None
     slots: Callable[[str | None], SlotGroup | None] = lambda name: None
     """The slots of the named field, or with None those of the registers."""
+    fields: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,10 @@ class Board(ABC):
     def mock(self) -> Device:
         """A device that behaves as this board's firmware does."""
         raise ConfigError("its driver has no mock", "give the board a real address")
+
+    def registers_of(self, device: Device) -> bytes:
+        """The registers that a mock's state amounts to."""
+        return device.active
 
     @property
     def assurance(self) -> str:

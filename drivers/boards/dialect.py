@@ -123,6 +123,9 @@ class Dialect:
         if not (self.commands and self.write_terminator and self.read_terminator and 0 <= self.settle_s <= 600):
             hint = "give at least one [[protocol.command]], terminators that are not empty, and settle_s from 0 to 600"
             raise ConfigError("the text protocol is incomplete", hint)
+        sent = {table.get("field") if table.get("per", "element") == "element" else None for table in spec.options["command"]}
+        for name in (name for name in spec.fields if name not in sent and None not in sent):
+            raise ConfigError(f"no command sends the field {name!r}", "add a [[protocol.command]] for it")
         self.reads_back = all(command.read for command in self.commands)
         if not self.reads_back and any(command.read for command in self.commands):
             raise ConfigError("only some commands have a read-back", "give `read` and `reply` to all, or to none")

@@ -42,17 +42,28 @@ class OpenRis(DirectBoard):
     def identify(self) -> None:
         """The server answers nothing but a configuration, so there is no handshake."""
 
-    def messages(self, data: bytes) -> list[bytes]:
-        """One message a tile. Line i is column i, and its pairs run from row 16 to row 1."""
-        bits, width = int.from_bytes(data, "little"), self.spec.shape[1]
+    def _elements(self, place: int) -> list[int]:
+        """The register bit of each pair of a tile's message. Line i is column i; its pairs run from row 16 to row 1."""
         rows = range(16) if self._corner.startswith("bottom") else range(15, -1, -1)
         cols = range(16) if self._corner.endswith("left") else range(15, -1, -1)
+        return [row * self.spec.shape[1] + 16 * place + col for col in cols for row in rows]
+
+    def messages(self, data: bytes) -> list[bytes]:
+        """One message a tile."""
+        bits, messages = int.from_bytes(data, "little"), []
         pair = {"both": "{0} {0}", "first": "{0} 0", "second": "0 {0}"}[self._polarisation]
-        messages = []
         for place, tile in enumerate(self._tiles):
-            lines = (" ".join(pair.format(bits >> (row * width + 16 * place + col) & 1) for row in rows) for col in cols)
+            pairs = [pair.format(bits >> bit & 1) for bit in self._elements(place)]
+            lines = (" ".join(pairs[start : start + 16]) for start in range(0, 256, 16))
             messages.append(f"{tile:02d}{';'.join(lines)}".encode())
         return messages
+
+    def registers_of(self, device: Device) -> bytes:
+        bits = 0
+        for place, tile in enumerate(self._tiles):
+            digits = device.active[512 * (tile - 1) + (self._polarisation == "second") : 512 * tile : 2]
+            bits |= sum((digit & 1) << bit for digit, bit in zip(digits, self._elements(place), strict=True))
+        return bits.to_bytes(self.spec.size, "little")
 
     def recover(self) -> None:
         """Replies have no tag and the server hangs up after a `b`; only a new connection is surely in step."""

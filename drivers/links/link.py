@@ -19,10 +19,16 @@ _SHOWN = 120
 class Link:
     """`send` starts an exchange; every read until the next `send` shares its deadline."""
 
-    def __init__(self, name: str, transport: Transport, line: LineSettings) -> None:
-        self.name, self.line, self._transport = name, line, transport
+    def __init__(self, name: str, transport: Transport | None, line: LineSettings) -> None:
+        self.name, self.line, self._port = name, line, transport
         self._buffer, self._heard = bytearray(), b""
         self._deadline, self.is_open = 0.0, False
+
+    @property
+    def _transport(self) -> Transport:
+        if self._port is None:
+            raise LinkLost("it has no address")
+        return self._port
 
     def open(self) -> None:
         if not self.is_open:

@@ -40,7 +40,7 @@ def _lit_rows(settings: ArraySettings) -> Array:
     return np.ones(settings.grid.shape[0], bool) if settings.grid.sides == 1 else settings.amplitude.max(1) > _DARK
 
 
-def _reach(hardware: Hardware, side: int) -> tuple[float, float, float]:
+def delay_reach(hardware: Hardware, side: int) -> tuple[float, float, float]:
     """The least and greatest delay on a side, and half of the longest line's last step."""
     lines = [np.unique(c.delay_s) for c in hardware.controls if c.delay_s is not None and side in c.sides]
     slack = max((float(line[-1] - line[-2]) / 2 for line in lines if len(line) > 1), default=0.0)
@@ -52,7 +52,7 @@ def delay_shortfall(settings: ArraySettings, hardware: Hardware) -> tuple[float,
     short = []
     for row, (delays, lit) in enumerate(zip(_delay_rows(settings), _lit_rows(settings), strict=True)):
         side = row % settings.grid.sides
-        low, high, slack = _reach(hardware, side)
+        low, high, slack = delay_reach(hardware, side)
         if lit and hardware.gain[side].any() and np.ptp(delays) > high - low + slack + 1e-18:
             short.append((float(np.ptp(delays)), high - low))
     return max(short, default=None)
@@ -62,7 +62,7 @@ def shifted_into_range(settings: ArraySettings, hardware: Hardware, center_hz: f
     """The same beams with each row of delays moved as little as fits, or centred where it cannot fit."""
     rows = _delay_rows(settings).copy()
     for row, delays in enumerate(rows):
-        low, high, slack = _reach(hardware, row % settings.grid.sides)
+        low, high, slack = delay_reach(hardware, row % settings.grid.sides)
         if np.ptp(delays) > high - low:
             delays += (low + high - delays.min() - delays.max()) / 2
         elif delays.min() < low - slack or delays.max() > high + slack:
@@ -111,7 +111,7 @@ def round_nearest(settings: ArraySettings, hardware: Hardware, center_hz: float)
             phases[1][side] = phases[2][side] = phases[1][side] + phases[2][side]
         if not layers:
             lag = -np.angle(grid.gather(np.exp(1j * phases[2][side]))) % (2 * np.pi) / (2 * np.pi * center_hz)
-            late = delay[side] + lag > _reach(hardware, side)[1]
+            late = delay[side] + lag > delay_reach(hardware, side)[1]
             delay[side] += lag - late / center_hz
 
     codes = [np.zeros(0, int)] * len(controls)

@@ -1,0 +1,32 @@
+"""Bad input, and where warnings go."""
+
+import difflib
+import logging
+from collections.abc import Collection, Iterable
+
+LOG = logging.getLogger("risctl")
+
+
+class InputError(ValueError):
+    """Bad input, found before any board is written. `hint` is the remedy."""
+
+    def __init__(self, message: str, hint: str = "") -> None:
+        super().__init__(message)
+        self.hint = hint
+
+    def at(self, place: object) -> "InputError":
+        """The same error, with the file or key where it arose in front."""
+        return InputError(f"{place}: {self}", self.hint)
+
+
+def suggest(word: str, options: Iterable[str]) -> str:
+    """A hint for a word that is not among the options."""
+    by_lower = {option.lower(): option for option in options}
+    if close := difflib.get_close_matches(word.lower().strip(), by_lower, 1):
+        return f"did you mean {by_lower[close[0]]!r}?"
+    return f"choose from: {', '.join(by_lower.values())}"
+
+
+def check_choice(what: str, word: str, options: Collection[str]) -> None:
+    if word not in options:
+        raise InputError(f"there is no {what} {word!r}", suggest(word, options))

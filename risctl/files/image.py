@@ -1,0 +1,117 @@
+"""Images: the register contents of a bench's boards."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from risctl.errors import InputError
+from risctl.files.arrays import complex_numbers, complex_section, section
+from risctl.files.bench import Bench
+from risctl.files.text import PathLike, read_json, write_json
+from risctl.maps.layout import Layout
+from sim.boards.hardware import Coded
+from sim.scene import Array
+
+FORMAT = "risctl-image/1"
+_AGAIN = "compile the image again for this bench"
+
+
+@dataclass(frozen=True)
+class BoardImage:
+    """One board's registers, and the identity of the map that gives them meaning."""
+
+    map_id: str
+    digest: str
+    registers: bytes = field(repr=False)
+
+    @classmethod
+    def of(cls, layout: Layout, registers: bytes) -> "BoardImage":
+        return cls(layout.map_id, layout.digest, registers)
+
+    @classmethod
+    def parse(cls, value: Any, where: str) -> "BoardImage":
+        table = section(value, where, ("map", "crc32", "registers"), ("map", "registers"))
+        identity = section(table["map"], f"{where}.map", ("id", "digest"), ("id", "digest"))
+        try:
+            registers = bytes.fromhex("".join(table["registers"]))
+        except (TypeError, ValueError):
+            raise InputError(f"{where}.registers is not a list of hexadecimal lines", _AGAIN) from None
+        if "crc32" in table and str(table["crc32"]).lower() != f"{zlib.crc32(registers):08x}":
+            raise InputError(f"{where}.registers do not match their crc32", f"{_AGAIN}, or remove crc32 if you edited them on purpose")
+        return cls(str(identity["id"]), str(identity["digest"]), registers)
+
+    def section(self) -> dict[str, Any]:
+        lines = [self.registers[start : start + 32].hex() for start in range(0, len(self.registers), 32)]
+        return {"map": {"id": self.map_id, "digest": self.digest}, "crc32": f"{zlib.crc32(self.registers):08x}", "registers": lines}
+
+    def checked(self, layout: Layout, where: str) -> bytes:
+        if self.map_id != layout.map_id:
+            raise InputError(f"{where} was made for another map or size ({self.map_id}) than the bench's ({layout.map_id})", _AGAIN)
+        if self.digest != layout.digest:
+            raise InputError(f"{where} was made for another version of the map {layout.map.name}, whose codes meant other values", _AGAIN)
+        if len(self.registers) != layout.size:
+            raise InputError(f"{where} has {len(self.registers)} bytes of registers, not {layout.size}", _AGAIN)
+        return self.registers
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Registers by board. A compiled image also holds its precoder, and the settings of arrays without a board."""
+
+    boards: Mapping[str, BoardImage]
+    precoder: Array | None = field(default=None, repr=False)
+    ideal: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    path: Path | None = None
+
+    @classmethod
+    def of(cls, bench: Bench, registers: Mapping[str, bytes]) -> "Image":
+        return cls({name: BoardImage.of(bench.mounts[name].layout, data) for name, data in registers.items()})
+
+    @property
+    def registers(self) -> dict[str, bytes]:
+        """Each board's bytes, by its name."""
+        return {name: board.registers for name, board in self.boards.items()}
+
+    def save(self, path: PathLike) -> None:
+        document: dict[str, Any] = {"format": FORMAT, "boards": {name: b.section() for name, b in self.boards.items()}}
+        if self.ideal:
+            document["ideal"] = dict(self.ideal)
+        if self.precoder is not None:
+            document["precoder"] = complex_section(self.precoder)
+        write_json(path, document)
+
+    def where(self, name: str) -> str:
+        return f"{self.path or 'the image'}: boards.{name}"
+
+    def for_bench(self, bench: Bench) -> dict[str, bytes]:
+        """The registers, once they are known to be for exactly the bench's boards and maps."""
+        bench.need_boards()
+        for name in (*self.boards, *bench.mounts):
+            if name not in self.boards or name not in bench.mounts:
+                problem = f"is not a board of {bench.path}" if name in self.boards else f"is missing, but {bench.path} has that board"
+                raise InputError(f"{self.where(name)} {problem}", _AGAIN)
+        return {name: self.boards[name].checked(mount.layout, self.where(name)) for name, mount in bench.mounts.items()}
+
+    def coded(self, bench: Bench, name: str) -> Coded:
+        """What one board does with its bytes."""
+        try:
+            return Coded(bench.hardware(name), bench.mounts[name].layout.unpack(self.boards[name].registers))
+        except InputError as error:
+            raise error.at(self.where(name)) from None
+
+
+def parse_image(document: dict[str, Any], path: Path) -> Image:
+    try:
+        section(document, "the file", ("format", "boards", "ideal", "precoder"), ("boards",))
+        boards = {name: BoardImage.parse(value, f"boards.{name}") for name, value in section(document["boards"], "boards").items()}
+        precoder = complex_numbers(document["precoder"], "precoder") if "precoder" in document else None
+        return Image(boards, precoder, section(document.get("ideal", {}), "ideal"), path)
+    except InputError as error:
+        raise error.at(path) from None
+
+
+def load_image(path: PathLike) -> Image:
+    """Read an image file. It is checked against a bench when it is used."""
+    return parse_image(read_json(Path(path), FORMAT), Path(path))

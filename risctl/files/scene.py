@@ -1,0 +1,92 @@
+"""From a bench file's tables to a scene that makes physical sense."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from risctl.errors import InputError
+from risctl.files.bench_schema import BenchFile, SurfaceTable
+from risctl.files.units import with_prefix
+from sim.channel import path_gain
+from sim.scene import Band, BaseStation, Scene, Surface, User, aperture_m, unit
+
+
+def _check_size(file: BenchFile) -> None:
+    elements = sum(math.prod(s.elements) for s in file.surface)
+    products = [
+        ("elements × users", elements * len(file.user), 1 << 23),
+        ("subcarriers × (the more of users and chains)²", file.band.subcarriers * max(len(file.user), file.bs.rf_chains) ** 2, 1 << 24),
+        ("elements × antennas, with a spherical wavefront,", elements * file.bs.antennas * (file.link.wavefront == "spherical"), 1 << 27),
+    ]
+    for what, size, limit in products:
+        if size > limit:
+            raise InputError(f"{what} is {size:,}, past the limit of {limit:,}", "use fewer; docs/bench.md lists the limits")
+
+
+def _check_names(file: BenchFile) -> None:
+    for table, names in (("surface", ["bs", *(s.name for s in file.surface)]), ("user", [u.name for u in file.user])):
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"{table}[{name}].name is already taken", 'give each its own name; "bs" is the base station')
+    if not any(user.weight for user in file.user):
+        raise InputError("every user has weight 0", "give at least one user a weight above 0")
+
+
+def _surface(table: SurfaceTable, band: Band) -> Surface:
+    where, pitch = f"surface[{table.name}]", table.pitch or (band.wavelength_m / 2,) * 2
+    if table.subsurfaces and any(n % s for n, s in zip(table.elements, table.subsurfaces, strict=True)):
+        message = f"{where}.subsurfaces {list(table.subsurfaces)} do not divide its elements {list(table.elements)}"
+        raise InputError(message, "choose counts that divide the rows and the columns")
+    if np.linalg.norm(np.cross(unit(table.up), unit(table.normal))) < 1e-6:
+        raise InputError(f"{where}.up is parallel to its normal", "give an `up` that lies in the surface, such as [0, 1, 0]")
+    if max(pitch) > 50 * band.wavelength_m:
+        message = f"{where}.pitch is {max(pitch) / band.wavelength_m:.0f} wavelengths; a number without a unit is in metres"
+        raise InputError(message, 'write its unit, as in "13 mm"')
+    return Surface(table.name, table.position, table.normal, table.elements, pitch, table.up, table.subsurfaces, table.feed)
+
+
+def _check_places(scene: Scene) -> None:
+    for surface in scene.surfaces:
+        for where, point in (("bs", scene.bs.position_m), *((f"user[{u.name}]", u.position_m) for u in scene.users)):
+            height, distance = surface.height_of(point), math.dist(point, surface.position_m)
+            if distance < scene.band.wavelength_m / 2:
+                raise InputError(f"{where}.position is on top of the surface {surface.name}", "move it away from the surface")
+            if abs(height) < 1e-6 * distance:
+                raise InputError(f"{where}.position lies in the plane of the surface {surface.name}", "move it to one side")
+            if where == "bs" and height < 0:
+                hint = "turn the surface's `normal` toward the base station"
+                raise InputError(f"bs.position is behind the surface {surface.name}", hint)
+    if path_gain(scene).max() * scene.power_w < 1e-30:
+        raise InputError("link: no signal reaches any user", "check the units of absorption (1/m), power and the positions")
+
+
+def build_scene(file: BenchFile) -> Scene:
+    _check_size(file)
+    _check_names(file)
+    band, table = Band(file.band.center, file.band.bandwidth, file.band.subcarriers), file.bs
+    if table.antennas % (table.delays_per_chain or 1):
+        message = f"bs.delays_per_chain {table.delays_per_chain} does not divide its {table.antennas} antennas"
+        raise InputError(message, "choose a count that divides the antennas")
+    bs = BaseStation(table.position, band.wavelength_m / 2, table.axis, table.antennas, table.rf_chains, table.delays_per_chain)
+    surfaces = tuple(_surface(surface, band) for surface in file.surface)
+    users = tuple(User(user.name, user.position, user.weight) for user in file.user)
+    scene = Scene(band, file.link.power, file.link.noise, bs, surfaces, users, file.link.absorption, file.link.wavefront)
+    _check_places(scene)
+    return scene
+
+
+def near_field_warnings(scene: Scene) -> Iterator[str]:
+    """Where a planar wavefront is used within a quarter of 2D²/λ, so that its phase is off by 90° at the rim."""
+    if scene.wavefront != "planar":
+        return
+    ends = [(scene.bs, [(s.name, s.position_m) for s in scene.surfaces])]
+    others = [("the base station", scene.bs.position_m), *((u.name, u.position_m) for u in scene.users)]
+    for array, points in (*ends, *((surface, others) for surface in scene.surfaces)):
+        far_m = 2 * aperture_m(array) ** 2 / scene.band.wavelength_m
+        name, point = min(points, key=lambda named: math.dist(named[1], array.position_m))
+        if (distance := math.dist(point, array.position_m)) < far_m / 4:
+            yield (
+                f"{name} is {distance:.3g} m from {array.name}, well inside its near field (which ends at "
+                f'{with_prefix(float(f"{far_m:.3g}"), "m")}); set link.wavefront = "spherical" for a real bench'
+            )

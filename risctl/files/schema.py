@@ -1,0 +1,141 @@
+"""The pydantic base of users' TOML files, and its errors in plain words."""
+
+import re
+import typing
+from collections.abc import Iterator
+from functools import partial
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from drivers.links.transport import LineSettings
+from risctl.errors import InputError, suggest
+from risctl.files.units import quantity, whole
+
+M = TypeVar("M", bound="Table")
+
+
+def unit_of(kind: str, bare: str | None = None) -> BeforeValidator:
+    return BeforeValidator(partial(lambda kind, bare, value: quantity(value, kind, bare), kind, bare))
+
+
+def _name(value: object) -> str:
+    text = str(value).strip() if type(value) in (str, int) else ""
+    if not (0 < len(text) <= 200 and text.replace("\xa0", " ").isprintable()):
+        raise InputError(f"{value!r} is not a name", "write one line of text in quotes, of up to 200 characters")
+    return text
+
+
+def _word(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _listed(value: object) -> object:
+    """One [table] where [[tables]] are due."""
+    return [value] if isinstance(value, dict) else value
+
+
+def _pair(value: object) -> object:
+    if isinstance(value, str) and (match := re.fullmatch(r"\s*(\d+)\s*[x×X]\s*(\d+)\s*", value)):
+        return match.groups()
+    return value
+
+
+def _radio_frequency(value: float) -> float:
+    if not 1e6 <= value <= 1e15:
+        raise InputError(f"{value:g} Hz is no radio frequency; a number without a unit is in Hz", f'write its unit, as in "{value:g} GHz"')
+    return value
+
+
+Word = BeforeValidator(_word)
+Listed = BeforeValidator(_listed)
+Name = Annotated[str, BeforeValidator(_name)]
+Whole = Annotated[int, BeforeValidator(whole), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(whole), Field(ge=1)]
+Shape = Annotated[tuple[Count, Count], BeforeValidator(_pair)]
+Number = Annotated[float, unit_of("number")]
+Length = Annotated[float, unit_of("length"), Field(ge=-1e9, le=1e9)]
+Seconds = Annotated[float, unit_of("time"), Field(ge=0, le=3600)]
+Decibels = Annotated[float, unit_of("level"), Field(ge=-300, le=300)]
+Share = Annotated[float, unit_of("share"), Field(ge=0, le=1)]
+RadioFrequency = Annotated[float, unit_of("frequency"), AfterValidator(_radio_frequency)]
+Pitch = Annotated[
+    tuple[Annotated[Length, Field(gt=0)], Annotated[Length, Field(gt=0)]],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value, value)),
+]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class PortTable(Table):
+    """Line settings: a map gives its board's, and a bench may override them."""
+
+    baud: Annotated[Count, Field(le=10**9)] = LineSettings.baud
+    data_bits: Literal[7, 8] = 8
+    parity: Annotated[Literal["none", "even", "odd"], Word] = "none"
+    stop_bits: Annotated[Number, Field(ge=1, le=2, multiple_of=0.5)] = 1
+    flow: Annotated[Literal["none", "rtscts", "xonxoff"], Word] = "none"
+    dtr: bool = True
+    rts: bool = True
+    timeout: Annotated[Seconds, Field(gt=0)] = LineSettings.timeout_s
+    connect_timeout: Seconds = LineSettings.connect_s
+    visa_library: str = ""
+
+    def over(self, other: "PortTable") -> "PortTable":
+        return other.model_copy(update={key: getattr(self, key) for key in self.model_fields_set})
+
+    def line(self) -> LineSettings:
+        values = self.model_dump()
+        return LineSettings(timeout_s=values.pop("timeout"), connect_s=values.pop("connect_timeout"), **values)
+
+
+def _tables_in(annotation: Any) -> Iterator[type[Table]]:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _tables_in(argument)
+
+
+def _unknown_key_hint(model: type[Table], location: tuple[int | str, ...]) -> str:
+    root, key = model, str(location[-1])
+    for step in location[:-1]:
+        if isinstance(step, str):
+            model = next(_tables_in(model.model_fields[step].annotation))
+    hint = suggest(key, model.model_fields)
+    homes = [name for name, f in root.model_fields.items() for table in _tables_in(f.annotation) if key in table.model_fields]
+    return f"{key!r} belongs under [{homes[0]}]" if homes and hint.startswith("choose") else hint
+
+
+def _place(document: Any, location: tuple[int | str, ...]) -> str:
+    """Such as `surface[ris2].elements`. Entries without a name are counted from 1."""
+    text = ""
+    for step in location:
+        if isinstance(step, int):
+            document = document[step] if isinstance(document, list | tuple) and step < len(document) else None
+            text += f"[{document.get('name', step + 1) if isinstance(document, dict) else step + 1}]"
+        else:
+            document = document.get(step) if isinstance(document, dict) else None
+            text += f".{step}"
+    return text.lstrip(".")
+
+
+def validate(model: type[M], document: Any, source: object) -> M:
+    """The document as a model. An unknown key is reported first: a misspelling also leaves a key missing."""
+    try:
+        return model.model_validate(document)
+    except ValidationError as failure:
+        error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    location, context = error["loc"], error.get("ctx", {})
+    where = f"{source}: {_place(document, location)}" if location else str(source)
+    if isinstance(context.get("error"), InputError):
+        raise context["error"].at(where)
+    if error["type"] == "extra_forbidden":
+        raise InputError(f"{where} is not a known key", _unknown_key_hint(model, location))
+    if error["type"] == "missing":
+        raise InputError(f"{where} is missing", "add it; `risctl init` writes an example" if "bench" in model.__module__ else "add it")
+    if error["type"] == "literal_error":
+        raise InputError(f"{where} is {error['input']!r}", f"write {context['expected']}")
+    demand = re.sub(r"^\w+ should", "it should", error["msg"]).replace(" after validation", "").replace("tuple", "list")
+    raise InputError(f"{where} is {str(error['input'])[:60]}", re.sub(r"dictionary or instance of \w+", "table", demand))

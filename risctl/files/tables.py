@@ -1,0 +1,89 @@
+"""CSV as spreadsheets and instruments save it, and as spreadsheets can safely open it."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from risctl.errors import InputError
+from risctl.files.text import PathLike, read_text, write_file
+from risctl.files.units import quantity
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def _key(heading: str) -> str:
+    """`Freq (Hz)` and `freq_hz` are both `freq_hz`."""
+    return "_".join(re.findall(r"[a-z0-9]+", heading.lower().replace("°", " deg")))
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows under a header, each with its line number."""
+
+    path: Path
+    columns: list[str]
+    rows: list[tuple[int, list[str]]]
+    decimal_comma: bool
+
+    def find(self, pattern: str) -> str | None:
+        found = [column for column in self.columns if re.fullmatch(pattern, column)]
+        if len(found) > 1:
+            raise InputError(f"{self.path}: the columns {found[0]!r} and {found[1]!r} say the same thing", "remove or rename one")
+        return found[0] if found else None
+
+    def texts(self, column: str) -> list[str]:
+        at = self.columns.index(column)
+        cells = (cells[at] if at < len(cells) else "" for _, cells in self.rows)
+        return [cell[1:] if cell.startswith(tuple("'" + sign for sign in _FORMULA)) else cell for cell in cells]
+
+    def numbers(self, column: str, kind: str, bare: str | None = None) -> list[float]:
+        values = []
+        for (line, _), cell in zip(self.rows, self.texts(column), strict=True):
+            try:
+                off = kind == "level" and cell.lower() == "-inf"
+                values.append(float("-inf") if off else quantity(cell, kind, bare, self.decimal_comma))
+            except InputError as error:
+                raise error.at(f"{self.path}, line {line}, column {column}") from None
+        return values
+
+
+def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> Sheet:
+    """The table whose header has a column that satisfies `is_header`. Titles, comments and empty rows are skipped."""
+    text = read_text(path)
+    for delimiter in ";\t,|":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}", "save it again as CSV") from None
+        rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith(("!", "#"))]
+        for at, (_, cells) in enumerate(rows):
+            columns = [_key(cell) for cell in cells]
+            if sum(map(bool, columns)) < 2 or not any(map(is_header, columns)):
+                continue
+            body = [(n, row) for n, row in rows[at + 1 :] if row != cells and "".join(row).upper() != "END"]
+            for line, row in body:
+                if any(row[len(columns) :]):
+                    raise InputError(f"{path}, line {line} has more cells than the header", "with decimal commas, part the cells with semicolons")
+            if not body:
+                raise InputError(f"{path} has no rows under its header", "add the data")
+            commas = any(re.fullmatch(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?", cell) for _, row in body for cell in row)
+            return Sheet(path, columns, body, delimiter == ";" or commas)
+    raise InputError(f"{path} has no header row with {wanted}", "add one; docs/calibration.md shows the columns")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, str):
+            return "'" + value if value.startswith(_FORMULA) else value
+        return f"{value:.12g}" if isinstance(value, float) else value
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for rows in ([header], rows) for row in rows)
+    text = buffer.getvalue()
+    write_file(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8

@@ -1,0 +1,143 @@
+"""Reads text however it was saved, and writes files atomically."""
+
+import codecs
+import json
+import os
+import re
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from drivers.storage import replace_file
+from risctl.errors import LOG, InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+MAX_FILE_BYTES = 1 << 29
+BACKSLASH_HINT = 'a backslash in "..." is an escape: write paths with forward slashes, as in "maps/board.toml"'
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"{path} is not a text file, or is cut short", "save it as UTF-8 text") from None
+    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    if not re.sub(r"[#!].*", "", text).isascii():
+        LOG.warning("%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if names look wrong", path)
+    return text
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with LF line ends and composed accents."""
+    try:
+        with path.open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
+            data = b"" if too_large else file.read(MAX_FILE_BYTES if path.is_char_device() else -1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}", "check the path") from None
+    if too_large:
+        raise InputError(f"{path} is larger than {MAX_FILE_BYTES >> 20} MB", "check that this is the right file")
+    text = _decode(data, path).lstrip("\ufeff").rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise InputError(f"{path} is not a text file", "save it as UTF-8 text")
+    return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+
+
+def _toml_hint(line: str) -> str:
+    if "\\" in line:
+        return BACKSLASH_HINT
+    if re.search("[“”‘’„]", line):
+        return 'use straight quotes (")'
+    if odd := re.search(r"[^\x00-\x7f]", re.sub(r'"[^"]*"|#.*', "", line)):
+        return f"replace the {unicodedata.name(odd[0], 'odd').lower()} character with a plain one"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "write decimals with a point"
+    return 'each key stands once, as key = value; text, and a number with a unit, go in quotes: "100 GHz"'
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        shown = f": {line.strip()[:80]}" if line else ""
+        raise InputError(f"{path}: {error}{shown}", _toml_hint(line)) from None
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        name = unicodedata.normalize("NFC", key)
+        if name in table:
+            raise ValueError(f"the key {name!r} stands twice")
+        table[name] = value
+    return table
+
+
+def read_json(path: Path, *formats: str) -> dict[str, Any]:
+    """A JSON object whose `format` is one of `formats`."""
+    text = read_text(path)
+    try:
+        document = json.loads(text, object_pairs_hook=_unique)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}", f"give a {formats[0]} file, or make it again") from None
+    found = document.get("format") if isinstance(document, dict) else None
+    if found not in formats:
+        newer = any(str(found).startswith(known.split("/")[0] + "/") for known in formats)
+        hint = "upgrade risctl" if newer else "check the order of the arguments"
+        raise InputError(f"{path}: format is {found!r}, not {' or '.join(map(repr, formats))}", hint)
+    return dict(document)
+
+
+def beside(file: Path, name: str) -> Path:
+    """A path that a file gives, relative to that file."""
+    if not name.isprintable() or ("\\" in name and os.sep != "\\"):
+        raise InputError(f"{name!r} looks like a Windows path with backslashes", BACKSLASH_HINT)
+    return file.parent / Path(name).expanduser() if not name.startswith("~") or name.startswith("~/") else file.parent / name
+
+
+def check_output(path: PathLike, *inputs: PathLike | None) -> None:
+    """Refuse, before any work is done, an output that cannot be written or would replace an input."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder", "name a file")
+    if not path.exists() and not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise InputError(f"cannot write {path}: its folder is missing or read-only", "make the folder, or choose another")
+    if any(source is not None and Path(source).resolve() == path.resolve() for source in inputs):
+        raise InputError(f"{path} is an input too, and would be lost", "choose another name for the output")
+
+
+def write_file(path: PathLike, content: str | bytes) -> None:
+    try:
+        replace_file(Path(path), content.encode() if isinstance(content, str) else content)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}", "check the folder and the free space") from None
+
+
+def write_json(path: PathLike, document: dict[str, Any]) -> None:
+    """Indented, but with each innermost list of numbers on one line."""
+
+    def text(value: Any, indent: str) -> str:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict) and value:
+            items, ends = [f"{json.dumps(key)}: {text(item, indent + ' ')}" for key, item in value.items()], "{}"
+        elif isinstance(value, list) and value and isinstance(value[0], list | dict | str):
+            items, ends = [text(item, indent + " ") for item in value], "[]"
+        else:
+            return json.dumps(value, allow_nan=False)
+        return f"{ends[0]}\n{indent} " + f",\n{indent} ".join(items) + f"\n{indent}{ends[1]}"
+
+    write_file(path, text(document, "") + "\n")

@@ -1,0 +1,1 @@
+"""Workflows that talk to boards and instruments, real or mock."""

@@ -1,0 +1,1 @@
+"""Register maps: reading them, fitting them to an array, packing bits, and exports."""

@@ -1,0 +1,76 @@
+"""From a fitted map to the model of its cells in a band."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from risctl.errors import LOG, InputError
+from risctl.files.units import with_prefix
+from risctl.maps.layout import Layout, Placed, element_index
+from sim.boards.hardware import Control, Hardware
+from sim.scene import Array, Band
+
+
+def _in_band(table: Array, table_hz: Array | None, band: Band, what: str) -> tuple[Array, Array]:
+    """The part of a table that the band needs. One point stands for a band that includes it."""
+    if table_hz is None:
+        return table, np.array([band.center_hz])
+    low, high = band.frequencies_hz[[0, -1]]
+    if len(table_hz) == 1 and abs(table_hz[0] - band.center_hz) <= band.bandwidth_hz / 2:
+        return table, table_hz
+    if low < table_hz[0] * (1 - 1e-9) or high > table_hz[-1] * (1 + 1e-9):
+        ends = [with_prefix(float(f), "Hz") for f in (table_hz[0], table_hz[-1], low, high)]
+        raise InputError("{} covers {} to {}, but the subcarriers run from {} to {}".format(what, *ends), "move the band, or extend the map")
+    part = slice(max(int(np.searchsorted(table_hz, low, "right")) - 1, 0), int(np.searchsorted(table_hz, high)) + 1)
+    return table[:, part], table_hz[part]
+
+
+def _control(layout: Layout, placed: Placed, band: Band) -> Control:
+    field, grid, kind = placed.field, layout.grid, placed.field.spec.controls
+    part, table_hz = _in_band(field.table, field.table_hz, band, f"field[{field.name}]")
+    table = np.ones((grid.sides, *part.shape[1:]), complex)
+    table[list(field.sides)] = part
+    stuck = np.full(len(placed.position), -1)
+    delays = field.values if kind == "delay" else None
+    if delays is not None and not grid.has_delays:
+        stuck[:] = delays.argmin()
+    for entry in (entry for entry in layout.map.file.stuck if entry.field == field.name):
+        stuck[element_index([entry.element], placed.shape, "stuck.element")] = field.codes_of(np.array([entry.code]))
+    assert kind != "constant"
+    return Control("amplitude" if kind == "split" else kind, field.sides, table, table_hz, stuck, field.per == "delay", field.spec.layer, delays)
+
+
+def _passive(hardware: Hardware, name: str) -> Hardware:
+    """A surface's cells scaled, with a warning, if some code would give more energy than arrives."""
+    energy = np.abs(hardware.gain).max(1)[:, None, None] ** 2
+    shared = [np.abs(c.table) ** 2 for c in hardware.controls if len(c.sides) == 2]
+    for control in hardware.controls:
+        if len(control.sides) == 1:
+            energy = energy * (np.abs(control.table) ** 2).max((1, 2), keepdims=True)
+    for table in sorted(shared, key=lambda t: float(t.sum(0).max()), reverse=True)[:-1]:
+        energy = energy * table.max((1, 2), keepdims=True)
+    if shared:
+        energy = energy * min(shared, key=lambda t: float(t.sum(0).max()))
+    peak = float(energy.max() if hardware.shares_energy_freely else energy.sum(0).max())
+    if peak <= 1 + 1e-9:
+        return hardware
+    if peak > 1.005:  # below that it is the rounding of numbers such as 3 dB
+        hint = "; set fixed_split if the cell divides its energy" if hardware.gain.any(1).all() and not shared else ""
+        LOG.warning("map %s gives up to %.2f dB more energy than arrives, so it is scaled down by that%s", name, 10 * np.log10(peak), hint)
+    return replace(hardware, gain=hardware.gain / np.sqrt(peak))
+
+
+def hardware_for(layout: Layout, band: Band) -> Hardware:
+    file, grid = layout.map.file, layout.grid
+    try:
+        if file.band:
+            _in_band(np.ones((1, 2, 1)), np.sort(file.band), band, "its band")
+        gain = np.zeros((grid.sides, grid.size))
+        gain[list(layout.map.sides)] = 10 ** (-file.loss_db / 20)
+        if file.fixed_split is not None:
+            gain *= np.sqrt([[file.fixed_split], [1 - file.fixed_split]])
+        gain[:, element_index(file.layout.dead, grid.shape, "layout.dead")] = 0
+        hardware = Hardware(grid, tuple(_control(layout, placed, band) for placed in layout.controls), gain)
+    except InputError as error:
+        raise error.at(layout.map.path.name) from None
+    return hardware if grid.sides == 1 else _passive(hardware, file.name)

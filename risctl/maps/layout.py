@@ -1,0 +1,229 @@
+"""Where each bit of a map lies for an array of a given size; packing and unpacking."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drivers.boards.base import printable
+from risctl.errors import InputError
+from risctl.maps.fields import MapField
+from risctl.maps.load import BoardMap
+from risctl.maps.schema import LayoutTable, RegistersTable
+from sim.boards.hardware import Codes
+from sim.scene import Array, Grid
+
+MAX_BYTES = 1 << 24
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A field on an array. Slots are numbered row by row over `shape`; `position` is each one's place on the wire.
+
+    `stream` (slots, width) counts bits through the registers from the origin, least significant bit of the code first.
+    """
+
+    field: MapField
+    shape: tuple[int, int]
+    position: Array
+    stream: Array
+
+    def label(self, slot: int) -> str:
+        return f"{self.field.name}[{slot // self.shape[1]}, {slot % self.shape[1]}]"
+
+
+def _byte_bits(registers: RegistersTable, stream: Array) -> Array:
+    """From the bit stream to 8·byte + bit in the image."""
+    word, bit = np.divmod(stream, registers.word_bits)
+    if registers.bit_order == "msb":
+        bit = registers.word_bits - 1 - bit
+    size = -(-registers.word_bits // 8)
+    byte = bit // 8 if registers.byte_order == "little" else size - 1 - bit // 8
+    return np.asarray(8 * (word * size + byte) + bit % 8)
+
+
+def _bits_of(data: bytes) -> Array:
+    return np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    map: BoardMap
+    grid: Grid
+    placed: tuple[Placed, ...]
+    words: int
+
+    @property
+    def registers(self) -> RegistersTable:
+        return self.map.file.registers
+
+    @property
+    def word_bytes(self) -> int:
+        return -(-self.registers.word_bits // 8)
+
+    @property
+    def size(self) -> int:
+        return self.words * self.word_bytes
+
+    @property
+    def controls(self) -> list[Placed]:
+        """The fields that are not constants, in the order of `Codes`."""
+        return [placed for placed in self.placed if placed.field.sides]
+
+    def bits(self, placed: Placed) -> Array:
+        return _byte_bits(self.registers, placed.stream)
+
+    def word_bits(self) -> Array:
+        """8·byte + bit of every register's bits (words, word_bits), least significant first."""
+        stream = np.arange(self.words * self.registers.word_bits).reshape(self.words, -1)
+        return _byte_bits(self.registers, stream if self.registers.bit_order == "lsb" else stream[:, ::-1])
+
+    def start(self, placed: Placed) -> tuple[Array, Array]:
+        """Each slot's first register, and the bit in it where the slot begins."""
+        word, bit = np.divmod(placed.stream.min(1), self.registers.word_bits)
+        return word + self.registers.origin, bit if self.registers.bit_order == "lsb" else self.registers.word_bits - 1 - bit
+
+    @cached_property
+    def map_id(self) -> str:
+        """The name and a hash of where the bits lie: what firmware must agree on. Stored images pin this recipe."""
+        digest = hashlib.sha256(json.dumps([self.size, self.registers.origin, self.grid.shape]).encode())
+        for placed in self.placed:
+            spec = placed.field.spec
+            digest.update(json.dumps([spec.controls, placed.field.sides, spec.layer, spec.invert]).encode())
+            digest.update(self.bits(placed).astype("<i8").tobytes())
+        return f"{printable(self.map.name)[:40]}-{digest.hexdigest()[:8]}"
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of what the codes mean, coarse enough to be the same on every platform."""
+        digest = hashlib.sha256(self.map_id.encode())
+        for field in self.map.fields:
+            delays = field.values * 1e9 if field.spec.controls == "delay" and field.values is not None else np.zeros(0)
+            for part in (field.raw, *((values * 1e6 + 0.1234).round() for values in (field.table.real, field.table.imag, delays))):
+                digest.update(part.astype("<i8").tobytes())
+        return digest.hexdigest()[:16]
+
+    def wire_values(self, placed: Placed, raw: Array) -> Array:
+        """What a slot's bits hold for a raw code: with the copied bits, and inverted if the field says so."""
+        spec = placed.field.spec
+        for place, bit in enumerate(spec.copy_bits, spec.bits):
+            raw = raw | (raw >> bit & 1) << place
+        return np.asarray(raw ^ ((1 << placed.field.width) - 1) if spec.invert else raw)
+
+    def pack(self, codes: Codes) -> bytes:
+        bits, remaining = np.zeros(8 * self.size, np.uint8), iter(codes)
+        for placed in self.placed:
+            field = placed.field
+            raw = field.raw[next(remaining) if field.sides else placed.position % len(field.raw)]
+            bits[self.bits(placed)] = self.wire_values(placed, raw)[:, None] >> np.arange(field.width) & 1
+        return np.packbits(bits, bitorder="little").tobytes()
+
+    def contents(self, data: bytes, placed: Placed) -> Array:
+        """The raw code in each slot."""
+        spec = placed.field.spec
+        bits = _bits_of(data)[self.bits(placed)[:, : spec.bits]] ^ spec.invert
+        return np.asarray(bits.astype(np.int64) @ (1 << np.arange(spec.bits, dtype=np.int64)))
+
+    def unpack(self, data: bytes) -> Codes:
+        codes = []
+        for placed in self.controls:
+            raw = self.contents(data, placed)
+            codes.append(placed.field.codes_of(raw))
+            for slot in np.flatnonzero(codes[-1] < 0)[:1]:
+                message = f"{placed.label(int(slot))} holds {raw[slot]}, which is no code of the map {self.map.name}"
+                raise InputError(message, "push a compiled image first, or add the code to the map")
+        return tuple(codes)
+
+    def differences(self, expected: bytes, found: bytes) -> list[str]:
+        """Each slot that differs, in words."""
+        changed, lines = _bits_of(expected) != _bits_of(found), []
+        for placed in self.placed:
+            bits, due, held = self.bits(placed), self.contents(expected, placed), self.contents(found, placed)
+            for slot in np.flatnonzero(changed[bits].any(1)):
+                what = f"is {held[slot]}, not {due[slot]}" if held[slot] != due[slot] else "has a wrong copied bit"
+                lines.append(f"{placed.label(int(slot))} {what}")
+            changed[bits] = False
+        words = np.unique(np.flatnonzero(changed) // (8 * self.word_bytes)) + self.registers.origin
+        return lines + [f"unused bits of register 0x{word:X} differ" for word in words]
+
+
+def element_index(elements: list[tuple[int, int]], shape: tuple[int, int], key: str) -> Array:
+    for row, col in elements:
+        if row >= shape[0] or col >= shape[1]:
+            raise InputError(f"{key} names [{row}, {col}], outside the {shape[0]} × {shape[1]} array", "count rows and columns from 0")
+    return np.array([row * shape[1] + col for row, col in elements], int)
+
+
+def _positions(layout: LayoutTable, shape: tuple[int, int], key: str) -> Array:
+    """The place on the wire of each slot of a grid."""
+    order = np.arange(math.prod(shape)).reshape(shape)
+    if (listed := getattr(layout, key)) is not None:
+        order = element_index(listed, shape, f"layout.{key}")
+        if sorted(order) != list(range(math.prod(shape))):
+            raise InputError(f"layout.{key} does not list each of {shape[0]} × {shape[1]} places once", "list them all, dead ones too")
+    else:
+        order = order[:: -1 if layout.mirror_rows else 1, :: -1 if layout.mirror_columns else 1]
+        order = (order.T if layout.order == "columns" else order).copy()
+        if layout.serpentine:
+            order[1::2] = order[1::2, ::-1]
+    return np.argsort(order.ravel())
+
+
+def _place(field: MapField, board: BoardMap, grid: Grid, next_word: int) -> Placed:
+    spec, registers = field.spec, board.file.registers
+    shape = {"element": grid.shape, "delay": grid.groups, "board": (1, 1)}[field.per]
+    if field.per == "board" or spec.every > 1:
+        shape = (1, -(-math.prod(shape) // spec.every))
+        position = np.arange(shape[1])
+    else:
+        own = field.per == "delay" and (grid.groups != grid.shape or board.file.layout.delay_sequence is not None)
+        position = _positions(board.file.layout, shape, "delay_sequence" if own else "sequence")
+    base = next_word if spec.base is None else spec.base - registers.origin
+    if base < 0:
+        raise InputError(f"field[{field.name}].base lies below registers.origin", "lower the origin")
+    chip, within = np.divmod(position, min(spec.chip_size or len(position), len(position)))
+    first = (base + chip * (spec.chip_stride or 0)) * registers.word_bits + spec.offset + within * (spec.stride or field.width)
+    steps = np.arange(field.width)
+    return Placed(field, shape, position, first[:, None] + (steps[::-1] if (registers.bit_order == "msb") != spec.reverse else steps))
+
+
+def _check_fit(board: BoardMap, grid: Grid) -> None:
+    file, is_bs = board.file, grid.sides == 1
+    keys = ("[rf_chains, antennas]", "delays_per_chain") if is_bs else ("elements", "subsurfaces")
+    if (file.kind == "bs") != is_bs:
+        raise InputError(f"it is for a {'surface' if is_bs else 'base station'}", "choose another; `risctl maps list` shows each map's kind")
+    for wanted, given, key in ((file.elements, grid.shape, keys[0]), (file.delays, grid.groups, keys[1])):
+        if wanted not in (None, given):
+            raise InputError(f"it is for {key} {list(wanted or ())}, but the bench has {list(given)}", "correct the bench, or use another map")
+    if grid.has_delays and not grid.combined and not any(f.per == "delay" and f.sides for f in board.fields):
+        raise InputError(f"it has no delay lines, but the bench gives `{keys[1]}`", f"remove `{keys[1]}`, or use a map with delays")
+
+
+def _check_overlaps(layout: Layout) -> None:
+    stream = np.sort(np.concatenate([placed.stream.ravel() for placed in layout.placed]))
+    for bit in stream[1:][stream[1:] == stream[:-1]][:1]:
+        owners = [placed.label(int(slot)) for placed in layout.placed for slot in np.flatnonzero((placed.stream == bit).any(1))]
+        address = bit // layout.registers.word_bits + layout.registers.origin
+        raise InputError(f"{owners[0]} and {owners[1]} overlap in register 0x{address:X}", "correct their base, offset or stride")
+
+
+def fit_layout(board: BoardMap, grid: Grid) -> Layout:
+    """Lay the fields out for an array; one without a `base` follows all those before it."""
+    registers, words, placed = board.file.registers, 0, []
+    try:
+        _check_fit(board, grid)
+        room = min(registers.count or MAX_BYTES, MAX_BYTES // -(-registers.word_bits // 8))
+        for field in board.fields:
+            placed.append(_place(field, board, grid, words))
+            words = max(words, int(placed[-1].stream.max()) // registers.word_bits + 1)
+            if words > room:
+                message = f"field[{field.name}] overflows the registers: it needs {words:,}, and there are {room:,}"
+                raise InputError(message, "check registers.origin and count, and the field's base and stride")
+        layout = Layout(board, grid, tuple(placed), max(words, min(registers.count or 0, room)))
+        _check_overlaps(layout)
+    except InputError as error:
+        raise error.at(board.path.name) from None
+    return layout

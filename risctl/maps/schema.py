@@ -1,0 +1,99 @@
+"""The tables and keys of a map file (docs/maps.md)."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from risctl.files.schema import Count, Decibels, Listed, Name, Pitch, PortTable, RadioFrequency, Shape, Share, Table, Whole, Word
+
+Address = Annotated[Whole, Field(le=1 << 32)]
+Element = tuple[Whole, Whole]
+Loss = Annotated[Decibels, Field(ge=0)]
+
+
+class RegistersTable(Table):
+    word_bits: Annotated[Count, Field(le=64)] = 8
+    byte_order: Annotated[Literal["little", "big"], Word] = "little"
+    bit_order: Annotated[Literal["lsb", "msb"], Word] = "lsb"
+    origin: Address = 0
+    count: Annotated[Count, Field(le=1 << 24)] | None = None
+
+
+class LayoutTable(Table):
+    order: Annotated[Literal["rows", "columns"], Word] = "rows"
+    serpentine: bool = False
+    mirror_rows: bool = False
+    mirror_columns: bool = False
+    sequence: list[Element] | None = None
+    delay_sequence: list[Element] | None = None
+    dead: list[Element] = Field(default_factory=list)
+
+
+class StuckTable(Table):
+    field: Name
+    element: Element
+    code: Whole
+
+
+class RangeTable(Table):
+    codes: Annotated[Count, Field(le=1 << 16)]
+    start: Any = 0
+    step: Any
+
+
+class PointTable(Table):
+    frequency: RadioFrequency
+    values: list[Any]
+    loss_db: Any = 0
+
+
+class FieldTable(Table):
+    name: Name | None = None
+    controls: Annotated[Literal["phase", "delay", "amplitude", "split", "state", "constant"], Word]
+    side: Annotated[Literal["reflect", "transmit", "both"], Word] | None = None
+    layer: Literal[1, 2] = 2
+    per: Annotated[Literal["element", "delay", "board"], Word] | None = None
+    every: Count = 1
+
+    bits: Annotated[Count, Field(le=32)]
+    codes: Annotated[Count, Field(le=1 << 16)] | None = None
+    start: Any = None
+    step: Any = None
+    linear: bool = False
+    values: list[Any] | None = None
+    ranges: list[RangeTable] | None = None
+    at: Annotated[list[PointTable], Listed] | None = None
+    table: str | None = None
+    reflect: list[tuple[Any, Any]] | None = None
+    transmit: list[tuple[Any, Any]] | None = None
+    loss_db: Any = 0
+    loss_step_db: Loss = 0.0
+
+    raw: list[Whole] | None = None
+    copy_bits: Annotated[list[Whole], Field(max_length=16)] = Field(default_factory=list)
+    invert: bool = False
+    reverse: bool = False
+    base: Address | None = None
+    offset: Address = 0
+    stride: Annotated[Count, Field(le=1 << 24)] | None = None
+    chip_size: Count | None = None
+    chip_stride: Annotated[Count, Field(le=1 << 24)] | None = None
+
+
+class MapFile(Table):
+    format: Literal["risctl-map/1"]
+    name: Name
+    description: str = ""
+    kind: Annotated[Literal["surface", "bs"], Word] = "surface"
+    elements: Shape | None = None
+    delays: Shape | None = None
+    pitch: Pitch | None = None
+    band: tuple[RadioFrequency, RadioFrequency] | None = None
+    loss_db: Loss = 0.0
+    fixed_split: Share | None = None
+    registers: RegistersTable = Field(default_factory=RegistersTable)
+    layout: LayoutTable = Field(default_factory=LayoutTable)
+    field: Annotated[list[FieldTable], Listed, Field(min_length=1, max_length=64)]
+    stuck: Annotated[list[StuckTable], Listed] = Field(default_factory=list)
+    port: PortTable = Field(default_factory=PortTable)
+    protocol: dict[str, Any] = Field(default_factory=dict)

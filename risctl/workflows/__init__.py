@@ -1,0 +1,1 @@
+"""From a bench to settings and images; no board is touched."""
