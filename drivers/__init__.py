@@ -7,4 +7,13 @@ from drivers.boards.base import BoardSpec, DirectBoard
 from drivers.errors import BadReply, ConfigError, DriverError, NoReply, WrongBoard
 from drivers.mock.device import Device
 
-__all__ = ["BadReply", "BoardSpec", "ConfigError", "Device", "DirectBoard", "DriverError", "NoReply", "WrongBoard"]
+__all__ = [
+    "BadReply",
+    "BoardSpec",
+    "ConfigError",
+    "Device",
+    "DirectBoard",
+    "DriverError",
+    "NoReply",
+    "WrongBoard",
+]

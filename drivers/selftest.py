@@ -58,17 +58,32 @@ def _native_tests(board: NativeBoard, pattern: bytes) -> Iterator[Test]:
     def swaps_once() -> bool:
         old, new = board.crc("ACT"), zlib.crc32(pattern)
         board.stage(pattern, Snapshot())
-        return board.activate(new) and board.activate(new) and (old == new or board.crc("SHAD") == old) and board.activate(old)
+        return (
+            board.activate(new)
+            and board.activate(new)
+            and (old == new or board.crc("SHAD") == old)
+            and board.activate(old)
+        )
 
     yield "answers *IDN?", partial(link.retry, identifies)
-    for name, data in (("ones", b"\xff" * size), ("zeros", bytes(size)), ("random bytes", random.Random(0).randbytes(size))):
+    for name, data in (
+        ("ones", b"\xff" * size),
+        ("zeros", bytes(size)),
+        ("random bytes", random.Random(0).randbytes(size)),
+    ):
         yield f"shadow bank keeps {name}", partial(shadow_keeps, data)
     yield "refuses an unknown command", partial(refuses, "NO:SUCH")
     yield "refuses a write past the end", partial(refuses, f"MEM:WRIT {size},AA==")
-    yield "refuses a commit with a wrong checksum", lambda: refuses(f"MEM:COMM {board.crc('ACT') ^ 0x5A5A5A5A:08X}")
+    yield (
+        "refuses a commit with a wrong checksum",
+        lambda: refuses(f"MEM:COMM {board.crc('ACT') ^ 0x5A5A5A5A:08X}"),
+    )
     yield "ignores a damaged request", partial(ignores, frame(1, "MEM:WRIT 0,/w==").replace(b"/w", b"+w"))
     yield "recovers from half a request", partial(ignores, b"@0001 MEM:WRIT 0,/w")
-    yield "recovers from an endless line", partial(ignores, b"@0001 " + b"A" * (2 * board.block + 100) + b"\n")
+    yield (
+        "recovers from an endless line",
+        partial(ignores, b"@0001 " + b"A" * (2 * board.block + 100) + b"\n"),
+    )
     yield "copies the active bank", copies
     yield "a commit swaps the banks, once", swaps_once
 
@@ -84,13 +99,20 @@ def selftest(session: Session, name: str, patterns: list[bytes]) -> list[Check]:
     station = session.stations[name]
     board = station.board
     if not board.reads_back:
-        raise DriverError(f"{name} has no read-back, so it could be neither checked nor restored", "measure it instead")
+        raise DriverError(
+            f"{name} has no read-back, so it could be neither checked nor restored", "measure it instead"
+        )
     before = Snapshot.of(board.persist(board.read))
     tests = list(_native_tests(board, patterns[0])) if isinstance(board, NativeBoard) else []
-    tests += [(f"activates test pattern {n}", partial(_activates, board, p)) for n, p in enumerate(patterns, 1)]
+    tests += [
+        (f"activates test pattern {n}", partial(_activates, board, p)) for n, p in enumerate(patterns, 1)
+    ]
     checks = []
     with deferred_signals() as stop:
-        station.remember(before.data, "a self-test did not finish, so the board may hold a test pattern; push your image again")
+        station.remember(
+            before.data,
+            "a self-test did not finish, so the board may hold a test pattern; push your image again",
+        )
         for title, test in tests:
             try:
                 checks.append(Check(title, test()))
@@ -102,5 +124,8 @@ def selftest(session: Session, name: str, patterns: list[bytes]) -> list[Check]:
     if stop.is_set():
         raise Interrupted(outcomes)
     if outcomes[name].state not in ("unchanged", "restored"):
-        raise PushFailed(DriverError(f"{name} could not be restored after its self-test", "push your image again"), outcomes)
+        raise PushFailed(
+            DriverError(f"{name} could not be restored after its self-test", "push your image again"),
+            outcomes,
+        )
     return [*checks, Check("registers restored", True)]

@@ -43,7 +43,11 @@ class Station:
 
     def remember(self, data: bytes | None, unfinished: str = "") -> None:
         """This only speeds a push up and helps a rollback, so a full disk must not stop one half-way."""
-        record = {"board": self._identity, "registers": base64.b64encode(data or b"").decode(), "unfinished": unfinished}
+        record = {
+            "board": self._identity,
+            "registers": base64.b64encode(data or b"").decode(),
+            "unfinished": unfinished,
+        }
         try:
             replace_file(state_path("json", self.port), json.dumps(record).encode(), durable=False)
         except OSError as error:
@@ -56,7 +60,9 @@ class Session:
     def __init__(self, stations: Mapping[str, Station], pool: ThreadPoolExecutor) -> None:
         self.stations, self._pool = stations, pool
 
-    def each(self, names: Iterable[str], action: Callable[[str, Board], T]) -> tuple[dict[str, T], dict[str, DriverError]]:
+    def each(
+        self, names: Iterable[str], action: Callable[[str, Board], T]
+    ) -> tuple[dict[str, T], dict[str, DriverError]]:
         """Act on boards concurrently and wait for all; the results and the failures, by name."""
 
         def attempt(name: str) -> T | DriverError:
@@ -101,9 +107,13 @@ def locked(ports: Iterable[str], wait_s: float = _LOCK_WAIT_S) -> Iterator[None]
             try:
                 stack.enter_context(FileLock(state_path("lock", port), timeout=wait_s))
             except Timeout:
-                raise PortBusy(f"another risctl process is using {port}", "wait for it to finish, or stop it") from None
+                raise PortBusy(
+                    f"another risctl process is using {port}", "wait for it to finish, or stop it"
+                ) from None
             except OSError as error:
-                raise DriverError(f"cannot lock {port}: {error}", "set RISCTL_STATE_DIR to a folder that you can write") from error
+                raise DriverError(
+                    f"cannot lock {port}: {error}", "set RISCTL_STATE_DIR to a folder that you can write"
+                ) from error
         yield
 
 

@@ -13,7 +13,9 @@ from drivers.errors import DriverError, Mismatch
 from drivers.session import Session, combined
 
 State = Literal["verified", "unverified", "unchanged", "restored", "new", "unknown"]
-_UNFINISHED = "an earlier push did not finish, so the boards may hold a mix of images; push again to set them all"
+_UNFINISHED = (
+    "an earlier push did not finish, so the boards may hold a mix of images; push again to set them all"
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,9 @@ class Outcome:
 class PushFailed(DriverError):
     """A push that did not complete. `outcomes` gives each board's state; `found`, what a bad board held."""
 
-    def __init__(self, cause: DriverError, outcomes: dict[str, Outcome], found: dict[str, bytes] | None = None) -> None:
+    def __init__(
+        self, cause: DriverError, outcomes: dict[str, Outcome], found: dict[str, bytes] | None = None
+    ) -> None:
         super().__init__(str(cause), cause.hint)
         self.outcomes, self.found = outcomes, found or {}
 
@@ -80,15 +84,22 @@ def _put_back(board: Board, before: Snapshot, data: bytes, written: bool) -> Out
     except DriverError as error:
         if now == zlib.crc32(data):
             return Outcome("new", f"it keeps the new image: {error}")
-        return Outcome("unknown", f"it could not be {'restored' if written or now is not None else 'checked'}: {error}")
-    return Outcome("restored", "it holds what it held before" if board.reads_back else "this host's last image was sent again")
+        return Outcome(
+            "unknown", f"it could not be {'restored' if written or now is not None else 'checked'}: {error}"
+        )
+    return Outcome(
+        "restored",
+        "it holds what it held before" if board.reads_back else "this host's last image was sent again",
+    )
 
 
 def roll_back(
     session: Session, before: Mapping[str, Snapshot], images: Mapping[str, bytes], written: Collection[str]
 ) -> dict[str, Outcome]:
     """Put boards back as the snapshots saw them, and record where each ended."""
-    outcomes, faults = session.each(before, lambda name, board: _put_back(board, before[name], images[name], name in written))
+    outcomes, faults = session.each(
+        before, lambda name, board: _put_back(board, before[name], images[name], name in written)
+    )
     outcomes |= {name: Outcome("unknown", str(error)) for name, error in faults.items()}
     for name, outcome in outcomes.items():
         if outcome.state not in ("unchanged", "restored"):
@@ -117,7 +128,10 @@ def push(session: Session, images: Mapping[str, bytes], note: str = "") -> dict[
 
     steps: list[tuple[list[str], Callable[[str, Board], None]]] = [
         (list(boards), look),
-        ([n for n, b in boards.items() if b.stages], lambda name, board: board.stage(images[name], before[name])),
+        (
+            [n for n, b in boards.items() if b.stages],
+            lambda name, board: board.stage(images[name], before[name]),
+        ),
         ([n for n, b in boards.items() if b.stages], commit),
         ([n for n, b in boards.items() if b.reads_back and not b.stages], commit),
         ([n for n, b in boards.items() if not b.reads_back], commit),
@@ -133,7 +147,9 @@ def push(session: Session, images: Mapping[str, bytes], note: str = "") -> dict[
                 raise PushFailed(combined(failures), outcomes, found)
         for name, data in images.items():
             session.stations[name].remember(data, note)
-    outcomes = {name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()}
+    outcomes = {
+        name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()
+    }
     if stop.is_set():
         raise Interrupted(outcomes)
     return outcomes

@@ -101,7 +101,9 @@ class BaseStation:
     @cached_property
     def offsets_m(self) -> Array:
         """Antenna positions from the centre, (Nt, 3)."""
-        return np.outer((np.arange(self.antennas) - (self.antennas - 1) / 2) * self.spacing_m, unit(self.axis))
+        return np.outer(
+            (np.arange(self.antennas) - (self.antennas - 1) / 2) * self.spacing_m, unit(self.axis)
+        )
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,12 @@ class Scene:
     @cached_property
     def reach(self) -> Array:
         """Whether each surface can send anything to each user, (R, K)."""
-        return np.array([[side in s.usable_sides for side in row] for s, row in zip(self.surfaces, self.sides, strict=True)])
+        return np.array(
+            [
+                [side in s.usable_sides for side in row]
+                for s, row in zip(self.surfaces, self.sides, strict=True)
+            ]
+        )
 
     def paths_m(self, array: BaseStation | Surface, point_m: Point) -> Array:
         """The path from each element of an array to a point, under this scene's wavefront."""

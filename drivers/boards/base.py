@@ -181,7 +181,9 @@ class DirectBoard(Board):
             self.link.retry(lambda: self.write_once(data), self.recover)
             if not self.reads_back or (found := self.read()) == data:
                 return
-        raise Mismatch("it does not keep what is written", "look for a stuck bit; `risctl selftest` can find one", found)
+        raise Mismatch(
+            "it does not keep what is written", "look for a stuck bit; `risctl selftest` can find one", found
+        )
 
     def restore(self, before: Snapshot) -> None:
         if before.data is None:

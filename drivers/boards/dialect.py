@@ -11,10 +11,31 @@ from drivers.boards.templates import Template, Value
 from drivers.errors import ConfigError
 
 OPTIONS = frozenset(
-    {"write_terminator", "read_terminator", "echo", "prompt", "identify", "identity", "ack", "latch", "settle_s", "command"}
+    {
+        "write_terminator",
+        "read_terminator",
+        "echo",
+        "prompt",
+        "identify",
+        "identity",
+        "ack",
+        "latch",
+        "settle_s",
+        "command",
+    }
 )
 _COMMAND_KEYS = ("per", "field", "write", "read", "reply", "unit", "reply_unit")
-_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15, "rad": 1.0, "deg": math.pi / 180, "dB": 1.0}
+_UNITS = {
+    "s": 1.0,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "ns": 1e-9,
+    "ps": 1e-12,
+    "fs": 1e-15,
+    "rad": 1.0,
+    "deg": math.pi / 180,
+    "dB": 1.0,
+}
 _FRAME_FORMS = ("hex", "HEX", "base64", "bits")
 
 
@@ -37,7 +58,12 @@ class Command:
         """What may stand in a template for one slot."""
         if self.group is None:
             bits = "".join(f"{byte:08b}" for byte in data)
-            return {"hex": data.hex(), "HEX": data.hex().upper(), "base64": base64.b64encode(data).decode(), "bits": bits}
+            return {
+                "hex": data.hex(),
+                "HEX": data.hex().upper(),
+                "base64": base64.b64encode(data).decode(),
+                "bits": bits,
+            }
         code = sum((data[bit >> 3] >> (bit & 7) & 1) << place for place, bit in enumerate(slot.bits))
         return {**slot.place, "code": code, "value": self.group.values.get(code, math.nan) / unit}
 
@@ -47,7 +73,11 @@ class Command:
             frame = _frame(found, len(data))
             data[:] = frame or data
             return frame is not None
-        code = int(found["code"]) if "code" in found else _code_of(self.group.values, float(found["value"]) * unit)
+        code = (
+            int(found["code"])
+            if "code" in found
+            else _code_of(self.group.values, float(found["value"]) * unit)
+        )
         if code is None or code >> len(slot.bits):
             return False
         for place, bit in enumerate(slot.bits):
@@ -69,7 +99,10 @@ def _frame(found: Mapping[str, Value], size: int) -> bytes | None:
 def _code_of(values: Mapping[int, float], value: float) -> int | None:
     """The code within a quarter step of a value."""
     ranked = sorted(values, key=lambda code: abs(values[code] - value))
-    step = next((abs(values[code] - values[ranked[0]]) for code in ranked if values[code] != values[ranked[0]]), math.inf)
+    step = next(
+        (abs(values[code] - values[ranked[0]]) for code in ranked if values[code] != values[ranked[0]]),
+        math.inf,
+    )
     return ranked[0] if abs(values[ranked[0]] - value) <= step / 4 else None
 
 
@@ -81,7 +114,9 @@ def _command(table: Any, spec: BoardSpec, where: str) -> Command:
         raise ConfigError(f"{where}.per is {per!r}", 'write "element", "register" or "frame"')
     group = None if per == "frame" else spec.slots(str(table.get("field")) if per == "element" else None)
     if per == "element" and group is None:
-        raise ConfigError(f"{where}.field is {table.get('field')!r}", "give the name of one of the map's fields")
+        raise ConfigError(
+            f"{where}.field is {table.get('field')!r}", "give the name of one of the map's fields"
+        )
     place = () if group is None else tuple(group.slots[0].place)
     content = _FRAME_FORMS if group is None else ("code", "value") if group.values else ("code",)
     if ("read" in table) != ("reply" in table):
@@ -94,11 +129,17 @@ def _command(table: Any, spec: BoardSpec, where: str) -> Command:
     reply = Template(table["reply"], place + content, f"{where}.reply") if read else None
     for template in filter(None, (write, reply)):
         if not set(template.names) & set(content):
-            raise ConfigError(f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}")
+            raise ConfigError(
+                f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}"
+            )
     command = Command(group, write, read, reply, _UNITS[units[0]], _UNITS[units[1]])
     for template in filter(None, (write, read)):
-        if len({tuple(s.place[n] for n in template.names if n in place) for s in command.slots}) < len(command.slots):
-            raise ConfigError(f"{where} is the same command for several slots", f"put in braces some of: {', '.join(place)}")
+        if len({tuple(s.place[n] for n in template.names if n in place) for s in command.slots}) < len(
+            command.slots
+        ):
+            raise ConfigError(
+                f"{where} is the same command for several slots", f"put in braces some of: {', '.join(place)}"
+            )
     return command
 
 
@@ -110,7 +151,9 @@ class Dialect:
             value = spec.options.get(key, default)
             kind = (int, float) if isinstance(default, float) else type(default)
             if not isinstance(value, kind) or (isinstance(value, str) and not value.isascii()):
-                raise ConfigError(f"protocol.{key} is {value!r}", f"give it a value like {default!r}, in ASCII")
+                raise ConfigError(
+                    f"protocol.{key} is {value!r}", f"give it a value like {default!r}, in ASCII"
+                )
             return value
 
         self.write_terminator: bytes = option("write_terminator", "\n").encode()
@@ -118,14 +161,26 @@ class Dialect:
         self.prompt: bytes = option("prompt", "").encode()
         self.echo: bool = option("echo", False)
         self.settle_s: float = option("settle_s", 0.0)
-        self.identify, self.identity, self.ack, self.latch = (str(option(key, "")) for key in ("identify", "identity", "ack", "latch"))
-        self.commands = [_command(table, spec, f"protocol.command[{n}]") for n, table in enumerate(option("command", []), 1)]
-        if not (self.commands and self.write_terminator and self.read_terminator and 0 <= self.settle_s <= 600):
+        self.identify, self.identity, self.ack, self.latch = (
+            str(option(key, "")) for key in ("identify", "identity", "ack", "latch")
+        )
+        self.commands = [
+            _command(table, spec, f"protocol.command[{n}]")
+            for n, table in enumerate(option("command", []), 1)
+        ]
+        if not (
+            self.commands and self.write_terminator and self.read_terminator and 0 <= self.settle_s <= 600
+        ):
             hint = "give at least one [[protocol.command]], terminators that are not empty, and settle_s from 0 to 600"
             raise ConfigError("the text protocol is incomplete", hint)
-        sent = {table.get("field") if table.get("per", "element") == "element" else None for table in spec.options["command"]}
+        sent = {
+            table.get("field") if table.get("per", "element") == "element" else None
+            for table in spec.options["command"]
+        }
         for name in (name for name in spec.fields if name not in sent and None not in sent):
             raise ConfigError(f"no command sends the field {name!r}", "add a [[protocol.command]] for it")
         self.reads_back = all(command.read for command in self.commands)
         if not self.reads_back and any(command.read for command in self.commands):
-            raise ConfigError("only some commands have a read-back", "give `read` and `reply` to all, or to none")
+            raise ConfigError(
+                "only some commands have a read-back", "give `read` and `reply` to all, or to none"
+            )

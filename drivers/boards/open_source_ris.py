@@ -15,7 +15,10 @@ class OpenSourceRis(DirectBoard):
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         super().__init__(spec, link)
         if spec.size != 32:
-            raise ConfigError(f"its pattern has 32 bytes, but the map makes {spec.size}", "start from the map open-source-ris")
+            raise ConfigError(
+                f"its pattern has 32 bytes, but the map makes {spec.size}",
+                "start from the map open-source-ris",
+            )
 
     @property
     def assurance(self) -> str:

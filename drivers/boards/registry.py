@@ -9,7 +9,12 @@ from drivers.boards.openris import OpenRis
 from drivers.boards.text import TextBoard
 from drivers.errors import ConfigError
 
-_BUILT_IN: dict[str, type[Board]] = {"risctl": NativeBoard, "open-source-ris": OpenSourceRis, "openris": OpenRis, "text": TextBoard}
+_BUILT_IN: dict[str, type[Board]] = {
+    "risctl": NativeBoard,
+    "open-source-ris": OpenSourceRis,
+    "openris": OpenRis,
+    "text": TextBoard,
+}
 
 
 def driver_for(protocol: str) -> type[Board]:
@@ -19,11 +24,17 @@ def driver_for(protocol: str) -> type[Board]:
     offered = entry_points(group="risctl.drivers")
     if protocol not in offered.names:
         known = ", ".join(sorted({*_BUILT_IN, *offered.names}))
-        raise ConfigError(f"no driver speaks the protocol {protocol!r}", f"install its package, or choose from: {known}")
+        raise ConfigError(
+            f"no driver speaks the protocol {protocol!r}", f"install its package, or choose from: {known}"
+        )
     try:
         driver = offered[protocol].load()
     except (ImportError, AttributeError) as error:
-        raise ConfigError(f"the driver for {protocol!r} does not load: {error}", "reinstall its package") from error
+        raise ConfigError(
+            f"the driver for {protocol!r} does not load: {error}", "reinstall its package"
+        ) from error
     if not (isinstance(driver, type) and issubclass(driver, Board)):
-        raise ConfigError(f"the entry point {protocol!r} is not a driver", "point it at a subclass of drivers.DirectBoard")
+        raise ConfigError(
+            f"the entry point {protocol!r} is not a driver", "point it at a subclass of drivers.DirectBoard"
+        )
     return driver

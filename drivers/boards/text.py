@@ -20,7 +20,10 @@ class TextBoard(DirectBoard):
         self.reads_back = self._dialect.reads_back
         self._strangers: list[list[str]] = []
         if spec.serial is not None and not self._dialect.identify:
-            raise ConfigError("`serial` cannot be checked without protocol.identify", "add that to the map, or remove `serial`")
+            raise ConfigError(
+                "`serial` cannot be checked without protocol.identify",
+                "add that to the map, or remove `serial`",
+            )
 
     @property
     def assurance(self) -> str:
@@ -62,13 +65,17 @@ class TextBoard(DirectBoard):
         self._strangers.append(lines)
         kind = WrongBoard if self._strangers[-3:] == [lines] * 3 else BadReply
         expected = " and ".join(repr(part) for part in (dialect.identity, self.spec.serial) if part)
-        raise kind(f"it calls itself {lines[0][:80]!r}, without {expected}", "check which device is on which port")
+        raise kind(
+            f"it calls itself {lines[0][:80]!r}, without {expected}", "check which device is on which port"
+        )
 
     def _order(self, command: str, wait_s: float = 0.0) -> None:
         def once() -> None:
             lines = self._ask(command, bool(self._dialect.ack), wait_s)
             if self._dialect.ack and self._dialect.ack not in lines:
-                raise BadReply(f"{command[:40]!r} was answered with {lines[0][:80]!r}", "check the map's commands")
+                raise BadReply(
+                    f"{command[:40]!r} was answered with {lines[0][:80]!r}", "check the map's commands"
+                )
 
         self.link.retry(once, self.recover)
 
@@ -76,7 +83,10 @@ class TextBoard(DirectBoard):
         dialect = self._dialect
         for command in dialect.commands:
             for slot in command.slots:
-                self._order(command.write.fill(command.values(data, slot, command.unit)), 0 if dialect.latch else dialect.settle_s)
+                self._order(
+                    command.write.fill(command.values(data, slot, command.unit)),
+                    0 if dialect.latch else dialect.settle_s,
+                )
         if dialect.latch:
             self._order(dialect.latch, dialect.settle_s)
 
@@ -92,6 +102,11 @@ class TextBoard(DirectBoard):
         query = command.read.fill(slot.place)
         lines = self._ask(query, True)
         for found in filter(None, map(command.reply.match, lines)):
-            if all(found.get(key, at) == at for key, at in slot.place.items()) and command.store(data, slot, found, command.reply_unit):
+            if all(found.get(key, at) == at for key, at in slot.place.items()) and command.store(
+                data, slot, found, command.reply_unit
+            ):
                 return
-        raise BadReply(f"{query!r} was answered with {lines[0][:80]!r}, which is no code of the map", "check the map's `reply` and units")
+        raise BadReply(
+            f"{query!r} was answered with {lines[0][:80]!r}, which is no code of the map",
+            "check the map's `reply` and units",
+        )

@@ -47,7 +47,9 @@ class Link:
         WIRE.debug("%s > %r", self.name, data)
         self._heard = b""
         self._transport.write(data)
-        self._deadline = time.monotonic() + self.line.timeout_s + self.line.wire_time_s(len(data) + reply_bytes) + wait_s
+        self._deadline = (
+            time.monotonic() + self.line.timeout_s + self.line.wire_time_s(len(data) + reply_bytes) + wait_s
+        )
 
     def _fill(self, expected: int = 1) -> None:
         left = self._deadline - time.monotonic()
@@ -57,7 +59,10 @@ class Link:
             return
         half = self._take(len(self._buffer))
         if not self._heard:
-            raise NoReply("no reply", "check the address, the baud rate, the power, and that the firmware speaks this protocol")
+            raise NoReply(
+                "no reply",
+                "check the address, the baud rate, the power, and that the firmware speaks this protocol",
+            )
         what = "the reply broke off" if half else "no valid reply"
         raise NoReply(f"{what}; heard {self._heard!r}", "check the baud rate, the terminators and the cable")
 
@@ -75,7 +80,9 @@ class Link:
         while (end := self._buffer.find(terminator, searched)) < 0:
             if len(self._buffer) > _MAX_FRAME:
                 self._take(len(self._buffer))
-                raise BadReply(f"a frame has no end; heard {self._heard!r}", "check the baud rate and the terminators")
+                raise BadReply(
+                    f"a frame has no end; heard {self._heard!r}", "check the baud rate and the terminators"
+                )
             searched = max(0, len(self._buffer) - len(terminator) + 1)
             self._fill()
         return self._take(end + len(terminator))[:end]

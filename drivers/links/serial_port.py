@@ -29,10 +29,13 @@ def open_failure(address: str, error: Exception) -> DriverError:
         return PortBusy(f"{address} is in use", "close the terminal or program that holds the port")
     if code in (errno.EACCES, errno.EPERM):
         return PortForbidden(
-            f"no permission to open {address}", "join the port's group (often dialout or uucp), then log in again"
+            f"no permission to open {address}",
+            "join the port's group (often dialout or uucp), then log in again",
         )
     if code == errno.ENOENT:
-        return LinkLost(f"{address} does not exist", "plug the board in; `risctl ports` lists the ports that exist")
+        return LinkLost(
+            f"{address} does not exist", "plug the board in; `risctl ports` lists the ports that exist"
+        )
     return LinkLost(f"cannot open {address}: {error}", "check the address, and that the device is on")
 
 
@@ -102,4 +105,7 @@ class SerialTransport:
 def serial_ports() -> list[tuple[str, str]]:
     """Each port's name and description. No port is opened."""
     ports = sorted(list_ports.comports())
-    return [(p.device, p.description if p.vid is None else f"{p.description} (USB {p.vid:04x}:{p.pid:04x})") for p in ports]
+    return [
+        (p.device, p.description if p.vid is None else f"{p.description} (USB {p.vid:04x}:{p.pid:04x})")
+        for p in ports
+    ]

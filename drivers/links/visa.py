@@ -42,16 +42,25 @@ class VisaTransport:
     def open(self) -> None:
         line, manager = self._line, _manager(self._line.visa_library)
         try:
-            resource: Any = manager.open_resource(self._address, open_timeout=max(1, int(line.connect_s * 1000)))
+            resource: Any = manager.open_resource(
+                self._address, open_timeout=max(1, int(line.connect_s * 1000))
+            )
             self._held.callback(resource.close)
             resource.read_termination = resource.write_termination = None
             self._held.enter_context(resource.ignore_warning(StatusCode.success_max_count_read))
             if self._serial:
-                resource.baud_rate, resource.data_bits, resource.parity = line.baud, line.data_bits, Parity[line.parity]
+                resource.baud_rate, resource.data_bits, resource.parity = (
+                    line.baud,
+                    line.data_bits,
+                    Parity[line.parity],
+                )
                 resource.stop_bits, resource.flow_control = _STOP_BITS[line.stop_bits], _FLOW[line.flow]
         except Exception as error:  # backends raise anything, a bare Exception included
             self.close()
-            if getattr(error, "error_code", None) in (StatusCode.error_resource_busy, StatusCode.error_resource_locked):
+            if getattr(error, "error_code", None) in (
+                StatusCode.error_resource_busy,
+                StatusCode.error_resource_locked,
+            ):
                 raise PortBusy(f"{self._address} is in use", "close the program that holds it") from error
             raise open_failure(self._address, error) from error
         self._resource, self._timeout_ms = resource, 0
@@ -67,7 +76,9 @@ class VisaTransport:
             self._resource.timeout = self._timeout_ms = milliseconds
 
     def _lost(self, error: Exception) -> LinkLost:
-        return LinkLost(f"cannot reach {self._address}: {error}", "check the address, and that the device is on")
+        return LinkLost(
+            f"cannot reach {self._address}: {error}", "check the address, and that the device is on"
+        )
 
     def write(self, data: bytes) -> None:
         try:

@@ -11,7 +11,14 @@ from drivers.mock.device import Device
 
 _IDENTITIES = {"pna": "Keysight Technologies,N5247A,mock,1", "zna": "Rohde-Schwarz,ZNA43-4Port,mock,1"}
 _NUMBERS = ("SENS1:FREQ:STAR", "SENS1:FREQ:STOP", "SENS1:SWE:POIN", "SENS1:BWID")
-_ACCEPTED = ("TRIG:SOUR IMM", "SENS1:SWE:MODE HOLD", "INIT1:CONT OFF", "SENS1:SWE:TYPE LIN", "SENS1:AVER OFF", "SENS1:AVER:CLE")
+_ACCEPTED = (
+    "TRIG:SOUR IMM",
+    "SENS1:SWE:MODE HOLD",
+    "INIT1:CONT OFF",
+    "SENS1:SWE:TYPE LIN",
+    "SENS1:AVER OFF",
+    "SENS1:AVER:CLE",
+)
 
 
 class AnalyserDevice(Device):
@@ -48,7 +55,13 @@ class AnalyserDevice(Device):
             power_w = self._power_w()
             return f"{10 * np.log10(max(power_w, 1e-33)) + 30 if self._in_dbm else power_w:.9E}"
         if line == "SYST:ERR?":
-            return self._errors.pop(0) if self._errors else '+0,"No error"' if self._dialect == "pna" else '0,"No error"'
+            return (
+                self._errors.pop(0)
+                if self._errors
+                else '+0,"No error"'
+                if self._dialect == "pna"
+                else '0,"No error"'
+            )
         if line in ("CALC1:DATA? SDATA", "CALC1:DATA? SDAT"):
             if self._selected not in self._traces or self._data is None:
                 raise ValueError('-230,"Data corrupt or stale"')
@@ -56,7 +69,9 @@ class AnalyserDevice(Device):
                 return ",".join(f"{value:.12E}" for value in self._data.view(float))
             block = self._data.astype("<c16" if self._swapped else ">c16").tobytes()
             return b"#%d%d" % (len(str(len(block))), len(block)) + block
-        catalogue = ",".join(f"{name},{parameter}" for name, parameter in self._traces.items()) or "NO CATALOG"
+        catalogue = (
+            ",".join(f"{name},{parameter}" for name, parameter in self._traces.items()) or "NO CATALOG"
+        )
         replies = {"*IDN?": _IDENTITIES[self._dialect], "*OPC?": "1", "CALC1:PAR:CAT:EXT?": f'"{catalogue}"'}
         replies |= {f"{key}?": f"{value:.15g}" for key, value in self._numbers.items()}
         if line not in replies:
@@ -75,7 +90,10 @@ class AnalyserDevice(Device):
             del self._traces[argument.strip("'")]
         elif header in _NUMBERS:
             least, most = (1, 100001) if header.endswith("POIN") else (1, 1e15)
-            if not re.fullmatch(r"\+?\d+\.?\d*(E[-+]?\d+)?", argument) or not least <= float(argument) <= most:
+            if (
+                not re.fullmatch(r"\+?\d+\.?\d*(E[-+]?\d+)?", argument)
+                or not least <= float(argument) <= most
+            ):
                 raise ValueError('-222,"Data out of range"')
             self._numbers[header] = float(argument)
         elif line in ("SENS1:SWE:MODE SING", "INIT1:IMM"):

@@ -31,7 +31,14 @@ class TextDevice(Device):
             for template in filter(None, (command.write, command.read)):
                 if (found := template.match(line)) is None:
                     continue
-                slot = next((s for s in command.slots if all(found.get(key, at) == at for key, at in s.place.items())), None)
+                slot = next(
+                    (
+                        s
+                        for s in command.slots
+                        if all(found.get(key, at) == at for key, at in s.place.items())
+                    ),
+                    None,
+                )
                 if slot is None:
                     continue
                 if template is command.read and command.reply:

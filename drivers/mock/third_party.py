@@ -16,7 +16,14 @@ class OpenSourceRisDevice(Device):
 
     def reset(self) -> bytes:
         super().reset()
-        lines = ("", "Open Source RIS", "Firmware version: 1.1", f"Serial no.: {self.serial}", "Row count: 16", "Column count: 16")
+        lines = (
+            "",
+            "Open Source RIS",
+            "Firmware version: 1.1",
+            f"Serial no.: {self.serial}",
+            "Row count: 16",
+            "Column count: 16",
+        )
         return "\n".join((*lines, "", "#READY!", "")).encode()
 
     def answer(self, request: bytes) -> bytes:
@@ -25,7 +32,11 @@ class OpenSourceRisDevice(Device):
             return b"#OK\n"
         if request == b"!Reset":
             return self.reset()
-        replies = {b"?Pattern": f"#0X{self.active.hex().upper()}\n", b"?SerialNo": f"#SerNo: {self.serial:<3.3}\n", b"?Vext": "#09.14 V\n"}
+        replies = {
+            b"?Pattern": f"#0X{self.active.hex().upper()}\n",
+            b"?SerialNo": f"#SerNo: {self.serial:<3.3}\n",
+            b"?Vext": "#09.14 V\n",
+        }
         return replies.get(request, "").encode()
 
 
@@ -43,5 +54,7 @@ class OpenRisDevice(Device):
         if not re.fullmatch(rb"0[1-3](?:[01](?: [01]){31}(?:;|\Z)){16}", request):
             return b"b"
         start = 512 * (int(request[:2]) - 1)
-        self.latch(self.active[:start] + bytes(digit - 48 for digit in request[2::2]) + self.active[start + 512 :])
+        self.latch(
+            self.active[:start] + bytes(digit - 48 for digit in request[2::2]) + self.active[start + 512 :]
+        )
         return b"a"

@@ -50,7 +50,12 @@ class Wire:
 
     def inject(self, faults: Faults) -> None:
         """Replace the faults, plug the board in, and count requests from here."""
-        self.faults, self._random, self.requests, self._away_until = faults, random.Random(faults.seed), 0, 0.0
+        self.faults, self._random, self.requests, self._away_until = (
+            faults,
+            random.Random(faults.seed),
+            0,
+            0.0,
+        )
         self.device.stuck = {} if faults.stuck_bit is None else {faults.stuck_bit: faults.stuck_level}
         self.device.latch(self.device.active)
 
@@ -67,7 +72,11 @@ class Wire:
         if not data:
             return data
         at = self._random.randrange(len(data))
-        instead = {"corrupt": bytes([data[at] ^ 1 << self._random.randrange(8)]), "lose": b"", "double": data[at : at + 1] * 2}
+        instead = {
+            "corrupt": bytes([data[at] ^ 1 << self._random.randrange(8)]),
+            "lose": b"",
+            "double": data[at : at + 1] * 2,
+        }
         return data[:at] + instead[kind] + data[at + 1 :]
 
     def _exchange(self, request: bytes) -> None:
@@ -85,7 +94,9 @@ class Wire:
             return
         if now < self._deaf_until:
             return
-        kinds = [kind for kind in ("corrupt", "lose", "double") if self._random.random() < getattr(faults, kind)]
+        kinds = [
+            kind for kind in ("corrupt", "lose", "double") if self._random.random() < getattr(faults, kind)
+        ]
         outward = self._random.random() < 0.5
         for kind in kinds if outward else ():
             request = self._damaged(request, kind)
@@ -94,9 +105,13 @@ class Wire:
             reply = self._damaged(reply, kind)
         if faults.boot_text and self.requests == 1:
             reply = _BOOT_TEXT + reply
-        self._busy_until = max(now, self._busy_until) + (10 * (len(request) + len(reply)) / faults.baud if faults.baud else 0)
+        self._busy_until = max(now, self._busy_until) + (
+            10 * (len(request) + len(reply)) / faults.baud if faults.baud else 0
+        )
         if reply:
-            self._replies.append((self._busy_until + faults.late_s * (self._random.random() < faults.late), reply))
+            self._replies.append(
+                (self._busy_until + faults.late_s * (self._random.random() < faults.late), reply)
+            )
 
     def receive(self, data: bytes) -> None:
         end = self.device.terminator
@@ -132,7 +147,9 @@ class MockTransport:
         self._check()
 
     def close(self) -> None:
-        if not self.wire.device.terminator:  # such a protocol runs over TCP, where a close loses what is in flight
+        if (
+            not self.wire.device.terminator
+        ):  # such a protocol runs over TCP, where a close loses what is in flight
             self.wire.hang_up()
 
     def write(self, data: bytes) -> None:

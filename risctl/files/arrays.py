@@ -11,7 +11,9 @@ from sim.scene import Array
 _REMAKE = "make the file again for this bench"
 
 
-def section(value: Any, where: str, keys: Collection[str] | None = None, required: Collection[str] = ()) -> dict[str, Any]:
+def section(
+    value: Any, where: str, keys: Collection[str] | None = None, required: Collection[str] = ()
+) -> dict[str, Any]:
     """An object with no keys but `keys`, and all of `required`."""
     if not isinstance(value, dict):
         raise InputError(f"{where} is missing, or not an object", _REMAKE)
@@ -31,10 +33,14 @@ def numbers(value: Any, where: str, shape: tuple[int, ...] | None = None) -> Arr
         if array.dtype.kind not in "iuf":
             raise ValueError
     except ValueError:
-        raise InputError(f"{where} is not a regular array of numbers", "give rows of equal length, numbers only") from None
+        raise InputError(
+            f"{where} is not a regular array of numbers", "give rows of equal length, numbers only"
+        ) from None
     # MATLAB's jsonencode drops the dimensions of length 1.
     if shape is not None and [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
-        raise InputError(f"{where} has the shape {list(array.shape)}, but the bench needs {list(shape)}", _REMAKE)
+        raise InputError(
+            f"{where} has the shape {list(array.shape)}, but the bench needs {list(shape)}", _REMAKE
+        )
     if not (np.abs(array) < 1e100).all():
         place = "".join(f"[{n}]" for n in np.argwhere(~(np.abs(array) < 1e100))[0])
         raise InputError(f"{where}{place} is NaN or infinite", "give finite numbers")

@@ -98,25 +98,48 @@ class Bench:
         self.need_boards()
         names = [n for n, mount in self.mounts.items() if mount.index or not surfaces_only]
         if name is None and len(names) != 1:
-            raise InputError(f"{self.path} has {len(names)} boards that could be meant", f"name one of: {', '.join(names)}")
+            raise InputError(
+                f"{self.path} has {len(names)} boards that could be meant", f"name one of: {', '.join(names)}"
+            )
         check_choice("board", names[0] if name is None else name, names)
         return self.mounts[names[0] if name is None else name]
 
     def digest(self) -> str:
         """Changes with anything that changes a result."""
         maps = [mount.layout.digest for mount in self.mounts.values()]
-        return hashlib.sha256(json.dumps([repr(self.scene), maps, self.calibration.document()], default=lambda a: a.tolist()).encode()).hexdigest()
+        return hashlib.sha256(
+            json.dumps(
+                [repr(self.scene), maps, self.calibration.document()], default=lambda a: a.tolist()
+            ).encode()
+        ).hexdigest()
 
 
-def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene) -> Mount:
+def _mount(
+    index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene
+) -> Mount:
     layout = fit_layout(board_map, array.grid)
     line = table.port.over(board_map.file.port).line()
-    mount = Mount(array.name, index, layout, hardware_for(layout, scene.band), table.address, line, table.serial, table.options)
+    mount = Mount(
+        array.name,
+        index,
+        layout,
+        hardware_for(layout, scene.band),
+        table.address,
+        line,
+        table.serial,
+        table.options,
+    )
     make_board(layout, array.name, table.options, table.serial)
     pitch = board_map.file.pitch
-    if pitch and isinstance(array, Surface) and any(abs(a / b - 1) > 0.01 for a, b in zip(array.pitch_m, pitch, strict=True)):
+    if (
+        pitch
+        and isinstance(array, Surface)
+        and any(abs(a / b - 1) > 0.01 for a, b in zip(array.pitch_m, pitch, strict=True))
+    ):
         wanted = ", ".join(f'"{with_prefix(p, "m")}"' for p in pitch)
-        raise InputError(f"map {board_map.name} has another pitch than the surface", f"set pitch = [{wanted}]")
+        raise InputError(
+            f"map {board_map.name} has another pitch than the surface", f"set pitch = [{wanted}]"
+        )
     return mount
 
 
@@ -135,7 +158,9 @@ def _mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
 
 
 def _check_addresses(file: BenchFile, mounts: Mapping[str, Mount]) -> None:
-    addresses = {mount.key: mount.address for mount in mounts.values()} | {"instrument": file.instrument and file.instrument.address}
+    addresses = {mount.key: mount.address for mount in mounts.values()} | {
+        "instrument": file.instrument and file.instrument.address
+    }
     owners: dict[str, str] = {}
     for key, address in addresses.items():
         if address is None or address == MOCK:
@@ -145,11 +170,17 @@ def _check_addresses(file: BenchFile, mounts: Mapping[str, Mount]) -> None:
         except ConfigError as error:
             raise InputError(f"{key}.address: {error}", error.hint) from None
         if owners.setdefault(canonical(address), key) != key:
-            raise InputError(f"{key}.address {address!r} is also that of {owners[canonical(address)]}", "give each its own address")
+            raise InputError(
+                f"{key}.address {address!r} is also that of {owners[canonical(address)]}",
+                "give each its own address",
+            )
 
 
 def _check_instrument(table: InstrumentTable, scene: Scene) -> None:
-    for key, named, options in (("user", table.user, scene.users), ("surface", table.surface, scene.surfaces)):
+    for key, named, options in (
+        ("user", table.user, scene.users),
+        ("surface", table.surface, scene.surfaces),
+    ):
         try:
             check_choice(key, named or options[0].name, [option.name for option in options])
         except InputError as error:
@@ -157,7 +188,9 @@ def _check_instrument(table: InstrumentTable, scene: Scene) -> None:
     if table.user is None and len(scene.users) > 1:
         raise InputError("instrument.user is missing", "name the user whose place the instrument takes")
     if table.chain >= scene.bs.rf_chains:
-        raise InputError(f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}")
+        raise InputError(
+            f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}"
+        )
 
 
 def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
@@ -167,12 +200,19 @@ def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
         sides = mount.layout.map.sides
         longest_s = max(high - low for low, high, _ in (delay_reach(mount.hardware, side) for side in sides))
         if mount.index:
-            surfaces[mount.index - 1] = replace(surfaces[mount.index - 1], usable_sides=sides, max_delay_s=longest_s)
+            surfaces[mount.index - 1] = replace(
+                surfaces[mount.index - 1], usable_sides=sides, max_delay_s=longest_s
+            )
         else:
             bs = replace(bs, max_delay_s=longest_s)
     scene = replace(scene, bs=bs, surfaces=tuple(surfaces))
-    if not any(user.weight and reached for user, reached in zip(scene.users, scene.reach.any(0), strict=True)):
-        raise InputError("every user is on a side that the boards do not serve", "move a user, or use a board with both sides")
+    if not any(
+        user.weight and reached for user, reached in zip(scene.users, scene.reach.any(0), strict=True)
+    ):
+        raise InputError(
+            "every user is on a side that the boards do not serve",
+            "move a user, or use a board with both sides",
+        )
     return scene
 
 
@@ -191,9 +231,14 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         raise error.at(path) from None
     if calibrated and file.calibration != "":
         if stored.exists():
-            return replace(bench, calibration=load_calibration(stored, bench.scene, {n: m.layout for n, m in mounts.items()}))
+            return replace(
+                bench,
+                calibration=load_calibration(stored, bench.scene, {n: m.layout for n, m in mounts.items()}),
+            )
         if file.calibration:
-            LOG.warning("%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored)
+            LOG.warning(
+                "%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored
+            )
     return bench
 
 

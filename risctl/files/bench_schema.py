@@ -7,7 +7,22 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from risctl.errors import InputError
 from risctl.files.schema import (
-    Count, Decibels, Length, Listed, Name, Number, Pitch, PortTable, RadioFrequency, Seconds, Shape, Share, Table, Whole, Word, unit_of,
+    Count,
+    Decibels,
+    Length,
+    Listed,
+    Name,
+    Number,
+    Pitch,
+    PortTable,
+    RadioFrequency,
+    Seconds,
+    Shape,
+    Share,
+    Table,
+    Whole,
+    Word,
+    unit_of,
 )
 from risctl.files.units import quantity, split_quantity
 
@@ -16,9 +31,18 @@ MAX_ELEMENTS = 512 * 512
 
 def _at_most(limit: int, what: str) -> AfterValidator:
     def check(value: Any) -> Any:
-        size = value if isinstance(value, int) else value[0] * value[1] if isinstance(value, tuple) else len(value)
+        size = (
+            value
+            if isinstance(value, int)
+            else value[0] * value[1]
+            if isinstance(value, tuple)
+            else len(value)
+        )
         if size > limit:
-            raise InputError(f"{size:,} {what} are past the limit of {limit:,}", "use fewer; docs/bench.md lists the limits")
+            raise InputError(
+                f"{size:,} {what} are past the limit of {limit:,}",
+                "use fewer; docs/bench.md lists the limits",
+            )
         return value
 
     return AfterValidator(check)
@@ -27,20 +51,27 @@ def _at_most(limit: int, what: str) -> AfterValidator:
 def _power(value: object) -> float:
     watts = quantity(value, "power")
     if not 1e-30 <= watts <= 1e9:
-        raise InputError(f"{value!r} is no usable power; a number without a unit is in W", 'write its unit, as in "-85 dBm"')
+        raise InputError(
+            f"{value!r} is no usable power; a number without a unit is in W",
+            'write its unit, as in "-85 dBm"',
+        )
     return watts
 
 
 def _bandwidth(value: object) -> float:
     hertz = quantity(value, "frequency")
     if 0 < hertz < 1e3 and not split_quantity(value)[1]:
-        raise InputError(f"{hertz:g} has no unit, so it would be in Hz", f'write its unit, as in "{hertz:g} MHz"')
+        raise InputError(
+            f"{hertz:g} has no unit, so it would be in Hz", f'write its unit, as in "{hertz:g} MHz"'
+        )
     return hertz
 
 
 def _direction(vector: tuple[float, float, float]) -> tuple[float, float, float]:
     if not 1e-9 <= max(map(abs, vector)) <= 1e9:
-        raise InputError(f"{list(vector)} is no direction", "give a vector that is not zero, such as [0, -1, 0]")
+        raise InputError(
+            f"{list(vector)} is no direction", "give a vector that is not zero, such as [0, -1, 0]"
+        )
     return vector
 
 
@@ -76,7 +107,10 @@ class BandTable(Table):
     @model_validator(mode="after")
     def _above_zero(self) -> "BandTable":
         if self.bandwidth >= 2 * self.center:
-            raise InputError("the bandwidth reaches down to 0 Hz", "make bandwidth less than twice center; check their units")
+            raise InputError(
+                "the bandwidth reaches down to 0 Hz",
+                "make bandwidth less than twice center; check their units",
+            )
         return self
 
 

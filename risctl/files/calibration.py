@@ -39,12 +39,28 @@ class ArrayCalibration:
 
     def flaws(self, users: Sequence[str]) -> Flaws:
         sides, none = len(self.gain), np.zeros(len(self.stray_hz), complex)
-        stray = np.array([self.stray.get(user, none) for user in users]) if set(users) & set(self.stray) else None
-        return Flaws(self.center_hz, self.gain.reshape(sides, -1), self.delay_s.reshape(sides, -1), self.stray_hz, stray)
+        stray = (
+            np.array([self.stray.get(user, none) for user in users]) if set(users) & set(self.stray) else None
+        )
+        return Flaws(
+            self.center_hz,
+            self.gain.reshape(sides, -1),
+            self.delay_s.reshape(sides, -1),
+            self.stray_hz,
+            stray,
+        )
 
     def section(self) -> dict[str, Any]:
         stray = {user: complex_section(values) for user, values in self.stray.items()}
-        values = (self.map_id, self.center_hz, dict(self.places_m), complex_section(self.gain), self.delay_s, self.stray_hz, stray)
+        values = (
+            self.map_id,
+            self.center_hz,
+            dict(self.places_m),
+            complex_section(self.gain),
+            self.delay_s,
+            self.stray_hz,
+            stray,
+        )
         return dict(zip(_KEYS, values, strict=True))
 
 
@@ -63,24 +79,47 @@ def _parse(value: Any, where: str, layout: Layout, scene: Scene) -> ArrayCalibra
     table, grid = section(value, where, _KEYS, _KEYS), layout.grid
     center_hz = float(numbers(table["center_hz"], f"{where}.center_hz", ()))
     if table["map"] != layout.map_id:
-        raise InputError(f"{where} was measured with another map ({table['map']}) than the bench's ({layout.map_id})")
+        raise InputError(
+            f"{where} was measured with another map ({table['map']}) than the bench's ({layout.map_id})"
+        )
     if not math.isclose(center_hz, scene.band.center_hz, rel_tol=1e-6):
-        raise InputError(f"{where} was measured at {center_hz:g} Hz, not at the bench's {scene.band.center_hz:g} Hz")
+        raise InputError(
+            f"{where} was measured at {center_hz:g} Hz, not at the bench's {scene.band.center_hz:g} Hz"
+        )
     gain = complex_numbers(table["gain"], f"{where}.gain", (grid.sides, *grid.shape))
     delay = numbers(table["delay_s"], f"{where}.delay_s", (grid.sides, *grid.groups))
     stray_hz = numbers(table["stray_hz"], f"{where}.stray_hz").ravel()
-    stray = {u: complex_numbers(v, f"{where}.stray.{u}", stray_hz.shape) for u, v in section(table["stray"], f"{where}.stray").items()}
-    return ArrayCalibration(layout.map_id, center_hz, section(table["places_m"], f"{where}.places_m"), gain, delay, stray_hz, stray)
+    stray = {
+        u: complex_numbers(v, f"{where}.stray.{u}", stray_hz.shape)
+        for u, v in section(table["stray"], f"{where}.stray").items()
+    }
+    return ArrayCalibration(
+        layout.map_id,
+        center_hz,
+        section(table["places_m"], f"{where}.places_m"),
+        gain,
+        delay,
+        stray_hz,
+        stray,
+    )
 
 
 def load_calibration(path: Path, scene: Scene, layouts: Mapping[str, Layout]) -> Calibration:
     document = read_json(path, FORMAT)
     try:
-        tables = section(section(document, "the file", ("format", "arrays"), ("arrays",))["arrays"], "arrays", layouts)
-        arrays = {name: _parse(value, f"arrays.{name}", layouts[name], scene) for name, value in tables.items()}
+        tables = section(
+            section(document, "the file", ("format", "arrays"), ("arrays",))["arrays"], "arrays", layouts
+        )
+        arrays = {
+            name: _parse(value, f"arrays.{name}", layouts[name], scene) for name, value in tables.items()
+        }
     except InputError as error:
         raise InputError(f"{path}: {error}", _REMEDY) from None
     for index, array in enumerate(scene.arrays):
         if array.name in arrays and arrays[array.name].places_m != places(scene, index):
-            LOG.warning("%s: %s or the base station has moved since it was measured; run `risctl tune` again", path, array.name)
+            LOG.warning(
+                "%s: %s or the base station has moved since it was measured; run `risctl tune` again",
+                path,
+                array.name,
+            )
     return Calibration(arrays)

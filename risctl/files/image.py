@@ -39,20 +39,35 @@ class BoardImage:
         except (TypeError, ValueError):
             raise InputError(f"{where}.registers is not a list of hexadecimal lines", _AGAIN) from None
         if "crc32" in table and str(table["crc32"]).lower() != f"{zlib.crc32(registers):08x}":
-            raise InputError(f"{where}.registers do not match their crc32", f"{_AGAIN}, or remove crc32 if you edited them on purpose")
+            raise InputError(
+                f"{where}.registers do not match their crc32",
+                f"{_AGAIN}, or remove crc32 if you edited them on purpose",
+            )
         return cls(str(identity["id"]), str(identity["digest"]), registers)
 
     def section(self) -> dict[str, Any]:
         lines = [self.registers[start : start + 32].hex() for start in range(0, len(self.registers), 32)]
-        return {"map": {"id": self.map_id, "digest": self.digest}, "crc32": f"{zlib.crc32(self.registers):08x}", "registers": lines}
+        return {
+            "map": {"id": self.map_id, "digest": self.digest},
+            "crc32": f"{zlib.crc32(self.registers):08x}",
+            "registers": lines,
+        }
 
     def checked(self, layout: Layout, where: str) -> bytes:
         if self.map_id != layout.map_id:
-            raise InputError(f"{where} was made for another map or size ({self.map_id}) than the bench's ({layout.map_id})", _AGAIN)
+            raise InputError(
+                f"{where} was made for another map or size ({self.map_id}) than the bench's ({layout.map_id})",
+                _AGAIN,
+            )
         if self.digest != layout.digest:
-            raise InputError(f"{where} was made for another version of the map {layout.map.name}, whose codes meant other values", _AGAIN)
+            raise InputError(
+                f"{where} was made for another version of the map {layout.map.name}, whose codes meant other values",
+                _AGAIN,
+            )
         if len(self.registers) != layout.size:
-            raise InputError(f"{where} has {len(self.registers)} bytes of registers, not {layout.size}", _AGAIN)
+            raise InputError(
+                f"{where} has {len(self.registers)} bytes of registers, not {layout.size}", _AGAIN
+            )
         return self.registers
 
 
@@ -75,7 +90,10 @@ class Image:
         return {name: board.registers for name, board in self.boards.items()}
 
     def save(self, path: PathLike) -> None:
-        document: dict[str, Any] = {"format": FORMAT, "boards": {name: b.section() for name, b in self.boards.items()}}
+        document: dict[str, Any] = {
+            "format": FORMAT,
+            "boards": {name: b.section() for name, b in self.boards.items()},
+        }
         if self.ideal:
             document["ideal"] = dict(self.ideal)
         if self.precoder is not None:
@@ -90,9 +108,16 @@ class Image:
         bench.need_boards()
         for name in (*self.boards, *bench.mounts):
             if name not in self.boards or name not in bench.mounts:
-                problem = f"is not a board of {bench.path}" if name in self.boards else f"is missing, but {bench.path} has that board"
+                problem = (
+                    f"is not a board of {bench.path}"
+                    if name in self.boards
+                    else f"is missing, but {bench.path} has that board"
+                )
                 raise InputError(f"{self.where(name)} {problem}", _AGAIN)
-        return {name: self.boards[name].checked(mount.layout, self.where(name)) for name, mount in bench.mounts.items()}
+        return {
+            name: self.boards[name].checked(mount.layout, self.where(name))
+            for name, mount in bench.mounts.items()
+        }
 
     def coded(self, bench: Bench, name: str) -> Coded:
         """What one board does with its bytes."""
@@ -105,7 +130,10 @@ class Image:
 def parse_image(document: dict[str, Any], path: Path) -> Image:
     try:
         section(document, "the file", ("format", "boards", "ideal", "precoder"), ("boards",))
-        boards = {name: BoardImage.parse(value, f"boards.{name}") for name, value in section(document["boards"], "boards").items()}
+        boards = {
+            name: BoardImage.parse(value, f"boards.{name}")
+            for name, value in section(document["boards"], "boards").items()
+        }
         precoder = complex_numbers(document["precoder"], "precoder") if "precoder" in document else None
         return Image(boards, precoder, section(document.get("ideal", {}), "ideal"), path)
     except InputError as error:

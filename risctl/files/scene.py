@@ -16,19 +16,36 @@ def _check_size(file: BenchFile) -> None:
     elements = sum(math.prod(s.elements) for s in file.surface)
     products = [
         ("elements × users", elements * len(file.user), 1 << 23),
-        ("subcarriers × (the more of users and chains)²", file.band.subcarriers * max(len(file.user), file.bs.rf_chains) ** 2, 1 << 24),
-        ("elements × antennas, with a spherical wavefront,", elements * file.bs.antennas * (file.link.wavefront == "spherical"), 1 << 27),
+        (
+            "subcarriers × (the more of users and chains)²",
+            file.band.subcarriers * max(len(file.user), file.bs.rf_chains) ** 2,
+            1 << 24,
+        ),
+        (
+            "elements × antennas, with a spherical wavefront,",
+            elements * file.bs.antennas * (file.link.wavefront == "spherical"),
+            1 << 27,
+        ),
     ]
     for what, size, limit in products:
         if size > limit:
-            raise InputError(f"{what} is {size:,}, past the limit of {limit:,}", "use fewer; docs/bench.md lists the limits")
+            raise InputError(
+                f"{what} is {size:,}, past the limit of {limit:,}",
+                "use fewer; docs/bench.md lists the limits",
+            )
 
 
 def _check_names(file: BenchFile) -> None:
-    for table, names in (("surface", ["bs", *(s.name for s in file.surface)]), ("user", [u.name for u in file.user])):
+    for table, names in (
+        ("surface", ["bs", *(s.name for s in file.surface)]),
+        ("user", [u.name for u in file.user]),
+    ):
         for name in names:
             if names.count(name) > 1:
-                raise InputError(f"{table}[{name}].name is already taken", 'give each its own name; "bs" is the base station')
+                raise InputError(
+                    f"{table}[{name}].name is already taken",
+                    'give each its own name; "bs" is the base station',
+                )
     if not any(user.weight for user in file.user):
         raise InputError("every user has weight 0", "give at least one user a weight above 0")
 
@@ -36,29 +53,53 @@ def _check_names(file: BenchFile) -> None:
 def _surface(table: SurfaceTable, band: Band) -> Surface:
     where, pitch = f"surface[{table.name}]", table.pitch or (band.wavelength_m / 2,) * 2
     if table.subsurfaces and any(n % s for n, s in zip(table.elements, table.subsurfaces, strict=True)):
-        message = f"{where}.subsurfaces {list(table.subsurfaces)} do not divide its elements {list(table.elements)}"
+        message = (
+            f"{where}.subsurfaces {list(table.subsurfaces)} do not divide its elements {list(table.elements)}"
+        )
         raise InputError(message, "choose counts that divide the rows and the columns")
     if np.linalg.norm(np.cross(unit(table.up), unit(table.normal))) < 1e-6:
-        raise InputError(f"{where}.up is parallel to its normal", "give an `up` that lies in the surface, such as [0, 1, 0]")
+        raise InputError(
+            f"{where}.up is parallel to its normal",
+            "give an `up` that lies in the surface, such as [0, 1, 0]",
+        )
     if max(pitch) > 50 * band.wavelength_m:
         message = f"{where}.pitch is {max(pitch) / band.wavelength_m:.0f} wavelengths; a number without a unit is in metres"
         raise InputError(message, 'write its unit, as in "13 mm"')
-    return Surface(table.name, table.position, table.normal, table.elements, pitch, table.up, table.subsurfaces, table.feed)
+    return Surface(
+        table.name,
+        table.position,
+        table.normal,
+        table.elements,
+        pitch,
+        table.up,
+        table.subsurfaces,
+        table.feed,
+    )
 
 
 def _check_places(scene: Scene) -> None:
     for surface in scene.surfaces:
-        for where, point in (("bs", scene.bs.position_m), *((f"user[{u.name}]", u.position_m) for u in scene.users)):
+        for where, point in (
+            ("bs", scene.bs.position_m),
+            *((f"user[{u.name}]", u.position_m) for u in scene.users),
+        ):
             height, distance = surface.height_of(point), math.dist(point, surface.position_m)
             if distance < scene.band.wavelength_m / 2:
-                raise InputError(f"{where}.position is on top of the surface {surface.name}", "move it away from the surface")
+                raise InputError(
+                    f"{where}.position is on top of the surface {surface.name}",
+                    "move it away from the surface",
+                )
             if abs(height) < 1e-6 * distance:
-                raise InputError(f"{where}.position lies in the plane of the surface {surface.name}", "move it to one side")
+                raise InputError(
+                    f"{where}.position lies in the plane of the surface {surface.name}", "move it to one side"
+                )
             if where == "bs" and height < 0:
                 hint = "turn the surface's `normal` toward the base station"
                 raise InputError(f"bs.position is behind the surface {surface.name}", hint)
     if path_gain(scene).max() * scene.power_w < 1e-30:
-        raise InputError("link: no signal reaches any user", "check the units of absorption (1/m), power and the positions")
+        raise InputError(
+            "link: no signal reaches any user", "check the units of absorption (1/m), power and the positions"
+        )
 
 
 def build_scene(file: BenchFile) -> Scene:
@@ -66,12 +107,23 @@ def build_scene(file: BenchFile) -> Scene:
     _check_names(file)
     band, table = Band(file.band.center, file.band.bandwidth, file.band.subcarriers), file.bs
     if table.antennas % (table.delays_per_chain or 1):
-        message = f"bs.delays_per_chain {table.delays_per_chain} does not divide its {table.antennas} antennas"
+        message = (
+            f"bs.delays_per_chain {table.delays_per_chain} does not divide its {table.antennas} antennas"
+        )
         raise InputError(message, "choose a count that divides the antennas")
-    bs = BaseStation(table.position, band.wavelength_m / 2, table.axis, table.antennas, table.rf_chains, table.delays_per_chain)
+    bs = BaseStation(
+        table.position,
+        band.wavelength_m / 2,
+        table.axis,
+        table.antennas,
+        table.rf_chains,
+        table.delays_per_chain,
+    )
     surfaces = tuple(_surface(surface, band) for surface in file.surface)
     users = tuple(User(user.name, user.position, user.weight) for user in file.user)
-    scene = Scene(band, file.link.power, file.link.noise, bs, surfaces, users, file.link.absorption, file.link.wavefront)
+    scene = Scene(
+        band, file.link.power, file.link.noise, bs, surfaces, users, file.link.absorption, file.link.wavefront
+    )
     _check_places(scene)
     return scene
 

@@ -22,7 +22,9 @@ def unit_of(kind: str, bare: str | None = None) -> BeforeValidator:
 def _name(value: object) -> str:
     text = str(value).strip() if type(value) in (str, int) else ""
     if not (0 < len(text) <= 200 and text.replace("\xa0", " ").isprintable()):
-        raise InputError(f"{value!r} is not a name", "write one line of text in quotes, of up to 200 characters")
+        raise InputError(
+            f"{value!r} is not a name", "write one line of text in quotes, of up to 200 characters"
+        )
     return text
 
 
@@ -43,7 +45,10 @@ def _pair(value: object) -> object:
 
 def _radio_frequency(value: float) -> float:
     if not 1e6 <= value <= 1e15:
-        raise InputError(f"{value:g} Hz is no radio frequency; a number without a unit is in Hz", f'write its unit, as in "{value:g} GHz"')
+        raise InputError(
+            f"{value:g} Hz is no radio frequency; a number without a unit is in Hz",
+            f'write its unit, as in "{value:g} GHz"',
+        )
     return value
 
 
@@ -88,7 +93,9 @@ class PortTable(Table):
 
     def line(self) -> LineSettings:
         values = self.model_dump()
-        return LineSettings(timeout_s=values.pop("timeout"), connect_s=values.pop("connect_timeout"), **values)
+        return LineSettings(
+            timeout_s=values.pop("timeout"), connect_s=values.pop("connect_timeout"), **values
+        )
 
 
 def _tables_in(annotation: Any) -> Iterator[type[Table]]:
@@ -104,7 +111,12 @@ def _unknown_key_hint(model: type[Table], location: tuple[int | str, ...]) -> st
         if isinstance(step, str):
             model = next(_tables_in(model.model_fields[step].annotation))
     hint = suggest(key, model.model_fields)
-    homes = [name for name, f in root.model_fields.items() for table in _tables_in(f.annotation) if key in table.model_fields]
+    homes = [
+        name
+        for name, f in root.model_fields.items()
+        for table in _tables_in(f.annotation)
+        if key in table.model_fields
+    ]
     return f"{key!r} belongs under [{homes[0]}]" if homes and hint.startswith("choose") else hint
 
 
@@ -134,8 +146,17 @@ def validate(model: type[M], document: Any, source: object) -> M:
     if error["type"] == "extra_forbidden":
         raise InputError(f"{where} is not a known key", _unknown_key_hint(model, location))
     if error["type"] == "missing":
-        raise InputError(f"{where} is missing", "add it; `risctl init` writes an example" if "bench" in model.__module__ else "add it")
+        raise InputError(
+            f"{where} is missing",
+            "add it; `risctl init` writes an example" if "bench" in model.__module__ else "add it",
+        )
     if error["type"] == "literal_error":
         raise InputError(f"{where} is {error['input']!r}", f"write {context['expected']}")
-    demand = re.sub(r"^\w+ should", "it should", error["msg"]).replace(" after validation", "").replace("tuple", "list")
-    raise InputError(f"{where} is {str(error['input'])[:60]}", re.sub(r"dictionary or instance of \w+", "table", demand))
+    demand = (
+        re.sub(r"^\w+ should", "it should", error["msg"])
+        .replace(" after validation", "")
+        .replace("tuple", "list")
+    )
+    raise InputError(
+        f"{where} is {str(error['input'])[:60]}", re.sub(r"dictionary or instance of \w+", "table", demand)
+    )

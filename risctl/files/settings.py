@@ -24,9 +24,15 @@ def array_section(settings: ArraySettings) -> dict[str, Any]:
     """One array as it stands in a file."""
     grid = settings.grid
     if grid.sides == 1:
-        return {"phase_rad": settings.phase2_rad.reshape(grid.shape), "delay_s": settings.delay_s.reshape(grid.groups)}
+        return {
+            "phase_rad": settings.phase2_rad.reshape(grid.shape),
+            "delay_s": settings.delay_s.reshape(grid.groups),
+        }
     return {
-        side: {key: getattr(settings, key)[index].reshape(grid.groups if key == "delay_s" else grid.shape) for key in _SIDE_KEYS}
+        side: {
+            key: getattr(settings, key)[index].reshape(grid.groups if key == "delay_s" else grid.shape)
+            for key in _SIDE_KEYS
+        }
         for index, side in enumerate(SIDES)
     }
 
@@ -41,9 +47,17 @@ def parse_array(value: Any, where: str, grid: Grid) -> ArraySettings:
     if grid.sides == 1:
         table = section(value, where, ("phase_rad", "delay_s"))
         phase = part(table, "phase_rad", where)[None]
-        return ArraySettings(grid, np.zeros_like(phase), phase, np.ones_like(phase), part(table, "delay_s", where)[None])
-    sides = {side: section(section(value, where, SIDES).get(side, {}), f"{where}.{side}", _SIDE_KEYS) for side in SIDES}
-    return ArraySettings(grid, *(np.array([part(t, key, f"{where}.{side}") for side, t in sides.items()]) for key in _SIDE_KEYS))
+        return ArraySettings(
+            grid, np.zeros_like(phase), phase, np.ones_like(phase), part(table, "delay_s", where)[None]
+        )
+    sides = {
+        side: section(section(value, where, SIDES).get(side, {}), f"{where}.{side}", _SIDE_KEYS)
+        for side in SIDES
+    }
+    return ArraySettings(
+        grid,
+        *(np.array([part(t, key, f"{where}.{side}") for side, t in sides.items()]) for key in _SIDE_KEYS),
+    )
 
 
 def precoder_shape(scene: Scene) -> tuple[int, int, int]:
@@ -52,7 +66,9 @@ def precoder_shape(scene: Scene) -> tuple[int, int, int]:
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
-        yield from _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+        yield from (
+            _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,23 +97,34 @@ class Settings:
             from scipy.io import savemat
 
             # A cell array, since a surface's name need not be a MATLAB identifier.
-            cells = np.array([{"name": name, **sides} for name, sides in document["surfaces"].items()], object)
-            savemat(buffer, document | {"surfaces": cells, "users": np.array(users, object)}, do_compression=True)
+            cells = np.array(
+                [{"name": name, **sides} for name, sides in document["surfaces"].items()], object
+            )
+            savemat(
+                buffer, document | {"surfaces": cells, "users": np.array(users, object)}, do_compression=True
+            )
         return write_file(path, buffer.getvalue())
 
     def for_bench(self, bench: Bench) -> sim.settings.Settings:
         """The values, once they are known to have the bench's shapes."""
-        grids = [(a.grid.shape, a.grid.groups, a.grid.combined) for a in (*self.values.arrays, *bench.scene.arrays)]
+        grids = [
+            (a.grid.shape, a.grid.groups, a.grid.combined) for a in (*self.values.arrays, *bench.scene.arrays)
+        ]
         count = len(self.values.arrays)
         if grids[:count] != grids[count:] or self.values.precoder.shape != precoder_shape(bench.scene):
-            raise InputError(f"the settings were made for other arrays, users or subcarriers than {bench.path}", "design them again")
+            raise InputError(
+                f"the settings were made for other arrays, users or subcarriers than {bench.path}",
+                "design them again",
+            )
         return self.values
 
 
 def parse_settings(document: dict[str, Any], bench: Bench, source: object) -> Settings:
     scene, names = bench.scene, [s.name for s in bench.scene.surfaces]
     try:
-        section(document, "the file", ("format", "bs", "surfaces", "precoder"), ("bs", "surfaces", "precoder"))
+        section(
+            document, "the file", ("format", "bs", "surfaces", "precoder"), ("bs", "surfaces", "precoder")
+        )
         tables = section(document["surfaces"], "surfaces", names, names)
         surfaces = (parse_array(tables[s.name], f"surfaces.{s.name}", s.grid) for s in scene.surfaces)
         arrays = (parse_array(document["bs"], "bs", scene.bs.grid), *surfaces)

@@ -31,13 +31,18 @@ class Sheet:
     def find(self, pattern: str) -> str | None:
         found = [column for column in self.columns if re.fullmatch(pattern, column)]
         if len(found) > 1:
-            raise InputError(f"{self.path}: the columns {found[0]!r} and {found[1]!r} say the same thing", "remove or rename one")
+            raise InputError(
+                f"{self.path}: the columns {found[0]!r} and {found[1]!r} say the same thing",
+                "remove or rename one",
+            )
         return found[0] if found else None
 
     def texts(self, column: str) -> list[str]:
         at = self.columns.index(column)
         cells = (cells[at] if at < len(cells) else "" for _, cells in self.rows)
-        return [cell[1:] if cell.startswith(tuple("'" + sign for sign in _FORMULA)) else cell for cell in cells]
+        return [
+            cell[1:] if cell.startswith(tuple("'" + sign for sign in _FORMULA)) else cell for cell in cells
+        ]
 
     def numbers(self, column: str, kind: str, bare: str | None = None) -> list[float]:
         values = []
@@ -67,12 +72,19 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
             body = [(n, row) for n, row in rows[at + 1 :] if row != cells and "".join(row).upper() != "END"]
             for line, row in body:
                 if any(row[len(columns) :]):
-                    raise InputError(f"{path}, line {line} has more cells than the header", "with decimal commas, part the cells with semicolons")
+                    raise InputError(
+                        f"{path}, line {line} has more cells than the header",
+                        "with decimal commas, part the cells with semicolons",
+                    )
             if not body:
                 raise InputError(f"{path} has no rows under its header", "add the data")
-            commas = any(re.fullmatch(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?", cell) for _, row in body for cell in row)
+            commas = any(
+                re.fullmatch(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?", cell) for _, row in body for cell in row
+            )
             return Sheet(path, columns, body, delimiter == ";" or commas)
-    raise InputError(f"{path} has no header row with {wanted}", "add one; docs/calibration.md shows the columns")
+    raise InputError(
+        f"{path} has no header row with {wanted}", "add one; docs/calibration.md shows the columns"
+    )
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -84,6 +96,10 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[obj
         return f"{value:.12g}" if isinstance(value, float) else value
 
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for rows in ([header], rows) for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows(
+        [cell(value) for value in row] for rows in ([header], rows) for row in rows
+    )
     text = buffer.getvalue()
-    write_file(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8
+    write_file(
+        path, text.encode("ascii" if text.isascii() else "utf-8-sig")
+    )  # Excel needs the mark to see UTF-8

@@ -14,7 +14,9 @@ from risctl.errors import LOG, InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 MAX_FILE_BYTES = 1 << 29
-BACKSLASH_HINT = 'a backslash in "..." is an escape: write paths with forward slashes, as in "maps/board.toml"'
+BACKSLASH_HINT = (
+    'a backslash in "..." is an escape: write paths with forward slashes, as in "maps/board.toml"'
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,7 +36,9 @@ def _decode(data: bytes, path: Path) -> str:
             raise InputError(f"{path} is not a text file, or is cut short", "save it as UTF-8 text") from None
     text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
     if not re.sub(r"[#!].*", "", text).isascii():
-        LOG.warning("%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if names look wrong", path)
+        LOG.warning(
+            "%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if names look wrong", path
+        )
     return text
 
 
@@ -47,7 +51,9 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}", "check the path") from None
     if too_large:
-        raise InputError(f"{path} is larger than {MAX_FILE_BYTES >> 20} MB", "check that this is the right file")
+        raise InputError(
+            f"{path} is larger than {MAX_FILE_BYTES >> 20} MB", "check that this is the right file"
+        )
     text = _decode(data, path).lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError(f"{path} is not a text file", "save it as UTF-8 text")
@@ -93,7 +99,9 @@ def read_json(path: Path, *formats: str) -> dict[str, Any]:
     try:
         document = json.loads(text, object_pairs_hook=_unique)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON: {error}", f"give a {formats[0]} file, or make it again") from None
+        raise InputError(
+            f"{path} is not valid JSON: {error}", f"give a {formats[0]} file, or make it again"
+        ) from None
     found = document.get("format") if isinstance(document, dict) else None
     if found not in formats:
         newer = any(str(found).startswith(known.split("/")[0] + "/") for known in formats)
@@ -106,25 +114,38 @@ def beside(file: Path, name: str) -> Path:
     """A path that a file gives, relative to that file."""
     if not name.isprintable() or ("\\" in name and os.sep != "\\"):
         raise InputError(f"{name!r} looks like a Windows path with backslashes", BACKSLASH_HINT)
-    return file.parent / Path(name).expanduser() if not name.startswith("~") or name.startswith("~/") else file.parent / name
+    return Path(name).expanduser() if name.startswith("~/") else file.parent / name
 
 
-def check_output(path: PathLike, *inputs: PathLike | None) -> None:
+def check_output(path: PathLike, *inputs: PathLike | None, suffixes: tuple[str, ...] = ()) -> None:
     """Refuse, before any work is done, an output that cannot be written or would replace an input."""
     path = Path(path)
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} has the wrong ending", f"end the name in {' or '.join(suffixes)}")
     if path.is_dir():
         raise InputError(f"{path} is a folder", "name a file")
     if not path.exists() and not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-        raise InputError(f"cannot write {path}: its folder is missing or read-only", "make the folder, or choose another")
+        raise InputError(
+            f"cannot write {path}: its folder is missing or read-only", "make the folder, or choose another"
+        )
     if any(source is not None and Path(source).resolve() == path.resolve() for source in inputs):
         raise InputError(f"{path} is an input too, and would be lost", "choose another name for the output")
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}", "choose another") from None
 
 
 def write_file(path: PathLike, content: str | bytes) -> None:
     try:
         replace_file(Path(path), content.encode() if isinstance(content, str) else content)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}", "check the folder and the free space") from None
+        raise InputError(
+            f"cannot write {path}: {error.strerror}", "check the folder and the free space"
+        ) from None
 
 
 def write_json(path: PathLike, document: dict[str, Any]) -> None:
@@ -133,7 +154,10 @@ def write_json(path: PathLike, document: dict[str, Any]) -> None:
     def text(value: Any, indent: str) -> str:
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, dict) and value:
-            items, ends = [f"{json.dumps(key)}: {text(item, indent + ' ')}" for key, item in value.items()], "{}"
+            items, ends = (
+                [f"{json.dumps(key)}: {text(item, indent + ' ')}" for key, item in value.items()],
+                "{}",
+            )
         elif isinstance(value, list) and value and isinstance(value[0], list | dict | str):
             items, ends = [text(item, indent + " ") for item in value], "[]"
         else:

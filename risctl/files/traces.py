@@ -46,22 +46,31 @@ def _touchstone(path: Path) -> tuple[Array, dict[str, Array]]:
             raise ValueError(f"it has {len(frequencies)} of its {parsed.frequency_nb} frequencies")
         ports = range(values.shape[1])
     except Exception as error:  # the parser has no error class of its own
-        raise InputError(f"{path} is not valid Touchstone: {error}", "export it again from the analyser") from None
+        raise InputError(
+            f"{path} is not valid Touchstone: {error}", "export it again from the analyser"
+        ) from None
     return frequencies, {f"S{i + 1}{j + 1}": values[:, i, j] for i in ports for j in ports}
 
 
 def _analyser_csv(path: Path) -> tuple[Array, dict[str, Array]]:
-    sheet = read_sheet(path, lambda column: bool(_COLUMN.fullmatch(column)), "Freq(Hz) and columns such as S21(DB), S21(DEG)")
+    sheet = read_sheet(
+        path, lambda column: bool(_COLUMN.fullmatch(column)), "Freq(Hz) and columns such as S21(DB), S21(DEG)"
+    )
     traces = {}
     for match in filter(None, map(_COLUMN.fullmatch, sheet.columns)):
         other = sheet.find(f"{match[1]}_{'deg' if match[2] in ('db', 'mag') else '(imag|im)'}")
         if other is None:
-            raise InputError(f"{path}: {match[1].upper()} has no phase", "save the trace as dB and degrees, or real and imaginary")
+            raise InputError(
+                f"{path}: {match[1].upper()} has no phase",
+                "save the trace as dB and degrees, or real and imaginary",
+            )
         if match[2] == "db":
             traces[match[1].upper()] = polar_columns(sheet, match[0], other)
         else:
             first, second = (np.array(sheet.numbers(column, "number")) for column in (match[0], other))
-            traces[match[1].upper()] = first * np.exp(1j * np.radians(second)) if match[2] == "mag" else first + 1j * second
+            traces[match[1].upper()] = (
+                first * np.exp(1j * np.radians(second)) if match[2] == "mag" else first + 1j * second
+            )
     frequencies = frequency_column(sheet)
     if frequencies is None:
         raise InputError(f"{path} has no frequency column", "name it Freq(Hz)")
@@ -70,7 +79,9 @@ def _analyser_csv(path: Path) -> tuple[Array, dict[str, Array]]:
 
 def is_trace(path: Path) -> bool:
     """Whether a file is meant as a trace, rather than as a state table."""
-    return path.suffix.lower() != ".csv" or bool(re.search(r"\bS\d\d+\W*_?(db|re|mag)", read_text(path), re.IGNORECASE))
+    return path.suffix.lower() != ".csv" or bool(
+        re.search(r"\bS\d\d+\W*_?(db|re|mag)", read_text(path), re.IGNORECASE)
+    )
 
 
 def read_trace(path: Path, parameter: str | None) -> tuple[Array, Array]:
@@ -85,7 +96,9 @@ def read_trace(path: Path, parameter: str | None) -> tuple[Array, Array]:
         raise InputError(f"{path} has no data, or has a frequency twice", "export one sweep to each file")
     if not (np.abs(values) < 1e10).all():
         where = frequencies[~(np.abs(values) < 1e10)][0]
-        raise InputError(f"{path}: the value at {where:g} Hz is NaN or marked as missing", "measure this state again")
+        raise InputError(
+            f"{path}: the value at {where:g} Hz is NaN or marked as missing", "measure this state again"
+        )
     return frequencies[order], values[order]
 
 

@@ -3,17 +3,44 @@
 import math
 import re
 import unicodedata
+from decimal import Decimal
 from numbers import Real
 
 from risctl.errors import InputError
 
 _UNITS: dict[str, dict[str, float]] = {
     "frequency": {"Hz": 1, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12},
-    "power": {"W": 1, "kW": 1e3, "mW": 1e-3, "uW": 1e-6, "nW": 1e-9, "pW": 1e-12, "fW": 1e-15, "dBm": 1e-3, "dBW": 1},
-    "length": {"m": 1, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254, "mil": 2.54e-5, "ft": 0.3048},
+    "power": {
+        "W": 1,
+        "kW": 1e3,
+        "mW": 1e-3,
+        "uW": 1e-6,
+        "nW": 1e-9,
+        "pW": 1e-12,
+        "fW": 1e-15,
+        "dBm": 1e-3,
+        "dBW": 1,
+    },
+    "length": {
+        "m": 1,
+        "km": 1e3,
+        "cm": 1e-2,
+        "mm": 1e-3,
+        "um": 1e-6,
+        "in": 0.0254,
+        "mil": 2.54e-5,
+        "ft": 0.3048,
+    },
     "time": {"s": 1, "min": 60, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15},
     "angle": {"rad": 1, "deg": math.pi / 180},
-    "absorption": {"1/m": 1, "/m": 1, "1/km": 1e-3, "/km": 1e-3, "dB/m": math.log(10) / 10, "dB/km": math.log(10) / 1e4},
+    "absorption": {
+        "1/m": 1,
+        "/m": 1,
+        "1/km": 1e-3,
+        "/km": 1e-3,
+        "dB/m": math.log(10) / 10,
+        "dB/km": math.log(10) / 1e4,
+    },
     "level": {"dB": 1},
     "share": {"": 1, "%": 0.01},
     "number": {"": 1},
@@ -24,14 +51,18 @@ _WORDS = (
     ("centi", "c"), ("milli(?!hz)", "m"), ("micro|μ", "u"), ("nano", "n"), ("pico", "p"), (r"m\^?-1", "/m"),
 )  # fmt: skip
 _AMBIGUOUS = {"MW": "mW", "mHz": "MHz", "Mm": "mm", "Ms": "ms", "PW": "pW"}
-_QUANTITY = re.compile(r"([-+]?) ?((?:\d|[.,]\d)[\d.,_']*(?: \d{3}(?![\d/])[\d.,]*)*)([eE][-+]?\d+)? *(.*)", re.ASCII)
+_QUANTITY = re.compile(
+    r"([-+]?) ?((?:\d|[.,]\d)[\d.,_']*(?: \d{3}(?![\d/])[\d.,]*)*)([eE][-+]?\d+)? *(.*)", re.ASCII
+)
 
 
 def _digits(text: str, decimal_comma: bool) -> str:
     """Digits without grouping, and with a decimal point."""
     text = re.sub("[ _']", "", text)
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) and not decimal_comma:
-        raise InputError(f"the comma in {text!r} may mark decimals or thousands", "write decimals with a point")
+        raise InputError(
+            f"the comma in {text!r} may mark decimals or thousands", "write decimals with a point"
+        )
     if re.fullmatch(r"\d{1,3}(,\d{3}){2,}|\d{1,3}(,\d{3})+\.\d*", text):
         return text.replace(",", "")
     if re.fullmatch(r"\d{1,3}(\.\d{3}){2,}|\d{1,3}(\.\d{3})+,\d*", text):
@@ -44,16 +75,22 @@ def split_quantity(value: object, decimal_comma: bool = False) -> tuple[float, s
     try:
         if isinstance(value, Real) and not isinstance(value, bool):
             number, unit = float(value), ""
-        elif isinstance(value, str) and (match := _QUANTITY.fullmatch(re.sub("[−–‐]", "-", unicodedata.normalize("NFKC", value).strip()))):
+        elif isinstance(value, str) and (
+            match := _QUANTITY.fullmatch(re.sub("[−–‐]", "-", unicodedata.normalize("NFKC", value).strip()))
+        ):
             number, unit = float(match[1] + _digits(match[2], decimal_comma) + (match[3] or "")), match[4]
         else:
             raise ValueError
     except InputError:
         raise
     except (ValueError, OverflowError):
-        raise InputError(f"{str(value)[:60]!r} is not a number", 'write a number, or text such as "10 GHz"') from None
+        raise InputError(
+            f"{str(value)[:60]!r} is not a number", 'write a number, or text such as "10 GHz"'
+        ) from None
     if not math.isfinite(number):
-        raise InputError(f"{value} is not a finite number", "give a real value; NaN and infinity mean nothing here")
+        raise InputError(
+            f"{value} is not a finite number", "give a real value; NaN and infinity mean nothing here"
+        )
     return number, unit
 
 
@@ -71,7 +108,9 @@ def quantity(value: object, kind: str, bare: str | None = None, decimal_comma: b
         word = re.sub(pattern, short, word)
     name = next((name for name in units if name.lower() == word), None)
     if name is None:
-        raise InputError(f"{unit!r} is not a unit of {kind}", f"use {', '.join(filter(None, units)) or 'a plain number'}")
+        raise InputError(
+            f"{unit!r} is not a unit of {kind}", f"use {', '.join(filter(None, units)) or 'a plain number'}"
+        )
     if name in ("dBm", "dBW"):
         return float(10 ** (min(number, 1000) / 10) * units[name])
     # Through the decimal text, so that "5.53 GHz" is exactly the float 5.53e9.
@@ -93,11 +132,20 @@ def with_prefix(value: float, unit: str) -> str:
     return f"{value / 1000.0**power:.6g} {'fpnµm kMGT'[power + 5].strip()}{unit}"
 
 
-def grid_values(text: str, kind: str, bare: str | None = None, most: int = 100_000) -> list[float]:
-    """The values of `START:STOP:STEP`, both ends included, or of a list parted by commas."""
-    if ":" not in text:
-        return [quantity(part, kind, bare) for part in text.split(",")]
-    parts = [quantity(part, kind, bare) for part in text.split(":")]
-    if len(parts) != 3 or parts[2] == 0 or not 0 <= (steps := (parts[1] - parts[0]) / parts[2]) < most:
-        raise InputError(f"{text!r} is not a range of at most {most} values", "write START:STOP:STEP, such as -60:60:10")
-    return [float(f"{parts[0] + n * parts[2]:.14g}") for n in range(int(steps + 1e-9) + 1)]
+def stepped(text: str, most: int = 100_000) -> list[str]:
+    """The values of `START:STOP:STEP`, both ends included, each with the unit that the three share."""
+    numbers, units = zip(*map(split_quantity, text.split(":")), strict=True)
+    if (
+        len(numbers) != 3
+        or numbers[2] == 0
+        or not 0 <= (steps := (numbers[1] - numbers[0]) / numbers[2]) < most
+    ):
+        raise InputError(
+            f"{text!r} is not a range of at most {most:,} values", "write START:STOP:STEP, such as -60:60:10"
+        )
+    if len(named := set(units) - {"", "dB"}) > 1:
+        raise InputError(f"{text!r} mixes units", "give start, stop and step the same unit")
+    return [
+        f"{float(Decimal(str(numbers[0])) + n * Decimal(str(numbers[2]))):.15g} {''.join(named)}".strip()
+        for n in range(int(steps + 1e-9) + 1)
+    ]

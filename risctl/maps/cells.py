@@ -20,8 +20,13 @@ def _in_band(table: Array, table_hz: Array | None, band: Band, what: str) -> tup
         return table, table_hz
     if low < table_hz[0] * (1 - 1e-9) or high > table_hz[-1] * (1 + 1e-9):
         ends = [with_prefix(float(f), "Hz") for f in (table_hz[0], table_hz[-1], low, high)]
-        raise InputError("{} covers {} to {}, but the subcarriers run from {} to {}".format(what, *ends), "move the band, or extend the map")
-    part = slice(max(int(np.searchsorted(table_hz, low, "right")) - 1, 0), int(np.searchsorted(table_hz, high)) + 1)
+        raise InputError(
+            "{} covers {} to {}, but the subcarriers run from {} to {}".format(what, *ends),
+            "move the band, or extend the map",
+        )
+    part = slice(
+        max(int(np.searchsorted(table_hz, low, "right")) - 1, 0), int(np.searchsorted(table_hz, high)) + 1
+    )
     return table[:, part], table_hz[part]
 
 
@@ -35,9 +40,20 @@ def _control(layout: Layout, placed: Placed, band: Band) -> Control:
     if delays is not None and not grid.has_delays:
         stuck[:] = delays.argmin()
     for entry in (entry for entry in layout.map.file.stuck if entry.field == field.name):
-        stuck[element_index([entry.element], placed.shape, "stuck.element")] = field.codes_of(np.array([entry.code]))
+        stuck[element_index([entry.element], placed.shape, "stuck.element")] = field.codes_of(
+            np.array([entry.code])
+        )
     assert kind != "constant"
-    return Control("amplitude" if kind == "split" else kind, field.sides, table, table_hz, stuck, field.per == "delay", field.spec.layer, delays)
+    return Control(
+        "amplitude" if kind == "split" else kind,
+        field.sides,
+        table,
+        table_hz,
+        stuck,
+        field.per == "delay",
+        field.spec.layer,
+        delays,
+    )
 
 
 def _passive(hardware: Hardware, name: str) -> Hardware:
@@ -55,8 +71,17 @@ def _passive(hardware: Hardware, name: str) -> Hardware:
     if peak <= 1 + 1e-9:
         return hardware
     if peak > 1.005:  # below that it is the rounding of numbers such as 3 dB
-        hint = "; set fixed_split if the cell divides its energy" if hardware.gain.any(1).all() and not shared else ""
-        LOG.warning("map %s gives up to %.2f dB more energy than arrives, so it is scaled down by that%s", name, 10 * np.log10(peak), hint)
+        hint = (
+            "; set fixed_split if the cell divides its energy"
+            if hardware.gain.any(1).all() and not shared
+            else ""
+        )
+        LOG.warning(
+            "map %s gives up to %.2f dB more energy than arrives, so it is scaled down by that%s",
+            name,
+            10 * np.log10(peak),
+            hint,
+        )
     return replace(hardware, gain=hardware.gain / np.sqrt(peak))
 
 

@@ -16,17 +16,39 @@ from risctl.maps.layout import Layout
 def _slots(layout: Layout, name: str | None) -> SlotGroup | None:
     if name is None:
         origin = layout.registers.origin
-        return SlotGroup(tuple(Slot(tuple(bits), {"index": n, "address": origin + n}) for n, bits in enumerate(layout.word_bits().tolist())))
+        return SlotGroup(
+            tuple(
+                Slot(tuple(bits), {"index": n, "address": origin + n})
+                for n, bits in enumerate(layout.word_bits().tolist())
+            )
+        )
     placed = next((p for p in layout.placed if p.field.name == name), None)
     if placed is None:
         return None
     slots = []
-    for slot, (bits, index, address) in enumerate(zip(*(a.tolist() for a in (layout.bits(placed), placed.position, layout.start(placed)[0])), strict=True)):
+    for slot, (bits, index, address) in enumerate(
+        zip(
+            *(a.tolist() for a in (layout.bits(placed), placed.position, layout.start(placed)[0])),
+            strict=True,
+        )
+    ):
         row, col = divmod(slot, placed.shape[1])
-        place = {"index": index, "row": row, "col": col, "index1": index + 1, "row1": row + 1, "col1": col + 1, "address": address}
+        place = {
+            "index": index,
+            "row": row,
+            "col": col,
+            "index1": index + 1,
+            "row1": row + 1,
+            "col1": col + 1,
+            "address": address,
+        }
         slots.append(Slot(tuple(bits), place))
     field = placed.field
-    values = {} if field.values is None else dict(zip(layout.wire_values(placed, field.raw).tolist(), field.values.tolist(), strict=True))
+    values = (
+        {}
+        if field.values is None
+        else dict(zip(layout.wire_values(placed, field.raw).tolist(), field.values.tolist(), strict=True))
+    )
     return SlotGroup(tuple(sorted(slots, key=lambda s: s.place["index"])), values)
 
 
@@ -40,7 +62,16 @@ def make_board(
 ) -> Board:
     """A driver that has checked its options and opened nothing. The bench's `options` override the map's."""
     merged = {key: value for key, value in layout.map.file.protocol.items() if key != "name"} | dict(options)
-    spec = BoardSpec(name, layout.map_id, layout.size, layout.grid.shape, merged, serial, partial(_slots, layout), tuple(f.name for f in layout.map.fields))
+    spec = BoardSpec(
+        name,
+        layout.map_id,
+        layout.size,
+        layout.grid.shape,
+        merged,
+        serial,
+        partial(_slots, layout),
+        tuple(f.name for f in layout.map.fields),
+    )
     try:
         return driver_for(layout.map.protocol)(spec, Link(name, transport, line or LineSettings()))
     except ConfigError as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.files.text import PathLike, write_file
+from risctl.files.text import PathLike, make_folder, write_file
 from risctl.maps.catalog import COLUMNS, MapInfo
 from risctl.maps.layout import Layout
 from risctl.maps.load import shipped_folder
@@ -55,14 +55,30 @@ def c_header(info: MapInfo) -> str:
         "ROWS": layout.grid.shape[0],
         "COLUMNS": layout.grid.shape[1],
     }
-    lines = ["/* Made by `risctl maps export`. Edit the map, not this file. */", "#ifndef RISCTL_MAP_H", "#define RISCTL_MAP_H", ""]
-    lines += ["#include <stdint.h>", "", *(f"#define RISCTL_{key} {value}" for key, value in constants.items()), _HELPERS]
+    lines = [
+        "/* Made by `risctl maps export`. Edit the map, not this file. */",
+        "#ifndef RISCTL_MAP_H",
+        "#define RISCTL_MAP_H",
+        "",
+    ]
+    lines += [
+        "#include <stdint.h>",
+        "",
+        *(f"#define RISCTL_{key} {value}" for key, value in constants.items()),
+        _HELPERS,
+    ]
     for word, placed in zip(_identifiers(layout), layout.placed, strict=True):
         spec, width, count = placed.field.spec, placed.field.width, len(placed.position)
         chip, msb = spec.chip_size or count, int((registers.bit_order == "msb") != spec.reverse)
         first = f"{placed.stream.min()}UL + slot / {chip}UL * {(spec.chip_stride or 0) * registers.word_bits}UL + slot % {chip}UL * {spec.stride or width}UL"
-        lines += [f"#define RISCTL_FIELD_{word.upper()}_SLOTS {count}UL", f"#define RISCTL_FIELD_{word.upper()}_BITS {width}"]
-        lines += ["/* Slots are counted in the map's order on the wire. */", f"static inline uint64_t risctl_get_{word}(const uint8_t *registers, uint32_t slot)"]
+        lines += [
+            f"#define RISCTL_FIELD_{word.upper()}_SLOTS {count}UL",
+            f"#define RISCTL_FIELD_{word.upper()}_BITS {width}",
+        ]
+        lines += [
+            "/* Slots are counted in the map's order on the wire. */",
+            f"static inline uint64_t risctl_get_{word}(const uint8_t *registers, uint32_t slot)",
+        ]
         lines += ["{", f"    return risctl_map_bits(registers, {first}, {width}, {msb});", "}", ""]
     return "\n".join([*lines, "#endif", ""])
 
@@ -70,7 +86,11 @@ def c_header(info: MapInfo) -> str:
 def summary(layout: Layout) -> str:
     """The registers and the order of elements, in a sentence or two."""
     registers, order = layout.registers, layout.map.file.layout
-    twists = [name.replace("_", " ") for name in ("serpentine", "mirror_rows", "mirror_columns") if getattr(order, name)]
+    twists = [
+        name.replace("_", " ")
+        for name in ("serpentine", "mirror_rows", "mirror_columns")
+        if getattr(order, name)
+    ]
     sequence = "as listed" if order.sequence else ", ".join([f"by {order.order}", *twists])
     return (
         f"{layout.words} registers of {registers.word_bits} bits from 0x{registers.origin:X} ({layout.size} bytes), "
@@ -98,10 +118,20 @@ def system_rdl(info: MapInfo) -> str:
             bits = bits if registers.bit_order == "lsb" else registers.word_bits - 1 - bits
             for word in np.unique(words).tolist():
                 places, code_bits = bits[words == word], np.flatnonzero(words == word)
-                label = "{}_r{}_c{}".format(name, *divmod(slot, placed.shape[1])) + f"_b{code_bits[0]}" * (len(places) < len(stream))
-                note = f"code bits {code_bits[places.argmax()]} to {code_bits[places.argmin()]}" + ", inverted" * placed.field.spec.invert
-                fields[word].append(f'        field {{ desc = "{note}"; }} {label}[{places.max()}:{places.min()}];')
-    lines = [f"addrmap map_{re.sub(r'[^A-Za-z0-9]', '_', layout.map_id)} {{", f"    {registers.byte_order}endian;"]
+                label = "{}_r{}_c{}".format(name, *divmod(slot, placed.shape[1])) + f"_b{code_bits[0]}" * (
+                    len(places) < len(stream)
+                )
+                note = (
+                    f"code bits {code_bits[places.argmax()]} to {code_bits[places.argmin()]}"
+                    + ", inverted" * placed.field.spec.invert
+                )
+                fields[word].append(
+                    f'        field {{ desc = "{note}"; }} {label}[{places.max()}:{places.min()}];'
+                )
+    lines = [
+        f"addrmap map_{re.sub(r'[^A-Za-z0-9]', '_', layout.map_id)} {{",
+        f"    {registers.byte_order}endian;",
+    ]
     lines += [f"    default regwidth = {width};", "    default sw = rw;", "    default hw = r;"]
     for word in sorted(fields):
         address = word + registers.origin
@@ -112,11 +142,10 @@ def system_rdl(info: MapInfo) -> str:
 def _sketch(info: MapInfo, path: Path) -> None:
     """The sketch, with the core and the map's header beside it."""
     if path.exists():
-        raise InputError(f"{path} exists, and may hold your changes", "export only risctl_map.h, or choose another folder")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make {path.parent}: {error.strerror}", "choose another folder") from None
+        raise InputError(
+            f"{path} exists, and may hold your changes", "export only risctl_map.h, or choose another folder"
+        )
+    make_folder(path.parent)
     core = shipped_folder() / "core"
     for name in ("risctl_core.c", "risctl_core.h"):
         write_file(path.with_name(name), (core / name).read_bytes())
@@ -137,4 +166,7 @@ def export_map(info: MapInfo, path: PathLike) -> None:
     elif suffix in writers:
         write_file(path, writers[suffix](info))
     else:
-        raise InputError(f"{path}: a map cannot be exported as {suffix or 'that'}", "end the name in .h, .md, .rdl, .ino or .toml")
+        raise InputError(
+            f"{path}: a map cannot be exported as {suffix or 'that'}",
+            "end the name in .h, .md, .rdl, .ino or .toml",
+        )

@@ -15,7 +15,12 @@ from risctl.files.units import quantity, whole
 from risctl.maps.schema import FieldTable
 from sim.scene import SIDES, Array
 
-_UNITS = {"phase": ("angle", "deg"), "split": ("angle", "deg"), "delay": ("time", "ps"), "amplitude": ("level", "dB")}
+_UNITS = {
+    "phase": ("angle", "deg"),
+    "split": ("angle", "deg"),
+    "delay": ("time", "ps"),
+    "amplitude": ("level", "dB"),
+}
 _SOURCES = {
     "phase": ("step", "values", "ranges", "at", "table"),
     "delay": ("step", "values", "ranges"),
@@ -62,7 +67,12 @@ class MapField:
 
 def _numbers(spec: FieldTable, values: list[Any]) -> Array:
     kind, bare = ("number", None) if spec.linear else _UNITS[spec.controls]
-    return np.array([math.inf if kind == "level" and value == math.inf else quantity(value, kind, bare) for value in values])
+    return np.array(
+        [
+            math.inf if kind == "level" and value == math.inf else quantity(value, kind, bare)
+            for value in values
+        ]
+    )
 
 
 def _uniform(spec: FieldTable) -> Array:
@@ -74,30 +84,43 @@ def _uniform(spec: FieldTable) -> Array:
     if spec.step is not None:
         step = _numbers(spec, [spec.step])[0]
     if not step or not math.isfinite(step):
-        raise InputError("it needs a step that is not 0", 'add one, such as step = "4 ps" or "0.5 dB", or list `values`')
+        raise InputError(
+            "it needs a step that is not 0", 'add one, such as step = "4 ps" or "0.5 dB", or list `values`'
+        )
     return np.asarray(_numbers(spec, [spec.start or 0])[0] + step * np.arange(count))
 
 
 def _values(spec: FieldTable) -> Array:
     if spec.ranges:
-        values = np.concatenate([_numbers(spec, [r.start]) + _numbers(spec, [r.step]) * np.arange(r.codes) for r in spec.ranges])
+        values = np.concatenate(
+            [_numbers(spec, [r.start]) + _numbers(spec, [r.step]) * np.arange(r.codes) for r in spec.ranges]
+        )
     else:
         values = _uniform(spec) if spec.values is None else _numbers(spec, spec.values)
     if not len(values):
         raise InputError("`values` is empty", "list a value for each code")
-    low, high = {"phase": (-1e3, 1e3), "split": (0, math.pi / 2 + 1e-9), "delay": (0, 1e-5)}.get(spec.controls, (0, 1 + 1e-9 if spec.linear else math.inf))
+    low, high = {"phase": (-1e3, 1e3), "split": (0, math.pi / 2 + 1e-9), "delay": (0, 1e-5)}.get(
+        spec.controls, (0, 1 + 1e-9 if spec.linear else math.inf)
+    )
     if values.min() < low or values.max() > high:
         hint = "splits run from 0 to 90°, delays and attenuations in dB are not negative, and linear amplitudes end at 1"
         raise InputError("a value is out of range", hint)
-    if len(values) > 1 and 0 < np.ptp(values.clip(max=1e3)) < {"phase": 0.11, "delay": 1e-16}.get(spec.controls, 0):
-        raise InputError("its values span almost nothing; numbers without a unit are in degrees or ps", 'write the unit, as in "3.14 rad"')
+    if len(values) > 1 and 0 < np.ptp(values.clip(max=1e3)) < {"phase": 0.11, "delay": 1e-16}.get(
+        spec.controls, 0
+    ):
+        raise InputError(
+            "its values span almost nothing; numbers without a unit are in degrees or ps",
+            'write the unit, as in "3.14 rad"',
+        )
     return values
 
 
 def _losses(loss_db: Any, count: int, step_db: float = 0.0) -> Array:
     listed = loss_db if isinstance(loss_db, list) else [loss_db] * count
     if len(listed) != count:
-        raise InputError(f"loss_db has {len(listed)} entries for {count} codes", "give one number, or one for each code")
+        raise InputError(
+            f"loss_db has {len(listed)} entries for {count} codes", "give one number, or one for each code"
+        )
     losses = np.array([quantity(loss, "level") for loss in listed])
     if losses.min(initial=0) < 0:
         raise InputError("loss_db is negative", "write a loss as a positive number")
@@ -116,8 +139,14 @@ def _measured(spec: FieldTable, path: Path) -> tuple[Array, Array | None, list[i
         frequencies = np.array([point.frequency for point in points])
     else:
         pairs = (spec.reflect or [], spec.transmit or [])
-        levels = [[-math.inf if db == -math.inf else min(quantity(db, "level"), 300) for db, _ in side] for side in pairs]
-        rows = [10 ** (np.array(db) / 20) * np.exp(1j * np.array([quantity(a, "angle", "deg") for _, a in side])) for db, side in zip(levels, pairs, strict=True)]
+        levels = [
+            [-math.inf if db == -math.inf else min(quantity(db, "level"), 300) for db, _ in side]
+            for side in pairs
+        ]
+        rows = [
+            10 ** (np.array(db) / 20) * np.exp(1j * np.array([quantity(a, "angle", "deg") for _, a in side]))
+            for db, side in zip(levels, pairs, strict=True)
+        ]
     if len({len(row) for row in rows}) != 1 or not len(rows[0]):
         raise InputError("its lists are empty or differ in length", "give every list one entry for each code")
     if spec.at is None:
@@ -129,10 +158,17 @@ def _measured(spec: FieldTable, path: Path) -> tuple[Array, Array | None, list[i
 
 def _check_keys(spec: FieldTable, is_bs: bool) -> None:
     allowed = _SOURCES[spec.controls]
-    given = [key for key in ("step", "values", "ranges", "at", "table", "reflect") if getattr(spec, key) is not None]
+    given = [
+        key
+        for key in ("step", "values", "ranges", "at", "table", "reflect")
+        if getattr(spec, key) is not None
+    ]
     needs_one = spec.controls in ("state", "constant")
     if len(given) > 1 or set(given) - set(allowed) or (needs_one and not given):
-        raise InputError(f"a {spec.controls} field has {' and '.join(given) or 'no values'}", f"give one of: {', '.join(allowed)}")
+        raise InputError(
+            f"a {spec.controls} field has {' and '.join(given) or 'no values'}",
+            f"give one of: {', '.join(allowed)}",
+        )
     misplaced = {
         "start": spec.start is not None and given not in ([], ["step"]),
         "codes": spec.codes is not None and given not in ([], ["step"]),
@@ -140,13 +176,18 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
         "linear": spec.linear and spec.controls != "amplitude",
         "every": spec.every != 1 and spec.controls != "constant",
         "raw": spec.raw is not None and spec.controls == "constant",
-        "per": (spec.per == "board" and spec.controls != "constant") or (spec.per == "element" and spec.controls == "delay"),
+        "per": (spec.per == "board" and spec.controls != "constant")
+        or (spec.per == "element" and spec.controls == "delay"),
         "layer": spec.layer == 1 and (is_bs or spec.controls not in ("phase", "state")),
-        "side": spec.side is not None and (is_bs or (spec.controls in ("split", "state") and spec.side != "both")),
+        "side": spec.side is not None
+        and (is_bs or (spec.controls in ("split", "state") and spec.side != "both")),
         "controls": is_bs and spec.controls in ("split", "state"),
     }
     for key in (key for key, wrong in misplaced.items() if wrong):
-        raise InputError(f"`{key}` cannot be used like this in a {spec.controls} field", "remove it; docs/maps.md says where it applies")
+        raise InputError(
+            f"`{key}` cannot be used like this in a {spec.controls} field",
+            "remove it; docs/maps.md says where it applies",
+        )
     if (spec.chip_size is None) != (spec.chip_stride is None):
         raise InputError("only one of chip_size and chip_stride is given", "give both")
     if any(bit >= spec.bits for bit in spec.copy_bits):
@@ -156,9 +197,14 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
 def _raw(spec: FieldTable, count: int, listed: list[int] | None) -> Array:
     raw = spec.raw or listed or list(range(count))
     if len(raw) != count or (spec.controls != "constant" and len(set(raw)) != count):
-        raise InputError(f"`raw` has {len(set(raw))} different entries for {count} codes", "list one of its own for each code")
+        raise InputError(
+            f"`raw` has {len(set(raw))} different entries for {count} codes",
+            "list one of its own for each code",
+        )
     if min(raw) < 0 or max(raw) >> spec.bits:
-        raise InputError(f"the code {max(raw, key=abs)} overflows its {spec.bits} bits", "give more bits, or fewer codes")
+        raise InputError(
+            f"the code {max(raw, key=abs)} overflows its {spec.bits} bits", "give more bits, or fewer codes"
+        )
     return np.array(raw, np.int64)
 
 
@@ -174,7 +220,10 @@ def build_field(spec: FieldTable, is_bs: bool, path: Path) -> MapField:
     elif spec.table is not None or spec.at is not None or kind == "state":
         table, frequencies, listed = _measured(spec, path)
         if (len(table) == 2) != (kind == "state"):
-            raise InputError("its table does not suit it", 'controls = "state" takes reflect and transmit columns, "phase" plain ones')
+            raise InputError(
+                "its table does not suit it",
+                'controls = "state" takes reflect and transmit columns, "phase" plain ones',
+            )
     else:
         values = _values(spec)
         if kind == "split":
@@ -184,7 +233,9 @@ def build_field(spec: FieldTable, is_bs: bool, path: Path) -> MapField:
         else:
             table = np.exp(1j * values * (kind == "phase"))[None, None]
     count = table.shape[2]
-    table = np.broadcast_to(table * _losses(spec.loss_db, count, spec.loss_step_db), (len(sides), *table.shape[1:]))
+    table = np.broadcast_to(
+        table * _losses(spec.loss_db, count, spec.loss_step_db), (len(sides), *table.shape[1:])
+    )
     return MapField(spec, name, sides, _raw(spec, count, listed), values, table, frequencies)
 
 
@@ -192,7 +243,9 @@ def describe_code(field: MapField, factor: Array, code: int) -> tuple[float | st
     """A code's physical value and its unit, for people. `factor` (sides, codes) is the response at the centre."""
     kind = field.spec.controls
     if kind == "state":
-        return " / ".join(f"{decibels(f):.2f} dB {np.angle(f, deg=True):.1f} deg" for f in factor[:, code]), "reflect / transmit"
+        return " / ".join(
+            f"{decibels(f):.2f} dB {np.angle(f, deg=True):.1f} deg" for f in factor[:, code]
+        ), "reflect / transmit"
     if field.values is None:
         return float(np.angle(factor[field.sides[0], code], deg=True)), "deg"
     unit = "linear" if field.spec.linear else _UNITS[kind][1]

@@ -84,7 +84,10 @@ class Layout:
     def start(self, placed: Placed) -> tuple[Array, Array]:
         """Each slot's first register, and the bit in it where the slot begins."""
         word, bit = np.divmod(placed.stream.min(1), self.registers.word_bits)
-        return word + self.registers.origin, bit if self.registers.bit_order == "lsb" else self.registers.word_bits - 1 - bit
+        return (
+            word + self.registers.origin,
+            bit if self.registers.bit_order == "lsb" else self.registers.word_bits - 1 - bit,
+        )
 
     @cached_property
     def map_id(self) -> str:
@@ -101,8 +104,15 @@ class Layout:
         """A hash of what the codes mean, coarse enough to be the same on every platform."""
         digest = hashlib.sha256(self.map_id.encode())
         for field in self.map.fields:
-            delays = field.values * 1e9 if field.spec.controls == "delay" and field.values is not None else np.zeros(0)
-            for part in (field.raw, *((values * 1e6 + 0.1234).round() for values in (field.table.real, field.table.imag, delays))):
+            delays = (
+                field.values * 1e9
+                if field.spec.controls == "delay" and field.values is not None
+                else np.zeros(0)
+            )
+            for part in (
+                field.raw,
+                *((values * 1e6 + 0.1234).round() for values in (field.table.real, field.table.imag, delays)),
+            ):
                 digest.update(part.astype("<i8").tobytes())
         return digest.hexdigest()[:16]
 
@@ -143,7 +153,11 @@ class Layout:
         for placed in self.placed:
             bits, due, held = self.bits(placed), self.contents(expected, placed), self.contents(found, placed)
             for slot in np.flatnonzero(changed[bits].any(1)):
-                what = f"is {held[slot]}, not {due[slot]}" if held[slot] != due[slot] else "has a wrong copied bit"
+                what = (
+                    f"is {held[slot]}, not {due[slot]}"
+                    if held[slot] != due[slot]
+                    else "has a wrong copied bit"
+                )
                 lines.append(f"{placed.label(int(slot))} {what}")
             changed[bits] = False
         words = np.unique(np.flatnonzero(changed) // (8 * self.word_bytes)) + self.registers.origin
@@ -153,7 +167,10 @@ class Layout:
 def element_index(elements: list[tuple[int, int]], shape: tuple[int, int], key: str) -> Array:
     for row, col in elements:
         if row >= shape[0] or col >= shape[1]:
-            raise InputError(f"{key} names [{row}, {col}], outside the {shape[0]} × {shape[1]} array", "count rows and columns from 0")
+            raise InputError(
+                f"{key} names [{row}, {col}], outside the {shape[0]} × {shape[1]} array",
+                "count rows and columns from 0",
+            )
     return np.array([row * shape[1] + col for row, col in elements], int)
 
 
@@ -163,7 +180,10 @@ def _positions(layout: LayoutTable, shape: tuple[int, int], key: str) -> Array:
     if (listed := getattr(layout, key)) is not None:
         order = element_index(listed, shape, f"layout.{key}")
         if sorted(order) != list(range(math.prod(shape))):
-            raise InputError(f"layout.{key} does not list each of {shape[0]} × {shape[1]} places once", "list them all, dead ones too")
+            raise InputError(
+                f"layout.{key} does not list each of {shape[0]} × {shape[1]} places once",
+                "list them all, dead ones too",
+            )
     else:
         order = order[:: -1 if layout.mirror_rows else 1, :: -1 if layout.mirror_columns else 1]
         order = (order.T if layout.order == "columns" else order).copy()
@@ -179,35 +199,62 @@ def _place(field: MapField, board: BoardMap, grid: Grid, next_word: int) -> Plac
         shape = (1, -(-math.prod(shape) // spec.every))
         position = np.arange(shape[1])
     else:
-        own = field.per == "delay" and (grid.groups != grid.shape or board.file.layout.delay_sequence is not None)
+        own = field.per == "delay" and (
+            grid.groups != grid.shape or board.file.layout.delay_sequence is not None
+        )
         position = _positions(board.file.layout, shape, "delay_sequence" if own else "sequence")
     base = next_word if spec.base is None else spec.base - registers.origin
     if base < 0:
         raise InputError(f"field[{field.name}].base lies below registers.origin", "lower the origin")
     chip, within = np.divmod(position, min(spec.chip_size or len(position), len(position)))
-    first = (base + chip * (spec.chip_stride or 0)) * registers.word_bits + spec.offset + within * (spec.stride or field.width)
+    first = (
+        (base + chip * (spec.chip_stride or 0)) * registers.word_bits
+        + spec.offset
+        + within * (spec.stride or field.width)
+    )
     steps = np.arange(field.width)
-    return Placed(field, shape, position, first[:, None] + (steps[::-1] if (registers.bit_order == "msb") != spec.reverse else steps))
+    return Placed(
+        field,
+        shape,
+        position,
+        first[:, None] + (steps[::-1] if (registers.bit_order == "msb") != spec.reverse else steps),
+    )
 
 
 def _check_fit(board: BoardMap, grid: Grid) -> None:
     file, is_bs = board.file, grid.sides == 1
     keys = ("[rf_chains, antennas]", "delays_per_chain") if is_bs else ("elements", "subsurfaces")
     if (file.kind == "bs") != is_bs:
-        raise InputError(f"it is for a {'surface' if is_bs else 'base station'}", "choose another; `risctl maps list` shows each map's kind")
+        raise InputError(
+            f"it is for a {'surface' if is_bs else 'base station'}",
+            "choose another; `risctl maps list` shows each map's kind",
+        )
     for wanted, given, key in ((file.elements, grid.shape, keys[0]), (file.delays, grid.groups, keys[1])):
         if wanted not in (None, given):
-            raise InputError(f"it is for {key} {list(wanted or ())}, but the bench has {list(given)}", "correct the bench, or use another map")
+            raise InputError(
+                f"it is for {key} {list(wanted or ())}, but the bench has {list(given)}",
+                "correct the bench, or use another map",
+            )
     if grid.has_delays and not grid.combined and not any(f.per == "delay" and f.sides for f in board.fields):
-        raise InputError(f"it has no delay lines, but the bench gives `{keys[1]}`", f"remove `{keys[1]}`, or use a map with delays")
+        raise InputError(
+            f"it has no delay lines, but the bench gives `{keys[1]}`",
+            f"remove `{keys[1]}`, or use a map with delays",
+        )
 
 
 def _check_overlaps(layout: Layout) -> None:
     stream = np.sort(np.concatenate([placed.stream.ravel() for placed in layout.placed]))
     for bit in stream[1:][stream[1:] == stream[:-1]][:1]:
-        owners = [placed.label(int(slot)) for placed in layout.placed for slot in np.flatnonzero((placed.stream == bit).any(1))]
+        owners = [
+            placed.label(int(slot))
+            for placed in layout.placed
+            for slot in np.flatnonzero((placed.stream == bit).any(1))
+        ]
         address = bit // layout.registers.word_bits + layout.registers.origin
-        raise InputError(f"{owners[0]} and {owners[1]} overlap in register 0x{address:X}", "correct their base, offset or stride")
+        raise InputError(
+            f"{owners[0]} and {owners[1]} overlap in register 0x{address:X}",
+            "correct their base, offset or stride",
+        )
 
 
 def fit_layout(board: BoardMap, grid: Grid) -> Layout:
@@ -220,7 +267,9 @@ def fit_layout(board: BoardMap, grid: Grid) -> Layout:
             placed.append(_place(field, board, grid, words))
             words = max(words, int(placed[-1].stream.max()) // registers.word_bits + 1)
             if words > room:
-                message = f"field[{field.name}] overflows the registers: it needs {words:,}, and there are {room:,}"
+                message = (
+                    f"field[{field.name}] overflows the registers: it needs {words:,}, and there are {room:,}"
+                )
                 raise InputError(message, "check registers.origin and count, and the field's base and stride")
         layout = Layout(board, grid, tuple(placed), max(words, min(registers.count or 0, room)))
         _check_overlaps(layout)

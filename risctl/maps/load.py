@@ -50,12 +50,17 @@ def _checked(board: BoardMap) -> BoardMap:
         raise InputError(f"two fields are called {twice!r}", "give each its own `name`, `side` or `layer`")
     if not any(field.sides for field in board.fields):
         raise InputError("every field is a constant", "add a field that controls something")
-    if file.fixed_split is not None and (file.kind == "bs" or any(f.spec.controls in ("split", "state") for f in board.fields)):
+    if file.fixed_split is not None and (
+        file.kind == "bs" or any(f.spec.controls in ("split", "state") for f in board.fields)
+    ):
         raise InputError("fixed_split is given, but the board has no fixed split", "remove it")
     for stuck in file.stuck:
         check_choice("field", stuck.field, [name for name, field in fields.items() if field.sides])
         if stuck.code not in fields[stuck.field].raw:
-            raise InputError(f"stuck: {stuck.code} is not a code of {stuck.field}", "give the code that the element is stuck at")
+            raise InputError(
+                f"stuck: {stuck.code} is not a code of {stuck.field}",
+                "give the code that the element is stuck at",
+            )
     return board
 
 
@@ -78,6 +83,8 @@ def load_map(name: str, relative_to: Path = Path("here")) -> BoardMap:
     path = shipped.get(name) or beside(relative_to, name)
     if not path.is_file():
         if path.suffix or "/" in name:
-            raise InputError(f"the map file {path} does not exist", "give its path from the bench file's folder")
+            raise InputError(
+                f"the map file {path} does not exist", "give its path from the bench file's folder"
+            )
         raise InputError(f"there is no map {name!r}", suggest(name, shipped))
     return build_map(read_toml(path), path)

@@ -4,7 +4,20 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from risctl.files.schema import Count, Decibels, Listed, Name, Pitch, PortTable, RadioFrequency, Shape, Share, Table, Whole, Word
+from risctl.files.schema import (
+    Count,
+    Decibels,
+    Listed,
+    Name,
+    Pitch,
+    PortTable,
+    RadioFrequency,
+    Shape,
+    Share,
+    Table,
+    Whole,
+    Word,
+)
 
 Address = Annotated[Whole, Field(le=1 << 32)]
 Element = tuple[Whole, Whole]

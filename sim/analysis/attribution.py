@@ -33,18 +33,32 @@ class OneCause:
     def weights(self, frequencies_hz: Array) -> Weights:
         grid, hardware, center = self.ideal.grid, self.real.hardware, np.array([self.center_hz])
         ideal = self.ideal.weights(center)
-        delay, amplitude, turn, inner = self.ideal.delay_s, self.ideal.amplitude[:, None], _direction(ideal.outer), ideal.inner
+        delay, amplitude, turn, inner = (
+            self.ideal.delay_s,
+            self.ideal.amplitude[:, None],
+            _direction(ideal.outer),
+            ideal.inner,
+        )
         if self.cause == "delay":
             delay = self.real.delays_s()
-            amplitude = amplitude * np.abs(self.real.product(center, [c for c in hardware.controls if c.kind == "delay"]))
+            amplitude = amplitude * np.abs(
+                self.real.product(center, [c for c in hardware.controls if c.kind == "delay"])
+            )
         elif self.cause == "split":
             level = np.abs(self.real.product(center, [c for c in hardware.controls if c.kind == "amplitude"]))
             amplitude = level if any(c.kind == "amplitude" for c in hardware.controls) else amplitude
         else:
             outer = [c for c in hardware.controls if not hardware.is_inner(c)]
             shifters = [c for c in outer if c.kind in ("phase", "state")]
-            rest = self.real.product(center, [c for c in outer if c not in shifters]) * hardware.static(center)
-            turn, inner = self.real.product(frequencies_hz, shifters) * _direction(rest), self.real.weights(frequencies_hz).inner
+            rest = self.real.product(center, [c for c in outer if c not in shifters]) * hardware.static(
+                center
+            )
+            turn, inner = (
+                self.real.product(frequencies_hz, shifters) * _direction(rest),
+                self.real.weights(frequencies_hz).inner,
+            )
             if any(c.kind == "state" and len(c.sides) == 2 for c in shifters):
                 amplitude = np.ones_like(amplitude)
-        return Weights(amplitude * turn * grid.spread(delay_factor(frequencies_hz - self.center_hz, delay)), inner)
+        return Weights(
+            amplitude * turn * grid.spread(delay_factor(frequencies_hz - self.center_hz, delay)), inner
+        )

@@ -48,7 +48,9 @@ def probe_orthogonal(probe: Probe, table: Array, elements: int, rng: np.random.G
     """
     middle = table[len(table) // 2]
     sample = np.arange(len(middle))[:: max(1, len(middle) // 512)]
-    pair = sample[np.array(np.unravel_index(np.abs(middle[sample, None] - middle[sample]).argmax(), (len(sample),) * 2))]
+    pair = sample[
+        np.array(np.unravel_index(np.abs(middle[sample, None] - middle[sample]).argmax(), (len(sample),) * 2))
+    ]
     order = sweeps_needed(elements)
     columns, flips = 1 + rng.permutation(order - 1), rng.integers(2, size=elements)
     readings = np.empty((order, len(table)), complex)
@@ -77,7 +79,9 @@ def _fit_magnitudes(patterns: Array, magnitudes: Array, start: Array) -> Array:
     return climb(function, start.view(float), 40, 1e-7)[0].view(complex)
 
 
-def probe_power(probe: Probe, table: Array, guess: Array, readings: int, rng: np.random.Generator) -> Estimate:
+def probe_power(
+    probe: Probe, table: Array, guess: Array, readings: int, rng: np.random.Generator
+) -> Estimate:
     """Phase retrieval from power at one frequency, for a `table` (codes,).
 
     Random patterns give a first estimate. After that, half of the elements focus by the estimate so far
@@ -95,7 +99,10 @@ def probe_power(probe: Probe, table: Array, guess: Array, readings: int, rng: np
             if done >= count:
                 aim = x[:-1] * np.exp(2j * np.pi * rng.random())
                 codes = np.where(rng.random(count) < 0.5, (aim[:, None] * centred).real.argmax(1), codes)
-            patterns[row, :-1], magnitudes[row] = centred[codes] / scale, np.sqrt(max(float(probe(codes)[0]), 0))
+            patterns[row, :-1], magnitudes[row] = (
+                centred[codes] / scale,
+                np.sqrt(max(float(probe(codes)[0]), 0)),
+            )
         done += len(batch)
         if done == len(batch):
             unit = max(float(np.sqrt(np.mean(magnitudes[:done] ** 2) / count)), 1e-150)

@@ -1,7 +1,7 @@
 """A board as the optimiser sees it: controls whose codes multiply each element's response."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -12,6 +12,7 @@ from sim.scene import Array, Grid
 from sim.settings import ArraySettings, Weights, delay_factor
 
 Kind: TypeAlias = Literal["phase", "delay", "amplitude", "state"]
+Rounding: TypeAlias = Literal["aware", "nearest"]
 Codes: TypeAlias = tuple[Array, ...]
 """For each control, the code in each of its slots."""
 
@@ -90,6 +91,20 @@ class Hardware:
                 energy = energy * self.per_element(control, peak[:, control.acting(codes[index])])
         return np.asarray(energy)
 
+    def chain(self, index: int) -> "Hardware":
+        """One chain of a base station, as a base station of its own."""
+        chains, grid, flaws = self.grid.shape[0], self.grid, self.flaws
+
+        def row(values: Array) -> Array:
+            return np.split(values, chains, axis=-1)[index]
+
+        return Hardware(
+            replace(grid, shape=(1, grid.shape[1]), groups=(1, grid.groups[1])),
+            tuple(replace(control, stuck=row(control.stuck)) for control in self.controls),
+            row(self.gain),
+            flaws and replace(flaws, gain=row(flaws.gain), delay_s=row(flaws.delay_s)),
+        )
+
     @cached_property
     def shares_energy_freely(self) -> bool:
         """Whether each side has its own attenuator, so that some codes ask for more energy than arrives."""
@@ -110,7 +125,9 @@ class Coded:
         result = np.ones((hardware.grid.sides, 1, hardware.grid.size), complex)
         for control, codes in zip(hardware.controls, self.codes, strict=True):
             if control in chosen:
-                result = result * hardware.per_element(control, control.factor(frequencies_hz, control.acting(codes)))
+                result = result * hardware.per_element(
+                    control, control.factor(frequencies_hz, control.acting(codes))
+                )
         return result
 
     @cached_property
@@ -154,5 +171,9 @@ class Coded:
             amplitude = amplitude * np.abs(factor[:, 0])
         phases = np.where(np.abs(phases) < 1e-14, 0, phases) % (2 * np.pi)
         if grid.sides == 1:
-            return ArraySettings(grid, 0 * phases[0], phases.sum(0) % (2 * np.pi), np.ones_like(amplitude), delay)
-        return ArraySettings(grid, phases[0], phases[1], amplitude / np.maximum(np.hypot(*amplitude), 1), delay)
+            return ArraySettings(
+                grid, 0 * phases[0], phases.sum(0) % (2 * np.pi), np.ones_like(amplitude), delay
+            )
+        return ArraySettings(
+            grid, phases[0], phases[1], amplitude / np.maximum(np.hypot(*amplitude), 1), delay
+        )

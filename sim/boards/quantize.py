@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
 from sim.boards.aware import round_aware
-from sim.boards.hardware import Coded, Hardware
+from sim.boards.hardware import Coded, Hardware, Rounding
 from sim.boards.nearest import round_nearest, shifted_into_range
 from sim.channel import exact_link
 from sim.optimise.design import search_channel
@@ -14,8 +13,6 @@ from sim.rates import Objective, ObjectiveName, user_rates
 from sim.scene import Array, Scene
 from sim.settings import ArraySettings, Settings
 from sim.threads import one_thread
-
-Rounding: TypeAlias = Literal["aware", "nearest"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +25,10 @@ class Quantized:
 
 
 def with_precoder(
-    scene: Scene, arrays: Sequence[Coded | ArraySettings], objective: ObjectiveName, starts: Sequence[Array] = ()
+    scene: Scene,
+    arrays: Sequence[Coded | ArraySettings],
+    objective: ObjectiveName,
+    starts: Sequence[Array] = (),
 ) -> Quantized:
     """Solve the precoder for what the arrays really do."""
     with one_thread():
@@ -47,10 +47,15 @@ def quantize(
 ) -> Quantized:
     """`boards` is keyed by the array's index. Delays that do not fit are clipped: check `delay_shortfall` first."""
     center_hz, goal = scene.band.center_hz, Objective.of(scene, objective)
-    arrays = [shifted_into_range(a, boards[i], center_hz) if i in boards else a for i, a in enumerate(ideal.arrays)]
+    arrays = [
+        shifted_into_range(a, boards[i], center_hz) if i in boards else a for i, a in enumerate(ideal.arrays)
+    ]
     with one_thread():
         choices = [{i: round_nearest(arrays[i], board, center_hz) for i, board in boards.items()}]
         if rounding == "aware":
             choices.append(round_aware(search_channel(scene, goal), arrays, boards, goal, rounds))
-    found = [with_precoder(scene, [coded.get(i, a) for i, a in enumerate(arrays)], objective, [ideal.precoder]) for coded in choices]
+    found = [
+        with_precoder(scene, [coded.get(i, a) for i, a in enumerate(arrays)], objective, [ideal.precoder])
+        for coded in choices
+    ]
     return max(found, key=lambda result: goal.value(result.rates))

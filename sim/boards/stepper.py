@@ -36,7 +36,11 @@ class Score:
         terms = [self.pull] if self.stiffness is None else [self.pull, self.stiffness]
         if flat:
             terms = [term.sum(1, keepdims=True) for term in terms]
-        return np.concatenate([terms[0].real, -terms[0].imag, *(t / -2 for t in terms[1:])]).reshape(-1, terms[0].shape[2]).T
+        return (
+            np.concatenate([terms[0].real, -terms[0].imag, *(t / -2 for t in terms[1:])])
+            .reshape(-1, terms[0].shape[2])
+            .T
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +53,9 @@ class _Move:
 
     @property
     def features(self) -> Array:
-        return np.concatenate([self.table.real, self.table.imag, squared(self.table)]).reshape(-1, self.table.shape[2])
+        return np.concatenate([self.table.real, self.table.imag, squared(self.table)]).reshape(
+            -1, self.table.shape[2]
+        )
 
 
 class Stepper:
@@ -61,13 +67,18 @@ class Stepper:
         # A side that is switched off keeps a trace, so that its phases are ready if it is switched on.
         tables = {i: c.factor(frequencies_hz) for i, c in self.controls.items()}
         self.tables = {i: np.where(np.abs(t) < _OFF, _OFF, t) for i, t in tables.items()}
-        self.static = hardware.static(frequencies_hz) if not inner else np.ones((2, 1, self.grid.size), complex)
+        self.static = (
+            hardware.static(frequencies_hz) if not inner else np.ones((2, 1, self.grid.size), complex)
+        )
         self.moves = [self._move(members) for members in self._teams()]
 
     def _teams(self) -> list[tuple[int, ...]]:
         """Phase controls that share a side are searched together, where the combinations are few."""
         teams: list[tuple[int, ...]] = []
-        ranked = sorted(self.controls.items(), key=lambda item: (item[1].kind == "amplitude", item[1].per_group, -item[1].count))
+        ranked = sorted(
+            self.controls.items(),
+            key=lambda item: (item[1].kind == "amplitude", item[1].per_group, -item[1].count),
+        )
         for index, control in ranked:
             if control.kind == "delay":
                 continue
@@ -85,7 +96,11 @@ class Stepper:
         return teams
 
     def _move(self, members: tuple[int, ...]) -> _Move:
-        states = np.indices([self.controls[i].count for i in members]).reshape(len(members), -1) if members else np.zeros((0, 1), int)
+        states = (
+            np.indices([self.controls[i].count for i in members]).reshape(len(members), -1)
+            if members
+            else np.zeros((0, 1), int)
+        )
         table = np.ones((self.grid.sides, 1, states.shape[1]), complex)
         for index, codes in zip(members, states, strict=True):
             table = table * self.tables[index][:, :, codes]
@@ -110,7 +125,9 @@ class Stepper:
         if controls and controls[0].per_group:
             features = self.grid.gather(features.T).T
             if room is not None:
-                room = room[np.argsort(self.grid.group_of, kind="stable")].reshape(len(features), -1, 2).max(1)
+                room = (
+                    room[np.argsort(self.grid.group_of, kind="stable")].reshape(len(features), -1, 2).max(1)
+                )
 
         def scores(part: slice) -> Array:
             found = features[part] @ table
@@ -132,7 +149,10 @@ class Stepper:
         step = np.median(np.diff(np.unique(control.delay_s))) if np.ptp(control.delay_s) else self.period_s
         near, wide = np.arange(-4, 5), np.round(np.linspace(-0.5, 0.5, 13) * self.period_s / step)
         offsets = sorted({*near, *wide}, key=abs)
-        return [control.acting(nearest_values(control.delay_s, control.delay_s[codes] + n * step)) for n in offsets]
+        return [
+            control.acting(nearest_values(control.delay_s, control.delay_s[codes] + n * step))
+            for n in offsets
+        ]
 
     def _move_delay(self, index: int, score: Score, codes: list[Array]) -> None:
         """Each delay line takes the code with which its elements' phases, chosen anew, do best."""
@@ -140,7 +160,9 @@ class Stepper:
         absorbing = (
             move
             for move in self.moves
-            if all(self.controls[i].kind != "amplitude" and not self.controls[i].per_group for i in move.members)
+            if all(
+                self.controls[i].kind != "amplitude" and not self.controls[i].per_group for i in move.members
+            )
             and any(sides & set(self.controls[i].sides) for i in move.members)
         )
         move = next(absorbing, None) or self._move(())

@@ -62,7 +62,9 @@ def _row_space(rows: Array) -> Array:
 def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths, Array]:
     """The linear model, and the Gram matrix of the base station's beams."""
     scene, count = channel.scene, len(channel.frequencies_hz)
-    weights = weights_at([replace(a, amplitude=np.ones_like(a.amplitude)) for a in arrays], channel.frequencies_hz)
+    weights = weights_at(
+        [replace(a, amplitude=np.ones_like(a.amplitude)) for a in arrays], channel.frequencies_hz
+    )
     beams = analog_beams(scene, weights[0])
     total = sum(s.grid.size for s in scene.surfaces)
     feeds, blocks, element, path = [], [], 0, 0
@@ -133,7 +135,9 @@ def algorithm1(
         else:
             step = solve_p4(gain, curvature, pull, scene.power_w)
         delta, upsilon = paths.quadratic(step, *auxiliaries(gain @ step, weights, sinr)[1:])
-        trial = convex.solve_p7(paths.basis, delta, upsilon) if solver == "cvxpy" else admm(delta, upsilon, beta)
+        trial = (
+            convex.solve_p7(paths.basis, delta, upsilon) if solver == "cvxpy" else admm(delta, upsilon, beta)
+        )
         # Both solvers stop at a tolerance, so a step is taken only where it really helps.
         for amplitudes in (trial, beta):
             trial_gain = paths.gain(amplitudes)

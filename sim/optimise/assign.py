@@ -61,7 +61,10 @@ def _sharing_plans(scene: Scene, worth: Array) -> Iterator[Plan]:
     seats = np.repeat(lit, -(-len(users) // len(lit)))
     _, taken = linear_sum_assignment(worth[seats][:, users].T, maximize=True)
     balanced = [int(r) if r in able else able[0] for r, able in zip(seats[taken], options, strict=True)]
-    homes = [tuple(balanced), tuple(max(able, key=lambda r: worth[r, k]) for k, able in zip(users, options, strict=True))]
+    homes = [
+        tuple(balanced),
+        tuple(max(able, key=lambda r: worth[r, k]) for k, able in zip(users, options, strict=True)),
+    ]
     if np.prod([float(len(able)) for able in options]) <= _MOST_ENUMERATED:
         homes += product(*options)
     for home in homes:

@@ -9,7 +9,7 @@ from sim.optimise.assign import ranked_plans
 from sim.optimise.focus import Plan, focus
 from sim.optimise.joint import refine
 from sim.optimise.precoder import first_precoder, solve_precoder
-from sim.rates import Objective, ObjectiveName, radiated_power, at_power, user_rates
+from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
 from sim.scene import Array, Scene
 from sim.settings import Settings, weights_at
 from sim.threads import one_thread
@@ -69,7 +69,9 @@ def _joint(scene: Scene, objective: Objective) -> Design:
     best, first = max(trials, key=lambda trial: score(trial[0]))
     best, second = refine(channel, best, objective, _ITERATIONS, steps)
     link = exact_link(scene, best.arrays)
-    precoder = solve_precoder(link, objective, scene.power_w, [best.precoder] if channel.scene is scene else [])
+    precoder = solve_precoder(
+        link, objective, scene.power_w, [best.precoder] if channel.scene is scene else []
+    )
     return Design(Settings(best.arrays, precoder), user_rates(link.gain, precoder), first + second)
 
 

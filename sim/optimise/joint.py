@@ -43,7 +43,10 @@ class _Variables:
     def bounds(self) -> Array:
         limits = {"delay": (0.0, self.longest_s)}
         return np.concatenate(
-            [np.tile(limits.get(key, (-np.inf, np.inf)), (v.size, 1)) / self.units[key] for key, v in self.values.items()]
+            [
+                np.tile(limits.get(key, (-np.inf, np.inf)), (v.size, 1)) / self.units[key]
+                for key, v in self.values.items()
+            ]
         )
 
     def unpack(self, point: Array) -> None:
@@ -58,7 +61,9 @@ class _Variables:
 
     def weights(self) -> Weights:
         self._turn = np.exp(1j * self.values["phase"])
-        self._tilt = self.start.grid.spread(delay_factor(self.offsets_hz, self.values.get("delay", self.start.delay_s)))
+        self._tilt = self.start.grid.spread(
+            delay_factor(self.offsets_hz, self.values.get("delay", self.start.delay_s))
+        )
         outer = self._tilt * (self._amplitude() * self._turn)[:, None]
         if "inner" not in self.values:
             return Weights(outer)
@@ -82,7 +87,9 @@ class _Variables:
         grid, amplitude = self.start.grid, self._amplitude()
         delay = np.clip(self.values.get("delay", self.start.delay_s), 0, self.longest_s)
         phase1 = self.values.get("inner", self.start.phase1_rad)
-        phase2 = self.values["phase"] + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
+        phase2 = (
+            self.values["phase"] + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
+        )
         if not grid.combined:
             phase2 = phase2 - phase1
         return ArraySettings(grid, phase1 % (2 * np.pi), phase2 % (2 * np.pi), np.abs(amplitude), delay)
@@ -93,12 +100,16 @@ class JointProblem:
 
     def __init__(self, channel: Channel, start: Settings, objective: Objective) -> None:
         self.channel, self.objective, self.shape = channel, objective, start.precoder.shape
-        self.parts = [_Variables(a, s, channel) for a, s in zip(channel.scene.arrays, start.arrays, strict=True)]
+        self.parts = [
+            _Variables(a, s, channel) for a, s in zip(channel.scene.arrays, start.arrays, strict=True)
+        ]
         pieces = [part.pack() for part in self.parts]
         self.cuts = np.cumsum([len(piece) for piece in pieces])
         precoder = (start.precoder / np.linalg.norm(start.precoder)).ravel().view(float)
         self.start = np.concatenate([*pieces, precoder])
-        self.bounds = np.concatenate([*(p.bounds() for p in self.parts), np.tile((-np.inf, np.inf), (len(precoder), 1))])
+        self.bounds = np.concatenate(
+            [*(p.bounds() for p in self.parts), np.tile((-np.inf, np.inf), (len(precoder), 1))]
+        )
 
     def _unpack(self, point: Array) -> tuple[list[Weights], Array]:
         *pieces, precoder = np.split(point, self.cuts)
@@ -109,7 +120,13 @@ class JointProblem:
     def __call__(self, point: Array, sharpness: float = 8.0) -> tuple[float, Array]:
         weights, precoder = self._unpack(point)
         cascades = self.channel.cascades(weights)
-        found = slope(self.channel.link(weights, cascades), precoder, self.channel.scene.power_w, self.objective, sharpness)
+        found = slope(
+            self.channel.link(weights, cascades),
+            precoder,
+            self.channel.scene.power_w,
+            self.objective,
+            sharpness,
+        )
         by_weights = self.channel.pullback(weights, cascades, found.by_gain, found.by_gram)
         pieces = [part.gradient(w, by) for part, w, by in zip(self.parts, weights, by_weights, strict=True)]
         return found.value, np.concatenate([*pieces, found.by_precoder.conj().ravel().view(float)])

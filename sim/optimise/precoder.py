@@ -43,13 +43,18 @@ def solve_precoder(
     gain = link.gain @ white
     if not gain.any():
         return np.zeros(link.gain.mT.shape, complex)
-    points = [scheduled_precoder(gain, objective, power_w), *(white.conj().mT @ link.gram @ s for s in starts)]
+    points = [
+        scheduled_precoder(gain, objective, power_w),
+        *(white.conj().mT @ link.gram @ s for s in starts),
+    ]
     found = [white @ _refined(gain, point, objective, power_w, rough) for point in points if point.any()]
     scaled = [at_power(link.gram, precoder, power_w) for precoder in (*found, *starts)]
     return max(scaled or [white @ points[0]], key=lambda p: objective.value(user_rates(link.gain, p)))
 
 
-def follow(link: Link, precoder: Array, objective: Objective, power_w: float, steps: int = 2) -> tuple[float, Array]:
+def follow(
+    link: Link, precoder: Array, objective: Objective, power_w: float, steps: int = 2
+) -> tuple[float, Array]:
     """The smooth objective and the precoder after a few P4 steps toward a link that has changed a little."""
     white = whitener(link.gram)
     gain, point = link.gain @ white, white.conj().mT @ link.gram @ precoder

@@ -34,7 +34,11 @@ def _candidate_groups(gain: Array, weights: Array, power_w: float) -> list[Array
     sample = gain[:: max(1, len(gain) // 4)]
     levels, best = [np.array(users)[:, None]], 0.0
     while levels[-1].shape[1] < min(len(users), gain.shape[2]):
-        grown = np.array(sorted({tuple(sorted((*group, k))) for group in levels[-1].tolist() for k in users if k not in group}))
+        grown = np.array(
+            sorted(
+                {tuple(sorted((*group, k))) for group in levels[-1].tolist() for k in users if k not in group}
+            )
+        )
         worth = (_zero_forcing_rates(sample, grown, power_w) @ weights).mean(0)
         if worth.max() < best / 2:
             break

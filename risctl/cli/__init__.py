@@ -1,0 +1,15 @@
+"""The command line: a thin shell over the public functions. Nothing heavy is imported until a command runs."""
+
+import os
+
+from risctl.cli import boards, maps, measuring, simulate, studies
+from risctl.cli.shell import cli
+
+__all__ = ["main"]
+_COMMANDS = (simulate, boards, maps, studies, measuring)  # importing them adds their commands to the group
+
+
+def main() -> None:
+    # The matrices are small: BLAS threads only cost time to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    cli(prog_name="risctl")

@@ -1,0 +1,150 @@
+"""Options and argument types that commands share."""
+
+import logging
+import re
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+import risctl
+
+F = TypeVar("F", bound=Callable[..., Any])
+FILE = click.Path(path_type=Path)
+
+
+class Parsed(click.ParamType):
+    """Text parsed by a function that raises InputError."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except risctl.InputError as error:
+            raise error.at(param.opts[-1] if param else self.name) from None
+
+
+def parse_quantity(text: str, kind: str, bare: str | None = None) -> float:
+    """In SI units, but angles in degrees."""
+    from risctl.files.units import quantity
+
+    value = quantity(text, kind, bare)
+    if kind == "share" and not 0 <= value < 1 + ("%" in text):
+        raise risctl.InputError(
+            f"{text} is not a share from 0 to 1", f"for a percentage, write {text.strip('%-')}%"
+        )
+    return round(value / quantity(1, "angle", "deg"), 10) if kind == "angle" else value
+
+
+def quantity_type(kind: str, bare: str | None = None) -> Parsed:
+    return Parsed(kind, lambda text: parse_quantity(text, kind, bare))
+
+
+def _shape(text: str) -> tuple[int, int]:
+    if match := re.fullmatch(r"\s*([1-9]\d{0,8})\s*[x×X,]\s*([1-9]\d{0,8})\s*", text):
+        return int(match[1]), int(match[2])
+    raise risctl.InputError(f"{text!r} is not a size", "write rows and columns, such as 16x16")
+
+
+def toml_value(text: str) -> Any:
+    """A TOML value if the text is one, and else the text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except ValueError:
+        return text.strip()
+
+
+def assignment(text: str) -> tuple[str, str]:
+    key, sign, value = text.partition("=")
+    if not (sign and key.strip() and value.strip()):
+        raise risctl.InputError(f"{text!r} is not KEY=VALUE", "put = between the key and its value")
+    return key.strip(), value.strip()
+
+
+def load_source(path: Path, bench: "risctl.Bench") -> "risctl.Settings | risctl.Image":
+    """Settings or an image, whichever the file holds."""
+    from risctl.files import image, settings
+    from risctl.files.text import read_json
+
+    document = read_json(path, settings.FORMAT, image.FORMAT)
+    return (
+        image.parse_image(document, path)
+        if document["format"] == image.FORMAT
+        else settings.parse_settings(document, bench, path)
+    )
+
+
+def check_output(
+    path: Path | None, bench: "risctl.Bench", *inputs: Path | None, suffixes: tuple[str, ...] = ()
+) -> None:
+    """Refuse an output that cannot be written, or that is one of the files read."""
+    from risctl.files import text
+
+    if path is not None:
+        text.check_output(
+            path,
+            bench.path,
+            *(mount.layout.map.path for mount in bench.mounts.values()),
+            *inputs,
+            suffixes=suffixes,
+        )
+
+
+def output(description: str, required: bool = False) -> Callable[[F], F]:
+    return click.option("-o", "--output", type=FILE, required=required, help=description)
+
+
+def _start_trace(_: click.Context, __: click.Parameter, value: bool) -> None:
+    if value:
+        logging.getLogger("risctl.wire").setLevel(logging.DEBUG)
+
+
+def workers(function: F) -> F:
+    function = click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster.")(function)
+    return jobs(function)
+
+
+SHAPE, ANGLE, SHARE = Parsed("ROWSxCOLS", _shape), quantity_type("angle", "deg"), quantity_type("share")
+bench = click.argument(
+    "bench",
+    type=FILE,
+    callback=lambda context, _, path: None if context.resilient_parsing else risctl.load_bench(path),
+)
+image = click.argument("image", type=FILE)
+objective = click.option(
+    "--objective",
+    type=click.Choice(["sum-rate", "max-min", "proportional"]),
+    default="sum-rate",
+    help="What to maximise.",
+)
+method = click.option(
+    "--method",
+    type=click.Choice(["joint", "paper"]),
+    default="joint",
+    help="Refine everything, or Algorithm 1 alone.",
+)
+rounding = click.option(
+    "--rounding",
+    type=click.Choice(["aware", "nearest"]),
+    default="aware",
+    help="Search the codes, or round each value.",
+)
+clipping = click.option(
+    "--allow-clipping", is_flag=True, help="Do the best with delay lines that are too short."
+)
+side = click.option(
+    "--side", type=click.Choice(["reflect", "transmit"]), default="reflect", help="Where the beam leaves."
+)
+seed = click.option("--seed", type=click.IntRange(0), default=0, help="Of all that is random.")
+jobs = click.option("--jobs", type=click.IntRange(1), help="Cores to use.  [default: all]")
+trace = click.option(
+    "--trace",
+    is_flag=True,
+    expose_value=False,
+    callback=_start_trace,
+    help="Show the wire on standard error.",
+)

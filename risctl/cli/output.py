@@ -1,0 +1,126 @@
+"""Prints results: tables for people, or one JSON object."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from risctl.progress import Progress
+    from risctl.report.summaries import Summary
+    from risctl.results import Rates
+
+_NUMERIC = re.compile(r"([-+]?\d+\.?\d*( %| \([-+.\d]+\))?)?")
+_COLOURS = {
+    "verified": "green",
+    "match": "green",
+    "pass": "green",
+    "holds": "green",
+    "unverified": "yellow",
+    "FAIL": "red",
+    "DIFFERS": "red",
+    "does not hold": "red",
+}
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    click.echo(json.dumps(_plain(document), default=str))
+
+
+def rate_keys(rates: Rates) -> dict[str, Any]:
+    return {"sum_rate": rates.sum_rate, "user_rates": rates.user_rates, "unserved": rates.unserved}
+
+
+def _console(stderr: bool = False) -> Console:
+    """Names stay text: no markup, emoji or highlighting. Rich honours NO_COLOR."""
+    from rich.console import Console
+
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+def _print_table(console: Console, summary: Summary) -> None:
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for column, heading in enumerate(summary.header):
+        numeric = all(_NUMERIC.fullmatch(row[column]) for row in summary.rows)
+        table.add_column(Text(heading), justify="right" if numeric else "left", overflow="fold")
+    for row in summary.rows:
+        table.add_row(*(Text(cell, _COLOURS.get(cell, "")) for cell in row))
+    console.print(Text(summary.title, "bold"), table, *summary.notes, sep="\n")
+
+
+def show(document: Mapping[str, Any], *parts: Summary | str) -> None:
+    """With --json the document, and the tables' notes on standard error; otherwise the tables and lines."""
+    if click.get_current_context().meta.get("json"):
+        for note in (note for part in parts if not isinstance(part, str) for note in part.notes):
+            click.echo(f"note: {note}", err=True)
+        print_json(document)
+        return
+    console = _console()
+    for number, part in enumerate(filter(None, parts)):
+        if isinstance(part, str):
+            console.print(part, soft_wrap=True)
+        else:
+            console.line(min(number, 1))
+            _print_table(console, part)
+
+
+def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> Summary:
+    from risctl.report.summaries import Summary
+
+    return Summary(title, header, [[str(cell) for cell in row] for row in rows])
+
+
+def wrote(*paths: object) -> str:
+    return f"Wrote {' and '.join(map(str, paths))}." if paths[0] else ""
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Progress]:
+    """A bar on a terminal; in a log, a line at each quarter."""
+    from rich import progress
+
+    console, quarters = _console(stderr=True), {0}
+    columns = (
+        "{task.description}",
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    with progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(title, total=None)
+
+        def update(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if not console.is_terminal and (quarter := 4 * done // total) not in quarters:
+                quarters.add(quarter)
+                click.echo(f"{title}: {done}/{total}", err=True)
+
+        yield update

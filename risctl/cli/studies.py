@@ -1,0 +1,210 @@
+"""Commands for simulation studies."""
+
+from __future__ import annotations
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+import risctl
+from risctl.cli import options
+from risctl.cli.output import progress_bar, rate_keys, show, table, wrote
+from risctl.cli.shell import CHECK_FAILED, command
+from risctl.report.summaries import candidates_table, loss_tables, percent, subcarrier_table
+
+
+@command(
+    "loss bench.toml --max-loss 5% --report loss.html",
+    "loss bench.toml --phase-error 10deg --dead 3% --runs 200",
+)
+@options.bench
+@click.option("--max-loss", type=options.SHARE, help="Exit 1 if flawless boards lose more, such as 5%.")
+@click.option("--report", type=options.FILE, help="Write one self-contained HTML page.")
+@click.option("--subcarriers", is_flag=True, help="Also print the array gain at each subcarrier.")
+@options.objective
+@options.rounding
+@options.clipping
+@click.option(
+    "--phase-error",
+    "phase_error_deg",
+    type=options.ANGLE,
+    default=0.0,
+    help="Tolerance (rms) of each element's phase.",
+)
+@click.option(
+    "--gain-error",
+    "gain_error_db",
+    type=options.quantity_type("level"),
+    default=0.0,
+    help="Of its gain, in dB.",
+)
+@click.option(
+    "--delay-error",
+    "delay_error_s",
+    type=options.quantity_type("time"),
+    default=0.0,
+    help="Of each delay, such as 0.2ps.",
+)
+@click.option("--dead", "dead_share", type=options.SHARE, default=0.0, help="The share of dead elements.")
+@click.option(
+    "--runs", type=click.IntRange(1), default=100, help="Monte Carlo runs, if there is a tolerance."
+)
+@options.seed
+@options.workers
+def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choices: Any) -> None:
+    """Show what quantization costs, and why."""
+    with progress_bar("Monte Carlo") as progress:
+        result = risctl.loss(bench, progress=progress, **choices)
+    exceeded = max_loss is not None and result.loss > max_loss
+    keys = {
+        "ideal_sum_rate": result.ideal.sum_rate,
+        "ideal_user_rates": result.ideal.user_rates,
+        **rate_keys(result.decoded),
+    }
+    keys |= {
+        "loss": result.loss,
+        "causes": result.causes,
+        "nearest_sum_rate": result.nearest.sum_rate,
+        "aware_sum_rate": result.aware.sum_rate,
+    }
+    keys |= {"frequencies_hz": result.frequencies_hz, "monte_carlo": result.spread, "ok": not exceeded}
+    keys["gains_db"] = {
+        beam: {"ideal": ideal, "decoded": real} for beam, (ideal, real) in result.gains_db.items()
+    }
+    verdict = (
+        ""
+        if max_loss is None
+        else f"The loss of {percent(result.loss)} is {'over' if exceeded else 'within'} the budget of {percent(max_loss)}."
+    )
+    show(
+        keys,
+        *loss_tables(result),
+        subcarrier_table(result) if subcarriers else "",
+        verdict,
+        wrote(choices["report"]),
+    )
+    sys.exit(CHECK_FAILED if exceeded else 0)
+
+
+@command("budget bench.toml --max-loss 5% -o budget")
+@options.bench
+@click.option("--max-loss", type=options.SHARE, required=True, help="The target, such as 5%.")
+@options.output("A folder for all that was tried, a plot, and the cheapest board's map.")
+@options.objective
+@options.workers
+def budget(bench: risctl.Bench, **choices: Any) -> None:
+    """Find the cheapest surface boards that meet a loss target.
+
+    Exits 1 if none does.
+    """
+    with progress_bar("Boards tried") as progress:
+        result = risctl.budget(bench, progress=progress, **choices)
+    title = f"The cheapest boards that lose at most {percent(result.max_loss)} of the ideal design"
+    verdict = (
+        candidates_table(title, result.cheapest)
+        if result.cheapest
+        else "No board meets the target; `risctl loss` shows what the base station loses."
+    )
+    show(
+        vars(result),
+        candidates_table("The front of loss against control bits and delay lines", result.front),
+        verdict,
+        wrote(choices["output"]),
+    )
+    sys.exit(0 if result.cheapest else CHECK_FAILED)
+
+
+def _values(text: str) -> tuple[str, list[Any]]:
+    """KEY=a,b,c or KEY=START:STOP:STEP; `none` removes the key."""
+    from risctl.files.units import stepped
+
+    key, values = options.assignment(text)
+    if values.count(":") == 2 and "," not in values:
+        return key, list(stepped(values))
+    return key, [
+        None if part.strip().lower() == "none" else options.toml_value(part)
+        for part in re.findall(r"(?:\[[^]]*\]|[^,])+", values)
+    ]
+
+
+@command(
+    "sweep bench.toml --vary link.power=0dBm:30dBm:10dBm --vary surface.elements=8x8,16x16 -o sweep.csv",
+    "sweep bench.toml --draws 50 --radius 0.5m -o placements.csv",
+)
+@options.bench
+@click.option(
+    "--vary",
+    multiple=True,
+    type=options.Parsed("KEY=VALUES", _values),
+    help="A list or START:STOP:STEP for a key such as user.r1.weight.",
+)
+@click.option(
+    "--draws", type=click.IntRange(0), default=0, help="Random placements of the users at each point."
+)
+@click.option(
+    "--radius",
+    "radius_m",
+    type=options.quantity_type("length"),
+    default="0.5 m",
+    help="How far a user may move.",
+)
+@options.output("The CSV to write; a plot goes beside it.", required=True)
+@options.objective
+@options.method
+@options.rounding
+@options.seed
+@options.workers
+def sweep(bench: risctl.Bench, vary: tuple[tuple[str, list[Any]], ...], output: Path, **choices: Any) -> None:
+    """Vary bench keys and user positions into a CSV and a plot.
+
+    After an interruption, the same command goes on where it stopped.
+    """
+    if len(dict(vary)) < len(vary):
+        raise risctl.InputError("--vary names a key twice", "give all of its values in one list")
+    with progress_bar("Sweep") as progress:
+        result = risctl.sweep(bench, dict(vary), output=output, progress=progress, **choices)
+    clipped = "Some points need longer delays than their boards have: see the column delays_clipped."
+    show(
+        {"rows": result.rows},
+        wrote(output, output.with_suffix(".png")),
+        clipped * any(row["delays_clipped"] for row in result.rows),
+    )
+
+
+@command("pattern bench.toml image.json -o pattern.png")
+@options.bench
+@click.argument("source", metavar="[SETTINGS_OR_IMAGE]", type=options.FILE, required=False)
+@options.output("The plot (.png, .svg, .pdf); the numbers go to a .csv beside it.", required=True)
+@click.option(
+    "--elevation",
+    type=options.ANGLE,
+    help="Where to cut the surfaces' patterns.  [default: through the peak]",
+)
+def pattern(bench: risctl.Bench, source: Path | None, output: Path, elevation: float | None) -> None:
+    """Plot gain against angle and frequency."""
+    risctl.pattern(
+        bench, source and options.load_source(source, bench), elevation_deg=elevation, output=output
+    )
+    show({"plot": output, "table": output.with_suffix(".csv")}, wrote(output, output.with_suffix(".csv")))
+
+
+@command("reproduce -o figures")
+@options.output("The folder for the plots and CSV files.", required=True)
+@click.option(
+    "--draws", type=click.IntRange(2), default=30, help="Channel estimates for each point of Fig. 11."
+)
+@options.seed
+@options.jobs
+def reproduce(output: Path, **choices: Any) -> None:
+    """Compute the paper's figures and judge its claims."""
+    with progress_bar("Figures") as progress:
+        claims = risctl.reproduce(output, progress=progress, **choices)
+    rows = [[c.figure, c.claim, c.measured, "holds" if c.holds else "does not hold"] for c in claims]
+    show(
+        {"claims": claims},
+        table("The paper's claims", ["Fig.", "claim", "measured", "verdict"], rows),
+        wrote(output),
+    )

@@ -1,0 +1,171 @@
+"""Push, read, verify and test a bench's boards."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+import drivers.selftest
+from drivers import transaction
+from drivers.selftest import Check
+from drivers.transaction import Outcome
+from risctl.errors import LOG, InputError
+from risctl.files.bench import Bench
+from risctl.files.image import Image
+from risctl.files.text import PathLike, check_output
+from risctl.lab.stations import board_of, connected, explained, port_of
+from risctl.maps.layout import Layout
+from risctl.results import Compiled
+from sim.boards.hardware import Rounding
+from sim.rates import ObjectiveName
+
+
+@dataclass(frozen=True)
+class Verification:
+    """`differences` names each field that differs, by board; `unverified` lists boards that cannot be read."""
+
+    differences: dict[str, list[str]]
+    unverified: list[str]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every board was read and matches."""
+        return not self.unverified and not any(self.differences.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Applied(Compiled):
+    outcomes: dict[str, Outcome]
+
+
+def _selected(bench: Bench, image: Image, boards: Sequence[str] | None) -> tuple[Bench, Image]:
+    """The bench and the image with only the named boards."""
+    if not boards:
+        return bench, image
+    mounts = {mount.name: mount for mount in map(bench.mount, boards)}
+    return replace(bench, mounts=mounts), replace(
+        image, boards={name: b for name, b in image.boards.items() if name in mounts}
+    )
+
+
+def push(
+    bench: Bench, image: Image, dry_run: bool = False, boards: Sequence[str] | None = None
+) -> dict[str, Outcome]:
+    """Write, check and activate an image on all boards, or on those named.
+
+    If it returns, every board that can be read has been verified. If it raises `PushFailed` or
+    `Interrupted`, their `outcomes` say where each board was left; any other error comes before the first
+    write. A `dry_run` checks the image, the ports and the boards' identities, and writes nothing.
+    """
+    part, image = _selected(bench, image, boards)
+    registers = image.for_bench(part)
+    for name, data in registers.items():
+        # A board's power-on state may be no valid code, and can still be put back byte for byte.
+        if any(data) or bench.mounts[name].layout.map.protocol == "text":
+            image.coded(bench, name)
+    with connected(part) as session, explained(bench, image):
+        if dry_run:
+            return {
+                name: Outcome("unchanged", f"dry run: connected; {len(data)} bytes would be written")
+                for name, data in registers.items()
+            }
+        return transaction.push(session, registers)
+
+
+def _read(bench: Bench) -> dict[str, bytes]:
+    with connected(
+        bench, [name for name, mount in bench.mounts.items() if board_of(mount).reads_back]
+    ) as session:
+        return session.read()
+
+
+def read(bench: Bench) -> Image:
+    """The active registers of every board that has a read-back."""
+    registers = _read(bench)
+    if not registers:
+        raise InputError(
+            f"{bench.path}: none of its boards has a read-back", "keep the image that you pushed"
+        )
+    for name in (name for name in bench.mounts if name not in registers):
+        LOG.warning("%s has no read-back, and is left out", name)
+    return Image.of(bench, registers)
+
+
+def verify(bench: Bench, image: Image, boards: Sequence[str] | None = None) -> Verification:
+    """Read all of the active registers, and compare them with an image."""
+    bench, image = _selected(bench, image, boards)
+    expected = image.for_bench(bench)
+    found = _read(bench)
+    differences = {
+        name: bench.mounts[name].layout.differences(expected[name], data) for name, data in found.items()
+    }
+    return Verification(differences, [name for name in expected if name not in found])
+
+
+def apply(
+    bench: Bench,
+    objective: ObjectiveName = "sum-rate",
+    rounding: Rounding = "aware",
+    allow_clipping: bool = False,
+    output: PathLike | None = None,
+) -> Applied:
+    """Design, compile, push and verify. The image is saved to `output` before any board is touched."""
+    from risctl.workflows.compile import compile_image
+
+    for mount in bench.mounts.values():
+        port_of(bench, mount)
+    if output is not None:
+        check_output(output, bench.path)
+    compiled = compile_image(bench, None, objective, rounding, allow_clipping)
+    image = compiled.image
+    if output is not None:
+        image.save(output)
+        image = replace(image, path=Path(output))
+    return Applied(
+        compiled.sum_rate, compiled.user_rates, compiled.unserved, image, compiled.ideal, push(bench, image)
+    )
+
+
+def _test_patterns(layout: Layout) -> list[bytes]:
+    """Valid images that between them set and clear every bit that a code can."""
+    columns = []
+    for placed in layout.controls:
+        raw, chosen, seen = placed.field.raw, [], 0
+        levels = raw << placed.field.spec.bits | ~raw & (1 << placed.field.spec.bits) - 1
+        while (gain := np.bitwise_count(levels & ~seen)).any():
+            chosen.append(int(gain.argmax()))
+            seen |= int(levels[chosen[-1]])
+        columns.append((np.array(chosen), np.arange(len(placed.position))))
+    count = max(len(chosen) for chosen, _ in columns)
+    return [
+        layout.pack(tuple(chosen[(slots + turn) % len(chosen)] for chosen, slots in columns))
+        for turn in range(count)
+    ]
+
+
+def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
+    """Check the firmware and registers of one board, or of all. Test patterns are activated, then the state is restored."""
+    mounts = bench.mounts.values() if board is None else [bench.mount(board)]
+    for mount in (mount for mount in mounts if not board_of(mount).reads_back):
+        raise InputError(
+            f"{mount.name} has no read-back, so it could be neither checked nor restored",
+            "test other boards with --board",
+        )
+    with connected(bench, [mount.name for mount in mounts]) as session:
+        return {
+            mount.name: drivers.selftest.selftest(session, mount.name, _test_patterns(mount.layout))
+            for mount in mounts
+        }
+
+
+def list_ports(visa: bool = False) -> dict[str, str]:
+    """Serial ports with their descriptions. With `visa`, VISA resources too: that broadcasts on the network."""
+    from drivers.links.serial_port import serial_ports
+
+    ports = dict(serial_ports())
+    if visa:
+        from drivers.links.visa import visa_resources
+
+        ports |= dict.fromkeys(visa_resources(), "VISA resource")
+    return ports

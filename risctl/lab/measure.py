@@ -1,0 +1,192 @@
+"""Plays a codebook, and measures the present state or each entry."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from risctl.errors import InputError
+from risctl.files.bench import Bench
+from risctl.files.image import Image
+from risctl.files.states import decibels
+from risctl.files.tables import write_csv
+from risctl.files.text import PathLike, check_output
+from risctl.files.traces import write_touchstone
+from risctl.lab.loan import borrowed
+from risctl.lab.meter import Reader, open_meter
+from risctl.progress import Journal, Progress, tracked
+from risctl.workflows.codebook import Codebook
+from risctl.workflows.link import MeasuredLink
+from sim.channel import exact_link
+from sim.scene import Array
+from sim.settings import Response
+
+_MAX_POINTS = 100_001
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """`values` and `predicted` are (entries, frequencies): complex S, or from a power meter real watts.
+
+    `directions_deg` has each codebook entry's azimuth and elevation. A prediction that needs a board
+    that cannot be read is NaN.
+    """
+
+    frequencies_hz: Array
+    values: Array
+    predicted: Array
+    directions_deg: list[tuple[float, float]]
+
+    @property
+    def unit(self) -> str:
+        return "dB" if np.iscomplexobj(self.values) else "dBm"
+
+    def levels(self, values: Array) -> Array:
+        """Measured or predicted values in `unit`."""
+        return decibels(values if self.unit == "dB" else np.sqrt(np.maximum(values, 0) * 1e3))
+
+    def mean_levels(self, values: Array) -> Array:
+        """The level of each entry's mean power over the band."""
+        return np.asarray(10 * np.log10(np.mean(10 ** (self.levels(values) / 10), axis=1)))
+
+
+def play(
+    bench: Bench, codebook: Codebook, dwell_s: float, repeat: int = 1, progress: Progress | None = None
+) -> None:
+    """Push each entry, hold it for `dwell_s`, and at the end put back what the board held."""
+    if not (0 <= dwell_s <= 86400 and 1 <= repeat <= 10**6):
+        raise InputError(
+            f"cannot play {repeat} time(s) with a dwell of {dwell_s} s",
+            'give a dwell such as "0.5 s", and at least one pass',
+        )
+    entries = codebook.for_bench(bench)
+    with borrowed(bench, [codebook.surface]) as loan:
+        for step in tracked(range(len(entries) * repeat), progress):
+            loan.show({codebook.surface: entries[step % len(entries)]}, dwell_s)
+
+
+def _prediction(link: MeasuredLink, registers: Mapping[str, bytes], frequencies_hz: Array) -> Array:
+    bench, image = link.bench, Image.of(link.bench, registers)
+    responses: list[Response] = list(link.undriven())
+    try:
+        image.for_bench(bench)
+        for name, mount in bench.mounts.items():
+            responses[mount.index] = image.coded(bench, name)
+    except InputError:  # a board's state is unknown, or no code of its map
+        return np.full(len(frequencies_hz), complex(math.nan))
+    return np.asarray(
+        exact_link(bench.scene, responses, frequencies_hz).gain[:, link.user, link.chain]
+        * np.sqrt(bench.scene.noise_w)
+    )
+
+
+def _rows(result: Measurement) -> Iterator[list[object]]:
+    columns = [result.levels(result.values), result.levels(result.predicted)]
+    if result.unit == "dB":
+        columns.insert(1, np.angle(result.values, deg=True))
+    for entry, direction in enumerate(result.directions_deg or [()]):
+        for point, frequency in enumerate(result.frequencies_hz.tolist()):
+            values = (float(column[entry, point]) for column in columns)
+            yield [entry, *direction, frequency, *("" if math.isnan(value) else value for value in values)]
+
+
+def _save(result: Measurement, path: Path, parameter: str) -> None:
+    from risctl.report.plots import plot_measurement
+
+    if path.suffix.lower() == ".csv":
+        levels = (
+            ["magnitude_db", "phase_deg", "predicted_db"]
+            if result.unit == "dB"
+            else ["power_dbm", "predicted_dbm"]
+        )
+        write_csv(
+            path,
+            [
+                "entry",
+                *["azimuth_deg", "elevation_deg"] * bool(result.directions_deg),
+                "frequency_hz",
+                *levels,
+            ],
+            _rows(result),
+        )
+    elif not result.directions_deg:
+        write_touchstone(path, result.frequencies_hz, result.values[0], parameter)
+    else:
+        for entry, (azimuth, elevation) in enumerate(result.directions_deg):
+            comment = f"{parameter}, azimuth {azimuth:g} deg, elevation {elevation:g} deg"
+            write_touchstone(
+                path.with_stem(f"{path.stem}-{entry:04d}"),
+                result.frequencies_hz,
+                result.values[entry],
+                comment,
+            )
+    plot_measurement(result, path.with_suffix(".png"))
+
+
+def measure(
+    bench: Bench,
+    codebook: Codebook | None = None,
+    *,
+    reader: Reader | None = None,
+    points: int | None = None,
+    output: PathLike | None = None,
+    progress: Progress | None = None,
+) -> Measurement:
+    """The link's response in the present state, or for each entry of a codebook; the boards are restored.
+
+    It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv` or `.s1p`
+    file (one an entry), with a plot beside it; with it, a run that was interrupted goes on.
+    """
+    band, link = (
+        bench.scene.band,
+        MeasuredLink.of(bench, codebook and bench.mount(codebook.surface, True).name),
+    )
+    if points is not None and not (2 <= points <= _MAX_POINTS and band.subcarriers > 1 and band.bandwidth_hz):
+        raise InputError(
+            f"cannot sweep {points} points", f"give 2 to {_MAX_POINTS:,}, on a bench with several subcarriers"
+        )
+    frequencies = (
+        np.unique(band.frequencies_hz)
+        if points is None
+        else np.linspace(*band.frequencies_hz[[0, -1]], points)
+    )
+    entries = [{}] if codebook is None else [{codebook.surface: data} for data in codebook.for_bench(bench)]
+    if output is not None:
+        check_output(output, bench.path, suffixes=(".csv", ".s1p"))
+    journal, readings = Journal(None if output is None else Path(output)), []
+    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, bench.boards) as loan:
+        states = [loan.found | entry for entry in entries]
+        table = bench.instrument.model_dump(exclude={"address", "port"})
+        setting = f"{bench.digest()} {table} {frequencies.tolist()}"
+        for number, entry in enumerate(tracked(entries, progress)):
+            key = hashlib.sha256(f"{setting} {number} {sorted(states[number].items())}".encode()).hexdigest()
+            if key not in journal.results:
+                loan.show(entry, bench.instrument.settle)
+                reading = meter()
+                if not np.iscomplexobj(reading) and Path(output or ".").suffix.lower() == ".s1p":
+                    raise InputError(
+                        f"{output}: Touchstone cannot hold a power reading", "end the name in .csv"
+                    )
+                journal.add(
+                    key, [reading.real.tolist(), reading.imag.tolist()][: 1 + np.iscomplexobj(reading)]
+                )
+            parts = np.array(journal.results[key])
+            readings.append(parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1])
+    values = np.array(readings)
+    if not np.iscomplexobj(values):
+        frequencies = np.array([band.center_hz])
+    predicted = np.array([_prediction(link, state, frequencies) for state in states])
+    directions = [(entry.azimuth_deg, entry.elevation_deg) for entry in codebook.entries] if codebook else []
+    result = Measurement(
+        frequencies,
+        values,
+        predicted if np.iscomplexobj(values) else bench.scene.power_w * np.abs(predicted) ** 2,
+        directions,
+    )
+    if output is not None:
+        _save(result, Path(output), bench.instrument.parameter)
+    journal.finish()
+    return result

@@ -1,0 +1,116 @@
+"""The virtual bench: what an instrument would measure, given the mock boards' active registers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from drivers.mock.analyser import AnalyserDevice
+from risctl.files.bench import Bench
+from risctl.files.calibration import Calibration
+from risctl.workflows.link import MeasuredLink, in_focus
+from sim.boards.flaws import Tolerances
+from sim.boards.hardware import Coded, Hardware
+from sim.channel import Channel, exact_link
+from sim.scene import Array, Scene
+from sim.settings import Response, weights_at
+
+_CACHED_ENTRIES = 1 << 21
+
+
+class VirtualBench:
+    """The bench with the flaws of its [virtual] table, drawn from its seed. Nothing else sees them."""
+
+    def __init__(self, bench: Bench, registers: Callable[[], Mapping[str, bytes]]) -> None:
+        self._bench, self._registers, self._table = bench, registers, bench.file.virtual
+        self._noise = np.random.default_rng([self._table.seed, 0])
+        self._channel = lru_cache(2)(lambda frequencies: Channel(self.scene, np.array(frequencies)))
+
+    @cached_property
+    def link(self) -> MeasuredLink:
+        return MeasuredLink.of(self._bench)
+
+    @cached_property
+    def focused(self) -> float:
+        """The rms size of S when flawless boards are in focus: the reference for `snr` and `leakage`."""
+        scene = self.link.scene
+        gain = exact_link(scene, in_focus(scene, self.link.hardware(Calibration({})))).gain
+        return float(np.sqrt(np.mean(np.abs(gain) ** 2) * scene.noise_w))
+
+    @cached_property
+    def scene(self) -> Scene:
+        """The scene with each surface where it really is."""
+        scene, rng = self._bench.scene, np.random.default_rng([self._table.seed, 1])
+        shifts = rng.normal(0, self._table.misplacement / np.sqrt(3), (len(scene.surfaces), 3))
+        return replace(
+            scene,
+            surfaces=tuple(
+                replace(s, position_m=tuple(s.position_m + d))
+                for s, d in zip(scene.surfaces, shifts, strict=True)
+            ),
+        )
+
+    def _stray(self, rng: np.random.Generator) -> Array:
+        """The leakage in units of one element's path, (K, 1)."""
+        scene, level = self.link.scene, 10 ** ((self._table.leakage or 0) / 20)
+        element = abs(Channel(scene.thinned(1)).hops[0].centre[0, 0]) * np.sqrt(
+            scene.noise_w * scene.bs.antennas
+        )
+        stray = np.zeros((len(self.scene.users), 1), complex)
+        stray[self.link.user] = level * self.focused / element * np.exp(2j * np.pi * rng.random())
+        return stray
+
+    @cached_property
+    def hardware(self) -> dict[str, Hardware]:
+        """Each board as it really is."""
+        table, center_hz, found = self._table, self.scene.band.center_hz, {}
+        tolerances = Tolerances(table.phase_error, table.gain_error, table.delay_error, table.dead)
+        for name, mount in self._bench.mounts.items():
+            rng = np.random.default_rng([table.seed, 2, mount.index])
+            flaws = tolerances.draw(mount.layout.grid, center_hz, rng)
+            if table.leakage is not None and mount.index == self.link.surface + 1:
+                flaws = replace(flaws, stray_hz=np.array([center_hz]), stray=self._stray(rng))
+            found[name] = replace(mount.hardware, flaws=flaws)
+        return found
+
+    @cached_property
+    def _undriven(self) -> list[Response]:
+        return list(self.link.undriven())
+
+    def truth(self, frequencies_hz: Array, registers: Mapping[str, bytes] | None = None) -> Array:
+        """S without noise. A content that is no code, as after power-on, acts as the first code."""
+        responses = list(self._undriven)
+        for name, data in (registers or self._registers()).items():
+            mount = self._bench.mounts[name]
+            codes = (
+                np.maximum(p.field.codes_of(mount.layout.contents(data, p)), 0) for p in mount.layout.controls
+            )
+            responses[mount.index] = Coded(self.hardware[name], tuple(codes))
+        if (
+            len(frequencies_hz) * sum(a.grid.size for a in self.scene.arrays) * len(self.scene.users)
+            <= _CACHED_ENTRIES
+        ):
+            link = self._channel(tuple(frequencies_hz)).link(weights_at(responses, frequencies_hz))
+        else:
+            link = exact_link(self.scene, responses, frequencies_hz)
+        return np.asarray(link.gain[:, self.link.user, self.link.chain] * np.sqrt(self.scene.noise_w))
+
+    def trace(self, frequencies_hz: Array) -> Array:
+        """S with independent noise on every point."""
+        if self._table.snr is None:
+            return self.truth(frequencies_hz)
+        spread = self.focused * 10 ** (-self._table.snr / 20) / np.sqrt(2)
+        return np.asarray(
+            self.truth(frequencies_hz) + self._noise.normal(0, spread, 2 * len(frequencies_hz)).view(complex)
+        )
+
+    def power_w(self) -> float:
+        """The received power of a tone at the centre frequency; the noise adds before the detector."""
+        return float(self.scene.power_w * abs(self.trace(np.array([self.scene.band.center_hz]))[0]) ** 2)
+
+    def device(self) -> AnalyserDevice:
+        table = self._bench.instrument
+        return AnalyserDevice(
+            self.trace, self.power_w, table.dialect or "pna", table.query, table.unit == "dbm"
+        )

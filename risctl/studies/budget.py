@@ -1,0 +1,225 @@
+"""How many bits and delay lines the next surface board needs."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from risctl.errors import InputError
+from risctl.files.bench import Bench
+from risctl.files.tables import write_csv
+from risctl.files.text import PathLike, check_output, make_folder, write_file
+from risctl.maps.cells import hardware_for
+from risctl.maps.layout import fit_layout
+from risctl.maps.load import build_map
+from risctl.progress import Progress
+from risctl.studies.engine import run_tasks
+from risctl.workflows.design import check_option
+from sim.boards.hardware import Hardware
+from sim.boards.nearest import delay_shortfall
+from sim.boards.quantize import quantize
+from sim.optimise.design import design
+from sim.rates import Objective, ObjectiveName
+from sim.scene import SIDES, Scene, Surface
+from sim.settings import Settings
+
+_PHASE_BITS, _SPLIT_BITS, _DELAY_BITS = (1, 2, 3, 4, 5, 6), (1, 2, 3, 4), (1, 2, 3, 4, 6)
+_RANGES = (1.0, 0.6)
+_BLOCKS = (1, 2, 4, 8, 16)
+_ROUNDS = 2
+_WORTHWHILE = 0.002
+"""The least cut in loss that earns a costlier board a place on the front."""
+_Choice = tuple[int, int, int, int, int]
+"""Indices: sub-surfaces, phase bits, split bits, delay bits, delay range."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One board for all surfaces. Bits and lines are totals; `subsurfaces` is the first surface's, or None."""
+
+    phase_bits: int
+    split_bits: int
+    subsurfaces: tuple[int, int] | None
+    delay_bits: int
+    delay_step_s: float
+    delay_range_s: float
+    clips_delays: bool
+    control_bits: int
+    delay_lines: int
+    loss: float
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """`cheapest` meet the target, and no other that does has both fewer bits and fewer lines; `front` ignores the target."""
+
+    max_loss: float
+    ideal_sum_rate: float
+    cheapest: list[Candidate]
+    front: list[Candidate]
+    tried: list[Candidate]
+
+
+def _divided(surface: Surface, blocks: int) -> Surface:
+    """With about blocks × blocks sub-surfaces and no board's limits. One block needs no delay line."""
+    rows, cols = (max(d for d in range(1, blocks + 1) if n % d == 0) for n in surface.elements)
+    return replace(
+        surface,
+        subsurfaces=(rows, cols) if rows * cols > 1 else None,
+        usable_sides=(0, 1),
+        max_delay_s=math.inf,
+    )
+
+
+def _map_document(candidate: Candidate, layers: tuple[int, ...]) -> dict[str, Any]:
+    fields: list[dict[str, Any]] = [
+        {"controls": "phase", "side": s, "layer": n, "bits": candidate.phase_bits}
+        for s in SIDES
+        for n in layers
+    ]
+    fields.append({"controls": "split", "bits": candidate.split_bits})
+    if candidate.delay_bits:
+        step = f"{candidate.delay_step_s * 1e12:.3g} ps"
+        fields += [
+            {"controls": "delay", "side": side, "bits": candidate.delay_bits, "step": step} for side in SIDES
+        ]
+    return {"format": "risctl-map/1", "name": "budget", "field": fields}
+
+
+def _layers(scene: Scene) -> tuple[int, ...]:
+    """With the element feed only the sum of the two phase layers matters, so one is enough."""
+    return (1, 2) if any(surface.feed == "combined" for surface in scene.surfaces) else (2,)
+
+
+def _try(
+    scene: Scene, ideal: Settings, bs: Hardware | None, choice: _Choice, objective: ObjectiveName, best: float
+) -> Candidate:
+    surfaces = list(zip(scene.surfaces, ideal.arrays[1:], strict=True))
+    span = max(float(np.ptp(side)) for _, settings in surfaces for side in settings.delay_s)
+    bits = _DELAY_BITS[choice[3]] if any(s.subsurfaces for s in scene.surfaces) else 0
+    step = float(f"{max(span, 1e-13) * 1.05 * _RANGES[choice[4]] / (2**bits - 1):.2g}") if bits else 0.0
+    board = Candidate(
+        _PHASE_BITS[choice[1]],
+        _SPLIT_BITS[choice[2]],
+        scene.surfaces[0].subsurfaces,
+        bits,
+        step,
+        step * (2**bits - 1),
+        False,
+        0,
+        0,
+        0,
+    )
+    board_map = build_map(_map_document(board, _layers(scene)), Path("budget"))
+    layouts = [fit_layout(board_map, surface.grid) for surface in scene.surfaces]
+    boards = ({0: bs} if bs else {}) | {
+        index: hardware_for(layout, scene.band) for index, layout in enumerate(layouts, 1)
+    }
+    rates = quantize(scene, ideal, boards, objective, rounds=_ROUNDS).rates
+    return replace(
+        board,
+        clips_delays=any(
+            delay_shortfall(settings, boards[index]) for index, (_, settings) in enumerate(surfaces, 1)
+        ),
+        control_bits=sum(placed.stream.size for layout in layouts for placed in layout.placed),
+        delay_lines=sum(2 * s.grid.group_count for s in scene.surfaces if s.subsurfaces),
+        loss=1 - Objective.of(scene, objective).value(rates) / best,
+    )
+
+
+def _undominated(candidates: list[Candidate], margin: float) -> list[Candidate]:
+    """Cheapest first; each loses at least `margin` less than any kept one that costs no more."""
+    kept: list[Candidate] = []
+    for c in sorted(candidates, key=lambda c: (c.control_bits, c.delay_lines, c.loss)):
+        if not any(k.delay_lines <= c.delay_lines and k.loss <= c.loss + margin for k in kept):
+            kept.append(c)
+    return kept
+
+
+def _neighbours(choice: _Choice, scenes: list[Scene]) -> Iterator[_Choice]:
+    sizes = (len(scenes), len(_PHASE_BITS), len(_SPLIT_BITS), len(_DELAY_BITS), len(_RANGES))
+    for axis in range(5):
+        for step in (-1, 1):
+            blocks, phase, split, bits, reach = (value + step * (n == axis) for n, value in enumerate(choice))
+            if 0 <= choice[axis] + step < sizes[axis]:
+                yield (blocks, phase, split, bits, reach) if blocks else (0, phase, split, 2, 0)
+
+
+def budget(
+    bench: Bench,
+    max_loss: float,
+    *,
+    objective: ObjectiveName = "sum-rate",
+    output: PathLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Budget:
+    """Search surface boards for those that lose at most `max_loss` (0.05 is 5 %) of the bench's ideal objective.
+
+    The base station stays as in the bench. The search grows the front a neighbour at a time, so it is not
+    exhaustive. The folder `output` gets a CSV of all that was tried, a plot, and the cheapest board's map.
+    """
+    check_option("objective", objective, ObjectiveName)
+    if not 0 <= max_loss < 1:
+        raise InputError(f"a loss of {max_loss} is not a share from 0 to 1", "write it like 5% or 0.05")
+    if output is not None:
+        make_folder(Path(output))
+        check_output(Path(output, "budget.csv"))
+    scene, bs = bench.scene, bench.hardware("bs") if "bs" in bench.mounts else None
+    free = replace(
+        scene, surfaces=tuple(replace(s, usable_sides=(0, 1), max_delay_s=math.inf) for s in scene.surfaces)
+    )
+    reference = design(free, objective).rates
+    best = Objective.of(free, objective).value(reference)
+    scenes = list(
+        dict.fromkeys(replace(scene, surfaces=tuple(_divided(s, n) for s in scene.surfaces)) for n in _BLOCKS)
+    )
+    ideals = [
+        found.settings
+        for found in run_tasks(
+            design, {str(n): (s, objective) for n, s in enumerate(scenes)}, jobs, scheduler
+        )
+    ]
+    tried: dict[_Choice, Candidate] = {}
+    wave: list[_Choice] = [(blocks, phase, 0, 2, 0) for blocks in range(len(scenes)) for phase in range(4)]
+    while wave:
+        tasks = {str(c): (scenes[c[0]], ideals[c[0]], bs, c, objective, best) for c in wave}
+        step = progress and (lambda done, total: progress(len(tried) + done, len(tried) + total))
+        tried |= dict(zip(wave, run_tasks(_try, tasks, jobs, scheduler, progress=step), strict=True))
+        front = _undominated(list(tried.values()), _WORTHWHILE)
+        cheapest = _undominated([c for c in tried.values() if c.loss <= max_loss], math.inf)
+        wave = sorted(
+            {
+                n
+                for choice, c in tried.items()
+                if c in front or c in cheapest
+                for n in _neighbours(choice, scenes)
+            }
+            - set(tried)
+        )
+    result = Budget(max_loss, float(reference.sum()), cheapest, front, list(tried.values()))
+    if output is not None:
+        _save(result, scene, Path(output))
+    return result
+
+
+def _save(result: Budget, scene: Scene, folder: Path) -> None:
+    from risctl.report.plots import plot_budget
+
+    rows = [
+        vars(c) | {"subsurfaces": "x".join(map(str, c.subsurfaces or ())), "on_front": c in result.front}
+        for c in result.tried
+    ]
+    write_csv(folder / "budget.csv", list(rows[0]), (list(row.values()) for row in rows))
+    plot_budget(result, folder / "budget.png")
+    for best in result.cheapest[:1]:
+        note = f"set subsurfaces = {list(best.subsurfaces)}" if best.subsurfaces else "leave subsurfaces out"
+        write_file(
+            folder / "cheapest.toml",
+            f"# In the bench file, {note}.\n" + tomlkit.dumps(_map_document(best, _layers(scene))),
+        )

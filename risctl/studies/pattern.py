@@ -1,0 +1,135 @@
+"""Gain against angle and frequency."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from risctl.errors import InputError
+from risctl.files.bench import Bench
+from risctl.files.image import Image
+from risctl.files.settings import Settings
+from risctl.files.states import decibels
+from risctl.files.tables import write_csv
+from risctl.files.text import PathLike, check_output
+from risctl.workflows.design import design, realised
+from sim.analysis.pattern import bs_pattern, surface_pattern
+from sim.scene import SIDES, Array, Scene, unit
+from sim.settings import Response
+from sim.threads import one_thread
+
+_FREQUENCIES = 21
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """One chain's or side's `gain_db` (frequencies, angles); 0 dB is a lossless array in perfect focus.
+
+    A surface's angle is the azimuth at `elevation_deg`. `targets_deg` has the angles of what lies that way.
+    """
+
+    array: str
+    part: str
+    elevation_deg: float
+    frequencies_hz: Array
+    angles_deg: Array
+    gain_db: Array
+    targets_deg: dict[str, float]
+
+
+def _angles(wavelengths: float) -> Array:
+    """Four or more to a beamwidth."""
+    return np.linspace(-90, 90, 180 * max(2, math.ceil(wavelengths / 14)) + 1)
+
+
+def _bs_cuts(scene: Scene, response: Response, frequencies_hz: Array) -> list[Cut]:
+    bs, angles = scene.bs, _angles(scene.bs.antennas / 2)
+    gains = decibels(bs_pattern(scene, response, frequencies_hz, np.radians(angles)))
+    targets = {
+        s.name: math.degrees(
+            math.asin(np.clip(unit(np.subtract(s.position_m, bs.position_m)) @ unit(bs.axis), -1, 1))
+        )
+        for s in scene.surfaces
+    }
+    return [
+        Cut("bs", f"chain {chain}", 0.0, frequencies_hz, angles, gains[:, chain], targets)
+        for chain in range(bs.rf_chains)
+    ]
+
+
+def _surface_cut(
+    scene: Scene,
+    index: int,
+    response: Response,
+    side: int,
+    frequencies_hz: Array,
+    elevation_deg: float | None,
+) -> Cut:
+    surface = scene.surfaces[index]
+    elevations, azimuths = (
+        _angles(n * pitch / scene.band.wavelength_m)
+        for n, pitch in zip(surface.elements, surface.pitch_m, strict=True)
+    )
+    if elevation_deg is None:
+        grid = np.meshgrid(np.radians(azimuths[::2]), np.radians(elevations[::2]))
+        peaks = surface_pattern(scene, index, response, side, np.array([scene.band.center_hz]), *grid)[0].max(
+            1
+        )
+        elevation_deg = float(elevations[::2][peaks.argmax()]) if np.ptp(peaks) > 1e-6 else 0.0
+    gain = surface_pattern(
+        scene, index, response, side, frequencies_hz, np.radians(azimuths), np.radians([elevation_deg])
+    )
+    toward = {
+        u.name: surface.axes @ np.subtract(u.position_m, surface.position_m)
+        for u in scene.users
+        if surface.side_of(u.position_m) == side
+    }
+    targets = {
+        name: math.degrees(math.atan2(right, abs(forward))) for name, (right, _, forward) in toward.items()
+    }
+    return Cut(surface.name, SIDES[side], elevation_deg, frequencies_hz, azimuths, decibels(gain), targets)
+
+
+def pattern(
+    bench: Bench,
+    source: Settings | Image | None = None,
+    *,
+    elevation_deg: float | None = None,
+    output: PathLike | None = None,
+) -> list[Cut]:
+    """Far-field cuts for every chain and both sides of every surface, from settings, an image or a new design.
+
+    A surface is cut through its peak unless an elevation is given. `output` gets the plot (`.png`, `.svg`
+    or `.pdf`), with the numbers in a `.csv` beside it.
+    """
+    if elevation_deg is not None and not abs(elevation_deg) < 90:
+        raise InputError(f"{elevation_deg} is not an elevation", "give degrees between -90 and 90")
+    if output is not None:
+        check_output(output, suffixes=(".png", ".svg", ".pdf"))
+    scene, source = bench.scene, source or design(bench).settings
+    arrays = (realised(bench, source) if isinstance(source, Image) else source.for_bench(bench)).arrays
+    frequencies = np.unique(np.linspace(*scene.band.frequencies_hz[[0, -1]], _FREQUENCIES))
+    with one_thread():
+        cuts = _bs_cuts(scene, arrays[0], frequencies)
+        cuts += [
+            _surface_cut(scene, r, arrays[r + 1], side, frequencies, elevation_deg)
+            for r in range(len(scene.surfaces))
+            for side in (0, 1)
+        ]
+    if output is not None:
+        from risctl.report.plots import plot_cuts
+
+        rows = (
+            (cut.array, cut.part, cut.elevation_deg, frequency, angle, gain)
+            for cut in cuts
+            for frequency, gains in zip(frequencies.tolist(), cut.gain_db.round(3).tolist(), strict=True)
+            for angle, gain in zip(cut.angles_deg.round(6).tolist(), gains, strict=True)
+        )
+        write_csv(
+            Path(output).with_suffix(".csv"),
+            ("array", "part", "elevation_deg", "frequency_hz", "angle_deg", "gain_db"),
+            rows,
+        )
+        plot_cuts(cuts, Path(output))
+    return cuts

@@ -1,0 +1,162 @@
+"""Varies keys of a bench over a grid, and the users' positions at random."""
+
+import copy
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from risctl.errors import InputError, check_choice
+from risctl.files.bench import Bench, build_bench
+from risctl.files.tables import write_csv
+from risctl.files.text import PathLike, check_output
+from risctl.progress import Journal, Progress
+from risctl.studies.engine import run_tasks
+from risctl.workflows.compile import best_effort, shortfalls
+from risctl.workflows.design import check_design, check_option, design
+from sim.boards.hardware import Rounding
+from sim.optimise.design import Method
+from sim.rates import ObjectiveName
+
+MAX_POINTS = 100_000
+_TABLES = ("band", "link", "bs", "surface", "user")
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`rows` is tidy: one for each point, draw and user. `keys` are the varied columns, in SI units."""
+
+    keys: list[str]
+    rows: list[dict[str, Any]]
+
+
+def _targets(bench: Bench, key: str) -> tuple[str, list[int], str]:
+    """`table.key`, or `table.NAME.key`: the table, which of its entries (none if it has none), and the key."""
+    table, *middle, last = key.split(".") if "." in key else (key, "")
+    check_choice("table", table, _TABLES)
+    entries = getattr(bench.file, table)
+    check_choice(
+        f"key in [{table}] called",
+        last,
+        type(entries[0] if isinstance(entries, list) else entries).model_fields,
+    )
+    names = [entry.name for entry in entries] if isinstance(entries, list) else []
+    if middle:
+        check_choice(table, ".".join(middle), names)
+    return table, [n for n, name in enumerate(names) if not middle or name == ".".join(middle)], last
+
+
+def _variant(bench: Bench, values: Mapping[str, Any]) -> Bench:
+    document = copy.deepcopy(bench.document)
+    for key, value in values.items():
+        table, entries, last = _targets(bench, key)
+        tables = document[table] if isinstance(document[table], list) else [document[table]]
+        for n in entries or [0]:
+            tables[n][last] = value
+            if value is None:
+                del tables[n][last]
+                if last == "board":
+                    tables[n].pop("address", None)
+    return build_bench(document, bench.path, calibrated=False)
+
+
+def _recorded(bench: Bench, variant: Bench, key: str) -> Any:
+    table, entries, last = _targets(bench, key)
+    tables = getattr(variant.file, table)
+    value = getattr(tables[entries[0]] if entries else tables, last)
+    if isinstance(value, tuple):
+        return ("x" if isinstance(value[0], int) else " ").join(f"{part:g}" for part in value)
+    return "none" if value is None else value
+
+
+def _scattered(bench: Bench, radius_m: float, seed: int, draw: int) -> Bench:
+    """Each user moved to a random point of a ball around its place, on the same side of every surface."""
+    scene, users = bench.scene, []
+    for index, user in enumerate(scene.users):
+        rng = np.random.default_rng([seed, draw, index])
+        heights = [s.height_of(user.position_m) for s in scene.surfaces]
+        for _ in range(10_000):
+            step = rng.uniform(-1, 1, 3)
+            x, y, z = (user.position_m + radius_m * step).tolist()
+            if step @ step <= 1 and all(
+                s.height_of((x, y, z)) / h > 0.01 for s, h in zip(scene.surfaces, heights, strict=True)
+            ):
+                break
+        else:
+            raise InputError(
+                f"no place for {user.name} was found on its side of the surfaces", "give a smaller radius"
+            )
+        users.append(replace(user, position_m=(x, y, z)))
+    return replace(bench, scene=replace(scene, users=tuple(users)))
+
+
+def _point(
+    bench: Bench, objective: ObjectiveName, method: Method, rounding: Rounding
+) -> list[dict[str, Any]]:
+    ideal = design(bench, objective, method)
+    real = best_effort(bench, ideal.settings, objective, rounding) if bench.mounts else ideal
+    clipped = int(bool(shortfalls(bench, ideal.settings.values.arrays)))
+    return [
+        {"user": user.name, **dict(zip(("x_m", "y_m", "z_m"), user.position_m, strict=True))}
+        | {"ideal_rate": ideal.user_rates[user.name], "rate": real.user_rates[user.name]}
+        | {"ideal_sum_rate": ideal.sum_rate, "sum_rate": real.sum_rate, "delays_clipped": clipped}
+        for user in bench.scene.users
+    ]
+
+
+def sweep(
+    bench: Bench,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    *,
+    draws: int = 0,
+    radius_m: float = 0.5,
+    seed: int = 0,
+    objective: ObjectiveName = "sum-rate",
+    method: Method = "joint",
+    rounding: Rounding = "aware",
+    output: PathLike | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Design, and compile if there are boards, at every combination of `vary` and each of `draws` user placements.
+
+    Keys are like `link.power`, `surface.elements` (all surfaces) or `user.r1.position`; a value of None
+    removes the key. `output` gets the CSV with a plot beside it; with it, an interrupted sweep goes on.
+    """
+    vary = dict(vary or {})
+    check_design(objective, method)
+    check_option("rounding", rounding, Rounding)
+    count = math.prod(map(len, vary.values())) * max(draws, 1)
+    if (
+        not (vary or draws)
+        or not 0 < count <= MAX_POINTS
+        or min(draws, seed) < 0
+        or not 0 < radius_m < math.inf
+    ):
+        hint = f"give --vary KEY=VALUES or --draws N, for 1 to {MAX_POINTS:,} points, and a radius above 0"
+        raise InputError("there is nothing to sweep, or too much", hint)
+    if output is not None:
+        check_output(output, bench.path, suffixes=(".csv",))
+    points = []
+    for values in itertools.product(*vary.values()):
+        variant = _variant(bench, dict(zip(vary, values, strict=True)))
+        for draw in range(max(draws, 1)):
+            placed = _scattered(variant, radius_m, seed, draw) if draws else variant
+            columns = {key: _recorded(bench, variant, key) for key in vary} | {"draw": draw}
+            points.append((f"{placed.digest()} {objective} {method} {rounding}", columns, placed))
+    journal = Journal(None if output is None else Path(output))
+    tasks = {key: (placed, objective, method, rounding) for key, _, placed in points}
+    results = dict(zip(tasks, run_tasks(_point, tasks, jobs, scheduler, journal, progress), strict=True))
+    result = Sweep(list(vary), [columns | row for key, columns, _ in points for row in results[key]])
+    if output is not None:
+        from risctl.report.plots import plot_sweep
+
+        write_csv(output, list(result.rows[0]), (list(row.values()) for row in result.rows))
+        plot_sweep(result, Path(output).with_suffix(".png"))
+    journal.finish()
+    return result

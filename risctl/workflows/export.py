@@ -1,0 +1,77 @@
+"""An image for other tools: a per-element table, Intel HEX, raw binary, `$readmemh`."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from risctl.errors import InputError
+from risctl.files.bench import Bench
+from risctl.files.image import Image
+from risctl.files.tables import write_csv
+from risctl.files.text import PathLike, write_file
+from risctl.maps.fields import describe_code
+from risctl.maps.layout import Layout
+
+_HEADER = ("board", "element", "row", "col", "field", "code", "value", "unit", "address", "bit")
+
+
+def _rows(bench: Bench, image: Image, name: str) -> Iterator[list[object]]:
+    """For a delay, `element` counts delay lines. `code` is what is written, before any inversion."""
+    layout, coded = bench.mounts[name].layout, image.coded(bench, name)
+    for placed, control, codes in zip(layout.controls, coded.hardware.controls, coded.codes, strict=True):
+        factor = control.factor(np.array([bench.scene.band.center_hz]))[:, 0]
+        meanings = {code: describe_code(placed.field, factor, code) for code in np.unique(codes).tolist()}
+        for slot, (code, address, bit) in enumerate(zip(codes.tolist(), *layout.start(placed), strict=True)):
+            place = divmod(slot, placed.shape[1])
+            yield [
+                name,
+                slot,
+                *place,
+                placed.field.name,
+                placed.field.raw[code],
+                *meanings[code],
+                f"0x{address:04X}",
+                bit,
+            ]
+
+
+def _intel_hex(layout: Layout, data: bytes) -> str:
+    from intelhex import IntelHex
+
+    records, text = IntelHex(), io.StringIO()
+    start = layout.registers.origin * layout.word_bytes
+    if start + len(data) > 1 << 32:
+        raise InputError("the registers lie beyond Intel HEX's 32-bit addresses", "export .bin or .mem")
+    records.frombytes(data, start)
+    records.write_hex_file(text)
+    return text.getvalue()
+
+
+def _readmemh(layout: Layout, data: bytes) -> str:
+    registers, step = layout.registers, layout.word_bytes
+    words = (int.from_bytes(data[at : at + step], registers.byte_order) for at in range(0, len(data), step))
+    lines = [
+        f"// {layout.map_id}",
+        f"@{registers.origin:X}",
+        *(f"{word:0{-(-registers.word_bits // 4)}X}" for word in words),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def export_image(bench: Bench, image: Image, path: PathLike, board: str | None = None) -> None:
+    """Write what the name's ending asks for: `.csv` (all boards, or one), or for one board `.hex`, `.bin` or `.mem`."""
+    registers, suffix = image.for_bench(bench), Path(path).suffix.lower()
+    writers = {".hex": _intel_hex, ".bin": lambda _, data: data, ".mem": _readmemh}
+    if suffix == ".csv":
+        names = bench.boards if board is None else [bench.mount(board).name]
+        write_csv(path, _HEADER, (row for name in names for row in _rows(bench, image, name)))
+    elif suffix in writers:
+        mount = bench.mount(board)
+        write_file(path, writers[suffix](mount.layout, registers[mount.name]))
+    else:
+        raise InputError(
+            f"{path}: an image cannot be exported as {suffix or 'that'}",
+            "end the name in .csv, .hex, .bin or .mem",
+        )
