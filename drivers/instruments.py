@@ -81,9 +81,7 @@ class _Instrument:
 class Analyser(_Instrument):
     """A Keysight PNA (`pna`), or a Rohde & Schwarz ZNA, ZVA or ZNB (`zna`). Channel 1 is left in hold."""
 
-    def __init__(
-        self, link: Link, dialect: str | None, parameter: str, if_bandwidth_hz: float, sweep_s: float
-    ) -> None:
+    def __init__(self, link: Link, dialect: str | None, parameter: str, if_bandwidth_hz: float, sweep_s: float) -> None:
         super().__init__(link)
         self._name, self._parameter, self._if_bandwidth_hz, self._sweep_s = (
             dialect,
@@ -96,9 +94,7 @@ class Analyser(_Instrument):
     def configure(self, frequencies_hz: NDArray[Any]) -> None:
         """Set an evenly spaced sweep, with averaging off so that no earlier pattern lingers in a trace."""
         maker = self.identity.lower()
-        name = self._name or (
-            "zna" if "rohde" in maker else "pna" if re.search("keysight|agilent", maker) else None
-        )
+        name = self._name or ("zna" if "rohde" in maker else "pna" if re.search("keysight|agilent", maker) else None)
         if name is None:
             raise WrongBoard(
                 f"the analyser {self.identity!r} is not known",
@@ -174,7 +170,5 @@ class PowerMeter(_Instrument):
         self._query_text, self._in_dbm, self._reading_s = query, in_dbm, reading_s
 
     def read_w(self) -> float:
-        value = self.link.retry(
-            lambda: _number(self._query(self._query_text, wait_s=self._reading_s)), self._recover
-        )
+        value = self.link.retry(lambda: _number(self._query(self._query_text, wait_s=self._reading_s)), self._recover)
         return float(10 ** (min(value, 300) / 10 - 3)) if self._in_dbm else value

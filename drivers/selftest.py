@@ -98,15 +98,9 @@ def selftest(session: Session, name: str, patterns: list[bytes]) -> list[Check]:
     """Run the checks on one board. `patterns` are valid images of its map that between them toggle its bits."""
     station = session.stations[name]
     board = station.board
-    if not board.reads_back:
-        raise DriverError(
-            f"{name} has no read-back, so it could be neither checked nor restored", "measure it instead"
-        )
     before = Snapshot.of(board.persist(board.read))
     tests = list(_native_tests(board, patterns[0])) if isinstance(board, NativeBoard) else []
-    tests += [
-        (f"activates test pattern {n}", partial(_activates, board, p)) for n, p in enumerate(patterns, 1)
-    ]
+    tests += [(f"activates test pattern {n}", partial(_activates, board, p)) for n, p in enumerate(patterns, 1)]
     checks = []
     with deferred_signals() as stop:
         station.remember(
@@ -123,7 +117,7 @@ def selftest(session: Session, name: str, patterns: list[bytes]) -> list[Check]:
         outcomes = roll_back(session, {name: before}, {name: patterns[-1]}, [name])
     if stop.is_set():
         raise Interrupted(outcomes)
-    if outcomes[name].state not in ("unchanged", "restored"):
+    if outcomes[name].needs_repair:
         raise PushFailed(
             DriverError(f"{name} could not be restored after its self-test", "push your image again"),
             outcomes,

@@ -17,7 +17,7 @@ from drivers.storage import replace_file, state_path
 
 T = TypeVar("T")
 LOG = logging.getLogger("risctl")
-_LOCK_WAIT_S = 10.0
+LOCK_WAIT_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -100,16 +100,14 @@ def combined(failures: Mapping[str, DriverError]) -> DriverError:
 
 
 @contextmanager
-def locked(ports: Iterable[str], wait_s: float = _LOCK_WAIT_S) -> Iterator[None]:
+def locked(ports: Iterable[str]) -> Iterator[None]:
     """The system drops these locks when a process dies. Taking them in order rules out a deadlock."""
     with ExitStack() as stack:
         for port in sorted(ports):
             try:
-                stack.enter_context(FileLock(state_path("lock", port), timeout=wait_s))
+                stack.enter_context(FileLock(state_path("lock", port), timeout=LOCK_WAIT_S))
             except Timeout:
-                raise PortBusy(
-                    f"another risctl process is using {port}", "wait for it to finish, or stop it"
-                ) from None
+                raise PortBusy(f"another risctl process is using {port}", "wait for it to finish, or stop it") from None
             except OSError as error:
                 raise DriverError(
                     f"cannot lock {port}: {error}", "set RISCTL_STATE_DIR to a folder that you can write"
@@ -118,13 +116,13 @@ def locked(ports: Iterable[str], wait_s: float = _LOCK_WAIT_S) -> Iterator[None]
 
 
 @contextmanager
-def open_session(stations: Mapping[str, Station], lock_wait_s: float = _LOCK_WAIT_S) -> Iterator[Session]:
-    """Lock, open and identify every board; close them all on every path."""
-    with locked((station.port for station in stations.values()), lock_wait_s), ExitStack() as stack:
+def open_session(stations: Mapping[str, Station], connect: bool = True) -> Iterator[Session]:
+    """Lock, open and identify every board; close them all on every path. A push can `connect` by itself."""
+    with locked(station.port for station in stations.values()), ExitStack() as stack:
         for name, station in stations.items():
             stack.callback(station.board.link.close)
             if note := station.recall()[1]:
                 LOG.warning("%s: %s", name, note)
         session = Session(stations, stack.enter_context(ThreadPoolExecutor(max(1, len(stations)))))
-        session.all(stations, lambda _, board: board.connect())
+        session.all(stations if connect else (), lambda _, board: board.connect())
         yield session

@@ -31,8 +31,6 @@ def replace_file(path: Path, data: bytes, durable: bool = True) -> None:
 
 def state_path(kind: str, key: str) -> Path:
     """A file of this user's, under $RISCTL_STATE_DIR if that is set."""
-    folder = Path(
-        os.environ.get("RISCTL_STATE_DIR") or platformdirs.user_state_dir("risctl", appauthor=False)
-    )
+    folder = Path(os.environ.get("RISCTL_STATE_DIR") or platformdirs.user_state_dir("risctl", appauthor=False))
     folder.mkdir(parents=True, exist_ok=True)
     return folder / f"{hashlib.sha256(key.encode(errors='replace')).hexdigest()[:24]}.{kind}"

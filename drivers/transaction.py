@@ -3,7 +3,7 @@
 import signal
 import threading
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
@@ -12,30 +12,31 @@ from drivers.boards.base import Board, Snapshot
 from drivers.errors import DriverError, Mismatch
 from drivers.session import Session, combined
 
-State = Literal["verified", "unverified", "unchanged", "restored", "new", "unknown"]
-_UNFINISHED = (
-    "an earlier push did not finish, so the boards may hold a mix of images; push again to set them all"
-)
+State = Literal["verified", "unverified", "untouched", "unchanged", "restored", "blank", "new", "unknown"]
+_UNFINISHED = "an earlier push did not finish, so the boards may hold a mix of images; push again to set them all"
 
 
 @dataclass(frozen=True)
 class Outcome:
     """Where a push left one board.
 
-    After success: `verified`, or `unverified` if it cannot be read. After a failure: `unchanged` or
-    `restored`; `new` if it keeps the new image; `unknown` if it holds neither or cannot be asked.
+    After success: `verified`, or `unverified` if it cannot be read. After a failure: `untouched` if it was
+    neither written nor read; `unchanged` or `restored`; `blank` if a reset had emptied it before the push
+    saw it; `new` if it keeps the new image; `unknown` if it holds neither or cannot be asked.
     """
 
     state: State
     detail: str
 
+    @property
+    def needs_repair(self) -> bool:
+        return self.state in ("blank", "new", "unknown")
+
 
 class PushFailed(DriverError):
     """A push that did not complete. `outcomes` gives each board's state; `found`, what a bad board held."""
 
-    def __init__(
-        self, cause: DriverError, outcomes: dict[str, Outcome], found: dict[str, bytes] | None = None
-    ) -> None:
+    def __init__(self, cause: DriverError, outcomes: dict[str, Outcome], found: dict[str, bytes] | None = None) -> None:
         super().__init__(str(cause), cause.hint)
         self.outcomes, self.found = outcomes, found or {}
 
@@ -64,7 +65,7 @@ def deferred_signals() -> Iterator[threading.Event]:
 def _put_back(board: Board, before: Snapshot, data: bytes, written: bool) -> Outcome:
     """Every board is looked at again, written or not: a reset may have emptied it."""
     if not (written or board.reads_back):
-        return Outcome("unchanged", "nothing was sent to it")
+        return Outcome("untouched", "nothing was written to it")
 
     def crc_now() -> int | None:
         return board.persist(lambda: board.snapshot(None)).crc
@@ -84,9 +85,7 @@ def _put_back(board: Board, before: Snapshot, data: bytes, written: bool) -> Out
     except DriverError as error:
         if now == zlib.crc32(data):
             return Outcome("new", f"it keeps the new image: {error}")
-        return Outcome(
-            "unknown", f"it could not be {'restored' if written or now is not None else 'checked'}: {error}"
-        )
+        return Outcome("unknown", f"it could not be {'restored' if written or now is not None else 'checked'}: {error}")
     return Outcome(
         "restored",
         "it holds what it held before" if board.reads_back else "this host's last image was sent again",
@@ -102,11 +101,11 @@ def roll_back(
     )
     outcomes |= {name: Outcome("unknown", str(error)) for name, error in faults.items()}
     for name, outcome in outcomes.items():
-        if outcome.state not in ("unchanged", "restored"):
+        if outcome.needs_repair:
             session.stations[name].remember(None, _UNFINISHED)
         elif name in written:
             session.stations[name].remember(before[name].data)
-    return {name: outcomes.get(name, Outcome("unchanged", "nothing was written to it")) for name in images}
+    return {name: outcomes.get(name, Outcome("untouched", "nothing was written to it")) for name in images}
 
 
 def push(session: Session, images: Mapping[str, bytes], note: str = "") -> dict[str, Outcome]:
@@ -115,45 +114,50 @@ def push(session: Session, images: Mapping[str, bytes], note: str = "") -> dict[
     `note` is shown to the next process that opens these boards.
     """
     boards = {name: session.stations[name].board for name in images}
+    last = {name: session.stations[name].recall()[0] for name in images}
     before: dict[str, Snapshot] = {}
     written: list[str] = []
 
     def look(name: str, board: Board) -> None:
-        before[name] = board.snapshot(session.stations[name].recall()[0])
+        if not board.link.is_open:
+            board.connect()
+        before[name] = board.persist(lambda: board.snapshot(last[name]))
+
+    def stage(name: str, board: Board) -> None:
+        board.persist(lambda: board.stage(images[name], before[name]))
 
     def commit(name: str, board: Board) -> None:
         written.append(name)
         session.stations[name].remember(before[name].data if board.reads_back else None, _UNFINISHED)
-        board.commit(images[name], before[name])
+        board.persist(lambda: board.commit(images[name], before[name]))
 
-    steps: list[tuple[list[str], Callable[[str, Board], None]]] = [
-        (list(boards), look),
-        (
-            [n for n, b in boards.items() if b.stages],
-            lambda name, board: board.stage(images[name], before[name]),
-        ),
-        ([n for n, b in boards.items() if b.stages], commit),
-        ([n for n, b in boards.items() if b.reads_back and not b.stages], commit),
-        ([n for n, b in boards.items() if not b.reads_back], commit),
-    ]
+    def undone() -> dict[str, Outcome]:
+        outcomes = roll_back(session, before, images, written)
+        for name, found in before.items():
+            blank = found.data is not None and not any(found.data)
+            if blank and any(last[name] or b"") and not outcomes[name].needs_repair:
+                outcomes[name] = Outcome("blank", "it was found empty, so it has been reset since the last push")
+        return outcomes
+
+    staged = [name for name, board in boards.items() if board.stages]
+    readable = [name for name, board in boards.items() if board.reads_back and not board.stages]
+    blind = [name for name, board in boards.items() if not board.reads_back]
     with deferred_signals() as stop:
-        for names, action in (step for step in steps if step[0]):
-            failures = {} if stop.is_set() else session.each(names, _persistent(action))[1]
-            if failures or stop.is_set():
-                outcomes = roll_back(session, before, images, written)
-                if not failures:
-                    raise Interrupted(outcomes)
+        for names, action in (
+            (list(boards), look),
+            (staged, stage),
+            (staged, commit),
+            (readable, commit),
+            (blind, commit),
+        ):
+            if failures := session.each(names, action)[1]:
                 found = {name: e.found for name, e in failures.items() if isinstance(e, Mismatch) and e.found}
-                raise PushFailed(combined(failures), outcomes, found)
+                raise PushFailed(combined(failures), undone(), found) from next(iter(failures.values()))
+            if stop.is_set():
+                raise Interrupted(undone())
         for name, data in images.items():
             session.stations[name].remember(data, note)
-    outcomes = {
-        name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()
-    }
+    outcomes = {name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()}
     if stop.is_set():
         raise Interrupted(outcomes)
     return outcomes
-
-
-def _persistent(action: Callable[[str, Board], None]) -> Callable[[str, Board], None]:
-    return lambda name, board: board.persist(lambda: action(name, board))

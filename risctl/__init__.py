@@ -115,9 +115,7 @@ def _check_siblings() -> None:
         spec = importlib.util.find_spec(name)
         origin = spec.origin if spec else None
         if origin and Path(origin).resolve() != (home / name / "__init__.py").resolve():
-            raise ImportError(
-                f"{origin} hides risctl's own package {name!r}. Rename it, or run from another folder."
-            )
+            raise ImportError(f"{origin} hides risctl's own package {name!r}. Rename it, or run from another folder.")
 
 
 if not TYPE_CHECKING:

@@ -58,9 +58,7 @@ def _spherical_rows(scene: Scene, surface: Surface, elements: Array, frequency_h
     antennas = scene.bs.offsets_m + np.subtract(scene.bs.position_m, surface.position_m)
     offsets = surface.offsets_m[elements]
     distance = np.sqrt(sum((antennas[:, None, axis] - offsets[:, axis]) ** 2 for axis in range(3)))
-    return np.asarray(
-        _spreading(scene, distance) / frequency_hz * np.exp(-2j * np.pi * frequency_hz / C * distance)
-    )
+    return np.asarray(_spreading(scene, distance) / frequency_hz * np.exp(-2j * np.pi * frequency_hz / C * distance))
 
 
 def _spherical_basis(scene: Scene, surface: Surface) -> Array:
@@ -70,10 +68,7 @@ def _spherical_basis(scene: Scene, surface: Surface) -> Array:
     frequencies = scene.band.center_hz + scene.band.bandwidth_hz * np.linspace(-0.5, 0.5, 3)
     aims = steering(scene, surface, frequencies).conj()
     stack = np.hstack(
-        [
-            aim[:, None] * _spherical_rows(scene, surface, sample, f)
-            for aim, f in zip(aims, frequencies, strict=True)
-        ]
+        [aim[:, None] * _spherical_rows(scene, surface, sample, f) for aim, f in zip(aims, frequencies, strict=True)]
     )
     basis, strength, _ = np.linalg.svd(stack, full_matrices=False)
     return np.asarray(basis[:, strength > _RANK_TOLERANCE * strength[0]])
@@ -217,6 +212,15 @@ def working_scene(scene: Scene, subcarriers: int) -> Scene:
     return scene.thinned(min(subcarriers, max(4, ENTRIES // _entries_per_subcarrier(scene))))
 
 
+def search_channel(scene: Scene, fair: bool = False) -> Channel:
+    """The channel on which analogue settings are searched.
+
+    They act smoothly across the band, so 16 subcarriers stand for all; a fair objective needs enough
+    of them to share among its users.
+    """
+    return Channel(working_scene(scene, max(16, 4 * len(scene.users) * fair)))
+
+
 def frequency_blocks(scene: Scene, frequencies_hz: Array) -> Iterator[Array]:
     step = max(1, ENTRIES // 4 // _entries_per_subcarrier(scene))
     for start in range(0, len(frequencies_hz), step):
@@ -226,9 +230,7 @@ def frequency_blocks(scene: Scene, frequencies_hz: Array) -> Iterator[Array]:
 def exact_link(scene: Scene, responses: Sequence[Response], frequencies_hz: Array | None = None) -> Link:
     """The link with no approximation, a block of frequencies at a time, in bounded memory."""
     links = []
-    for block in frequency_blocks(
-        scene, scene.band.frequencies_hz if frequencies_hz is None else frequencies_hz
-    ):
+    for block in frequency_blocks(scene, scene.band.frequencies_hz if frequencies_hz is None else frequencies_hz):
         weights = weights_at(responses, block)
         links.append(Channel(scene, block, analog_beams(scene, weights[0])).link(weights))
     return Link(np.concatenate([x.gain for x in links]), np.concatenate([x.gram for x in links]))

@@ -57,6 +57,10 @@ class Objective:
         return cls(name, np.array([user.weight for user in scene.users]) * scene.reach.any(0))
 
     @property
+    def is_fair(self) -> bool:
+        return self.name != "sum-rate"
+
+    @property
     def sharpness_steps(self) -> tuple[float, ...]:
         """The values of `sharpness` to climb through in turn."""
         return (8.0, 60.0, 1000.0) if self.name == "max-min" else (8.0,)

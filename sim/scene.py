@@ -77,6 +77,10 @@ class Band:
         steps = np.arange(self.subcarriers) - (self.subcarriers - 1) / 2
         return self.center_hz + self.bandwidth_hz / self.subcarriers * steps
 
+    def spanned(self, points: int) -> Array:
+        """Evenly spaced frequencies from the first subcarrier to the last; one, if those are the same."""
+        return np.unique(np.linspace(self.frequencies_hz[0], self.frequencies_hz[-1], points))
+
     @property
     def wavelength_m(self) -> float:
         return C / self.center_hz
@@ -101,9 +105,7 @@ class BaseStation:
     @cached_property
     def offsets_m(self) -> Array:
         """Antenna positions from the centre, (Nt, 3)."""
-        return np.outer(
-            (np.arange(self.antennas) - (self.antennas - 1) / 2) * self.spacing_m, unit(self.axis)
-        )
+        return np.outer((np.arange(self.antennas) - (self.antennas - 1) / 2) * self.spacing_m, unit(self.axis))
 
 
 @dataclass(frozen=True)
@@ -186,10 +188,7 @@ class Scene:
     def reach(self) -> Array:
         """Whether each surface can send anything to each user, (R, K)."""
         return np.array(
-            [
-                [side in s.usable_sides for side in row]
-                for s, row in zip(self.surfaces, self.sides, strict=True)
-            ]
+            [[side in s.usable_sides for side in row] for s, row in zip(self.surfaces, self.sides, strict=True)]
         )
 
     def paths_m(self, array: BaseStation | Surface, point_m: Point) -> Array:

@@ -126,8 +126,12 @@ class Board(ABC):
         return found
 
     def connect(self, patient: bool = False) -> None:
-        """Open the link and check who is there."""
-        self._identity = self.link.connect(self._confirmed_identity, patient)
+        """Open the link and check who is there. It stays open only to the right board."""
+        try:
+            self._identity = self.link.connect(self._confirmed_identity, patient)
+        except BaseException:
+            self.link.close()
+            raise
 
     def persist(self, action: Callable[[], T]) -> T:
         """Run a harmless action; if the link dies, reopen it, check the identity, and run the action again.

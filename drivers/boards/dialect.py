@@ -73,11 +73,7 @@ class Command:
             frame = _frame(found, len(data))
             data[:] = frame or data
             return frame is not None
-        code = (
-            int(found["code"])
-            if "code" in found
-            else _code_of(self.group.values, float(found["value"]) * unit)
-        )
+        code = int(found["code"]) if "code" in found else _code_of(self.group.values, float(found["value"]) * unit)
         if code is None or code >> len(slot.bits):
             return False
         for place, bit in enumerate(slot.bits):
@@ -114,29 +110,23 @@ def _command(table: Any, spec: BoardSpec, where: str) -> Command:
         raise ConfigError(f"{where}.per is {per!r}", 'write "element", "register" or "frame"')
     group = None if per == "frame" else spec.slots(str(table.get("field")) if per == "element" else None)
     if per == "element" and group is None:
-        raise ConfigError(
-            f"{where}.field is {table.get('field')!r}", "give the name of one of the map's fields"
-        )
+        raise ConfigError(f"{where}.field is {table.get('field')!r}", "give the name of one of the map's fields")
     place = () if group is None else tuple(group.slots[0].place)
     content = _FRAME_FORMS if group is None else ("code", "value") if group.values else ("code",)
     if ("read" in table) != ("reply" in table):
         raise ConfigError(f"{where} has only one of read and reply", "give both, or neither")
-    units = [table.get(key, table.get("unit", "s")) for key in ("unit", "reply_unit")]
-    if any(not isinstance(unit, str) or unit not in _UNITS for unit in units):
+    units = [str(table.get(key, table.get("unit", "s"))) for key in ("unit", "reply_unit")]
+    if any(unit not in _UNITS for unit in units):
         raise ConfigError(f"{where} has an unknown unit", f"choose from: {', '.join(_UNITS)}")
     write = Template(table.get("write"), place + content, f"{where}.write")
     read = Template(table["read"], place, f"{where}.read") if "read" in table else None
     reply = Template(table["reply"], place + content, f"{where}.reply") if read else None
     for template in filter(None, (write, reply)):
         if not set(template.names) & set(content):
-            raise ConfigError(
-                f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}"
-            )
+            raise ConfigError(f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}")
     command = Command(group, write, read, reply, _UNITS[units[0]], _UNITS[units[1]])
     for template in filter(None, (write, read)):
-        if len({tuple(s.place[n] for n in template.names if n in place) for s in command.slots}) < len(
-            command.slots
-        ):
+        if len({tuple(s.place[n] for n in template.names if n in place) for s in command.slots}) < len(command.slots):
             raise ConfigError(
                 f"{where} is the same command for several slots", f"put in braces some of: {', '.join(place)}"
             )
@@ -151,9 +141,7 @@ class Dialect:
             value = spec.options.get(key, default)
             kind = (int, float) if isinstance(default, float) else type(default)
             if not isinstance(value, kind) or (isinstance(value, str) and not value.isascii()):
-                raise ConfigError(
-                    f"protocol.{key} is {value!r}", f"give it a value like {default!r}, in ASCII"
-                )
+                raise ConfigError(f"protocol.{key} is {value!r}", f"give it a value like {default!r}, in ASCII")
             return value
 
         self.write_terminator: bytes = option("write_terminator", "\n").encode()
@@ -165,12 +153,9 @@ class Dialect:
             str(option(key, "")) for key in ("identify", "identity", "ack", "latch")
         )
         self.commands = [
-            _command(table, spec, f"protocol.command[{n}]")
-            for n, table in enumerate(option("command", []), 1)
+            _command(table, spec, f"protocol.command[{n}]") for n, table in enumerate(option("command", []), 1)
         ]
-        if not (
-            self.commands and self.write_terminator and self.read_terminator and 0 <= self.settle_s <= 600
-        ):
+        if not (self.commands and self.write_terminator and self.read_terminator and 0 <= self.settle_s <= 600):
             hint = "give at least one [[protocol.command]], terminators that are not empty, and settle_s from 0 to 600"
             raise ConfigError("the text protocol is incomplete", hint)
         sent = {
@@ -181,6 +166,4 @@ class Dialect:
             raise ConfigError(f"no command sends the field {name!r}", "add a [[protocol.command]] for it")
         self.reads_back = all(command.read for command in self.commands)
         if not self.reads_back and any(command.read for command in self.commands):
-            raise ConfigError(
-                "only some commands have a read-back", "give `read` and `reply` to all, or to none"
-            )
+            raise ConfigError("only some commands have a read-back", "give `read` and `reply` to all, or to none")

@@ -50,9 +50,7 @@ class NativeBoard(Board):
         return "verified by CRC-32 in the shadow bank, and again in the active bank"
 
     def mock(self) -> Device:
-        return NativeDevice(
-            self.spec.map_id, self.spec.size, printable(self.spec.serial or f"mock-{self.spec.name}")
-        )
+        return NativeDevice(self.spec.map_id, self.spec.size, printable(self.spec.serial or f"mock-{self.spec.name}"))
 
     def ask_once(self, body: str, pattern: str = "", reply_bytes: int = 64) -> re.Match[str]:
         """One request; replies with other tags are late, and skipped. `pattern` describes what follows OK."""
@@ -72,9 +70,7 @@ class NativeBoard(Board):
                 raise Refused(f"it refused {body.split()[0]}: {reply}", "run `risctl selftest` on this board")
             if match := re.fullmatch(f"OK ?{pattern}", reply):
                 return match
-            raise BadReply(
-                f"{body.split()[0]} was answered with {reply[:80]!r}", "run `risctl selftest` on this board"
-            )
+            raise BadReply(f"{body.split()[0]} was answered with {reply[:80]!r}", "run `risctl selftest` on this board")
 
     def ask(self, body: str, pattern: str = "", reply_bytes: int = 64) -> re.Match[str]:
         return self.link.retry(lambda: self.ask_once(body, pattern, reply_bytes))
@@ -107,9 +103,7 @@ class NativeBoard(Board):
                 count = end - start
                 padding = -count % 3
                 pattern = f"([A-Za-z0-9+/]{{{(count + padding) // 3 * 4 - padding}}}={{{padding}}})"
-                data += base64.b64decode(
-                    self.ask(f"MEM:READ? {bank},{start},{count}", pattern, 2 * count + 32)[1]
-                )
+                data += base64.b64decode(self.ask(f"MEM:READ? {bank},{start},{count}", pattern, 2 * count + 32)[1])
             if zlib.crc32(data) == self.crc(bank):
                 return data
         raise BadReply("its registers change while they are read", "check its power supply")
@@ -120,11 +114,7 @@ class NativeBoard(Board):
     def snapshot(self, remembered: bytes | None) -> Snapshot:
         """Reading all would double a push's time; the swapped-out bank serves for a rollback instead."""
         crc = self.crc("ACT")
-        known = (
-            data
-            for data in (remembered, bytes(self.spec.size))
-            if data is not None and zlib.crc32(data) == crc
-        )
+        known = (data for data in (remembered, bytes(self.spec.size)) if data is not None and zlib.crc32(data) == crc)
         return Snapshot(crc, next(known, None))
 
     def stage(self, data: bytes, before: Snapshot) -> None:
@@ -143,9 +133,7 @@ class NativeBoard(Board):
             if self.crc("SHAD") == zlib.crc32(data):
                 return
             blocks = everything
-        raise Mismatch(
-            "its shadow bank does not keep what is written", "look for a stuck bit", self.read_bank("SHAD")
-        )
+        raise Mismatch("its shadow bank does not keep what is written", "look for a stuck bit", self.read_bank("SHAD"))
 
     def activate(self, crc: int) -> bool:
         """Latch whichever bank has this checksum; False if neither has. Harmless to repeat."""
@@ -165,9 +153,7 @@ class NativeBoard(Board):
             self.activate(before.crc)
         self.stage(data, Snapshot())
         if not self.activate(crc):
-            raise Mismatch(
-                "its active bank does not keep what is written", "look for a stuck bit", self.read()
-            )
+            raise Mismatch("its active bank does not keep what is written", "look for a stuck bit", self.read())
 
     def restore(self, before: Snapshot) -> None:
         if before.crc is not None and self.activate(before.crc):

@@ -22,7 +22,9 @@ class OpenSourceRis(DirectBoard):
 
     @property
     def assurance(self) -> str:
-        return "verified in the controller's copy after writing; no shadow bank, and the cells' own latches cannot be read"
+        return (
+            "verified in the controller's copy after writing; no shadow bank, and the cells' own latches cannot be read"
+        )
 
     def mock(self) -> Device:
         return OpenSourceRisDevice(self.spec.serial or "001")

@@ -25,26 +25,18 @@ class OpenRis(DirectBoard):
 
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         super().__init__(spec, link)
-        self._corner, self._polarisation = (
-            spec.options.get(key, allowed[0]) for key, allowed in _CHOICES.items()
-        )
+        self._corner, self._polarisation = (spec.options.get(key, allowed[0]) for key, allowed in _CHOICES.items())
         for key, allowed in _CHOICES.items():
             if spec.options.get(key, allowed[0]) not in allowed:
-                raise ConfigError(
-                    f"option {key} is {spec.options[key]!r}", f"choose from: {', '.join(allowed)}"
-                )
+                raise ConfigError(f"option {key} is {spec.options[key]!r}", f"choose from: {', '.join(allowed)}")
         self._tiles = tiles = spec.options.get("tiles", [1])
         if not isinstance(tiles, list) or any(
             type(t) is not int or not 1 <= t <= 3 or tiles.count(t) > 1 for t in tiles
         ):
-            raise ConfigError(
-                f"option tiles is {tiles!r}", "list different tiles from 1 to 3, such as [1, 2]"
-            )
+            raise ConfigError(f"option tiles is {tiles!r}", "list different tiles from 1 to 3, such as [1, 2]")
         if spec.shape != (16, 16 * len(tiles)) or spec.size != 32 * len(tiles):
             hint = "make `elements` [16, 16 × tiles], and list the tiles as options = { tiles = [1, 2] }"
-            raise ConfigError(
-                f"{len(tiles)} tile(s) of 16 × 16 one-bit elements do not make {list(spec.shape)}", hint
-            )
+            raise ConfigError(f"{len(tiles)} tile(s) of 16 × 16 one-bit elements do not make {list(spec.shape)}", hint)
 
     def mock(self) -> Device:
         return OpenRisDevice()
@@ -89,6 +81,4 @@ class OpenRis(DirectBoard):
             except LinkLost as error:
                 raise BadReply(str(error), error.hint) from error
             if reply != b"a":
-                raise BadReply(
-                    f"tile {message[:2].decode()} answered {reply!r}, not b'a'", "restart the tile server"
-                )
+                raise BadReply(f"tile {message[:2].decode()} answered {reply!r}, not b'a'", "restart the tile server")

@@ -30,9 +30,7 @@ def driver_for(protocol: str) -> type[Board]:
     try:
         driver = offered[protocol].load()
     except (ImportError, AttributeError) as error:
-        raise ConfigError(
-            f"the driver for {protocol!r} does not load: {error}", "reinstall its package"
-        ) from error
+        raise ConfigError(f"the driver for {protocol!r} does not load: {error}", "reinstall its package") from error
     if not (isinstance(driver, type) and issubclass(driver, Board)):
         raise ConfigError(
             f"the entry point {protocol!r} is not a driver", "point it at a subclass of drivers.DirectBoard"

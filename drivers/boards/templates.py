@@ -52,11 +52,7 @@ class Template:
             return None
         try:
             return {
-                name: text
-                if name in _TEXT
-                else float(text)
-                if name == "value"
-                else int(text, self._bases[name])
+                name: text if name in _TEXT else float(text) if name == "value" else int(text, self._bases[name])
                 for name, text in found.groupdict().items()
             }
         except ValueError:

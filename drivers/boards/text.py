@@ -65,17 +65,13 @@ class TextBoard(DirectBoard):
         self._strangers.append(lines)
         kind = WrongBoard if self._strangers[-3:] == [lines] * 3 else BadReply
         expected = " and ".join(repr(part) for part in (dialect.identity, self.spec.serial) if part)
-        raise kind(
-            f"it calls itself {lines[0][:80]!r}, without {expected}", "check which device is on which port"
-        )
+        raise kind(f"it calls itself {lines[0][:80]!r}, without {expected}", "check which device is on which port")
 
     def _order(self, command: str, wait_s: float = 0.0) -> None:
         def once() -> None:
             lines = self._ask(command, bool(self._dialect.ack), wait_s)
             if self._dialect.ack and self._dialect.ack not in lines:
-                raise BadReply(
-                    f"{command[:40]!r} was answered with {lines[0][:80]!r}", "check the map's commands"
-                )
+                raise BadReply(f"{command[:40]!r} was answered with {lines[0][:80]!r}", "check the map's commands")
 
         self.link.retry(once, self.recover)
 

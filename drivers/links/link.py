@@ -80,9 +80,7 @@ class Link:
         while (end := self._buffer.find(terminator, searched)) < 0:
             if len(self._buffer) > _MAX_FRAME:
                 self._take(len(self._buffer))
-                raise BadReply(
-                    f"a frame has no end; heard {self._heard!r}", "check the baud rate and the terminators"
-                )
+                raise BadReply(f"a frame has no end; heard {self._heard!r}", "check the baud rate and the terminators")
             searched = max(0, len(self._buffer) - len(terminator) + 1)
             self._fill()
         return self._take(end + len(terminator))[:end]

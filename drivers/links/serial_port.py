@@ -33,9 +33,7 @@ def open_failure(address: str, error: Exception) -> DriverError:
             "join the port's group (often dialout or uucp), then log in again",
         )
     if code == errno.ENOENT:
-        return LinkLost(
-            f"{address} does not exist", "plug the board in; `risctl ports` lists the ports that exist"
-        )
+        return LinkLost(f"{address} does not exist", "plug the board in; `risctl ports` lists the ports that exist")
     return LinkLost(f"cannot open {address}: {error}", "check the address, and that the device is on")
 
 
@@ -106,6 +104,5 @@ def serial_ports() -> list[tuple[str, str]]:
     """Each port's name and description. No port is opened."""
     ports = sorted(list_ports.comports())
     return [
-        (p.device, p.description if p.vid is None else f"{p.description} (USB {p.vid:04x}:{p.pid:04x})")
-        for p in ports
+        (p.device, p.description if p.vid is None else f"{p.description} (USB {p.vid:04x}:{p.pid:04x})") for p in ports
     ]

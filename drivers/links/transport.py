@@ -9,9 +9,7 @@ from drivers.errors import ConfigError
 
 _URL_SCHEMES = ("socket", "rfc2217", "hwgrep", "cp2110", "loop")
 _VISA = re.compile(r"(ASRL|TCPIP|GPIB|USB|PXI|VXI|VICP|PRLGX)[^:]*::", re.IGNORECASE)
-_NETWORK = re.compile(
-    r"(?:socket|rfc2217)://([^/?]+):(\d+)(?:[/?].*)?|TCPIP\d*::(.+)::(\d+)::SOCKET", re.IGNORECASE
-)
+_NETWORK = re.compile(r"(?:socket|rfc2217)://([^/?]+):(\d+)(?:[/?].*)?|TCPIP\d*::(.+)::(\d+)::SOCKET", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -79,9 +77,7 @@ def canonical(address: str) -> str:
     if serial := re.fullmatch(r"ASRL(.+)::INSTR", address, re.IGNORECASE):
         address = f"COM{serial[1]}" if serial[1].isdigit() else serial[1]
     if is_visa(address):
-        return (
-            re.sub(r"^([A-Z]+)0::", r"\1::", address.upper()).removesuffix("::INSTR").removesuffix("::INST0")
-        )
+        return re.sub(r"^([A-Z]+)0::", r"\1::", address.upper()).removesuffix("::INSTR").removesuffix("::INST0")
     if port := re.fullmatch(r"(?:\\\\\.\\)?(COM\d+)", address, re.IGNORECASE):
         return port[1].upper()
     return address if "://" in address else os.path.realpath(address)

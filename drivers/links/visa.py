@@ -42,9 +42,7 @@ class VisaTransport:
     def open(self) -> None:
         line, manager = self._line, _manager(self._line.visa_library)
         try:
-            resource: Any = manager.open_resource(
-                self._address, open_timeout=max(1, int(line.connect_s * 1000))
-            )
+            resource: Any = manager.open_resource(self._address, open_timeout=max(1, int(line.connect_s * 1000)))
             self._held.callback(resource.close)
             resource.read_termination = resource.write_termination = None
             self._held.enter_context(resource.ignore_warning(StatusCode.success_max_count_read))
@@ -76,9 +74,7 @@ class VisaTransport:
             self._resource.timeout = self._timeout_ms = milliseconds
 
     def _lost(self, error: Exception) -> LinkLost:
-        return LinkLost(
-            f"cannot reach {self._address}: {error}", "check the address, and that the device is on"
-        )
+        return LinkLost(f"cannot reach {self._address}: {error}", "check the address, and that the device is on")
 
     def write(self, data: bytes) -> None:
         try:

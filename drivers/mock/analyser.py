@@ -44,11 +44,13 @@ class AnalyserDevice(Device):
     def answer(self, request: bytes) -> bytes:
         line = request.decode("latin-1").strip().upper().removeprefix(":")
         try:
-            reply = self._query(line) if "?" in line else self._set(line)
+            if "?" in line:
+                reply = self._query(line)
+                return (reply.encode() if isinstance(reply, str) else reply) + b"\n"
+            self._set(line)
         except ValueError as error:
             self._errors = [*self._errors[:31], str(error)]
-            return b""
-        return b"" if reply is None else (reply.encode() if isinstance(reply, str) else reply) + b"\n"
+        return b""
 
     def _query(self, line: str) -> str | bytes:
         if line == self._power_query:
@@ -56,11 +58,7 @@ class AnalyserDevice(Device):
             return f"{10 * np.log10(max(power_w, 1e-33)) + 30 if self._in_dbm else power_w:.9E}"
         if line == "SYST:ERR?":
             return (
-                self._errors.pop(0)
-                if self._errors
-                else '+0,"No error"'
-                if self._dialect == "pna"
-                else '0,"No error"'
+                self._errors.pop(0) if self._errors else '+0,"No error"' if self._dialect == "pna" else '0,"No error"'
             )
         if line in ("CALC1:DATA? SDATA", "CALC1:DATA? SDAT"):
             if self._selected not in self._traces or self._data is None:
@@ -69,9 +67,7 @@ class AnalyserDevice(Device):
                 return ",".join(f"{value:.12E}" for value in self._data.view(float))
             block = self._data.astype("<c16" if self._swapped else ">c16").tobytes()
             return b"#%d%d" % (len(str(len(block))), len(block)) + block
-        catalogue = (
-            ",".join(f"{name},{parameter}" for name, parameter in self._traces.items()) or "NO CATALOG"
-        )
+        catalogue = ",".join(f"{name},{parameter}" for name, parameter in self._traces.items()) or "NO CATALOG"
         replies = {"*IDN?": _IDENTITIES[self._dialect], "*OPC?": "1", "CALC1:PAR:CAT:EXT?": f'"{catalogue}"'}
         replies |= {f"{key}?": f"{value:.15g}" for key, value in self._numbers.items()}
         if line not in replies:
@@ -90,10 +86,7 @@ class AnalyserDevice(Device):
             del self._traces[argument.strip("'")]
         elif header in _NUMBERS:
             least, most = (1, 100001) if header.endswith("POIN") else (1, 1e15)
-            if (
-                not re.fullmatch(r"\+?\d+\.?\d*(E[-+]?\d+)?", argument)
-                or not least <= float(argument) <= most
-            ):
+            if not re.fullmatch(r"\+?\d+\.?\d*(E[-+]?\d+)?", argument) or not least <= float(argument) <= most:
                 raise ValueError('-222,"Data out of range"')
             self._numbers[header] = float(argument)
         elif line in ("SENS1:SWE:MODE SING", "INIT1:IMM"):

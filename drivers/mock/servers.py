@@ -101,13 +101,13 @@ if sys.platform != "win32":
         def __init__(self, wire: Wire, stable_name: bool) -> None:
             self._folder = tempfile.TemporaryDirectory(prefix="risctl-") if stable_name else None
             self._link = None if self._folder is None else Path(self._folder.name, "port")
-            self._ends: tuple[int, ...] = ()
+            self._ends: list[int] = []
             self._plug()
             self.address = str(self._link or os.ttyname(self._ends[1]))
             super().__init__(wire)
 
         def _plug(self) -> None:
-            self._ends = os.openpty()
+            self._ends = list(os.openpty())
             tty.setraw(self._ends[1])
             os.set_blocking(self._ends[0], False)
             if self._link is not None:
@@ -116,7 +116,7 @@ if sys.platform != "win32":
         def _unplug(self) -> None:
             if self._link is not None:
                 self._link.unlink(missing_ok=True)
-            ends, self._ends = self._ends, ()
+            ends, self._ends = self._ends, []
             for end in ends:
                 os.close(end)
 

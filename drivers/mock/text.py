@@ -32,11 +32,7 @@ class TextDevice(Device):
                 if (found := template.match(line)) is None:
                     continue
                 slot = next(
-                    (
-                        s
-                        for s in command.slots
-                        if all(found.get(key, at) == at for key, at in s.place.items())
-                    ),
+                    (s for s in command.slots if all(found.get(key, at) == at for key, at in s.place.items())),
                     None,
                 )
                 if slot is None:

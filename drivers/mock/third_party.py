@@ -54,7 +54,5 @@ class OpenRisDevice(Device):
         if not re.fullmatch(rb"0[1-3](?:[01](?: [01]){31}(?:;|\Z)){16}", request):
             return b"b"
         start = 512 * (int(request[:2]) - 1)
-        self.latch(
-            self.active[:start] + bytes(digit - 48 for digit in request[2::2]) + self.active[start + 512 :]
-        )
+        self.latch(self.active[:start] + bytes(digit - 48 for digit in request[2::2]) + self.active[start + 512 :])
         return b"a"

@@ -94,9 +94,7 @@ class Wire:
             return
         if now < self._deaf_until:
             return
-        kinds = [
-            kind for kind in ("corrupt", "lose", "double") if self._random.random() < getattr(faults, kind)
-        ]
+        kinds = [kind for kind in ("corrupt", "lose", "double") if self._random.random() < getattr(faults, kind)]
         outward = self._random.random() < 0.5
         for kind in kinds if outward else ():
             request = self._damaged(request, kind)
@@ -109,9 +107,7 @@ class Wire:
             10 * (len(request) + len(reply)) / faults.baud if faults.baud else 0
         )
         if reply:
-            self._replies.append(
-                (self._busy_until + faults.late_s * (self._random.random() < faults.late), reply)
-            )
+            self._replies.append((self._busy_until + faults.late_s * (self._random.random() < faults.late), reply))
 
     def receive(self, data: bytes) -> None:
         end = self.device.terminator
@@ -147,9 +143,7 @@ class MockTransport:
         self._check()
 
     def close(self) -> None:
-        if (
-            not self.wire.device.terminator
-        ):  # such a protocol runs over TCP, where a close loses what is in flight
+        if not self.wire.device.terminator:  # such a protocol runs over TCP, where a close loses what is in flight
             self.wire.hang_up()
 
     def write(self, data: bytes) -> None:

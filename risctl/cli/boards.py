@@ -50,7 +50,7 @@ def demo() -> None:
             ["board", "map", "link", "address", "push", "read-back"],
             rows,
         ),
-        rates_table({"ideal": ideal, "read back": back}, ideal),
+        rates_table({"ideal": ideal, "read back": back}),
         f"Quantization loss: {percent(1 - back.sum_rate / ideal.sum_rate)}.",
         dataclasses.replace(
             tuning_table(result.tuning),
@@ -63,9 +63,7 @@ def demo() -> None:
 @command("push bench.toml image.json")
 @options.bench
 @options.image
-@click.option(
-    "--dry-run", is_flag=True, help="Check the image, the ports and the boards' identities; write nothing."
-)
+@click.option("--dry-run", is_flag=True, help="Check the image, the ports and the boards' identities; write nothing.")
 @_some_boards
 @options.trace
 def push(bench: risctl.Bench, image: Path, dry_run: bool, boards: tuple[str, ...]) -> None:
@@ -85,13 +83,10 @@ def verify(bench: risctl.Bench, image: Path, boards: tuple[str, ...]) -> None:
     Exits 1 if a field differs, or if a board cannot be read.
     """
     result = risctl.verify(bench, risctl.load_image(image), boards)
-    rows = [
-        [name, "unverified", "it has no read-back, so nothing was compared"] for name in result.unverified
-    ]
+    rows = [[name, "unverified", "it has no read-back, so nothing was compared"] for name in result.unverified]
     for name, lines in result.differences.items():
-        more = [
-            f"and {len(lines) - _SHOWN} more, in {', '.join(dict.fromkeys(line.split('[')[0] for line in lines[_SHOWN:]))}"
-        ]
+        fields = dict.fromkeys(line.split("[")[0] for line in lines[_SHOWN:])
+        more = [f"and {len(lines) - _SHOWN} more, in {', '.join(fields)}"]
         detail = "\n".join(lines[:_SHOWN] + more * (len(lines) > _SHOWN))
         rows.append([name, "DIFFERS", detail] if lines else [name, "match", "every register was read"])
     show({"ok": result.ok, **vars(result)}, table("Boards", ["board", "result", "detail"], rows))
@@ -141,9 +136,7 @@ def selftest(bench: risctl.Bench, board: str | None) -> None:
     """
     results = risctl.selftest(bench, board)
     rows = [
-        [name, c.name, "pass" if c.passed else "FAIL", c.detail]
-        for name, checks in results.items()
-        for c in checks
+        [name, c.name, "pass" if c.passed else "FAIL", c.detail] for name, checks in results.items() for c in checks
     ]
     passed = all(check.passed for checks in results.values() for check in checks)
     show({"ok": passed, "boards": results}, table("Self-test", ["board", "check", "result", ""], rows))
@@ -202,8 +195,8 @@ def _faults(bench: risctl.Bench, texts: tuple[str, ...], seed: int) -> dict[str,
     "faults",
     multiple=True,
     metavar="[BOARD:]KIND[=VALUE]",
-    help="corrupt, lose, double, late (a chance for each exchange); late-s; boot-text; reset-at, unplug-at (a request's number); "
-    "unplug-s; stuck-bit, stuck-level; wrong-board; baud.",
+    help="corrupt, lose, double, late (a chance for each exchange); late-s; boot-text; "
+    "reset-at, unplug-at (a request's number); unplug-s; stuck-bit, stuck-level; wrong-board; baud.",
 )
 @options.seed
 def mock(bench: risctl.Bench, via: Any, output: Path, faults: tuple[str, ...], seed: int) -> None:

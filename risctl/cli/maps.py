@@ -46,7 +46,11 @@ def _which_map(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def _laid_out(name: str, bench: Path | None, **size: Any) -> MapInfo:
-    return risctl.check_map(name, bench=bench and risctl.load_bench(bench), **size)
+    return risctl.check_map(name, bench=risctl.load_bench(bench) if bench else None, **size)
+
+
+def _size(info: MapInfo) -> str:
+    return "{} × {} elements".format(*info.elements)
 
 
 def _keys(info: MapInfo) -> dict[str, Any]:
@@ -74,7 +78,7 @@ def show_map(**which: Any) -> None:
     from risctl.maps.export import summary
 
     info = _laid_out(**which)
-    title = f"{info.name} on {info.elements[0]} × {info.elements[1]} elements (map id {info.map_id})"
+    title = f"{info.name} on {_size(info)} (map id {info.map_id})"
     show(
         _keys(info),
         table(title, list(info.fields[0]), [list(row.values()) for row in info.fields]),
@@ -89,7 +93,7 @@ def check(**which: Any) -> None:
     info = _laid_out(**which)
     show(
         _keys(info),
-        f"{info.name} is valid: {len(info.fields)} field(s) in {info.size_bytes} bytes for {info.elements[0]} × {info.elements[1]} elements.",
+        f"{info.name} is valid: {len(info.fields)} field(s) in {info.size_bytes} bytes for {_size(info)}.",
     )
 
 
@@ -107,9 +111,5 @@ def export(output: Path, **which: Any) -> None:
     """Write a map for firmware, documents or RTL."""
     info = _laid_out(**which)
     risctl.export_map(info, output)
-    sized = (
-        ""
-        if output.suffix == ".toml"
-        else f"It is for {info.elements[0]} × {info.elements[1]} elements; the map id is {info.map_id}."
-    )
+    sized = "" if output.suffix == ".toml" else f"It is for {_size(info)}; the map id is {info.map_id}."
     show({"output": output, "map_id": info.map_id}, wrote(output), sized)

@@ -18,8 +18,7 @@ from risctl.report.summaries import outcomes_table, tuning_table
 def _direction(text: str) -> list[float]:
     parts = text.split(",")
     numbers = [
-        options.parse_quantity(part, *(("angle", "deg") if n < 2 else ("length",)))
-        for n, part in enumerate(parts)
+        options.parse_quantity(part, *(("angle", "deg") if n < 2 else ("length",))) for n, part in enumerate(parts)
     ]
     return numbers + [0.0] * (len(parts) == 1)
 
@@ -28,8 +27,7 @@ def _angles(text: str) -> list[float]:
     from risctl.files.units import stepped
 
     return [
-        options.parse_quantity(part, "angle", "deg")
-        for part in (stepped(text) if ":" in text else text.split(","))
+        options.parse_quantity(part, "angle", "deg") for part in (stepped(text) if ":" in text else text.split(","))
     ]
 
 
@@ -153,7 +151,9 @@ def codebook(
         with progress_bar("Playing") as progress:
             risctl.play(bench, book, dwell, repeat, progress)
     gains = [entry.gain_db for entry in book.entries]
-    summary = f"{len(gains)} beams on {book.surface}, with predicted gains from {min(gains):.2f} to {max(gains):.2f} dB."
+    summary = (
+        f"{len(gains)} beams on {book.surface}, with predicted gains from {min(gains):.2f} to {max(gains):.2f} dB."
+    )
     show(
         {"entries": len(gains), "gains_db": gains, "played": dwell is not None},
         summary,
@@ -176,7 +176,7 @@ def measure(bench: risctl.Bench, codebook: Path | None, points: int | None, outp
     with progress_bar("Measuring") as progress:
         result = risctl.measure(
             bench,
-            codebook and risctl.load_codebook(codebook),
+            risctl.load_codebook(codebook) if codebook else None,
             points=points,
             output=output,
             progress=progress,
@@ -184,9 +184,7 @@ def measure(bench: risctl.Bench, codebook: Path | None, points: int | None, outp
     measured, predicted = result.mean_levels(result.values), result.mean_levels(result.predicted)
     best = int(measured.argmax())
     where = (
-        "Strongest at azimuth {:g}°, elevation {:g}°".format(*result.directions_deg[best])
-        if codebook
-        else "Mean level"
+        "Strongest at azimuth {:g}°, elevation {:g}°".format(*result.directions_deg[best]) if codebook else "Mean level"
     )
     line = f"{where}: {measured[best]:.2f} {result.unit} measured, {predicted[best]:.2f} predicted."
     keys = {
@@ -232,7 +230,7 @@ def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
             "phase_span_deg": result.phase_span_deg,
         },
         table(f"States at {result.frequency_hz / 1e9:g} GHz", ["code", "label", "dB", "degrees"], rows),
-        f"The phases lie within an arc of {result.phase_span_deg:.0f}°.",
+        f"From state to state the phase spans {result.phase_span_deg:.0f}°.",
         wrote(output, output and output.with_suffix(".png")),
     )
 

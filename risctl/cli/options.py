@@ -15,7 +15,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path)
 
 
-class Parsed(click.ParamType):
+class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # generic only in newer versions of click
     """Text parsed by a function that raises InputError."""
 
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
@@ -34,9 +34,7 @@ def parse_quantity(text: str, kind: str, bare: str | None = None) -> float:
 
     value = quantity(text, kind, bare)
     if kind == "share" and not 0 <= value < 1 + ("%" in text):
-        raise risctl.InputError(
-            f"{text} is not a share from 0 to 1", f"for a percentage, write {text.strip('%-')}%"
-        )
+        raise risctl.InputError(f"{text} is not a share from 0 to 1", f"for a percentage, write {text.strip('%-')}%")
     return round(value / quantity(1, "angle", "deg"), 10) if kind == "angle" else value
 
 
@@ -133,9 +131,7 @@ rounding = click.option(
     default="aware",
     help="Search the codes, or round each value.",
 )
-clipping = click.option(
-    "--allow-clipping", is_flag=True, help="Do the best with delay lines that are too short."
-)
+clipping = click.option("--allow-clipping", is_flag=True, help="Do the best with delay lines that are too short.")
 side = click.option(
     "--side", type=click.Choice(["reflect", "transmit"]), default="reflect", help="Where the beam leaves."
 )

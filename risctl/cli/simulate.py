@@ -75,13 +75,11 @@ def evaluate(bench: risctl.Bench, source: Path, objective: Any) -> None:
 @options.rounding
 @options.clipping
 @click.option("--csv", type=options.FILE, help="Also write each element's code, value and address.")
-def compile_image(
-    bench: risctl.Bench, output: Path, settings: Path | None, csv: Path | None, **choices: Any
-) -> None:
+def compile_image(bench: risctl.Bench, output: Path, settings: Path | None, csv: Path | None, **choices: Any) -> None:
     """Quantize and pack register images."""
     options.check_output(output, bench, settings)
     options.check_output(csv, bench, settings, output, suffixes=(".csv",))
-    result = risctl.compile_image(bench, settings and risctl.load_settings(settings, bench), **choices)
+    result = risctl.compile_image(bench, risctl.load_settings(settings, bench) if settings else None, **choices)
     result.image.save(output)
     if csv:
         risctl.export_image(bench, result.image, csv)
@@ -106,14 +104,10 @@ def decode(bench: risctl.Bench, image: Path, output: Path, objective: Any) -> No
     show(rate_keys(result) | {"power_w": result.power_w}, rates_table({"decoded": result}), wrote(output))
 
 
-@command(
-    "export bench.toml image.json -o ris.hex --board ris", "export bench.toml settings.json -o settings.mat"
-)
+@command("export bench.toml image.json -o ris.hex --board ris", "export bench.toml settings.json -o settings.mat")
 @options.bench
 @click.argument("source", metavar="SETTINGS_OR_IMAGE", type=options.FILE)
-@options.output(
-    "For an image .csv, .hex, .bin or .mem ($readmemh); for settings .npz or .mat.", required=True
-)
+@options.output("For an image .csv, .hex, .bin or .mem ($readmemh); for settings .npz or .mat.", required=True)
 @click.option("--board", help="Which board of an image.")
 def export(bench: risctl.Bench, source: Path, output: Path, board: str | None) -> None:
     """Write an image or settings for other tools."""

@@ -49,9 +49,7 @@ from risctl.report.summaries import candidates_table, loss_tables, percent, subc
     help="Of each delay, such as 0.2ps.",
 )
 @click.option("--dead", "dead_share", type=options.SHARE, default=0.0, help="The share of dead elements.")
-@click.option(
-    "--runs", type=click.IntRange(1), default=100, help="Monte Carlo runs, if there is a tolerance."
-)
+@click.option("--runs", type=click.IntRange(1), default=100, help="Monte Carlo runs, if there is a tolerance.")
 @options.seed
 @options.workers
 def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choices: Any) -> None:
@@ -71,13 +69,11 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
         "aware_sum_rate": result.aware.sum_rate,
     }
     keys |= {"frequencies_hz": result.frequencies_hz, "monte_carlo": result.spread, "ok": not exceeded}
-    keys["gains_db"] = {
-        beam: {"ideal": ideal, "decoded": real} for beam, (ideal, real) in result.gains_db.items()
-    }
+    keys["gains_db"] = {beam: {"ideal": ideal, "decoded": real} for beam, (ideal, real) in result.gains_db.items()}
     verdict = (
         ""
         if max_loss is None
-        else f"The loss of {percent(result.loss)} is {'over' if exceeded else 'within'} the budget of {percent(max_loss)}."
+        else f"The loss of {percent(result.loss)} is {'over' if exceeded else 'within'} {percent(max_loss)}."
     )
     show(
         keys,
@@ -141,9 +137,7 @@ def _values(text: str) -> tuple[str, list[Any]]:
     type=options.Parsed("KEY=VALUES", _values),
     help="A list or START:STOP:STEP for a key such as user.r1.weight.",
 )
-@click.option(
-    "--draws", type=click.IntRange(0), default=0, help="Random placements of the users at each point."
-)
+@click.option("--draws", type=click.IntRange(0), default=0, help="Random placements of the users at each point.")
 @click.option(
     "--radius",
     "radius_m",
@@ -186,16 +180,14 @@ def sweep(bench: risctl.Bench, vary: tuple[tuple[str, list[Any]], ...], output: 
 def pattern(bench: risctl.Bench, source: Path | None, output: Path, elevation: float | None) -> None:
     """Plot gain against angle and frequency."""
     risctl.pattern(
-        bench, source and options.load_source(source, bench), elevation_deg=elevation, output=output
+        bench, options.load_source(source, bench) if source else None, elevation_deg=elevation, output=output
     )
     show({"plot": output, "table": output.with_suffix(".csv")}, wrote(output, output.with_suffix(".csv")))
 
 
 @command("reproduce -o figures")
 @options.output("The folder for the plots and CSV files.", required=True)
-@click.option(
-    "--draws", type=click.IntRange(2), default=30, help="Channel estimates for each point of Fig. 11."
-)
+@click.option("--draws", type=click.IntRange(2), default=30, help="Channel estimates for each point of Fig. 11.")
 @options.seed
 @options.jobs
 def reproduce(output: Path, **choices: Any) -> None:

@@ -38,9 +38,7 @@ def numbers(value: Any, where: str, shape: tuple[int, ...] | None = None) -> Arr
         ) from None
     # MATLAB's jsonencode drops the dimensions of length 1.
     if shape is not None and [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
-        raise InputError(
-            f"{where} has the shape {list(array.shape)}, but the bench needs {list(shape)}", _REMAKE
-        )
+        raise InputError(f"{where} has the shape {list(array.shape)}, but the bench needs {list(shape)}", _REMAKE)
     if not (np.abs(array) < 1e100).all():
         place = "".join(f"[{n}]" for n in np.argwhere(~(np.abs(array) < 1e100))[0])
         raise InputError(f"{where}{place} is NaN or infinite", "give finite numbers")

@@ -108,15 +108,11 @@ class Bench:
         """Changes with anything that changes a result."""
         maps = [mount.layout.digest for mount in self.mounts.values()]
         return hashlib.sha256(
-            json.dumps(
-                [repr(self.scene), maps, self.calibration.document()], default=lambda a: a.tolist()
-            ).encode()
+            json.dumps([repr(self.scene), maps, self.calibration.document()], default=lambda a: a.tolist()).encode()
         ).hexdigest()
 
 
-def _mount(
-    index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene
-) -> Mount:
+def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene) -> Mount:
     layout = fit_layout(board_map, array.grid)
     line = table.port.over(board_map.file.port).line()
     mount = Mount(
@@ -137,9 +133,7 @@ def _mount(
         and any(abs(a / b - 1) > 0.01 for a, b in zip(array.pitch_m, pitch, strict=True))
     ):
         wanted = ", ".join(f'"{with_prefix(p, "m")}"' for p in pitch)
-        raise InputError(
-            f"map {board_map.name} has another pitch than the surface", f"set pitch = [{wanted}]"
-        )
+        raise InputError(f"map {board_map.name} has another pitch than the surface", f"set pitch = [{wanted}]")
     return mount
 
 
@@ -159,7 +153,7 @@ def _mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
 
 def _check_addresses(file: BenchFile, mounts: Mapping[str, Mount]) -> None:
     addresses = {mount.key: mount.address for mount in mounts.values()} | {
-        "instrument": file.instrument and file.instrument.address
+        "instrument": file.instrument.address if file.instrument else None
     }
     owners: dict[str, str] = {}
     for key, address in addresses.items():
@@ -188,9 +182,7 @@ def _check_instrument(table: InstrumentTable, scene: Scene) -> None:
     if table.user is None and len(scene.users) > 1:
         raise InputError("instrument.user is missing", "name the user whose place the instrument takes")
     if table.chain >= scene.bs.rf_chains:
-        raise InputError(
-            f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}"
-        )
+        raise InputError(f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}")
 
 
 def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
@@ -200,15 +192,11 @@ def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
         sides = mount.layout.map.sides
         longest_s = max(high - low for low, high, _ in (delay_reach(mount.hardware, side) for side in sides))
         if mount.index:
-            surfaces[mount.index - 1] = replace(
-                surfaces[mount.index - 1], usable_sides=sides, max_delay_s=longest_s
-            )
+            surfaces[mount.index - 1] = replace(surfaces[mount.index - 1], usable_sides=sides, max_delay_s=longest_s)
         else:
             bs = replace(bs, max_delay_s=longest_s)
     scene = replace(scene, bs=bs, surfaces=tuple(surfaces))
-    if not any(
-        user.weight and reached for user, reached in zip(scene.users, scene.reach.any(0), strict=True)
-    ):
+    if not (scene.reach * [user.weight for user in scene.users]).any():
         raise InputError(
             "every user is on a side that the boards do not serve",
             "move a user, or use a board with both sides",
@@ -236,9 +224,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
                 calibration=load_calibration(stored, bench.scene, {n: m.layout for n, m in mounts.items()}),
             )
         if file.calibration:
-            LOG.warning(
-                "%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored
-            )
+            LOG.warning("%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored)
     return bench
 
 

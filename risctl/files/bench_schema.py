@@ -31,13 +31,7 @@ MAX_ELEMENTS = 512 * 512
 
 def _at_most(limit: int, what: str) -> AfterValidator:
     def check(value: Any) -> Any:
-        size = (
-            value
-            if isinstance(value, int)
-            else value[0] * value[1]
-            if isinstance(value, tuple)
-            else len(value)
-        )
+        size = value if isinstance(value, int) else value[0] * value[1] if isinstance(value, tuple) else len(value)
         if size > limit:
             raise InputError(
                 f"{size:,} {what} are past the limit of {limit:,}",
@@ -61,17 +55,13 @@ def _power(value: object) -> float:
 def _bandwidth(value: object) -> float:
     hertz = quantity(value, "frequency")
     if 0 < hertz < 1e3 and not split_quantity(value)[1]:
-        raise InputError(
-            f"{hertz:g} has no unit, so it would be in Hz", f'write its unit, as in "{hertz:g} MHz"'
-        )
+        raise InputError(f"{hertz:g} has no unit, so it would be in Hz", f'write its unit, as in "{hertz:g} MHz"')
     return hertz
 
 
 def _direction(vector: tuple[float, float, float]) -> tuple[float, float, float]:
     if not 1e-9 <= max(map(abs, vector)) <= 1e9:
-        raise InputError(
-            f"{list(vector)} is no direction", "give a vector that is not zero, such as [0, -1, 0]"
-        )
+        raise InputError(f"{list(vector)} is no direction", "give a vector that is not zero, such as [0, -1, 0]")
     return vector
 
 

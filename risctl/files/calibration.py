@@ -39,9 +39,7 @@ class ArrayCalibration:
 
     def flaws(self, users: Sequence[str]) -> Flaws:
         sides, none = len(self.gain), np.zeros(len(self.stray_hz), complex)
-        stray = (
-            np.array([self.stray.get(user, none) for user in users]) if set(users) & set(self.stray) else None
-        )
+        stray = np.array([self.stray.get(user, none) for user in users]) if set(users) & set(self.stray) else None
         return Flaws(
             self.center_hz,
             self.gain.reshape(sides, -1),
@@ -79,13 +77,9 @@ def _parse(value: Any, where: str, layout: Layout, scene: Scene) -> ArrayCalibra
     table, grid = section(value, where, _KEYS, _KEYS), layout.grid
     center_hz = float(numbers(table["center_hz"], f"{where}.center_hz", ()))
     if table["map"] != layout.map_id:
-        raise InputError(
-            f"{where} was measured with another map ({table['map']}) than the bench's ({layout.map_id})"
-        )
+        raise InputError(f"{where} was measured with another map ({table['map']}) than the bench's ({layout.map_id})")
     if not math.isclose(center_hz, scene.band.center_hz, rel_tol=1e-6):
-        raise InputError(
-            f"{where} was measured at {center_hz:g} Hz, not at the bench's {scene.band.center_hz:g} Hz"
-        )
+        raise InputError(f"{where} was measured at {center_hz:g} Hz, not at the bench's {scene.band.center_hz:g} Hz")
     gain = complex_numbers(table["gain"], f"{where}.gain", (grid.sides, *grid.shape))
     delay = numbers(table["delay_s"], f"{where}.delay_s", (grid.sides, *grid.groups))
     stray_hz = numbers(table["stray_hz"], f"{where}.stray_hz").ravel()
@@ -107,12 +101,8 @@ def _parse(value: Any, where: str, layout: Layout, scene: Scene) -> ArrayCalibra
 def load_calibration(path: Path, scene: Scene, layouts: Mapping[str, Layout]) -> Calibration:
     document = read_json(path, FORMAT)
     try:
-        tables = section(
-            section(document, "the file", ("format", "arrays"), ("arrays",))["arrays"], "arrays", layouts
-        )
-        arrays = {
-            name: _parse(value, f"arrays.{name}", layouts[name], scene) for name, value in tables.items()
-        }
+        tables = section(section(document, "the file", ("format", "arrays"), ("arrays",))["arrays"], "arrays", layouts)
+        arrays = {name: _parse(value, f"arrays.{name}", layouts[name], scene) for name, value in tables.items()}
     except InputError as error:
         raise InputError(f"{path}: {error}", _REMEDY) from None
     for index, array in enumerate(scene.arrays):

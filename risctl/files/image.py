@@ -65,9 +65,7 @@ class BoardImage:
                 _AGAIN,
             )
         if len(self.registers) != layout.size:
-            raise InputError(
-                f"{where} has {len(self.registers)} bytes of registers, not {layout.size}", _AGAIN
-            )
+            raise InputError(f"{where} has {len(self.registers)} bytes of registers, not {layout.size}", _AGAIN)
         return self.registers
 
 
@@ -114,10 +112,7 @@ class Image:
                     else f"is missing, but {bench.path} has that board"
                 )
                 raise InputError(f"{self.where(name)} {problem}", _AGAIN)
-        return {
-            name: self.boards[name].checked(mount.layout, self.where(name))
-            for name, mount in bench.mounts.items()
-        }
+        return {name: self.boards[name].checked(mount.layout, self.where(name)) for name, mount in bench.mounts.items()}
 
     def coded(self, bench: Bench, name: str) -> Coded:
         """What one board does with its bytes."""

@@ -53,9 +53,7 @@ def _check_names(file: BenchFile) -> None:
 def _surface(table: SurfaceTable, band: Band) -> Surface:
     where, pitch = f"surface[{table.name}]", table.pitch or (band.wavelength_m / 2,) * 2
     if table.subsurfaces and any(n % s for n, s in zip(table.elements, table.subsurfaces, strict=True)):
-        message = (
-            f"{where}.subsurfaces {list(table.subsurfaces)} do not divide its elements {list(table.elements)}"
-        )
+        message = f"{where}.subsurfaces {list(table.subsurfaces)} do not divide its elements {list(table.elements)}"
         raise InputError(message, "choose counts that divide the rows and the columns")
     if np.linalg.norm(np.cross(unit(table.up), unit(table.normal))) < 1e-6:
         raise InputError(
@@ -63,7 +61,9 @@ def _surface(table: SurfaceTable, band: Band) -> Surface:
             "give an `up` that lies in the surface, such as [0, 1, 0]",
         )
     if max(pitch) > 50 * band.wavelength_m:
-        message = f"{where}.pitch is {max(pitch) / band.wavelength_m:.0f} wavelengths; a number without a unit is in metres"
+        message = (
+            f"{where}.pitch is {max(pitch) / band.wavelength_m:.0f} wavelengths; a number without a unit is in metres"
+        )
         raise InputError(message, 'write its unit, as in "13 mm"')
     return Surface(
         table.name,
@@ -107,9 +107,7 @@ def build_scene(file: BenchFile) -> Scene:
     _check_names(file)
     band, table = Band(file.band.center, file.band.bandwidth, file.band.subcarriers), file.bs
     if table.antennas % (table.delays_per_chain or 1):
-        message = (
-            f"bs.delays_per_chain {table.delays_per_chain} does not divide its {table.antennas} antennas"
-        )
+        message = f"bs.delays_per_chain {table.delays_per_chain} does not divide its {table.antennas} antennas"
         raise InputError(message, "choose a count that divides the antennas")
     bs = BaseStation(
         table.position,
@@ -132,9 +130,9 @@ def near_field_warnings(scene: Scene) -> Iterator[str]:
     """Where a planar wavefront is used within a quarter of 2D²/λ, so that its phase is off by 90° at the rim."""
     if scene.wavefront != "planar":
         return
-    ends = [(scene.bs, [(s.name, s.position_m) for s in scene.surfaces])]
     others = [("the base station", scene.bs.position_m), *((u.name, u.position_m) for u in scene.users)]
-    for array, points in (*ends, *((surface, others) for surface in scene.surfaces)):
+    for array in scene.arrays:
+        points = [(s.name, s.position_m) for s in scene.surfaces] if array is scene.bs else others
         far_m = 2 * aperture_m(array) ** 2 / scene.band.wavelength_m
         name, point = min(points, key=lambda named: math.dist(named[1], array.position_m))
         if (distance := math.dist(point, array.position_m)) < far_m / 4:

@@ -22,9 +22,7 @@ def unit_of(kind: str, bare: str | None = None) -> BeforeValidator:
 def _name(value: object) -> str:
     text = str(value).strip() if type(value) in (str, int) else ""
     if not (0 < len(text) <= 200 and text.replace("\xa0", " ").isprintable()):
-        raise InputError(
-            f"{value!r} is not a name", "write one line of text in quotes, of up to 200 characters"
-        )
+        raise InputError(f"{value!r} is not a name", "write one line of text in quotes, of up to 200 characters")
     return text
 
 
@@ -93,9 +91,7 @@ class PortTable(Table):
 
     def line(self) -> LineSettings:
         values = self.model_dump()
-        return LineSettings(
-            timeout_s=values.pop("timeout"), connect_s=values.pop("connect_timeout"), **values
-        )
+        return LineSettings(timeout_s=values.pop("timeout"), connect_s=values.pop("connect_timeout"), **values)
 
 
 def _tables_in(annotation: Any) -> Iterator[type[Table]]:
@@ -112,10 +108,7 @@ def _unknown_key_hint(model: type[Table], location: tuple[int | str, ...]) -> st
             model = next(_tables_in(model.model_fields[step].annotation))
     hint = suggest(key, model.model_fields)
     homes = [
-        name
-        for name, f in root.model_fields.items()
-        for table in _tables_in(f.annotation)
-        if key in table.model_fields
+        name for name, f in root.model_fields.items() for table in _tables_in(f.annotation) if key in table.model_fields
     ]
     return f"{key!r} belongs under [{homes[0]}]" if homes and hint.startswith("choose") else hint
 
@@ -152,11 +145,7 @@ def validate(model: type[M], document: Any, source: object) -> M:
         )
     if error["type"] == "literal_error":
         raise InputError(f"{where} is {error['input']!r}", f"write {context['expected']}")
-    demand = (
-        re.sub(r"^\w+ should", "it should", error["msg"])
-        .replace(" after validation", "")
-        .replace("tuple", "list")
-    )
+    demand = re.sub(r"^\w+ should", "it should", error["msg"]).replace(" after validation", "").replace("tuple", "list")
     raise InputError(
         f"{where} is {str(error['input'])[:60]}", re.sub(r"dictionary or instance of \w+", "table", demand)
     )

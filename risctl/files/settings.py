@@ -50,10 +50,7 @@ def parse_array(value: Any, where: str, grid: Grid) -> ArraySettings:
         return ArraySettings(
             grid, np.zeros_like(phase), phase, np.ones_like(phase), part(table, "delay_s", where)[None]
         )
-    sides = {
-        side: section(section(value, where, SIDES).get(side, {}), f"{where}.{side}", _SIDE_KEYS)
-        for side in SIDES
-    }
+    sides = {side: section(section(value, where, SIDES).get(side, {}), f"{where}.{side}", _SIDE_KEYS) for side in SIDES}
     return ArraySettings(
         grid,
         *(np.array([part(t, key, f"{where}.{side}") for side, t in sides.items()]) for key in _SIDE_KEYS),
@@ -66,9 +63,7 @@ def precoder_shape(scene: Scene) -> tuple[int, int, int]:
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
-        yield from (
-            _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
-        )
+        yield from (_flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,19 +92,13 @@ class Settings:
             from scipy.io import savemat
 
             # A cell array, since a surface's name need not be a MATLAB identifier.
-            cells = np.array(
-                [{"name": name, **sides} for name, sides in document["surfaces"].items()], object
-            )
-            savemat(
-                buffer, document | {"surfaces": cells, "users": np.array(users, object)}, do_compression=True
-            )
+            cells = np.array([{"name": name, **sides} for name, sides in document["surfaces"].items()], object)
+            savemat(buffer, document | {"surfaces": cells, "users": np.array(users, object)}, do_compression=True)
         return write_file(path, buffer.getvalue())
 
     def for_bench(self, bench: Bench) -> sim.settings.Settings:
         """The values, once they are known to have the bench's shapes."""
-        grids = [
-            (a.grid.shape, a.grid.groups, a.grid.combined) for a in (*self.values.arrays, *bench.scene.arrays)
-        ]
+        grids = [(a.grid.shape, a.grid.groups, a.grid.combined) for a in (*self.values.arrays, *bench.scene.arrays)]
         count = len(self.values.arrays)
         if grids[:count] != grids[count:] or self.values.precoder.shape != precoder_shape(bench.scene):
             raise InputError(
@@ -122,9 +111,7 @@ class Settings:
 def parse_settings(document: dict[str, Any], bench: Bench, source: object) -> Settings:
     scene, names = bench.scene, [s.name for s in bench.scene.surfaces]
     try:
-        section(
-            document, "the file", ("format", "bs", "surfaces", "precoder"), ("bs", "surfaces", "precoder")
-        )
+        section(document, "the file", ("format", "bs", "surfaces", "precoder"), ("bs", "surfaces", "precoder"))
         tables = section(document["surfaces"], "surfaces", names, names)
         surfaces = (parse_array(tables[s.name], f"surfaces.{s.name}", s.grid) for s in scene.surfaces)
         arrays = (parse_array(document["bs"], "bs", scene.bs.grid), *surfaces)

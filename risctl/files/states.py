@@ -46,9 +46,7 @@ def frequency_column(sheet: Sheet) -> Array | None:
 
 def polar_columns(sheet: Sheet, magnitude: str, phase: str) -> Array:
     angle = sheet.numbers(phase, "angle", "rad" if phase.endswith("rad") else "deg")
-    return np.asarray(
-        10 ** (np.minimum(sheet.numbers(magnitude, "level"), 300) / 20) * np.exp(1j * np.array(angle))
-    )
+    return np.asarray(10 ** (np.minimum(sheet.numbers(magnitude, "level"), 300) / 20) * np.exp(1j * np.array(angle)))
 
 
 def _responses(sheet: Sheet) -> Array:
@@ -56,9 +54,7 @@ def _responses(sheet: Sheet) -> Array:
         found = [(sheet.find(prefix + _MAGNITUDE), sheet.find(prefix + _PHASE)) for prefix in prefixes]
         if all(all(pair) for pair in found):
             return np.array([polar_columns(sheet, str(magnitude), str(phase)) for magnitude, phase in found])
-    raise InputError(
-        f"{sheet.path} lacks the column magnitude_db or phase_deg", "name the columns with their units"
-    )
+    raise InputError(f"{sheet.path} lacks the column magnitude_db or phase_deg", "name the columns with their units")
 
 
 def read_state_table(path: Path) -> StateTable:
@@ -66,18 +62,14 @@ def read_state_table(path: Path) -> StateTable:
     values, frequencies = _responses(sheet), frequency_column(sheet)
     code, label = sheet.find("code"), sheet.find("label|state")
     if frequencies is not None and not (code or label):
-        raise InputError(
-            f"{path} has no column that tells the states apart", "add a column `code` or `label`"
-        )
+        raise InputError(f"{path} has no column that tells the states apart", "add a column `code` or `label`")
     numbers = sheet.numbers(code, "number") if code else None
     if numbers and any(n < 0 or n != int(n) for n in numbers):
         raise InputError(f"{path}: a code is not a whole number", "put other names in a column `label`")
     labels = sheet.texts(label) if label else [str(int(n)) for n in numbers or range(len(sheet.rows))]
     keys: Sequence[object] = numbers or labels
     first = dict(zip(keys, labels, strict=True))
-    states = {
-        key: at for at, key in enumerate(sorted(first, key=lambda key: key if isinstance(key, float) else 0))
-    }
+    states = {key: at for at, key in enumerate(sorted(first, key=lambda key: key if isinstance(key, float) else 0))}
     grid, rows = np.unique(np.zeros(len(keys)) if frequencies is None else frequencies, return_inverse=True)
     table = np.full((len(values), len(grid), len(states)), np.nan, complex)
     for (line, _), key, row, value in zip(sheet.rows, keys, rows, values.T, strict=True):

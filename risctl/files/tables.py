@@ -40,9 +40,7 @@ class Sheet:
     def texts(self, column: str) -> list[str]:
         at = self.columns.index(column)
         cells = (cells[at] if at < len(cells) else "" for _, cells in self.rows)
-        return [
-            cell[1:] if cell.startswith(tuple("'" + sign for sign in _FORMULA)) else cell for cell in cells
-        ]
+        return [cell[1:] if cell.startswith(tuple("'" + sign for sign in _FORMULA)) else cell for cell in cells]
 
     def numbers(self, column: str, kind: str, bare: str | None = None) -> list[float]:
         values = []
@@ -78,13 +76,9 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
                     )
             if not body:
                 raise InputError(f"{path} has no rows under its header", "add the data")
-            commas = any(
-                re.fullmatch(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?", cell) for _, row in body for cell in row
-            )
+            commas = any(re.fullmatch(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?", cell) for _, row in body for cell in row)
             return Sheet(path, columns, body, delimiter == ";" or commas)
-    raise InputError(
-        f"{path} has no header row with {wanted}", "add one; docs/calibration.md shows the columns"
-    )
+    raise InputError(f"{path} has no header row with {wanted}", "add one; docs/calibration.md shows the columns")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -100,6 +94,4 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[obj
         [cell(value) for value in row] for rows in ([header], rows) for row in rows
     )
     text = buffer.getvalue()
-    write_file(
-        path, text.encode("ascii" if text.isascii() else "utf-8-sig")
-    )  # Excel needs the mark to see UTF-8
+    write_file(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8

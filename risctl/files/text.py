@@ -14,9 +14,7 @@ from risctl.errors import LOG, InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 MAX_FILE_BYTES = 1 << 29
-BACKSLASH_HINT = (
-    'a backslash in "..." is an escape: write paths with forward slashes, as in "maps/board.toml"'
-)
+BACKSLASH_HINT = 'a backslash in "..." is an escape: write paths with forward slashes, as in "maps/board.toml"'
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -36,9 +34,7 @@ def _decode(data: bytes, path: Path) -> str:
             raise InputError(f"{path} is not a text file, or is cut short", "save it as UTF-8 text") from None
     text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
     if not re.sub(r"[#!].*", "", text).isascii():
-        LOG.warning(
-            "%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if names look wrong", path
-        )
+        LOG.warning("%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if names look wrong", path)
     return text
 
 
@@ -51,9 +47,7 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}", "check the path") from None
     if too_large:
-        raise InputError(
-            f"{path} is larger than {MAX_FILE_BYTES >> 20} MB", "check that this is the right file"
-        )
+        raise InputError(f"{path} is larger than {MAX_FILE_BYTES >> 20} MB", "check that this is the right file")
     text = _decode(data, path).lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError(f"{path} is not a text file", "save it as UTF-8 text")
@@ -99,9 +93,7 @@ def read_json(path: Path, *formats: str) -> dict[str, Any]:
     try:
         document = json.loads(text, object_pairs_hook=_unique)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid JSON: {error}", f"give a {formats[0]} file, or make it again"
-        ) from None
+        raise InputError(f"{path} is not valid JSON: {error}", f"give a {formats[0]} file, or make it again") from None
     found = document.get("format") if isinstance(document, dict) else None
     if found not in formats:
         newer = any(str(found).startswith(known.split("/")[0] + "/") for known in formats)
@@ -143,9 +135,7 @@ def write_file(path: PathLike, content: str | bytes) -> None:
     try:
         replace_file(Path(path), content.encode() if isinstance(content, str) else content)
     except OSError as error:
-        raise InputError(
-            f"cannot write {path}: {error.strerror}", "check the folder and the free space"
-        ) from None
+        raise InputError(f"cannot write {path}: {error.strerror}", "check the folder and the free space") from None
 
 
 def write_json(path: PathLike, document: dict[str, Any]) -> None:

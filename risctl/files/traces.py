@@ -46,9 +46,7 @@ def _touchstone(path: Path) -> tuple[Array, dict[str, Array]]:
             raise ValueError(f"it has {len(frequencies)} of its {parsed.frequency_nb} frequencies")
         ports = range(values.shape[1])
     except Exception as error:  # the parser has no error class of its own
-        raise InputError(
-            f"{path} is not valid Touchstone: {error}", "export it again from the analyser"
-        ) from None
+        raise InputError(f"{path} is not valid Touchstone: {error}", "export it again from the analyser") from None
     return frequencies, {f"S{i + 1}{j + 1}": values[:, i, j] for i in ports for j in ports}
 
 
@@ -79,9 +77,7 @@ def _analyser_csv(path: Path) -> tuple[Array, dict[str, Array]]:
 
 def is_trace(path: Path) -> bool:
     """Whether a file is meant as a trace, rather than as a state table."""
-    return path.suffix.lower() != ".csv" or bool(
-        re.search(r"\bS\d\d+\W*_?(db|re|mag)", read_text(path), re.IGNORECASE)
-    )
+    return path.suffix.lower() != ".csv" or bool(re.search(r"\bS\d\d+\W*_?(db|re|mag)", read_text(path), re.IGNORECASE))
 
 
 def read_trace(path: Path, parameter: str | None) -> tuple[Array, Array]:
@@ -96,9 +92,7 @@ def read_trace(path: Path, parameter: str | None) -> tuple[Array, Array]:
         raise InputError(f"{path} has no data, or has a frequency twice", "export one sweep to each file")
     if not (np.abs(values) < 1e10).all():
         where = frequencies[~(np.abs(values) < 1e10)][0]
-        raise InputError(
-            f"{path}: the value at {where:g} Hz is NaN or marked as missing", "measure this state again"
-        )
+        raise InputError(f"{path}: the value at {where:g} Hz is NaN or marked as missing", "measure this state again")
     return frequencies[order], values[order]
 
 

@@ -51,18 +51,14 @@ _WORDS = (
     ("centi", "c"), ("milli(?!hz)", "m"), ("micro|μ", "u"), ("nano", "n"), ("pico", "p"), (r"m\^?-1", "/m"),
 )  # fmt: skip
 _AMBIGUOUS = {"MW": "mW", "mHz": "MHz", "Mm": "mm", "Ms": "ms", "PW": "pW"}
-_QUANTITY = re.compile(
-    r"([-+]?) ?((?:\d|[.,]\d)[\d.,_']*(?: \d{3}(?![\d/])[\d.,]*)*)([eE][-+]?\d+)? *(.*)", re.ASCII
-)
+_QUANTITY = re.compile(r"([-+]?) ?((?:\d|[.,]\d)[\d.,_']*(?: \d{3}(?![\d/])[\d.,]*)*)([eE][-+]?\d+)? *(.*)", re.ASCII)
 
 
 def _digits(text: str, decimal_comma: bool) -> str:
     """Digits without grouping, and with a decimal point."""
     text = re.sub("[ _']", "", text)
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) and not decimal_comma:
-        raise InputError(
-            f"the comma in {text!r} may mark decimals or thousands", "write decimals with a point"
-        )
+        raise InputError(f"the comma in {text!r} may mark decimals or thousands", "write decimals with a point")
     if re.fullmatch(r"\d{1,3}(,\d{3}){2,}|\d{1,3}(,\d{3})+\.\d*", text):
         return text.replace(",", "")
     if re.fullmatch(r"\d{1,3}(\.\d{3}){2,}|\d{1,3}(\.\d{3})+,\d*", text):
@@ -84,13 +80,9 @@ def split_quantity(value: object, decimal_comma: bool = False) -> tuple[float, s
     except InputError:
         raise
     except (ValueError, OverflowError):
-        raise InputError(
-            f"{str(value)[:60]!r} is not a number", 'write a number, or text such as "10 GHz"'
-        ) from None
+        raise InputError(f"{str(value)[:60]!r} is not a number", 'write a number, or text such as "10 GHz"') from None
     if not math.isfinite(number):
-        raise InputError(
-            f"{value} is not a finite number", "give a real value; NaN and infinity mean nothing here"
-        )
+        raise InputError(f"{value} is not a finite number", "give a real value; NaN and infinity mean nothing here")
     return number, unit
 
 
@@ -135,11 +127,7 @@ def with_prefix(value: float, unit: str) -> str:
 def stepped(text: str, most: int = 100_000) -> list[str]:
     """The values of `START:STOP:STEP`, both ends included, each with the unit that the three share."""
     numbers, units = zip(*map(split_quantity, text.split(":")), strict=True)
-    if (
-        len(numbers) != 3
-        or numbers[2] == 0
-        or not 0 <= (steps := (numbers[1] - numbers[0]) / numbers[2]) < most
-    ):
+    if len(numbers) != 3 or numbers[2] == 0 or not 0 <= (steps := (numbers[1] - numbers[0]) / numbers[2]) < most:
         raise InputError(
             f"{text!r} is not a range of at most {most:,} values", "write START:STOP:STEP, such as -60:60:10"
         )

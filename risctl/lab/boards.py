@@ -1,6 +1,7 @@
 """Push, read, verify and test a bench's boards."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -49,9 +50,7 @@ def _selected(bench: Bench, image: Image, boards: Sequence[str] | None) -> tuple
     )
 
 
-def push(
-    bench: Bench, image: Image, dry_run: bool = False, boards: Sequence[str] | None = None
-) -> dict[str, Outcome]:
+def push(bench: Bench, image: Image, dry_run: bool = False, boards: Sequence[str] | None = None) -> dict[str, Outcome]:
     """Write, check and activate an image on all boards, or on those named.
 
     If it returns, every board that can be read has been verified. If it raises `PushFailed` or
@@ -64,19 +63,22 @@ def push(
         # A board's power-on state may be no valid code, and can still be put back byte for byte.
         if any(data) or bench.mounts[name].layout.map.protocol == "text":
             image.coded(bench, name)
-    with connected(part) as session, explained(bench, image):
-        if dry_run:
+    if dry_run:
+        with connected(part):
             return {
-                name: Outcome("unchanged", f"dry run: connected; {len(data)} bytes would be written")
+                name: Outcome("untouched", f"dry run: connected, and ready for {len(data)} bytes")
                 for name, data in registers.items()
             }
-        return transaction.push(session, registers)
+    with ExitStack() as until_closed, connected(part, connect=False) as session, explained(bench, image):
+        stop = until_closed.enter_context(transaction.deferred_signals())
+        outcomes = transaction.push(session, registers)
+    if stop.is_set():
+        raise transaction.Interrupted(outcomes)
+    return outcomes
 
 
 def _read(bench: Bench) -> dict[str, bytes]:
-    with connected(
-        bench, [name for name, mount in bench.mounts.items() if board_of(mount).reads_back]
-    ) as session:
+    with connected(bench, [name for name, mount in bench.mounts.items() if board_of(mount).reads_back]) as session:
         return session.read()
 
 
@@ -84,9 +86,7 @@ def read(bench: Bench) -> Image:
     """The active registers of every board that has a read-back."""
     registers = _read(bench)
     if not registers:
-        raise InputError(
-            f"{bench.path}: none of its boards has a read-back", "keep the image that you pushed"
-        )
+        raise InputError(f"{bench.path}: none of its boards has a read-back", "keep the image that you pushed")
     for name in (name for name in bench.mounts if name not in registers):
         LOG.warning("%s has no read-back, and is left out", name)
     return Image.of(bench, registers)
@@ -97,9 +97,7 @@ def verify(bench: Bench, image: Image, boards: Sequence[str] | None = None) -> V
     bench, image = _selected(bench, image, boards)
     expected = image.for_bench(bench)
     found = _read(bench)
-    differences = {
-        name: bench.mounts[name].layout.differences(expected[name], data) for name, data in found.items()
-    }
+    differences = {name: bench.mounts[name].layout.differences(expected[name], data) for name, data in found.items()}
     return Verification(differences, [name for name in expected if name not in found])
 
 
@@ -122,9 +120,7 @@ def apply(
     if output is not None:
         image.save(output)
         image = replace(image, path=Path(output))
-    return Applied(
-        compiled.sum_rate, compiled.user_rates, compiled.unserved, image, compiled.ideal, push(bench, image)
-    )
+    return Applied(compiled.sum_rate, compiled.user_rates, compiled.unserved, image, compiled.ideal, push(bench, image))
 
 
 def _test_patterns(layout: Layout) -> list[bytes]:
@@ -139,13 +135,12 @@ def _test_patterns(layout: Layout) -> list[bytes]:
         columns.append((np.array(chosen), np.arange(len(placed.position))))
     count = max(len(chosen) for chosen, _ in columns)
     return [
-        layout.pack(tuple(chosen[(slots + turn) % len(chosen)] for chosen, slots in columns))
-        for turn in range(count)
+        layout.pack(tuple(chosen[(slots + turn) % len(chosen)] for chosen, slots in columns)) for turn in range(count)
     ]
 
 
 def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
-    """Check the firmware and registers of one board, or of all. Test patterns are activated, then the state is restored."""
+    """Check the firmware and registers of one board, or of all. It activates test patterns, then restores the state."""
     mounts = bench.mounts.values() if board is None else [bench.mount(board)]
     for mount in (mount for mount in mounts if not board_of(mount).reads_back):
         raise InputError(
@@ -154,8 +149,7 @@ def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
         )
     with connected(bench, [mount.name for mount in mounts]) as session:
         return {
-            mount.name: drivers.selftest.selftest(session, mount.name, _test_patterns(mount.layout))
-            for mount in mounts
+            mount.name: drivers.selftest.selftest(session, mount.name, _test_patterns(mount.layout)) for mount in mounts
         }
 
 

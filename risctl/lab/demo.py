@@ -1,6 +1,6 @@
 """The whole job on the paper's bench and mock boards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from drivers.transaction import Outcome
 from risctl.files.bench import build_bench, example_path
@@ -29,13 +29,18 @@ def demo() -> Demo:
     """Design, compile, push over pyserial and PyVISA, read back; then tune one surface whose mock has hidden flaws."""
     path = example_path("paper")
     flaws = {"phase_error": "60 deg", "dead": "3 %", "snr": "30 dB"}
-    bench = build_bench(
-        read_toml(path) | {"instrument": {"user": "r2"}, "virtual": flaws}, path, calibrated=False
-    )
+    bench = build_bench(read_toml(path) | {"instrument": {"user": "r2"}, "virtual": flaws}, path, calibrated=False)
     compiled = compile_image(bench)
     with MockLab(bench, via={"bs": "serial", "ris1": "visa", "ris2": "serial"}) as lab:
         live = lab.bench
         outcomes = push(live, compiled.image)
         verification, rates = verify(live, compiled.image), evaluate(live, read(live))
         boards = {name: (mount.layout.map.name, str(mount.address)) for name, mount in live.mounts.items()}
-        return Demo(boards, outcomes, verification, compiled.ideal, rates, tune(live, save=False))
+        return Demo(
+            boards,
+            outcomes,
+            verification,
+            compiled.ideal,
+            replace(rates, unserved=compiled.unserved),
+            tune(live, save=False),
+        )

@@ -59,9 +59,7 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[Loan]:
         repair = push_command(bench, image, "restore") if found else "push your image again"
         failure: BaseException | None = None
         with deferred_signals() as stop:
-            loan = Loan(
-                session, found, f"a run of patterns did not finish; to put the board back: {repair}", stop
-            )
+            loan = Loan(session, found, f"a run of patterns did not finish; to put the board back: {repair}", stop)
             try:
                 yield loan
             except BaseException as error:
@@ -81,7 +79,7 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[Loan]:
             raise Interrupted(outcomes) from failure
         if isinstance(failure, DriverError):
             raise PushFailed(failure, outcomes) from failure
-        if any(outcome.state in ("new", "unknown") for outcome in outcomes.values()):
+        if any(outcome.needs_repair for outcome in outcomes.values()):
             raise PushFailed(DriverError("the boards could not be put back"), outcomes) from failure
     if failure is not None:
         raise failure

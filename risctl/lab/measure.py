@@ -53,9 +53,7 @@ class Measurement:
         return np.asarray(10 * np.log10(np.mean(10 ** (self.levels(values) / 10), axis=1)))
 
 
-def play(
-    bench: Bench, codebook: Codebook, dwell_s: float, repeat: int = 1, progress: Progress | None = None
-) -> None:
+def play(bench: Bench, codebook: Codebook, dwell_s: float, repeat: int = 1, progress: Progress | None = None) -> None:
     """Push each entry, hold it for `dwell_s`, and at the end put back what the board held."""
     if not (0 <= dwell_s <= 86400 and 1 <= repeat <= 10**6):
         raise InputError(
@@ -78,8 +76,7 @@ def _prediction(link: MeasuredLink, registers: Mapping[str, bytes], frequencies_
     except InputError:  # a board's state is unknown, or no code of its map
         return np.full(len(frequencies_hz), complex(math.nan))
     return np.asarray(
-        exact_link(bench.scene, responses, frequencies_hz).gain[:, link.user, link.chain]
-        * np.sqrt(bench.scene.noise_w)
+        exact_link(bench.scene, responses, frequencies_hz).gain[:, link.user, link.chain] * np.sqrt(bench.scene.noise_w)
     )
 
 
@@ -98,9 +95,7 @@ def _save(result: Measurement, path: Path, parameter: str) -> None:
 
     if path.suffix.lower() == ".csv":
         levels = (
-            ["magnitude_db", "phase_deg", "predicted_db"]
-            if result.unit == "dB"
-            else ["power_dbm", "predicted_dbm"]
+            ["magnitude_db", "phase_deg", "predicted_db"] if result.unit == "dB" else ["power_dbm", "predicted_dbm"]
         )
         write_csv(
             path,
@@ -142,17 +137,13 @@ def measure(
     """
     band, link = (
         bench.scene.band,
-        MeasuredLink.of(bench, codebook and bench.mount(codebook.surface, True).name),
+        MeasuredLink.of(bench, bench.mount(codebook.surface, True).name if codebook else None),
     )
     if points is not None and not (2 <= points <= _MAX_POINTS and band.subcarriers > 1 and band.bandwidth_hz):
         raise InputError(
             f"cannot sweep {points} points", f"give 2 to {_MAX_POINTS:,}, on a bench with several subcarriers"
         )
-    frequencies = (
-        np.unique(band.frequencies_hz)
-        if points is None
-        else np.linspace(*band.frequencies_hz[[0, -1]], points)
-    )
+    frequencies = band.spanned(points or band.subcarriers)
     entries = [{}] if codebook is None else [{codebook.surface: data} for data in codebook.for_bench(bench)]
     if output is not None:
         check_output(output, bench.path, suffixes=(".csv", ".s1p"))
@@ -167,12 +158,8 @@ def measure(
                 loan.show(entry, bench.instrument.settle)
                 reading = meter()
                 if not np.iscomplexobj(reading) and Path(output or ".").suffix.lower() == ".s1p":
-                    raise InputError(
-                        f"{output}: Touchstone cannot hold a power reading", "end the name in .csv"
-                    )
-                journal.add(
-                    key, [reading.real.tolist(), reading.imag.tolist()][: 1 + np.iscomplexobj(reading)]
-                )
+                    raise InputError(f"{output}: Touchstone cannot hold a power reading", "end the name in .csv")
+                journal.add(key, [reading.real.tolist(), reading.imag.tolist()][: 1 + np.iscomplexobj(reading)])
             parts = np.array(journal.results[key])
             readings.append(parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1])
     values = np.array(readings)

@@ -28,9 +28,7 @@ _ON_A_MOCK: dict[str, Any] = {"data_bits": 8, "parity": "none", "visa_library": 
 
 def _check_faults(name: str, faults: Faults, wire: Wire) -> None:
     if not all(0 <= chance <= 1 for chance in (faults.corrupt, faults.lose, faults.double, faults.late)):
-        raise InputError(
-            f"{name}: a chance of a fault lies outside 0 to 1", "write 0.05 for one exchange in twenty"
-        )
+        raise InputError(f"{name}: a chance of a fault lies outside 0 to 1", "write 0.05 for one exchange in twenty")
     bits = 8 * len(wire.device.active)
     if faults.stuck_level not in (0, 1) or not 0 <= (faults.stuck_bit or 0) < bits:
         raise InputError(
@@ -65,9 +63,7 @@ class MockLab:
             self.inject(name, replace(chosen, seed=chosen.seed * 64 + bench.mounts[name].index))
         with ExitStack() as stack:
             mounts = {name: self._served(stack, name, ways.get(name, "mock")) for name in bench.mounts}
-            self.bench = self._with_instrument(
-                stack, replace(bench, mounts=mounts), set(ways.values()) <= {"mock"}
-            )
+            self.bench = self._with_instrument(stack, replace(bench, mounts=mounts), set(ways.values()) <= {"mock"})
             self._forget()
             stack.callback(self._forget)
             self._held = stack.pop_all()
@@ -82,9 +78,7 @@ class MockLab:
         return replace(mount, address=server.address, wire=None, line=replace(mount.line, **_ON_A_MOCK))
 
     def _with_instrument(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
-        table = bench.instrument.model_copy(
-            update={"user": bench.instrument.user or bench.users[0], "address": MOCK}
-        )
+        table = bench.instrument.model_copy(update={"user": bench.instrument.user or bench.users[0], "address": MOCK})
         bench = replace(bench, file=bench.file.model_copy(update={"instrument": table}))
         device = VirtualBench(bench, lambda: self.registers).device()
         if in_process:

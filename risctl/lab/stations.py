@@ -36,9 +36,7 @@ def mock_wire(bench: Bench, mount: Mount) -> Wire:
 def port_of(bench: Bench, mount: Mount) -> str:
     """The name that a board is locked and remembered under. A `mock` belongs to its bench file."""
     if mount.address is None:
-        raise InputError(
-            f"{bench.path}: {mount.key}.address is missing", 'add the board\'s port, or address = "mock"'
-        )
+        raise InputError(f"{bench.path}: {mount.key}.address is missing", 'add the board\'s port, or address = "mock"')
     if mount.wire is not None:
         return f"mock {os.getpid()} {id(mount.wire)}"
     return (
@@ -62,12 +60,11 @@ def station(bench: Bench, mount: Mount) -> Station:
 
 
 @contextmanager
-def connected(bench: Bench, names: Iterable[str] | None = None) -> Iterator[Session]:
+def connected(bench: Bench, names: Iterable[str] | None = None, connect: bool = True) -> Iterator[Session]:
     """Some boards, by default all: locked, open and identified."""
     bench.need_boards()
-    with open_session(
-        {name: station(bench, bench.mounts[name]) for name in (bench.mounts if names is None else names)}
-    ) as session:
+    stations = {name: station(bench, bench.mounts[name]) for name in (bench.mounts if names is None else names)}
+    with open_session(stations, connect) as session:
         yield session
 
 
@@ -93,7 +90,7 @@ def explained(bench: Bench, image: Image, purpose: str = "push") -> Iterator[Non
     except (PushFailed, Interrupted) as error:
         if isinstance(error, PushFailed):
             error.args = ("".join([str(error), *_wrong_fields(bench, image, error.found)]),)
-        if any(outcome.state in ("new", "unknown") for outcome in error.outcomes.values()):
+        if any(outcome.needs_repair for outcome in error.outcomes.values()):
             error.hint = "; ".join(
                 filter(
                     None,

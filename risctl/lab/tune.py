@@ -88,9 +88,7 @@ class _Target:
         plain = Coded(replace(coded.hardware, flaws=None), coded.codes)
         hardware, moved = plain.hardware, plain.hardware.controls[self.control]
         channel = Channel(self.link.scene, frequencies_hz)
-        weights = weights_at(
-            [plain if i == self.index else array for i, array in enumerate(state)], frequencies_hz
-        )
+        weights = weights_at([plain if i == self.index else array for i, array in enumerate(state)], frequencies_hz)
         ones = np.ones((len(frequencies_hz), 1, 1), complex)
         by_outer = channel.pullback(weights, channel.cascades(weights), ones, 0 * ones)[self.index].outer
         others = [c for c in hardware.controls if c is not moved and not hardware.is_inner(c)]
@@ -116,9 +114,7 @@ class _Target:
                 if side != self.side
             ]
             strays = {
-                user: np.interp(stray_hz, old.stray_hz, old.stray[user])
-                for user in others
-                if old and user in old.stray
+                user: np.interp(stray_hz, old.stray_hz, old.stray[user]) for user in others if old and user in old.stray
             }
             strays[bench.users[self.link.user]] = np.interp(stray_hz, frequencies_hz, stray)
         return ArrayCalibration(
@@ -140,9 +136,7 @@ def _budget(count: int, power_only: bool, readings: int | None) -> int:
     """The number of patterns."""
     if not power_only:
         if readings is not None:
-            raise InputError(
-                "the number of orthogonal patterns is fixed", "leave out --readings, or add --power-only"
-            )
+            raise InputError("the number of orthogonal patterns is fixed", "leave out --readings, or add --power-only")
         return sweeps_needed(count)
     if count > _MOST_POWER_ELEMENTS:
         raise InputError(
@@ -174,9 +168,7 @@ def _estimate(
                 f"the readings do not follow the patterns on {target.mount.name}",
                 "check the cables and instrument.parameter",
             )
-        fit = fit_flaws(
-            target.link.scene.arrays[target.index].grid, estimate, shares, frequencies - center_hz
-        )
+        fit = fit_flaws(target.link.scene.arrays[target.index].grid, estimate, shares, frequencies - center_hz)
     return fit, target.entry(fit, frequencies, fit.static / stray_unit)
 
 
@@ -218,7 +210,7 @@ def tune(
         patterns = _budget(count, power_only, readings)
 
         def level(values: list[Array]) -> float:
-            return float(10 * np.log10(max(np.mean([_powers(value) for value in values]), 1e-30)))
+            return float(10 * np.log10(np.mean([_powers(value) for value in values]) + 1e-30))
 
         def measured(images: dict[str, bytes]) -> float:
             loan.show(images, settle_s)

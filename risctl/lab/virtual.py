@@ -46,17 +46,14 @@ class VirtualBench:
         return replace(
             scene,
             surfaces=tuple(
-                replace(s, position_m=tuple(s.position_m + d))
-                for s, d in zip(scene.surfaces, shifts, strict=True)
+                replace(s, position_m=tuple(s.position_m + d)) for s, d in zip(scene.surfaces, shifts, strict=True)
             ),
         )
 
     def _stray(self, rng: np.random.Generator) -> Array:
         """The leakage in units of one element's path, (K, 1)."""
         scene, level = self.link.scene, 10 ** ((self._table.leakage or 0) / 20)
-        element = abs(Channel(scene.thinned(1)).hops[0].centre[0, 0]) * np.sqrt(
-            scene.noise_w * scene.bs.antennas
-        )
+        element = abs(Channel(scene.thinned(1)).hops[0].centre[0, 0]) * np.sqrt(scene.noise_w * scene.bs.antennas)
         stray = np.zeros((len(self.scene.users), 1), complex)
         stray[self.link.user] = level * self.focused / element * np.exp(2j * np.pi * rng.random())
         return stray
@@ -83,14 +80,9 @@ class VirtualBench:
         responses = list(self._undriven)
         for name, data in (registers or self._registers()).items():
             mount = self._bench.mounts[name]
-            codes = (
-                np.maximum(p.field.codes_of(mount.layout.contents(data, p)), 0) for p in mount.layout.controls
-            )
+            codes = (np.maximum(p.field.codes_of(mount.layout.contents(data, p)), 0) for p in mount.layout.controls)
             responses[mount.index] = Coded(self.hardware[name], tuple(codes))
-        if (
-            len(frequencies_hz) * sum(a.grid.size for a in self.scene.arrays) * len(self.scene.users)
-            <= _CACHED_ENTRIES
-        ):
+        if len(frequencies_hz) * sum(a.grid.size for a in self.scene.arrays) * len(self.scene.users) <= _CACHED_ENTRIES:
             link = self._channel(tuple(frequencies_hz)).link(weights_at(responses, frequencies_hz))
         else:
             link = exact_link(self.scene, responses, frequencies_hz)
@@ -111,6 +103,4 @@ class VirtualBench:
 
     def device(self) -> AnalyserDevice:
         table = self._bench.instrument
-        return AnalyserDevice(
-            self.trace, self.power_w, table.dialect or "pna", table.query, table.unit == "dbm"
-        )
+        return AnalyserDevice(self.trace, self.power_w, table.dialect or "pna", table.query, table.unit == "dbm")

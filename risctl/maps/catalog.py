@@ -68,9 +68,7 @@ def describe(layout: Layout) -> MapInfo:
             _codes(placed),
             f"0x{address.min():04X}-0x{last:04X}",
         )
-        rows.append(
-            dict(zip(COLUMNS, map(str, (*cells, bit[np.argmin(placed.position)], stride)), strict=True))
-        )
+        rows.append(dict(zip(COLUMNS, map(str, (*cells, bit[np.argmin(placed.position)], stride)), strict=True)))
     file = layout.map.file
     return MapInfo(
         file.name,

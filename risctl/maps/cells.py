@@ -24,9 +24,7 @@ def _in_band(table: Array, table_hz: Array | None, band: Band, what: str) -> tup
             "{} covers {} to {}, but the subcarriers run from {} to {}".format(what, *ends),
             "move the band, or extend the map",
         )
-    part = slice(
-        max(int(np.searchsorted(table_hz, low, "right")) - 1, 0), int(np.searchsorted(table_hz, high)) + 1
-    )
+    part = slice(max(int(np.searchsorted(table_hz, low, "right")) - 1, 0), int(np.searchsorted(table_hz, high)) + 1)
     return table[:, part], table_hz[part]
 
 
@@ -40,9 +38,7 @@ def _control(layout: Layout, placed: Placed, band: Band) -> Control:
     if delays is not None and not grid.has_delays:
         stuck[:] = delays.argmin()
     for entry in (entry for entry in layout.map.file.stuck if entry.field == field.name):
-        stuck[element_index([entry.element], placed.shape, "stuck.element")] = field.codes_of(
-            np.array([entry.code])
-        )
+        stuck[element_index([entry.element], placed.shape, "stuck.element")] = field.codes_of(np.array([entry.code]))
     assert kind != "constant"
     return Control(
         "amplitude" if kind == "split" else kind,
@@ -71,11 +67,7 @@ def _passive(hardware: Hardware, name: str) -> Hardware:
     if peak <= 1 + 1e-9:
         return hardware
     if peak > 1.005:  # below that it is the rounding of numbers such as 3 dB
-        hint = (
-            "; set fixed_split if the cell divides its energy"
-            if hardware.gain.any(1).all() and not shared
-            else ""
-        )
+        hint = "; set fixed_split if the cell divides its energy" if hardware.gain.any(1).all() and not shared else ""
         LOG.warning(
             "map %s gives up to %.2f dB more energy than arrives, so it is scaled down by that%s",
             name,

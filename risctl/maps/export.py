@@ -70,7 +70,9 @@ def c_header(info: MapInfo) -> str:
     for word, placed in zip(_identifiers(layout), layout.placed, strict=True):
         spec, width, count = placed.field.spec, placed.field.width, len(placed.position)
         chip, msb = spec.chip_size or count, int((registers.bit_order == "msb") != spec.reverse)
-        first = f"{placed.stream.min()}UL + slot / {chip}UL * {(spec.chip_stride or 0) * registers.word_bits}UL + slot % {chip}UL * {spec.stride or width}UL"
+        first = f"{placed.stream.min()}UL + slot % {chip}UL * {spec.stride or width}UL"
+        if spec.chip_stride:
+            first += f" + slot / {chip}UL * {spec.chip_stride * registers.word_bits}UL"
         lines += [
             f"#define RISCTL_FIELD_{word.upper()}_SLOTS {count}UL",
             f"#define RISCTL_FIELD_{word.upper()}_BITS {width}",
@@ -87,9 +89,7 @@ def summary(layout: Layout) -> str:
     """The registers and the order of elements, in a sentence or two."""
     registers, order = layout.registers, layout.map.file.layout
     twists = [
-        name.replace("_", " ")
-        for name in ("serpentine", "mirror_rows", "mirror_columns")
-        if getattr(order, name)
+        name.replace("_", " ") for name in ("serpentine", "mirror_rows", "mirror_columns") if getattr(order, name)
     ]
     sequence = "as listed" if order.sequence else ", ".join([f"by {order.order}", *twists])
     return (
@@ -125,9 +125,7 @@ def system_rdl(info: MapInfo) -> str:
                     f"code bits {code_bits[places.argmax()]} to {code_bits[places.argmin()]}"
                     + ", inverted" * placed.field.spec.invert
                 )
-                fields[word].append(
-                    f'        field {{ desc = "{note}"; }} {label}[{places.max()}:{places.min()}];'
-                )
+                fields[word].append(f'        field {{ desc = "{note}"; }} {label}[{places.max()}:{places.min()}];')
     lines = [
         f"addrmap map_{re.sub(r'[^A-Za-z0-9]', '_', layout.map_id)} {{",
         f"    {registers.byte_order}endian;",

@@ -68,10 +68,7 @@ class MapField:
 def _numbers(spec: FieldTable, values: list[Any]) -> Array:
     kind, bare = ("number", None) if spec.linear else _UNITS[spec.controls]
     return np.array(
-        [
-            math.inf if kind == "level" and value == math.inf else quantity(value, kind, bare)
-            for value in values
-        ]
+        [math.inf if kind == "level" and value == math.inf else quantity(value, kind, bare) for value in values]
     )
 
 
@@ -103,11 +100,11 @@ def _values(spec: FieldTable) -> Array:
         spec.controls, (0, 1 + 1e-9 if spec.linear else math.inf)
     )
     if values.min() < low or values.max() > high:
-        hint = "splits run from 0 to 90°, delays and attenuations in dB are not negative, and linear amplitudes end at 1"
+        hint = (
+            "splits run from 0 to 90°, delays and attenuations in dB are not negative, and linear amplitudes end at 1"
+        )
         raise InputError("a value is out of range", hint)
-    if len(values) > 1 and 0 < np.ptp(values.clip(max=1e3)) < {"phase": 0.11, "delay": 1e-16}.get(
-        spec.controls, 0
-    ):
+    if len(values) > 1 and 0 < np.ptp(values.clip(max=1e3)) < {"phase": 0.11, "delay": 1e-16}.get(spec.controls, 0):
         raise InputError(
             "its values span almost nothing; numbers without a unit are in degrees or ps",
             'write the unit, as in "3.14 rad"',
@@ -140,8 +137,7 @@ def _measured(spec: FieldTable, path: Path) -> tuple[Array, Array | None, list[i
     else:
         pairs = (spec.reflect or [], spec.transmit or [])
         levels = [
-            [-math.inf if db == -math.inf else min(quantity(db, "level"), 300) for db, _ in side]
-            for side in pairs
+            [-math.inf if db == -math.inf else min(quantity(db, "level"), 300) for db, _ in side] for side in pairs
         ]
         rows = [
             10 ** (np.array(db) / 20) * np.exp(1j * np.array([quantity(a, "angle", "deg") for _, a in side]))
@@ -158,11 +154,7 @@ def _measured(spec: FieldTable, path: Path) -> tuple[Array, Array | None, list[i
 
 def _check_keys(spec: FieldTable, is_bs: bool) -> None:
     allowed = _SOURCES[spec.controls]
-    given = [
-        key
-        for key in ("step", "values", "ranges", "at", "table", "reflect")
-        if getattr(spec, key) is not None
-    ]
+    given = [key for key in ("step", "values", "ranges", "at", "table", "reflect") if getattr(spec, key) is not None]
     needs_one = spec.controls in ("state", "constant")
     if len(given) > 1 or set(given) - set(allowed) or (needs_one and not given):
         raise InputError(
@@ -179,8 +171,7 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
         "per": (spec.per == "board" and spec.controls != "constant")
         or (spec.per == "element" and spec.controls == "delay"),
         "layer": spec.layer == 1 and (is_bs or spec.controls not in ("phase", "state")),
-        "side": spec.side is not None
-        and (is_bs or (spec.controls in ("split", "state") and spec.side != "both")),
+        "side": spec.side is not None and (is_bs or (spec.controls in ("split", "state") and spec.side != "both")),
         "controls": is_bs and spec.controls in ("split", "state"),
     }
     for key in (key for key, wrong in misplaced.items() if wrong):
@@ -233,9 +224,7 @@ def build_field(spec: FieldTable, is_bs: bool, path: Path) -> MapField:
         else:
             table = np.exp(1j * values * (kind == "phase"))[None, None]
     count = table.shape[2]
-    table = np.broadcast_to(
-        table * _losses(spec.loss_db, count, spec.loss_step_db), (len(sides), *table.shape[1:])
-    )
+    table = np.broadcast_to(table * _losses(spec.loss_db, count, spec.loss_step_db), (len(sides), *table.shape[1:]))
     return MapField(spec, name, sides, _raw(spec, count, listed), values, table, frequencies)
 
 

@@ -104,11 +104,7 @@ class Layout:
         """A hash of what the codes mean, coarse enough to be the same on every platform."""
         digest = hashlib.sha256(self.map_id.encode())
         for field in self.map.fields:
-            delays = (
-                field.values * 1e9
-                if field.spec.controls == "delay" and field.values is not None
-                else np.zeros(0)
-            )
+            delays = field.values * 1e9 if field.spec.controls == "delay" and field.values is not None else np.zeros(0)
             for part in (
                 field.raw,
                 *((values * 1e6 + 0.1234).round() for values in (field.table.real, field.table.imag, delays)),
@@ -153,11 +149,7 @@ class Layout:
         for placed in self.placed:
             bits, due, held = self.bits(placed), self.contents(expected, placed), self.contents(found, placed)
             for slot in np.flatnonzero(changed[bits].any(1)):
-                what = (
-                    f"is {held[slot]}, not {due[slot]}"
-                    if held[slot] != due[slot]
-                    else "has a wrong copied bit"
-                )
+                what = f"is {held[slot]}, not {due[slot]}" if held[slot] != due[slot] else "has a wrong copied bit"
                 lines.append(f"{placed.label(int(slot))} {what}")
             changed[bits] = False
         words = np.unique(np.flatnonzero(changed) // (8 * self.word_bytes)) + self.registers.origin
@@ -199,9 +191,7 @@ def _place(field: MapField, board: BoardMap, grid: Grid, next_word: int) -> Plac
         shape = (1, -(-math.prod(shape) // spec.every))
         position = np.arange(shape[1])
     else:
-        own = field.per == "delay" and (
-            grid.groups != grid.shape or board.file.layout.delay_sequence is not None
-        )
+        own = field.per == "delay" and (grid.groups != grid.shape or board.file.layout.delay_sequence is not None)
         position = _positions(board.file.layout, shape, "delay_sequence" if own else "sequence")
     base = next_word if spec.base is None else spec.base - registers.origin
     if base < 0:
@@ -267,9 +257,7 @@ def fit_layout(board: BoardMap, grid: Grid) -> Layout:
             placed.append(_place(field, board, grid, words))
             words = max(words, int(placed[-1].stream.max()) // registers.word_bits + 1)
             if words > room:
-                message = (
-                    f"field[{field.name}] overflows the registers: it needs {words:,}, and there are {room:,}"
-                )
+                message = f"field[{field.name}] overflows the registers: it needs {words:,}, and there are {room:,}"
                 raise InputError(message, "check registers.origin and count, and the field's base and stride")
         layout = Layout(board, grid, tuple(placed), max(words, min(registers.count or 0, room)))
         _check_overlaps(layout)

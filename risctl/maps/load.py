@@ -83,8 +83,6 @@ def load_map(name: str, relative_to: Path = Path("here")) -> BoardMap:
     path = shipped.get(name) or beside(relative_to, name)
     if not path.is_file():
         if path.suffix or "/" in name:
-            raise InputError(
-                f"the map file {path} does not exist", "give its path from the bench file's folder"
-            )
+            raise InputError(f"the map file {path} does not exist", "give its path from the bench file's folder")
         raise InputError(f"there is no map {name!r}", suggest(name, shipped))
     return build_map(read_toml(path), path)

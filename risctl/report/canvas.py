@@ -32,8 +32,6 @@ def canvas(
         figure = Figure((size[0] * cols, size[1] * rows), layout="constrained")
         yield figure, list(figure.subplots(rows, cols, squeeze=False).ravel())
         buffer = io.BytesIO() if isinstance(target, Path) else target
-        figure.savefig(
-            buffer, format=target.suffix[1:].lower() if isinstance(target, Path) else "png", dpi=120
-        )
+        figure.savefig(buffer, format=target.suffix[1:].lower() if isinstance(target, Path) else "png", dpi=120)
     if isinstance(target, Path):
         write_file(target, buffer.getvalue())

@@ -72,12 +72,8 @@ def _embedded(draw: Callable[[io.BytesIO], None]) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def write_loss_page(
-    bench: Bench, result: Loss, objective: str, tolerances: Tolerances, path: PathLike
-) -> None:
-    drawings = {"Loss by cause": _causes, "Array gain": _gains} | (
-        {"Monte Carlo runs": _runs} if result.spread else {}
-    )
+def write_loss_page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances, path: PathLike) -> None:
+    drawings = {"Loss by cause": _causes, "Array gain": _gains} | ({"Monte Carlo runs": _runs} if result.spread else {})
     template = jinja2.Environment(autoescape=True).from_string(
         (files("risctl.report") / "loss.html").read_text("utf-8")
     )

@@ -27,9 +27,7 @@ _FLOOR_DB = -30
 
 def plot_curves(curves: Curves, number: int, path: Path) -> None:
     with canvas(path) as (_, (axes,)):
-        for (name, line), marker, dashes in zip(
-            curves.lines.items(), cycle("osv^"), cycle(("-", "--", "-.", ":"))
-        ):
+        for (name, line), marker, dashes in zip(curves.lines.items(), cycle("osv^"), cycle(("-", "--", "-.", ":"))):
             style = {
                 "marker": marker if len(line) < 40 else "",
                 "linestyle": dashes,
@@ -68,9 +66,8 @@ def plot_cuts(cuts: list[Cut], path: Path) -> None:
             for name, angle in cut.targets_deg.items():
                 if low < angle < high:
                     axes.axvline(angle, color="red", linewidth=0.8, linestyle="--")
-                    axes.text(
-                        angle, 0.98, f" {name}", color="red", va="top", transform=axes.get_xaxis_transform()
-                    )
+                    label = {"ha": "center", "va": "top", "bbox": {"color": "white", "pad": 1}}
+                    axes.text(angle, 0.97, name, transform=axes.get_xaxis_transform(), **label)
             note = " (off)" if dark else "" if is_bs else f", elevation {cut.elevation_deg:.0f}°"
             axes.set(title=f"{cut.array} {cut.part}{note}", xlim=(low, high), ylabel="frequency (GHz)")
             axes.set_xlabel("angle from broadside (°)" if is_bs else "azimuth (°)")
@@ -85,9 +82,7 @@ def plot_sweep(sweep: Sweep, path: Path) -> None:
     points = {(*(row[key] for key in sweep.keys), row["draw"]): row for row in sweep.rows}
     quantized = any(row["sum_rate"] != row["ideal_sum_rate"] for row in sweep.rows)
     kinds = (
-        {"sum_rate": ("-", "decoded"), "ideal_sum_rate": (":", "ideal")}
-        if quantized
-        else {"sum_rate": ("-", "ideal")}
+        {"sum_rate": ("-", "decoded"), "ideal_sum_rate": (":", "ideal")} if quantized else {"sum_rate": ("-", "ideal")}
     )
     with canvas(path) as (_, (axes,)):
         if not sweep.keys:
@@ -106,11 +101,12 @@ def plot_sweep(sweep: Sweep, path: Path) -> None:
                 )
                 axes.plot(x, rates.mean(1), dashes, marker="o", markersize=3, color=f"C{number}", label=label)
                 if rates.shape[1] > 1 and dashes == "-":
-                    axes.fill_between(
-                        x, *np.percentile(rates, [10, 90], axis=1), color=f"C{number}", alpha=0.15
-                    )
+                    axes.fill_between(x, *np.percentile(rates, [10, 90], axis=1), color=f"C{number}", alpha=0.15)
                     axes.set_title("mean, and the 10th to 90th percentile of the placements")
             axes.set(xlabel=sweep.keys[0], ylabel=RATE)
+            if not isinstance(x[0], str) and 0 < 100 * float(min(x)) <= float(max(x)):
+                axes.set_xscale("log")
+                axes.xaxis.set_major_formatter("{x:g}")
         if len(lines) <= 10:
             axes.legend()
 
@@ -134,9 +130,7 @@ def plot_budget(budget: Budget, path: Path) -> None:
                 label=f"{lines} delay lines",
             )
         axes.axhline(100 * budget.max_loss, color="black", linestyle="--", linewidth=1, label="target")
-        axes.set(
-            title="The front of loss against cost", xlabel="control bits of all surfaces", ylabel="loss (%)"
-        )
+        axes.set(title="The front of loss against cost", xlabel="control bits of all surfaces", ylabel="loss (%)")
         axes.legend()
 
 
@@ -150,9 +144,7 @@ def plot_states(result: CellStates, path: Path) -> None:
             [s.magnitude_db for s in result.states],
             np.unwrap([s.phase_deg for s in result.states], period=360),
         )
-        for axes, values, name in zip(
-            panels, at_centre, ("magnitude (dB)", "phase, unwrapped (°)"), strict=False
-        ):
+        for axes, values, name in zip(panels, at_centre, ("magnitude (dB)", "phase, unwrapped (°)"), strict=False):
             axes.plot(values, color="0.6", linewidth=1, zorder=1)
             axes.scatter(range(len(labels)), values, c=colours, zorder=2)
             axes.set_xticks(range(len(labels))[::step], labels[::step], rotation=90)
@@ -174,15 +166,9 @@ def plot_measurement(result: Measurement, path: Path) -> None:
             (result.predicted, "predicted", "x--"),
         ):
             if not result.directions_deg:
-                axes.plot(
-                    result.frequencies_hz / 1e9, result.levels(values)[0], style, markersize=3, label=label
-                )
+                axes.plot(result.frequencies_hz / 1e9, result.levels(values)[0], style, markersize=3, label=label)
             else:
-                x = (
-                    [azimuth for azimuth, _ in result.directions_deg]
-                    if len(elevations) == 1
-                    else range(len(values))
-                )
+                x = [azimuth for azimuth, _ in result.directions_deg] if len(elevations) == 1 else range(len(values))
                 axes.plot(x, result.mean_levels(values), style, markersize=3, label=label)
         x_label = {0: "frequency (GHz)", 1: "azimuth of the beam (°)"}.get(len(elevations), "codebook entry")
         axes.set(xlabel=x_label, ylabel=f"level ({result.unit})")

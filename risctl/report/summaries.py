@@ -42,9 +42,7 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
 
 
 def outcomes_table(outcomes: Mapping[str, Outcome]) -> Summary:
-    return Summary(
-        "Boards", ["board", "state", "detail"], [[name, o.state, o.detail] for name, o in outcomes.items()]
-    )
+    return Summary("Boards", ["board", "state", "detail"], [[name, o.state, o.detail] for name, o in outcomes.items()])
 
 
 def tuning_table(result: Tuning) -> Summary:
@@ -58,9 +56,7 @@ def tuning_table(result: Tuning) -> Summary:
     if result.delay_errors_s:
         notes.append(f"Largest delay error: {max(map(abs, result.delay_errors_s)) * 1e12:.2f} ps.")
     if not result.kept:
-        notes.append(
-            "The result measures worse, so it is not kept: the boards and the calibration are as before."
-        )
+        notes.append("The result measures worse, so it is not kept: the boards and the calibration are as before.")
     return Summary(
         f"Tuning {result.array}",
         ["state", f"measured ({result.unit})"],
@@ -82,17 +78,12 @@ def loss_tables(result: Loss) -> list[Summary]:
     gains = [
         [
             beam,
-            *(
-                f"{value:.2f}"
-                for value in (ideal.mean(), real.mean(), (ideal - real).mean(), (ideal - real).max())
-            ),
+            *(f"{value:.2f}" for value in (ideal.mean(), real.mean(), (ideal - real).mean(), (ideal - real).max())),
         ]
         for beam, (ideal, real) in result.gains_db.items()
     ]
     tables = [
-        rates_table(
-            {"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware}, result.decoded
-        ),
+        rates_table({"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware}, result.decoded),
         Summary("Loss by cause", ["cause", "loss"], causes),
         Summary(
             "Array gain over the subcarriers (dB)",
@@ -162,6 +153,5 @@ def candidates_table(title: str, candidates: Sequence[Candidate]) -> Summary:
         title,
         header,
         rows,
-        ["* Shorter than the design asks: compile with --allow-clipping."]
-        * any(c.clips_delays for c in candidates),
+        ["* Shorter than the design asks: compile with --allow-clipping."] * any(c.clips_delays for c in candidates),
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +56,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """`cheapest` meet the target, and no other that does has both fewer bits and fewer lines; `front` ignores the target."""
+    """`cheapest` meet the target, each with fewer bits or fewer lines than the others; `front` ignores the target."""
 
     max_loss: float
     ideal_sum_rate: float
@@ -77,16 +78,12 @@ def _divided(surface: Surface, blocks: int) -> Surface:
 
 def _map_document(candidate: Candidate, layers: tuple[int, ...]) -> dict[str, Any]:
     fields: list[dict[str, Any]] = [
-        {"controls": "phase", "side": s, "layer": n, "bits": candidate.phase_bits}
-        for s in SIDES
-        for n in layers
+        {"controls": "phase", "side": s, "layer": n, "bits": candidate.phase_bits} for s in SIDES for n in layers
     ]
     fields.append({"controls": "split", "bits": candidate.split_bits})
     if candidate.delay_bits:
         step = f"{candidate.delay_step_s * 1e12:.3g} ps"
-        fields += [
-            {"controls": "delay", "side": side, "bits": candidate.delay_bits, "step": step} for side in SIDES
-        ]
+        fields += [{"controls": "delay", "side": side, "bits": candidate.delay_bits, "step": step} for side in SIDES]
     return {"format": "risctl-map/1", "name": "budget", "field": fields}
 
 
@@ -122,9 +119,7 @@ def _try(
     rates = quantize(scene, ideal, boards, objective, rounds=_ROUNDS).rates
     return replace(
         board,
-        clips_delays=any(
-            delay_shortfall(settings, boards[index]) for index, (_, settings) in enumerate(surfaces, 1)
-        ),
+        clips_delays=any(delay_shortfall(settings, boards[index]) for index, (_, settings) in enumerate(surfaces, 1)),
         control_bits=sum(placed.stream.size for layout in layouts for placed in layout.placed),
         delay_lines=sum(2 * s.grid.group_count for s in scene.surfaces if s.subsurfaces),
         loss=1 - Objective.of(scene, objective).value(rates) / best,
@@ -149,6 +144,10 @@ def _neighbours(choice: _Choice, scenes: list[Scene]) -> Iterator[_Choice]:
                 yield (blocks, phase, split, bits, reach) if blocks else (0, phase, split, 2, 0)
 
 
+def _shifted(progress: Progress, before: int, done: int, total: int) -> None:
+    progress(before + done, before + total)
+
+
 def budget(
     bench: Bench,
     max_loss: float,
@@ -171,9 +170,7 @@ def budget(
         make_folder(Path(output))
         check_output(Path(output, "budget.csv"))
     scene, bs = bench.scene, bench.hardware("bs") if "bs" in bench.mounts else None
-    free = replace(
-        scene, surfaces=tuple(replace(s, usable_sides=(0, 1), max_delay_s=math.inf) for s in scene.surfaces)
-    )
+    free = replace(scene, surfaces=tuple(replace(s, usable_sides=(0, 1), max_delay_s=math.inf) for s in scene.surfaces))
     reference = design(free, objective).rates
     best = Objective.of(free, objective).value(reference)
     scenes = list(
@@ -181,25 +178,18 @@ def budget(
     )
     ideals = [
         found.settings
-        for found in run_tasks(
-            design, {str(n): (s, objective) for n, s in enumerate(scenes)}, jobs, scheduler
-        )
+        for found in run_tasks(design, {str(n): (s, objective) for n, s in enumerate(scenes)}, jobs, scheduler)
     ]
     tried: dict[_Choice, Candidate] = {}
     wave: list[_Choice] = [(blocks, phase, 0, 2, 0) for blocks in range(len(scenes)) for phase in range(4)]
     while wave:
         tasks = {str(c): (scenes[c[0]], ideals[c[0]], bs, c, objective, best) for c in wave}
-        step = progress and (lambda done, total: progress(len(tried) + done, len(tried) + total))
+        step = partial(_shifted, progress, len(tried)) if progress else None
         tried |= dict(zip(wave, run_tasks(_try, tasks, jobs, scheduler, progress=step), strict=True))
         front = _undominated(list(tried.values()), _WORTHWHILE)
         cheapest = _undominated([c for c in tried.values() if c.loss <= max_loss], math.inf)
         wave = sorted(
-            {
-                n
-                for choice, c in tried.items()
-                if c in front or c in cheapest
-                for n in _neighbours(choice, scenes)
-            }
+            {n for choice, c in tried.items() if c in front or c in cheapest for n in _neighbours(choice, scenes)}
             - set(tried)
         )
     result = Budget(max_loss, float(reference.sum()), cheapest, front, list(tried.values()))

@@ -22,9 +22,7 @@ def _backend(scheduler: str | None) -> Iterator[None]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(
-            "--scheduler needs Dask", 'install the extra: pip install "dask[distributed]"'
-        ) from None
+        raise InputError("--scheduler needs Dask", 'install the extra: pip install "dask[distributed]"') from None
     try:
         client = Client(scheduler, timeout=10)
     except (OSError, ValueError) as error:
@@ -43,15 +41,11 @@ def run_tasks(
     journal: Journal | None = None,
     progress: Progress | None = None,
 ) -> list[Any]:
-    """`function(*arguments)` for each task, in the tasks' order. Results that are in the journal are not computed again."""
+    """`function(*arguments)` for each task, in the tasks' order. Results in the journal are not computed again."""
     if jobs is not None and jobs < 1:
         raise InputError(f"cannot run on {jobs} cores", "give at least 1")
     journal = journal or Journal(None)
-    left = [
-        delayed(_keyed)(function, key, arguments)
-        for key, arguments in tasks.items()
-        if key not in journal.results
-    ]
+    left = [delayed(_keyed)(function, key, arguments) for key, arguments in tasks.items() if key not in journal.results]
     with _backend(scheduler):
         results = Parallel(jobs or -1, return_as="generator_unordered")(left) if left else ()
         for done, (key, value) in enumerate(results, len(tasks) - len(left) + 1):

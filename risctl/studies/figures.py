@@ -73,27 +73,18 @@ def _true_rate(scene: Scene, error: float = 0.0, seed: tuple[int, ...] = ()) -> 
     def distort(feeds: Array) -> Array:
         beams = analog_beams(scene, focus_bs(scene, paper_plan(scene).aims).weights(channel.frequencies_hz))
         shape = (len(feeds), len(scene.users), feeds.shape[2], 2 * scene.bs.antennas)
-        noise = (
-            np.random.default_rng(seed).normal(0, np.sqrt(error * scene.bs.antennas / 2), shape).view(complex)
-        )
+        noise = np.random.default_rng(seed).normal(0, np.sqrt(error * scene.bs.antennas / 2), shape).view(complex)
         return np.asarray(feeds + noise @ beams.mT[:, None])
 
     with one_thread():
         settings, _ = algorithm1(channel, distort=distort if error else None)
     return float(
-        user_rates(
-            channel.link(weights_at(settings.arrays, channel.frequencies_hz)).gain, settings.precoder
-        ).sum()
+        user_rates(channel.link(weights_at(settings.arrays, channel.frequencies_hz)).gain, settings.precoder).sum()
     )
 
 
-def _by_scheme(
-    scene: Scene, values: tuple[float, ...], change: Callable[[Scene, float], Scene]
-) -> dict[str, Array]:
-    return {
-        name: np.array([_true_rate(change(_scheme(scene, name), value)) for value in values])
-        for name in SCHEMES
-    }
+def _by_scheme(scene: Scene, values: tuple[float, ...], change: Callable[[Scene, float], Scene]) -> dict[str, Array]:
+    return {name: np.array([_true_rate(change(_scheme(scene, name), value)) for value in values]) for name in SCHEMES}
 
 
 def _imperfect(scene: Scene, draws: int, seed: int, jobs: int | None, progress: Progress | None) -> Curves:
@@ -103,9 +94,7 @@ def _imperfect(scene: Scene, draws: int, seed: int, jobs: int | None, progress: 
         for error in _ERRORS
         for n in range(draws)
     }
-    rates = np.reshape(
-        run_tasks(_true_rate, tasks, jobs, progress=progress), (len(SCHEMES), len(_ERRORS), draws)
-    )
+    rates = np.reshape(run_tasks(_true_rate, tasks, jobs, progress=progress), (len(SCHEMES), len(_ERRORS), draws))
     margins = stdtrit(draws - 1, 0.975) * rates.std(-1, ddof=1) / np.sqrt(draws)
     lines = dict(zip(SCHEMES, rates.mean(-1), strict=True))
     return Curves(
@@ -118,9 +107,7 @@ def _imperfect(scene: Scene, draws: int, seed: int, jobs: int | None, progress: 
     )
 
 
-def figures(
-    scene: Scene, draws: int, seed: int, jobs: int | None, progress: Progress | None
-) -> dict[int, Curves]:
+def figures(scene: Scene, draws: int, seed: int, jobs: int | None, progress: Progress | None) -> dict[int, Curves]:
     """By the paper's figure number."""
     found = {11: _imperfect(scene, draws, seed, jobs, progress)}
     axes = ("subcarrier", "normalised array gain", np.arange(1, 129))
@@ -137,23 +124,18 @@ def figures(
     )
     with one_thread():
         histories = {
-            name: np.array(algorithm1(Channel(_scheme(scene, name)), "fast", _ITERATIONS, 0)[1])
-            for name in SCHEMES
+            name: np.array(algorithm1(Channel(_scheme(scene, name)), "fast", _ITERATIONS, 0)[1]) for name in SCHEMES
         }
     found[7] = Curves("Convergence", "iteration", _RATE, np.arange(_ITERATIONS + 1), histories)
     blocks = ((1, 1), (1, 2), (2, 2), (2, 4), (4, 4), (4, 8), (8, 8))
     lines = {
-        name: np.array(
-            [_true_rate(_divided(scene, b) if name == SUB else _scheme(scene, name)) for b in blocks]
-        )
+        name: np.array([_true_rate(_divided(scene, b) if name == SUB else _scheme(scene, name)) for b in blocks])
         for name in SCHEMES[:3]
     }
     found[8] = Curves(
         "Delays at the surfaces", "delays for each side of a surface", _RATE, np.prod(blocks, axis=1), lines
     )
-    lines = _by_scheme(
-        scene, _BANDWIDTHS_GHZ, lambda s, b: replace(s, band=replace(s.band, bandwidth_hz=b * 1e9))
-    )
+    lines = _by_scheme(scene, _BANDWIDTHS_GHZ, lambda s, b: replace(s, band=replace(s.band, bandwidth_hz=b * 1e9)))
     found[9] = Curves("Bandwidth", "bandwidth (GHz)", _RATE, np.array(_BANDWIDTHS_GHZ), lines)
     found[10] = Curves(
         "Power",

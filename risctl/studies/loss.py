@@ -86,11 +86,7 @@ def _causes(
         if arrays != list(ideal):
             link = exact_link(scene, arrays)
             causes[label] = (
-                1
-                - goal.value(
-                    user_rates(link.gain, solve_precoder(link, goal, scene.power_w, [real.precoder]))
-                )
-                / best
+                1 - goal.value(user_rates(link.gain, solve_precoder(link, goal, scene.power_w, [real.precoder]))) / best
             )
     return causes
 
@@ -115,9 +111,7 @@ def _gains(scene: Scene, ideal: Sequence[ArraySettings], real: Quantized) -> dic
     return {label: (decibels(before), decibels(after)) for label, (before, after) in gains.items()}
 
 
-def _run(
-    scene: Scene, real: Quantized, tolerances: Tolerances, objective: ObjectiveName, seed: list[int]
-) -> float:
+def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: ObjectiveName, seed: list[int]) -> float:
     """One bench built to the tolerances. The codes stay; the precoder adapts, as it would to pilots."""
     rng, arrays = np.random.default_rng(seed), list(real.arrays)
     for index, coded in enumerate(arrays):

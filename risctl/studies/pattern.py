@@ -47,9 +47,7 @@ def _bs_cuts(scene: Scene, response: Response, frequencies_hz: Array) -> list[Cu
     bs, angles = scene.bs, _angles(scene.bs.antennas / 2)
     gains = decibels(bs_pattern(scene, response, frequencies_hz, np.radians(angles)))
     targets = {
-        s.name: math.degrees(
-            math.asin(np.clip(unit(np.subtract(s.position_m, bs.position_m)) @ unit(bs.axis), -1, 1))
-        )
+        s.name: math.degrees(math.asin(np.clip(unit(np.subtract(s.position_m, bs.position_m)) @ unit(bs.axis), -1, 1)))
         for s in scene.surfaces
     }
     return [
@@ -68,14 +66,11 @@ def _surface_cut(
 ) -> Cut:
     surface = scene.surfaces[index]
     elevations, azimuths = (
-        _angles(n * pitch / scene.band.wavelength_m)
-        for n, pitch in zip(surface.elements, surface.pitch_m, strict=True)
+        _angles(n * pitch / scene.band.wavelength_m) for n, pitch in zip(surface.elements, surface.pitch_m, strict=True)
     )
     if elevation_deg is None:
         grid = np.meshgrid(np.radians(azimuths[::2]), np.radians(elevations[::2]))
-        peaks = surface_pattern(scene, index, response, side, np.array([scene.band.center_hz]), *grid)[0].max(
-            1
-        )
+        peaks = surface_pattern(scene, index, response, side, np.array([scene.band.center_hz]), *grid)[0].max(1)
         elevation_deg = float(elevations[::2][peaks.argmax()]) if np.ptp(peaks) > 1e-6 else 0.0
     gain = surface_pattern(
         scene, index, response, side, frequencies_hz, np.radians(azimuths), np.radians([elevation_deg])
@@ -85,9 +80,7 @@ def _surface_cut(
         for u in scene.users
         if surface.side_of(u.position_m) == side
     }
-    targets = {
-        name: math.degrees(math.atan2(right, abs(forward))) for name, (right, _, forward) in toward.items()
-    }
+    targets = {name: math.degrees(math.atan2(right, abs(forward))) for name, (right, _, forward) in toward.items()}
     return Cut(surface.name, SIDES[side], elevation_deg, frequencies_hz, azimuths, decibels(gain), targets)
 
 
@@ -109,7 +102,7 @@ def pattern(
         check_output(output, suffixes=(".png", ".svg", ".pdf"))
     scene, source = bench.scene, source or design(bench).settings
     arrays = (realised(bench, source) if isinstance(source, Image) else source.for_bench(bench)).arrays
-    frequencies = np.unique(np.linspace(*scene.band.frequencies_hz[[0, -1]], _FREQUENCIES))
+    frequencies = scene.band.spanned(_FREQUENCIES)
     with one_thread():
         cuts = _bs_cuts(scene, arrays[0], frequencies)
         cuts += [

@@ -75,9 +75,7 @@ def _claims(found: dict[int, Curves]) -> Iterator[Claim]:
     )
 
     plain, conventional = found[9].lines[NO_DELAYS], found[9].lines[CONVENTIONAL]
-    yield Claim(
-        9, "without delays the rate falls with bandwidth", _listed(plain, 1), bool((np.diff(plain) < 0).all())
-    )
+    yield Claim(9, "without delays the rate falls with bandwidth", _listed(plain, 1), bool((np.diff(plain) < 0).all()))
     widest = f"at {found[9].x[-1]:g} GHz: {_listed([line[-1] for line in found[9].lines.values()])}"
     yield Claim(
         9,
@@ -113,9 +111,7 @@ def reproduce(
 ) -> list[Claim]:
     """Write Figs. 2, 4 and 7 to 11 as plots and CSV into a folder, and judge the paper's claims."""
     if not 2 <= draws <= 10_000 or seed < 0:
-        raise InputError(
-            "the draws or the seed is out of range", "give 2 to 10,000 draws, and a seed of 0 or more"
-        )
+        raise InputError("the draws or the seed is out of range", "give 2 to 10,000 draws, and a seed of 0 or more")
     folder, path = Path(output), example_path("paper")
     make_folder(folder)
     found = figures(build_bench(read_toml(path), path, calibrated=False).scene, draws, seed, jobs, progress)

@@ -19,7 +19,7 @@ from risctl.studies.engine import run_tasks
 from risctl.workflows.compile import best_effort, shortfalls
 from risctl.workflows.design import check_design, check_option, design
 from sim.boards.hardware import Rounding
-from sim.optimise.design import Method
+from sim.optimise import Method
 from sim.rates import ObjectiveName
 
 MAX_POINTS = 100_000
@@ -87,16 +87,12 @@ def _scattered(bench: Bench, radius_m: float, seed: int, draw: int) -> Bench:
             ):
                 break
         else:
-            raise InputError(
-                f"no place for {user.name} was found on its side of the surfaces", "give a smaller radius"
-            )
+            raise InputError(f"no place for {user.name} was found on its side of the surfaces", "give a smaller radius")
         users.append(replace(user, position_m=(x, y, z)))
     return replace(bench, scene=replace(scene, users=tuple(users)))
 
 
-def _point(
-    bench: Bench, objective: ObjectiveName, method: Method, rounding: Rounding
-) -> list[dict[str, Any]]:
+def _point(bench: Bench, objective: ObjectiveName, method: Method, rounding: Rounding) -> list[dict[str, Any]]:
     ideal = design(bench, objective, method)
     real = best_effort(bench, ideal.settings, objective, rounding) if bench.mounts else ideal
     clipped = int(bool(shortfalls(bench, ideal.settings.values.arrays)))
@@ -132,12 +128,7 @@ def sweep(
     check_design(objective, method)
     check_option("rounding", rounding, Rounding)
     count = math.prod(map(len, vary.values())) * max(draws, 1)
-    if (
-        not (vary or draws)
-        or not 0 < count <= MAX_POINTS
-        or min(draws, seed) < 0
-        or not 0 < radius_m < math.inf
-    ):
+    if not (vary or draws) or not 0 < count <= MAX_POINTS or min(draws, seed) < 0 or not 0 < radius_m < math.inf:
         hint = f"give --vary KEY=VALUES or --draws N, for 1 to {MAX_POINTS:,} points, and a radius above 0"
         raise InputError("there is nothing to sweep, or too much", hint)
     if output is not None:

@@ -25,7 +25,7 @@ class CellState:
 
 @dataclass(frozen=True, eq=False)
 class CellStates:
-    """`states` at `frequency_hz`, and the least arc `phase_span_deg` that holds all their phases."""
+    """`states` at `frequency_hz`, and the span of their phases, unwrapped from state to state."""
 
     frequency_hz: float
     states: list[CellState]
@@ -48,11 +48,7 @@ def _find(file: PathLike | None, source: Path) -> Path | None:
 
 def _on_grid(path: Path, parameter: str | None, grid_hz: Array | None) -> Array:
     frequencies, values = read_trace(path, parameter)
-    if (
-        grid_hz is None
-        or len(frequencies) != len(grid_hz)
-        or not np.allclose(frequencies, grid_hz, rtol=1e-8)
-    ):
+    if grid_hz is None or len(frequencies) != len(grid_hz) or not np.allclose(frequencies, grid_hz, rtol=1e-8):
         raise InputError(
             f"{path} has other frequencies than the first state", "measure everything with one sweep setting"
         )
@@ -93,26 +89,19 @@ def _gated(frequencies_hz: Array | None, values: Array, gate_s: tuple[float, flo
     """Traces (F, n) with only what arrives inside the gate."""
     import skrf
 
-    if (
-        frequencies_hz is None
-        or len(frequencies_hz) < 8
-        or np.ptp(steps := np.diff(frequencies_hz)) > 1e-3 * steps[0]
-    ):
+    if frequencies_hz is None or len(frequencies_hz) < 8 or np.ptp(steps := np.diff(frequencies_hz)) > 1e-3 * steps[0]:
         raise InputError(
             "a time gate needs at least 8 evenly spaced frequencies",
             "measure a linear sweep, or leave out --gate",
         )
     longest, shortest = 0.5 / steps[0], 2 / np.ptp(frequencies_hz)
     if not (-longest <= gate_s[0] <= gate_s[1] - shortest and gate_s[1] <= longest):
-        hint = f"give START:STOP within ±{with_prefix(longest, 's')} and at least {with_prefix(shortest, 's')} long, such as 1ns:4ns"
+        hint = f"give START:STOP within ±{with_prefix(longest, 's')}, at least {with_prefix(shortest, 's')} apart"
         raise InputError("the gate does not suit this sweep", hint)
     axis = skrf.Frequency.from_f(frequencies_hz, unit="hz")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        gated = (
-            skrf.time.time_gate(skrf.Network(frequency=axis, s=trace), *gate_s, t_unit="s")
-            for trace in values.T
-        )
+        gated = (skrf.time.time_gate(skrf.Network(frequency=axis, s=trace), *gate_s, t_unit="s") for trace in values.T)
         return np.array([network.s[:, 0, 0] for network in gated]).T
 
 
@@ -128,8 +117,7 @@ def _at(table: StateTable, frequency_hz: float, source: Path) -> Array:
         )
     phases = np.unwrap(np.angle(values), axis=0)
     size, phase = (
-        np.array([np.interp(frequency_hz, grid, column) for column in part.T])
-        for part in (np.abs(values), phases)
+        np.array([np.interp(frequency_hz, grid, column) for column in part.T]) for part in (np.abs(values), phases)
     )
     return np.asarray(size * np.exp(1j * phase))
 
@@ -171,9 +159,7 @@ def calibrate(
     values = _at(table, frequency_hz, source)
     phases = np.angle(values, deg=True)
     states = list(map(CellState, table.codes, table.labels, decibels(values).tolist(), phases.tolist()))
-    result = CellStates(
-        frequency_hz, states, float(360 - np.diff(np.sort(phases), append=phases.min() + 360).max()), table
-    )
+    result = CellStates(frequency_hz, states, float(np.ptp(np.unwrap(phases, period=360))), table)
     if output is not None:
         from risctl.report.plots import plot_states
 

@@ -57,7 +57,7 @@ def codebook(
     allow_clipping: bool = False,
     progress: Progress | None = None,
 ) -> Codebook:
-    """Beams from the base station to a grid of directions, azimuth running fastest; far field unless a distance is given."""
+    """Beams from the base station to a grid of directions, azimuth running fastest; far field without a distance."""
     check_option("side", side, Side)
     mount = bench.mount(surface, surfaces_only=True)
     if not 0 < len(azimuths_deg) * len(elevations_deg) <= MAX_ENTRIES:
@@ -67,9 +67,7 @@ def codebook(
         )
     frame, near = bench.scene.surfaces[mount.index - 1], () if distance_m is None else (distance_m,)
     grid = [
-        (float(a), float(e), point_toward(frame, (a, e, *near), side))
-        for e in elevations_deg
-        for a in azimuths_deg
+        (float(a), float(e), point_toward(frame, (a, e, *near), side)) for e in elevations_deg for a in azimuths_deg
     ]
     entries = []
     for azimuth, elevation, point in tracked(grid, progress):
@@ -82,18 +80,13 @@ def load_codebook(path: PathLike) -> Codebook:
     """Read a codebook file. It is checked against a bench when it is used."""
     document, keys, entries = read_json(Path(path), FORMAT), ("format", "surface", "side", "entries"), []
     try:
-        if (
-            not isinstance(section(document, "the file", keys, keys)["entries"], list)
-            or not document["entries"]
-        ):
+        if not isinstance(section(document, "the file", keys, keys)["entries"], list) or not document["entries"]:
             raise InputError("entries is not a list of directions", "make the codebook again")
         for number, value in enumerate(document["entries"]):
             where = f"entries[{number}]"
             table = section(value, where, (*_NUMBERS, "board"), (*_NUMBERS, "board"))
             azimuth, elevation, gain = (float(numbers(table[key], f"{where}.{key}", ())) for key in _NUMBERS)
-            entries.append(
-                Entry(azimuth, elevation, gain, BoardImage.parse(table["board"], f"{where}.board"))
-            )
+            entries.append(Entry(azimuth, elevation, gain, BoardImage.parse(table["board"], f"{where}.board")))
     except InputError as error:
         raise error.at(path) from None
     return Codebook(str(document["surface"]), str(document["side"]), entries, Path(path))

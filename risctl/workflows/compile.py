@@ -27,9 +27,7 @@ def shortfall(mount: Mount, settings: ArraySettings) -> str | None:
     if found is None:
         return None
     needed, reach = math.ceil(found[0] * 1e12), found[1] * 1e12
-    return (
-        f"{mount.name} needs delays up to {needed} ps, but map {mount.layout.map.name} reaches {reach:.6g} ps"
-    )
+    return f"{mount.name} needs delays up to {needed} ps, but map {mount.layout.map.name} reaches {reach:.6g} ps"
 
 
 def shortfalls(bench: Bench, arrays: Sequence[ArraySettings]) -> str:
@@ -58,14 +56,15 @@ def compile_image(
     rounding: Rounding = "aware",
     allow_clipping: bool = False,
 ) -> Compiled:
-    """Register images for `settings`, or for a new design. A delay beyond a board's range is an error unless allowed."""
+    """Register images for `settings`, or for a new design. A delay out of range is an error unless allowed."""
     check_option("objective", objective, ObjectiveName)
     check_option("rounding", rounding, Rounding)
     bench.need_boards()
     settings = settings or design(bench, objective).settings
     result = best_effort(bench, settings, objective, rounding)
     if short := shortfalls(bench, settings.values.arrays):
-        cost = f"sum rate falls by {100 * (1 - result.sum_rate / max(result.ideal_sum_rate, 1e-300)):.1f} %, rounding included"
+        lost = 1 - result.sum_rate / max(result.ideal_sum_rate, 1e-300)
+        cost = f"sum rate falls by {100 * lost:.1f} %, rounding included"
         if not allow_clipping:
             raise InputError(f"{bench.path}: {short}", f"{CLIPPING_HINT} ({cost})")
         LOG.warning("%s; the delays are clipped, and the %s", short, cost)
@@ -82,7 +81,7 @@ def decode(bench: Bench, image: Image, objective: ObjectiveName = "sum-rate") ->
     plain, true = user_rates(link.gain, precoder).sum(), state.rates.sum()
     if not math.isclose(plain, true, rel_tol=1e-6):
         LOG.warning(
-            "plain settings cannot express all that these cells do: they give a sum rate of %.3f, the image %.3f; evaluate the image",
+            "settings cannot express these cells: their sum rate is %.3f, the image's %.3f; evaluate the image",
             plain,
             true,
         )

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-import sim.optimise.design
 from risctl.errors import LOG, InputError, check_choice
 from risctl.files.bench import Bench
 from risctl.files.image import Image
@@ -15,8 +14,7 @@ from risctl.results import Design, Evaluation
 from sim.boards.hardware import Coded
 from sim.boards.quantize import Quantized, with_precoder
 from sim.channel import exact_link
-from sim.optimise.algorithm1 import Solver
-from sim.optimise.design import Method
+from sim.optimise import Method, Solver
 from sim.rates import ObjectiveName, radiated_power, user_rates
 from sim.scene import Array, Scene
 from sim.settings import ArraySettings
@@ -68,6 +66,8 @@ def design(
     """Ideal, unquantized settings. `solver` is what Algorithm 1 uses, on its own or as the floor for `joint`."""
     check_design(objective, method)
     check_option("solver", solver, Solver)
+    import sim.optimise.design  # with SciPy, which `evaluate` does not need
+
     start = time.perf_counter()
     found = sim.optimise.design.design(bench.scene, objective, method, solver)
     settings = Settings(bench.scene, found.settings)
@@ -92,13 +92,10 @@ def realised(bench: Bench, image: Image, objective: ObjectiveName = "sum-rate") 
                 image.where(name),
             )
     for array in (a for a in scene.arrays if a.name in image.ideal and a.name not in known):
-        known[array.name] = parse_array(
-            image.ideal[array.name], f"{image.path}: ideal.{array.name}", array.grid
-        )
+        known[array.name] = parse_array(image.ideal[array.name], f"{image.path}: ideal.{array.name}", array.grid)
     designed = None if len(known) == len(scene.arrays) else design(bench, objective).settings.values.arrays
     arrays = tuple(
-        known[a.name] if designed is None or a.name in known else designed[i]
-        for i, a in enumerate(scene.arrays)
+        known[a.name] if designed is None or a.name in known else designed[i] for i, a in enumerate(scene.arrays)
     )
     if precoder is not None and precoder.shape != precoder_shape(scene):
         LOG.warning("%s: its precoder is for other users or subcarriers, so a new one is solved", image.path)
@@ -119,7 +116,7 @@ def _warn_if_unphysical(scene: Scene, arrays: tuple[ArraySettings, ...], power_w
 
 
 def evaluate(bench: Bench, source: Settings | Image, objective: ObjectiveName = "sum-rate") -> Evaluation:
-    """The rates of settings exactly as given, or of an image's bytes. `objective` serves an image without a precoder."""
+    """The rates of settings exactly as given, or of an image's bytes. `objective` is for a missing precoder."""
     with one_thread():
         state = realised(bench, source, objective) if isinstance(source, Image) else source.for_bench(bench)
         link = exact_link(bench.scene, state.arrays)

@@ -12,8 +12,7 @@ from risctl.files.calibration import Calibration
 from sim.boards.aware import round_aware
 from sim.boards.hardware import Coded, Hardware
 from sim.boards.nearest import shifted_into_range
-from sim.channel import path_gain
-from sim.optimise.design import search_channel
+from sim.channel import path_gain, search_channel
 from sim.optimise.focus import Plan, focus, focus_bs, focus_surface
 from sim.rates import Objective
 from sim.scene import Scene
@@ -32,7 +31,7 @@ def in_focus(scene: Scene, boards: Mapping[int, Hardware], fixed: State | None =
         for i, a in enumerate(ideal)
     ]
     with one_thread():
-        coded = round_aware(search_channel(scene, objective), arrays, dict(boards), objective)
+        coded = round_aware(search_channel(scene), arrays, dict(boards), objective)
     return [coded.get(i, a) for i, a in enumerate(arrays)]
 
 
@@ -55,15 +54,9 @@ class MeasuredLink:
                 "add [instrument], and name the user whose place it takes",
             )
         user, named = bench.users.index(table.user) if table.user else 0, surface or table.surface
-        index = (
-            [s.name for s in scene.surfaces].index(named)
-            if named
-            else int(path_gain(scene)[:, user].argmax())
-        )
+        index = [s.name for s in scene.surfaces].index(named) if named else int(path_gain(scene)[:, user].argmax())
         if not scene.reach[index, user]:
-            message = (
-                f"{bench.path}: {scene.surfaces[index].name} does not radiate toward {bench.users[user]}"
-            )
+            message = f"{bench.path}: {scene.surfaces[index].name} does not radiate toward {bench.users[user]}"
             raise InputError(message, "set instrument.user to a user on its other side")
         return cls(bench, table.chain, index, user)
 
@@ -85,7 +78,7 @@ class MeasuredLink:
         for index, name in self.boards.items():
             entry = calibration.arrays.get(name)
             hardware = replace(
-                self.bench.mounts[name].hardware, flaws=entry and entry.flaws([self.scene.users[0].name])
+                self.bench.mounts[name].hardware, flaws=entry.flaws([self.scene.users[0].name]) if entry else None
             )
             found[index] = hardware if index else hardware.chain(self.chain)
         return found
@@ -93,22 +86,17 @@ class MeasuredLink:
     def registers(self, index: int, codes: Sequence[np.ndarray]) -> bytes:
         """One board's bytes; every chain of the base station gets the same codes."""
         copies = 1 if index else self.bench.scene.bs.rf_chains
-        return self.bench.mounts[self.boards[index]].layout.pack(
-            tuple(np.tile(part, copies) for part in codes)
-        )
+        return self.bench.mounts[self.boards[index]].layout.pack(tuple(np.tile(part, copies) for part in codes))
 
     def images(self, state: State) -> dict[str, bytes]:
         return {
-            self.boards[i]: self.registers(i, array.codes)
-            for i, array in enumerate(state)
-            if isinstance(array, Coded)
+            self.boards[i]: self.registers(i, array.codes) for i, array in enumerate(state) if isinstance(array, Coded)
         }
 
     def undriven(self) -> list[ArraySettings]:
         """What the arrays without a board are taken to do while this link is measured: serve it, or stay dark."""
         scene = self.bench.scene
         surfaces = (
-            focus_surface(scene, r, (self.user,) if r == self.surface else ())
-            for r in range(len(scene.surfaces))
+            focus_surface(scene, r, (self.user,) if r == self.surface else ()) for r in range(len(scene.surfaces))
         )
         return [focus_bs(scene, (self.surface,) * scene.bs.rf_chains), *surfaces]

@@ -38,7 +38,7 @@ class Steered:
 
 
 def point_toward(surface: Surface, direction: Sequence[float], side: Side) -> Point:
-    """The point at (azimuth°, elevation°, optional metres). Seen from the front, right and up are positive on both sides."""
+    """The point at (azimuth°, elevation°, optional metres). Right and up are as seen from the front."""
     if len(direction) not in (2, 3) or not (abs(direction[0]) < 90 and abs(direction[1]) < 90):
         raise InputError(
             f"{list(direction)} is not a direction",
@@ -50,9 +50,7 @@ def point_toward(surface: Surface, direction: Sequence[float], side: Side) -> Po
     forward = math.cos(elevation) * math.cos(azimuth) * (1 if side == "reflect" else -1)
     x, y, z = (
         surface.position_m
-        + distance
-        * np.array([math.cos(elevation) * math.sin(azimuth), math.sin(elevation), forward])
-        @ surface.axes
+        + distance * np.array([math.cos(elevation) * math.sin(azimuth), math.sin(elevation), forward]) @ surface.axes
     )
     return float(x), float(y), float(z)
 
@@ -79,13 +77,9 @@ def aim(bench: Bench, mount: Mount, target_m: Point, allow_clipping: bool) -> tu
             raise InputError(short, CLIPPING_HINT)
         LOG.warning("%s; the delays are clipped", short)
     hardware = bench.hardware(mount.name)
-    coded = in_focus(
-        scene, {1: replace(hardware, flaws=hardware.flaws and replace(hardware.flaws, stray=None))}
-    )[1]
+    coded = in_focus(scene, {1: replace(hardware, flaws=hardware.flaws and replace(hardware.flaws, stray=None))})[1]
     assert isinstance(coded, Coded)
-    return mount.layout.pack(coded.codes), float(
-        decibels(np.sqrt(np.mean(surface_gain(scene, 0, coded, 0) ** 2)))
-    )
+    return mount.layout.pack(coded.codes), float(decibels(np.sqrt(np.mean(surface_gain(scene, 0, coded, 0) ** 2))))
 
 
 def steer(
@@ -111,14 +105,14 @@ def steer(
     check_option("side", side, Side)
     board_map = load_map(board)
     file, band = board_map.file, natural_band(board_map)
-    frequency_hz, elements = frequency_hz or (band and band.center_hz), elements or file.elements
+    frequency_hz, elements = frequency_hz or (band.center_hz if band else None), elements or file.elements
     if not frequency_hz or not elements:
         raise InputError(
             f"map {file.name} does not give its {'size' if frequency_hz else 'frequency'}",
             "pass --freq and --elements",
         )
     frame = Surface("surface", (0, 0, 0), (0, -1, 0), (1, 1), (1, 1))
-    table = {
+    table: dict[str, Any] = {
         "name": frame.name,
         "position": frame.position_m,
         "normal": frame.normal,

@@ -50,15 +50,11 @@ class OneCause:
         else:
             outer = [c for c in hardware.controls if not hardware.is_inner(c)]
             shifters = [c for c in outer if c.kind in ("phase", "state")]
-            rest = self.real.product(center, [c for c in outer if c not in shifters]) * hardware.static(
-                center
-            )
+            rest = self.real.product(center, [c for c in outer if c not in shifters]) * hardware.static(center)
             turn, inner = (
                 self.real.product(frequencies_hz, shifters) * _direction(rest),
                 self.real.weights(frequencies_hz).inner,
             )
             if any(c.kind == "state" and len(c.sides) == 2 for c in shifters):
                 amplitude = np.ones_like(amplitude)
-        return Weights(
-            amplitude * turn * grid.spread(delay_factor(frequencies_hz - self.center_hz, delay)), inner
-        )
+        return Weights(amplitude * turn * grid.spread(delay_factor(frequencies_hz - self.center_hz, delay)), inner)

@@ -29,9 +29,7 @@ def _delay_errors(grid: Grid, ratio: Array, offsets_hz: Array, variance: float) 
     if not grid.has_delays or len(offsets_hz) < 2:
         return np.zeros(grid.group_count)
     trials = np.linspace(-0.5, 0.5, 201) / np.ptp(offsets_hz) * min(2, len(offsets_hz) - 1)
-    energy = np.array(
-        [grid.gather(squared(row @ ratio)) for row in delay_factor(offsets_hz, trials).T.conj()]
-    )
+    energy = np.array([grid.gather(squared(row @ ratio)) for row in delay_factor(offsets_hz, trials).T.conj()])
     peak, groups = np.clip(energy.argmax(0), 1, len(trials) - 2), np.arange(grid.group_count)
     left, top, right = (energy[peak + shift, groups] for shift in (-1, 0, 1))
     vertex = np.clip((right - left) / np.maximum(2 * (2 * top - left - right), 1e-300), -1, 1)

@@ -21,9 +21,7 @@ def _powers(step_rad: Array, count: int) -> Array:
     return result
 
 
-def array_factor(
-    field: Array, pitch_m: tuple[float, float], frequency_hz: float, right: Array, up: Array
-) -> Array:
+def array_factor(field: Array, pitch_m: tuple[float, float], frequency_hz: float, right: Array, up: Array) -> Array:
     """The far field of a rectangular array (rows, cols), toward any direction cosines.
 
     Rows and columns separate, so a direction costs one matrix product and no exponential per element.
@@ -44,9 +42,7 @@ def _leaving(scene: Scene, index: int, response: Response, frequencies_hz: Array
     surface, weights = scene.surfaces[index], response.weights(frequencies_hz)
     field = point_link(scene, surface, scene.bs.position_m, frequencies_hz)
     field /= np.abs(field).mean(1, keepdims=True)
-    return np.asarray(
-        weights.outer * (field if weights.inner is None else surface.grid.mean(weights.inner * field))
-    )
+    return np.asarray(weights.outer * (field if weights.inner is None else surface.grid.mean(weights.inner * field)))
 
 
 def surface_pattern(
@@ -61,13 +57,9 @@ def surface_pattern(
     """Gain (M, ...) on one side. Azimuth turns from the normal toward `right`, elevation toward `up`."""
     surface = scene.surfaces[index]
     right, up = np.cos(elevation_rad) * np.sin(azimuth_rad), np.sin(elevation_rad)
-    fields = (
-        _leaving(scene, index, response, np.array([f]))[side].reshape(surface.elements)
-        for f in frequencies_hz
-    )
+    fields = (_leaving(scene, index, response, np.array([f]))[side].reshape(surface.elements) for f in frequencies_hz)
     gains = [
-        array_factor(field, surface.pitch_m, f, right, up)
-        for field, f in zip(fields, frequencies_hz, strict=True)
+        array_factor(field, surface.pitch_m, f, right, up) for field, f in zip(fields, frequencies_hz, strict=True)
     ]
     return np.asarray(np.abs(gains) / surface.grid.size)
 

@@ -79,9 +79,7 @@ def _fit_magnitudes(patterns: Array, magnitudes: Array, start: Array) -> Array:
     return climb(function, start.view(float), 40, 1e-7)[0].view(complex)
 
 
-def probe_power(
-    probe: Probe, table: Array, guess: Array, readings: int, rng: np.random.Generator
-) -> Estimate:
+def probe_power(probe: Probe, table: Array, guess: Array, readings: int, rng: np.random.Generator) -> Estimate:
     """Phase retrieval from power at one frequency, for a `table` (codes,).
 
     Random patterns give a first estimate. After that, half of the elements focus by the estimate so far

@@ -37,8 +37,7 @@ def _turns(hardware: Hardware) -> Array:
     """The common phases worth trying: none but 0 where a fine, lossless shifter makes them all alike."""
     shifters = [c for c in hardware.controls if c.kind in ("phase", "state")]
     plain = all(
-        c.count >= _FINE and len(c.sides) == 1 and abs(c.table[c.sides[0]].mean(1)).max() < 1e-3
-        for c in shifters
+        c.count >= _FINE and len(c.sides) == 1 and abs(c.table[c.sides[0]].mean(1)).max() < 1e-3 for c in shifters
     )
     count = 1 if shifters and plain and (hardware.flaws is None or hardware.flaws.stray is None) else _TURNS
     return np.asarray(np.exp(2j * np.pi * np.arange(count) / count))
@@ -74,23 +73,17 @@ class _Search:
         )
         frequencies = channel.frequencies_hz
         self.outer = {a: Stepper(board, frequencies) for a, board in boards.items()}
-        self.inner = {
-            a: Stepper(board, frequencies, inner=True) for a, board in boards.items() if board.grid.combined
-        }
+        self.inner = {a: Stepper(board, frequencies, inner=True) for a, board in boards.items() if board.grid.combined}
 
     def changed(self, state: _State, array: int, codes: Codes, reschedule: bool = False) -> _State:
         """The state with one array's codes replaced, and the precoder adapted to them."""
         weights, cascades = list(state.weights), list(state.cascades)
         weights[array] = Coded(self.boards[array], codes).weights(self.channel.frequencies_hz)
         if array:
-            cascades[array - 1] = self.channel.hops[array - 1].cascade(
-                weights[array], len(self.objective.weights)
-            )
+            cascades[array - 1] = self.channel.hops[array - 1].cascade(weights[array], len(self.objective.weights))
         link = self.channel.link(weights, cascades)
         starts = (
-            [state.precoder, first_precoder(link, self.objective, self.power_w)]
-            if reschedule
-            else [state.precoder]
+            [state.precoder, first_precoder(link, self.objective, self.power_w)] if reschedule else [state.precoder]
         )
         value, precoder = max(
             (follow(link, s, self.objective, self.power_w) for s in starts), key=lambda found: found[0]
@@ -135,16 +128,12 @@ class _Search:
 
     def _score(self, state: _State, array: int, inner: bool) -> Score:
         """The objective near the present weights: linear, but for the power that the base station radiates."""
-        found = slope(
-            self.channel.link(state.weights, state.cascades), state.precoder, self.power_w, self.objective
-        )
+        found = slope(self.channel.link(state.weights, state.cascades), state.precoder, self.power_w, self.objective)
         by = self.channel.pullback(state.weights, state.cascades, found.by_gain, found.by_gram)[array]
         if array:
             return Score(by.inner if inner and by.inner is not None else by.outer)
         antennas = self.boards[0].grid.shape[1]
-        stiffness = (-2 / antennas * found.by_gram.diagonal(axis1=1, axis2=2).real).repeat(antennas, axis=1)[
-            None
-        ]
+        stiffness = (-2 / antennas * found.by_gram.diagonal(axis1=1, axis2=2).real).repeat(antennas, axis=1)[None]
         return Score(by.outer + stiffness * state.weights[0].outer.conj(), stiffness)
 
     def step(self, state: _State, array: int, stepper: Stepper, movable: Array, groups: bool) -> _State:
@@ -156,9 +145,7 @@ class _Search:
         if groups:
             promise = grid.mean(promise)
         useful = np.sort(promise[promise > 1e-9 / grid.size])[::-1]
-        for least in dict.fromkeys(
-            useful[int(share * (len(useful) - 1))] for share in _SHARES if len(useful)
-        ):
+        for least in dict.fromkeys(useful[int(share * (len(useful) - 1))] for share in _SHARES if len(useful)):
             trial = self.changed(state, array, merged(stepper.hardware, old, new, promise >= least))
             if trial.value > state.value:
                 return trial

@@ -23,9 +23,7 @@ class Flaws:
 
     def factor(self, grid: Grid, frequencies_hz: Array) -> Array:
         """(sides, M, N)."""
-        return np.asarray(
-            self.gain[:, None] * grid.spread(delay_factor(frequencies_hz - self.center_hz, self.delay_s))
-        )
+        return np.asarray(self.gain[:, None] * grid.spread(delay_factor(frequencies_hz - self.center_hz, self.delay_s)))
 
     def stray_at(self, frequencies_hz: Array) -> Array | None:
         if self.stray is None or self.stray_hz is None:

@@ -125,9 +125,7 @@ class Coded:
         result = np.ones((hardware.grid.sides, 1, hardware.grid.size), complex)
         for control, codes in zip(hardware.controls, self.codes, strict=True):
             if control in chosen:
-                result = result * hardware.per_element(
-                    control, control.factor(frequencies_hz, control.acting(codes))
-                )
+                result = result * hardware.per_element(control, control.factor(frequencies_hz, control.acting(codes)))
         return result
 
     @cached_property
@@ -171,9 +169,5 @@ class Coded:
             amplitude = amplitude * np.abs(factor[:, 0])
         phases = np.where(np.abs(phases) < 1e-14, 0, phases) % (2 * np.pi)
         if grid.sides == 1:
-            return ArraySettings(
-                grid, 0 * phases[0], phases.sum(0) % (2 * np.pi), np.ones_like(amplitude), delay
-            )
-        return ArraySettings(
-            grid, phases[0], phases[1], amplitude / np.maximum(np.hypot(*amplitude), 1), delay
-        )
+            return ArraySettings(grid, 0 * phases[0], phases.sum(0) % (2 * np.pi), np.ones_like(amplitude), delay)
+        return ArraySettings(grid, phases[0], phases[1], amplitude / np.maximum(np.hypot(*amplitude), 1), delay)

@@ -37,11 +37,7 @@ def _delay_rows(settings: ArraySettings) -> Array:
 
 
 def _lit_rows(settings: ArraySettings) -> Array:
-    return (
-        np.ones(settings.grid.shape[0], bool)
-        if settings.grid.sides == 1
-        else settings.amplitude.max(1) > _DARK
-    )
+    return np.ones(settings.grid.shape[0], bool) if settings.grid.sides == 1 else settings.amplitude.max(1) > _DARK
 
 
 def delay_reach(hardware: Hardware, side: int) -> tuple[float, float, float]:
@@ -83,9 +79,7 @@ def _nearest_factor(hardware: Hardware, control: Control, table: Array, wanted: 
     if control.per_group:
         wanted = hardware.grid.gather(wanted) / hardware.grid.group_size
     cost = (np.abs(table) ** 2).sum(0) / 2
-    codes, _ = best_codes(
-        lambda part: (wanted[:, part].conj().T @ table).real - cost, wanted.shape[1], control.count
-    )
+    codes, _ = best_codes(lambda part: (wanted[:, part].conj().T @ table).real - cost, wanted.shape[1], control.count)
     return control.acting(codes)
 
 
@@ -121,18 +115,14 @@ def round_nearest(settings: ArraySettings, hardware: Hardware, center_hz: float)
             delay[side] += lag - late / center_hz
 
     codes = [np.zeros(0, int)] * len(controls)
-    for index, control in sorted(
-        enumerate(controls), key=lambda item: (-len(item[1].sides), item[1].kind != "state")
-    ):
+    for index, control in sorted(enumerate(controls), key=lambda item: (-len(item[1].sides), item[1].kind != "state")):
         table, sides = control.factor(at)[:, 0], list(control.sides)
         if control.delay_s is not None:
             codes[index] = control.acting(nearest_values(control.delay_s, delay[sides].mean(0)))
             delay[sides] -= control.delay_s[codes[index]]
         elif control.kind == "amplitude":
             codes[index] = _nearest_factor(hardware, control, np.abs(table), amplitude)
-            amplitude = amplitude / np.maximum(
-                hardware.per_element(control, np.abs(table[:, codes[index]])), _DARK
-            )
+            amplitude = amplitude / np.maximum(hardware.per_element(control, np.abs(table[:, codes[index]])), _DARK)
         else:
             wanted = np.exp(1j * phases[control.layer]) * (
                 np.maximum(settings.amplitude, _DARK) if len(sides) > 1 else 1
@@ -150,6 +140,5 @@ def merged(hardware: Hardware, old: Codes, new: Codes, elements: Array) -> Codes
     """`new` at the chosen elements (N,) and their groups, `old` elsewhere."""
     groups = hardware.grid.gather(elements) > 0
     return tuple(
-        np.where(groups if c.per_group else elements, b, a)
-        for c, a, b in zip(hardware.controls, old, new, strict=True)
+        np.where(groups if c.per_group else elements, b, a) for c, a, b in zip(hardware.controls, old, new, strict=True)
     )

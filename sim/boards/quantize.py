@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from sim.boards.aware import round_aware
 from sim.boards.hardware import Coded, Hardware, Rounding
 from sim.boards.nearest import round_nearest, shifted_into_range
-from sim.channel import exact_link
-from sim.optimise.design import search_channel
+from sim.channel import exact_link, search_channel
 from sim.optimise.precoder import solve_precoder
 from sim.rates import Objective, ObjectiveName, user_rates
 from sim.scene import Array, Scene
@@ -47,13 +46,11 @@ def quantize(
 ) -> Quantized:
     """`boards` is keyed by the array's index. Delays that do not fit are clipped: check `delay_shortfall` first."""
     center_hz, goal = scene.band.center_hz, Objective.of(scene, objective)
-    arrays = [
-        shifted_into_range(a, boards[i], center_hz) if i in boards else a for i, a in enumerate(ideal.arrays)
-    ]
+    arrays = [shifted_into_range(a, boards[i], center_hz) if i in boards else a for i, a in enumerate(ideal.arrays)]
     with one_thread():
         choices = [{i: round_nearest(arrays[i], board, center_hz) for i, board in boards.items()}]
         if rounding == "aware":
-            choices.append(round_aware(search_channel(scene, goal), arrays, boards, goal, rounds))
+            choices.append(round_aware(search_channel(scene, goal.is_fair), arrays, boards, goal, rounds))
     found = [
         with_precoder(scene, [coded.get(i, a) for i, a in enumerate(arrays)], objective, [ideal.precoder])
         for coded in choices

@@ -53,9 +53,7 @@ class _Move:
 
     @property
     def features(self) -> Array:
-        return np.concatenate([self.table.real, self.table.imag, squared(self.table)]).reshape(
-            -1, self.table.shape[2]
-        )
+        return np.concatenate([self.table.real, self.table.imag, squared(self.table)]).reshape(-1, self.table.shape[2])
 
 
 class Stepper:
@@ -67,9 +65,7 @@ class Stepper:
         # A side that is switched off keeps a trace, so that its phases are ready if it is switched on.
         tables = {i: c.factor(frequencies_hz) for i, c in self.controls.items()}
         self.tables = {i: np.where(np.abs(t) < _OFF, _OFF, t) for i, t in tables.items()}
-        self.static = (
-            hardware.static(frequencies_hz) if not inner else np.ones((2, 1, self.grid.size), complex)
-        )
+        self.static = hardware.static(frequencies_hz) if not inner else np.ones((2, 1, self.grid.size), complex)
         self.moves = [self._move(members) for members in self._teams()]
 
     def _teams(self) -> list[tuple[int, ...]]:
@@ -125,9 +121,7 @@ class Stepper:
         if controls and controls[0].per_group:
             features = self.grid.gather(features.T).T
             if room is not None:
-                room = (
-                    room[np.argsort(self.grid.group_of, kind="stable")].reshape(len(features), -1, 2).max(1)
-                )
+                room = room[np.argsort(self.grid.group_of, kind="stable")].reshape(len(features), -1, 2).max(1)
 
         def scores(part: slice) -> Array:
             found = features[part] @ table
@@ -149,10 +143,7 @@ class Stepper:
         step = np.median(np.diff(np.unique(control.delay_s))) if np.ptp(control.delay_s) else self.period_s
         near, wide = np.arange(-4, 5), np.round(np.linspace(-0.5, 0.5, 13) * self.period_s / step)
         offsets = sorted({*near, *wide}, key=abs)
-        return [
-            control.acting(nearest_values(control.delay_s, control.delay_s[codes] + n * step))
-            for n in offsets
-        ]
+        return [control.acting(nearest_values(control.delay_s, control.delay_s[codes] + n * step)) for n in offsets]
 
     def _move_delay(self, index: int, score: Score, codes: list[Array]) -> None:
         """Each delay line takes the code with which its elements' phases, chosen anew, do best."""
@@ -160,9 +151,7 @@ class Stepper:
         absorbing = (
             move
             for move in self.moves
-            if all(
-                self.controls[i].kind != "amplitude" and not self.controls[i].per_group for i in move.members
-            )
+            if all(self.controls[i].kind != "amplitude" and not self.controls[i].per_group for i in move.members)
             and any(sides & set(self.controls[i].sides) for i in move.members)
         )
         move = next(absorbing, None) or self._move(())

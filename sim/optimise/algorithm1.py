@@ -2,20 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from sim.channel import Channel, analog_beams
+from sim.optimise import Solver
 from sim.optimise.admm import AmplitudeSolver
 from sim.optimise.assign import paper_plan
 from sim.optimise.focus import focus
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
-from sim.rates import Objective, squared, user_rates
+from sim.rates import Objective, at_power, user_rates
 from sim.scene import Array
 from sim.settings import ArraySettings, Settings, weights_at
 
-Solver: TypeAlias = Literal["fast", "cvxpy"]
 Distortion: TypeAlias = Callable[[Array], Array]
 
 
@@ -31,6 +32,11 @@ class _Paths:
     terms: Array
     feeds: Array
 
+    @cached_property
+    def _parts(self) -> Array:
+        flat = self.terms.reshape(-1, len(self.basis))
+        return np.concatenate([flat.real, flat.imag])
+
     def gain(self, beta: Array) -> Array:
         count, users, paths, rank = self.terms.shape
         cascade = self.terms.reshape(-1, rank) @ (self.basis @ beta)
@@ -42,29 +48,28 @@ class _Paths:
         rank = len(self.basis)
         flat = self.terms.reshape(-1, rank)
         coupling = streams.conj() @ streams.mT * curvature[:, :, None, None]
-        delta = (flat.conj().T @ (coupling @ self.terms).reshape(-1, rank)).real
+        coupled = (coupling @ self.terms).reshape(-1, rank)
+        delta = self._parts.T @ np.concatenate([coupled.real, coupled.imag])
         users = np.arange(precoder.shape[2])
         own = streams[:, users % streams.shape[1], :, users].transpose(1, 0, 2)
         return delta, ((own * pull.conj()[:, :, None]).ravel() @ flat).real
 
 
 def _row_space(rows: Array) -> Array:
-    """Orthonormal real rows that span the real and imaginary parts of `rows`, to 1e-6."""
+    """Orthonormal real rows that span the real and imaginary parts of `rows`, to 1e-5."""
     real = np.concatenate([rows.real, rows.imag])
     if len(real) >= real.shape[1]:
         _, strength, basis = np.linalg.svd(real, full_matrices=False)
-        return np.asarray(basis[strength >= 1e-6 * strength[0]])
+        return np.asarray(basis[strength >= 1e-5 * strength[0]])
     strength, mix = np.linalg.eigh(real @ real.T)
-    useful = strength > 1e-12 * strength[-1]
+    useful = strength > 1e-10 * strength[-1]
     return np.asarray((mix[:, useful] / np.sqrt(strength[useful])).T @ real)
 
 
 def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths, Array]:
     """The linear model, and the Gram matrix of the base station's beams."""
     scene, count = channel.scene, len(channel.frequencies_hz)
-    weights = weights_at(
-        [replace(a, amplitude=np.ones_like(a.amplitude)) for a in arrays], channel.frequencies_hz
-    )
+    weights = weights_at([replace(a, amplitude=np.ones_like(a.amplitude)) for a in arrays], channel.frequencies_hz)
     beams = analog_beams(scene, weights[0])
     total = sum(s.grid.size for s in scene.surfaces)
     feeds, blocks, element, path = [], [], 0, 0
@@ -88,15 +93,6 @@ def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths,
         terms[:, who, first : first + values.shape[2], row : row + len(space)] = values
         row += len(space)
     return _Paths(basis, terms, np.concatenate(feeds, axis=1)[:, None]), beams.conj() @ beams.mT
-
-
-def _regularised_inverse(gain: Array, power_w: float) -> Array:
-    """A start that gives every user the same power."""
-    count, users, rank = gain.shape
-    adjoint = gain.conj().mT
-    start = np.linalg.solve(adjoint @ gain + count * users / power_w * np.eye(rank), adjoint)
-    norm = np.sqrt(squared(start).sum(1, keepdims=True))
-    return np.asarray(start / np.where(norm > 0, norm, 1) * np.sqrt(power_w / (count * users)))
 
 
 def algorithm1(
@@ -126,7 +122,7 @@ def algorithm1(
 
     beta = np.concatenate([a.amplitude for a in arrays[1:]], axis=1).ravel()
     gain = paths.gain(beta)
-    precoder = _regularised_inverse(gain, scene.power_w)
+    precoder = at_power(np.eye(gain.shape[2]), gain.conj().mT, scene.power_w)  # the matched filter
     history = [float(user_rates(gain, precoder) @ weights)]
     for _ in range(iterations):
         sinr, curvature, pull = auxiliaries(gain @ precoder, weights)
@@ -135,9 +131,7 @@ def algorithm1(
         else:
             step = solve_p4(gain, curvature, pull, scene.power_w)
         delta, upsilon = paths.quadratic(step, *auxiliaries(gain @ step, weights, sinr)[1:])
-        trial = (
-            convex.solve_p7(paths.basis, delta, upsilon) if solver == "cvxpy" else admm(delta, upsilon, beta)
-        )
+        trial = convex.solve_p7(paths.basis, delta, upsilon) if solver == "cvxpy" else admm(delta, upsilon, beta)
         # Both solvers stop at a tolerance, so a step is taken only where it really helps.
         for amplitudes in (trial, beta):
             trial_gain = paths.gain(amplitudes)

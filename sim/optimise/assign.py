@@ -76,7 +76,7 @@ def _sharing_plans(scene: Scene, worth: Array) -> Iterator[Plan]:
 def ranked_plans(scene: Scene, objective: Objective, score: Callable[[Plan], float]) -> list[Plan]:
     """Promising plans, best `score` first."""
     worth, score = _worth(scene), cache(score)
-    if objective.name != "sum-rate":
+    if objective.is_fair:
         return sorted(dict.fromkeys(_sharing_plans(scene, worth)), key=score, reverse=True)
     best = Plan(_aims(scene, worth), tuple(_match(worth)))
     seen = [best]

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 
-from scipy.optimize import Bounds, minimize
-
 from sim.scene import Array
+from sim.threads import one_thread
 
 
 def climb(
@@ -15,6 +14,7 @@ def climb(
     bounds: tuple[Array, Array] | None = None,
 ) -> tuple[Array, int]:
     """The point reached on a function that returns its value and gradient, and the iterations taken."""
+    from scipy.optimize import Bounds, minimize
 
     def descent(point: Array) -> tuple[float, Array]:
         value, gradient = function(point)
@@ -22,5 +22,6 @@ def climb(
 
     options = {"maxiter": iterations, "ftol": tolerance, "gtol": 0}
     limits = None if bounds is None else Bounds(*bounds)
-    result = minimize(descent, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    with one_thread():
+        result = minimize(descent, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
     return result.x, int(result.nit)

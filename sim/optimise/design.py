@@ -1,10 +1,10 @@
 """Ideal settings for a scene."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
-from sim.channel import Channel, exact_link, working_scene
-from sim.optimise.algorithm1 import Solver, algorithm1
+from sim.channel import Channel, exact_link, search_channel, working_scene
+from sim.optimise import Method, Solver
+from sim.optimise.algorithm1 import algorithm1
 from sim.optimise.assign import ranked_plans
 from sim.optimise.focus import Plan, focus
 from sim.optimise.joint import refine
@@ -13,8 +13,6 @@ from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_r
 from sim.scene import Array, Scene
 from sim.settings import Settings, weights_at
 from sim.threads import one_thread
-
-Method: TypeAlias = Literal["joint", "paper"]
 
 _PAPER_SUBCARRIERS = 64
 _TRIAL_ITERATIONS, _ITERATIONS = 25, 150
@@ -25,16 +23,6 @@ class Design:
     settings: Settings
     rates: Array
     iterations: int
-
-
-def search_channel(scene: Scene, objective: Objective) -> Channel:
-    """The channel on which analogue settings are searched.
-
-    They act smoothly across the band, so 16 subcarriers stand for all; a fair objective needs enough
-    of them to share among its users.
-    """
-    fair = objective.name != "sum-rate"
-    return Channel(working_scene(scene, max(16, 4 * len(scene.users) * fair)))
 
 
 def _paper(scene: Scene, solver: Solver) -> Design:
@@ -49,7 +37,7 @@ def _paper(scene: Scene, solver: Solver) -> Design:
 
 
 def _joint(scene: Scene, objective: Objective) -> Design:
-    channel = search_channel(scene, objective)
+    channel = search_channel(scene, objective.is_fair)
 
     def start(plan: Plan) -> Settings:
         arrays = focus(scene, plan, stagger=True)
@@ -64,14 +52,12 @@ def _joint(scene: Scene, objective: Objective) -> Design:
     steps = objective.sharpness_steps
     trials = [
         refine(channel, start(plan), objective, _TRIAL_ITERATIONS, steps[:1])
-        for plan in plans[: 2 if objective.name == "sum-rate" else 5]
+        for plan in plans[: 5 if objective.is_fair else 2]
     ]
     best, first = max(trials, key=lambda trial: score(trial[0]))
     best, second = refine(channel, best, objective, _ITERATIONS, steps)
     link = exact_link(scene, best.arrays)
-    precoder = solve_precoder(
-        link, objective, scene.power_w, [best.precoder] if channel.scene is scene else []
-    )
+    precoder = solve_precoder(link, objective, scene.power_w, [best.precoder] if channel.scene is scene else [])
     return Design(Settings(best.arrays, precoder), user_rates(link.gain, precoder), first + second)
 
 

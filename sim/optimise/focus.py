@@ -32,16 +32,12 @@ def focus_bs(scene: Scene, aims: tuple[int, ...], stagger: bool = False) -> Arra
     """
     bs, band = scene.bs, scene.band
     paths = np.array([scene.paths_m(bs, scene.surfaces[r].position_m) for r in aims])
-    paths -= np.array(
-        [[np.linalg.norm(np.subtract(scene.surfaces[r].position_m, bs.position_m))] for r in aims]
-    )
+    paths -= np.array([[np.linalg.norm(np.subtract(scene.surfaces[r].position_m, bs.position_m))] for r in aims])
     delay = _equalising_delays(bs.grid, paths.ravel(), bs.rf_chains)
     time = paths / C + bs.grid.spread(delay).reshape(paths.shape)
     phase = 2 * np.pi * band.center_hz * time
     if stagger:
-        place = np.array(
-            [(aims[:chain].count(r) + 0.5) / aims.count(r) - 0.5 for chain, r in enumerate(aims)]
-        )
+        place = np.array([(aims[:chain].count(r) + 0.5) / aims.count(r) - 0.5 for chain, r in enumerate(aims)])
         phase += 2 * np.pi * band.bandwidth_hz * place[:, None] * (time - time.mean(1, keepdims=True))
     phase = phase.reshape(1, -1) % (2 * np.pi)
     return ArraySettings(bs.grid, np.zeros_like(phase), phase, np.ones_like(phase), delay[None])

@@ -43,7 +43,7 @@ def solve_p4(gain: Array, curvature: Array, pull: Array, power_w: float) -> Arra
     target = basis.conj().mT @ (adjoint * pull[:, None])
     floor = 1e-13 * strength.max()
     if not floor > 0:
-        return np.zeros_like(target)
+        return np.zeros(target.shape, complex)
     useful = strength > floor
     level, mass = strength[useful], squared(target).sum(-1)[useful]
     multiplier = max(0.0, float((np.sqrt(mass / power_w) - level).max()))

@@ -24,9 +24,9 @@ class _Variables:
         self.start, self.center_hz = start, band.center_hz
         self.offsets_hz = channel.frequencies_hz - band.center_hz
         phase = start.phase2_rad - 2 * np.pi * band.center_hz * grid.spread(start.delay_s)
-        unit = np.sqrt(grid.size if isinstance(array, Surface) else array.antennas)
+        unit = float(np.sqrt(grid.size if isinstance(array, Surface) else array.antennas))
         self.values = {"phase": phase if grid.combined else phase + start.phase1_rad}
-        self.units = dict.fromkeys(("phase", "inner", "split"), unit)
+        self.units: dict[str, float] = dict.fromkeys(("phase", "inner", "split"), unit)
         if grid.combined:
             self.values["inner"] = start.phase1_rad
         if isinstance(array, Surface) and len(array.usable_sides) == 2:
@@ -61,9 +61,7 @@ class _Variables:
 
     def weights(self) -> Weights:
         self._turn = np.exp(1j * self.values["phase"])
-        self._tilt = self.start.grid.spread(
-            delay_factor(self.offsets_hz, self.values.get("delay", self.start.delay_s))
-        )
+        self._tilt = self.start.grid.spread(delay_factor(self.offsets_hz, self.values.get("delay", self.start.delay_s)))
         outer = self._tilt * (self._amplitude() * self._turn)[:, None]
         if "inner" not in self.values:
             return Weights(outer)
@@ -87,9 +85,7 @@ class _Variables:
         grid, amplitude = self.start.grid, self._amplitude()
         delay = np.clip(self.values.get("delay", self.start.delay_s), 0, self.longest_s)
         phase1 = self.values.get("inner", self.start.phase1_rad)
-        phase2 = (
-            self.values["phase"] + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
-        )
+        phase2 = self.values["phase"] + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
         if not grid.combined:
             phase2 = phase2 - phase1
         return ArraySettings(grid, phase1 % (2 * np.pi), phase2 % (2 * np.pi), np.abs(amplitude), delay)
@@ -100,9 +96,7 @@ class JointProblem:
 
     def __init__(self, channel: Channel, start: Settings, objective: Objective) -> None:
         self.channel, self.objective, self.shape = channel, objective, start.precoder.shape
-        self.parts = [
-            _Variables(a, s, channel) for a, s in zip(channel.scene.arrays, start.arrays, strict=True)
-        ]
+        self.parts = [_Variables(a, s, channel) for a, s in zip(channel.scene.arrays, start.arrays, strict=True)]
         pieces = [part.pack() for part in self.parts]
         self.cuts = np.cumsum([len(piece) for piece in pieces])
         precoder = (start.precoder / np.linalg.norm(start.precoder)).ravel().view(float)
@@ -147,6 +141,6 @@ def refine(
     point, taken = problem.start, 0
     for sharpness in sharpness_steps:
         bounds = (problem.bounds[:, 0], problem.bounds[:, 1])
-        point, steps = climb(partial(problem, sharpness=sharpness), point, iterations, 1e-8, bounds)
+        point, steps = climb(partial(problem, sharpness=sharpness), point, iterations, 2e-7, bounds)
         taken += steps
     return problem.settings(point), taken

@@ -29,7 +29,7 @@ def _refined(gain: Array, start: Array, objective: Objective, power_w: float, ro
     point = (start / np.linalg.norm(start)).ravel().view(float)
     for sharpness in objective.sharpness_steps[: 1 if rough else None]:
         point, _ = climb(partial(function, sharpness=sharpness), point, 30 if rough else 200, 1e-11)
-    return point.view(complex).reshape(start.shape)
+    return np.asarray(point.view(complex).reshape(start.shape))
 
 
 def solve_precoder(
@@ -52,9 +52,7 @@ def solve_precoder(
     return max(scaled or [white @ points[0]], key=lambda p: objective.value(user_rates(link.gain, p)))
 
 
-def follow(
-    link: Link, precoder: Array, objective: Objective, power_w: float, steps: int = 2
-) -> tuple[float, Array]:
+def follow(link: Link, precoder: Array, objective: Objective, power_w: float, steps: int = 2) -> tuple[float, Array]:
     """The smooth objective and the precoder after a few P4 steps toward a link that has changed a little."""
     white = whitener(link.gram)
     gain, point = link.gain @ white, white.conj().mT @ link.gram @ precoder

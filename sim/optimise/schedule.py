@@ -25,7 +25,7 @@ def _zero_forcing_rates(gain: Array, groups: Array, power_w: float) -> Array:
     cost = _regularised_gram_inverse(gain[:, groups]).diagonal(axis1=-2, axis2=-1).real
     rates = np.zeros((len(gain), len(groups), gain.shape[1]))
     rates[:, np.arange(len(groups))[:, None], groups] = np.log1p(power_w / groups.shape[1] / np.abs(cost))
-    return rates / np.log(2)
+    return np.asarray(rates / np.log(2))
 
 
 def _candidate_groups(gain: Array, weights: Array, power_w: float) -> list[Array]:
@@ -35,9 +35,7 @@ def _candidate_groups(gain: Array, weights: Array, power_w: float) -> list[Array
     levels, best = [np.array(users)[:, None]], 0.0
     while levels[-1].shape[1] < min(len(users), gain.shape[2]):
         grown = np.array(
-            sorted(
-                {tuple(sorted((*group, k))) for group in levels[-1].tolist() for k in users if k not in group}
-            )
+            sorted({tuple(sorted((*group, k))) for group in levels[-1].tolist() for k in users if k not in group})
         )
         worth = (_zero_forcing_rates(sample, grown, power_w) @ weights).mean(0)
         if worth.max() < best / 2:
@@ -51,7 +49,7 @@ def _candidate_groups(gain: Array, weights: Array, power_w: float) -> list[Array
 def _allocate(rates: Array, objective: Objective) -> Array:
     """The group for each subcarrier, by passes of best response."""
     choice = (rates @ objective.weights).argmax(1)
-    if objective.name == "sum-rate":
+    if not objective.is_fair:
         return np.asarray(choice)
     # A small floor keeps the objective informative while some users still have nothing.
     total = rates[np.arange(len(rates)), choice].sum(0) + 1e-3 * rates.max((0, 1)) + 1e-100

@@ -1,0 +1,163 @@
+"""Seeded faulty pushes, judged by what the mocks really hold afterwards.
+
+    python benchmarks/fault_campaign.py [PUSHES]
+
+Each bench has two boards on the risctl protocol, an Open Source RIS and a Colby delay line.
+"""
+
+import logging
+import os
+import random
+import signal
+import sys
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import risctl
+
+PORT = 'address = "mock"\nport = { timeout = "15 ms", connect_timeout = "0.7 s" }'
+SURFACE = '[[surface]]\nname = "{}"\nposition = [{}, 0, 0]\nnormal = [0, -1, 0]\nelements = [16, 16]\nboard = "{}"\n'
+BENCH = f"""
+band = {{ center = "5.53 GHz", bandwidth = "20 MHz", subcarriers = 2 }}
+link = {{ power = "10 dBm", noise = "-90 dBm", wavefront = "spherical" }}
+user = [{{ name = "rx", position = [1.7, -1.9, 0] }}]
+[bs]
+position = [-0.6, -1.2, 0.2]
+delays_per_chain = 1
+board = "colby-pdl100a"
+options = {{ settle_s = 0 }}
+address = "mock"
+port = {{ timeout = "15 ms", connect_timeout = "0.7 s", baud = 115200 }}
+{SURFACE.format("fine", 0, "star-fine")}{PORT}
+{SURFACE.format("coarse", 1, "star-coarse")}{PORT}
+{SURFACE.format("open", 2, "open-source-ris")}pitch = ["13 mm", "20 mm"]
+{PORT}
+"""
+KINDS = ("noise", "heavy noise", "reset", "replug", "unplug", "stuck bit", "wrong board", "Ctrl-C", "mixed")
+NOISE = {"corrupt": 0.02, "lose": 0.01, "double": 0.01, "late": 0.01, "late_s": 0.04}
+"""One exchange in twenty is damaged or late."""
+
+
+class CtrlC(logging.Handler):
+    """Sends SIGINT at the given line of the wire trace."""
+
+    def __init__(self, line):
+        super().__init__()
+        self.left = line
+
+    def emit(self, record):
+        self.left -= 1
+        if self.left == 0:
+            signal.raise_signal(signal.SIGINT)
+
+
+def random_image(bench, rng):
+    numbers = np.random.default_rng(rng.getrandbits(32))
+    codes = {
+        name: tuple(numbers.integers(len(p.field.raw), size=len(p.position)) for p in mount.layout.controls)
+        for name, mount in bench.mounts.items()
+    }
+    return risctl.Image.of(bench, {name: bench.mounts[name].layout.pack(codes[name]) for name in codes})
+
+
+def draw_faults(kind, bench, rng):
+    """Faults by board, and the trace line at which Ctrl-C is pressed."""
+    noisy = {"noise": NOISE, "mixed": NOISE, "heavy noise": {key: 7 * v for key, v in NOISE.items()} | {"late_s": 0.04}}
+    faults = {
+        name: {"seed": rng.getrandbits(32), "boot_text": rng.random() < 0.3, **noisy.get(kind, {})}
+        for name in bench.boards
+    }
+    events = rng.sample(KINDS[2:8], 2) if kind == "mixed" else [kind]
+    for event in events:
+        name, step = rng.choice(bench.boards), rng.randint(1, 9)
+        faults[name] |= {
+            "reset": {"reset_at": step},
+            "replug": {"unplug_at": step, "unplug_s": 0.05},
+            "unplug": {"unplug_at": step},
+            "stuck bit": {
+                "stuck_bit": rng.randrange(8 * bench.mounts[name].layout.size if name != "bs" else 8),
+                "stuck_level": rng.randint(0, 1),
+            },
+            "wrong board": {"wrong_board": True},
+        }.get(event, {})
+    return faults, rng.randint(1, 70) if "Ctrl-C" in events else -1
+
+
+def judge(error, before, after, wanted, faults):
+    """The name of the promise's branch that was kept, or of the way it was broken."""
+    if error is None:
+        return "verified" if after == wanted else "FALSE SUCCESS"
+    for name, outcome in error.outcomes.items():
+        emptied_unseen = "reset_at" in faults[name] and not any(after[name])
+        truthful = {
+            "verified": after[name] == wanted[name],
+            "new": after[name] == wanted[name],
+            "unchanged": after[name] == before[name],
+            "restored": after[name] == before[name],
+            "untouched": after[name] == before[name] or (emptied_unseen and f"{name}:" in str(error)),
+            "blank": not any(after[name]),
+            "unknown": True,
+        }[outcome.state]
+        if not truthful or (outcome.needs_repair and "risctl push" not in error.hint):
+            return "UNREPORTED STATE"
+    return "reported, with a repair" if any(o.needs_repair for o in error.outcomes.values()) else "left as it was"
+
+
+def trial(bench, seed, via):
+    """One good push, then a faulty one."""
+    rng, kind = random.Random(seed), KINDS[seed % len(KINDS)]
+    faults, line = draw_faults(kind, bench, rng)
+    # A pty that is to be plugged in again needs a name that lasts, which a planned unplugging gives it.
+    with risctl.MockLab(bench, via, risctl.Faults(unplug_at=10**9)) as lab:
+        risctl.push(lab.bench, random_image(bench, rng))
+        for name, chosen in faults.items():
+            lab.inject(name, risctl.Faults(**chosen))
+        before, image, error = lab.registers, random_image(bench, rng), None
+        wire, ctrl_c = logging.getLogger("risctl.wire"), CtrlC(line)
+        wire.setLevel(logging.DEBUG)
+        wire.addHandler(ctrl_c)
+        start = time.monotonic()
+        try:
+            risctl.push(lab.bench, image)
+        except (risctl.PushFailed, risctl.Interrupted) as failure:
+            error = failure
+        finally:
+            wire.removeHandler(ctrl_c)
+            wire.setLevel(logging.NOTSET)
+        return kind, judge(error, before, lab.registers, image.registers, faults), time.monotonic() - start
+
+
+def run(seeds, folder):
+    path = Path(folder, "bench.toml")
+    path.write_text(BENCH)
+    bench = risctl.load_bench(path)
+    return [(seed, *trial(bench, seed, ("serial", "visa", "mock", "mock")[seed % 4])) for seed in seeds]
+
+
+def _isolated(seeds):
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["RISCTL_STATE_DIR"] = folder
+        return run(seeds, folder)
+
+
+def main(pushes=10_000):
+    with ProcessPoolExecutor(8) as pool:
+        batches = pool.map(_isolated, [range(start, min(start + 50, pushes)) for start in range(0, pushes, 50)])
+        results = [result for batch in batches for result in batch]
+    counts = Counter((kind, verdict) for _, kind, verdict, _ in results)
+    verdicts = ("verified", "left as it was", "reported, with a repair", "FALSE SUCCESS", "UNREPORTED STATE")
+    print(f"| fault | {' | '.join(verdicts)} |")
+    for kind in KINDS:
+        print(f"| {kind} | {' | '.join(str(counts[kind, verdict]) for verdict in verdicts)} |")
+    broken = [(seed, kind, verdict) for seed, kind, verdict, _ in results if verdict.isupper()]
+    print(f"{len(results)} pushes, the longest {max(r[3] for r in results):.1f} s; broken promises: {broken or 'none'}")
+    return 1 if broken else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,98 @@
+"""Over-the-air tuning on the virtual bench, beside an element-by-element greedy search.
+
+    python benchmarks/tuning.py [SEEDS] [PLOT]
+
+16 × 16 elements, 60° rms phase errors, 3 % dead, 30 dB SNR at the focused beam, and a single frequency,
+so that a sweep is one noisy point. The shortfall is from codes chosen with full knowledge of the flaws.
+"""
+
+import os
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import risctl
+from risctl.lab.virtual import VirtualBench
+from risctl.workflows.link import in_focus
+
+N = 256
+BENCH = """
+band = {{ center = "5.53 GHz", bandwidth = 0, subcarriers = 1 }}
+link = {{ power = "10 dBm", noise = "-90 dBm", wavefront = "spherical" }}
+bs = {{ position = [-0.6, -1.2, 0.2] }}
+surface = [{{ name = "ris", position = [0, 0, 0], normal = [0, -1, 0], elements = [16, 16], board = "{board}" }}]
+user = [{{ name = "rx", position = [1.7, -1.9, -0.4] }}]
+virtual = {{ seed = {seed}, phase_error = "60 deg", dead = "3 %", snr = "30 dB", leakage = "-20 dB" }}
+"""
+BOARDS = ("star-1bit", "star-coarse")
+POWER_READINGS = (3 * N, 4 * N, 6 * N, 8 * N)
+
+
+def greedy(virtual, start, shortfall):
+    """From the model's beam, try each element's other states in turn, and keep what reads higher."""
+    layout, frequencies = virtual.link.bench.mounts["ris"].layout, virtual.scene.band.frequencies_hz
+    codes, rng = [part.copy() for part in start.codes], np.random.default_rng(0)
+    phases, states = codes[1], start.hardware.controls[1].count
+
+    def read():
+        noise = rng.normal(0, virtual.focused * 10 ** (-30 / 20) / np.sqrt(2), 2).view(complex)
+        return abs(virtual.truth(frequencies, {"ris": layout.pack(codes)}) + noise)[0]
+
+    curve, taken = {}, 0
+    while taken < 8 * N:
+        element, levels = taken // states % N, []
+        for phases[element] in range(states):
+            levels.append(read())
+        phases[element], taken = np.argmax(levels), taken + states
+        if taken % N == 0:
+            curve["greedy search", taken] = shortfall({"ris": layout.pack(codes)})
+    return curve
+
+
+def trial(board, seed):
+    """The shortfall in dB, by method and number of readings."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["RISCTL_STATE_DIR"] = folder
+        Path(folder, "bench.toml").write_text(BENCH.format(board=board, seed=seed))
+        bench = risctl.load_bench(Path(folder, "bench.toml"))
+        virtual = VirtualBench(bench, dict)
+        link, frequencies = virtual.link, bench.scene.band.frequencies_hz
+        best = abs(virtual.truth(frequencies, link.images(in_focus(link.scene, {1: virtual.hardware["ris"]}))))[0]
+
+        def shortfall(registers):
+            return 20 * np.log10(best / abs(virtual.truth(frequencies, registers))[0])
+
+        model = in_focus(link.scene, link.hardware(bench.calibration))
+        results = {("greedy search", 0): shortfall(link.images(model)), **greedy(virtual, model[1], shortfall)}
+        for readings in (None, *POWER_READINGS):
+            with risctl.MockLab(bench) as lab:
+                risctl.push(lab.bench, risctl.Image.of(bench, link.images(model)))
+                tuning = risctl.tune(lab.bench, power_only=bool(readings), readings=readings, save=False, seed=seed)
+                results["power alone" if readings else "analyser", tuning.readings] = shortfall(lab.registers)
+        return results
+
+
+def main(seeds=20, plot=None):
+    figure = Figure((9, 3.4), layout="constrained")
+    for board, axes in zip(BOARDS, figure.subplots(1, 2, sharey=True), strict=True):
+        with ProcessPoolExecutor() as pool:
+            runs = list(pool.map(trial, [board] * int(seeds), range(int(seeds))))
+        for method in ("analyser", "power alone", "greedy search"):
+            curve = {key[1]: np.median([run[key] for run in runs]) for key in runs[0] if key[0] == method}
+            print(f"{board}, {method}: " + ", ".join(f"{loss:.2f} dB at {count}" for count, loss in curve.items()))
+            axes.plot(list(curve), -np.array(list(curve.values())), "o-", label=method)
+        axes.set(
+            title=f"{board}, median of {seeds} seeds", xlabel="measurements", ylabel="gain from full knowledge (dB)"
+        )
+        axes.grid(alpha=0.3)
+    axes.legend()
+    if plot:
+        figure.savefig(plot, dpi=100)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
