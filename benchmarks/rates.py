@@ -31,7 +31,8 @@ def shipped(folder):
         best, fair = risctl.design(bench), risctl.design(bench, "max-min")
         paper = risctl.design(bench, method="paper").sum_rate
         print(
-            f"{name}: paper {paper:.2f}, joint {best.sum_rate:.2f}, max-min's weakest {min(fair.user_rates.values()):.2f}"
+            f"{name}: paper {paper:.2f}, joint {best.sum_rate:.2f}, "
+            f"max-min's weakest {min(fair.user_rates.values()):.2f}"
         )
         for bs, star in (("bs-fine", "star-fine"), ("bs-coarse", "star-coarse"), ("bs-coarse", "star-1bit")):
             path.write_text(text.replace("bs-fine", bs).replace("star-fine", star))

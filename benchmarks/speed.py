@@ -71,7 +71,8 @@ def solvers(scene):
         rates = [algorithm1(channel, solver, 12, 0)[1][-1] for solver in ("fast", "cvxpy")]
     fast, convex = np.median(rounds, axis=0)
     print(
-        f"Algorithm 1, 12 iterations: fast {fast * 1e3:.1f} ms, cvxpy {convex:.2f} s, {convex / fast:.0f} times; rates {rates[0]:.4f} and {rates[1]:.4f}"
+        f"Algorithm 1, 12 iterations: fast {fast * 1e3:.1f} ms, cvxpy {convex:.2f} s, {convex / fast:.0f} times; "
+        f"rates {rates[0]:.4f} and {rates[1]:.4f}"
     )
 
 
@@ -121,7 +122,8 @@ def patterns():
     with one_thread():
         mine, theirs = seconds(ours, 20), seconds(peer, 3)
     print(
-        f"pattern: {mine * 1e3:.1f} ms, the peer {theirs * 1e3:.0f} ms, {theirs / mine:.0f} times; they differ by {abs(ours() - peer()).max():.0e}"
+        f"pattern: {mine * 1e3:.1f} ms, the peer {theirs * 1e3:.0f} ms, {theirs / mine:.0f} times; "
+        f"they differ by {abs(ours() - peer()).max():.0e}"
     )
 
 

@@ -29,27 +29,28 @@ user = [{{ name = "rx", position = [1.7, -1.9, -0.4] }}]
 virtual = {{ seed = {seed}, phase_error = "60 deg", dead = "3 %", snr = "30 dB", leakage = "-20 dB" }}
 """
 BOARDS = ("star-1bit", "star-coarse")
+GREEDY = {"greedy search": 30, "greedy search without noise": np.inf}
 POWER_READINGS = (3 * N, 4 * N, 6 * N, 8 * N)
 
 
-def greedy(virtual, start, shortfall):
+def greedy(virtual, start, shortfall, method, snr_db):
     """From the model's beam, try each element's other states in turn, and keep what reads higher."""
     layout, frequencies = virtual.link.bench.mounts["ris"].layout, virtual.scene.band.frequencies_hz
     codes, rng = [part.copy() for part in start.codes], np.random.default_rng(0)
     phases, states = codes[1], start.hardware.controls[1].count
 
     def read():
-        noise = rng.normal(0, virtual.focused * 10 ** (-30 / 20) / np.sqrt(2), 2).view(complex)
+        noise = rng.normal(0, virtual.focused * 10 ** (-snr_db / 20) / np.sqrt(2), 2).view(complex)
         return abs(virtual.truth(frequencies, {"ris": layout.pack(codes)}) + noise)[0]
 
-    curve, taken = {}, 0
+    curve, taken = {(method, 0): shortfall({"ris": layout.pack(codes)})}, 0
     while taken < 8 * N:
         element, levels = taken // states % N, []
         for phases[element] in range(states):
             levels.append(read())
         phases[element], taken = np.argmax(levels), taken + states
         if taken % N == 0:
-            curve["greedy search", taken] = shortfall({"ris": layout.pack(codes)})
+            curve[method, taken] = shortfall({"ris": layout.pack(codes)})
     return curve
 
 
@@ -67,7 +68,9 @@ def trial(board, seed):
             return 20 * np.log10(best / abs(virtual.truth(frequencies, registers))[0])
 
         model = in_focus(link.scene, link.hardware(bench.calibration))
-        results = {("greedy search", 0): shortfall(link.images(model)), **greedy(virtual, model[1], shortfall)}
+        results = {}
+        for method, snr_db in GREEDY.items():
+            results |= greedy(virtual, model[1], shortfall, method, snr_db)
         for readings in (None, *POWER_READINGS):
             with risctl.MockLab(bench) as lab:
                 risctl.push(lab.bench, risctl.Image.of(bench, link.images(model)))
@@ -81,7 +84,7 @@ def main(seeds=20, plot=None):
     for board, axes in zip(BOARDS, figure.subplots(1, 2, sharey=True), strict=True):
         with ProcessPoolExecutor() as pool:
             runs = list(pool.map(trial, [board] * int(seeds), range(int(seeds))))
-        for method in ("analyser", "power alone", "greedy search"):
+        for method in ("analyser", "power alone", *GREEDY):
             curve = {key[1]: np.median([run[key] for run in runs]) for key in runs[0] if key[0] == method}
             print(f"{board}, {method}: " + ", ".join(f"{loss:.2f} dB at {count}" for count, loss in curve.items()))
             axes.plot(list(curve), -np.array(list(curve.values())), "o-", label=method)

@@ -118,7 +118,7 @@ def selftest(session: Session, name: str, patterns: list[bytes]) -> list[Check]:
     if stop.is_set():
         raise Interrupted(outcomes)
     if outcomes[name].needs_repair:
-        raise PushFailed(
+        raise PushFailed.of(
             DriverError(f"{name} could not be restored after its self-test", "push your image again"),
             outcomes,
         )

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 from drivers.boards.base import Board, Snapshot
 from drivers.errors import DriverError, Mismatch
@@ -36,16 +36,21 @@ class Outcome:
 class PushFailed(DriverError):
     """A push that did not complete. `outcomes` gives each board's state; `found`, what a bad board held."""
 
-    def __init__(self, cause: DriverError, outcomes: dict[str, Outcome], found: dict[str, bytes] | None = None) -> None:
-        super().__init__(str(cause), cause.hint)
-        self.outcomes, self.found = outcomes, found or {}
+    outcomes: Mapping[str, Outcome]
+    found: Mapping[str, bytes]
+
+    @classmethod
+    def of(cls, cause: DriverError, outcomes: Mapping[str, Outcome], found: Mapping[str, bytes] | None = None) -> Self:
+        error = cls(str(cause), cause.hint)
+        error.outcomes, error.found = outcomes, found or {}
+        return error
 
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C or SIGTERM, raised once the boards have been put back. `outcomes` gives each one's state."""
 
-    def __init__(self, outcomes: dict[str, Outcome]) -> None:
-        super().__init__()
+    def __init__(self, outcomes: Mapping[str, Outcome]) -> None:
+        super().__init__(outcomes)
         self.outcomes, self.hint = outcomes, ""
 
 
@@ -152,7 +157,7 @@ def push(session: Session, images: Mapping[str, bytes], note: str = "") -> dict[
         ):
             if failures := session.each(names, action)[1]:
                 found = {name: e.found for name, e in failures.items() if isinstance(e, Mismatch) and e.found}
-                raise PushFailed(combined(failures), undone(), found) from next(iter(failures.values()))
+                raise PushFailed.of(combined(failures), undone(), found) from next(iter(failures.values()))
             if stop.is_set():
                 raise Interrupted(undone())
         for name, data in images.items():

@@ -1,10 +1,12 @@
 """What a transaction needs of a board, and the base for boards that have no shadow bank."""
 
+import bisect
 import re
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 from drivers.errors import BadReply, ConfigError, DriverError, LinkLost, Mismatch, NoReply, WrongBoard
@@ -28,6 +30,20 @@ class SlotGroup:
 
     slots: tuple[Slot, ...]
     values: Mapping[int, float] = field(default_factory=dict)
+
+    @cached_property
+    def _codes(self) -> dict[float, int]:
+        return {value: code for code, value in sorted(self.values.items(), key=lambda item: item[1])}
+
+    @cached_property
+    def _levels(self) -> list[float]:
+        return list(self._codes)
+
+    def code_of(self, value: float) -> int | None:
+        """The content whose value lies within a quarter step of `value`."""
+        at = bisect.bisect(self._levels, value)
+        near = sorted(self._levels[max(at - 2, 0) : at + 2], key=lambda level: abs(level - value))
+        return self._codes[near[0]] if len(near) == 1 or abs(near[0] - value) <= abs(near[1] - near[0]) / 4 else None
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ _UNITS = {
     "rad": 1.0,
     "deg": math.pi / 180,
     "dB": 1.0,
+    "linear": 1.0,
 }
 _FRAME_FORMS = ("hex", "HEX", "base64", "bits")
 
@@ -73,7 +74,7 @@ class Command:
             frame = _frame(found, len(data))
             data[:] = frame or data
             return frame is not None
-        code = int(found["code"]) if "code" in found else _code_of(self.group.values, float(found["value"]) * unit)
+        code = int(found["code"]) if "code" in found else self.group.code_of(float(found["value"]) * unit)
         if code is None or code >> len(slot.bits):
             return False
         for place, bit in enumerate(slot.bits):
@@ -92,14 +93,19 @@ def _frame(found: Mapping[str, Value], size: int) -> bytes | None:
     return data if len(data) == size else None
 
 
-def _code_of(values: Mapping[int, float], value: float) -> int | None:
-    """The code within a quarter step of a value."""
-    ranked = sorted(values, key=lambda code: abs(values[code] - value))
-    step = next(
-        (abs(values[code] - values[ranked[0]]) for code in ranked if values[code] != values[ranked[0]]),
-        math.inf,
-    )
-    return ranked[0] if abs(values[ranked[0]] - value) <= step / 4 else None
+def _check_precision(command: Command, where: str) -> None:
+    """Every value must come back as itself after it has been written out and read."""
+    for template, unit in ((command.write, command.unit), (command.reply, command.reply_unit)):
+        if template is None or command.group is None or "code" in template.names:
+            continue
+        for code, value in command.group.values.items():
+            text = template.fill({**command.slots[0].place, "value": value / unit})
+            found = template.match(text)
+            back = None if found is None else command.group.code_of(float(found["value"]) * unit)
+            if back != code:
+                raise ConfigError(
+                    f"{where} writes code {code} as {text!r}, which loses it", "give more digits, or send {code}"
+                )
 
 
 def _command(table: Any, spec: BoardSpec, where: str) -> Command:
@@ -125,6 +131,9 @@ def _command(table: Any, spec: BoardSpec, where: str) -> Command:
         if not set(template.names) & set(content):
             raise ConfigError(f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}")
     command = Command(group, write, read, reply, _UNITS[units[0]], _UNITS[units[1]])
+    if "unit" not in table and any("value" in template.names for template in filter(None, (write, reply))):
+        raise ConfigError(f"{where} uses {{value}} without a unit", f"add `unit`, one of: {', '.join(_UNITS)}")
+    _check_precision(command, where)
     for template in filter(None, (write, read)):
         if len({tuple(s.place[n] for n in template.names if n in place) for s in command.slots}) < len(command.slots):
             raise ConfigError(

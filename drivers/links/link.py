@@ -99,16 +99,16 @@ class Link:
 
     def retry(self, exchange: Callable[[], T], between: Callable[[], None] = lambda: None) -> T:
         """Repeat a harmless exchange while its reply is missing or damaged; give up sooner on plain silence."""
-        silent = 0
-        for _ in range(ATTEMPTS - 1):
+        silent = attempts = 0
+        while True:
             try:
+                if attempts:
+                    between()
                 return exchange()
             except (NoReply, BadReply):
-                silent = 0 if self._heard else silent + 1
-                if silent >= _SILENT_ATTEMPTS:
+                attempts, silent = attempts + 1, 0 if self._heard else silent + 1
+                if attempts >= ATTEMPTS or silent >= _SILENT_ATTEMPTS:
                     raise
-                between()
-        return exchange()
 
     def connect(self, handshake: Callable[[], T], patient: bool = False) -> T:
         """Open, and repeat the handshake until a deadline: opening may reset the board.

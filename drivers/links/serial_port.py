@@ -37,6 +37,16 @@ def open_failure(address: str, error: Exception) -> DriverError:
     return LinkLost(f"cannot open {address}: {error}", "check the address, and that the device is on")
 
 
+def send_at_once(connection: object) -> None:
+    """Switch Nagle's algorithm off: it holds a request back for 40 ms after one that has no reply.
+
+    Neither pyserial nor pyvisa-py has a working option for this, so their socket is taken if it is there.
+    """
+    if isinstance(connection, socket.socket):
+        with contextlib.suppress(OSError):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
 class SerialTransport:
     def __init__(self, address: str, line: LineSettings) -> None:
         self._address, self._line = address, line
@@ -63,6 +73,7 @@ class SerialTransport:
             port.open()
         except (*PORT_ERRORS, ValueError) as error:
             raise open_failure(self._address, error) from error
+        send_at_once(getattr(port, "_socket", None))
         self._port = port
 
     def close(self) -> None:

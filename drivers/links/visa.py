@@ -9,7 +9,7 @@ import pyvisa
 from pyvisa.constants import ControlFlow, Parity, StatusCode, StopBits
 
 from drivers.errors import DriverError, LinkLost, PortBusy
-from drivers.links.serial_port import PORT_ERRORS, open_failure
+from drivers.links.serial_port import PORT_ERRORS, open_failure, send_at_once
 from drivers.links.transport import LineSettings
 
 _MANAGER_LOCK = threading.Lock()
@@ -61,6 +61,7 @@ class VisaTransport:
             ):
                 raise PortBusy(f"{self._address} is in use", "close the program that holds it") from error
             raise open_failure(self._address, error) from error
+        send_at_once(getattr(getattr(resource.visalib, "sessions", {}).get(resource.session), "interface", None))
         self._resource, self._timeout_ms = resource, 0
 
     def close(self) -> None:

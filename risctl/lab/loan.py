@@ -78,8 +78,8 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[Loan]:
         if isinstance(failure, KeyboardInterrupt):
             raise Interrupted(outcomes) from failure
         if isinstance(failure, DriverError):
-            raise PushFailed(failure, outcomes) from failure
+            raise PushFailed.of(failure, outcomes) from failure
         if any(outcome.needs_repair for outcome in outcomes.values()):
-            raise PushFailed(DriverError("the boards could not be put back"), outcomes) from failure
+            raise PushFailed.of(DriverError("the boards could not be put back"), outcomes) from failure
     if failure is not None:
         raise failure

@@ -18,7 +18,8 @@ static inline uint32_t risctl_map_bit(const uint8_t *registers, uint32_t n)
 {
     uint32_t word = n / RISCTL_WORD_BITS, bit = n % RISCTL_WORD_BITS, bytes = (RISCTL_WORD_BITS + 7) / 8;
     if (RISCTL_MSB_FIRST) bit = RISCTL_WORD_BITS - 1 - bit;
-    return (registers[word * bytes + (RISCTL_BIG_ENDIAN ? bytes - 1 - bit / 8 : bit / 8)] >> (bit % 8)) & 1u;
+    uint32_t byte = registers[word * bytes + (RISCTL_BIG_ENDIAN ? bytes - 1 - bit / 8 : bit / 8)];
+    return (byte >> (bit % 8)) & 1u;
 }
 
 /* `width` bits from bit `first` on, as they go to the part. */
@@ -81,7 +82,7 @@ def c_header(info: MapInfo) -> str:
             "/* Slots are counted in the map's order on the wire. */",
             f"static inline uint64_t risctl_get_{word}(const uint8_t *registers, uint32_t slot)",
         ]
-        lines += ["{", f"    return risctl_map_bits(registers, {first}, {width}, {msb});", "}", ""]
+        lines += ["{", f"    return risctl_map_bits(registers, (uint32_t)({first}), {width}, {msb});", "}", ""]
     return "\n".join([*lines, "#endif", ""])
 
 

@@ -80,14 +80,14 @@ class Hardware:
             return np.asarray(self.gain[:, None] * self.flaws.factor(self.grid, frequencies_hz))
         return np.repeat(self.gain[:, None].astype(complex), len(frequencies_hz), axis=1)
 
-    def peak_energy(self, codes: Codes, skip: int | None = None) -> Array:
+    def peak_energy(self, codes: Codes, skip: Collection[int] = ()) -> Array:
         """A bound (sides, N) on the energy that leaves, from the attenuators and splits alone."""
         energy = np.abs(self.gain) ** 2
         for index, control in enumerate(self.controls):
             peak = (np.abs(control.table) ** 2).max(1)
             if control.kind != "amplitude":
                 energy = energy * peak.max(1, keepdims=True)
-            elif index != skip:
+            elif index not in skip:
                 energy = energy * self.per_element(control, peak[:, control.acting(codes[index])])
         return np.asarray(energy)
 

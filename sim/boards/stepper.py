@@ -1,16 +1,17 @@
 """The codes that do best on a score that is a sum over elements."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from sim.boards.hardware import Codes, Hardware
+from sim.boards.hardware import Codes, Control, Hardware
 from sim.boards.nearest import best_codes, nearest_values
 from sim.rates import squared
 from sim.scene import Array
 
-_MOST_JOINT_STATES = 256
+_MOST_PHASE_STATES, _MOST_ATTENUATOR_STATES = 256, 4096
 _OFF = 1e-7
 
 
@@ -68,8 +69,17 @@ class Stepper:
         self.static = hardware.static(frequencies_hz) if not inner else np.ones((2, 1, self.grid.size), complex)
         self.moves = [self._move(members) for members in self._teams()]
 
+    def _belong_together(self, controls: list[Control]) -> bool:
+        """Phases that share a side, or attenuators that share the energy, where the combinations are few."""
+        states = math.prod(control.count for control in controls)
+        if all(c.kind == "amplitude" and c.per_group == controls[0].per_group for c in controls):
+            return self.hardware.shares_energy_freely and states <= _MOST_ATTENUATOR_STATES
+        shared = any(set(c.sides) & set(controls[-1].sides) for c in controls[:-1])
+        return (
+            shared and states <= _MOST_PHASE_STATES and all(c.kind != "amplitude" and not c.per_group for c in controls)
+        )
+
     def _teams(self) -> list[tuple[int, ...]]:
-        """Phase controls that share a side are searched together, where the combinations are few."""
         teams: list[tuple[int, ...]] = []
         ranked = sorted(
             self.controls.items(),
@@ -79,12 +89,7 @@ class Stepper:
             if control.kind == "delay":
                 continue
             for place, team in enumerate(teams):
-                members = [self.controls[i] for i in (*team, index)]
-                if (
-                    all(m.kind != "amplitude" and not m.per_group for m in members)
-                    and any(set(m.sides) & set(control.sides) for m in members[:-1])
-                    and np.prod([m.count for m in members]) <= _MOST_JOINT_STATES
-                ):
+                if self._belong_together([self.controls[i] for i in (*team, index)]):
                     teams[place] = (*team, index)
                     break
             else:
@@ -117,7 +122,7 @@ class Stepper:
         controls = [self.controls[i] for i in move.members]
         room = None
         if controls and controls[0].kind == "amplitude" and self.hardware.shares_energy_freely:
-            room = self.hardware.peak_energy(tuple(codes), skip=move.members[0]).T
+            room = self.hardware.peak_energy(tuple(codes), move.members).T
         if controls and controls[0].per_group:
             features = self.grid.gather(features.T).T
             if room is not None:
@@ -129,8 +134,9 @@ class Stepper:
                 if (control.stuck[part] >= 0).any():
                     found[(control.stuck[part, None] >= 0) & (control.stuck[part, None] != states)] = -np.inf
             if room is not None:
-                allowed = room[part] @ squared(controls[0].table).max(1) <= 1 + 1e-12
-                allowed[np.arange(len(allowed)), codes[move.members[0]][part]] = True
+                allowed = room[part] @ squared(move.table).max(1) <= 1 + 1e-12
+                present = np.ravel_multi_index([codes[i][part] for i in move.members], [c.count for c in controls])
+                allowed[np.arange(len(allowed)), present] = True
                 found[~allowed] = -np.inf
             return np.asarray(found)
 
