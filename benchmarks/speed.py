@@ -53,7 +53,7 @@ def process(*arguments, repeats=5):
 
 def cost(scene, method):
     """Seconds and peak megabytes of arrays for one design."""
-    elapsed = seconds(lambda: design(scene, method=method), 1)
+    elapsed = seconds(lambda: design(scene, method=method), 3)
     tracemalloc.start()
     design(scene, method=method)
     peak = tracemalloc.get_traced_memory()[1] / 2**20
@@ -62,6 +62,7 @@ def cost(scene, method):
 
 
 def solvers(scene):
+    """The two take turns, and each keeps its best round, so that a busy moment counts against neither."""
     channel = Channel(scene)
     with one_thread():
         rounds = [
@@ -69,7 +70,7 @@ def solvers(scene):
             for _ in range(5)
         ]
         rates = [algorithm1(channel, solver, 12, 0)[1][-1] for solver in ("fast", "cvxpy")]
-    fast, convex = np.median(rounds, axis=0)
+    fast, convex = np.min(rounds, axis=0)
     print(
         f"Algorithm 1, 12 iterations: fast {fast * 1e3:.1f} ms, cvxpy {convex:.2f} s, {convex / fast:.0f} times; "
         f"rates {rates[0]:.4f} and {rates[1]:.4f}"

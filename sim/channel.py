@@ -4,6 +4,7 @@ The hop from the base station to a surface is kept as two factors of rank q, nev
 matrix: q is 1 for a planar wavefront. Derivatives are sensitivities s, with dU = Re Σ s·dw.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from sim.scene import Array, C, Grid, Point, Scene, Surface
 from sim.settings import Response, Weights, weights_at
+from sim.subspace import row_space
 
 ENTRIES = 1 << 22
 """Complex numbers (64 MB) that the channel of one block of subcarriers may hold."""
@@ -26,21 +28,22 @@ def _phasor(frequencies_hz: Array, path_m: Array) -> Array:
     return np.asarray(np.exp(np.multiply.outer(frequencies_hz * (-2j * np.pi / C), path_m)))
 
 
-def _distance(a: Point, b: Point) -> float:
-    return float(np.linalg.norm(np.subtract(a, b)))
-
-
 def point_link(scene: Scene, surface: Surface, point_m: Point, frequencies_hz: Array) -> Array:
     """The channel between a point and each element of a surface, (M, N)."""
     path = scene.paths_m(surface, point_m)
-    distance = path if scene.wavefront == "spherical" else _distance(point_m, surface.position_m)
-    return np.asarray(_phasor(frequencies_hz, path) * (_spreading(scene, distance) / frequencies_hz[:, None]))
+    if scene.wavefront == "spherical":
+        return np.asarray(_phasor(frequencies_hz, path) * (_spreading(scene, path) / frequencies_hz[:, None]))
+    # A plane wave is a factor for the row times one for the column.
+    path, level = path.reshape(surface.elements), _spreading(scene, math.dist(point_m, surface.position_m))
+    down = _phasor(frequencies_hz, path[:, 0]) * (level / frequencies_hz[:, None])
+    across = _phasor(frequencies_hz, path[0] - path[0, 0])
+    return np.asarray(down[:, :, None] * across[:, None]).reshape(len(frequencies_hz), -1)
 
 
 def steering(scene: Scene, surface: Surface, frequencies_hz: Array) -> Array:
     """The phase from each antenna to a surface's centre, relative to the array's centre, (M, Nt)."""
     path = scene.paths_m(scene.bs, surface.position_m)
-    return _phasor(frequencies_hz, path - _distance(scene.bs.position_m, surface.position_m))
+    return _phasor(frequencies_hz, path - math.dist(scene.bs.position_m, surface.position_m))
 
 
 def path_gain(scene: Scene) -> Array:
@@ -48,39 +51,46 @@ def path_gain(scene: Scene) -> Array:
     gain = np.empty(scene.reach.shape)
     for row, surface in zip(gain, scene.surfaces, strict=True):
         out = np.linalg.norm(np.subtract([u.position_m for u in scene.users], surface.position_m), axis=1)
-        arriving = _spreading(scene, _distance(scene.bs.position_m, surface.position_m))
+        arriving = _spreading(scene, math.dist(scene.bs.position_m, surface.position_m))
         row[:] = (arriving * _spreading(scene, out) * surface.grid.size / scene.band.center_hz**2) ** 2
     return np.asarray(gain * scene.reach * scene.bs.antennas / scene.noise_w)
 
 
-def _spherical_rows(scene: Scene, surface: Surface, elements: Array, frequency_hz: float) -> Array:
-    """The exact channel from every antenna to some elements, (Nt, len(elements))."""
+def _spherical_rows(scene: Scene, surface: Surface, elements: Array, frequencies_hz: Array) -> Iterator[Array]:
+    """The exact channel (Nt, len(elements)) from every antenna, times the frequency, at each frequency in turn.
+
+    From one evenly spaced frequency to the next is one product, where an exponential costs twenty.
+    """
     antennas = scene.bs.offsets_m + np.subtract(scene.bs.position_m, surface.position_m)
     offsets = surface.offsets_m[elements]
     distance = np.sqrt(sum((antennas[:, None, axis] - offsets[:, axis]) ** 2 for axis in range(3)))
-    return np.asarray(_spreading(scene, distance) / frequency_hz * np.exp(-2j * np.pi * frequency_hz / C * distance))
+    rows = _spreading(scene, distance) * _phasor(frequencies_hz[:1], distance)[0]
+    yield rows
+    last_hz, factor = np.nan, rows
+    for step_hz in np.diff(frequencies_hz):
+        if not abs(step_hz - last_hz) < 1e-15 * frequencies_hz[0]:
+            last_hz, factor = step_hz, _phasor(np.array([step_hz]), distance)[0]
+        rows = rows * factor
+        yield rows
 
 
 def _spherical_basis(scene: Scene, surface: Surface) -> Array:
-    """Orthonormal columns (Nt, q) that span the hop over the band, once `steering` is taken out."""
-    rows, cols = (np.unique(np.linspace(0, n - 1, 24).round().astype(int)) for n in surface.elements)
-    sample = (rows[:, None] * surface.elements[1] + cols).ravel()
+    """Orthonormal rows (q, Nt) that span the hop over the band, once `steering` is taken out."""
+    down, across = (np.unique(np.linspace(0, n - 1, 24).round().astype(int)) for n in surface.elements)
+    sample = (down[:, None] * surface.elements[1] + across).ravel()
     frequencies = scene.band.center_hz + scene.band.bandwidth_hz * np.linspace(-0.5, 0.5, 3)
     aims = steering(scene, surface, frequencies).conj()
-    stack = np.hstack(
-        [aim[:, None] * _spherical_rows(scene, surface, sample, f) for aim, f in zip(aims, frequencies, strict=True)]
-    )
-    basis, strength, _ = np.linalg.svd(stack, full_matrices=False)
-    return np.asarray(basis[:, strength > _RANK_TOLERANCE * strength[0]])
+    rows = _spherical_rows(scene, surface, sample, frequencies)
+    return row_space(np.vstack([channel.T * aim for aim, channel in zip(aims, rows, strict=True)]), _RANK_TOLERANCE)
 
 
 def _spherical_arrivals(scene: Scene, surface: Surface, frequencies_hz: Array, beams: Array) -> Array:
     """The field (M, q, N) that beams (M, q, Nt) cause at the elements, a block of elements at a time."""
     size = surface.grid.size
     arrive = np.empty((*beams.shape[:2], size), complex)
-    for block in np.array_split(np.arange(size), -(-size * scene.bs.antennas // (1 << 16))):
-        for m, frequency in enumerate(frequencies_hz):
-            arrive[m][:, block] = beams[m] @ _spherical_rows(scene, surface, block, frequency)
+    for block in np.array_split(np.arange(size), -(-size * scene.bs.antennas // (1 << 14))):
+        for m, rows in enumerate(_spherical_rows(scene, surface, block, frequencies_hz)):
+            arrive[m][:, block] = beams[m] @ rows / frequencies_hz[m]
     return arrive
 
 
@@ -133,7 +143,7 @@ def _hop(scene: Scene, index: int, frequencies_hz: Array, beams: Array | None) -
         arrive = point_link(scene, surface, scene.bs.position_m, frequencies_hz)[:, None]
     else:
         if beams is None:
-            launch = _spherical_basis(scene, surface).T * aim[:, None]
+            launch = _spherical_basis(scene, surface) * aim[:, None]
         else:
             launch = np.linalg.qr(beams.mT)[0].mT.conj()
         arrive = _spherical_arrivals(scene, surface, frequencies_hz, launch.conj())
@@ -143,8 +153,8 @@ def _hop(scene: Scene, index: int, frequencies_hz: Array, beams: Array | None) -
         if who.size:
             links = [point_link(scene, surface, scene.users[k].position_m, frequencies_hz) for k in who]
             exits.append((side, who, np.stack(links, axis=1) / np.sqrt(scene.noise_w)))
-    inward = _distance(scene.bs.position_m, surface.position_m)
-    outward = np.array([_distance(user.position_m, surface.position_m) for user in scene.users])
+    inward = math.dist(scene.bs.position_m, surface.position_m)
+    outward = np.array([math.dist(user.position_m, surface.position_m) for user in scene.users])
     centre = _spreading(scene, inward) * _spreading(scene, outward) / np.sqrt(scene.noise_w)
     centre = centre * _phasor(frequencies_hz, inward + outward) / frequencies_hz[:, None] ** 2
     return Hop(surface.grid, aim, centre, launch, arrive, tuple(exits))

@@ -2,6 +2,7 @@
 
 import re
 import typing
+import unicodedata
 from collections.abc import Iterator
 from functools import partial
 from typing import Annotated, Any, Literal, TypeVar
@@ -21,13 +22,13 @@ def unit_of(kind: str, bare: str | None = None) -> BeforeValidator:
 
 def _name(value: object) -> str:
     text = str(value).strip() if type(value) in (str, int) else ""
-    if not (0 < len(text) <= 200 and text.replace("\xa0", " ").isprintable()):
+    if not (0 < len(text) <= 200 and re.sub(r"[\xa0\u200c\u200d\u202f\u3000]", " ", text).isprintable()):
         raise InputError(f"{value!r} is not a name", "write one line of text in quotes, of up to 200 characters")
     return text
 
 
 def _word(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
+    return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
 
 
 def _listed(value: object) -> object:

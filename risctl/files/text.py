@@ -1,6 +1,7 @@
 """Reads text however it was saved, and writes files atomically."""
 
 import codecs
+import contextlib
 import json
 import os
 import re
@@ -32,7 +33,9 @@ def _decode(data: bytes, path: Path) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{path} is not a text file, or is cut short", "save it as UTF-8 text") from None
-    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    # Byte by byte, so that one pasted character does not spoil a file that is otherwise UTF-8.
+    escaped = data.decode("utf-8", "surrogateescape")
+    text = re.sub("[\udc80-\udcff]", lambda bad: bytes([ord(bad[0]) - 0xDC00]).decode("cp1252", "replace"), escaped)
     if not re.sub(r"[#!].*", "", text).isascii():
         LOG.warning("%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if names look wrong", path)
     return text
@@ -68,8 +71,10 @@ def _toml_hint(line: str) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
-    try:
+    with contextlib.suppress(ValueError, RecursionError):
         return tomllib.loads(text)
+    try:
+        return tomllib.loads(text.replace("\xa0", " "))  # as pasted from a web page
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else ""

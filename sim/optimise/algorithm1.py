@@ -9,14 +9,16 @@ import numpy as np
 
 from sim.channel import Channel, analog_beams
 from sim.optimise import Solver
-from sim.optimise.admm import AmplitudeSolver
+from sim.optimise.admm import AmplitudeSolver, reduce
 from sim.optimise.assign import paper_plan
 from sim.optimise.focus import focus
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
 from sim.rates import Objective, at_power, user_rates
 from sim.scene import Array
 from sim.settings import ArraySettings, Settings, weights_at
+from sim.subspace import row_space
 
+_TOLERANCE = 1e-5
 Distortion: TypeAlias = Callable[[Array], Array]
 
 
@@ -24,8 +26,9 @@ Distortion: TypeAlias = Callable[[Array], Array]
 class _Paths:
     """The link as a linear function of the amplitudes β: gain = (terms · basis · β) · feeds.
 
-    `basis` (p, 2·N) spans all that the users can tell apart, `terms` is (M, K, P, p), and `feeds`
-    (M, 1 or K, P, chains) leads from the chains to the P paths.
+    `basis` (2·R, p, N) spans, for each side of each surface, all that the users can tell apart; smaller
+    blocks are padded with zeros. `terms` is (M, K, P, 2·R·p), and `feeds` (M, 1 or K, P, chains) leads from
+    the chains to the P paths.
     """
 
     basis: Array
@@ -34,36 +37,23 @@ class _Paths:
 
     @cached_property
     def _parts(self) -> Array:
-        flat = self.terms.reshape(-1, len(self.basis))
+        flat = self.terms.reshape(-1, self.terms.shape[3])
         return np.concatenate([flat.real, flat.imag])
 
     def gain(self, beta: Array) -> Array:
         count, users, paths, rank = self.terms.shape
-        cascade = self.terms.reshape(-1, rank) @ (self.basis @ beta)
+        cascade = self.terms.reshape(-1, rank) @ reduce(self.basis, beta)
         return np.asarray(cascade.reshape(count, users, 1, paths) @ self.feeds)[:, :, 0]
 
     def quadratic(self, precoder: Array, curvature: Array, pull: Array) -> tuple[Array, Array]:
         """The real parts of Δ and υ of eq. (60), in the basis."""
         streams = self.feeds @ precoder[:, None]
-        rank = len(self.basis)
+        rank = self.terms.shape[3]
         flat = self.terms.reshape(-1, rank)
-        coupling = streams.conj() @ streams.mT * curvature[:, :, None, None]
-        coupled = (coupling @ self.terms).reshape(-1, rank)
+        coupled = (streams.conj() @ streams.mT * curvature[:, :, None, None] @ self.terms).reshape(-1, rank)
         delta = self._parts.T @ np.concatenate([coupled.real, coupled.imag])
-        users = np.arange(precoder.shape[2])
-        own = streams[:, users % streams.shape[1], :, users].transpose(1, 0, 2)
+        own = (self.feeds @ precoder.mT[:, :, :, None])[..., 0]
         return delta, ((own * pull.conj()[:, :, None]).ravel() @ flat).real
-
-
-def _row_space(rows: Array) -> Array:
-    """Orthonormal real rows that span the real and imaginary parts of `rows`, to 1e-5."""
-    real = np.concatenate([rows.real, rows.imag])
-    if len(real) >= real.shape[1]:
-        _, strength, basis = np.linalg.svd(real, full_matrices=False)
-        return np.asarray(basis[strength >= 1e-5 * strength[0]])
-    strength, mix = np.linalg.eigh(real @ real.T)
-    useful = strength > 1e-10 * strength[-1]
-    return np.asarray((mix[:, useful] / np.sqrt(strength[useful])).T @ real)
 
 
 def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths, Array]:
@@ -71,9 +61,8 @@ def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths,
     scene, count = channel.scene, len(channel.frequencies_hz)
     weights = weights_at([replace(a, amplitude=np.ones_like(a.amplitude)) for a in arrays], channel.frequencies_hz)
     beams = analog_beams(scene, weights[0])
-    total = sum(s.grid.size for s in scene.surfaces)
-    feeds, blocks, element, path = [], [], 0, 0
-    for hop, w, surface in zip(channel.hops, weights[1:], scene.surfaces, strict=True):
+    feeds, blocks, path = [], [], 0
+    for r, (hop, w, surface) in enumerate(zip(channel.hops, weights[1:], scene.surfaces, strict=True)):
         feed, modes = hop.launch @ beams.mT, None
         if feed.shape[1] > feed.shape[2]:
             modes, feed = np.linalg.qr(feed)
@@ -81,24 +70,23 @@ def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths,
             if side in surface.usable_sides:
                 incident = hop.incident(w, side) if modes is None else modes.mT @ hop.incident(w, side)
                 rows = depart[:, :, None] * (incident * w.outer[side][:, None])[:, None]
-                space = _row_space(rows.reshape(-1, hop.grid.size))
-                blocks.append((side * total + element, who, path, space, rows @ space.T))
+                space = row_space(np.concatenate([rows.real, rows.imag]).reshape(-1, hop.grid.size), _TOLERANCE)
+                blocks.append((side * len(scene.surfaces) + r, who, path, space, rows @ space.T))
         feeds.append(feed)
-        element, path = element + hop.grid.size, path + feed.shape[1]
-    rank = sum(len(block[3]) for block in blocks)
-    basis, terms = np.zeros((rank, 2 * total)), np.zeros((count, len(scene.users), path, rank), complex)
-    row = 0
-    for column, who, first, space, values in blocks:
-        basis[row : row + len(space), column : column + space.shape[1]] = space
-        terms[:, who, first : first + values.shape[2], row : row + len(space)] = values
-        row += len(space)
+        path += feed.shape[1]
+    rank = max(len(block[3]) for block in blocks)
+    basis = np.zeros((2 * len(scene.surfaces), rank, max(s.grid.size for s in scene.surfaces)))
+    terms = np.zeros((count, len(scene.users), path, len(basis) * rank), complex)
+    for block, who, first, space, values in blocks:
+        basis[block, : len(space), : space.shape[1]] = space
+        terms[:, who, first : first + values.shape[2], block * rank : block * rank + len(space)] = values
     return _Paths(basis, terms, np.concatenate(feeds, axis=1)[:, None]), beams.conj() @ beams.mT
 
 
 def algorithm1(
     channel: Channel,
     solver: Solver = "fast",
-    iterations: int = 100,
+    iterations: int = 30,
     tolerance: float = 1e-5,
     distort: Distortion | None = None,
 ) -> tuple[Settings, list[float]]:
@@ -120,7 +108,10 @@ def algorithm1(
 
         unwhiten = white.conj().mT @ gram
 
-    beta = np.concatenate([a.amplitude for a in arrays[1:]], axis=1).ravel()
+    start = np.zeros((2, len(scene.surfaces), paths.basis.shape[2]))
+    for r, array in enumerate(arrays[1:]):
+        start[:, r, : array.grid.size] = array.amplitude
+    beta = start.ravel()
     gain = paths.gain(beta)
     precoder = at_power(np.eye(gain.shape[2]), gain.conj().mT, scene.power_w)  # the matched filter
     history = [float(user_rates(gain, precoder) @ weights)]
@@ -143,6 +134,5 @@ def algorithm1(
         if history[-1] - history[-2] < tolerance * history[-1]:
             break
 
-    parts = np.split(beta.reshape(2, -1), np.cumsum([s.grid.size for s in scene.surfaces])[:-1], axis=1)
-    surfaces = (replace(a, amplitude=part) for a, part in zip(arrays[1:], parts, strict=True))
+    surfaces = (replace(a, amplitude=beta.reshape(start.shape)[:, r, : a.grid.size]) for r, a in enumerate(arrays[1:]))
     return Settings((arrays[0], *surfaces), white @ precoder), history

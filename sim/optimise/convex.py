@@ -4,7 +4,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from sim.scene import Array
 
@@ -41,8 +41,9 @@ def solve_p4(gain: Array, gram: Array, curvature: Array, pull: Array, power_w: f
 
 def solve_p7(basis: Array, delta: Array, upsilon: Array) -> Array:
     """Eq. (61): minimise βᵀΔβ - 2·υᵀβ under the energy constraint; arguments as for the ADMM."""
+    basis, root = linalg.block_diag(*basis), _factor(delta)
     beta = cp.Variable(basis.shape[1], nonneg=True)
-    cost = cp.sum_squares((_factor(delta) @ basis) @ beta) - 2 * (upsilon @ basis) @ beta
+    cost = cp.sum_squares((root[root.any(1)] @ basis) @ beta) - 2 * (upsilon @ basis) @ beta
     energy = cp.norm(cp.reshape(beta, (2, basis.shape[1] // 2), order="C"), axis=0)
     pairs = np.maximum(_solve(cp.Problem(cp.Minimize(cost), [energy <= 1]), beta), 0).reshape(2, -1)
     return np.asarray(pairs / np.maximum(np.hypot(*pairs), 1)).ravel()

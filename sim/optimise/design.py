@@ -15,7 +15,9 @@ from sim.settings import Settings, weights_at
 from sim.threads import one_thread
 
 _PAPER_SUBCARRIERS = 64
-_TRIAL_ITERATIONS, _ITERATIONS = 25, 150
+_TRIAL_ITERATIONS = 25
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 40, 150, 600_000
+"""Large surfaces get fewer iterations, so that the time stays proportional to their size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,8 @@ def _joint(scene: Scene, objective: Objective) -> Design:
         for plan in plans[: 5 if objective.is_fair else 2]
     ]
     best, first = max(trials, key=lambda trial: score(trial[0]))
-    best, second = refine(channel, best, objective, _ITERATIONS, steps)
+    affordable = _ELEMENT_ITERATIONS // sum(surface.grid.size for surface in scene.surfaces)
+    best, second = refine(channel, best, objective, min(max(affordable, _FEWEST_ITERATIONS), _MOST_ITERATIONS), steps)
     link = exact_link(scene, best.arrays)
     precoder = solve_precoder(link, objective, scene.power_w, [best.precoder] if channel.scene is scene else [])
     return Design(Settings(best.arrays, precoder), user_rates(link.gain, precoder), first + second)

@@ -47,8 +47,10 @@ def test_p7_matches_cvxpy(seed):
     basis = np.linalg.qr(rng.normal(size=(24, 10)))[0].T
     root = rng.normal(size=((10, 3, 1)[seed % 3], 10))
     delta, upsilon = root.T @ root, rng.normal(size=10) * (0.3, 10)[seed // 3]
-    fast = AmplitudeSolver(basis, 1e-9, 50_000)(delta, upsilon, np.full(24, 0.5))
-    costs = [y @ delta @ y - 2 * upsilon @ y for y in (basis @ fast, basis @ convex.solve_p7(basis, delta, upsilon))]
+    fast = AmplitudeSolver(basis[None], 1e-9, 50_000)(delta, upsilon, np.full(24, 0.5))
+    costs = [
+        y @ delta @ y - 2 * upsilon @ y for y in (basis @ fast, basis @ convex.solve_p7(basis[None], delta, upsilon))
+    ]
     assert fast.min() >= 0 and np.hypot(*fast.reshape(2, -1)).max() <= 1 + 1e-12
     assert costs[0] == pytest.approx(costs[1], rel=1e-4)
 
@@ -104,6 +106,15 @@ def test_designs_are_feasible_and_no_worse_than_the_papers(wavefront, feed, surf
             assert (
                 min(array.amplitude.min(), array.delay_s.min()) >= 0 and (array.amplitude**2).sum(0).max() <= 1 + 1e-12
             )
+
+
+def test_surfaces_may_differ_in_size():
+    scene = random_scene(9, users=4)
+    scene = replace(scene, surfaces=(scene.surfaces[0], replace(scene.surfaces[1], elements=(2, 9))))
+    settings, history = algorithm1(Channel(scene))
+    assert user_rates(exact_link(scene, settings.arrays).gain, settings.precoder).sum() == pytest.approx(
+        history[-1], rel=1e-4
+    )
 
 
 def test_weights_set_the_shares():
