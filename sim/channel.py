@@ -129,7 +129,7 @@ class Hop:
         inner = None if weights.inner is None else np.zeros_like(outer)
         for side, who, depart in self.exits:
             back = by_cascade[:, who].mT @ depart
-            outer[side] = (back * self.incident(weights, side)).sum(1)
+            np.einsum("mqn,mqn->mn", back, self.incident(weights, side), out=outer[side])
             if inner is not None:
                 inner[side] = (self.arrive * self.grid.mean(back * weights.outer[side][:, None])).sum(1)
         return Weights(outer, inner)

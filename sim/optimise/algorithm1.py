@@ -13,7 +13,7 @@ from sim.optimise.admm import AmplitudeSolver, reduce
 from sim.optimise.assign import paper_plan
 from sim.optimise.focus import focus
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
-from sim.rates import Objective, at_power, user_rates
+from sim.rates import Objective, at_power
 from sim.scene import Array
 from sim.settings import ArraySettings, Settings, weights_at
 from sim.subspace import row_space
@@ -114,9 +114,10 @@ def algorithm1(
     beta = start.ravel()
     gain = paths.gain(beta)
     precoder = at_power(np.eye(gain.shape[2]), gain.conj().mT, scene.power_w)  # the matched filter
-    history = [float(user_rates(gain, precoder) @ weights)]
+    sinr, curvature, pull = auxiliaries(gain @ precoder, weights)
+    per_nat = weights / np.log(2)
+    history = [float(np.log1p(sinr).sum(0) @ per_nat)]
     for _ in range(iterations):
-        sinr, curvature, pull = auxiliaries(gain @ precoder, weights)
         if solver == "cvxpy":
             step = unwhiten @ convex.solve_p4(gain @ unwhiten, gram, curvature, pull, scene.power_w)
         else:
@@ -126,9 +127,10 @@ def algorithm1(
         # Both solvers stop at a tolerance, so a step is taken only where it really helps.
         for amplitudes in (trial, beta):
             trial_gain = paths.gain(amplitudes)
-            rate = float(user_rates(trial_gain, step) @ weights)
+            found = auxiliaries(trial_gain @ step, weights)
+            rate = float(np.log1p(found[0]).sum(0) @ per_nat)
             if rate >= history[-1]:
-                beta, gain, precoder = amplitudes, trial_gain, step
+                beta, gain, precoder, (sinr, curvature, pull) = amplitudes, trial_gain, step, found
                 break
         history.append(max(rate, history[-1]))
         if history[-1] - history[-2] < tolerance * history[-1]:

@@ -51,7 +51,7 @@ def solve_p4(gain: Array, curvature: Array, pull: Array, power_w: float) -> Arra
         inverse = 1 / (level + multiplier)
         terms = mass * inverse * inverse
         used = float(terms.sum())
-        if used <= power_w * (1 + 1e-9):
+        if used <= power_w * (1 + 1e-6):
             break
         multiplier += used * ((used / power_w) ** 0.5 - 1) / float(terms @ inverse)
     scale = useful / (np.maximum(strength, floor) + multiplier) * (power_w / max(used, power_w)) ** 0.5

@@ -40,50 +40,41 @@ class _Variables:
     def pack(self) -> Array:
         return np.concatenate([value.ravel() / self.units[key] for key, value in self.values.items()])
 
-    def bounds(self) -> Array:
-        limits = {"delay": (0.0, self.longest_s)}
-        return np.concatenate(
-            [
-                np.tile(limits.get(key, (-np.inf, np.inf)), (v.size, 1)) / self.units[key]
-                for key, v in self.values.items()
-            ]
-        )
-
     def unpack(self, point: Array) -> None:
         at = 0
         for key, value in self.values.items():
             self.values[key] = point[at : at + value.size].reshape(value.shape) * self.units[key]
             at += value.size
-
-    def _amplitude(self) -> Array:
         split = self.values.get("split")
-        return self.start.amplitude if split is None else np.array([np.cos(split), np.sin(split)])
+        self._amplitude = self.start.amplitude if split is None else np.array([np.cos(split), np.sin(split)])
+        self._delay = np.clip(self.values.get("delay", self.start.delay_s), 0, self.longest_s)
 
     def weights(self) -> Weights:
         self._turn = np.exp(1j * self.values["phase"])
-        self._tilt = self.start.grid.spread(delay_factor(self.offsets_hz, self.values.get("delay", self.start.delay_s)))
-        outer = self._tilt * (self._amplitude() * self._turn)[:, None]
+        self._tilt = self.start.grid.spread(delay_factor(self.offsets_hz, self._delay))
+        outer = self._tilt * (self._amplitude * self._turn)[:, None]
         if "inner" not in self.values:
             return Weights(outer)
         return Weights(outer, np.exp(1j * self.values["inner"])[:, None])
 
     def gradient(self, weights: Weights, by: Weights) -> Array:
-        """The gradient at the point of the last call of `weights`."""
+        """The gradient at the point of the last call of `weights`, once."""
         moments = np.array([np.ones_like(self.offsets_hz), 2 * np.pi * self.offsets_hz], complex)
-        plain, tilted = (moments @ (by.outer * self._tilt) * self._turn[:, None]).transpose(1, 0, 2)
-        amplitude = self._amplitude()
+        plain, tilted = (moments @ np.multiply(by.outer, self._tilt, out=self._tilt) * self._turn[:, None]).transpose(
+            1, 0, 2
+        )
+        amplitude = self._amplitude
         found = {"phase": -plain.imag * amplitude}
         if by.inner is not None and weights.inner is not None:
             found["inner"] = -(by.inner.sum(1) * weights.inner[:, 0]).imag
         if "split" in self.values:
             found["split"] = plain[1].real * amplitude[0] - plain[0].real * amplitude[1]
         if "delay" in self.values:
-            found["delay"] = self.start.grid.gather(tilted.imag * amplitude)
+            found["delay"] = self.start.grid.gather(tilted.imag * amplitude) * (self._delay == self.values["delay"])
         return np.concatenate([found[key].ravel() * self.units[key] for key in self.values])
 
     def settings(self) -> ArraySettings:
-        grid, amplitude = self.start.grid, self._amplitude()
-        delay = np.clip(self.values.get("delay", self.start.delay_s), 0, self.longest_s)
+        grid, amplitude, delay = self.start.grid, self._amplitude, self._delay
         phase1 = self.values.get("inner", self.start.phase1_rad)
         phase2 = self.values["phase"] + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
         if not grid.combined:
@@ -101,9 +92,6 @@ class JointProblem:
         self.cuts = np.cumsum([len(piece) for piece in pieces])
         precoder = (start.precoder / np.linalg.norm(start.precoder)).ravel().view(float)
         self.start = np.concatenate([*pieces, precoder])
-        self.bounds = np.concatenate(
-            [*(p.bounds() for p in self.parts), np.tile((-np.inf, np.inf), (len(precoder), 1))]
-        )
 
     def _unpack(self, point: Array) -> tuple[list[Weights], Array]:
         *pieces, precoder = np.split(point, self.cuts)
@@ -140,7 +128,6 @@ def refine(
     problem = JointProblem(channel, start, objective)
     point, taken = problem.start, 0
     for sharpness in sharpness_steps:
-        bounds = (problem.bounds[:, 0], problem.bounds[:, 1])
-        point, steps = climb(partial(problem, sharpness=sharpness), point, iterations, 2e-7, bounds)
+        point, steps = climb(partial(problem, sharpness=sharpness), point, iterations, 2e-7)
         taken += steps
     return problem.settings(point), taken

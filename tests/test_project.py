@@ -1,0 +1,154 @@
+"""The packages' boundaries, stored formats, the manual and the examples."""
+
+import ast
+import json
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import pytest
+
+import risctl
+from drivers.boards.frames import unframe
+from risctl.cli import cli
+from tests.support import DATA, RISCTL, ROOT, bench, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("package", ["sim", "drivers", "firmware_maps"])
+def test_the_lower_packages_import_no_other(package):
+    imported = set()
+    for path in (ROOT / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported |= {getattr(node, "module", alias.name).split(".")[0] for alias in node.names}
+    assert not imported & ({"sim", "drivers", "firmware_maps", "risctl"} - {package})
+    assert (ROOT / package / "py.typed").exists()
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in risctl.__all__:
+        assert getattr(risctl, name).__doc__ and f"`{name}`" in manual
+
+
+def test_version_1_files_still_open():
+    shutil.copytree(DATA / "v1", "v1")
+    made, expected = risctl.load_bench("v1/bench.toml"), json.loads(Path("v1/expected.json").read_text())
+    image = risctl.load_image("v1/image.json")
+    assert list(made.calibration.arrays) == ["ris"]
+    assert risctl.evaluate(made, image).sum_rate == pytest.approx(expected["image"], rel=1e-9)
+    assert risctl.evaluate(made, risctl.load_settings("v1/settings.json", made)).sum_rate == pytest.approx(
+        expected["settings"], rel=1e-9
+    )
+    risctl.push(made, image)
+    risctl.play(made, risctl.load_codebook("v1/codebook.json"), 0)
+    assert risctl.verify(made, image).ok
+    for name, identity in expected["shipped_maps"].items():
+        layout = risctl.check_map(name).layout
+        assert f"{layout.map_id} {layout.digest}" == identity
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
+def test_the_manuals_commands_run(page):
+    for line in "".join(blocks(page, "console")).splitlines():
+        assert line.startswith("$ risctl ")
+        run(*shlex.split(line, comments=True)[2:])
+
+
+def test_the_manuals_map_driver_and_frames_are_right():
+    Path("map.toml").write_text("\n".join(blocks("docs/maps.md", "toml")), encoding="utf-8")
+    made = bench(surface={"elements": [8, 8], "board": "map.toml", "address": "mock"})
+    assert risctl.verify(made, risctl.apply(made).image).ok
+    frames = re.findall(r"^@1A2B.*", (ROOT / "docs" / "protocol.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert [unframe(line.encode())[0] for line in frames] == [0x1A2B] * 2
+
+
+def test_the_fixture_works_as_the_manual_and_the_example_show():
+    run("init", "bench.toml")
+    Path("test_manual.py").write_text(blocks("docs/ci.md", "python")[0])
+    shutil.copy(ROOT / "examples" / "test_my_lab.py", ".")
+    assert "2 passed" in subprocess.run([sys.executable, "-m", "pytest", "-q"], capture_output=True, text=True).stdout
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists()
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    "script", sorted(p for p in (ROOT / "examples").glob("*.py") if "test_" not in p.name), ids=lambda p: p.name
+)
+def test_an_example_runs_and_leaves_its_results(script):
+    runpy.run_path(str(script))
+    assert [path for path in Path().iterdir() if path.suffix in (".png", ".csv", ".html")]
+
+
+def commands(group=cli, path=()):
+    for name, command in group.commands.items():
+        yield from commands(command, (*path, name)) if isinstance(command, click.Group) else [((*path, name), command)]
+
+
+def test_every_help_has_an_example_with_real_options():
+    for path, command in commands():
+        examples = run(*path, "--help").stdout.partition("Example:")[2]
+        assert f"risctl {' '.join(path)}" in examples
+        assert set(re.findall(r" (--?[a-z][\w-]*)", examples)) <= {option for p in command.params for option in p.opts}
+
+
+def test_version_completion_and_no_color():
+    assert re.fullmatch(r"risctl, version \d+\.\d+\.\d+\n", run("--version").stdout)
+    asking = {
+        "_RISCTL_COMPLETE": "bash_complete",
+        "COMP_WORDS": "risctl design x.toml --objective m",
+        "COMP_CWORD": "4",
+    }
+    assert subprocess.check_output(RISCTL, env=os.environ | asking, text=True).split() == ["plain,max-min"]
+    risctl.apply(risctl.init_bench("bench.toml"), output="image.json")
+    terminal = {key: value for key, value in os.environ.items() if key != "NO_COLOR"} | {
+        "FORCE_COLOR": "1",
+        "TERM": "xterm",
+    }
+    for extra in ({}, {"NO_COLOR": "1"}):
+        printed = subprocess.check_output([*RISCTL, "verify", "bench.toml", "image.json"], env=terminal | extra)
+        assert (b"\x1b[32m" in printed) == (not extra)
+
+
+def test_the_help_imports_nothing_heavy():
+    loaded = python("import sys, risctl.cli; print(*sys.modules)").stdout.split()
+    assert "click" in loaded and not {"numpy", "pydantic", "rich", "serial", "pyvisa"} & set(loaded)
+
+
+@pytest.mark.parametrize("name", ["sim.py", "drivers/__init__.py"])
+def test_a_users_own_module_that_hides_ours_is_named(name):
+    Path(name).parent.mkdir(exist_ok=True)
+    Path(name).touch()
+    assert f"{Path(name).resolve()} hides risctl's own package" in python("import risctl").stderr
+
+
+def test_the_demo_runs_where_there_are_no_ptys():
+    code = """
+import sys, pyvisa_py, risctl, drivers.links.visa, risctl.lab.stations, risctl.lab.virtual, sim.optimise.design
+sys.platform, sys.modules["tty"] = "win32", None
+print(risctl.demo().boards["bs"][1])
+"""
+    assert python(code).stdout.startswith("socket://127.0.0.1:")
