@@ -2,7 +2,8 @@
 
     python benchmarks/fault_campaign.py [PUSHES]
 
-Each bench has two boards on the risctl protocol, an Open Source RIS and a Colby delay line.
+Each bench has two boards on the risctl protocol, an Open Source RIS, a Colby delay line, and a board
+with a text protocol whose replies do not say what they answer.
 """
 
 import logging
@@ -37,6 +38,15 @@ port = {{ timeout = "15 ms", connect_timeout = "0.7 s", baud = 115200 }}
 {SURFACE.format("coarse", 1, "star-coarse")}{PORT}
 {SURFACE.format("open", 2, "open-source-ris")}pitch = ["13 mm", "20 mm"]
 {PORT}
+{SURFACE.format("text", 3, "text.toml").replace("16, 16", "1, 3")}{PORT}
+"""
+TEXT_MAP = """
+format = "risctl-map/1"
+name = "text"
+field = [{ name = "p", controls = "phase", bits = 3 }]
+protocol.name = "text"
+protocol.ack = "OK"
+protocol.command = [{ field = "p", write = "SET {index} {code}", read = "GET {index}", reply = "{code}" }]
 """
 KINDS = ("noise", "heavy noise", "reset", "replug", "unplug", "stuck bit", "wrong board", "Ctrl-C", "mixed")
 NOISE = {"corrupt": 0.02, "lose": 0.01, "double": 0.01, "late": 0.01, "late_s": 0.04}
@@ -74,18 +84,18 @@ def draw_faults(kind, bench, rng):
     }
     events = rng.sample(KINDS[2:8], 2) if kind == "mixed" else [kind]
     for event in events:
-        name, step = rng.choice(bench.boards), rng.randint(1, 9)
+        name, step = rng.choice(bench.boards), rng.randint(1, 30 if rng.random() < 0.3 else 9)
         faults[name] |= {
             "reset": {"reset_at": step},
             "replug": {"unplug_at": step, "unplug_s": 0.05},
             "unplug": {"unplug_at": step},
             "stuck bit": {
-                "stuck_bit": rng.randrange(8 * bench.mounts[name].layout.size if name != "bs" else 8),
+                "stuck_bit": rng.randrange(8 * (bench.mounts[name].layout.size - 1)),
                 "stuck_level": rng.randint(0, 1),
             },
             "wrong board": {"wrong_board": True},
         }.get(event, {})
-    return faults, rng.randint(1, 70) if "Ctrl-C" in events else -1
+    return faults, rng.randint(1, 170) if "Ctrl-C" in events else -1
 
 
 def judge(error, before, after, wanted, faults):
@@ -135,6 +145,7 @@ def trial(bench, seed, via):
 def run(seeds, folder):
     path = Path(folder, "bench.toml")
     path.write_text(BENCH)
+    path.with_name("text.toml").write_text(TEXT_MAP)
     bench = risctl.load_bench(path)
     return [(seed, *trial(bench, seed, ("serial", "visa", "mock", "mock")[seed % 4])) for seed in seeds]
 

@@ -33,6 +33,10 @@ class BadReply(DriverError):
     """Something came, but not what was due. A driver tries again."""
 
 
+class OffMap(DriverError):
+    """A board holds a value that its map has no code for, such as one set by hand."""
+
+
 class WrongBoard(DriverError):
     """The device is not the one that the bench names."""
 

@@ -1,5 +1,6 @@
 """Network analysers and power meters, over SCPI."""
 
+import logging
 import math
 import re
 from dataclasses import dataclass
@@ -103,6 +104,7 @@ class Analyser(_Instrument):
         self._dialect, self._points = _DIALECTS[name], len(frequencies_hz)
         if name == "pna" and re.search(rf'["\',]{_TRACE},', self._query("CALC1:PAR:CAT:EXT?"), re.IGNORECASE):
             self._write(f"CALC1:PAR:DEL '{_TRACE}'")  # a PNA refuses to define a name twice
+        corrected = self._query("SENS1:CORR:STAT?")
         wanted = {
             "SENS1:FREQ:STAR": frequencies_hz[0],
             "SENS1:FREQ:STOP": frequencies_hz[-1],
@@ -119,10 +121,12 @@ class Analyser(_Instrument):
         )
         self._write("SENS1:AVER OFF", *self._dialect.hold, "FORM:BORD SWAP", "FORM REAL,64")
         self._check("it is set up")
+        if self._query("SENS1:CORR:STAT?") != corrected:
+            logging.getLogger("risctl").warning("the new sweep has switched the analyser's error correction off")
         # Analysers clip a value to their range without an error.
         for key, value in wanted.items():
             reply = self._query(f"{key}?")
-            if self._points > 1 and not math.isclose(_number(reply), value, rel_tol=1e-8):
+            if (self._points > 1 or key.endswith("STAR")) and not math.isclose(_number(reply), value, rel_tol=1e-8):
                 raise DriverError(
                     f"the analyser set {key} to {reply}, not {value:.15g}", "keep the band within its range"
                 )

@@ -1,4 +1,4 @@
-"""Checks that a board keeps its side of the protocol, and puts its registers back afterwards."""
+"""Checks that a board keeps its side of the protocol."""
 
 import random
 import zlib
@@ -10,8 +10,6 @@ from drivers.boards.base import Board, Snapshot
 from drivers.boards.frames import frame
 from drivers.boards.native import NativeBoard, Refused
 from drivers.errors import DriverError
-from drivers.session import Session
-from drivers.transaction import Interrupted, PushFailed, deferred_signals, roll_back
 
 Test = tuple[str, Callable[[], bool]]
 
@@ -94,32 +92,12 @@ def _activates(board: Board, pattern: bytes) -> bool:
     return board.read() == pattern
 
 
-def selftest(session: Session, name: str, patterns: list[bytes]) -> list[Check]:
-    """Run the checks on one board. `patterns` are valid images of its map that between them toggle its bits."""
-    station = session.stations[name]
-    board = station.board
-    before = Snapshot.of(board.persist(board.read))
+def run_checks(board: Board, patterns: list[bytes]) -> Iterator[Check]:
+    """`patterns` are valid images of the board's map that toggle its bits. The caller restores the board."""
     tests = list(_native_tests(board, patterns[0])) if isinstance(board, NativeBoard) else []
     tests += [(f"activates test pattern {n}", partial(_activates, board, p)) for n, p in enumerate(patterns, 1)]
-    checks = []
-    with deferred_signals() as stop:
-        station.remember(
-            before.data,
-            "a self-test did not finish, so the board may hold a test pattern; push your image again",
-        )
-        for title, test in tests:
-            try:
-                checks.append(Check(title, test()))
-            except DriverError as error:
-                checks.append(Check(title, False, str(error)))
-            if stop.is_set():
-                break
-        outcomes = roll_back(session, {name: before}, {name: patterns[-1]}, [name])
-    if stop.is_set():
-        raise Interrupted(outcomes)
-    if outcomes[name].needs_repair:
-        raise PushFailed.of(
-            DriverError(f"{name} could not be restored after its self-test", "push your image again"),
-            outcomes,
-        )
-    return [*checks, Check("registers restored", True)]
+    for title, test in tests:
+        try:
+            yield Check(title, test())
+        except DriverError as error:
+            yield Check(title, False, str(error))

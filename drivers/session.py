@@ -1,57 +1,19 @@
-"""Sole use of a set of boards, and what this host remembers of each."""
+"""Sole use of a set of boards."""
 
-import base64
-import json
-import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import TypeVar
 
 from filelock import FileLock, Timeout
 
 from drivers.boards.base import Board
 from drivers.errors import DriverError, PortBusy
-from drivers.storage import replace_file, state_path
+from drivers.station import LOG, Station
+from drivers.storage import state_path
 
 T = TypeVar("T")
-LOG = logging.getLogger("risctl")
 LOCK_WAIT_S = 10.0
-
-
-@dataclass(frozen=True)
-class Station:
-    """A board and the canonical name of its port."""
-
-    board: Board
-    port: str
-
-    @property
-    def _identity(self) -> str:
-        spec = self.board.spec
-        return f"{spec.map_id} {json.dumps(spec.options, sort_keys=True, default=str)}"
-
-    def recall(self) -> tuple[bytes | None, str]:
-        """What the last push left on the board, and the note of a change that never finished."""
-        try:
-            record = json.loads(state_path("json", self.port).read_bytes())
-            data = base64.b64decode(record["registers"]) if record["board"] == self._identity else b""
-            return data if len(data) == self.board.spec.size else None, str(record["unfinished"])
-        except (OSError, ValueError, KeyError, TypeError):
-            return None, ""
-
-    def remember(self, data: bytes | None, unfinished: str = "") -> None:
-        """This only speeds a push up and helps a rollback, so a full disk must not stop one half-way."""
-        record = {
-            "board": self._identity,
-            "registers": base64.b64encode(data or b"").decode(),
-            "unfinished": unfinished,
-        }
-        try:
-            replace_file(state_path("json", self.port), json.dumps(record).encode(), durable=False)
-        except OSError as error:
-            LOG.warning("cannot record the state of %s: %s", self.board.spec.name, error)
 
 
 class Session:
@@ -119,10 +81,9 @@ def locked(ports: Iterable[str]) -> Iterator[None]:
 def open_session(stations: Mapping[str, Station], connect: bool = True) -> Iterator[Session]:
     """Lock, open and identify every board; close them all on every path. A push can `connect` by itself."""
     with locked(station.port for station in stations.values()), ExitStack() as stack:
-        for name, station in stations.items():
+        for station in stations.values():
             stack.callback(station.board.link.close)
-            if note := station.recall()[1]:
-                LOG.warning("%s: %s", name, note)
+            station.recall()
         session = Session(stations, stack.enter_context(ThreadPoolExecutor(max(1, len(stations)))))
-        session.all(stations if connect else (), lambda _, board: board.connect())
+        session.all(stations if connect else (), lambda name, _: stations[name].connect())
         yield session

@@ -1,19 +1,17 @@
 """A push: all boards change, or none does, or the outcome says which did."""
 
-import signal
-import threading
 import zlib
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Literal, Self
 
 from drivers.boards.base import Board, Snapshot
 from drivers.errors import DriverError, Mismatch
 from drivers.session import Session, combined
+from drivers.signals import deferred_signals
+from drivers.station import LOG
 
 State = Literal["verified", "unverified", "untouched", "unchanged", "restored", "blank", "new", "unknown"]
-_UNFINISHED = "an earlier push did not finish, so the boards may hold a mix of images; push again to set them all"
 
 
 @dataclass(frozen=True)
@@ -54,19 +52,6 @@ class Interrupted(KeyboardInterrupt):
         self.outcomes, self.hint = outcomes, ""
 
 
-@contextmanager
-def deferred_signals() -> Iterator[threading.Event]:
-    """Turn Ctrl-C and SIGTERM into a flag, so that neither can cut a commit or a rollback short."""
-    flag = threading.Event()
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, lambda *_: flag.set()) for number in numbers}
-    try:
-        yield flag
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
 def _put_back(board: Board, before: Snapshot, data: bytes, written: bool) -> Outcome:
     """Every board is looked at again, written or not: a reset may have emptied it."""
     if not (written or board.reads_back):
@@ -77,10 +62,10 @@ def _put_back(board: Board, before: Snapshot, data: bytes, written: bool) -> Out
 
     now = None
     try:
-        if board.reads_back and (now := crc_now()) == before.crc:
+        if board.reads_back and (now := crc_now()) == before.crc and not (written and now is None):
             return Outcome("unchanged", "it holds what it held before")
-        if not board.reads_back and before.data is None:
-            raise DriverError("it has no read-back, and its earlier contents are not known")
+        if before.crc is None:
+            raise DriverError("its earlier contents are not known")
         now = None
         try:
             board.persist(lambda: board.restore(before))
@@ -107,62 +92,80 @@ def roll_back(
     outcomes |= {name: Outcome("unknown", str(error)) for name, error in faults.items()}
     for name, outcome in outcomes.items():
         if outcome.needs_repair:
-            session.stations[name].remember(None, _UNFINISHED)
+            session.stations[name].remember(registers=None, unfinished=True)
         elif name in written:
-            session.stations[name].remember(before[name].data)
+            session.stations[name].remember(registers=before[name].data)
     return {name: outcomes.get(name, Outcome("untouched", "nothing was written to it")) for name in images}
 
 
-def push(session: Session, images: Mapping[str, bytes], note: str = "") -> dict[str, Outcome]:
+def recheck(session: Session, expected: Mapping[str, bytes]) -> dict[str, DriverError]:
+    """The boards, of those that can be read, that do not hold what is expected."""
+
+    def check(name: str, board: Board) -> None:
+        if board.reads_back and board.persist(lambda: board.snapshot(None)).crc != zlib.crc32(expected[name]):
+            raise Mismatch("it has lost its registers", "look for what resets it, such as a weak power supply")
+
+    return session.each(expected, check)[1]
+
+
+def push(session: Session, images: Mapping[str, bytes], lasting: bool = True) -> dict[str, Outcome]:
     """Stage and check every board, and only then commit them; those that can least be undone go last.
 
-    `note` is shown to the next process that opens these boards.
+    A push that is `lasting`, and not one pattern of a run, settles whatever an earlier process left unfinished.
     """
     boards = {name: session.stations[name].board for name in images}
-    last = {name: session.stations[name].recall()[0] for name in images}
+    last = {name: session.stations[name].record for name in images}
     before: dict[str, Snapshot] = {}
     written: list[str] = []
 
     def look(name: str, board: Board) -> None:
         if not board.link.is_open:
-            board.connect()
-        before[name] = board.persist(lambda: board.snapshot(last[name]))
+            session.stations[name].connect()
+        before[name] = board.persist(lambda: board.snapshot(session.stations[name].record.registers))
 
     def stage(name: str, board: Board) -> None:
         board.persist(lambda: board.stage(images[name], before[name]))
 
     def commit(name: str, board: Board) -> None:
         written.append(name)
-        session.stations[name].remember(before[name].data if board.reads_back else None, _UNFINISHED)
+        session.stations[name].remember(registers=before[name].data if board.reads_back else None, unfinished=True)
         board.persist(lambda: board.commit(images[name], before[name]))
 
     def undone() -> dict[str, Outcome]:
+        if written:
+            LOG.info("putting the boards back")
         outcomes = roll_back(session, before, images, written)
         for name, found in before.items():
+            if name in written and not outcomes[name].needs_repair:
+                session.stations[name].remember(unfinished=last[name].unfinished)
             blank = found.data is not None and not any(found.data)
-            if blank and any(last[name] or b"") and not outcomes[name].needs_repair:
+            if blank and any(last[name].registers or b"") and not outcomes[name].needs_repair:
                 outcomes[name] = Outcome("blank", "it was found empty, so it has been reset since the last push")
         return outcomes
 
     staged = [name for name, board in boards.items() if board.stages]
     readable = [name for name, board in boards.items() if board.reads_back and not board.stages]
     blind = [name for name, board in boards.items() if not board.reads_back]
+
+    def go_on_unless(failures: Mapping[str, DriverError]) -> None:
+        if failures:
+            found = {name: e.found for name, e in failures.items() if isinstance(e, Mismatch) and e.found}
+            raise PushFailed.of(combined(failures), undone(), found) from next(iter(failures.values()))
+        if stop.requested:
+            raise Interrupted(undone())
+
+    steps = ((list(boards), look), (staged, stage), (staged, commit), (readable, commit), (blind, commit))
     with deferred_signals() as stop:
-        for names, action in (
-            (list(boards), look),
-            (staged, stage),
-            (staged, commit),
-            (readable, commit),
-            (blind, commit),
-        ):
-            if failures := session.each(names, action)[1]:
-                found = {name: e.found for name, e in failures.items() if isinstance(e, Mismatch) and e.found}
-                raise PushFailed.of(combined(failures), undone(), found) from next(iter(failures.values()))
-            if stop.is_set():
-                raise Interrupted(undone())
+        for names, action in steps:
+            go_on_unless(session.each(names, action)[1])
+        if len(boards) > 1:  # one may have been reset while it waited for the others
+            go_on_unless(recheck(session, images))
         for name, data in images.items():
-            session.stations[name].remember(data, note)
+            settled = (
+                {"unfinished": False, "owed": None, "repair": ""} if lasting else {"unfinished": last[name].unfinished}
+            )
+            session.stations[name].remember(registers=data, **settled)
     outcomes = {name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()}
-    if stop.is_set():
+    if stop.requested:
         raise Interrupted(outcomes)
     return outcomes

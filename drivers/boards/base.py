@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
-from drivers.errors import BadReply, ConfigError, DriverError, LinkLost, Mismatch, NoReply, WrongBoard
+from drivers.errors import BadReply, ConfigError, DriverError, LinkLost, Mismatch, NoReply, OffMap, WrongBoard
 from drivers.links.link import ATTEMPTS, Link
 from drivers.mock.device import Device
 
@@ -23,6 +23,10 @@ class Slot:
     bits: tuple[int, ...]
     place: Mapping[str, int]
 
+    def is_named_by(self, values: Mapping[str, object]) -> bool:
+        """Whether no index, row, column or address among the values is another slot's."""
+        return all(values.get(key, at) == at for key, at in self.place.items())
+
 
 @dataclass(frozen=True)
 class SlotGroup:
@@ -30,6 +34,8 @@ class SlotGroup:
 
     slots: tuple[Slot, ...]
     values: Mapping[int, float] = field(default_factory=dict)
+    unit: str = ""
+    """Of the values: s, rad, dB or linear."""
 
     @cached_property
     def _codes(self) -> dict[float, int]:
@@ -83,10 +89,16 @@ class Board(ABC):
 
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         self.spec, self.link = spec, link
-        self._identity: str | None = None
+        self.serial: str | None = None
+        """The serial number that it gave on connecting."""
         for key in sorted(set(spec.options) - self.known_options):
-            known = ", ".join(sorted(self.known_options)) or "none"
-            raise ConfigError(f"its protocol has no option {key!r}", f"the options are: {known}")
+            known = ", ".join(sorted(self.known_options))
+            hint = (
+                f"the options are: {known}"
+                if known
+                else 'remove it, or set the protocol\'s name, such as name = "text"'
+            )
+            raise ConfigError(f"its protocol has no option {key!r}", hint)
 
     @abstractmethod
     def identify(self) -> str | None:
@@ -128,7 +140,7 @@ class Board(ABC):
 
     def _confirmed_identity(self) -> str | None:
         """Without a checksum noise can change a serial number, so an unexpected one must come twice."""
-        expected, last = self.spec.serial or self._identity, None
+        expected, last = self.spec.serial or self.serial, None
         for _ in range(ATTEMPTS):
             found = self.identify()
             if self.stages or found in (expected, last):
@@ -144,7 +156,7 @@ class Board(ABC):
     def connect(self, patient: bool = False) -> None:
         """Open the link and check who is there. It stays open only to the right board."""
         try:
-            self._identity = self.link.connect(self._confirmed_identity, patient)
+            self.serial = self.link.connect(self._confirmed_identity, patient)
         except BaseException:
             self.link.close()
             raise
@@ -182,23 +194,33 @@ class DirectBoard(Board):
         """Bring the line to rest after a failed try."""
         self.link.drain(self.link.line.timeout_s / 10)
 
+    def _write(self, data: bytes, held: bytes | None) -> None:
+        """`held` is what an earlier try left on the board."""
+        self.link.retry(lambda: self.write_once(data), self.recover)
+
+    def _read(self, last: bytes | None) -> bytes:
+        return self.link.retry(self.read_once, self.recover)
+
     def read(self) -> bytes:
         """Two reads in a row must agree, since nothing else would show a damaged one."""
         last = None
         for _ in range(2 * ATTEMPTS):
-            data = self.link.retry(self.read_once, self.recover)
+            data = self._read(last)
             if data == last:
                 return data
             last = data
         raise BadReply("no two reads of the registers agree", "check the cable")
 
     def snapshot(self, remembered: bytes | None) -> Snapshot:
-        return Snapshot.of(self.read() if self.reads_back else remembered)
+        try:
+            return Snapshot.of(self.read() if self.reads_back else remembered)
+        except OffMap:
+            return Snapshot()
 
     def commit(self, data: bytes, before: Snapshot) -> None:
         found = None
         for _ in range(ATTEMPTS):
-            self.link.retry(lambda: self.write_once(data), self.recover)
+            self._write(data, found)
             if not self.reads_back or (found := self.read()) == data:
                 return
         raise Mismatch(
@@ -206,8 +228,7 @@ class DirectBoard(Board):
         )
 
     def restore(self, before: Snapshot) -> None:
-        if before.data is None:
-            raise DriverError("its earlier contents are not known, as it has no read-back")
+        assert before.data is not None  # a snapshot of such a board has its contents or nothing
         self.commit(before.data, Snapshot())
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -26,17 +27,13 @@ OPTIONS = frozenset(
 )
 _COMMAND_KEYS = ("per", "field", "write", "read", "reply", "unit", "reply_unit")
 _UNITS = {
-    "s": 1.0,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "ns": 1e-9,
-    "ps": 1e-12,
-    "fs": 1e-15,
-    "rad": 1.0,
-    "deg": math.pi / 180,
-    "dB": 1.0,
-    "linear": 1.0,
+    "s": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15},
+    "rad": {"deg": math.pi / 180, "rad": 1.0},
+    "dB": {"dB": 1.0},
+    "linear": {"linear": 1.0},
 }
+Content = int | bytes
+"""What a slot holds, or a whole frame."""
 _FRAME_FORMS = ("hex", "HEX", "base64", "bits")
 
 
@@ -55,31 +52,32 @@ class Command:
     def slots(self) -> tuple[Slot, ...]:
         return (Slot((), {}),) if self.group is None else self.group.slots
 
+    def content(self, data: bytes, slot: Slot) -> Content:
+        if self.group is None:
+            return data
+        return sum((data[bit >> 3] >> (bit & 7) & 1) << place for place, bit in enumerate(slot.bits))
+
     def values(self, data: bytes, slot: Slot, unit: float) -> dict[str, Value]:
         """What may stand in a template for one slot."""
-        if self.group is None:
-            bits = "".join(f"{byte:08b}" for byte in data)
-            return {
-                "hex": data.hex(),
-                "HEX": data.hex().upper(),
-                "base64": base64.b64encode(data).decode(),
-                "bits": bits,
-            }
-        code = sum((data[bit >> 3] >> (bit & 7) & 1) << place for place, bit in enumerate(slot.bits))
-        return {**slot.place, "code": code, "value": self.group.values.get(code, math.nan) / unit}
+        code = self.content(data, slot)
+        if self.group is not None and isinstance(code, int):
+            return {**slot.place, "code": code, "value": self.group.values.get(code, math.nan) / unit}
+        bits = "".join(f"{byte:08b}" for byte in data)
+        return {"hex": data.hex(), "HEX": data.hex().upper(), "base64": base64.b64encode(data).decode(), "bits": bits}
 
-    def store(self, data: bytearray, slot: Slot, found: Mapping[str, Value], unit: float) -> bool:
-        """Put what a template matched into the registers; False if no content of the slot means that."""
+    def parse(self, slot: Slot, found: Mapping[str, Value], unit: float, size: int) -> Content | None:
+        """The content that a template's match stands for, if any does."""
         if self.group is None:
-            frame = _frame(found, len(data))
-            data[:] = frame or data
-            return frame is not None
+            return _frame(found, size)
         code = int(found["code"]) if "code" in found else self.group.code_of(float(found["value"]) * unit)
-        if code is None or code >> len(slot.bits):
-            return False
+        return None if code is None or code >> len(slot.bits) else code
+
+    def store(self, data: bytearray, slot: Slot, content: Content) -> None:
+        if isinstance(content, bytes):
+            data[:] = content
+            return
         for place, bit in enumerate(slot.bits):
-            data[bit >> 3] = data[bit >> 3] & ~(1 << (bit & 7)) | (code >> place & 1) << (bit & 7)
-        return True
+            data[bit >> 3] = data[bit >> 3] & ~(1 << (bit & 7)) | (content >> place & 1) << (bit & 7)
 
 
 def _frame(found: Mapping[str, Value], size: int) -> bytes | None:
@@ -115,24 +113,30 @@ def _command(table: Any, spec: BoardSpec, where: str) -> Command:
     if per not in ("element", "register", "frame"):
         raise ConfigError(f"{where}.per is {per!r}", 'write "element", "register" or "frame"')
     group = None if per == "frame" else spec.slots(str(table.get("field")) if per == "element" else None)
-    if per == "element" and group is None:
-        raise ConfigError(f"{where}.field is {table.get('field')!r}", "give the name of one of the map's fields")
+    if (per == "element" and group is None) or (per != "element" and "field" in table):
+        raise ConfigError(
+            f"{where}.field is {table.get('field')!r}", "name one of the map's fields, in a command per element only"
+        )
     place = () if group is None else tuple(group.slots[0].place)
     content = _FRAME_FORMS if group is None else ("code", "value") if group.values else ("code",)
     if ("read" in table) != ("reply" in table):
         raise ConfigError(f"{where} has only one of read and reply", "give both, or neither")
-    units = [str(table.get(key, table.get("unit", "s"))) for key in ("unit", "reply_unit")]
-    if any(unit not in _UNITS for unit in units):
-        raise ConfigError(f"{where} has an unknown unit", f"choose from: {', '.join(_UNITS)}")
     write = Template(table.get("write"), place + content, f"{where}.write")
     read = Template(table["read"], place, f"{where}.read") if "read" in table else None
     reply = Template(table["reply"], place + content, f"{where}.reply") if read else None
     for template in filter(None, (write, reply)):
         if not set(template.names) & set(content):
             raise ConfigError(f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}")
-    command = Command(group, write, read, reply, _UNITS[units[0]], _UNITS[units[1]])
-    if "unit" not in table and any("value" in template.names for template in filter(None, (write, reply))):
-        raise ConfigError(f"{where} uses {{value}} without a unit", f"add `unit`, one of: {', '.join(_UNITS)}")
+    scales, units = _UNITS.get(group.unit if group else "", {}), [1.0, 1.0]
+    if any("value" in template.names for template in filter(None, (write, reply))):
+        names = [str(table.get(key, table.get("unit"))) for key in ("unit", "reply_unit")]
+        if not set(names) <= set(scales):
+            raise ConfigError(
+                f"{where} uses {{value}} without a unit that suits its field",
+                f"set `unit` to one of: {', '.join(scales)}",
+            )
+        units = [scales[name] for name in names]
+    command = Command(group, write, read, reply, *units)
     _check_precision(command, where)
     for template in filter(None, (write, read)):
         if len({tuple(s.place[n] for n in template.names if n in place) for s in command.slots}) < len(command.slots):
@@ -150,7 +154,10 @@ class Dialect:
             value = spec.options.get(key, default)
             kind = (int, float) if isinstance(default, float) else type(default)
             if not isinstance(value, kind) or (isinstance(value, str) and not value.isascii()):
-                raise ConfigError(f"protocol.{key} is {value!r}", f"give it a value like {default!r}, in ASCII")
+                wanted = {str: "ASCII text in quotes", bool: "true or false", float: "a number", list: "[[tables]]"}
+                raise ConfigError(f"protocol.{key} is {value!r}", f"give {wanted[type(default)]}")
+            if isinstance(value, str) and re.search(r"\\[rn]", value):
+                raise ConfigError(f"protocol.{key} holds a backslash, not a line end", 'use double quotes: "\\r\\n"')
             return value
 
         self.write_terminator: bytes = option("write_terminator", "\n").encode()
@@ -173,6 +180,8 @@ class Dialect:
         }
         for name in (name for name in spec.fields if name not in sent and None not in sent):
             raise ConfigError(f"no command sends the field {name!r}", "add a [[protocol.command]] for it")
+        if self.identity and not self.identify:
+            raise ConfigError("protocol.identity would never be checked", 'add the query, such as identify = "*IDN?"')
         self.reads_back = all(command.read for command in self.commands)
         if not self.reads_back and any(command.read for command in self.commands):
             raise ConfigError("only some commands have a read-back", "give `read` and `reply` to all, or to none")

@@ -22,16 +22,20 @@ class Template:
             raise ConfigError(f"{where} is {text!r}", hint)
         self._text, pattern = text, ""
         self._bases: dict[str, int] = {}
+        open_ended = False
         try:
             for literal, name, spec, conversion in Formatter().parse(text):
                 pattern += re.escape(literal)
                 if name is None:
                     continue
+                if open_ended and not literal:
+                    raise ValueError(f"{{{name}}} runs into the number before it; part them, or fix its width")
                 if name not in names or name in self._bases or conversion or not _SPEC.fullmatch(spec or ""):
                     raise ValueError(f"cannot use {{{name}}} like this")
                 format("" if name in _TEXT else 0.0 if name == "value" else 0, spec or "")
                 self._bases[name], digit = _DIGITS.get((spec or " ")[-1], (10, r"\d"))
                 width = re.match(r"0(\d+)", spec or "")
+                open_ended = not width and name not in _TEXT
                 count = f"{{{int(width[1])},}}?" if width else "+"
                 pattern += f" *(?P<{name}>{_NUMBER if name == 'value' else _TEXT.get(name, digit + count)})"
         except ValueError as error:

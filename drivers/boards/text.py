@@ -1,14 +1,19 @@
 """The driver for firmware that cannot be changed: a text protocol that the map describes."""
 
+import re
 import time
-from functools import partial
+from collections.abc import Callable
+from typing import TypeVar
 
 from drivers.boards.base import BoardSpec, DirectBoard, Slot
-from drivers.boards.dialect import OPTIONS, Command, Dialect
-from drivers.errors import BadReply, ConfigError, WrongBoard
-from drivers.links.link import Link
+from drivers.boards.dialect import OPTIONS, Command, Content, Dialect
+from drivers.boards.templates import Value
+from drivers.errors import BadReply, ConfigError, NoReply, OffMap, WrongBoard
+from drivers.links.link import ATTEMPTS, Link
 from drivers.mock.device import Device
 from drivers.mock.text import TextDevice
+
+T = TypeVar("T")
 
 
 class TextBoard(DirectBoard):
@@ -19,6 +24,7 @@ class TextBoard(DirectBoard):
         self._dialect = Dialect(spec)
         self.reads_back = self._dialect.reads_back
         self._strangers: list[list[str]] = []
+        self._agreeing, self._unsettled = 2, False
         if spec.serial is not None and not self._dialect.identify:
             raise ConfigError(
                 "`serial` cannot be checked without protocol.identify",
@@ -60,12 +66,29 @@ class TextBoard(DirectBoard):
             return None
         self.recover()
         lines = self._ask(dialect.identify, True)
-        if all(part.lower() in lines[0].lower() for part in (dialect.identity, self.spec.serial or "")):
+        serial = rf"(?<![\w.-]){re.escape(self.spec.serial)}(?![\w.-])" if self.spec.serial else ""
+        if dialect.identity.lower() in lines[0].lower() and re.search(serial, lines[0], re.IGNORECASE):
             return self.spec.serial
         self._strangers.append(lines)
         kind = WrongBoard if self._strangers[-3:] == [lines] * 3 else BadReply
         expected = " and ".join(repr(part) for part in (dialect.identity, self.spec.serial) if part)
         raise kind(f"it calls itself {lines[0][:80]!r}, without {expected}", "check which device is on which port")
+
+    def _retry(self, command: str, exchange: Callable[[], T]) -> T:
+        try:
+            return self.link.retry(exchange, self._doubt)
+        except NoReply as error:
+            raise NoReply(f"{error} to {command[:60]!r}", f"check the map's commands; {error.hint}") from error
+
+    def _doubt(self) -> None:
+        self._agreeing, self._unsettled = 3, True
+        self.recover()
+
+    def _settle(self) -> None:
+        """After a retry, the reply to it may still be on its way, and would answer the next command."""
+        if self._unsettled and not self._dialect.echo:
+            self.link.drain(self.link.line.timeout_s)
+        self._unsettled = False
 
     def _order(self, command: str, wait_s: float = 0.0) -> None:
         def once() -> None:
@@ -73,36 +96,58 @@ class TextBoard(DirectBoard):
             if self._dialect.ack and self._dialect.ack not in lines:
                 raise BadReply(f"{command[:40]!r} was answered with {lines[0][:80]!r}", "check the map's commands")
 
-        self.link.retry(once, self.recover)
+        self._retry(command, once)
+        self._settle()
 
     def write_once(self, data: bytes) -> None:
+        self._write(data, None)
+
+    def _write(self, data: bytes, held: bytes | None) -> None:
+        """Each command has its own retries, and a second try sends only what the first got wrong."""
         dialect = self._dialect
         for command in dialect.commands:
             for slot in command.slots:
-                self._order(
-                    command.write.fill(command.values(data, slot, command.unit)),
-                    0 if dialect.latch else dialect.settle_s,
-                )
+                if held is None or command.content(held, slot) != command.content(data, slot):
+                    line = command.write.fill(command.values(data, slot, command.unit))
+                    self._order(line, 0 if dialect.latch else dialect.settle_s)
         if dialect.latch:
             self._order(dialect.latch, dialect.settle_s)
 
-    def read_once(self) -> bytes:
+    def _read(self, last: bytes | None) -> bytes:
         data = bytearray(self.spec.size)
         for command in self._dialect.commands:
             for slot in command.slots:
-                self.link.retry(partial(self._read_slot, command, slot, data), self.recover)
+                command.store(
+                    data, slot, self._agreed(command, slot, None if last is None else command.content(last, slot))
+                )
         return bytes(data)
 
-    def _read_slot(self, command: Command, slot: Slot, data: bytearray) -> None:
-        assert command.read is not None and command.reply is not None
-        query = command.read.fill(slot.place)
+    def _agreed(self, command: Command, slot: Slot, expected: Content | None) -> Content:
+        """A slot's content: what the last pass found, or else the same answer several times in a row.
+
+        Replies have no tags, so a late one shifts all after it; repeating the query outlasts the shift.
+        """
+        assert command.read is not None
+        query, answers = command.read.fill(slot.place), []
+        for _ in range(4 * ATTEMPTS):
+            answers.append(self._retry(query, lambda: self._answer(command, slot, query)))
+            self._settle()
+            content = command.parse(slot, answers[-1], command.reply_unit, self.spec.size)
+            if content is not None and len(answers) == 1 and content == expected:
+                return content
+            if answers[-self._agreeing :] == answers[-1:] * self._agreeing:
+                if content is None:
+                    message = (
+                        f"{query!r} gives {', '.join(map(str, answers[-1].values()))[:80]}, which is no code of the map"
+                    )
+                    raise OffMap(message, "push an image first, or check the map's `reply` and units")
+                return content
+        raise BadReply(f"the answers to {query!r} keep changing", "check the cable")
+
+    def _answer(self, command: Command, slot: Slot, query: str) -> dict[str, Value]:
+        assert command.reply is not None
         lines = self._ask(query, True)
         for found in filter(None, map(command.reply.match, lines)):
-            if all(found.get(key, at) == at for key, at in slot.place.items()) and command.store(
-                data, slot, found, command.reply_unit
-            ):
-                return
-        raise BadReply(
-            f"{query!r} was answered with {lines[0][:80]!r}, which is no code of the map",
-            "check the map's `reply` and units",
-        )
+            if slot.is_named_by(found):
+                return found
+        raise BadReply(f"{query!r} was answered with {lines[0][:80]!r}", "check the map's `reply`")

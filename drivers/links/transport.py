@@ -80,7 +80,8 @@ def canonical(address: str) -> str:
         return re.sub(r"^([A-Z]+)0::", r"\1::", address.upper()).removesuffix("::INSTR").removesuffix("::INST0")
     if port := re.fullmatch(r"(?:\\\\\.\\)?(COM\d+)", address, re.IGNORECASE):
         return port[1].upper()
-    return address if "://" in address else os.path.realpath(address)
+    # macOS has two names for every port.
+    return address if "://" in address else os.path.realpath(address).replace("/dev/tty.", "/dev/cu.")
 
 
 def transport_for(address: str, line: LineSettings) -> Transport:

@@ -68,7 +68,12 @@ class AnalyserDevice(Device):
             block = self._data.astype("<c16" if self._swapped else ">c16").tobytes()
             return b"#%d%d" % (len(str(len(block))), len(block)) + block
         catalogue = ",".join(f"{name},{parameter}" for name, parameter in self._traces.items()) or "NO CATALOG"
-        replies = {"*IDN?": _IDENTITIES[self._dialect], "*OPC?": "1", "CALC1:PAR:CAT:EXT?": f'"{catalogue}"'}
+        replies = {
+            "*IDN?": _IDENTITIES[self._dialect],
+            "*OPC?": "1",
+            "SENS1:CORR:STAT?": "0",
+            "CALC1:PAR:CAT:EXT?": f'"{catalogue}"',
+        }
         replies |= {f"{key}?": f"{value:.15g}" for key, value in self._numbers.items()}
         if line not in replies:
             raise ValueError('-113,"Undefined header"')

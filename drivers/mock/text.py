@@ -31,17 +31,15 @@ class TextDevice(Device):
             for template in filter(None, (command.write, command.read)):
                 if (found := template.match(line)) is None:
                     continue
-                slot = next(
-                    (s for s in command.slots if all(found.get(key, at) == at for key, at in s.place.items())),
-                    None,
-                )
+                slot = next((s for s in command.slots if s.is_named_by(found)), None)
                 if slot is None:
                     continue
                 if template is command.read and command.reply:
                     return command.reply.fill(command.values(self.active, slot, command.reply_unit))
                 if not dialect.latch:
                     self._staged[:] = self.active
-                if command.store(self._staged, slot, found, command.unit):
+                if (content := command.parse(slot, found, command.unit, len(self.active))) is not None:
+                    command.store(self._staged, slot, content)
                     if not dialect.latch:
                         self.latch(bytes(self._staged))
                     return dialect.ack

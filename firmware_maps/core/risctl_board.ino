@@ -4,6 +4,7 @@
 #include "risctl_map.h"
 
 static const uint8_t DATA_PIN = 11, CLOCK_PIN = 13, LATCH_PIN = 10;
+static const char SERIAL_NUMBER[] = "001";  // give each board its own, and name it in the bench file
 
 static uint8_t banks[2 * RISCTL_MAP_BYTES];
 static risctl_core core;
@@ -23,7 +24,7 @@ void setup() {
   pinMode(CLOCK_PIN, OUTPUT);
   pinMode(LATCH_PIN, OUTPUT);
   Serial.begin(115200);
-  const risctl_board board = {RISCTL_MAP_ID, "001", RISCTL_MAP_BYTES, banks, put, latch};
+  const risctl_board board = {RISCTL_MAP_ID, SERIAL_NUMBER, RISCTL_MAP_BYTES, banks, put, latch};
   risctl_init(&core, &board);
 }
 

@@ -139,7 +139,11 @@ def selftest(bench: risctl.Bench, board: str | None) -> None:
         [name, c.name, "pass" if c.passed else "FAIL", c.detail] for name, checks in results.items() for c in checks
     ]
     passed = all(check.passed for checks in results.values() for check in checks)
-    show({"ok": passed, "boards": results}, table("Self-test", ["board", "check", "result", ""], rows))
+    show(
+        {"ok": passed, "boards": results},
+        table("Self-test", ["board", "check", "result", ""], rows),
+        "The registers are restored.",
+    )
     sys.exit(0 if passed else CHECK_FAILED)
 
 
@@ -201,7 +205,7 @@ def _faults(bench: risctl.Bench, texts: tuple[str, ...], seed: int) -> dict[str,
 @options.seed
 def mock(bench: risctl.Bench, via: Any, output: Path, faults: tuple[str, ...], seed: int) -> None:
     """Serve mock boards and a mock analyser until stopped."""
-    from drivers.transaction import deferred_signals
+    from drivers.signals import deferred_signals
 
     options.check_output(output, bench)
     with deferred_signals() as stop, risctl.MockLab(bench, via, _faults(bench, faults, seed)) as lab:
@@ -214,5 +218,4 @@ def mock(bench: risctl.Bench, via: Any, output: Path, faults: tuple[str, ...], s
             wrote(output),
             "Stop with Ctrl-C.",
         )
-        while not stop.wait(0.1):
-            pass
+        stop.wait(float("inf"))

@@ -138,6 +138,10 @@ def codebook(
     """Compile a grid of directions, and play it."""
     if (azimuth is None) == (load is None):
         raise risctl.InputError("a codebook needs one source", "give either --azimuth or --load")
+    if dwell is None and (repeat > 1 or not (output or load)):
+        raise risctl.InputError(
+            "the codebook would be neither played nor kept", "add --dwell to play it, or -o to keep it"
+        )
     options.check_output(output, bench, load)
     with progress_bar("Compiling") as progress:
         book = (

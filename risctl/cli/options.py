@@ -34,7 +34,9 @@ def parse_quantity(text: str, kind: str, bare: str | None = None) -> float:
 
     value = quantity(text, kind, bare)
     if kind == "share" and not 0 <= value < 1 + ("%" in text):
-        raise risctl.InputError(f"{text} is not a share from 0 to 1", f"for a percentage, write {text.strip('%-')}%")
+        raise risctl.InputError(
+            f"{text} is no share below 1, or up to 100%", f"for a percentage, write {text.strip('%-')}%"
+        )
     return round(value / quantity(1, "angle", "deg"), 10) if kind == "angle" else value
 
 
@@ -86,6 +88,7 @@ def check_output(
         text.check_output(
             path,
             bench.path,
+            bench.calibration_path,
             *(mount.layout.map.path for mount in bench.mounts.values()),
             *inputs,
             suffixes=suffixes,

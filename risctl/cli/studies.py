@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 from pathlib import Path
@@ -14,6 +15,12 @@ from risctl.cli import options
 from risctl.cli.output import progress_bar, rate_keys, show, table, wrote
 from risctl.cli.shell import CHECK_FAILED, command
 from risctl.report.summaries import candidates_table, loss_tables, percent, subcarrier_table
+
+
+def _tolerance_deg(text: str) -> float:
+    from risctl.files.units import stated_angle
+
+    return math.degrees(stated_angle(text))
 
 
 @command(
@@ -30,9 +37,9 @@ from risctl.report.summaries import candidates_table, loss_tables, percent, subc
 @click.option(
     "--phase-error",
     "phase_error_deg",
-    type=options.ANGLE,
+    type=options.Parsed("angle", _tolerance_deg),
     default=0.0,
-    help="Tolerance (rms) of each element's phase.",
+    help="Tolerance (rms) of each element's phase, such as 10deg.",
 )
 @click.option(
     "--gain-error",

@@ -133,7 +133,10 @@ def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_ma
         and any(abs(a / b - 1) > 0.01 for a, b in zip(array.pitch_m, pitch, strict=True))
     ):
         wanted = ", ".join(f'"{with_prefix(p, "m")}"' for p in pitch)
-        raise InputError(f"map {board_map.name} has another pitch than the surface", f"set pitch = [{wanted}]")
+        raise InputError(
+            f"map {board_map.name} is for another pitch than the surface's, which is half a wavelength unless given",
+            f"set pitch = [{wanted}]",
+        )
     return mount
 
 

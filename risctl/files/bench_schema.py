@@ -24,7 +24,7 @@ from risctl.files.schema import (
     Word,
     unit_of,
 )
-from risctl.files.units import quantity, split_quantity
+from risctl.files.units import quantity, split_quantity, stated_angle
 
 MAX_ELEMENTS = 512 * 512
 
@@ -63,13 +63,6 @@ def _direction(vector: tuple[float, float, float]) -> tuple[float, float, float]
     if not 1e-9 <= max(map(abs, vector)) <= 1e9:
         raise InputError(f"{list(vector)} is no direction", "give a vector that is not zero, such as [0, -1, 0]")
     return vector
-
-
-def _angle(value: object) -> float:
-    number, unit = split_quantity(value)
-    if number and not unit:
-        raise InputError(f"{value} may be in degrees or radians", f'write its unit, as in "{number:g} deg"')
-    return quantity(value, "angle")
 
 
 def _one_query(text: str) -> str:
@@ -168,7 +161,7 @@ class VirtualTable(Table):
     """The hidden flaws of the virtual bench. Only the mock instrument reads them."""
 
     seed: Whole = 0
-    phase_error: Annotated[float, BeforeValidator(_angle), Field(ge=0)] = 0.0
+    phase_error: Annotated[float, BeforeValidator(stated_angle), Field(ge=0)] = 0.0
     gain_error: Annotated[Decibels, Field(ge=0, le=40)] = 0.0
     delay_error: Annotated[float, unit_of("time"), Field(ge=0, le=1e-6)] = 0.0
     dead: Share = 0.0

@@ -76,6 +76,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\xa0", " "))  # as pasted from a web page
     except (ValueError, RecursionError) as error:
+        if text.lstrip().startswith("{"):
+            raise InputError(f"{path} is JSON, where TOML is due", "check the order of the arguments") from None
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else ""
         shown = f": {line.strip()[:80]}" if line else ""
@@ -102,7 +104,7 @@ def read_json(path: Path, *formats: str) -> dict[str, Any]:
     found = document.get("format") if isinstance(document, dict) else None
     if found not in formats:
         newer = any(str(found).startswith(known.split("/")[0] + "/") for known in formats)
-        hint = "upgrade risctl" if newer else "check the order of the arguments"
+        hint = "upgrade risctl" if newer else "check that this is the right file, and the order of the arguments"
         raise InputError(f"{path}: format is {found!r}, not {' or '.join(map(repr, formats))}", hint)
     return dict(document)
 
@@ -114,8 +116,11 @@ def beside(file: Path, name: str) -> Path:
     return Path(name).expanduser() if name.startswith("~/") else file.parent / name
 
 
-def check_output(path: PathLike, *inputs: PathLike | None, suffixes: tuple[str, ...] = ()) -> None:
-    """Refuse, before any work is done, an output that cannot be written or would replace an input."""
+def check_output(path: PathLike, *inputs: PathLike | None, suffixes: tuple[str, ...] = (), replaces: str = "") -> None:
+    """Refuse, before any work is done, an output that cannot be written or would replace an input.
+
+    An existing file is replaced only if the text `replaces` stands near its start.
+    """
     path = Path(path)
     if suffixes and path.suffix.lower() not in suffixes:
         raise InputError(f"{path} has the wrong ending", f"end the name in {' or '.join(suffixes)}")
@@ -127,6 +132,8 @@ def check_output(path: PathLike, *inputs: PathLike | None, suffixes: tuple[str, 
         )
     if any(source is not None and Path(source).resolve() == path.resolve() for source in inputs):
         raise InputError(f"{path} is an input too, and would be lost", "choose another name for the output")
+    if replaces and path.is_file() and replaces not in read_text(path)[:200]:
+        raise InputError(f"{path} holds something else, and would be lost", "choose another name for the output")
 
 
 def make_folder(path: Path) -> None:

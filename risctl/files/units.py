@@ -109,6 +109,14 @@ def quantity(value: object, kind: str, bare: str | None = None, decimal_comma: b
     return float(f"{number * units[name]:.15g}") if kind != "angle" else number * units[name]
 
 
+def stated_angle(value: object) -> float:
+    """In radians, from a value that names its unit: a bare tolerance could be meant either way."""
+    number, unit = split_quantity(value)
+    if number and not unit:
+        raise InputError(f"{value} may be in degrees or radians", f'write its unit, as in "{number:g} deg"')
+    return quantity(value, "angle")
+
+
 def whole(value: object) -> int:
     if isinstance(value, str) and re.fullmatch(r"\s*0([xX][0-9A-Fa-f]+|[bB][01]+)\s*", value):
         return int(value, 0)
@@ -129,7 +137,8 @@ def stepped(text: str, most: int = 100_000) -> list[str]:
     numbers, units = zip(*map(split_quantity, text.split(":")), strict=True)
     if len(numbers) != 3 or numbers[2] == 0 or not 0 <= (steps := (numbers[1] - numbers[0]) / numbers[2]) < most:
         raise InputError(
-            f"{text!r} is not a range of at most {most:,} values", "write START:STOP:STEP, such as -60:60:10"
+            f"{text!r} is not a range",
+            f"write START:STOP:STEP, such as -60:60:10, reaching STOP in under {most:,} steps",
         )
     if len(named := set(units) - {"", "dB"}) > 1:
         raise InputError(f"{text!r} mixes units", "give start, stop and step the same unit")

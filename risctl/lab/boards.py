@@ -7,14 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-import drivers.selftest
 from drivers import transaction
-from drivers.selftest import Check
+from drivers.selftest import Check, run_checks
+from drivers.signals import deferred_signals
 from drivers.transaction import Outcome
 from risctl.errors import LOG, InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.text import PathLike, check_output
+from risctl.lab.loan import borrowed
 from risctl.lab.stations import board_of, connected, explained, port_of
 from risctl.maps.layout import Layout
 from risctl.results import Compiled
@@ -64,15 +65,17 @@ def push(bench: Bench, image: Image, dry_run: bool = False, boards: Sequence[str
         if any(data) or bench.mounts[name].layout.map.protocol == "text":
             image.coded(bench, name)
     if dry_run:
-        with connected(part):
-            return {
-                name: Outcome("untouched", f"dry run: connected, and ready for {len(data)} bytes")
-                for name, data in registers.items()
-            }
+        with connected(part) as session:
+            session.all(registers, lambda _, board: board.snapshot(None))
+        answered = {
+            True: "dry run: it answers, and is ready",
+            False: "dry run: its port opens; it has no read-back to check",
+        }
+        return {name: Outcome("untouched", answered[s.board.reads_back]) for name, s in session.stations.items()}
     with ExitStack() as until_closed, connected(part, connect=False) as session, explained(bench, image):
-        stop = until_closed.enter_context(transaction.deferred_signals())
+        stop = until_closed.enter_context(deferred_signals())
         outcomes = transaction.push(session, registers)
-    if stop.is_set():
+    if stop.requested:
         raise transaction.Interrupted(outcomes)
     return outcomes
 
@@ -147,10 +150,15 @@ def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
             f"{mount.name} has no read-back, so it could be neither checked nor restored",
             "test other boards with --board",
         )
-    with connected(bench, [mount.name for mount in mounts]) as session:
-        return {
-            mount.name: drivers.selftest.selftest(session, mount.name, _test_patterns(mount.layout)) for mount in mounts
-        }
+    checks: dict[str, list[Check]] = {mount.name: [] for mount in mounts}
+    with borrowed(bench, list(checks)) as loan:
+        for mount in mounts:
+            patterns = _test_patterns(mount.layout)
+            loan.shown[mount.name] = patterns[-1]
+            for check in run_checks(loan.session.stations[mount.name].board, patterns):
+                checks[mount.name].append(check)
+                loan.wait(0)
+    return checks
 
 
 def list_ports(visa: bool = False) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """Boards borrowed for a run of patterns, and given back as they were."""
 
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -8,8 +7,9 @@ from dataclasses import dataclass, field
 from drivers import transaction
 from drivers.boards.base import Board, Snapshot
 from drivers.errors import DriverError
-from drivers.session import Session
-from drivers.transaction import Interrupted, PushFailed, deferred_signals, roll_back
+from drivers.session import Session, combined
+from drivers.signals import Stop, deferred_signals
+from drivers.transaction import Interrupted, Outcome, PushFailed, roll_back
 from risctl.errors import LOG
 from risctl.files.bench import Bench
 from risctl.files.image import Image
@@ -18,12 +18,11 @@ from risctl.lab.stations import connected, explained, push_command
 
 @dataclass
 class Loan:
-    """`found` is what the boards held, where that is known; `shown` is what they hold now."""
+    """`found` is what the boards held, where that is known; `shown` is what has been put on them since."""
 
     session: Session
     found: dict[str, bytes]
-    note: str
-    stop: threading.Event
+    stop: Stop
     shown: dict[str, bytes] = field(default_factory=dict)
     kept: bool = False
 
@@ -35,51 +34,71 @@ class Loan:
     def show(self, images: Mapping[str, bytes], hold_s: float = 0.0) -> None:
         self.wait(0)
         self.shown |= images
-        transaction.push(self.session, images, self.note)
+        transaction.push(self.session, images, lasting=False)
         self.wait(hold_s)
+
+    def check(self) -> None:
+        """Raise if a board no longer holds what it should, for then the readings mean nothing."""
+        if failures := transaction.recheck(self.session, self.found | self.shown):
+            raise combined(failures)
 
     def keep(self) -> None:
         """Leave the boards as they are now."""
         self.kept = True
-        for name, data in self.shown.items():
-            self.session.stations[name].remember(data)
+
+    def give_back(self) -> dict[str, Outcome]:
+        """Every board is looked at, shown or not: a reset may have emptied it."""
+        outcomes = {}
+        if not self.kept:
+            before = {name: Snapshot.of(data) for name, data in self.found.items()}
+            outcomes = roll_back(self.session, before, self.found | self.shown, self.shown)
+            lost = Outcome("unknown", "its earlier contents are not known, so it keeps the last pattern")
+            outcomes |= {name: lost for name in self.shown if name not in self.found}
+        for name, station in self.session.stations.items():
+            if name not in self.found or self.kept or not outcomes[name].needs_repair:
+                station.remember(owed=None, repair="")
+        return outcomes
+
+
+def _contents(session: Session, name: str, board: Board) -> bytes | None:
+    last = session.stations[name].record.registers
+    held = board.persist(board.read if board.stages else lambda: board.snapshot(last).data)
+    if last is not None and held != last and not session.stations[name].record.repair:
+        LOG.warning("%s does not hold what was last pushed to it; it may have been reset", name)
+    return held
 
 
 @contextmanager
 def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[Loan]:
-    """Unless `keep` is called, the boards are restored on every way out, Ctrl-C included."""
+    """Unless `keep` is called, the boards are restored on every way out, Ctrl-C included.
+
+    What a killed run had borrowed is put back first, and counts as what was found.
+    """
+    failure: BaseException | None = None
     with connected(bench, names) as session:
-
-        def contents(name: str, board: Board) -> bytes | None:
-            return board.persist(board.read) if board.reads_back else session.stations[name].recall()[0]
-
-        held = session.all(names, contents)
-        found = {name: data for name, data in held.items() if data is not None}
+        held = session.all(names, lambda name, board: _contents(session, name, board))
+        owed = {name: data for name, station in session.stations.items() if (data := station.record.owed)}
+        found = {name: data for name, data in held.items() if data is not None} | owed
         image = Image.of(bench, found)
-        repair = push_command(bench, image, "restore") if found else "push your image again"
-        failure: BaseException | None = None
+        repair = push_command(bench, image, f"restore {sorted(found)}") if found else ""
         with deferred_signals() as stop:
-            loan = Loan(session, found, f"a run of patterns did not finish; to put the board back: {repair}", stop)
+            loan = Loan(session, found, stop)
+            for name, station in session.stations.items():
+                station.remember(owed=found.get(name), repair=repair if name in found else "push your image again")
             try:
+                loan.show(owed)
                 yield loan
             except BaseException as error:
-                failure = error
-            if loan.kept and failure is None:
-                return
-            for name in (name for name in loan.shown if name not in found):
-                LOG.warning(
-                    "%s has no read-back and its earlier state is not known, so it keeps the last pattern",
-                    name,
-                )
-                session.stations[name].remember(None)
-            before = {name: Snapshot.of(found[name]) for name in loan.shown if name in found}
-            outcomes = roll_back(session, before, {name: loan.shown[name] for name in before}, before)
-    with explained(bench, image, "restore"):
+                failure, loan.kept = error, False
+            outcomes = loan.give_back()
+    with explained(bench, image, f"restore {sorted(found)}"):
         if isinstance(failure, KeyboardInterrupt):
             raise Interrupted(outcomes) from failure
         if isinstance(failure, DriverError):
             raise PushFailed.of(failure, outcomes) from failure
-        if any(outcome.needs_repair for outcome in outcomes.values()):
+        if any(outcomes[name].needs_repair for name in outcomes if name in found):
             raise PushFailed.of(DriverError("the boards could not be put back"), outcomes) from failure
+    for name in (name for name in outcomes if name not in found):
+        LOG.warning("%s: %s", name, outcomes[name].detail)
     if failure is not None:
         raise failure

@@ -157,6 +157,7 @@ def measure(
             if key not in journal.results:
                 loan.show(entry, bench.instrument.settle)
                 reading = meter()
+                loan.check()
                 if not np.iscomplexobj(reading) and Path(output or ".").suffix.lower() == ".s1p":
                     raise InputError(f"{output}: Touchstone cannot hold a power reading", "end the name in .csv")
                 journal.add(key, [reading.real.tolist(), reading.imag.tolist()][: 1 + np.iscomplexobj(reading)])

@@ -29,6 +29,8 @@ _ON_A_MOCK: dict[str, Any] = {"data_bits": 8, "parity": "none", "visa_library": 
 def _check_faults(name: str, faults: Faults, wire: Wire) -> None:
     if not all(0 <= chance <= 1 for chance in (faults.corrupt, faults.lose, faults.double, faults.late)):
         raise InputError(f"{name}: a chance of a fault lies outside 0 to 1", "write 0.05 for one exchange in twenty")
+    if any(step is not None and step < 1 for step in (faults.reset_at, faults.unplug_at, faults.baud)):
+        raise InputError(f"{name}: reset_at, unplug_at or baud is below 1", "requests are counted from 1")
     bits = 8 * len(wire.device.active)
     if faults.stuck_level not in (0, 1) or not 0 <= (faults.stuck_bit or 0) < bits:
         raise InputError(

@@ -11,7 +11,8 @@ from drivers.errors import ConfigError
 from drivers.links.transport import Transport, canonical, transport_for
 from drivers.mock.stored import StoredTransport
 from drivers.mock.wire import MockTransport, Wire
-from drivers.session import Session, Station, open_session
+from drivers.session import Session, open_session
+from drivers.station import Station
 from drivers.storage import state_path
 from drivers.transaction import Interrupted, PushFailed
 from risctl.errors import InputError
@@ -104,6 +105,6 @@ def explained(bench: Bench, image: Image, purpose: str = "push") -> Iterator[Non
 
 
 def _wrong_fields(bench: Bench, image: Image, found: Mapping[str, bytes]) -> Iterator[str]:
-    for name, data in found.items():
+    for name, data in ((name, data) for name, data in found.items() if name in image.boards):
         lines = bench.mounts[name].layout.differences(image.registers[name], data)
         yield f" ({name}: {'; '.join(lines[:_SHOWN])}{f'; {len(lines) - _SHOWN} more' * (len(lines) > _SHOWN)})"

@@ -25,6 +25,8 @@ from sim.threads import one_thread
 
 _REPEATS = 4
 _CHECKS = 3 * _REPEATS
+_MOST_VARIANCE = 0.5
+_LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.05, 0.5
 _MOST_POINTS = 64
 _MOST_POWER_ELEMENTS = 2048
 
@@ -34,7 +36,8 @@ class Tuning:
     """Measured levels, in dB of S or in dBm: as `found`, in focus by the model (`before`), and `after` tuning.
 
     `dead` lists (row, col) of each dead element, and `delay_errors_s` each delay line's error. If `kept`,
-    the boards hold the tuned state and `bench` has the calibration; otherwise nothing has changed.
+    the boards hold the tuned state and `bench` has the calibration; otherwise nothing has changed,
+    and `reason` says why.
     """
 
     array: str
@@ -43,6 +46,7 @@ class Tuning:
     after_db: float
     unit: str
     kept: bool
+    reason: str
     readings: int
     dead: list[tuple[int, int]]
     delay_errors_s: list[float]
@@ -176,6 +180,32 @@ def _powers(reading: Array) -> Array:
     return np.abs(reading) ** 2 if np.iscomplexobj(reading) else reading * 1e3
 
 
+def _level(readings: list[Array]) -> float:
+    return float(10 * np.log10(np.mean([_powers(reading) for reading in readings]) + 1e-30))
+
+
+def _objection(fit: Fit, found: list[Array], before: list[Array], after: list[Array]) -> str:
+    """Why the result must not be kept, if so. A level is worse only by more than its repeats scatter."""
+    if fit.variance > _MOST_VARIANCE:
+        return "the readings are too noisy to tell the elements apart; raise the power, or narrow if_bandwidth"
+    scatter_db = float(np.std([_level([reading]) for reading in after], ddof=1))
+    margin_db = min(max(3 * scatter_db * (2 / _REPEATS) ** 0.5, _LEAST_MARGIN_DB), _MOST_MARGIN_DB)
+    for name, rival in (("the model's beam", before), ("the state that was found", found)):
+        if (worse := _level(rival) - _level(after)) > margin_db:
+            return f"it measures {worse:.2f} dB worse than {name}"
+    return ""
+
+
+def _check_destination(bench: Bench, output: PathLike | None) -> Path:
+    if output is None and bench.file.calibration == "":
+        raise InputError(
+            f'{bench.path} has calibration = "", so it would not load the result', "remove that line, or pass -o FILE"
+        )
+    path = Path(output or bench.calibration_path)
+    check_output(path, bench.path, replaces="risctl-calibration/")
+    return path
+
+
 def tune(
     bench: Bench,
     array: str | None = None,
@@ -195,9 +225,7 @@ def tune(
     """
     target = _Target.of(bench, array)
     link, name, settle_s = target.link, target.mount.name, bench.instrument.settle
-    path = Path(output or bench.calibration_path)
-    if save:
-        check_output(path, bench.path)
+    path = _check_destination(bench, output) if save else None
     count, taken = link.scene.arrays[target.index].grid.size, 0
     state = in_focus(link.scene, link.hardware(bench.calibration))
     base = state[target.index]
@@ -209,12 +237,9 @@ def tune(
         power_only = power_only or not np.iscomplexobj(found[0])
         patterns = _budget(count, power_only, readings)
 
-        def level(values: list[Array]) -> float:
-            return float(10 * np.log10(np.mean([_powers(value) for value in values]) + 1e-30))
-
-        def measured(images: dict[str, bytes]) -> float:
+        def measured(images: dict[str, bytes]) -> list[Array]:
             loan.show(images, settle_s)
-            return level([meter() for _ in range(_REPEATS)])
+            return [meter() for _ in range(_REPEATS)]
 
         def probe(codes: Array) -> Array:
             nonlocal taken
@@ -230,15 +255,28 @@ def tune(
         calibration = Calibration({**bench.calibration.arrays, name: entry})
         hardware: dict[int, Hardware] = {target.index: link.hardware(calibration)[target.index]}
         after = measured(link.images(in_focus(link.scene, hardware, state)))
-        if kept := after >= max(before, level(found)) - 1e-6:
+        loan.check()
+        if not (reason := _objection(fit, found, before, after)):
             if len(bench.scene.surfaces) > 1:  # the static part holds the other surfaces' present patterns
                 calibration = Calibration({**calibration.arrays, name: replace(entry, stray={})})
-            if save:
+            if path:
                 calibration.save(path)
             loan.keep()
     cols, offset = base.hardware.grid.shape[1], 0 if target.index else link.chain
     dead = [(int(n) // cols + offset, int(n) % cols) for n in np.flatnonzero(fit.dead)]
     delays = fit.delay_s.tolist() if base.hardware.grid.has_delays and not power_only else []
     unit = "dB" if np.iscomplexobj(found[0]) else "dBm"
-    tuned = replace(bench, calibration=calibration) if kept else bench
-    return Tuning(name, level(found), before, after, unit, kept, taken + _CHECKS, dead, delays, tuned)
+    tuned = replace(bench, calibration=calibration) if not reason else bench
+    return Tuning(
+        name,
+        _level(found),
+        _level(before),
+        _level(after),
+        unit,
+        not reason,
+        reason,
+        taken + _CHECKS,
+        dead,
+        delays,
+        tuned,
+    )

@@ -44,12 +44,13 @@ def _slots(layout: Layout, name: str | None) -> SlotGroup | None:
         }
         slots.append(Slot(tuple(bits), place))
     field = placed.field
+    unit = "linear" if field.spec.linear else {"delay": "s", "amplitude": "dB"}.get(field.spec.controls, "rad")
     values = (
         {}
         if field.values is None
         else dict(zip(layout.wire_values(placed, field.raw).tolist(), field.values.tolist(), strict=True))
     )
-    return SlotGroup(tuple(sorted(slots, key=lambda s: s.place["index"])), values)
+    return SlotGroup(tuple(sorted(slots, key=lambda s: s.place["index"])), values, unit)
 
 
 def make_board(

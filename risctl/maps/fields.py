@@ -94,8 +94,6 @@ def _values(spec: FieldTable) -> Array:
         )
     else:
         values = _uniform(spec) if spec.values is None else _numbers(spec, spec.values)
-    if not len(values):
-        raise InputError("`values` is empty", "list a value for each code")
     low, high = {"phase": (-1e3, 1e3), "split": (0, math.pi / 2 + 1e-9), "delay": (0, 1e-5)}.get(
         spec.controls, (0, 1 + 1e-9 if spec.linear else math.inf)
     )
@@ -166,7 +164,8 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
         "codes": spec.codes is not None and given not in ([], ["step"]),
         "transmit": spec.transmit is not None and spec.reflect is None,
         "linear": spec.linear and spec.controls != "amplitude",
-        "every": spec.every != 1 and spec.controls != "constant",
+        "every": spec.every != 1 and (spec.controls != "constant" or spec.per in (None, "board")),
+        "values": spec.controls == "constant" and spec.per in (None, "board") and len(spec.values or ()) > 1,
         "raw": spec.raw is not None and spec.controls == "constant",
         "per": (spec.per == "board" and spec.controls != "constant")
         or (spec.per == "element" and spec.controls == "delay"),
@@ -179,6 +178,8 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
             f"`{key}` cannot be used like this in a {spec.controls} field",
             "remove it; docs/maps.md says where it applies",
         )
+    for key in (key for key in ("values", "ranges", "raw") if getattr(spec, key) == []):
+        raise InputError(f"`{key}` is empty", "list an entry for each code, or remove it")
     if (spec.chip_size is None) != (spec.chip_stride is None):
         raise InputError("only one of chip_size and chip_stride is given", "give both")
     if any(bit >= spec.bits for bit in spec.copy_bits):
@@ -206,7 +207,7 @@ def build_field(spec: FieldTable, is_bs: bool, path: Path) -> MapField:
     name = spec.name or (f"{side}_" if len(sides) == 1 and not is_bs else "") + kind + "1" * (spec.layer == 1)
     values, frequencies, listed = None, None, None
     if kind == "constant":
-        listed = [whole(value) for value in spec.values or [0]]
+        listed = [whole(value) for value in spec.values or ()]
         table = np.ones((1, 1, len(listed)), complex)
     elif spec.table is not None or spec.at is not None or kind == "state":
         table, frequencies, listed = _measured(spec, path)

@@ -54,6 +54,13 @@ def _checked(board: BoardMap) -> BoardMap:
         file.kind == "bs" or any(f.spec.controls in ("split", "state") for f in board.fields)
     ):
         raise InputError("fixed_split is given, but the board has no fixed split", "remove it")
+    order = file.layout
+    if order.sequence is not None and order.model_fields_set & {"order", "serpentine", "mirror_rows", "mirror_columns"}:
+        raise InputError(
+            "layout.sequence leaves no room for another order", "remove it, or order, serpentine and the mirrors"
+        )
+    if order.delay_sequence is not None and all(field.per != "delay" for field in board.fields):
+        raise InputError("layout.delay_sequence is given, but no field has a slot for each delay", "remove it")
     for stuck in file.stuck:
         check_choice("field", stuck.field, [name for name, field in fields.items() if field.sides])
         if stuck.code not in fields[stuck.field].raw:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from risctl.results import Rates
     from risctl.studies.budget import Candidate
     from risctl.studies.loss import Loss
+
+_INTERPLAY = "The interplay is negative where rounding has made one kind of error make up for another."
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,17 @@ def percent(share: float) -> str:
     return f"{round(100 * share, 2) + 0:.2f} %"
 
 
+def _decimals(largest: float) -> int:
+    """Two, or enough to show three digits of a weak link's rate."""
+    return min(max(2, 2 - math.floor(math.log10(largest))), 12) if largest > 0 else 2
+
+
 def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> Summary:
     """Each user's rate and the sum, a column a result; with the reason for each user left at 0."""
     results = list(columns.values())
-    rows = [[user, *(f"{r.user_rates[user]:.2f}" for r in results)] for user in results[0].user_rates]
-    rows.append(["sum", *(f"{r.sum_rate:.2f}" for r in results)])
+    digits = _decimals(max(r.sum_rate for r in results))
+    rows = [[user, *(f"{r.user_rates[user]:.{digits}f}" for r in results)] for user in results[0].user_rates]
+    rows.append(["sum", *(f"{r.sum_rate:.{digits}f}" for r in results)])
     unserved = (reasons or results[-1]).unserved
     notes = [
         f"Rate 0 for {', '.join(u for u in unserved if unserved[u] == why)}: {why}."
@@ -56,7 +65,7 @@ def tuning_table(result: Tuning) -> Summary:
     if result.delay_errors_s:
         notes.append(f"Largest delay error: {max(map(abs, result.delay_errors_s)) * 1e12:.2f} ps.")
     if not result.kept:
-        notes.append("The result measures worse, so it is not kept: the boards and the calibration are as before.")
+        notes.append(f"Not kept, since {result.reason}. The boards and the calibration are as before.")
     return Summary(
         f"Tuning {result.array}",
         ["state", f"measured ({result.unit})"],
@@ -71,7 +80,7 @@ def loss_tables(result: Loss) -> list[Summary]:
         [name, percent(share)]
         for name, share in (
             *result.causes.items(),
-            ("overlap, fixed loss and dead cells", rest),
+            ("interplay, fixed loss and dead cells", rest),
             ("total", result.loss),
         )
     ]
@@ -84,7 +93,7 @@ def loss_tables(result: Loss) -> list[Summary]:
     ]
     tables = [
         rates_table({"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware}, result.decoded),
-        Summary("Loss by cause", ["cause", "loss"], causes),
+        Summary("Loss by cause", ["cause", "loss"], causes, [_INTERPLAY] * (rest < -0.01)),
         Summary(
             "Array gain over the subcarriers (dB)",
             ["beam", "ideal", "decoded", "mean loss", "worst loss"],
@@ -92,13 +101,12 @@ def loss_tables(result: Loss) -> list[Summary]:
         ),
     ]
     if result.spread:
-        tables.append(
-            Summary(
-                f"Sum rate over {len(result.runs)} runs",
-                list(result.spread),
-                [[f"{v:.2f}" for v in result.spread.values()]],
-            )
-        )
+        digits = _decimals(result.decoded.sum_rate)
+        rows = [
+            [name.replace("_", " "), *(percent(v) if name == "loss" else f"{v:.{digits}f}" for v in values.values())]
+            for name, values in result.spread.items()
+        ]
+        tables.append(Summary(f"Spread over {len(result.runs)} runs", ["", *result.spread["loss"]], rows))
     return tables
 
 

@@ -76,20 +76,24 @@ def _divided(surface: Surface, blocks: int) -> Surface:
     )
 
 
-def _map_document(candidate: Candidate, layers: tuple[int, ...]) -> dict[str, Any]:
+def _map_document(candidate: Candidate, scene: Scene) -> dict[str, Any]:
+    """With the element feed only the sum of the two phase layers matters, so one is enough."""
+    layers = (1, 2) if any(surface.feed == "combined" for surface in scene.surfaces) else (2,)
+    sides = [SIDES[side] for side in _sides(scene)]
     fields: list[dict[str, Any]] = [
-        {"controls": "phase", "side": s, "layer": n, "bits": candidate.phase_bits} for s in SIDES for n in layers
+        {"controls": "phase", "side": side, "layer": n, "bits": candidate.phase_bits} for side in sides for n in layers
     ]
-    fields.append({"controls": "split", "bits": candidate.split_bits})
+    if candidate.split_bits:
+        fields.append({"controls": "split", "bits": candidate.split_bits})
     if candidate.delay_bits:
         step = f"{candidate.delay_step_s * 1e12:.3g} ps"
-        fields += [{"controls": "delay", "side": side, "bits": candidate.delay_bits, "step": step} for side in SIDES]
+        fields += [{"controls": "delay", "side": side, "bits": candidate.delay_bits, "step": step} for side in sides]
     return {"format": "risctl-map/1", "name": "budget", "field": fields}
 
 
-def _layers(scene: Scene) -> tuple[int, ...]:
-    """With the element feed only the sum of the two phase layers matters, so one is enough."""
-    return (1, 2) if any(surface.feed == "combined" for surface in scene.surfaces) else (2,)
+def _sides(scene: Scene) -> list[int]:
+    """The sides that have a user: a board needs no other."""
+    return sorted(set(scene.sides.ravel().tolist()))
 
 
 def _try(
@@ -101,7 +105,7 @@ def _try(
     step = float(f"{max(span, 1e-13) * 1.05 * _RANGES[choice[4]] / (2**bits - 1):.2g}") if bits else 0.0
     board = Candidate(
         _PHASE_BITS[choice[1]],
-        _SPLIT_BITS[choice[2]],
+        _SPLIT_BITS[choice[2]] * (len(_sides(scene)) == 2),
         scene.surfaces[0].subsurfaces,
         bits,
         step,
@@ -111,7 +115,7 @@ def _try(
         0,
         0,
     )
-    board_map = build_map(_map_document(board, _layers(scene)), Path("budget"))
+    board_map = build_map(_map_document(board, scene), Path("budget"))
     layouts = [fit_layout(board_map, surface.grid) for surface in scene.surfaces]
     boards = ({0: bs} if bs else {}) | {
         index: hardware_for(layout, scene.band) for index, layout in enumerate(layouts, 1)
@@ -121,7 +125,7 @@ def _try(
         board,
         clips_delays=any(delay_shortfall(settings, boards[index]) for index, (_, settings) in enumerate(surfaces, 1)),
         control_bits=sum(placed.stream.size for layout in layouts for placed in layout.placed),
-        delay_lines=sum(2 * s.grid.group_count for s in scene.surfaces if s.subsurfaces),
+        delay_lines=sum(len(_sides(scene)) * s.grid.group_count for s in scene.surfaces if s.subsurfaces),
         loss=1 - Objective.of(scene, objective).value(rates) / best,
     )
 
@@ -136,7 +140,13 @@ def _undominated(candidates: list[Candidate], margin: float) -> list[Candidate]:
 
 
 def _neighbours(choice: _Choice, scenes: list[Scene]) -> Iterator[_Choice]:
-    sizes = (len(scenes), len(_PHASE_BITS), len(_SPLIT_BITS), len(_DELAY_BITS), len(_RANGES))
+    sizes = (
+        len(scenes),
+        len(_PHASE_BITS),
+        len(_SPLIT_BITS) if len(_sides(scenes[0])) == 2 else 1,
+        len(_DELAY_BITS),
+        len(_RANGES),
+    )
     for axis in range(5):
         for step in (-1, 1):
             blocks, phase, split, bits, reach = (value + step * (n == axis) for n, value in enumerate(choice))
@@ -211,5 +221,6 @@ def _save(result: Budget, scene: Scene, folder: Path) -> None:
         note = f"set subsurfaces = {list(best.subsurfaces)}" if best.subsurfaces else "leave subsurfaces out"
         write_file(
             folder / "cheapest.toml",
-            f"# In the bench file, {note}.\n" + tomlkit.dumps(_map_document(best, _layers(scene))),
+            f"# `risctl budget` replaces this file, so edit a copy. In the bench file, {note}.\n"
+            + tomlkit.dumps(_map_document(best, scene)),
         )

@@ -43,7 +43,7 @@ class Loss:
 
     `decoded` is `aware` or `nearest`, as chosen. `causes` is the loss with only one kind of control
     quantized. `gains_db` has each beam's ideal and decoded array gain at each subcarrier. `runs` has
-    the sum rate of each Monte Carlo run.
+    the sum rate of each Monte Carlo run, and `spread` the statistics of their sum rate, weakest user and loss.
     """
 
     ideal: Rates
@@ -55,20 +55,12 @@ class Loss:
     frequencies_hz: Array
     gains_db: dict[str, tuple[Array, Array]]
     runs: Array = field(repr=False)
+    spread: dict[str, dict[str, float]]
 
-    @property
-    def spread(self) -> dict[str, float]:
-        """The Monte Carlo runs' mean, standard deviation and percentiles; empty without tolerances."""
-        if not len(self.runs):
-            return {}
-        low, median, high = np.percentile(self.runs, [5, 50, 95]).tolist()
-        return {
-            "mean": float(self.runs.mean()),
-            "std": float(self.runs.std()),
-            "p5": low,
-            "median": median,
-            "p95": high,
-        }
+
+def _spread(values: Array) -> dict[str, float]:
+    low, median, high = np.percentile(values, [5, 50, 95]).tolist()
+    return {"mean": float(values.mean()), "std": float(values.std()), "p5": low, "median": median, "p95": high}
 
 
 def _causes(
@@ -111,7 +103,7 @@ def _gains(scene: Scene, ideal: Sequence[ArraySettings], real: Quantized) -> dic
     return {label: (decibels(before), decibels(after)) for label, (before, after) in gains.items()}
 
 
-def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: ObjectiveName, seed: list[int]) -> float:
+def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: ObjectiveName, seed: list[int]) -> Array:
     """One bench built to the tolerances. The codes stay; the precoder adapts, as it would to pilots."""
     rng, arrays = np.random.default_rng(seed), list(real.arrays)
     for index, coded in enumerate(arrays):
@@ -123,7 +115,7 @@ def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: Objec
             if known is not None:
                 flaws = replace(known, gain=known.gain * flaws.gain, delay_s=known.delay_s + flaws.delay_s)
             arrays[index] = Coded(replace(coded.hardware, flaws=flaws), coded.codes)
-    return float(with_precoder(scene, arrays, objective, [real.precoder]).rates.sum())
+    return with_precoder(scene, arrays, objective, [real.precoder]).rates
 
 
 def loss(
@@ -148,16 +140,19 @@ def loss(
     `report` gets one self-contained HTML page.
     """
     tolerances = Tolerances(math.radians(phase_error_deg), gain_error_db, delay_error_s, dead_share)
-    limits = zip(
-        (phase_error_deg, gain_error_db, delay_error_s, dead_share, runs - 1, seed),
-        (1e4, 40, 1e-6, 1, 1e6, math.inf),
-        strict=True,
-    )
-    if not all(0 <= value <= most for value, most in limits):
-        raise InputError(
-            "a tolerance, the runs or the seed is out of range",
-            'give values such as "10 deg", "0.5 dB", "0.2 ps" and "3%"',
-        )
+    limits = {
+        "the phase error in degrees": (phase_error_deg, 0, 1e4),
+        "the gain error in dB": (gain_error_db, 0, 40),
+        "the delay error in seconds": (delay_error_s, 0, 1e-6),
+        "the dead share": (dead_share, 0, 1),
+        "the number of runs": (runs, 1, 1e6),
+        "the seed": (seed, 0, math.inf),
+    }
+    for what, (value, least, most) in limits.items():
+        if not least <= value <= most:
+            raise InputError(
+                f"{what} is {value:g}", f"give {least} to {most:g}; a value may carry its unit, as in 0.2ps"
+            )
     if report is not None:
         check_output(report, bench.path)
     bench.need_boards()
@@ -168,12 +163,15 @@ def loss(
     best = goal.value(np.array(list(ideal.user_rates.values())))
     with one_thread():
         causes, gains = _causes(scene, arrays, real, goal, best), _gains(scene, arrays, real)
-    rates = []
+    sums, spread = np.zeros(0), {}
     if tolerances != Tolerances():
         from risctl.studies.engine import run_tasks
 
         tasks = {str(n): (scene, real, tolerances, objective, [seed, n]) for n in range(runs)}
-        rates = run_tasks(_run, tasks, jobs, scheduler, progress=progress)
+        rates = np.array(run_tasks(_run, tasks, jobs, scheduler, progress=progress))
+        sums, losses = rates.sum(1), np.array([1 - goal.value(run) / best for run in rates])
+        weakest = rates[:, goal.weights > 0].min(1)
+        spread = {"sum_rate": _spread(sums), "weakest_user": _spread(weakest), "loss": _spread(losses)}
     aware, nearest = (decoded, other) if rounding == "aware" else (other, decoded)
     result = Loss(
         ideal,
@@ -184,7 +182,8 @@ def loss(
         causes,
         scene.band.frequencies_hz,
         gains,
-        np.array(rates),
+        sums,
+        spread,
     )
     if report is not None:
         from risctl.report.page import write_loss_page

@@ -100,6 +100,7 @@ def pattern(
         raise InputError(f"{elevation_deg} is not an elevation", "give degrees between -90 and 90")
     if output is not None:
         check_output(output, suffixes=(".png", ".svg", ".pdf"))
+        check_output(Path(output).with_suffix(".csv"), replaces="array,part,")
     scene, source = bench.scene, source or design(bench).settings
     arrays = (realised(bench, source) if isinstance(source, Image) else source.for_bench(bench)).arrays
     frequencies = scene.band.spanned(_FREQUENCIES)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from risctl.errors import InputError
+from risctl.errors import LOG, InputError
 from risctl.files.states import StateTable, decibels, read_state_table, write_state_table
 from risctl.files.text import PathLike, check_output
 from risctl.files.traces import SUFFIX, is_trace, read_trace
@@ -147,7 +147,9 @@ def calibrate(
     if empty:
         traces = traces - _on_grid(empty, parameter, grid_hz)[:, None]
     if gate_s:
-        traces = _gated(grid_hz, traces, gate_s)
+        whole, traces = np.linalg.norm(traces), _gated(grid_hz, traces, gate_s)
+        if np.linalg.norm(traces) < 0.1 * whole:
+            LOG.warning("the gate keeps under 1 % of the energy; check that the cell's echo lies inside it")
     if plate:
         if not traces[:, -1].all():
             raise InputError(
@@ -157,6 +159,8 @@ def calibrate(
         traces = -traces[:, :-1] / traces[:, -1:]
     table = replace(table, values=traces[None])
     values = _at(table, frequency_hz, source)
+    if plate and (peak_db := decibels(values).max()) > 1:
+        LOG.warning("a state reflects %.1f dB more than the plate; check the reference and the background", peak_db)
     phases = np.angle(values, deg=True)
     states = list(map(CellState, table.codes, table.labels, decibels(values).tolist(), phases.tolist()))
     result = CellStates(frequency_hz, states, float(np.ptp(np.unwrap(phases, period=360))), table)

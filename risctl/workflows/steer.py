@@ -1,6 +1,7 @@
 """Points one surface from a direction to a direction."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -133,6 +134,9 @@ def steer(
         "surface": [table],
         "user": [{"name": "target", "position": point_toward(frame, target, side)}],
     }
-    bench = build_bench(document, Path("steer"), calibrated=False)
+    try:
+        bench = build_bench(document, Path("steer"), calibrated=False)
+    except InputError as error:
+        raise InputError(re.sub(r"^steer: (surface\[surface\]\.(board: )?)?", "", str(error)), error.hint) from None
     registers, gain_db = aim(bench, bench.mounts[frame.name], bench.scene.users[0].position_m, allow_clipping)
     return Steered(bench, Image.of(bench, {frame.name: registers}), gain_db)

@@ -16,12 +16,16 @@ _GAIN_VARIANCE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`gain` (N,) with a median size of 1, `delay_s` (S,), `dead` (N,), and `static` (M,) in the model's units."""
+    """`gain` (N,) with a median size of 1, `delay_s` (S,), `dead` (N,), and `static` (M,) in the model's units.
+
+    `variance` is that of one gain: near 1, the gains are noise.
+    """
 
     gain: Array
     delay_s: Array
     dead: Array
     static: Array
+    variance: float
 
 
 def _delay_errors(grid: Grid, ratio: Array, offsets_hz: Array, variance: float) -> Array:
@@ -69,4 +73,4 @@ def fit_flaws(grid: Grid, estimate: Estimate, predicted: Array, offsets_hz: Arra
     dead = lit & _dead(size, variance)
     trust = max(0.0, 1 - variance / 2 / max(float(np.var(size[lit & ~dead])), 1e-30))
     gain = np.where(dead, 0, (1 + trust * (size - 1)) * np.exp(1j * np.angle(gain)))
-    return Fit(np.where(lit, gain, 1), delay, dead, estimate.static / (common * reference))
+    return Fit(np.where(lit, gain, 1), delay, dead, estimate.static / (common * reference), variance)

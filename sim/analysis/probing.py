@@ -104,12 +104,13 @@ def probe_power(probe: Probe, table: Array, guess: Array, readings: int, rng: np
         done += len(batch)
         if done == len(batch):
             unit = max(float(np.sqrt(np.mean(magnitudes[:done] ** 2) / count)), 1e-150)
+        error = np.abs(patterns[batch] @ x) * unit - magnitudes[batch]  # before the fit has seen them
         x = _fit_magnitudes(patterns[:done], magnitudes[:done] / unit, x)
-    error = np.abs(patterns @ x) * unit - magnitudes
     if len(table) == 2:
         axis = centred[0] / scale
         mirrored = np.append((x[:-1] * axis).conj() / axis, x[-1].conj())
         x = max(x, mirrored, key=lambda option: abs(np.vdot(guess, option[:-1])))
     found = x[:-1] * unit / scale
-    variance = 4 * float(error @ error) / max(readings - 2 * count, 1) / (0.75 * readings) / scale**2
+    # Each reading gives one of an element's two parts, and only when that element is not part of the reference.
+    variance = 4 * float(np.mean(error**2)) / (0.75 * readings) / scale**2
     return Estimate(found[None], np.array([x[-1] * unit - found.sum() * table.mean()]), variance)

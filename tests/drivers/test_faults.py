@@ -178,6 +178,23 @@ def test_an_interruption_puts_the_boards_back(primed, via, number, moment):
     assert stop.value.outcomes["ris"].state == ("restored" if moment == "MEM:COMM" else "unchanged")
 
 
+def test_a_board_that_is_reset_while_it_waits_for_another_fails_the_push(primed):
+    lab, old, new = primed("mock", document(**OPEN_SOURCE_RIS, bs=TWO_BOARDS["bs"]))
+    with (
+        on_wire("ris > b'!0x", lab._wires["bs"].device.reset),
+        pytest.raises(risctl.PushFailed, match="bs: it has lost"),
+    ):
+        risctl.push(lab.bench, new)
+    assert lab.registers == old.registers
+
+
+def test_another_board_on_a_known_port_is_warned_of(primed, caplog):
+    lab, _, _ = primed("mock")
+    lab._wires["ris"].device.serial = "twin"
+    risctl.read(lab.bench)
+    assert "'twin' is now on the port that had 'mock-ris'" in caplog.text
+
+
 def test_a_blind_board_is_restored_only_if_its_last_image_is_known(mock_lab):
     lab = mock_lab(bench(**OPENRIS))
     first, second = random_image(lab.bench, 1), random_image(lab.bench, 2)

@@ -145,6 +145,7 @@ def test_colby_transcript():
         said(b"DEL 12.5 ps"),
         read,
         read,
+        read,
     )
 
 
@@ -217,6 +218,8 @@ def test_text_protocols_round_trip_through_noise(mock_lab, caplog, form, via):
         {"write": "P {index} {code}", "field": "other"},
         {"write": "P {index} {value:.0f}", "unit": "rad"},
         {"write": "P {index} {value:.1f}"},
+        {"write": "P {index} {value:.1f}", "unit": "dB"},
+        {"write": "P {row}{col} {code}"},
     ],
 )
 def test_a_bad_template_is_refused_on_loading(command):
@@ -225,6 +228,47 @@ def test_a_bad_template_is_refused_on_loading(command):
     )
     with pytest.raises(risctl.InputError, match=r"map.toml: protocol.command\[1\]"):
         risctl.check_map(board)
+
+
+UNTAGGED = {"field": "reflect_phase", "write": "SET {index} {code}", "read": "GET {index}", "reply": "{code}"}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_late_replies_do_not_shift_an_untagged_read(mock_lab, seed):
+    board = write_map({"controls": "phase", "bits": 8}, protocol={"name": "text", "ack": "OK", "command": [UNTAGGED]})
+    lab = mock_lab(bench(surface={"elements": [1, 6], "board": board, "port": {"timeout": "10 ms"}}))
+    lab.inject("ris", risctl.Faults(seed, late=0.12, late_s=0.03 + 0.005 * seed, corrupt=0.05))
+    image = random_image(lab.bench, seed)
+    risctl.push(lab.bench, image)
+    assert lab.registers == risctl.read(lab.bench).registers == image.registers
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"write_terminator": r"\r\n"}, "backslash"), ({"identity": "Acme"}, "never be checked")]
+)
+def test_options_that_would_pass_only_on_a_mock_are_refused(options, words):
+    with pytest.raises(risctl.InputError, match=words):
+        risctl.check_map(
+            write_map({"controls": "phase", "bits": 2}, protocol={"name": "text", "command": [UNTAGGED], **options})
+        )
+
+
+def test_a_serial_number_must_match_whole(mock_lab):
+    lab = mock_lab(bench(bs=COLBY | {"serial": "A12"}))
+    risctl.read(lab.bench)
+    lab._wires["bs"].device.serial = "A123"
+    with pytest.raises(risctl.DriverError, match="A123"):
+        risctl.read(lab.bench)
+
+
+def test_a_value_set_by_hand_is_reported_and_can_be_overwritten(mock_lab):
+    lab = mock_lab(bench(bs=COLBY))
+    device = lab._wires["bs"].device
+    answer = device.answer
+    device.answer = lambda line: answer(line).replace(b"0.000000e+00", b"1.000000e-09")
+    with pytest.raises(risctl.DriverError, match="no code of the map"):
+        risctl.read(lab.bench)
+    assert risctl.push(lab.bench, risctl.Image.of(lab.bench, {"bs": b"\x07\x00"}))["bs"].state == "verified"
 
 
 PLUGIN = """

@@ -73,6 +73,15 @@ def test_a_folder_becomes_a_table_that_a_map_uses(version):
     assert made.hardware("ris").controls[0].factor(np.array([11.005e9]))[0, 0] == pytest.approx(EXPECTED, abs=1e-5)
 
 
+def test_a_wrong_reference_and_a_missed_echo_are_warned_of(caplog):
+    measured_folder()
+    states(gate_s=(0.5e-9, 4.5e-9))
+    assert not caplog.text
+    states(reference="2.s1p")
+    states(gate_s=(20e-9, 24e-9))
+    assert "more than the plate" in caplog.text and "the gate keeps" in caplog.text
+
+
 def test_a_time_gate_removes_an_echo():
     measured_folder(echo=0.05)
     assert abs(states() - EXPECTED).min() > 0.2

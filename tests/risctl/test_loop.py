@@ -1,6 +1,7 @@
 """Measuring and tuning on the virtual bench."""
 
 import signal
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,12 @@ from tests.risctl.test_commands import rows_of
 from tests.support import (
     BEHIND,
     OPEN_SOURCE_RIS,
+    RISCTL,
     SMALL,
     TWO_BOARDS,
     bench,
     document,
+    posix_only,
     random_image,
     run,
     run_json,
@@ -202,6 +205,53 @@ def test_a_run_that_goes_wrong_changes_nothing(mock_lab, trouble):
         ):
             risctl.tune(lab.bench, reader=reader)
     assert lab.registers == image.registers and not list(Path().glob("*.calibration.json"))
+
+
+@pytest.mark.parametrize("power_only", [False, True])
+def test_a_fit_to_noise_is_not_kept(mock_lab, power_only):
+    result = risctl.tune(mock_lab(bench(BASE, virtual=FLAWS | {"snr": "-5 dB"})).bench, power_only=power_only)
+    assert not result.kept and "too noisy" in result.reason and not list(Path().glob("*.calibration.json"))
+
+
+def test_tuning_again_is_not_called_worse_and_spares_other_files():
+    write_bench(base=BASE, virtual=FLAWS)
+    for _ in range(2):
+        run("tune", "bench.toml")
+    saved = Path("bench.calibration.json").read_bytes()
+    run("design", "bench.toml", "-o", "settings.json")
+    run("design", "bench.toml", "-o", "bench.calibration.json", status=2)
+    run("tune", "bench.toml", "-o", "settings.json", status=2)
+    run("tune", write_bench(base=BASE, calibration=""), status=2)
+    assert Path("bench.calibration.json").read_bytes() == saved
+
+
+def test_a_reset_of_another_board_stops_a_scan_and_is_undone(mock_lab):
+    lab = mock_lab(bench(**TWO_BOARDS))
+    image = risctl.apply(lab.bench).image
+    with pytest.raises(risctl.PushFailed, match="bs: it has lost"):
+        risctl.measure(
+            lab.bench,
+            risctl.codebook(lab.bench, [0, 10]),
+            reader=lambda: len(lab._wires["bs"].device.reset()),
+            output="scan.csv",
+        )
+    assert lab.registers == image.registers and not Path("scan.csv.partial").exists()
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGHUP"])
+def test_the_state_before_a_killed_run_is_not_lost(name):
+    made = bench(BASE)
+    image = risctl.apply(made).image
+    command = ["codebook", "bench.toml", "--azimuth", "0,10,20,30", "--dwell"]
+    default = {"preexec_fn": lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)}
+    with subprocess.Popen([*RISCTL, *command, "1s"], stderr=subprocess.PIPE, text=True, **default) as process:
+        next(line for line in process.stderr if line.startswith("Playing"))
+        process.send_signal(getattr(signal, name))
+        process.stderr.read()
+    assert risctl.verify(made, image).ok == (name == "SIGHUP")
+    assert ("risctl push" in run(*command, "0").stderr) == (name == "SIGKILL")
+    assert risctl.verify(made, image).ok
 
 
 def test_the_virtual_bench_has_the_stated_noise_leakage_and_misplacement():

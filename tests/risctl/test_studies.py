@@ -114,7 +114,7 @@ def test_monte_carlo_follows_ruze():
     result, again = (risctl.loss(made, phase_error_deg=30, dead_share=0.1, runs=40, jobs=1) for _ in range(2))
     gain = (2**result.runs - 1) / (2**result.decoded.sum_rate - 1)
     assert gain.mean() == pytest.approx(np.exp(-(np.radians(30) ** 2)) * 0.9**2, rel=0.01)
-    assert np.array_equal(result.runs, again.runs) and result.spread["p5"] < result.spread["p95"]
+    assert np.array_equal(result.runs, again.runs) and result.spread["loss"]["p95"] > result.loss
 
 
 def test_max_loss_sets_the_exit_status_and_the_page_stands_alone():
@@ -140,13 +140,26 @@ def test_the_cheapest_board_of_a_budget_meets_it():
     result = risctl.budget(made, 0.02, output="out", jobs=1)
     best = result.cheapest[0]
     assert best.control_bits == min(c.control_bits for c in result.tried if c.loss <= 0.02)
-    assert best.control_bits == 64 * (2 * best.phase_bits + best.split_bits) + best.delay_lines * best.delay_bits
+    assert best.control_bits == 64 * best.phase_bits + best.delay_lines * best.delay_bits
+    assert best.split_bits == 0  # nobody is behind the surface
     assert len({(c.phase_bits, c.split_bits, c.subsurfaces, c.delay_bits) for c in result.tried}) > 20
     built = bench(
         surface={"elements": [8, 8], "board": "out/cheapest.toml"}
         | ({"subsurfaces": list(best.subsurfaces)} if best.subsurfaces else {})
     )
     assert risctl.compile_image(built, allow_clipping=True).sum_rate >= 0.98 * result.ideal_sum_rate
+
+
+def test_a_fair_budget_pays_for_both_sides_and_a_split():
+    made = bench(user=[*SMALL["user"], BEHIND], surface={"elements": [1, 3]}, band={"subcarriers": 2})
+    best = risctl.budget(made, 0.02, objective="proportional", jobs=1).cheapest[0]
+    assert best.split_bits > 1 and best.control_bits >= 3 * (2 * best.phase_bits + best.split_bits)
+
+
+def test_a_pattern_spares_an_unrelated_table():
+    Path("states.csv").write_text("mine")
+    run("pattern", write_bench(), "-o", "states.png", status=2)
+    assert Path("states.csv").read_text() == "mine"
 
 
 def test_a_pattern_shows_beam_split_where_theory_puts_it():
