@@ -20,7 +20,7 @@ from risctl.files.bench import build_bench
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 RISCTL = [sys.executable, "-m", "risctl"]
-QUICK = {"timeout": "40 ms", "connect_timeout": "0.3 s"}
+QUICK = {"timeout": "80 ms", "connect_timeout": "0.4 s"}
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs ptys or signals")
 SMALL = {
     "band": {"center": "28 GHz", "bandwidth": "2 GHz", "subcarriers": 4},

@@ -159,7 +159,7 @@ def ports(visa: bool) -> None:
 
 
 def _faults(bench: risctl.Bench, texts: tuple[str, ...], seed: int) -> dict[str, risctl.Faults]:
-    from risctl.files.units import whole
+    from risctl.parsing.units import whole
 
     kinds = {f.name.replace("_", "-"): f for f in dataclasses.fields(risctl.Faults) if f.name != "seed"}
     faults = {name: risctl.Faults(seed) for name in bench.boards}

@@ -24,7 +24,7 @@ def _direction(text: str) -> list[float]:
 
 
 def _angles(text: str) -> list[float]:
-    from risctl.files.units import stepped
+    from risctl.parsing.units import stepped
 
     return [
         options.parse_quantity(part, "angle", "deg") for part in (stepped(text) if ":" in text else text.split(","))

@@ -30,7 +30,7 @@ class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # gener
 
 def parse_quantity(text: str, kind: str, bare: str | None = None) -> float:
     """In SI units, but angles in degrees."""
-    from risctl.files.units import quantity
+    from risctl.parsing.units import quantity
 
     value = quantity(text, kind, bare)
     if kind == "share" and not 0 <= value < 1 + ("%" in text):
@@ -68,7 +68,7 @@ def assignment(text: str) -> tuple[str, str]:
 def load_source(path: Path, bench: "risctl.Bench") -> "risctl.Settings | risctl.Image":
     """Settings or an image, whichever the file holds."""
     from risctl.files import image, settings
-    from risctl.files.text import read_json
+    from risctl.parsing.text import read_json
 
     document = read_json(path, settings.FORMAT, image.FORMAT)
     return (
@@ -82,7 +82,7 @@ def check_output(
     path: Path | None, bench: "risctl.Bench", *inputs: Path | None, suffixes: tuple[str, ...] = ()
 ) -> None:
     """Refuse an output that cannot be written, or that is one of the files read."""
-    from risctl.files import text
+    from risctl.parsing import text
 
     if path is not None:
         text.check_output(

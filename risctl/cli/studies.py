@@ -18,7 +18,7 @@ from risctl.report.summaries import candidates_table, loss_tables, percent, subc
 
 
 def _tolerance_deg(text: str) -> float:
-    from risctl.files.units import stated_angle
+    from risctl.parsing.units import stated_angle
 
     return math.degrees(stated_angle(text))
 
@@ -122,7 +122,7 @@ def budget(bench: risctl.Bench, **choices: Any) -> None:
 
 def _values(text: str) -> tuple[str, list[Any]]:
     """KEY=a,b,c or KEY=START:STOP:STEP; `none` removes the key."""
-    from risctl.files.units import stepped
+    from risctl.parsing.units import stepped
 
     key, values = options.assignment(text)
     if values.count(":") == 2 and "," not in values:

@@ -14,13 +14,13 @@ from risctl.errors import LOG, InputError, check_choice
 from risctl.files.bench_schema import ArrayTable, BenchFile, InstrumentTable
 from risctl.files.calibration import Calibration, load_calibration
 from risctl.files.scene import build_scene, near_field_warnings
-from risctl.files.schema import validate
-from risctl.files.text import PathLike, beside, read_toml, write_file
-from risctl.files.units import with_prefix
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.layout import Layout, fit_layout
 from risctl.maps.load import BoardMap, load_map
+from risctl.parsing.schema import validate
+from risctl.parsing.text import PathLike, beside, read_toml, write_file
+from risctl.parsing.units import with_prefix
 from sim.boards.hardware import Hardware
 from sim.boards.nearest import delay_reach
 from sim.scene import BaseStation, Scene, Surface
@@ -222,10 +222,9 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         raise error.at(path) from None
     if calibrated and file.calibration != "":
         if stored.exists():
-            return replace(
-                bench,
-                calibration=load_calibration(stored, bench.scene, {n: m.layout for n, m in mounts.items()}),
-            )
+            layouts = {name: mount.layout for name, mount in mounts.items()}
+            real = [name for name, mount in mounts.items() if mount.address not in (None, MOCK)]
+            return replace(bench, calibration=load_calibration(stored, bench.scene, layouts, real))
         if file.calibration:
             LOG.warning("%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored)
     return bench

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from risctl.errors import InputError
-from risctl.files.schema import (
+from risctl.parsing.schema import (
     Count,
     Decibels,
     Length,
@@ -24,7 +24,7 @@ from risctl.files.schema import (
     Word,
     unit_of,
 )
-from risctl.files.units import quantity, split_quantity, stated_angle
+from risctl.parsing.units import quantity, split_quantity, stated_angle
 
 MAX_ELEMENTS = 512 * 512
 

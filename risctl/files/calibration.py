@@ -1,7 +1,7 @@
 """Calibration files: what `tune` found out about each array."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from risctl.errors import LOG, InputError
-from risctl.files.arrays import complex_numbers, complex_section, numbers, section
-from risctl.files.text import read_json, write_json
 from risctl.maps.layout import Layout
+from risctl.parsing.arrays import complex_numbers, complex_section, numbers, section
+from risctl.parsing.text import read_json, write_json
 from sim.boards.flaws import Flaws
 from sim.scene import Array, Scene
 
 FORMAT = "risctl-calibration/1"
-_KEYS = ("map", "center_hz", "places_m", "gain", "delay_s", "stray_hz", "stray")
+_KEYS = ("map", "center_hz", "places_m", "gain", "delay_s", "stray_hz", "stray", "on_mock")
 _REMEDY = 'delete the file and run `risctl tune` again, or set calibration = "" at the top of the bench file'
 
 
@@ -36,6 +36,7 @@ class ArrayCalibration:
     delay_s: Array
     stray_hz: Array
     stray: Mapping[str, Array]
+    on_mock: bool
 
     def flaws(self, users: Sequence[str]) -> Flaws:
         sides, none = len(self.gain), np.zeros(len(self.stray_hz), complex)
@@ -58,6 +59,7 @@ class ArrayCalibration:
             self.delay_s,
             self.stray_hz,
             stray,
+            self.on_mock,
         )
         return dict(zip(_KEYS, values, strict=True))
 
@@ -87,22 +89,20 @@ def _parse(value: Any, where: str, layout: Layout, scene: Scene) -> ArrayCalibra
         u: complex_numbers(v, f"{where}.stray.{u}", stray_hz.shape)
         for u, v in section(table["stray"], f"{where}.stray").items()
     }
+    where_it_stood = section(table["places_m"], f"{where}.places_m")
     return ArrayCalibration(
-        layout.map_id,
-        center_hz,
-        section(table["places_m"], f"{where}.places_m"),
-        gain,
-        delay,
-        stray_hz,
-        stray,
+        layout.map_id, center_hz, where_it_stood, gain, delay, stray_hz, stray, bool(table["on_mock"])
     )
 
 
-def load_calibration(path: Path, scene: Scene, layouts: Mapping[str, Layout]) -> Calibration:
+def load_calibration(path: Path, scene: Scene, layouts: Mapping[str, Layout], real: Collection[str]) -> Calibration:
+    """`real` names the boards whose address is not `mock`."""
     document = read_json(path, FORMAT)
     try:
         tables = section(section(document, "the file", ("format", "arrays"), ("arrays",))["arrays"], "arrays", layouts)
         arrays = {name: _parse(value, f"arrays.{name}", layouts[name], scene) for name, value in tables.items()}
+        for name in (name for name, entry in arrays.items() if entry.on_mock and name in real):
+            raise InputError(f"arrays.{name} was measured on a mock, but the board now has another address")
     except InputError as error:
         raise InputError(f"{path}: {error}", _REMEDY) from None
     for index, array in enumerate(scene.arrays):

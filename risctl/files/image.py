@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from risctl.errors import InputError
-from risctl.files.arrays import complex_numbers, complex_section, section
 from risctl.files.bench import Bench
-from risctl.files.text import PathLike, read_json, write_json
 from risctl.maps.layout import Layout
+from risctl.parsing.arrays import complex_numbers, complex_section, section
+from risctl.parsing.text import PathLike, read_json, write_json
 from sim.boards.hardware import Coded
 from sim.scene import Array
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from risctl.errors import InputError
 from risctl.files.bench_schema import BenchFile, SurfaceTable
-from risctl.files.units import with_prefix
+from risctl.parsing.units import with_prefix
 from sim.channel import path_gain
 from sim.scene import Band, BaseStation, Scene, Surface, User, aperture_m, unit
 

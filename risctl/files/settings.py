@@ -10,9 +10,9 @@ import numpy as np
 
 import sim.settings
 from risctl.errors import InputError
-from risctl.files.arrays import complex_numbers, complex_section, numbers, section
 from risctl.files.bench import Bench
-from risctl.files.text import PathLike, read_json, write_file, write_json
+from risctl.parsing.arrays import complex_numbers, complex_section, numbers, section
+from risctl.parsing.text import PathLike, read_json, write_file, write_json
 from sim.scene import SIDES, Array, Grid, Scene
 from sim.settings import ArraySettings
 

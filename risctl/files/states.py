@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.files.tables import Sheet, read_sheet, write_csv
-from risctl.files.text import PathLike
+from risctl.parsing.tables import Sheet, read_sheet, write_csv
+from risctl.parsing.text import PathLike
 from sim.scene import SIDES, Array
 
 FREQUENCY_COLUMN = r"freq(uency)?(_[kmgt]?hz)?|f_[kmgt]?hz"

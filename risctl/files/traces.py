@@ -9,8 +9,8 @@ import numpy as np
 
 from risctl.errors import InputError
 from risctl.files.states import frequency_column, polar_columns
-from risctl.files.tables import read_sheet
-from risctl.files.text import PathLike, read_text, write_file
+from risctl.parsing.tables import read_sheet
+from risctl.parsing.text import PathLike, read_text, write_file
 from sim.scene import Array
 
 SUFFIX = re.compile(r"\.(s\d+p|ts|csv)", re.IGNORECASE)

@@ -14,10 +14,10 @@ from drivers.transaction import Outcome
 from risctl.errors import LOG, InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.files.text import PathLike, check_output
 from risctl.lab.loan import borrowed
 from risctl.lab.stations import board_of, connected, explained, port_of
 from risctl.maps.layout import Layout
+from risctl.parsing.text import PathLike, check_output
 from risctl.results import Compiled
 from sim.boards.hardware import Rounding
 from sim.rates import ObjectiveName

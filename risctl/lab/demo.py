@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 from drivers.transaction import Outcome
 from risctl.files.bench import build_bench, example_path
-from risctl.files.text import read_toml
 from risctl.lab.boards import Verification, push, read, verify
 from risctl.lab.mocks import MockLab
 from risctl.lab.tune import Tuning, tune
+from risctl.parsing.text import read_toml
 from risctl.results import Rates
 from risctl.workflows.compile import compile_image
 from risctl.workflows.design import evaluate

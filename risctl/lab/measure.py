@@ -12,11 +12,11 @@ from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.states import decibels
-from risctl.files.tables import write_csv
-from risctl.files.text import PathLike, check_output
 from risctl.files.traces import write_touchstone
 from risctl.lab.loan import borrowed
 from risctl.lab.meter import Reader, open_meter
+from risctl.parsing.tables import write_csv
+from risctl.parsing.text import PathLike, check_output
 from risctl.progress import Journal, Progress, tracked
 from risctl.workflows.codebook import Codebook
 from risctl.workflows.link import MeasuredLink

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Literal, Self, TypeAlias
 
 import tomlkit
@@ -15,10 +16,11 @@ from drivers.mock.wire import Faults, Wire
 from drivers.storage import state_path
 from risctl.errors import InputError, check_choice
 from risctl.files.bench import MOCK, Bench, Mount
-from risctl.files.text import PathLike, check_output, write_file
+from risctl.files.calibration import Calibration
 from risctl.lab.stations import board_of, mock_wire, port_of
 from risctl.lab.virtual import VirtualBench
 from risctl.maps.load import shipped_maps
+from risctl.parsing.text import PathLike, check_output, write_file
 
 Via: TypeAlias = Literal["mock", "serial", "socket", "visa"]
 _VIAS = ("mock", "serial", "socket", "visa")
@@ -81,7 +83,9 @@ class MockLab:
 
     def _with_instrument(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
         table = bench.instrument.model_copy(update={"user": bench.instrument.user or bench.users[0], "address": MOCK})
-        bench = replace(bench, file=bench.file.model_copy(update={"instrument": table}))
+        # Tuning the mocks must not replace the real boards' calibration.
+        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="risctl-")), "calibration.json").as_posix()
+        bench = replace(bench, file=bench.file.model_copy(update={"instrument": table, "calibration": scratch}))
         device = VirtualBench(bench, lambda: self.registers).device()
         if in_process:
             return replace(bench, instrument_wire=Wire(device))
@@ -135,10 +139,11 @@ class MockLab:
             "user": bench.instrument.user,
             "port": instrument.get("port", {}) | _ON_A_MOCK,
         }
-        # The mocks get a calibration file of their own, so that tuning them cannot replace the real boards'.
+        # The new bench starts from a copy of the calibration, under its own name.
         document.pop("calibration", None)
         if bench.calibration.arrays:
-            bench.calibration.save(Path(path).with_suffix(".calibration.json"))
+            copies = {name: replace(entry, on_mock=False) for name, entry in bench.calibration.arrays.items()}
+            Calibration(copies).save(Path(path).with_suffix(".calibration.json"))
         write_file(path, "# Written by `risctl mock`; valid while it runs.\n" + tomlkit.dumps(document))
 
     def close(self) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 
 from drivers.errors import DriverError
 from risctl.errors import InputError
-from risctl.files.bench import Bench, Mount
+from risctl.files.bench import MOCK, Bench, Mount
 from risctl.files.calibration import ArrayCalibration, Calibration, places
-from risctl.files.text import PathLike, check_output
 from risctl.lab.loan import borrowed
 from risctl.lab.meter import Reader, open_meter
+from risctl.parsing.text import PathLike, check_output
 from risctl.progress import Progress
 from risctl.workflows.link import MeasuredLink, State, in_focus
 from sim.analysis.fitting import Fit, fit_flaws
@@ -129,6 +129,7 @@ class _Target:
             delay,
             stray_hz,
             strays,
+            self.mount.address == MOCK,
         )
 
 

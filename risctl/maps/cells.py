@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from risctl.errors import LOG, InputError
-from risctl.files.units import with_prefix
 from risctl.maps.layout import Layout, Placed, element_index
+from risctl.parsing.units import with_prefix
 from sim.boards.hardware import Control, Hardware
 from sim.scene import Array, Band
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.files.text import PathLike, make_folder, write_file
 from risctl.maps.catalog import COLUMNS, MapInfo
 from risctl.maps.layout import Layout
 from risctl.maps.load import shipped_folder
+from risctl.parsing.text import PathLike, make_folder, write_file
 
 _HELPERS = """
 /* Bit `n` of the register stream. */

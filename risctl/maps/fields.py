@@ -10,9 +10,9 @@ import numpy as np
 
 from risctl.errors import InputError
 from risctl.files.states import decibels, read_state_table
-from risctl.files.text import beside
-from risctl.files.units import quantity, whole
 from risctl.maps.schema import FieldTable
+from risctl.parsing.text import beside
+from risctl.parsing.units import quantity, whole
 from sim.scene import SIDES, Array
 
 _UNITS = {

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from risctl.errors import InputError, check_choice, suggest
-from risctl.files.schema import validate
-from risctl.files.text import beside, read_toml
 from risctl.maps.fields import MapField, build_field
 from risctl.maps.schema import MapFile
+from risctl.parsing.schema import validate
+from risctl.parsing.text import beside, read_toml
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from risctl.files.schema import (
+from risctl.parsing.schema import (
     Count,
     Decibels,
     Listed,

@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from risctl.files.text import write_file
+from risctl.parsing.text import write_file
 
 # Without parse_math, a $ in a user's name stays a $.
 _STYLE: Any = {

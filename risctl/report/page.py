@@ -11,7 +11,7 @@ import jinja2
 from matplotlib.ticker import MaxNLocator
 
 from risctl.files.bench import Bench
-from risctl.files.text import PathLike, write_file
+from risctl.parsing.text import PathLike, write_file
 from risctl.report.canvas import canvas
 from risctl.report.plots import RATE
 from risctl.report.summaries import loss_tables, percent, subcarrier_table

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from risctl.files.units import with_prefix
+from risctl.parsing.units import with_prefix
 
 if TYPE_CHECKING:
     from drivers.transaction import Outcome

@@ -12,11 +12,11 @@ import tomlkit
 
 from risctl.errors import InputError
 from risctl.files.bench import Bench
-from risctl.files.tables import write_csv
-from risctl.files.text import PathLike, check_output, make_folder, write_file
 from risctl.maps.cells import hardware_for
 from risctl.maps.layout import fit_layout
 from risctl.maps.load import build_map
+from risctl.parsing.tables import write_csv
+from risctl.parsing.text import PathLike, check_output, make_folder, write_file
 from risctl.progress import Progress
 from risctl.studies.engine import run_tasks
 from risctl.workflows.design import check_option

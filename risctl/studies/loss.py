@@ -9,7 +9,7 @@ import numpy as np
 from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.files.states import decibels
-from risctl.files.text import PathLike, check_output
+from risctl.parsing.text import PathLike, check_output
 from risctl.progress import Progress
 from risctl.results import Compiled, Rates
 from risctl.workflows.compile import best_effort, compile_image

@@ -11,8 +11,8 @@ from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.settings import Settings
 from risctl.files.states import decibels
-from risctl.files.tables import write_csv
-from risctl.files.text import PathLike, check_output
+from risctl.parsing.tables import write_csv
+from risctl.parsing.text import PathLike, check_output
 from risctl.workflows.design import design, realised
 from sim.analysis.pattern import bs_pattern, surface_pattern
 from sim.scene import SIDES, Array, Scene, unit

@@ -8,8 +8,8 @@ import numpy as np
 
 from risctl.errors import InputError
 from risctl.files.bench import build_bench, example_path
-from risctl.files.tables import write_csv
-from risctl.files.text import PathLike, make_folder, read_toml
+from risctl.parsing.tables import write_csv
+from risctl.parsing.text import PathLike, make_folder, read_toml
 from risctl.progress import Progress
 from risctl.report.plots import plot_curves
 from risctl.studies.figures import CONVENTIONAL, FULL, NO_DELAYS, SCHEMES, SUB, Curves, figures

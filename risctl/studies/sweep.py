@@ -12,8 +12,8 @@ import numpy as np
 
 from risctl.errors import InputError, check_choice
 from risctl.files.bench import Bench, build_bench
-from risctl.files.tables import write_csv
-from risctl.files.text import PathLike, check_output
+from risctl.parsing.tables import write_csv
+from risctl.parsing.text import PathLike, check_output
 from risctl.progress import Journal, Progress
 from risctl.studies.engine import run_tasks
 from risctl.workflows.compile import best_effort, shortfalls

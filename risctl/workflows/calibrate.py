@@ -9,9 +9,9 @@ import numpy as np
 
 from risctl.errors import LOG, InputError
 from risctl.files.states import StateTable, decibels, read_state_table, write_state_table
-from risctl.files.text import PathLike, check_output
 from risctl.files.traces import SUFFIX, is_trace, read_trace
-from risctl.files.units import with_prefix
+from risctl.parsing.text import PathLike, check_output
+from risctl.parsing.units import with_prefix
 from sim.scene import Array
 
 

@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from risctl.errors import InputError
-from risctl.files.arrays import numbers, section
 from risctl.files.bench import Bench
 from risctl.files.image import BoardImage, Image
-from risctl.files.text import PathLike, read_json, write_json
+from risctl.parsing.arrays import numbers, section
+from risctl.parsing.text import PathLike, read_json, write_json
 from risctl.progress import Progress, tracked
 from risctl.workflows.design import check_option
 from risctl.workflows.steer import Side, aim, point_toward

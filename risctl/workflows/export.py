@@ -9,10 +9,10 @@ import numpy as np
 from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.files.tables import write_csv
-from risctl.files.text import PathLike, write_file
 from risctl.maps.fields import describe_code
 from risctl.maps.layout import Layout
+from risctl.parsing.tables import write_csv
+from risctl.parsing.text import PathLike, write_file
 
 _HEADER = ("board", "element", "row", "col", "field", "code", "value", "unit", "address", "bit")
 

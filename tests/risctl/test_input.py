@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import risctl
 from drivers import storage
-from risctl.files.units import quantity, stepped
+from risctl.parsing.units import quantity, stepped
 from tests.support import BEHIND, SMALL, TWO_BOARDS, bench, document, run, write_bench, write_map
 
 ENCODINGS = pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

@@ -144,6 +144,14 @@ def test_a_calibration_is_saved_and_then_used():
     assert "was measured at" in run("apply", "bench.toml", status=2).stderr
 
 
+def test_what_is_learnt_on_a_mock_never_reaches_a_real_board(mock_lab):
+    made = bench(BASE, virtual=FLAWS)
+    assert risctl.tune(mock_lab(made).bench).kept and not made.calibration_path.exists()
+    risctl.tune(made)
+    with pytest.raises(risctl.InputError, match="measured on a mock"):
+        bench(BASE, surface={"address": "COM3"})
+
+
 def test_delay_errors_are_fitted_through_unknown_cables(mock_lab):
     made = bench(
         BASE,
@@ -162,7 +170,7 @@ def test_delay_errors_are_fitted_through_unknown_cables(mock_lab):
 def test_power_alone_needs_no_geometry(mock_lab):
     real = bench(BASE, virtual=FLAWS, band={"bandwidth": "20 MHz"})
     lab = mock_lab(bench(real.document, user={"position": [-3, -1, 2]}))
-    risctl.tune(lab.bench, reader=VirtualBench(real, lambda: lab.registers).power_w)
+    risctl.tune(lab.bench, reader=VirtualBench(real, lambda: lab.registers).power_w, output="bench.calibration.json")
     assert shortfall_db(real, lab.registers) < 1
     assert shortfall_db(real, risctl.compile_image(risctl.load_bench("bench.toml")).image.registers) < 1
 
@@ -204,12 +212,12 @@ def test_a_run_that_goes_wrong_changes_nothing(mock_lab, trouble):
             )
         ):
             risctl.tune(lab.bench, reader=reader)
-    assert lab.registers == image.registers and not list(Path().glob("*.calibration.json"))
+    assert lab.registers == image.registers and not lab.bench.calibration_path.exists()
 
 
 @pytest.mark.parametrize("power_only", [False, True])
 def test_a_fit_to_noise_is_not_kept(mock_lab, power_only):
-    result = risctl.tune(mock_lab(bench(BASE, virtual=FLAWS | {"snr": "-5 dB"})).bench, power_only=power_only)
+    result = risctl.tune(bench(BASE, virtual=FLAWS | {"snr": "-5 dB"}), power_only=power_only)
     assert not result.kept and "too noisy" in result.reason and not list(Path().glob("*.calibration.json"))
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from risctl.errors import InputError
-from risctl.files.text import PathLike, read_text, write_file
-from risctl.files.units import quantity
+from risctl.parsing.text import PathLike, read_text, write_file
+from risctl.parsing.units import quantity
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from drivers.links.transport import LineSettings
 from risctl.errors import InputError, suggest
-from risctl.files.units import quantity, whole
+from risctl.parsing.units import quantity, whole
 
 M = TypeVar("M", bound="Table")
 

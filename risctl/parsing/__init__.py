@@ -1,0 +1,1 @@
+"""Text, units, TOML, JSON and CSV as people write them."""
