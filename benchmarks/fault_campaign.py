@@ -98,19 +98,19 @@ def draw_faults(kind, bench, rng):
     return faults, rng.randint(1, 170) if "Ctrl-C" in events else -1
 
 
-def judge(error, before, after, wanted, faults):
+def judge(error, pushed, before, after, wanted, faults):
     """The name of the promise's branch that was kept, or of the way it was broken."""
     if error is None:
         return "verified" if after == wanted else "FALSE SUCCESS"
     for name, outcome in error.outcomes.items():
-        emptied_unseen = "reset_at" in faults[name] and not any(after[name])
+        reset_unseen = "reset_at" in faults[name] and f"{name}:" in str(error)  # the error names it as unreachable
         truthful = {
             "verified": after[name] == wanted[name],
             "new": after[name] == wanted[name],
             "unchanged": after[name] == before[name],
             "restored": after[name] == before[name],
-            "untouched": after[name] == before[name] or (emptied_unseen and f"{name}:" in str(error)),
-            "blank": not any(after[name]),
+            "untouched": after[name] == before[name] or reset_unseen,
+            "altered": after[name] != pushed[name],
             "unknown": True,
         }[outcome.state]
         if not truthful or (outcome.needs_repair and "risctl push" not in error.hint):
@@ -125,6 +125,7 @@ def trial(bench, seed, via):
     # A pty that is to be plugged in again needs a name that lasts, which a planned unplugging gives it.
     with risctl.MockLab(bench, via, risctl.Faults(unplug_at=10**9)) as lab:
         risctl.push(lab.bench, random_image(bench, rng))
+        pushed = lab.registers
         for name, chosen in faults.items():
             lab.inject(name, risctl.Faults(**chosen))
         before, image, error = lab.registers, random_image(bench, rng), None
@@ -139,7 +140,7 @@ def trial(bench, seed, via):
         finally:
             wire.removeHandler(ctrl_c)
             wire.setLevel(logging.NOTSET)
-        return kind, judge(error, before, lab.registers, image.registers, faults), time.monotonic() - start
+        return kind, judge(error, pushed, before, lab.registers, image.registers, faults), time.monotonic() - start
 
 
 def run(seeds, folder):

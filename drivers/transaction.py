@@ -11,7 +11,7 @@ from drivers.session import Session, combined
 from drivers.signals import deferred_signals
 from drivers.station import LOG
 
-State = Literal["verified", "unverified", "untouched", "unchanged", "restored", "blank", "new", "unknown"]
+State = Literal["verified", "unverified", "untouched", "unchanged", "restored", "altered", "new", "unknown"]
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,9 @@ class Outcome:
     """Where a push left one board.
 
     After success: `verified`, or `unverified` if it cannot be read. After a failure: `untouched` if it was
-    neither written nor read; `unchanged` or `restored`; `blank` if a reset had emptied it before the push
-    saw it; `new` if it keeps the new image; `unknown` if it holds neither or cannot be asked.
+    neither written nor read; `unchanged` or `restored`; `altered` if it was found in another state than
+    the last push left, as after a reset; `new` if it keeps the new image;
+    `unknown` if it holds neither or cannot be asked.
     """
 
     state: State
@@ -28,7 +29,7 @@ class Outcome:
 
     @property
     def needs_repair(self) -> bool:
-        return self.state in ("blank", "new", "unknown")
+        return self.state in ("altered", "new", "unknown")
 
 
 class PushFailed(DriverError):
@@ -138,9 +139,9 @@ def push(session: Session, images: Mapping[str, bytes], lasting: bool = True) ->
         for name, found in before.items():
             if name in written and not outcomes[name].needs_repair:
                 session.stations[name].remember(unfinished=last[name].unfinished)
-            blank = found.data is not None and not any(found.data)
-            if blank and any(last[name].registers or b"") and not outcomes[name].needs_repair:
-                outcomes[name] = Outcome("blank", "it was found empty, so it has been reset since the last push")
+            left = last[name].registers
+            if left is not None and found.crc != zlib.crc32(left) and not outcomes[name].needs_repair:
+                outcomes[name] = Outcome("altered", "it is as it was found, but not as last pushed: was it reset?")
         return outcomes
 
     staged = [name for name, board in boards.items() if board.stages]

@@ -115,11 +115,14 @@ class TextBoard(DirectBoard):
 
     def _read(self, last: bytes | None) -> bytes:
         data = bytearray(self.spec.size)
-        for command in self._dialect.commands:
-            for slot in command.slots:
-                command.store(
-                    data, slot, self._agreed(command, slot, None if last is None else command.content(last, slot))
-                )
+        slots = [(command, slot) for command in self._dialect.commands for slot in command.slots]
+        for command, slot in slots:
+            command.store(data, slot, self._agreed(command, slot, command.content(last, slot) if last else None))
+        # A reset half-way would go unseen if all later slots are 0, so an earlier one is asked once more.
+        for command, slot in slots[:-1]:
+            if content := command.content(bytes(data), slot):
+                command.store(data, slot, self._agreed(command, slot, content))
+                break
         return bytes(data)
 
     def _agreed(self, command: Command, slot: Slot, expected: Content | None) -> Content:

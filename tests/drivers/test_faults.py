@@ -188,6 +188,15 @@ def test_a_board_that_is_reset_while_it_waits_for_another_fails_the_push(primed)
     assert lab.registers == old.registers
 
 
+def test_a_failed_push_tells_of_a_board_that_had_been_reset(primed):
+    lab, _, new = primed("mock")
+    lab.inject("bs", Faults(reset_at=1))
+    lab.inject("ris", Faults(wrong_board=True))
+    with pytest.raises(risctl.PushFailed) as failure:
+        risctl.push(lab.bench, new)
+    assert failure.value.outcomes["bs"].state == "altered" and "risctl push" in failure.value.hint
+
+
 def test_another_board_on_a_known_port_is_warned_of(primed, caplog):
     lab, _, _ = primed("mock")
     lab._wires["ris"].device.serial = "twin"
@@ -388,8 +397,8 @@ def test_a_short_fault_campaign_breaks_no_promise(tmp_path, start):
 
 def test_the_campaigns_judge_can_fail():
     outcomes = {"a": Outcome("restored", "")}
-    assert fault_campaign.judge(None, {}, {"a": b"1"}, {"a": b"2"}, {}) == "FALSE SUCCESS"
+    assert fault_campaign.judge(None, {}, {}, {"a": b"1"}, {"a": b"2"}, {}) == "FALSE SUCCESS"
     assert (
-        fault_campaign.judge(risctl.Interrupted(outcomes), {"a": b"0"}, {"a": b"1"}, {"a": b"1"}, {"a": {}})
+        fault_campaign.judge(risctl.Interrupted(outcomes), {}, {"a": b"0"}, {"a": b"1"}, {"a": b"1"}, {"a": {}})
         == "UNREPORTED STATE"
     )

@@ -253,6 +253,16 @@ def test_options_that_would_pass_only_on_a_mock_are_refused(options, words):
         )
 
 
+def test_a_reset_at_any_step_of_a_read_back_is_seen(mock_lab):
+    board = write_map({"controls": "phase", "bits": 8}, protocol={"name": "text", "ack": "OK", "command": [UNTAGGED]})
+    lab = mock_lab(bench(surface={"elements": [1, 3], "board": board, "port": {"timeout": "10 ms"}}))
+    image = risctl.Image.of(lab.bench, {"ris": bytes([5, 0, 0])})
+    for step in range(1, 40):
+        lab.inject("ris", risctl.Faults(reset_at=step))
+        risctl.push(lab.bench, image)
+        assert lab.registers == image.registers
+
+
 def test_a_serial_number_must_match_whole(mock_lab):
     lab = mock_lab(bench(bs=COLBY | {"serial": "A12"}))
     risctl.read(lab.bench)
