@@ -399,6 +399,8 @@ def test_the_campaigns_judge_can_fail():
     outcomes = {"a": Outcome("restored", "")}
     assert fault_campaign.judge(None, {}, {}, {"a": b"1"}, {"a": b"2"}, {}) == "FALSE SUCCESS"
     assert (
-        fault_campaign.judge(risctl.Interrupted(outcomes), {}, {"a": b"0"}, {"a": b"1"}, {"a": b"1"}, {"a": {}})
+        fault_campaign.judge(
+            risctl.Interrupted(outcomes), {"a": b"0"}, {"a": b"0"}, {"a": b"1"}, {"a": b"1"}, {"a": {}}
+        )
         == "UNREPORTED STATE"
     )
