@@ -194,18 +194,38 @@ class DirectBoard(Board):
         """Bring the line to rest after a failed try."""
         self.link.drain(self.link.line.timeout_s / 10)
 
+    def _retry(self, exchange: Callable[[], T]) -> tuple[T, bool]:
+        """The result, and whether it came at the first try.
+
+        Replies have no tags, so after a retry it may be a late one to an earlier try, with the last
+        try's still on its way. That one is waited for and dropped.
+        """
+        retries = []
+
+        def between() -> None:
+            retries.append(True)
+            self.recover()
+
+        result = self.link.retry(exchange, between)
+        if retries and self.reads_back:
+            self.link.drain(self.link.line.timeout_s)
+        return result, not retries
+
     def _write(self, data: bytes, held: bytes | None) -> None:
         """`held` is what an earlier try left on the board."""
-        self.link.retry(lambda: self.write_once(data), self.recover)
+        self._retry(lambda: self.write_once(data))
 
-    def _read(self, last: bytes | None) -> bytes:
-        return self.link.retry(self.read_once, self.recover)
+    def _read(self, last: bytes | None) -> bytes | None:
+        """One read, or None if it may be stale."""
+        data, fresh = self._retry(self.read_once)
+        return data if fresh else None
 
     def read(self) -> bytes:
         """Two reads in a row must agree, since nothing else would show a damaged one."""
         last = None
-        for _ in range(2 * ATTEMPTS):
-            data = self._read(last)
+        for _ in range(3 * ATTEMPTS):
+            if (data := self._read(last)) is None:
+                continue
             if data == last:
                 return data
             last = data

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from drivers.boards.base import BoardSpec, Slot, SlotGroup
@@ -91,19 +92,23 @@ def _frame(found: Mapping[str, Value], size: int) -> bytes | None:
     return data if len(data) == size else None
 
 
+@lru_cache(maxsize=16)
+def _lost_code(template: Template, unit: float, values: tuple[tuple[int, float], ...]) -> int | None:
+    """A code whose value does not come back as itself once it has been written out and read."""
+    group, place = SlotGroup((), dict(values)), dict.fromkeys(template.names, 0)
+    for code, value in values:
+        found = template.match(template.fill({**place, "value": value / unit}))
+        if found is None or group.code_of(float(found["value"]) * unit) != code:
+            return code
+    return None
+
+
 def _check_precision(command: Command, where: str) -> None:
-    """Every value must come back as itself after it has been written out and read."""
     for template, unit in ((command.write, command.unit), (command.reply, command.reply_unit)):
         if template is None or command.group is None or "code" in template.names:
             continue
-        for code, value in command.group.values.items():
-            text = template.fill({**command.slots[0].place, "value": value / unit})
-            found = template.match(text)
-            back = None if found is None else command.group.code_of(float(found["value"]) * unit)
-            if back != code:
-                raise ConfigError(
-                    f"{where} writes code {code} as {text!r}, which loses it", "give more digits, or send {code}"
-                )
+        if (code := _lost_code(template, unit, tuple(command.group.values.items()))) is not None:
+            raise ConfigError(f"{where} cannot tell code {code} from another", "give more digits, or send {code}")
 
 
 def _command(table: Any, spec: BoardSpec, where: str) -> Command:

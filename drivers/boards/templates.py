@@ -42,6 +42,12 @@ class Template:
             raise ConfigError(f"{where} = {text!r}: {error}", hint) from None
         self._pattern = re.compile(pattern)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Template) and other._text == self._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
     @property
     def names(self) -> Collection[str]:
         return self._bases.keys()

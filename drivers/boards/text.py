@@ -24,7 +24,7 @@ class TextBoard(DirectBoard):
         self._dialect = Dialect(spec)
         self.reads_back = self._dialect.reads_back
         self._strangers: list[list[str]] = []
-        self._agreeing, self._unsettled = 2, False
+        self._agreeing = 2
         if spec.serial is not None and not self._dialect.identify:
             raise ConfigError(
                 "`serial` cannot be checked without protocol.identify",
@@ -74,21 +74,11 @@ class TextBoard(DirectBoard):
         expected = " and ".join(repr(part) for part in (dialect.identity, self.spec.serial) if part)
         raise kind(f"it calls itself {lines[0][:80]!r}, without {expected}", "check which device is on which port")
 
-    def _retry(self, command: str, exchange: Callable[[], T]) -> T:
+    def _insist(self, command: str, exchange: Callable[[], T]) -> tuple[T, bool]:
         try:
-            return self.link.retry(exchange, self._doubt)
+            return self._retry(exchange)
         except NoReply as error:
             raise NoReply(f"{error} to {command[:60]!r}", f"check the map's commands; {error.hint}") from error
-
-    def _doubt(self) -> None:
-        self._agreeing, self._unsettled = 3, True
-        self.recover()
-
-    def _settle(self) -> None:
-        """After a retry, the reply to it may still be on its way, and would answer the next command."""
-        if self._unsettled and not self._dialect.echo:
-            self.link.drain(self.link.line.timeout_s)
-        self._unsettled = False
 
     def _order(self, command: str, wait_s: float = 0.0) -> None:
         def once() -> None:
@@ -96,8 +86,7 @@ class TextBoard(DirectBoard):
             if self._dialect.ack and self._dialect.ack not in lines:
                 raise BadReply(f"{command[:40]!r} was answered with {lines[0][:80]!r}", "check the map's commands")
 
-        self._retry(command, once)
-        self._settle()
+        self._insist(command, once)
 
     def write_once(self, data: bytes) -> None:
         self._write(data, None)
@@ -133,8 +122,11 @@ class TextBoard(DirectBoard):
         assert command.read is not None
         query, answers = command.read.fill(slot.place), []
         for _ in range(4 * ATTEMPTS):
-            answers.append(self._retry(query, lambda: self._answer(command, slot, query)))
-            self._settle()
+            answer, fresh = self._insist(query, lambda: self._answer(command, slot, query))
+            if not fresh:
+                self._agreeing = 3
+                continue
+            answers.append(answer)
             content = command.parse(slot, answers[-1], command.reply_unit, self.spec.size)
             if content is not None and len(answers) == 1 and content == expected:
                 return content

@@ -16,7 +16,7 @@ from sim.threads import one_thread
 
 _PAPER_SUBCARRIERS = 64
 _TRIAL_ITERATIONS = 25
-_FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 40, 150, 600_000
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 30, 150, 600_000
 """Large surfaces get fewer iterations, so that the time stays proportional to their size."""
 
 

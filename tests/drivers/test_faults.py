@@ -197,6 +197,33 @@ def test_a_failed_push_tells_of_a_board_that_had_been_reset(primed):
     assert failure.value.outcomes["bs"].state == "altered" and "risctl push" in failure.value.hint
 
 
+@pytest.mark.parametrize(
+    "changes", [OPEN_SOURCE_RIS, {"bs": {"delays_per_chain": 1, "board": "colby-pdl100a", "port": QUICK}}]
+)
+def test_a_late_reply_does_not_hide_a_reset_at_the_retry(mock_lab, changes):
+    lab = mock_lab(bench(**changes))
+    ((name, wire),) = lab._wires.items()
+    image, receive, hidden = random_image(lab.bench, 3), wire.receive, []
+    wire.device.boot_s = 0
+
+    def late_then_reset(data):
+        """The second read-back of the new image is answered only once the retry has met a reset."""
+        reading = data in (b"?Pattern\n", b"DEL?\r\n") and lab.registers == image.registers
+        if reading and len(hidden) < 3 + (name == "bs"):
+            hidden.append(wire.device.feed(data))
+            if len(hidden) == 2 + (name == "bs"):
+                return
+            wire._replies.append((0, hidden[-1]))
+            if len(hidden) == 3 + (name == "bs"):
+                wire.device.reset()
+        else:
+            receive(data)
+
+    wire.receive = late_then_reset
+    risctl.push(lab.bench, image)
+    assert len(hidden) >= 3 and lab.registers == image.registers
+
+
 def test_another_board_on_a_known_port_is_warned_of(primed, caplog):
     lab, _, _ = primed("mock")
     lab._wires["ris"].device.serial = "twin"
