@@ -52,13 +52,14 @@ def _joint(scene: Scene, objective: Objective) -> Design:
 
     plans = ranked_plans(scene, objective, lambda plan: score(start(plan)))
     steps = objective.sharpness_steps
+    affordable = _ELEMENT_ITERATIONS // sum(surface.grid.size for surface in scene.surfaces)
+    iterations = min(max(affordable, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
     trials = [
-        refine(channel, start(plan), objective, _TRIAL_ITERATIONS, steps[:1])
+        refine(channel, start(plan), objective, min(_TRIAL_ITERATIONS, iterations // 3), steps[:1])
         for plan in plans[: 5 if objective.is_fair else 2]
     ]
     best, first = max(trials, key=lambda trial: score(trial[0]))
-    affordable = _ELEMENT_ITERATIONS // sum(surface.grid.size for surface in scene.surfaces)
-    best, second = refine(channel, best, objective, min(max(affordable, _FEWEST_ITERATIONS), _MOST_ITERATIONS), steps)
+    best, second = refine(channel, best, objective, iterations, steps)
     link = exact_link(scene, best.arrays)
     precoder = solve_precoder(link, objective, scene.power_w, [best.precoder] if channel.scene is scene else [])
     return Design(Settings(best.arrays, precoder), user_rates(link.gain, precoder), first + second)
