@@ -13,7 +13,7 @@ _TINY = 1e-200
 
 
 def squared(values: Array) -> Array:
-    return np.asarray(values.real**2 + values.imag**2)
+    return np.asarray(np.square(np.abs(values)))
 
 
 def signal_and_clutter(received: Array) -> tuple[Array, Array]:
@@ -22,7 +22,7 @@ def signal_and_clutter(received: Array) -> tuple[Array, Array]:
     diagonal = power.reshape(len(power), -1)[:, :: power.shape[1] + 1]
     signal = diagonal.copy()
     diagonal[:] = 0
-    return signal, power.sum(-1) + 1
+    return signal, power.sum(-1) + 1.0
 
 
 def _bits(signal: Array, clutter: Array) -> Array:

@@ -1,5 +1,6 @@
 """The radio scene: band, base station, surfaces and users, and where their elements sit."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -196,8 +197,8 @@ class Scene:
         toward = np.subtract(point_m, array.position_m)
         if self.wavefront == "spherical":
             return np.asarray(np.linalg.norm(toward - array.offsets_m, axis=1))
-        distance = np.linalg.norm(toward)
-        return np.asarray(distance - array.offsets_m @ (toward / distance))
+        distance = math.hypot(*toward)
+        return np.asarray(distance - array.offsets_m.dot(toward / distance))
 
     def thinned(self, subcarriers: int) -> "Scene":
         """The same band on at most this many subcarriers, at the same power for each."""

@@ -1,12 +1,15 @@
 """Problem P7, the amplitudes, by ADMM."""
 
+import math
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from sim.scene import Array
 
-_RELAXATION = 1.6
-_CHECK_EVERY = 2
+_RELAXATION = 1.8
+_STIFFNESS = 3.0
+"""The penalty over the rms force on an element. On random scenes, 1 takes half as many steps again; 6 loses rate."""
 
 
 def reduce(basis: Array, beta: Array) -> Array:
@@ -16,6 +19,14 @@ def reduce(basis: Array, beta: Array) -> Array:
 
 def _expand(basis: Array, reduced: Array) -> Array:
     return np.asarray(reduced.reshape(len(basis), 1, -1) @ basis).ravel()
+
+
+def _feasible(point: Array) -> Array:
+    """The nearest amplitudes that are not negative and keep the energy constraint."""
+    pairs = np.maximum(point, 0.0).reshape(2, -1)
+    energy = pairs * pairs
+    pairs /= np.sqrt(np.maximum(energy[0] + energy[1], 1.0))
+    return np.asarray(pairs.ravel())
 
 
 class AmplitudeSolver:
@@ -34,24 +45,20 @@ class AmplitudeSolver:
 
     def __call__(self, delta: Array, upsilon: Array, start: Array) -> Array:
         basis, half = self.basis, len(start) // 2
-        force = _expand(basis, upsilon - delta @ reduce(basis, start))
-        penalty = max(float(np.sqrt(force @ force / half)), 1e-4 * float(delta.trace()))
+        force = upsilon - delta.dot(reduce(basis, start))
+        penalty = max(_STIFFNESS * math.sqrt(force.dot(force) / half), 1e-4 * float(delta.trace()))
         if not penalty > 0:
             return start
-        factor = dpotrf(delta + penalty * self._identity, clean=False, overwrite_a=True)[0]
+        factor = dpotrf((delta + penalty * self._identity).T / _RELAXATION, lower=1, clean=0, overwrite_a=1)[0]
         beta, dual = start, self._multiplier / penalty
-        for step in range(1, self.iterations + 1):
-            previous, previous_dual = beta, dual
-            moved = _expand(basis, _RELAXATION * dpotrs(factor, upsilon - delta @ reduce(basis, beta - dual))[0])
-            moved += beta
-            moved += (1 - _RELAXATION) * dual
-            pairs = np.maximum(moved, 0).reshape(2, half)
-            pairs /= np.maximum(np.hypot(pairs[0], pairs[1]), 1)
-            beta = pairs.ravel()
-            dual = moved - beta
-            if step % _CHECK_EVERY == 0:
-                change, residual = beta - previous, dual - previous_dual
-                if change @ change + residual @ residual <= self.tolerance**2 * half:
-                    break
+        point = beta + dual
+        for _ in range(self.iterations):
+            move = _expand(basis, dpotrs(factor, upsilon - delta.dot(reduce(basis, beta - dual)), 1)[0])
+            move -= _RELAXATION * dual
+            point += move
+            beta = _feasible(point)
+            dual = point - beta
+            if move.dot(move) <= self.tolerance**2 * half:
+                break
         self._multiplier = dual * penalty
         return beta

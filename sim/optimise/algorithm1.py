@@ -36,24 +36,25 @@ class _Paths:
     feeds: Array
 
     @cached_property
+    def _flat(self) -> Array:
+        return self.terms.reshape(-1, self.terms.shape[3])
+
+    @cached_property
     def _parts(self) -> Array:
-        flat = self.terms.reshape(-1, self.terms.shape[3])
-        return np.concatenate([flat.real, flat.imag])
+        return np.concatenate([self._flat.real, self._flat.imag]).T
 
     def gain(self, beta: Array) -> Array:
-        count, users, paths, rank = self.terms.shape
-        cascade = self.terms.reshape(-1, rank) @ reduce(self.basis, beta)
+        count, users, paths, _ = self.terms.shape
+        cascade = self._flat.dot(reduce(self.basis, beta))
         return np.asarray(cascade.reshape(count, users, 1, paths) @ self.feeds)[:, :, 0]
 
     def quadratic(self, precoder: Array, curvature: Array, pull: Array) -> tuple[Array, Array]:
         """The real parts of Δ and υ of eq. (60), in the basis."""
         streams = self.feeds @ precoder[:, None]
-        rank = self.terms.shape[3]
-        flat = self.terms.reshape(-1, rank)
-        coupled = (streams.conj() @ streams.mT * curvature[:, :, None, None] @ self.terms).reshape(-1, rank)
-        delta = self._parts.T @ np.concatenate([coupled.real, coupled.imag])
+        coupled = (streams.conj() @ streams.mT * curvature[:, :, None, None] @ self.terms).reshape(self._flat.shape)
+        delta = self._parts.dot(np.concatenate([coupled.real, coupled.imag]))
         own = (self.feeds @ precoder.mT[:, :, :, None])[..., 0]
-        return delta, ((own * pull.conj()[:, :, None]).ravel() @ flat).real
+        return delta, (own * pull.conj()[:, :, None]).ravel().dot(self._flat).real
 
 
 def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths, Array]:

@@ -1,5 +1,6 @@
 """Closed-form phases and delays, eqs. (32) to (38) as corrected in docs/model.md."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,8 +32,8 @@ def focus_bs(scene: Scene, aims: tuple[int, ...], stagger: bool = False) -> Arra
     exact in another part of the band, so that the precoder can blend away the beam split that is left.
     """
     bs, band = scene.bs, scene.band
-    paths = np.array([scene.paths_m(bs, scene.surfaces[r].position_m) for r in aims])
-    paths -= np.array([[np.linalg.norm(np.subtract(scene.surfaces[r].position_m, bs.position_m))] for r in aims])
+    centres = [surface.position_m for surface in scene.surfaces]
+    paths = np.array([scene.paths_m(bs, centre) - math.dist(centre, bs.position_m) for centre in centres])[list(aims)]
     delay = _equalising_delays(bs.grid, paths.ravel(), bs.rf_chains)
     time = paths / C + bs.grid.spread(delay).reshape(paths.shape)
     phase = 2 * np.pi * band.center_hz * time

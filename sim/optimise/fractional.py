@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sim.rates import signal_and_clutter, squared
+from sim.rates import signal_and_clutter
 from sim.scene import Array
 
 _RANK_TOLERANCE = 1e-6
@@ -25,11 +25,12 @@ def auxiliaries(received: Array, weights: Array, sinr: Array | None = None) -> t
     Given `sinr`, ρ keeps that value, as in (56). User weights multiply 1+ρ.
     """
     signal, clutter = signal_and_clutter(received)
-    if sinr is None:
-        sinr = signal / clutter
     total = signal + clutter
-    share = weights * (1 + sinr) / total
-    return sinr, share * signal / total, share * received.diagonal(axis1=1, axis2=2)
+    if sinr is None:
+        sinr, share = signal / clutter, weights / clutter
+    else:
+        share = weights * (1.0 + sinr) / total
+    return sinr, share * signal / total, share * received.diagonal(0, 1, 2)
 
 
 def solve_p4(gain: Array, curvature: Array, pull: Array, power_w: float) -> Array:
@@ -44,15 +45,14 @@ def solve_p4(gain: Array, curvature: Array, pull: Array, power_w: float) -> Arra
     floor = 1e-13 * strength.max()
     if not floor > 0:
         return np.zeros(target.shape, complex)
-    useful = strength > floor
-    level, mass = strength[useful], squared(target).sum(-1)[useful]
-    multiplier = max(0.0, float((np.sqrt(mass / power_w) - level).max()))
+    level = np.where(strength > floor, strength, np.inf).ravel()
+    size = np.sqrt(np.vecdot(target, target).real.ravel() / power_w)
+    multiplier = max(0.0, float((size - level).max()))
     for _ in range(60):
-        inverse = 1 / (level + multiplier)
-        terms = mass * inverse * inverse
-        used = float(terms.sum())
-        if used <= power_w * (1 + 1e-6):
+        inverse = np.reciprocal(level + multiplier)
+        part = size * inverse
+        used = float(part.dot(part))
+        if used <= 1 + 1e-6:
             break
-        multiplier += used * ((used / power_w) ** 0.5 - 1) / float(terms @ inverse)
-    scale = useful / (np.maximum(strength, floor) + multiplier) * (power_w / max(used, power_w)) ** 0.5
-    return np.asarray(basis @ (target * scale[:, :, None]))
+        multiplier += used * (used**0.5 - 1) / float(part.dot(part * inverse))
+    return np.asarray(basis @ (target * (inverse / max(used, 1) ** 0.5).reshape(len(gain), -1, 1)))
