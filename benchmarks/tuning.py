@@ -92,7 +92,7 @@ def main(seeds=20, plot=None):
             title=f"{board}, median of {seeds} seeds", xlabel="measurements", ylabel="gain from full knowledge (dB)"
         )
         axes.grid(alpha=0.3)
-    axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     if plot:
         figure.savefig(plot, dpi=100)
 
