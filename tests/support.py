@@ -22,6 +22,7 @@ DATA = ROOT / "tests" / "data"
 RISCTL = [sys.executable, "-m", "risctl"]
 QUICK = {"timeout": "80 ms", "connect_timeout": "0.4 s"}
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs ptys or signals")
+LINKS = pytest.mark.parametrize("via", ["serial", "visa"])
 SMALL = {
     "band": {"center": "28 GHz", "bandwidth": "2 GHz", "subcarriers": 4},
     "link": {"power": "20 dBm", "noise": "-100 dBm"},

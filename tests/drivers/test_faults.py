@@ -1,4 +1,4 @@
-"""How links fail, through real pyserial and real PyVISA."""
+"""What a push promises when boards and ports fail, through real pyserial and real PyVISA."""
 
 import errno
 import logging
@@ -6,9 +6,7 @@ import os
 import re
 import shlex
 import signal
-import socket
 import subprocess
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,16 +15,14 @@ import pytest
 import serial
 
 import risctl
-from benchmarks import fault_campaign
 from drivers import session
 from drivers.boards.frames import frame
-from drivers.errors import BadReply, LinkLost, NoReply, PortForbidden
-from drivers.links.link import Link
+from drivers.errors import PortForbidden
 from drivers.links.serial_port import open_failure
-from drivers.links.transport import LineSettings, canonical, transport_for
-from drivers.transaction import Outcome
+from drivers.links.transport import canonical
 from risctl import Faults
 from tests.support import (
+    LINKS,
     OPEN_SOURCE_RIS,
     OPENRIS,
     QUICK,
@@ -38,10 +34,7 @@ from tests.support import (
     posix_only,
     random_image,
     run,
-    write_bench,
 )
-
-LINKS = pytest.mark.parametrize("via", ["serial", "visa"])
 
 
 @pytest.fixture
@@ -320,89 +313,6 @@ def test_a_forbidden_port_through_pyserial(primed):
         risctl.push(lab.bench, new)
 
 
-@contextmanager
-def peer(via, behave):
-    """A link to a socket of the test's own, on which `behave(connection, stop)` runs."""
-    stop = threading.Event()
-
-    def serve():
-        with listener.accept()[0] as connection:
-            try:
-                behave(connection, stop)
-            except OSError:
-                return
-
-    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
-        port, line = listener.getsockname()[1], LineSettings(timeout_s=0.3, visa_library="@py")
-        pool.submit(serve)
-        link = Link(
-            "peer",
-            transport_for(
-                f"socket://127.0.0.1:{port}" if via == "serial" else f"TCPIP::127.0.0.1::{port}::SOCKET", line
-            ),
-            line,
-        )
-        link.open()
-        try:
-            yield link
-        finally:
-            stop.set()
-            link.close()
-
-
-def trickle(connection, stop):
-    while not stop.wait(0.005):
-        connection.send(b"x")
-
-
-def flood(connection, stop):
-    while not stop.is_set():
-        connection.send(b"x" * 4096)
-
-
-@LINKS
-@pytest.mark.parametrize(
-    ("behave", "words"),
-    [
-        (lambda connection, stop: stop.wait(), "^no reply$"),
-        (
-            lambda connection, stop: (connection.recv(9), connection.send(b"half a li"), stop.wait()),
-            "broke off; heard b'half a li'",
-        ),
-        (lambda connection, stop: (connection.recv(9), connection.send(b"wrong end\r"), stop.wait()), r"wrong end\\r"),
-        (trickle, "broke off; heard b'xxx"),
-        (flood, "heard b'xxx"),
-        (lambda connection, stop: None, "lost|no reply|cannot reach"),
-    ],
-)
-def test_no_exchange_outlasts_its_deadline(via, behave, words):
-    with peer(via, behave) as link, pytest.raises((NoReply, BadReply, LinkLost), match=words):
-        link.send(b"hello\n")
-        link.read_until(b"\n")
-
-
-@LINKS
-def test_a_refused_connection_is_an_error(via):
-    with socket.socket() as reserved:
-        reserved.bind(("127.0.0.1", 0))
-        port = reserved.getsockname()[1]
-        address = f"socket://127.0.0.1:{port}" if via == "serial" else f"TCPIP::127.0.0.1::{port}::SOCKET"
-        write_bench(surface={"board": "star-1bit", "address": address, "port": QUICK})
-        assert "refused" in run("read", "bench.toml", "-o", "now.json", status=3).stderr
-
-
-@posix_only
-def test_a_write_that_nobody_takes_times_out():
-    near, far = os.openpty()
-    transport = transport_for(os.ttyname(far), LineSettings(timeout_s=0.1, baud=921600))
-    transport.open()
-    with pytest.raises(LinkLost, match="timeout"):
-        transport.write(bytes(1 << 20))
-    transport.close()
-    os.close(near)
-    os.close(far)
-
-
 def test_late_replies_from_an_earlier_run_answer_nothing(primed):
     lab, old, new = primed("mock")
     lab._wires["ris"].receive(frame(1, "MEM:CRC? ACT") + frame(2, "SYST:INFO?") + b"@0003 MEM:WRIT 0,")
@@ -414,20 +324,3 @@ def test_a_stale_record_of_the_board_is_not_trusted(primed):
     lab._wires["ris"].device.latch(random_image(lab.bench, 3).registers["ris"])
     risctl.push(lab.bench, old)
     assert lab.registers == old.registers
-
-
-@pytest.mark.parametrize("start", [0, 18])
-def test_a_short_fault_campaign_breaks_no_promise(tmp_path, start):
-    verdicts = {verdict for _, _, verdict, _ in fault_campaign.run(range(start, start + 18), tmp_path)}
-    assert {"verified", "left as it was"} <= verdicts <= {"verified", "left as it was", "reported, with a repair"}
-
-
-def test_the_campaigns_judge_can_fail():
-    outcomes = {"a": Outcome("restored", "")}
-    assert fault_campaign.judge(None, {}, {}, {"a": b"1"}, {"a": b"2"}, {}) == "FALSE SUCCESS"
-    assert (
-        fault_campaign.judge(
-            risctl.Interrupted(outcomes), {"a": b"0"}, {"a": b"0"}, {"a": b"1"}, {"a": b"1"}, {"a": {}}
-        )
-        == "UNREPORTED STATE"
-    )

@@ -9,6 +9,7 @@ from drivers.links.transport import LineSettings, transport_for
 from drivers.mock.analyser import AnalyserDevice
 from drivers.mock.servers import serve
 from drivers.mock.wire import Faults, MockTransport, Wire
+from tests.support import LINKS
 
 LINE = LineSettings(timeout_s=0.1, visa_library="@py")
 WITH_LINE_FEEDS = np.frombuffer(b"\n\n\n\n\n\n\xf0\x3f" * 6, "<c16")
@@ -22,7 +23,7 @@ def analyser(device, transport=None, dialect=None):
     return instrument
 
 
-@pytest.mark.parametrize("via", ["visa", "serial"])
+@LINKS
 @pytest.mark.parametrize(
     ("dialect", "commands"),
     [

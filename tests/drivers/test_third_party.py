@@ -10,7 +10,18 @@ import pytest
 import risctl
 from drivers.mock.third_party import OpenRisDevice, OpenSourceRisDevice
 from risctl.lab.stations import board_of
-from tests.support import OPEN_SOURCE_RIS, OPENRIS, QUICK, bench, document, random_image, run, run_json, write_map
+from tests.support import (
+    LINKS,
+    OPEN_SOURCE_RIS,
+    OPENRIS,
+    QUICK,
+    bench,
+    document,
+    random_image,
+    run,
+    run_json,
+    write_map,
+)
 
 
 class Transcript:
@@ -108,7 +119,7 @@ def test_the_openris_mock_wants_one_write_of_1025_bytes():
     assert device.active == bytes(512) + b"\1" * 512 + bytes(512)
 
 
-@pytest.mark.parametrize("via", ["serial", "visa"])
+@LINKS
 def test_a_board_without_read_back_is_never_called_verified(mock_lab, via):
     lab = mock_lab(bench(document(**OPENRIS), surface={"elements": [16, 32], "options": {"tiles": [3, 1]}}), via)
     lab.save("live.toml")
@@ -191,7 +202,7 @@ TEXT = {
 }
 
 
-@pytest.mark.parametrize("via", ["serial", "visa"])
+@LINKS
 @pytest.mark.parametrize("form", TEXT)
 def test_text_protocols_round_trip_through_noise(mock_lab, caplog, form, via):
     protocol, line = TEXT[form]
