@@ -29,6 +29,14 @@ class Response(Protocol):
     def weights(self, frequencies_hz: Array) -> Weights: ...
 
 
+def feasible_amplitudes(point: Array) -> Array:
+    """The nearest amplitudes that are not negative and keep the energy constraint; the reflect half comes first."""
+    pairs = np.maximum(point, 0.0).reshape(2, -1)
+    energy = pairs * pairs
+    pairs /= np.sqrt(np.maximum(energy[0] + energy[1], 1.0))
+    return np.asarray(pairs.reshape(point.shape))
+
+
 def weights_at(responses: Sequence[Response], frequencies_hz: Array) -> list[Weights]:
     return [response.weights(frequencies_hz) for response in responses]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sim.boards.flaws import Flaws
 from sim.scene import Array, Grid
-from sim.settings import ArraySettings, Weights, delay_factor
+from sim.settings import ArraySettings, Weights, delay_factor, feasible_amplitudes
 
 Kind: TypeAlias = Literal["phase", "delay", "amplitude", "state"]
 Rounding: TypeAlias = Literal["aware", "nearest"]
@@ -170,4 +170,4 @@ class Coded:
         phases = np.where(np.abs(phases) < 1e-14, 0, phases) % (2 * np.pi)
         if grid.sides == 1:
             return ArraySettings(grid, 0 * phases[0], phases.sum(0) % (2 * np.pi), np.ones_like(amplitude), delay)
-        return ArraySettings(grid, phases[0], phases[1], amplitude / np.maximum(np.hypot(*amplitude), 1), delay)
+        return ArraySettings(grid, phases[0], phases[1], feasible_amplitudes(amplitude), delay)

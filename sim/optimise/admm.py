@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from sim.scene import Array
+from sim.settings import feasible_amplitudes
 
 _RELAXATION = 1.8
 _STIFFNESS = 3.0
@@ -19,14 +20,6 @@ def reduce(basis: Array, beta: Array) -> Array:
 
 def _expand(basis: Array, reduced: Array) -> Array:
     return np.asarray(reduced.reshape(len(basis), 1, -1) @ basis).ravel()
-
-
-def _feasible(point: Array) -> Array:
-    """The nearest amplitudes that are not negative and keep the energy constraint."""
-    pairs = np.maximum(point, 0.0).reshape(2, -1)
-    energy = pairs * pairs
-    pairs /= np.sqrt(np.maximum(energy[0] + energy[1], 1.0))
-    return np.asarray(pairs.ravel())
 
 
 class AmplitudeSolver:
@@ -56,7 +49,7 @@ class AmplitudeSolver:
             move = _expand(basis, dpotrs(factor, upsilon - delta.dot(reduce(basis, beta - dual)), 1)[0])
             move -= _RELAXATION * dual
             point += move
-            beta = _feasible(point)
+            beta = feasible_amplitudes(point)
             dual = point - beta
             if move.dot(move) <= self.tolerance**2 * half:
                 break
