@@ -12,7 +12,7 @@ import numpy as np
 
 from sim.scene import Array, C, Grid, Point, Scene, Surface
 from sim.settings import Response, Weights, weights_at
-from sim.subspace import row_space
+from sim.threads import one_thread
 
 ENTRIES = 1 << 22
 """Complex numbers (64 MB) that the channel of one block of subcarriers may hold."""
@@ -76,12 +76,15 @@ def _spherical_rows(scene: Scene, surface: Surface, elements: Array, frequencies
 
 def _spherical_basis(scene: Scene, surface: Surface) -> Array:
     """Orthonormal rows (q, Nt) that span the hop over the band, once `steering` is taken out."""
+    from sim.subspace import row_space  # loads SciPy, whose BLAS an earlier one_thread has not limited
+
     down, across = (np.unique(np.linspace(0, n - 1, 24).round().astype(int)) for n in surface.elements)
     sample = (down[:, None] * surface.elements[1] + across).ravel()
     frequencies = scene.band.center_hz + scene.band.bandwidth_hz * np.linspace(-0.5, 0.5, 3)
     aims = steering(scene, surface, frequencies).conj()
     rows = _spherical_rows(scene, surface, sample, frequencies)
-    return row_space(np.vstack([channel.T * aim for aim, channel in zip(aims, rows, strict=True)]), _RANK_TOLERANCE)
+    with one_thread():
+        return row_space(np.vstack([channel.T * aim for aim, channel in zip(aims, rows, strict=True)]), _RANK_TOLERANCE)
 
 
 def _spherical_arrivals(scene: Scene, surface: Surface, frequencies_hz: Array, beams: Array) -> Array:

@@ -1,6 +1,7 @@
 """The few directions that a large, smooth matrix really has."""
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from sim.scene import Array
 
@@ -11,8 +12,6 @@ def row_space(matrix: Array, tolerance: float) -> Array:
     Seeded random mixtures of the rows stand in for them, doubled in number until some are left over,
     so the cost is linear in each dimension.
     """
-    from scipy.linalg import get_lapack_funcs
-
     count = 64
     while True:
         whole = len(matrix) <= count
