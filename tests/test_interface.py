@@ -1,0 +1,53 @@
+"""Programs, scripts and images made for a release keep working."""
+
+import json
+
+import pytest
+
+import risctl
+from tests import interface
+from tests.support import DATA
+
+RECORD = json.loads((DATA / "v1" / "interface.json").read_text())
+EXAMPLES = DATA / "v1" / "examples"
+FOLLOWS_THE_BENCH = ["objective", "'sum-rate'", "None"]
+"""The default became the bench's objective, which is the sum rate in every bench of that release."""
+
+
+def released(part):
+    return {key.partition(": ")[2]: value for key, value in RECORD.items() if key.startswith(part)}
+
+
+def test_every_released_call_still_binds():
+    now = interface.signatures()
+    for name, parameters in released("signatures").items():
+        present = {p[0]: (place, *p[1:]) for place, p in enumerate(now[name])}
+        for place, (key, kind, default) in enumerate(parameters):
+            new_place, new_kind, new_default = present.pop(key)
+            assert new_kind == kind and (kind == "KEYWORD_ONLY" or new_place == place), (name, key)
+            assert default in (None, new_default) or [key, default, new_default] == FOLLOWS_THE_BENCH, (name, key)
+        assert all(default is not None for _, _, default in present.values()), f"{name} has a new required argument"
+
+
+def test_every_released_flag_is_still_taken():
+    now = interface.flags()
+    for command, options in released("flags").items():
+        for option, then in options.items():
+            assert set(then["choices"]) <= set(now[command][option]["choices"]), (command, option)
+        required = {option for option, rule in now[command].items() if rule["required"]}
+        assert required <= {option for option, rule in options.items() if rule["required"]}, command
+
+
+def test_every_released_json_key_is_still_printed():
+    now = interface.json_keys()
+    for line, keys in released("json_keys").items():
+        assert set(keys) <= set(now[line]), line
+
+
+@pytest.mark.parametrize("name", ["starter", "lab-5ghz", "paper", "large"])
+def test_the_released_examples_images_keep_their_bytes_and_rates(name):
+    bench, image = risctl.load_bench(EXAMPLES / f"{name}.toml"), risctl.load_image(EXAMPLES / f"{name}.image.json")
+    expected = json.loads((EXAMPLES / "expected.json").read_text())[name]
+    assert risctl.evaluate(bench, image).sum_rate == pytest.approx(expected["sum_rate"], rel=1e-9)
+    again = risctl.compile_image(bench, risctl.decode(bench, image), rounding="nearest").image
+    assert {board: again.boards[board].section()["crc32"] for board in bench.boards} == expected["nearest_crc32"]
