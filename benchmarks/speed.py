@@ -19,10 +19,10 @@ import phased_array
 
 import risctl
 from sim.analysis.pattern import array_factor
-from sim.channel import Channel
+from sim.basics import C
+from sim.channel.model import ChannelModel
 from sim.optimise.algorithm1 import algorithm1
 from sim.optimise.design import design
-from sim.scene import C
 from sim.threads import one_thread
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -63,7 +63,7 @@ def cost(scene, method):
 
 def solvers(scene):
     """The two take turns, and each keeps its best round, so that a busy moment counts against neither."""
-    channel = Channel(scene)
+    channel = ChannelModel(scene)
     with one_thread():
         rounds = [
             [seconds(lambda s=s: algorithm1(channel, s, 12, 0), n) for s, n in (("fast", 50), ("cvxpy", 1))]

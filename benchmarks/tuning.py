@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import risctl
 from risctl.lab.virtual import VirtualBench
-from risctl.workflows.link import in_focus
+from risctl.planning.path import in_focus
 
 N = 256
 BENCH = """
@@ -35,7 +35,7 @@ POWER_READINGS = (3 * N, 4 * N, 6 * N, 8 * N)
 
 def greedy(virtual, start, shortfall, method, snr_db):
     """From the model's beam, try each element's other states in turn, and keep what reads higher."""
-    layout, frequencies = virtual.link.bench.mounts["ris"].layout, virtual.scene.band.frequencies_hz
+    layout, frequencies = virtual.path.bench.mounts["ris"].layout, virtual.scene.band.frequencies_hz
     codes, rng = [part.copy() for part in start.codes], np.random.default_rng(0)
     phases, states = codes[1], start.hardware.controls[1].count
 
@@ -61,7 +61,7 @@ def trial(board, seed):
         Path(folder, "bench.toml").write_text(BENCH.format(board=board, seed=seed))
         bench = risctl.load_bench(Path(folder, "bench.toml"))
         virtual = VirtualBench(bench, dict)
-        link, frequencies = virtual.link, bench.scene.band.frequencies_hz
+        link, frequencies = virtual.path, bench.scene.band.frequencies_hz
         best = abs(virtual.truth(frequencies, link.images(in_focus(link.scene, {1: virtual.hardware["ris"]}))))[0]
 
         def shortfall(registers):

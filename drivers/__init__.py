@@ -1,19 +1,8 @@
 """Links, board protocols, instruments and their mocks. Nothing here knows of beams.
 
-The names exported here are what another package needs to add a driver (see docs/protocol.md).
+The names in `__init__.pyi` are what another package needs to add a driver (see docs/protocol.md).
 """
 
-from drivers.boards.base import BoardSpec, DirectBoard
-from drivers.errors import BadReply, ConfigError, DriverError, NoReply, WrongBoard
-from drivers.mock.device import Device
+import lazy_loader
 
-__all__ = [
-    "BadReply",
-    "BoardSpec",
-    "ConfigError",
-    "Device",
-    "DirectBoard",
-    "DriverError",
-    "NoReply",
-    "WrongBoard",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

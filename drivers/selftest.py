@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from drivers.boards.base import Board, Snapshot
-from drivers.boards.frames import frame
-from drivers.boards.native import NativeBoard, Refused
 from drivers.errors import DriverError
+from drivers.framing.frames import frame
+from drivers.protocols.base import Board, Snapshot
+from drivers.protocols.native import NativeBoard, Refused
 
 Test = tuple[str, Callable[[], bool]]
 

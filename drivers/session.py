@@ -1,19 +1,22 @@
 """Sole use of a set of boards."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
 
-from drivers.boards.base import Board
 from drivers.errors import DriverError, PortBusy
+from drivers.protocols.base import Board
 from drivers.station import LOG, Station
 from drivers.storage import state_path
 
 T = TypeVar("T")
 LOCK_WAIT_S = 10.0
+_HELD: set[tuple[int, str]] = set()
+"""Each thread's ports: it would wait for itself in vain."""
 
 
 class Session:
@@ -21,6 +24,15 @@ class Session:
 
     def __init__(self, stations: Mapping[str, Station], pool: ThreadPoolExecutor) -> None:
         self.stations, self._pool = stations, pool
+        self.is_open, self.in_use = True, threading.RLock()
+        self.closing = ExitStack()
+        """What else is to be closed with the session."""
+        self.instruments: dict[str, Any] = {}
+        """Instruments that stay open with it, by their address."""
+
+    def part(self, names: Iterable[str]) -> "Session":
+        """Some of the boards, which stay open with this session."""
+        return Session({name: self.stations[name] for name in names}, self._pool)
 
     def each(
         self, names: Iterable[str], action: Callable[[str, Board], T]
@@ -66,6 +78,9 @@ def locked(ports: Iterable[str]) -> Iterator[None]:
     """The system drops these locks when a process dies. Taking them in order rules out a deadlock."""
     with ExitStack() as stack:
         for port in sorted(ports):
+            if (held := (threading.get_ident(), port)) in _HELD:
+                hint = "inside a `connect` block, use the lab's methods, or pass lab.bench"
+                raise PortBusy(f"this program already holds {port}", hint)
             try:
                 stack.enter_context(FileLock(state_path("lock", port), timeout=LOCK_WAIT_S))
             except Timeout:
@@ -74,6 +89,8 @@ def locked(ports: Iterable[str]) -> Iterator[None]:
                 raise DriverError(
                     f"cannot lock {port}: {error}", "set RISCTL_STATE_DIR to a folder that you can write"
                 ) from error
+            _HELD.add(held)
+            stack.callback(_HELD.discard, held)
         yield
 
 
@@ -85,5 +102,7 @@ def open_session(stations: Mapping[str, Station], connect: bool = True) -> Itera
             stack.callback(station.board.link.close)
             station.recall()
         session = Session(stations, stack.enter_context(ThreadPoolExecutor(max(1, len(stations)))))
+        stack.enter_context(session.closing)
+        stack.callback(setattr, session, "is_open", False)
         session.all(stations if connect else (), lambda name, _: stations[name].connect())
         yield session

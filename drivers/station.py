@@ -5,7 +5,7 @@ import logging
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from drivers.boards.base import Board
+from drivers.protocols.base import Board
 from drivers.storage import replace_file, state_path
 
 LOG = logging.getLogger("risctl")

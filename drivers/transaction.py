@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from drivers.boards.base import Board, Snapshot
 from drivers.errors import DriverError, Mismatch
+from drivers.protocols.base import Board, Snapshot
 from drivers.session import Session, combined
 from drivers.signals import deferred_signals
 from drivers.station import LOG

@@ -1,18 +1,18 @@
 """The README's picture: the same arrays without delay lines and with them, from the decoded registers."""
 
-import re
-from pathlib import Path
-
 from matplotlib.figure import Figure
 
 import risctl
 
 delayed = risctl.init_bench("large.toml", example="large")
-Path("plain.toml").write_text(re.sub(r"(delays_per_chain|subsurfaces).*", "", Path("large.toml").read_text()))
+tables = delayed.to_dict()
+del tables["bs"]["delays_per_chain"]
+for surface in tables["surface"]:
+    del surface["subsurfaces"]
 
 figure = Figure((11, 2.8), layout="constrained")
 panels = figure.subplots(1, 4, sharey=True)
-for column, (bench, words) in enumerate(((risctl.load_bench("plain.toml"), "phases only"), (delayed, "with delays"))):
+for column, (bench, words) in enumerate(((risctl.make_bench(tables), "phases only"), (delayed, "with delays"))):
     settings = risctl.design(bench, method="paper").settings
     cuts = risctl.pattern(bench, risctl.compile_image(bench, settings).image)
     beams = (("Base station", cuts[0], "ris1", 4), ("Surface", cuts[4], "r1", 15))

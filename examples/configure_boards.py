@@ -3,13 +3,13 @@
 import risctl
 
 bench = risctl.init_bench("bench.toml")  # for a file of your own: risctl.load_bench
-design = risctl.design(bench, objective="max-min")
+design = risctl.design(bench)
 design.settings.save("settings.mat")
 
-compiled = risctl.compile_image(bench, design.settings, objective="max-min")
+compiled = risctl.compile_image(bench, design.settings)
 compiled.image.save("image.json")
 risctl.export_image(bench, compiled.image, "elements.csv")
 
 risctl.push(bench, risctl.load_image("image.json"))
 assert risctl.verify(bench, compiled.image).ok
-print(risctl.evaluate(bench, risctl.decode(bench, risctl.read(bench), objective="max-min")).user_rates)
+print(risctl.evaluate(bench, risctl.decode(bench, risctl.read(bench))).user_rates)

@@ -12,5 +12,5 @@ def test_a_dead_link_changes_no_board(mock_lab, tmp_path):
 
     lab.inject("ris", risctl.Faults(wrong_board=True))
     with pytest.raises(risctl.PushFailed):
-        risctl.apply(lab.bench, objective="max-min")
+        risctl.apply(lab.bench, objective="sum-rate")
     assert lab.registers == image.registers

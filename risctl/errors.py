@@ -2,7 +2,10 @@
 
 import difflib
 import logging
+import typing
 from collections.abc import Collection, Iterable
+
+from drivers.errors import DriverError as DriverError
 
 LOG = logging.getLogger("risctl")
 
@@ -30,3 +33,8 @@ def suggest(word: str, options: Iterable[str]) -> str:
 def check_choice(what: str, word: str, options: Collection[str]) -> None:
     if word not in options:
         raise InputError(f"there is no {what} {word!r}", suggest(word, options))
+
+
+def check_option(what: str, word: str, literal: object) -> None:
+    """As `check_choice`, among the values of a `Literal` type."""
+    check_choice(what, word, typing.get_args(literal))

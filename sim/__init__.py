@@ -1,7 +1,8 @@
 """Physics and optimisation of a wideband STAR-RIS link: arrays in, arrays out.
 
-Equation numbers are those of Yan et al., arXiv 2310.13933. The supported interface is `risctl`;
-the modules of this package may change between releases.
+The supported names are listed in `__init__.pyi`. Equation numbers are those of Yan et al., arXiv 2310.13933.
 """
 
-__all__: list[str] = []
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -5,15 +5,14 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from sim.channel import Link
-from sim.scene import Array, Scene
+from sim.basics import Array, squared
+from sim.channel.model import EffectiveChannel, exact_channel
+from sim.channel.sight import reachable
+from sim.scene import Scene
+from sim.settings import Settings
 
 ObjectiveName: TypeAlias = Literal["sum-rate", "max-min", "proportional"]
 _TINY = 1e-200
-
-
-def squared(values: Array) -> Array:
-    return np.asarray(np.square(np.abs(values)))
 
 
 def signal_and_clutter(received: Array) -> tuple[Array, Array]:
@@ -32,6 +31,11 @@ def _bits(signal: Array, clutter: Array) -> Array:
 def user_rates(gain: Array, precoder: Array) -> Array:
     """Each user's rate in bit/s/Hz, summed over the subcarriers, (K,)."""
     return _bits(*signal_and_clutter(gain @ precoder))
+
+
+def rates_of(scene: Scene, settings: Settings) -> Array:
+    """Each user's rate (K,) in bit/s/Hz, summed over the subcarriers, with exactly these settings."""
+    return user_rates(exact_channel(scene, settings.arrays).gain, settings.precoder)
 
 
 def radiated_power(gram: Array, precoder: Array) -> float:
@@ -53,8 +57,10 @@ class Objective:
 
     @classmethod
     def of(cls, scene: Scene, name: ObjectiveName) -> "Objective":
-        """A user whom no surface can reach is left out: it would hold a fair objective at 0."""
-        return cls(name, np.array([user.weight for user in scene.users]) * scene.reach.any(0))
+        """A user whom no signal can reach is left out, unless all are: it would hold a fair objective at 0."""
+        weights = np.array([user.weight for user in scene.users], float)
+        served = weights * reachable(scene)
+        return cls(name, served if served.any() else weights)
 
     @property
     def is_fair(self) -> bool:
@@ -63,7 +69,7 @@ class Objective:
     @property
     def sharpness_steps(self) -> tuple[float, ...]:
         """The values of `sharpness` to climb through in turn."""
-        return (8.0, 60.0, 1000.0) if self.name == "max-min" else (8.0,)
+        return (8.0, 60.0, 500.0, 4000.0) if self.name == "max-min" else (8.0,)
 
     def value(self, rates: Array) -> float:
         """The objective itself, as a rate: a weighted mean, minimum or geometric mean."""
@@ -93,7 +99,7 @@ class Objective:
 
 @dataclass(frozen=True, eq=False)
 class Slope:
-    """The smooth objective and its sensitivities to a link and a precoder."""
+    """The smooth objective and its sensitivities to an effective channel and a precoder."""
 
     value: float
     by_gain: Array
@@ -101,12 +107,14 @@ class Slope:
     by_precoder: Array
 
 
-def slope(link: Link, precoder: Array, power_w: float, objective: Objective, sharpness: float = 8.0) -> Slope:
+def slope(
+    effective: EffectiveChannel, precoder: Array, power_w: float, objective: Objective, sharpness: float = 8.0
+) -> Slope:
     """The objective when the precoder, whatever its size, is scaled to radiate `power_w`."""
-    radiated = link.gram @ precoder
+    radiated = effective.gram @ precoder
     used = float(np.vdot(precoder, radiated).real) + _TINY
     scale = np.sqrt(power_w / used)
-    received = link.gain @ precoder * scale
+    received = effective.gain @ precoder * scale
     signal, clutter = signal_and_clutter(received)
     value, price = objective.smooth(_bits(signal, clutter), sharpness)
     by_total = price * (2 / np.log(2)) / (signal + clutter)
@@ -118,5 +126,5 @@ def slope(link: Link, precoder: Array, power_w: float, objective: Objective, sha
         float(value),
         by_gain=by_received @ precoder.mT * scale,
         by_gram=precoder.conj() @ precoder.mT * (-cost / 2),
-        by_precoder=link.gain.mT @ by_received * scale - cost * radiated.conj(),
+        by_precoder=effective.gain.mT @ by_received * scale - cost * radiated.conj(),
     )

@@ -3,22 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
-Point: TypeAlias = tuple[float, float, float]
-
-C = 299_792_458.0
-REFLECT, TRANSMIT = 0, 1
-SIDES = ("reflect", "transmit")
-
-
-def unit(vector: Array | Point) -> Array:
-    """The vector scaled to length 1."""
-    return np.asarray(np.asarray(vector, float) / np.linalg.norm(vector))
+from sim.antenna import Antenna
+from sim.basics import Array, C, Point, Side, unit
+from sim.given import ChannelArrays
 
 
 @dataclass(frozen=True)
@@ -69,6 +60,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Band:
+    """The subcarriers are the midpoints of equal parts of the band."""
+
     center_hz: float
     bandwidth_hz: float
     subcarriers: int
@@ -89,6 +82,8 @@ class Band:
 
 @dataclass(frozen=True)
 class BaseStation:
+    """A line of antennas, `spacing_m` apart along `axis`. Every RF chain feeds them all, through its own phases."""
+
     position_m: Point
     spacing_m: float
     axis: Point = (1.0, 0.0, 0.0)
@@ -97,6 +92,7 @@ class BaseStation:
     delays_per_chain: int | None = None
     max_delay_s: float = np.inf
     name: str = "bs"
+    antenna: Antenna = Antenna()
 
     @cached_property
     def grid(self) -> Grid:
@@ -121,8 +117,9 @@ class Surface:
     up: Point = (0.0, 0.0, 1.0)
     subsurfaces: tuple[int, int] | None = None
     feed: Literal["element", "combined"] = "element"
-    usable_sides: tuple[int, ...] = (REFLECT, TRANSMIT)
+    usable_sides: tuple[int, ...] = (Side.REFLECT, Side.TRANSMIT)
     max_delay_s: float = np.inf
+    element: Literal["isotropic", "aperture"] = "isotropic"
 
     @cached_property
     def grid(self) -> Grid:
@@ -148,15 +145,23 @@ class Surface:
         """How far a point lies in front of the surface's plane; negative behind it."""
         return float(np.subtract(point_m, self.position_m) @ self.axes[2])
 
-    def side_of(self, point_m: Point) -> int:
-        return REFLECT if self.height_of(point_m) > 0 else TRANSMIT
+    def side_of(self, point_m: Point) -> Side:
+        return Side.REFLECT if self.height_of(point_m) > 0 else Side.TRANSMIT
 
 
 @dataclass(frozen=True)
 class User:
+    """A receiver. `direct_loss_db` is the extra loss on its line of sight from the base station; None blocks it.
+
+    `uncertainty_m` is the rms distance between its stated and its true position.
+    """
+
     name: str
     position_m: Point
     weight: float = 1.0
+    antenna: Antenna = Antenna()
+    direct_loss_db: float | None = None
+    uncertainty_m: float = 0.0
 
 
 def aperture_m(array: BaseStation | Surface) -> float:
@@ -166,6 +171,11 @@ def aperture_m(array: BaseStation | Surface) -> float:
 
 @dataclass(frozen=True)
 class Scene:
+    """`power_w` is all that is radiated, and `noise_w` the noise of each subcarrier and user.
+
+    A `channel` replaces the line of sight; the positions then give only each user's side.
+    """
+
     band: Band
     power_w: float
     noise_w: float
@@ -174,6 +184,7 @@ class Scene:
     users: tuple[User, ...]
     absorption_per_m: float = 0.0
     wavefront: Literal["planar", "spherical"] = "planar"
+    channel: ChannelArrays | None = None
 
     @property
     def arrays(self) -> tuple[BaseStation | Surface, ...]:
@@ -187,10 +198,24 @@ class Scene:
 
     @cached_property
     def reach(self) -> Array:
-        """Whether each surface can send anything to each user, (R, K)."""
+        """Whether each surface radiates on each user's side, (R, K)."""
         return np.array(
             [[side in s.usable_sides for side in row] for s, row in zip(self.surfaces, self.sides, strict=True)]
         )
+
+    @property
+    def is_uncertain(self) -> bool:
+        return any(user.uncertainty_m for user in self.users)
+
+    def with_users_moved(self, shifts_m: Array) -> "Scene":
+        """The scene with each user off its place by (K, 3), and known to be there. Antennas keep their direction."""
+
+        def moved(user: User, shift_m: Array) -> User:
+            toward_m = user.antenna.toward_m and tuple(user.antenna.toward_m + shift_m)
+            antenna = replace(user.antenna, toward_m=toward_m)
+            return replace(user, position_m=tuple(user.position_m + shift_m), antenna=antenna, uncertainty_m=0.0)
+
+        return replace(self, users=tuple(map(moved, self.users, shifts_m)))
 
     def paths_m(self, array: BaseStation | Surface, point_m: Point) -> Array:
         """The path from each element of an array to a point, under this scene's wavefront."""
@@ -201,8 +226,8 @@ class Scene:
         return np.asarray(distance - array.offsets_m.dot(toward / distance))
 
     def thinned(self, subcarriers: int) -> "Scene":
-        """The same band on at most this many subcarriers, at the same power for each."""
-        if subcarriers >= self.band.subcarriers:
+        """The same band on at most this many subcarriers, at the same power for each. A given channel stays whole."""
+        if subcarriers >= self.band.subcarriers or self.channel is not None:
             return self
         power_w = self.power_w * subcarriers / self.band.subcarriers
         return replace(self, band=replace(self.band, subcarriers=subcarriers), power_w=power_w)

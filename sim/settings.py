@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from sim.scene import Array, Grid
+from sim.basics import Array, phasor
+from sim.scene import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ def weights_at(responses: Sequence[Response], frequencies_hz: Array) -> list[Wei
 
 def delay_factor(frequencies_hz: Array, delay_s: Array) -> Array:
     """exp(-j2πfτ): delays (..., n) give (..., M, n)."""
-    return np.asarray(np.exp(-2j * np.pi * frequencies_hz[:, None] * delay_s[..., None, :]))
+    return phasor(-2 * np.pi * frequencies_hz[:, None] * delay_s[..., None, :])
 
 
 @dataclass(frozen=True, eq=False)

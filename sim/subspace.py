@@ -1,9 +1,23 @@
 """The few directions that a large, smooth matrix really has."""
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
-from sim.scene import Array
+from sim.basics import Array
+
+
+def _pivoted_cholesky(gram: Array, tolerance: float) -> tuple[Array, list[int]]:
+    """The transposed factor (rank, n) and its pivots. LAPACK has this, but SciPy loads slower than a design runs."""
+    left, factor = gram.diagonal().real.copy(), np.empty_like(gram)
+    floor = tolerance**2 * left.sum()
+    pivots: list[int] = []
+    for rank in range(len(gram)):
+        pivot = int(left.argmax())
+        if not left[pivot] > floor:
+            break
+        row = factor[rank] = (gram[:, pivot] - factor[:rank, pivot].conj().dot(factor[:rank])) / left[pivot] ** 0.5
+        left -= (row * row.conj()).real
+        pivots.append(pivot)
+    return factor[: len(pivots)], pivots
 
 
 def row_space(matrix: Array, tolerance: float) -> Array:
@@ -16,11 +30,7 @@ def row_space(matrix: Array, tolerance: float) -> Array:
     while True:
         whole = len(matrix) <= count
         sample = matrix if whole else np.random.default_rng(0).normal(size=(count, len(matrix))) @ matrix
-        gram = sample @ sample.conj().T
-        pivoted_cholesky, invert = get_lapack_funcs(("pstrf", "trtri"), (gram,))
-        factor, order, rank, _ = pivoted_cholesky(gram, tolerance**2 * gram.trace().real, lower=1)
-        if not rank:
-            return np.asarray(sample[:0])
-        if whole or rank <= count - 12:
-            return np.asarray(np.tril(invert(factor[:rank, :rank], lower=1)[0]) @ sample[order[:rank] - 1])
+        factor, pivots = _pivoted_cholesky(sample @ sample.conj().T, tolerance)
+        if whole or len(pivots) <= count - 12:
+            return np.asarray(np.linalg.inv(factor[:, pivots].T) @ sample[pivots])
         count *= 2

@@ -11,12 +11,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import click
 import pytest
 
 import risctl
-from drivers.boards.frames import unframe
+from drivers.framing.frames import unframe
 from risctl.cli import cli
+from tests.interface import commands
 from tests.support import DATA, RISCTL, ROOT, bench, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,15 +30,23 @@ def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("package", ["sim", "drivers", "firmware_maps"])
-def test_the_lower_packages_import_no_other(package):
-    imported = set()
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                imported |= {getattr(node, "module", alias.name).split(".")[0] for alias in node.names}
-    assert not imported & ({"sim", "drivers", "firmware_maps", "risctl"} - {package})
-    assert (ROOT / package / "py.typed").exists()
+def test_an_import_inside_a_function_only_defers_a_heavy_library():
+    heavy = {"matplotlib", "scipy", "skrf", "pyvisa", "rich", "jinja2", "joblib", "distributed", "intelhex", "aiohttp"}
+    heavy |= {"crccheck", "serial", "sim.optimise.convex", "drivers.links.visa", "risctl.console.server", "risctl"}
+    for package in ("risctl", "sim", "drivers"):
+        assert (ROOT / package / "py.typed").exists()
+        for path in (ROOT / package).rglob("*.py"):
+            functions = (n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.FunctionDef))
+            for node in (node for function in functions for node in ast.walk(function)):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    module = getattr(node, "module", node.names[0].name)
+                    library = module.split(".")[0] if "risctl." not in module else module
+                    assert {library, module, f"{module}.{node.names[0].name}"} & heavy, f"{path}: {module}"
+
+
+def test_the_help_groups_every_command_once_with_the_first_steps_on_top():
+    listed = re.findall(r"^  ([a-z]+)  +[A-Z]", run("--help").stdout, re.MULTILINE)
+    assert sorted(listed) == sorted(cli.commands) and listed[:2] == ["demo", "init"]
 
 
 def test_every_public_name_loads_and_is_in_the_manual():
@@ -101,11 +109,6 @@ def test_the_manuals_links_lead_somewhere():
 def test_an_example_runs_and_leaves_its_results(script):
     runpy.run_path(str(script))
     assert [path for path in Path().iterdir() if path.suffix in (".png", ".csv", ".html")]
-
-
-def commands(group=cli, path=()):
-    for name, command in group.commands.items():
-        yield from commands(command, (*path, name)) if isinstance(command, click.Group) else [((*path, name), command)]
 
 
 def test_every_help_has_an_example_with_real_options():

@@ -4,7 +4,7 @@ import base64
 import re
 import zlib
 
-from drivers.boards.frames import DAMAGED, VERSION, frame, unframe
+from drivers.framing.frames import DAMAGED, VERSION, frame, unframe
 from drivers.mock.device import Device
 
 _NUMBER = r"(\d{1,9})"

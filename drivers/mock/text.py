@@ -1,6 +1,6 @@
 """A device that speaks whatever text protocol a map describes."""
 
-from drivers.boards.dialect import Dialect
+from drivers.framing.dialect import Dialect
 from drivers.mock.device import Device
 
 

@@ -2,11 +2,11 @@
 
 import os
 
-from risctl.cli import boards, maps, measuring, simulate, studies
+from risctl.cli import driving, maps, measuring, planning, studies
 from risctl.cli.shell import cli
 
 __all__ = ["main"]
-_COMMANDS = (simulate, boards, maps, studies, measuring)  # importing them adds their commands to the group
+_COMMANDS = (planning, driving, maps, studies, measuring)  # importing them adds their commands to the group
 
 
 def main() -> None:

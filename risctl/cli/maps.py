@@ -10,11 +10,12 @@ import click
 
 import risctl
 from risctl.cli import options
-from risctl.cli.output import show, table, wrote
+from risctl.cli.output import show, wrote
 from risctl.cli.shell import cli, command, with_example
+from risctl.display import table
 
 if TYPE_CHECKING:
-    from risctl.maps.catalog import MapInfo
+    from risctl.maps.info import MapInfo
 
 
 @cli.group(epilog=with_example("maps list", "maps show star-fine --elements 8x8 --delays 2x2"))
@@ -75,15 +76,8 @@ def list_maps() -> None:
 @_which_map
 def show_map(**which: Any) -> None:
     """Print a map's register layout."""
-    from risctl.maps.export import summary
-
     info = _laid_out(**which)
-    title = f"{info.name} on {_size(info)} (map id {info.map_id})"
-    show(
-        _keys(info),
-        table(title, list(info.fields[0]), [list(row.values()) for row in info.fields]),
-        summary(info.layout),
-    )
+    show(_keys(info), *info.tables())
 
 
 @command("maps check my-board.toml --elements 8x8", group=maps)

@@ -10,9 +10,9 @@ import click
 
 import risctl
 from risctl.cli import options
-from risctl.cli.output import progress_bar, show, table, wrote
+from risctl.cli.output import progress_bar, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
-from risctl.report.summaries import outcomes_table, tuning_table
+from risctl.parsing.units import stepped
 
 
 def _direction(text: str) -> list[float]:
@@ -24,7 +24,6 @@ def _direction(text: str) -> list[float]:
 
 
 def _angles(text: str) -> list[float]:
-    from risctl.parsing.units import stepped
 
     return [
         options.parse_quantity(part, "angle", "deg") for part in (stepped(text) if ":" in text else text.split(","))
@@ -90,12 +89,12 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
     options.check_output(output, result.bench)
     if output:
         result.image.save(output)
-    outcomes = risctl.push(result.bench, result.image) if choices["address"] else {}
+    outcomes = risctl.push(result.bench, result.image) if choices["address"] else None
     gain = f"Predicted gain: {result.gain_db:.2f} dB, relative to a lossless array in perfect focus."
     show(
-        {"gain_db": result.gain_db, "boards": outcomes},
+        {"gain_db": result.gain_db, "boards": outcomes or {}},
         gain,
-        outcomes_table(outcomes) if outcomes else "No --address, so nothing was pushed.",
+        *(outcomes.tables() if outcomes else ["No --address, so nothing was pushed."]),
         wrote(output),
     )
 
@@ -226,15 +225,13 @@ def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
     FOLDER has one file for each state, named after it. A single file or a CSV table serves too.
     """
     result = risctl.calibrate(source, output=output, **choices)
-    rows = [[s.code, s.label, f"{s.magnitude_db:.2f}", f"{s.phase_deg:.1f}"] for s in result.states]
     show(
         {
             "frequency_hz": result.frequency_hz,
             "states": result.states,
             "phase_span_deg": result.phase_span_deg,
         },
-        table(f"States at {result.frequency_hz / 1e9:g} GHz", ["code", "label", "dB", "degrees"], rows),
-        f"From state to state the phase spans {result.phase_span_deg:.0f}°.",
+        *result.tables(),
         wrote(output, output and output.with_suffix(".png")),
     )
 
@@ -257,7 +254,7 @@ def tune(bench: risctl.Bench, output: Path | None, **choices: Any) -> None:
     saved = (output or bench.calibration_path) if result.kept else None
     show(
         {key: value for key, value in vars(result).items() if key != "bench"} | {"calibration": saved},
-        tuning_table(result),
+        *result.tables(),
         wrote(saved),
     )
     sys.exit(0 if result.kept else CHECK_FAILED)

@@ -10,6 +10,9 @@ from typing import Any, TypeVar
 import click
 
 import risctl
+from risctl.parsing import text as files
+from risctl.parsing.text import read_json
+from risctl.parsing.units import quantity
 
 F = TypeVar("F", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path)
@@ -30,7 +33,6 @@ class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # gener
 
 def parse_quantity(text: str, kind: str, bare: str | None = None) -> float:
     """In SI units, but angles in degrees."""
-    from risctl.parsing.units import quantity
 
     value = quantity(text, kind, bare)
     if kind == "share" and not 0 <= value < 1 + ("%" in text):
@@ -67,29 +69,20 @@ def assignment(text: str) -> tuple[str, str]:
 
 def load_source(path: Path, bench: "risctl.Bench") -> "risctl.Settings | risctl.Image":
     """Settings or an image, whichever the file holds."""
-    from risctl.files import image, settings
-    from risctl.parsing.text import read_json
-
-    document = read_json(path, settings.FORMAT, image.FORMAT)
-    return (
-        image.parse_image(document, path)
-        if document["format"] == image.FORMAT
-        else settings.parse_settings(document, bench, path)
-    )
+    if read_json(path, "risctl-settings/1", "risctl-image/1")["format"] == "risctl-image/1":
+        return risctl.load_image(path)
+    return risctl.load_settings(path, bench)
 
 
 def check_output(
     path: Path | None, bench: "risctl.Bench", *inputs: Path | None, suffixes: tuple[str, ...] = ()
 ) -> None:
     """Refuse an output that cannot be written, or that is one of the files read."""
-    from risctl.parsing import text
 
     if path is not None:
-        text.check_output(
+        files.check_output(
             path,
-            bench.path,
-            bench.calibration_path,
-            *(mount.layout.map.path for mount in bench.mounts.values()),
+            *bench.input_paths,
             *inputs,
             suffixes=suffixes,
         )
@@ -119,8 +112,7 @@ image = click.argument("image", type=FILE)
 objective = click.option(
     "--objective",
     type=click.Choice(["sum-rate", "max-min", "proportional"]),
-    default="sum-rate",
-    help="What to maximise.",
+    help="What to maximise.  [default: that of the settings, image or bench; else sum-rate]",
 )
 method = click.option(
     "--method",

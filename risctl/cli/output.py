@@ -6,18 +6,19 @@ import dataclasses
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from risctl.display import Summary
+from risctl.progress import Progress
+
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from risctl.progress import Progress
-    from risctl.report.summaries import Summary
-    from risctl.results import Rates
+    from risctl.planning.results import Rates
 
 _NUMERIC = re.compile(r"([-+]?\d+\.?\d*( %| \([-+.\d]+\))?)?")
 _COLOURS = {
@@ -49,7 +50,7 @@ def print_json(document: Mapping[str, Any]) -> None:
 
 
 def rate_keys(rates: Rates) -> dict[str, Any]:
-    return {"sum_rate": rates.sum_rate, "user_rates": rates.user_rates, "unserved": rates.unserved}
+    return {key: getattr(rates, key) for key in ("sum_rate", "user_rates", "unserved", "received_dbm", "snr_db")}
 
 
 def _console(stderr: bool = False) -> Console:
@@ -90,12 +91,6 @@ def show(document: Mapping[str, Any], *parts: Summary | str) -> None:
         else:
             console.line(min(number, 1))
             _print_table(console, part)
-
-
-def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> Summary:
-    from risctl.report.summaries import Summary
-
-    return Summary(title, header, [[str(cell) for cell in row] for row in rows])
 
 
 def wrote(*paths: object) -> str:

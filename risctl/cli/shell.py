@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import risctl
+from risctl.cli.output import print_json
 
 CHECK_FAILED, BAD_INPUT, LINK_FAILED, INTERRUPTED = 1, 2, 3, 130
 
@@ -30,13 +31,28 @@ def _report(context: click.Context, message: str, error: BaseException, status: 
     ]
     click.echo("\n".join(lines), err=True)
     if context.meta.get("json"):
-        from risctl.cli.output import print_json
-
         print_json({"error": message, "hint": hint, "boards": outcomes})
     context.exit(status)
 
 
+_TASKS = {
+    "Start here": ("demo", "init", "show", "apply", "console"),
+    "From a bench to an image": ("design", "compile", "evaluate", "decode", "export"),
+    "Drive boards": ("push", "verify", "read", "steer", "codebook", "play"),
+    "Measure and calibrate": ("measure", "find", "track", "tune", "calibrate"),
+    "Study in simulation": ("loss", "budget", "pattern", "sweep", "reproduce"),
+    "Bring up a board": ("maps", "ports", "selftest", "mock"),
+}
+
+
 class _Shell(click.Group):
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        widest = max(map(len, self.commands))
+        for task, names in _TASKS.items():
+            listed = [(name, self.commands[name]) for name in names if name in self.commands]
+            with formatter.section(task):
+                formatter.write_dl([(name.ljust(widest), made.get_short_help_str(80)) for name, made in listed])
+
     def invoke(self, context: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):

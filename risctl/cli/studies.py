@@ -12,13 +12,13 @@ import click
 
 import risctl
 from risctl.cli import options
-from risctl.cli.output import progress_bar, rate_keys, show, table, wrote
+from risctl.cli.output import progress_bar, rate_keys, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
-from risctl.report.summaries import candidates_table, loss_tables, percent, subcarrier_table
+from risctl.display import percent, table
+from risctl.parsing.units import stated_angle, stepped
 
 
 def _tolerance_deg(text: str) -> float:
-    from risctl.parsing.units import stated_angle
 
     return math.degrees(stated_angle(text))
 
@@ -84,8 +84,8 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
     )
     show(
         keys,
-        *loss_tables(result),
-        subcarrier_table(result) if subcarriers else "",
+        *result.tables(),
+        result.subcarrier_table() if subcarriers else "",
         verdict,
         wrote(choices["report"]),
     )
@@ -105,24 +105,13 @@ def budget(bench: risctl.Bench, **choices: Any) -> None:
     """
     with progress_bar("Boards tried") as progress:
         result = risctl.budget(bench, progress=progress, **choices)
-    title = f"The cheapest boards that lose at most {percent(result.max_loss)} of the ideal design"
-    verdict = (
-        candidates_table(title, result.cheapest)
-        if result.cheapest
-        else "No board meets the target; `risctl loss` shows what the base station loses."
-    )
-    show(
-        vars(result),
-        candidates_table("The front of loss against control bits and delay lines", result.front),
-        verdict,
-        wrote(choices["output"]),
-    )
+    verdict = "" if result.cheapest else "No board meets the target; `risctl loss` shows what the base station loses."
+    show(vars(result), *result.tables(), verdict, wrote(choices["output"]))
     sys.exit(0 if result.cheapest else CHECK_FAILED)
 
 
 def _values(text: str) -> tuple[str, list[Any]]:
     """KEY=a,b,c or KEY=START:STOP:STEP; `none` removes the key."""
-    from risctl.parsing.units import stepped
 
     key, values = options.assignment(text)
     if values.count(":") == 2 and "," not in values:

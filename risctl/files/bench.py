@@ -1,31 +1,41 @@
 """A bench: the radio scene and the boards that serve it."""
 
+import copy
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from drivers.errors import ConfigError
-from drivers.links.transport import LineSettings, canonical, check_address
+from drivers.links.address import canonical, check_address
+from drivers.links.transport import LineSettings
 from drivers.mock.wire import Wire
-from risctl.errors import LOG, InputError, check_choice
+from drivers.session import Session
+from risctl.display import Shown, Summary, size, some
+from risctl.errors import LOG, InputError, check_choice, check_option
 from risctl.files.bench_schema import ArrayTable, BenchFile, InstrumentTable
 from risctl.files.calibration import Calibration, load_calibration
-from risctl.files.scene import build_scene, near_field_warnings
+from risctl.files.scene import build_scene, scene_warnings
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.layout import Layout, fit_layout
-from risctl.maps.load import BoardMap, load_map
+from risctl.maps.load import BoardMap, load_map, shipped_maps
+from risctl.parsing.arrays import plain
 from risctl.parsing.schema import validate
 from risctl.parsing.text import PathLike, beside, read_toml, write_file
 from risctl.parsing.units import with_prefix
-from sim.boards.hardware import Hardware
-from sim.boards.nearest import delay_reach
+from sim.basics import SIDES, Point
+from sim.channel.sight import direct_gain
+from sim.quantize.hardware import Hardware
+from sim.quantize.nearest import delay_reach
+from sim.rates import ObjectiveName
 from sim.scene import BaseStation, Scene, Surface
 
 MOCK = "mock"
+_NO_FILE = "make_bench"
+"""Stands for the file name of a bench that was built in Python."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +53,18 @@ class Mount:
     wire: Wire | None = None
 
     @property
+    def surface_index(self) -> int:
+        """Its place among the scene's surfaces; -1 for the base station."""
+        return self.index - 1
+
+    @property
     def key(self) -> str:
         return f"surface[{self.name}]" if self.index else "bs"
 
 
-@dataclass(frozen=True, eq=False)
-class Bench:
-    """A checked bench file. Make one with `load_bench`, and pass it to the other functions."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Bench(Shown):
+    """A checked bench. Make one with `load_bench` or `make_bench`, and pass it to the other functions."""
 
     path: Path
     document: dict[str, Any] = field(repr=False)
@@ -58,6 +73,63 @@ class Bench:
     mounts: Mapping[str, Mount] = field(repr=False)
     calibration: Calibration = field(repr=False)
     instrument_wire: Wire | None = field(default=None, repr=False)
+    session: Session | None = field(default=None, repr=False)
+    """The open ports, for the bench of a `connect` block."""
+
+    def _brief(self) -> str:
+        surfaces = some(f"{surface.name} {size(surface.elements)}" for surface in self.scene.surfaces)
+        return f"{with_prefix(self.scene.band.center_hz, 'Hz')}; {surfaces}; users {some(self.users)}"
+
+    def tables(self) -> list[Summary]:
+        def place(position_m: Point) -> str:
+            return ", ".join(f"{coordinate:g}" for coordinate in position_m)
+
+        scene, rows = self.scene, []
+        for array in scene.arrays:
+            mount = self.mounts.get(array.name)
+            board = [mount.layout.map.name, mount.address or ""] if mount else ["ideal", ""]
+            rows.append([array.name, place(array.position_m), size(array.grid.shape), *board])
+        for user, sides in zip(scene.users, scene.sides.T, strict=True):
+            rows.append([user.name, place(user.position_m), some(SIDES[side] for side in sides), "", ""])
+        band = f"{with_prefix(scene.band.bandwidth_hz, 'Hz')} at {with_prefix(scene.band.center_hz, 'Hz')}"
+        title = f"{band}, {scene.band.subcarriers} subcarriers, for {self.objective}"
+        return [Summary(title, ["name", "position (m)", "elements or side", "map", "address"], rows)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The bench's tables, to change and give to `make_bench`. Paths in them are made absolute."""
+        document = copy.deepcopy(self.document)
+        for key in ("surface", "user"):
+            document[key] = [document[key]] if isinstance(document[key], dict) else document[key]
+        if self.calibration.arrays and self.calibration_path.exists():
+            document["calibration"] = self.calibration_path.resolve().as_posix()
+        for entry, key in _named_files(document):
+            entry[key] = beside(self.path, entry[key]).resolve().as_posix()
+        return document
+
+    @property
+    def input_paths(self) -> list[Path]:
+        """Every file that the bench was made from."""
+        return [self.path, self.calibration_path, *(Path(entry[key]) for entry, key in _named_files(self.to_dict()))]
+
+    @property
+    def has_file(self) -> bool:
+        return self.path.name != _NO_FILE
+
+    @property
+    def objective(self) -> ObjectiveName:
+        """What every command and function maximises for this bench, unless told otherwise."""
+        return self.file.objective
+
+    def chosen_objective(self, *preferred: ObjectiveName | None) -> ObjectiveName:
+        """The first that is given, such as the caller's and then an image's; or else the bench's."""
+        objective = next((name for name in preferred if name is not None), self.objective)
+        check_option("objective", objective, ObjectiveName)
+        return objective
+
+    def need_geometry(self, what: str) -> None:
+        if self.scene.channel is not None:
+            message = f"{self.path}: {what} needs the geometry, but link.channel replaces it"
+            raise InputError(message, "use a bench without `channel` for this")
 
     @property
     def boards(self) -> list[str]:
@@ -110,6 +182,15 @@ class Bench:
         return hashlib.sha256(
             json.dumps([repr(self.scene), maps, self.calibration.document()], default=lambda a: a.tolist()).encode()
         ).hexdigest()
+
+
+def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Each table and key that holds a path."""
+    for entry in (document, document["link"], document["bs"], *document["surface"], *document["user"]):
+        for key in ("calibration", "channel", "pattern", "board"):
+            value = entry.get(key)
+            if value and isinstance(value, str) and not (key == "board" and value in shipped_maps()):
+                yield entry, key
 
 
 def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene) -> Mount:
@@ -195,11 +276,14 @@ def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
         sides = mount.layout.map.sides
         longest_s = max(high - low for low, high, _ in (delay_reach(mount.hardware, side) for side in sides))
         if mount.index:
-            surfaces[mount.index - 1] = replace(surfaces[mount.index - 1], usable_sides=sides, max_delay_s=longest_s)
+            surfaces[mount.surface_index] = replace(
+                surfaces[mount.surface_index], usable_sides=sides, max_delay_s=longest_s
+            )
         else:
             bs = replace(bs, max_delay_s=longest_s)
     scene = replace(scene, bs=bs, surfaces=tuple(surfaces))
-    if not (scene.reach * [user.weight for user in scene.users]).any():
+    weights = [user.weight for user in scene.users]
+    if not (scene.reach * weights).any() and not (direct_gain(scene) * weights).any():
         raise InputError(
             "every user is on a side that the boards do not serve",
             "move a user, or use a board with both sides",
@@ -211,7 +295,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
     """A bench from a parsed file. Paths in it are relative to `path`."""
     file = validate(BenchFile, document, path)
     try:
-        scene = build_scene(file)
+        scene = build_scene(file, path)
         mounts = _mounts(file, scene, path)
         _check_addresses(file, mounts)
         if file.instrument:
@@ -230,14 +314,31 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
     return bench
 
 
-def load_bench(path: PathLike) -> Bench:
-    """Read and check a bench file, with its maps and its calibration."""
-    bench = build_bench(read_toml(Path(path)), Path(path))
-    for warning in near_field_warnings(bench.scene):
-        LOG.warning("%s: %s", path, warning)
+def _announced(bench: Bench) -> Bench:
+    for warning in scene_warnings(bench.scene, bench.file):
+        LOG.warning("%s: %s", bench.path, warning)
     if bench.calibration.arrays:
         LOG.info("using the calibration %s", bench.calibration_path)
     return bench
+
+
+def load_bench(path: PathLike) -> Bench:
+    """Read and check a bench file, with its maps and its calibration."""
+    return _announced(build_bench(read_toml(Path(path)), Path(path)))
+
+
+def make_bench(tables: Mapping[str, Any]) -> Bench:
+    """A bench from a bench file's tables, checked as strictly. NumPy values are welcome.
+
+    Paths start from the working folder. A calibration is loaded only if `calibration` names it.
+    """
+    document = plain(tables)
+    if not isinstance(document, dict):
+        raise InputError(f"{_NO_FILE} takes a dict of tables", "for a file, use load_bench")
+    bench = build_bench(document, Path(_NO_FILE), calibrated="calibration" in document)
+    if bench.scene.channel is not None and not isinstance(document["link"]["channel"], str):
+        document["link"]["channel"] = bench.scene.channel  # the checked copy, which the caller cannot change
+    return _announced(replace(bench, document=bench.to_dict()))
 
 
 def example_path(name: str) -> Path:

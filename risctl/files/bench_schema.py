@@ -25,6 +25,7 @@ from risctl.parsing.schema import (
     unit_of,
 )
 from risctl.parsing.units import quantity, split_quantity, stated_angle
+from sim.rates import ObjectiveName
 
 MAX_ELEMENTS = 512 * 512
 
@@ -77,9 +78,32 @@ def _parameter(text: str) -> str:
     return text.strip().upper()
 
 
+def _dbi(value: object) -> float:
+    number, unit = split_quantity(value)
+    if unit.lower() not in ("dbi", "db"):
+        problem = f"{unit!r} is not a unit of gain" if unit else f"{number:g} may be in dBi or a ratio"
+        raise InputError(problem, 'write the gain in dBi, as in "15 dBi"')
+    return number
+
+
+def _loss(value: object) -> float:
+    if (decibels := quantity(value, "level")) < 0:
+        raise InputError(f"{value} would be a gain", f'write a loss as a positive number: "{-decibels:g} dB"')
+    return decibels
+
+
 Point = tuple[Length, Length, Length]
 Direction = Annotated[tuple[Number, Number, Number], AfterValidator(_direction)]
 Power = Annotated[float, BeforeValidator(_power)]
+
+
+Gain = Annotated[float, BeforeValidator(_dbi), Field(ge=-100, le=80)]
+
+
+class AntennaKeys(Table):
+    gain: Gain | None = None
+    toward: Point | None = None
+    pattern: str | None = None
 
 
 class BandTable(Table):
@@ -102,6 +126,7 @@ class LinkTable(Table):
     noise: Power
     absorption: Annotated[float, unit_of("absorption"), Field(ge=0)] = 0.0
     wavefront: Annotated[Literal["planar", "spherical"], Word] = "planar"
+    channel: Any = None
 
 
 class ArrayTable(Table):
@@ -113,7 +138,7 @@ class ArrayTable(Table):
     options: dict[str, Any] = Field(default_factory=dict)
 
 
-class BsTable(ArrayTable):
+class BsTable(ArrayTable, AntennaKeys):
     axis: Direction = (1.0, 0.0, 0.0)
     antennas: Annotated[Count, _at_most(8192, "antennas")] = 1
     rf_chains: Annotated[Count, _at_most(64, "chains")] = 1
@@ -128,12 +153,15 @@ class SurfaceTable(ArrayTable):
     subsurfaces: Shape | None = None
     pitch: Pitch | None = None
     feed: Annotated[Literal["element", "combined"], Word] = "element"
+    element: Annotated[Literal["isotropic", "aperture"], Word] = "isotropic"
 
 
-class UserTable(Table):
+class UserTable(AntennaKeys):
     name: Name
     position: Point
     weight: Annotated[Number, Field(ge=0, le=1e9)] = 1.0
+    direct: Annotated[float, BeforeValidator(_loss), Field(le=400)] | None = None
+    uncertainty: Annotated[Length, Field(ge=0)] = 0.0
 
 
 class InstrumentTable(Table):
@@ -172,6 +200,7 @@ class VirtualTable(Table):
 
 class BenchFile(Table):
     format: Literal["risctl-bench/1"] = "risctl-bench/1"
+    objective: Annotated[ObjectiveName, Word] = "sum-rate"
     calibration: str | None = None
     band: BandTable
     link: LinkTable

@@ -12,8 +12,9 @@ from risctl.errors import LOG, InputError
 from risctl.maps.layout import Layout
 from risctl.parsing.arrays import complex_numbers, complex_section, numbers, section
 from risctl.parsing.text import read_json, write_json
-from sim.boards.flaws import Flaws
-from sim.scene import Array, Scene
+from sim.basics import Array
+from sim.quantize.flaws import Flaws
+from sim.scene import Scene
 
 FORMAT = "risctl-calibration/1"
 _KEYS = ("map", "center_hz", "places_m", "gain", "delay_s", "stray_hz", "stray", "on_mock")

@@ -6,13 +6,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from risctl.display import Shown, Summary, some, table
 from risctl.errors import InputError
 from risctl.files.bench import Bench
-from risctl.maps.layout import Layout
-from risctl.parsing.arrays import complex_numbers, complex_section, section
+from risctl.files.settings import stored_objective
+from risctl.maps.layout import Layout, Placed
+from risctl.parsing.arrays import complex_numbers, complex_section, finite_array, first_place, named_parts, section
 from risctl.parsing.text import PathLike, read_json, write_json
-from sim.boards.hardware import Coded
-from sim.scene import Array
+from sim.basics import Array
+from sim.quantize.hardware import Coded
+from sim.rates import ObjectiveName
 
 FORMAT = "risctl-image/1"
 _AGAIN = "compile the image again for this bench"
@@ -32,13 +37,13 @@ class BoardImage:
 
     @classmethod
     def parse(cls, value: Any, where: str) -> "BoardImage":
-        table = section(value, where, ("map", "crc32", "registers"), ("map", "registers"))
-        identity = section(table["map"], f"{where}.map", ("id", "digest"), ("id", "digest"))
+        entry = section(value, where, ("map", "crc32", "registers"), ("map", "registers"))
+        identity = section(entry["map"], f"{where}.map", ("id", "digest"), ("id", "digest"))
         try:
-            registers = bytes.fromhex("".join(table["registers"]))
+            registers = bytes.fromhex("".join(entry["registers"]))
         except (TypeError, ValueError):
             raise InputError(f"{where}.registers is not a list of hexadecimal lines", _AGAIN) from None
-        if "crc32" in table and str(table["crc32"]).lower() != f"{zlib.crc32(registers):08x}":
+        if "crc32" in entry and str(entry["crc32"]).lower() != f"{zlib.crc32(registers):08x}":
             raise InputError(
                 f"{where}.registers do not match their crc32",
                 f"{_AGAIN}, or remove crc32 if you edited them on purpose",
@@ -69,14 +74,37 @@ class BoardImage:
         return self.registers
 
 
-@dataclass(frozen=True, eq=False)
-class Image:
+@dataclass(frozen=True, eq=False, repr=False)
+class Image(Shown):
     """Registers by board. A compiled image also holds its precoder, and the settings of arrays without a board."""
 
     boards: Mapping[str, BoardImage]
     precoder: Array | None = field(default=None, repr=False)
     ideal: Mapping[str, Any] = field(default_factory=dict, repr=False)
     path: Path | None = None
+    objective: ObjectiveName | None = None
+    """What it was compiled for, if that is known."""
+
+    def _brief(self) -> str:
+        return some(f"{name} {len(data)} bytes" for name, data in self.registers.items())
+
+    def tables(self) -> list[Summary]:
+        rows = ([name, b.map_id, len(b.registers), f"{zlib.crc32(b.registers):08x}"] for name, b in self.boards.items())
+        return [table("Image", ["board", "map id", "bytes", "CRC-32"], rows)]
+
+    def codes(self, bench: Bench) -> dict[str, dict[str, Array]]:
+        """By board and field, the code in each slot, [row][col] as seen from the front. `make_image` goes back.
+
+        A code is the place of a value in its field, from 0, even where the map writes other bits for it.
+        """
+        self.for_bench(bench)
+        return {
+            name: {
+                placed.field.name: codes.reshape(placed.shape)
+                for placed, codes in zip(mount.layout.controls, self.coded(bench, name).codes, strict=True)
+            }
+            for name, mount in bench.mounts.items()
+        }
 
     @classmethod
     def of(cls, bench: Bench, registers: Mapping[str, bytes]) -> "Image":
@@ -87,16 +115,21 @@ class Image:
         """Each board's bytes, by its name."""
         return {name: board.registers for name, board in self.boards.items()}
 
-    def save(self, path: PathLike) -> None:
+    def document(self) -> dict[str, Any]:
         document: dict[str, Any] = {
             "format": FORMAT,
             "boards": {name: b.section() for name, b in self.boards.items()},
         }
+        if self.objective:
+            document["objective"] = self.objective
         if self.ideal:
             document["ideal"] = dict(self.ideal)
         if self.precoder is not None:
             document["precoder"] = complex_section(self.precoder)
-        write_json(path, document)
+        return document
+
+    def save(self, path: PathLike) -> None:
+        write_json(path, self.document())
 
     def where(self, name: str) -> str:
         return f"{self.path or 'the image'}: boards.{name}"
@@ -124,13 +157,13 @@ class Image:
 
 def parse_image(document: dict[str, Any], path: Path) -> Image:
     try:
-        section(document, "the file", ("format", "boards", "ideal", "precoder"), ("boards",))
+        section(document, "the file", ("format", "objective", "boards", "ideal", "precoder"), ("boards",))
         boards = {
             name: BoardImage.parse(value, f"boards.{name}")
             for name, value in section(document["boards"], "boards").items()
         }
         precoder = complex_numbers(document["precoder"], "precoder") if "precoder" in document else None
-        return Image(boards, precoder, section(document.get("ideal", {}), "ideal"), path)
+        return Image(boards, precoder, section(document.get("ideal", {}), "ideal"), path, stored_objective(document))
     except InputError as error:
         raise error.at(path) from None
 
@@ -138,3 +171,27 @@ def parse_image(document: dict[str, Any], path: Path) -> Image:
 def load_image(path: PathLike) -> Image:
     """Read an image file. It is checked against a bench when it is used."""
     return parse_image(read_json(Path(path), FORMAT), Path(path))
+
+
+def _checked_codes(values: Any, where: str, placed: Placed) -> Array:
+    codes, count = finite_array(values, where, float, placed.shape), len(placed.field.raw)
+    wrong = (codes != codes.round()) | (codes < 0) | (codes >= count)
+    if wrong.any():
+        message = f"{where}{first_place(wrong)} is {codes[wrong][0]:g}, which is no code of this field"
+        raise InputError(message, f"give whole numbers from 0 to {count - 1}")
+    return codes.astype(int).ravel()
+
+
+def make_image(bench: Bench, codes: Mapping[str, Mapping[str, ArrayLike]]) -> Image:
+    """An image from your own codes, given for every board and field as `Image.codes` gives them."""
+    bench.need_boards()
+    registers = {}
+    for name, fields in named_parts(codes, "codes", bench.boards, bench.boards).items():
+        layout = bench.mounts[name].layout
+        names = [placed.field.name for placed in layout.controls]
+        given = named_parts(fields, f"codes[{name!r}]", names, names)
+        checked = (
+            _checked_codes(given[n], f"codes[{name!r}][{n!r}]", p) for n, p in zip(names, layout.controls, strict=True)
+        )
+        registers[name] = layout.pack(tuple(checked))
+    return Image.of(bench, {name: registers[name] for name in bench.boards})

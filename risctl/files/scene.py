@@ -2,14 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.files.bench_schema import BenchFile, SurfaceTable
+from risctl.files.antenna import build_antenna
+from risctl.files.bench_schema import BenchFile, BsTable, SurfaceTable, UserTable
+from risctl.files.channel import given_channel
 from risctl.parsing.units import with_prefix
-from sim.channel import path_gain
-from sim.scene import Band, BaseStation, Scene, Surface, User, aperture_m, unit
+from sim.antenna import Antenna
+from sim.basics import unit
+from sim.channel.sight import antenna_gain, centre_path
+from sim.scene import Band, BaseStation, Scene, Surface, User, aperture_m
+
+_OFF_BEAM = 0.1
 
 
 def _check_size(file: BenchFile) -> None:
@@ -74,6 +82,7 @@ def _surface(table: SurfaceTable, band: Band) -> Surface:
         table.up,
         table.subsurfaces,
         table.feed,
+        element=table.element,
     )
 
 
@@ -96,13 +105,49 @@ def _check_places(scene: Scene) -> None:
             if where == "bs" and height < 0:
                 hint = "turn the surface's `normal` toward the base station"
                 raise InputError(f"bs.position is behind the surface {surface.name}", hint)
-    if path_gain(scene).max() * scene.power_w < 1e-30:
+    for user in scene.users:
+        where, nearest_m = f"user[{user.name}]", min(math.dist(user.position_m, s.position_m) for s in scene.surfaces)
+        if (
+            user.direct_loss_db is not None
+            and math.dist(user.position_m, scene.bs.position_m) < scene.band.wavelength_m
+        ):
+            raise InputError(
+                f"{where} has a direct path, but stands on the base station", "move it, or remove `direct`"
+            )
+        if user.uncertainty_m > nearest_m / 2:
+            message = f"{where}.uncertainty is over half its distance from a surface; a bare number is in metres"
+            raise InputError(message, 'write its unit, as in "5 cm"')
+    paths = (centre_path(scene, s, np.array([scene.band.center_hz])) * s.grid.size for s in scene.surfaces)
+    if max(abs(path).max() for path in paths) ** 2 * scene.bs.antennas * scene.power_w / scene.noise_w < 1e-30:
         raise InputError(
             "link: no signal reaches any user", "check the units of absorption (1/m), power and the positions"
         )
 
 
-def build_scene(file: BenchFile) -> Scene:
+def _antenna(table: BsTable | UserTable, where: str, path: Path) -> Antenna:
+    try:
+        return build_antenna(table, table.position, path)
+    except InputError as error:
+        raise error.at(where) from None
+
+
+def _user(table: UserTable, path: Path) -> User:
+    antenna = _antenna(table, f"user[{table.name}]", path)
+    return User(table.name, table.position, table.weight, antenna, table.direct, table.uncertainty)
+
+
+def _with_channel(scene: Scene, file: BenchFile, path: Path) -> Scene:
+    for user in (user for user in scene.users if user.uncertainty_m):
+        message = f"user[{user.name}].uncertainty needs the geometry, but link.channel replaces it"
+        raise InputError(message, "remove one of the two")
+    try:
+        return replace(scene, channel=given_channel(file.link.channel, scene, path))
+    except InputError as error:
+        raise error.at("link.channel") from None
+
+
+def build_scene(file: BenchFile, path: Path) -> Scene:
+    """Files that the bench names are found from `path`."""
     _check_size(file)
     _check_names(file)
     band, table = Band(file.band.center, file.band.bandwidth, file.band.subcarriers), file.bs
@@ -116,17 +161,18 @@ def build_scene(file: BenchFile) -> Scene:
         table.antennas,
         table.rf_chains,
         table.delays_per_chain,
+        antenna=_antenna(table, "bs", path),
     )
     surfaces = tuple(_surface(surface, band) for surface in file.surface)
-    users = tuple(User(user.name, user.position, user.weight) for user in file.user)
+    users = tuple(_user(user, path) for user in file.user)
     scene = Scene(
         band, file.link.power, file.link.noise, bs, surfaces, users, file.link.absorption, file.link.wavefront
     )
     _check_places(scene)
-    return scene
+    return scene if file.link.channel is None else _with_channel(scene, file, path)
 
 
-def near_field_warnings(scene: Scene) -> Iterator[str]:
+def _near_field_warnings(scene: Scene) -> Iterator[str]:
     """Where a planar wavefront is used within a quarter of 2D²/λ, so that its phase is off by 90° at the rim."""
     if scene.wavefront != "planar":
         return
@@ -140,3 +186,26 @@ def near_field_warnings(scene: Scene) -> Iterator[str]:
                 f"{name} is {distance:.3g} m from {array.name}, well inside its near field (which ends at "
                 f'{with_prefix(float(f"{far_m:.3g}"), "m")}); set link.wavefront = "spherical" for a real bench'
             )
+
+
+def _pointing_warnings(scene: Scene) -> Iterator[str]:
+    ends: list[BaseStation | User] = [scene.bs, *scene.users]
+    for end in ends:
+        best = max(antenna_gain(scene, surface, end).max() for surface in scene.surfaces) / end.antenna.peak
+        if best < _OFF_BEAM:
+            where = "bs" if end is scene.bs else f"user[{end.name}]"
+            level = (
+                f"at best {-10 * math.log10(best):.0f} dB under its peak" if best > 1e-30 else "with no gain that way"
+            )
+            yield f"{where} points away from every surface, {level}; `toward` is a point, not a direction"
+
+
+def scene_warnings(scene: Scene, file: BenchFile) -> Iterator[str]:
+    """What is allowed, but is probably not what was meant."""
+    if scene.channel is None:
+        yield from _near_field_warnings(scene)
+        yield from _pointing_warnings(scene)
+        return
+    given = set().union(*(table.model_fields_set for table in (file.link, file.bs, *file.surface, *file.user)))
+    if unused := sorted(given & {"absorption", "direct", "element", "gain", "pattern", "toward"}):
+        yield f"link.channel holds every gain and path, so these keys are not used: {', '.join(unused)}"

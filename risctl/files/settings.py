@@ -1,7 +1,5 @@
 """Settings files: JSON, and exports for NumPy and MATLAB."""
 
-import io
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,11 +7,16 @@ from typing import Any
 import numpy as np
 
 import sim.settings
-from risctl.errors import InputError
+from risctl.display import Shown, Summary, some
+from risctl.errors import InputError, check_option
 from risctl.files.bench import Bench
 from risctl.parsing.arrays import complex_numbers, complex_section, numbers, section
-from risctl.parsing.text import PathLike, read_json, write_file, write_json
-from sim.scene import SIDES, Array, Grid, Scene
+from risctl.parsing.containers import write_arrays
+from risctl.parsing.text import PathLike, read_json, write_json
+from risctl.parsing.units import with_prefix
+from sim.basics import SIDES, Array
+from sim.rates import ObjectiveName
+from sim.scene import Grid, Scene
 from sim.settings import ArraySettings
 
 FORMAT = "risctl-settings/1"
@@ -61,40 +64,55 @@ def precoder_shape(scene: Scene) -> tuple[int, int, int]:
     return scene.band.subcarriers, scene.bs.rf_chains, len(scene.users)
 
 
-def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        yield from (_flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)])
+def stored_objective(document: dict[str, Any]) -> ObjectiveName | None:
+    """Files of the first release have none."""
+    objective: ObjectiveName | None = document.get("objective")
+    if objective is not None:
+        check_option("objective", str(objective), ObjectiveName)
+    return objective
 
 
-@dataclass(frozen=True, eq=False)
-class Settings:
+@dataclass(frozen=True, eq=False, repr=False)
+class Settings(Shown):
     """Phases, delays and amplitudes of every array, and the precoder."""
 
     scene: Scene = field(repr=False)
     values: sim.settings.Settings = field(repr=False)
+    objective: ObjectiveName | None = None
+    """What they were made for, if that is known. `compile_image` follows it."""
+
+    def _brief(self) -> str:
+        return f"{some(array.name for array in self.scene.arrays)}; for {self.objective or 'no stated objective'}"
+
+    def tables(self) -> list[Summary]:
+        rows = [
+            [array.name, side, f"{np.mean(amplitude**2):.3f}", with_prefix(float(f"{delay_s.max():.4g}"), "s")]
+            for array, values in zip(self.scene.arrays, self.values.arrays, strict=True)
+            for side, amplitude, delay_s in zip(
+                SIDES if values.grid.sides == 2 else [""], values.amplitude, values.delay_s, strict=True
+            )
+        ]
+        return [Summary("Settings", ["array", "side", "share of the energy", "longest delay"], rows)]
 
     def to_dict(self) -> dict[str, Any]:
         """NumPy arrays, nested as in the JSON file; `precoder` is complex, [subcarrier][chain][user]."""
         bs, *surfaces = map(array_section, self.values.arrays)
         named = dict(zip((s.name for s in self.scene.surfaces), surfaces, strict=True))
-        return {"format": FORMAT, "bs": bs, "surfaces": named, "precoder": self.values.precoder}
+        objective = {"objective": self.objective} if self.objective else {}
+        return {"format": FORMAT, **objective, "bs": bs, "surfaces": named, "precoder": self.values.precoder}
 
     def save(self, path: PathLike) -> None:
         """Write JSON, or by the name's ending `.npz` or `.mat`."""
-        document, suffix, buffer = self.to_dict(), Path(path).suffix.lower(), io.BytesIO()
+        document, suffix = self.to_dict(), Path(path).suffix.lower()
         if suffix not in (".npz", ".mat"):
             return write_json(path, document | {"precoder": complex_section(self.values.precoder)})
         users = [user.name for user in self.scene.users]
         document["frequencies_hz"] = self.scene.band.frequencies_hz
         if suffix == ".npz":
-            np.savez_compressed(buffer, **dict(_flattened(document | {"users": users})))
-        else:
-            from scipy.io import savemat
-
-            # A cell array, since a surface's name need not be a MATLAB identifier.
-            cells = np.array([{"name": name, **sides} for name, sides in document["surfaces"].items()], object)
-            savemat(buffer, document | {"surfaces": cells, "users": np.array(users, object)}, do_compression=True)
-        return write_file(path, buffer.getvalue())
+            return write_arrays(path, document | {"users": users})
+        # A cell array, since a surface's name need not be a MATLAB identifier.
+        cells = np.array([{"name": name, **sides} for name, sides in document["surfaces"].items()], object)
+        return write_arrays(path, document | {"surfaces": cells, "users": np.array(users, object)})
 
     def for_bench(self, bench: Bench) -> sim.settings.Settings:
         """The values, once they are known to have the bench's shapes."""
@@ -111,14 +129,17 @@ class Settings:
 def parse_settings(document: dict[str, Any], bench: Bench, source: object) -> Settings:
     scene, names = bench.scene, [s.name for s in bench.scene.surfaces]
     try:
-        section(document, "the file", ("format", "bs", "surfaces", "precoder"), ("bs", "surfaces", "precoder"))
+        section(
+            document, "the file", ("format", "objective", "bs", "surfaces", "precoder"), ("bs", "surfaces", "precoder")
+        )
         tables = section(document["surfaces"], "surfaces", names, names)
         surfaces = (parse_array(tables[s.name], f"surfaces.{s.name}", s.grid) for s in scene.surfaces)
         arrays = (parse_array(document["bs"], "bs", scene.bs.grid), *surfaces)
         precoder = complex_numbers(document["precoder"], "precoder", precoder_shape(scene))
+        objective = stored_objective(document)
     except InputError as error:
         raise error.at(source) from None
-    return Settings(scene, sim.settings.Settings(arrays, precoder))
+    return Settings(scene, sim.settings.Settings(arrays, precoder), objective)
 
 
 def load_settings(path: PathLike, bench: Bench) -> Settings:

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.files.states import frequency_column, polar_columns
+from risctl.maps.states import frequency_column, polar_columns
 from risctl.parsing.tables import read_sheet
 from risctl.parsing.text import PathLike, read_text, write_file
-from sim.scene import Array
+from sim.basics import Array
 
 SUFFIX = re.compile(r"\.(s\d+p|ts|csv)", re.IGNORECASE)
 _COLUMN = re.compile(r"(s\d\d+)_(db|real|re|mag)")

@@ -1,1 +1,1 @@
-"""Workflows that talk to boards and instruments, real or mock."""
+"""All that touches a board or an instrument, real or mock, or works on what an instrument measured."""

@@ -3,18 +3,19 @@
 from dataclasses import dataclass, replace
 
 from drivers.transaction import Outcome
+from risctl.display import Shown, Summary, percent, table
 from risctl.files.bench import build_bench, example_path
-from risctl.lab.boards import Verification, push, read, verify
 from risctl.lab.mocks import MockLab
+from risctl.lab.registers import Verification, push, read, verify
 from risctl.lab.tune import Tuning, tune
 from risctl.parsing.text import read_toml
-from risctl.results import Rates
-from risctl.workflows.compile import compile_image
-from risctl.workflows.design import evaluate
+from risctl.planning.compile import compile_image
+from risctl.planning.design import evaluate
+from risctl.planning.results import Rates, rates_table
 
 
-@dataclass(frozen=True, eq=False)
-class Demo:
+@dataclass(frozen=True, eq=False, repr=False)
+class Demo(Shown):
     """`boards` gives each board's map and address; `read_back` the rates of the registers read from them."""
 
     boards: dict[str, tuple[str, str]]
@@ -23,6 +24,31 @@ class Demo:
     ideal: Rates
     read_back: Rates
     tuning: Tuning
+
+    def _brief(self) -> str:
+        return f"{len(self.boards)} mock boards, {'verified' if self.verification.ok else 'NOT verified'}"
+
+    def tables(self) -> list[Summary]:
+        rows = [
+            [
+                name,
+                board_map,
+                "PyVISA" if "::" in address else "pyserial",
+                address,
+                self.outcomes[name].state,
+                "DIFFERS" if self.verification.differences[name] else "match",
+            ]
+            for name, (board_map, address) in self.boards.items()
+        ]
+        header = ["board", "map", "link", "address", "push", "read-back"]
+        rates = rates_table({"ideal": self.ideal, "read back": self.read_back})
+        lost = f"Quantization loss: {percent(1 - self.read_back.sum_rate / self.ideal.sum_rate)}."
+        tuning = f"Tuning {self.tuning.array} over the air, on a mock with hidden flaws"
+        return [
+            table("The paper's bench on three mock boards", header, rows),
+            replace(rates, notes=[*rates.notes, lost]),
+            replace(self.tuning.tables()[0], title=tuning),
+        ]
 
 
 def demo() -> Demo:

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from drivers import transaction
-from drivers.boards.base import Board, Snapshot
 from drivers.errors import DriverError
+from drivers.protocols.base import Board, Snapshot
 from drivers.session import Session, combined
 from drivers.signals import Stop, deferred_signals
 from drivers.transaction import Interrupted, Outcome, PushFailed, roll_back

@@ -8,27 +8,28 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.display import Shown, Summary, size, table
 from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.files.states import decibels
 from risctl.files.traces import write_touchstone
 from risctl.lab.loan import borrowed
 from risctl.lab.meter import Reader, open_meter
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
+from risctl.planning.codebook import Codebook
+from risctl.planning.path import MeasuredPath
 from risctl.progress import Journal, Progress, tracked
-from risctl.workflows.codebook import Codebook
-from risctl.workflows.link import MeasuredLink
-from sim.channel import exact_link
-from sim.scene import Array
+from risctl.report.plots import Curves, plot_curves
+from sim.basics import Array, decibels
+from sim.channel.model import exact_channel
 from sim.settings import Response
 
 _MAX_POINTS = 100_001
 
 
-@dataclass(frozen=True, eq=False)
-class Measurement:
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurement(Shown):
     """`values` and `predicted` are (entries, frequencies): complex S, or from a power meter real watts.
 
     `directions_deg` has each codebook entry's azimuth and elevation. A prediction that needs a board
@@ -39,6 +40,16 @@ class Measurement:
     values: Array
     predicted: Array
     directions_deg: list[tuple[float, float]]
+
+    def _brief(self) -> str:
+        best = self.mean_levels(self.values).max()
+        return f"{size(self.values.shape)} readings, the strongest state at {best:.2f} {self.unit}"
+
+    def tables(self) -> list[Summary]:
+        names = [f"{azimuth:g}°, {elevation:g}°" for azimuth, elevation in self.directions_deg] or ["as it is"]
+        levels = zip(names, self.mean_levels(self.values), self.mean_levels(self.predicted), strict=True)
+        rows = ([name, f"{measured:.2f}", f"{predicted:.2f}"] for name, measured, predicted in levels)
+        return [table(f"Mean level ({self.unit})", ["state", "measured", "predicted"], rows)]
 
     @property
     def unit(self) -> str:
@@ -66,9 +77,9 @@ def play(bench: Bench, codebook: Codebook, dwell_s: float, repeat: int = 1, prog
             loan.show({codebook.surface: entries[step % len(entries)]}, dwell_s)
 
 
-def _prediction(link: MeasuredLink, registers: Mapping[str, bytes], frequencies_hz: Array) -> Array:
-    bench, image = link.bench, Image.of(link.bench, registers)
-    responses: list[Response] = list(link.undriven())
+def _prediction(path: MeasuredPath, registers: Mapping[str, bytes], frequencies_hz: Array) -> Array:
+    bench, image = path.bench, Image.of(path.bench, registers)
+    responses: list[Response] = list(path.undriven())
     try:
         image.for_bench(bench)
         for name, mount in bench.mounts.items():
@@ -76,7 +87,8 @@ def _prediction(link: MeasuredLink, registers: Mapping[str, bytes], frequencies_
     except InputError:  # a board's state is unknown, or no code of its map
         return np.full(len(frequencies_hz), complex(math.nan))
     return np.asarray(
-        exact_link(bench.scene, responses, frequencies_hz).gain[:, link.user, link.chain] * np.sqrt(bench.scene.noise_w)
+        exact_channel(bench.scene, responses, frequencies_hz).gain[:, path.user, path.chain]
+        * np.sqrt(bench.scene.noise_w)
     )
 
 
@@ -90,8 +102,20 @@ def _rows(result: Measurement) -> Iterator[list[object]]:
             yield [entry, *direction, frequency, *("" if math.isnan(value) else value for value in values)]
 
 
+def _curves(result: Measurement) -> Curves:
+    """One state against frequency, or a codebook's mean levels against its entries."""
+    both, level = {"measured": result.values, "predicted": result.predicted}, f"level ({result.unit})"
+    if not result.directions_deg:
+        lines = {name: result.levels(values)[0] for name, values in both.items()}
+        return Curves("", "frequency (GHz)", level, result.frequencies_hz / 1e9, lines)
+    azimuths, elevations = np.array(result.directions_deg).T
+    lines = {name: result.mean_levels(values) for name, values in both.items()}
+    if np.ptp(elevations):
+        return Curves("", "codebook entry", level, np.arange(len(azimuths)), lines)
+    return Curves("", "azimuth of the beam (°)", level, azimuths, lines)
+
+
 def _save(result: Measurement, path: Path, parameter: str) -> None:
-    from risctl.report.plots import plot_measurement
 
     if path.suffix.lower() == ".csv":
         levels = (
@@ -118,7 +142,7 @@ def _save(result: Measurement, path: Path, parameter: str) -> None:
                 result.values[entry],
                 comment,
             )
-    plot_measurement(result, path.with_suffix(".png"))
+    plot_curves(_curves(result), path.with_suffix(".png"))
 
 
 def measure(
@@ -130,14 +154,14 @@ def measure(
     output: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Measurement:
-    """The link's response in the present state, or for each entry of a codebook; the boards are restored.
+    """The response in the present state, or for each entry of a codebook; the boards are restored.
 
     It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv` or `.s1p`
     file (one an entry), with a plot beside it; with it, a run that was interrupted goes on.
     """
-    band, link = (
+    band, path = (
         bench.scene.band,
-        MeasuredLink.of(bench, bench.mount(codebook.surface, True).name if codebook else None),
+        MeasuredPath.of(bench, bench.mount(codebook.surface, True).name if codebook else None),
     )
     if points is not None and not (2 <= points <= _MAX_POINTS and band.subcarriers > 1 and band.bandwidth_hz):
         raise InputError(
@@ -166,7 +190,7 @@ def measure(
     values = np.array(readings)
     if not np.iscomplexobj(values):
         frequencies = np.array([band.center_hz])
-    predicted = np.array([_prediction(link, state, frequencies) for state in states])
+    predicted = np.array([_prediction(path, state, frequencies) for state in states])
     directions = [(entry.azimuth_deg, entry.elevation_deg) for entry in codebook.entries] if codebook else []
     result = Measurement(
         frequencies,

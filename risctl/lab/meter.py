@@ -9,15 +9,17 @@ import numpy as np
 
 from drivers.errors import DriverError
 from drivers.instruments import Analyser, PowerMeter
+from drivers.links.address import canonical
 from drivers.links.link import Link
-from drivers.links.transport import Transport, canonical, transport_for
+from drivers.links.opening import transport_for
+from drivers.links.transport import Transport
 from drivers.mock.wire import MockTransport, Wire
 from drivers.session import locked
 from risctl.errors import InputError
 from risctl.files.bench import MOCK, Bench
 from risctl.lab.stations import board_of, stored_transport
 from risctl.lab.virtual import VirtualBench
-from sim.scene import Array
+from sim.basics import Array
 
 Reader: TypeAlias = Callable[..., Any]
 """Takes the frequencies in Hz, or nothing. Returns the complex response at each, or one power in watts."""

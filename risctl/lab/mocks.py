@@ -1,6 +1,5 @@
 """Mock boards and a mock instrument for a whole bench."""
 
-import copy
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,14 +11,14 @@ import tomlkit
 
 from drivers.mock.native import NativeDevice
 from drivers.mock.servers import serve
-from drivers.mock.wire import Faults, Wire
+from drivers.mock.wire import Faults as Faults
+from drivers.mock.wire import Wire
 from drivers.storage import state_path
 from risctl.errors import InputError, check_choice
 from risctl.files.bench import MOCK, Bench, Mount
 from risctl.files.calibration import Calibration
 from risctl.lab.stations import board_of, mock_wire, port_of
 from risctl.lab.virtual import VirtualBench
-from risctl.maps.load import shipped_maps
 from risctl.parsing.text import PathLike, check_output, write_file
 
 Via: TypeAlias = Literal["mock", "serial", "socket", "visa"]
@@ -38,6 +37,19 @@ def _check_faults(name: str, faults: Faults, wire: Wire) -> None:
         raise InputError(
             f"{name} has no such stuck bit", f"give stuck_bit from 0 to {bits - 1}, and stuck_level 0 or 1"
         )
+
+
+def _with_addresses(bench: Bench) -> dict[str, Any]:
+    """The bench's tables, with the mocks' addresses in place of the real ones."""
+    document = bench.to_dict()
+    for mount in bench.mounts.values():
+        table = document["surface"][mount.surface_index] if mount.index else document["bs"]
+        table |= {"address": mount.address, "port": table.get("port", {}) | _ON_A_MOCK}
+    instrument = document.setdefault("instrument", {})
+    instrument |= {"address": bench.instrument.address, "user": bench.instrument.user}
+    instrument["port"] = instrument.get("port", {}) | _ON_A_MOCK
+    document.pop("calibration", None)
+    return document
 
 
 class MockLab:
@@ -68,6 +80,7 @@ class MockLab:
         with ExitStack() as stack:
             mounts = {name: self._served(stack, name, ways.get(name, "mock")) for name in bench.mounts}
             self.bench = self._with_instrument(stack, replace(bench, mounts=mounts), set(ways.values()) <= {"mock"})
+            self.bench = replace(self.bench, document=_with_addresses(self.bench), session=None)
             self._forget()
             stack.callback(self._forget)
             self._held = stack.pop_all()
@@ -124,21 +137,9 @@ class MockLab:
                 "another process cannot reach a mock in this one",
                 'serve the boards via "serial", "socket" or "visa"',
             )
-        document = copy.deepcopy(bench.document)
-        for key in ("surface", "user"):
-            document[key] = [document[key]] if isinstance(document[key], dict) else document[key]
-        for mount in bench.mounts.values():
-            table = document["surface"][mount.index - 1] if mount.index else document["bs"]
-            table["address"] = mount.address
-            if table["board"] not in shipped_maps():
-                table["board"] = mount.layout.map.path.resolve().as_posix()
-            table["port"] = table.get("port", {}) | _ON_A_MOCK
-        instrument = document.setdefault("instrument", {})
-        instrument |= {
-            "address": bench.instrument.address,
-            "user": bench.instrument.user,
-            "port": instrument.get("port", {}) | _ON_A_MOCK,
-        }
+        document = bench.to_dict()
+        if not isinstance(document["link"].get("channel", ""), str):
+            raise InputError("a bench file cannot hold a channel's arrays", "save the channel, and name its file")
         # The new bench starts from a copy of the calibration, under its own name.
         document.pop("calibration", None)
         if bench.calibration.arrays:

@@ -6,15 +6,18 @@ import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
-from drivers.boards.base import Board
 from drivers.errors import ConfigError
-from drivers.links.transport import Transport, canonical, transport_for
+from drivers.links.address import canonical
+from drivers.links.opening import transport_for
+from drivers.links.transport import Transport
 from drivers.mock.stored import StoredTransport
 from drivers.mock.wire import MockTransport, Wire
+from drivers.protocols.base import Board
 from drivers.session import Session, open_session
 from drivers.station import Station
 from drivers.storage import state_path
-from drivers.transaction import Interrupted, PushFailed
+from drivers.transaction import Interrupted as Interrupted
+from drivers.transaction import PushFailed as PushFailed
 from risctl.errors import InputError
 from risctl.files.bench import MOCK, Bench, Mount
 from risctl.files.image import Image
@@ -62,10 +65,17 @@ def station(bench: Bench, mount: Mount) -> Station:
 
 @contextmanager
 def connected(bench: Bench, names: Iterable[str] | None = None, connect: bool = True) -> Iterator[Session]:
-    """Some boards, by default all: locked, open and identified."""
+    """Some boards, by default all: locked, open and identified. Those of a `connect` block already are."""
     bench.need_boards()
-    stations = {name: station(bench, bench.mounts[name]) for name in (bench.mounts if names is None else names)}
-    with open_session(stations, connect) as session:
+    names = list(bench.mounts if names is None else names)
+    if bench.session is not None and bench.session.is_open:
+        with bench.session.in_use:
+            held = bench.session.part(names)
+            closed = [name for name, one in held.stations.items() if connect and not one.board.link.is_open]
+            held.all(closed, lambda name, _: held.stations[name].connect())
+            yield held
+        return
+    with open_session({name: station(bench, bench.mounts[name]) for name in names}, connect) as session:
         yield session
 
 

@@ -7,19 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from drivers.errors import DriverError
+from risctl.display import Shown, Summary
 from risctl.errors import InputError
 from risctl.files.bench import MOCK, Bench, Mount
 from risctl.files.calibration import ArrayCalibration, Calibration, places
 from risctl.lab.loan import borrowed
 from risctl.lab.meter import Reader, open_meter
 from risctl.parsing.text import PathLike, check_output
+from risctl.planning.path import MeasuredPath, State, in_focus
 from risctl.progress import Progress
-from risctl.workflows.link import MeasuredLink, State, in_focus
 from sim.analysis.fitting import Fit, fit_flaws
 from sim.analysis.probing import probe_orthogonal, probe_power, sweeps_needed
-from sim.boards.hardware import Coded, Hardware
-from sim.channel import Channel, analog_beams
-from sim.scene import Array
+from sim.basics import Array
+from sim.channel.model import ChannelModel, analog_beams
+from sim.quantize.hardware import Coded, Hardware
 from sim.settings import weights_at
 from sim.threads import one_thread
 
@@ -31,8 +32,8 @@ _MOST_POINTS = 64
 _MOST_POWER_ELEMENTS = 2048
 
 
-@dataclass(frozen=True, eq=False)
-class Tuning:
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning(Shown):
     """Measured levels, in dB of S or in dBm: as `found`, in focus by the model (`before`), and `after` tuning.
 
     `dead` lists (row, col) of each dead element, and `delay_errors_s` each delay line's error. If `kept`,
@@ -52,12 +53,35 @@ class Tuning:
     delay_errors_s: list[float]
     bench: Bench = field(repr=False)
 
+    def _brief(self) -> str:
+        return f"{self.array} {self.after_db - self.before_db:+.2f} dB, {'kept' if self.kept else 'not kept'}"
+
+    def tables(self) -> list[Summary]:
+        levels = {
+            "as found": self.found_db,
+            "in focus by the model": self.before_db,
+            "after tuning": self.after_db,
+        }
+        notes = [f"Gain from tuning: {self.after_db - self.before_db:+.2f} dB in {self.readings} readings."]
+        notes.append(f"Dead elements (row, col): {', '.join(map(str, self.dead)) or 'none'}.")
+        if self.delay_errors_s:
+            notes.append(f"Largest delay error: {max(map(abs, self.delay_errors_s)) * 1e12:.2f} ps.")
+        if not self.kept:
+            notes.append(f"Not kept, since {self.reason}. The boards and the calibration are as before.")
+        summary = Summary(
+            f"Tuning {self.array}",
+            ["state", f"measured ({self.unit})"],
+            [[k, f"{v:.2f}"] for k, v in levels.items()],
+            notes,
+        )
+        return [summary]
+
 
 @dataclass(frozen=True, eq=False)
 class _Target:
-    """The array under test within its link (`index` 0 or 1), and the control that the patterns move."""
+    """The array under test within its path (`index` 0 or 1), and the control that the patterns move."""
 
-    link: MeasuredLink
+    path: MeasuredPath
     mount: Mount
     index: int
     side: int
@@ -66,10 +90,10 @@ class _Target:
     @classmethod
     def of(cls, bench: Bench, name: str | None) -> "_Target":
         if name is None and len(bench.mounts) > 1:
-            name = MeasuredLink.of(bench).scene.surfaces[0].name
+            name = MeasuredPath.of(bench).scene.surfaces[0].name
         mount = bench.mount(name)
-        link, hardware = MeasuredLink.of(bench, mount.name if mount.index else None), mount.hardware
-        side = int(link.scene.sides[0, 0]) if mount.index else 0
+        path, hardware = MeasuredPath.of(bench, mount.name if mount.index else None), mount.hardware
+        side = int(path.scene.sides[0, 0]) if mount.index else 0
         shifters = {
             i: c.count
             for i, c in enumerate(hardware.controls)
@@ -78,12 +102,12 @@ class _Target:
             and c.count > 1
             and not (c.per_group or hardware.is_inner(c))
         }
-        if not shifters or link.scene.arrays[bool(mount.index)].grid.size < 2:
+        if not shifters or path.scene.arrays[bool(mount.index)].grid.size < 2:
             raise InputError(
                 f"{mount.name} has no phase to set for each of several elements",
                 "tune another array with --array",
             )
-        return cls(link, mount, min(mount.index, 1), side, max(shifters, key=lambda i: shifters[i]))
+        return cls(path, mount, min(mount.index, 1), side, max(shifters, key=lambda i: shifters[i]))
 
     def model(self, state: State, frequencies_hz: Array) -> tuple[Array, Array, Array]:
         """By the map alone: each element's share (M, N) without the moved control, its table, and one stray unit."""
@@ -91,7 +115,7 @@ class _Target:
         assert isinstance(coded, Coded)
         plain = Coded(replace(coded.hardware, flaws=None), coded.codes)
         hardware, moved = plain.hardware, plain.hardware.controls[self.control]
-        channel = Channel(self.link.scene, frequencies_hz)
+        channel = ChannelModel(self.path.scene, frequencies_hz)
         weights = weights_at([plain if i == self.index else array for i, array in enumerate(state)], frequencies_hz)
         ones = np.ones((len(frequencies_hz), 1, 1), complex)
         by_outer = channel.pullback(weights, channel.cascades(weights), ones, 0 * ones)[self.index].outer
@@ -99,28 +123,28 @@ class _Target:
         shares = by_outer * hardware.static(frequencies_hz) * plain.product(frequencies_hz, others)
         table = np.broadcast_to(moved.factor(frequencies_hz)[self.side], (len(frequencies_hz), moved.count))
         hop = channel.hops[0]
-        stray_unit = hop.centre[:, 0] * (hop.aim * analog_beams(self.link.scene, weights[0])[:, 0]).sum(1)
+        stray_unit = hop.centre[:, 0] * (hop.aim * analog_beams(self.path.scene, weights[0])[:, 0]).sum(1)
         return shares[self.side], table, stray_unit
 
     def entry(self, fit: Fit, frequencies_hz: Array, stray: Array) -> ArrayCalibration:
         """The array's calibration, with this side or chain replaced."""
-        bench, grid = self.link.bench, self.mount.layout.grid
+        bench, grid = self.path.bench, self.mount.layout.grid
         scene, old = bench.scene, bench.calibration.arrays.get(self.mount.name)
         gain = old.gain.copy() if old else np.ones((grid.sides, *grid.shape), complex)
         delay = old.delay_s.copy() if old else np.zeros((grid.sides, *grid.groups))
-        part = (self.side,) if self.index else (0, self.link.chain)
+        part = (self.side,) if self.index else (0, self.path.chain)
         gain[part], delay[part] = fit.gain.reshape(gain[part].shape), fit.delay_s.reshape(delay[part].shape)
         strays, stray_hz = {}, _probe_frequencies(bench)
         if self.index:
             others = [
                 user
-                for user, side in zip(bench.users, scene.sides[self.link.surface], strict=True)
+                for user, side in zip(bench.users, scene.sides[self.path.surface], strict=True)
                 if side != self.side
             ]
             strays = {
                 user: np.interp(stray_hz, old.stray_hz, old.stray[user]) for user in others if old and user in old.stray
             }
-            strays[bench.users[self.link.user]] = np.interp(stray_hz, frequencies_hz, stray)
+            strays[bench.users[self.path.user]] = np.interp(stray_hz, frequencies_hz, stray)
         return ArrayCalibration(
             self.mount.layout.map_id,
             scene.band.center_hz,
@@ -157,7 +181,7 @@ def _budget(count: int, power_only: bool, readings: int | None) -> int:
 def _estimate(
     target: _Target, state: State, probe: Callable[[Array], Array], power_only: bool, patterns: int, seed: int
 ) -> tuple[Fit, ArrayCalibration]:
-    bench, rng = target.link.bench, np.random.default_rng(seed)
+    bench, rng = target.path.bench, np.random.default_rng(seed)
     center_hz = bench.scene.band.center_hz
     frequencies = np.array([center_hz]) if power_only else _probe_frequencies(bench)
     shares, table, stray_unit = target.model(state, frequencies)
@@ -173,7 +197,7 @@ def _estimate(
                 f"the readings do not follow the patterns on {target.mount.name}",
                 "check the cables and instrument.parameter",
             )
-        fit = fit_flaws(target.link.scene.arrays[target.index].grid, estimate, shares, frequencies - center_hz)
+        fit = fit_flaws(target.path.scene.arrays[target.index].grid, estimate, shares, frequencies - center_hz)
     return fit, target.entry(fit, frequencies, fit.static / stray_unit)
 
 
@@ -200,11 +224,12 @@ def _objection(fit: Fit, found: list[Array], before: list[Array], after: list[Ar
 def _check_destination(bench: Bench, output: PathLike | None) -> Path:
     if output is None and bench.file.calibration == "":
         raise InputError(
-            f'{bench.path} has calibration = "", so it would not load the result', "remove that line, or pass -o FILE"
+            f'{bench.path} has calibration = "", so it would not load the result',
+            "remove that line, or pass -o FILE",
         )
-    path = Path(output or bench.calibration_path)
-    check_output(path, bench.path, replaces="risctl-calibration/")
-    return path
+    destination = Path(output or bench.calibration_path)
+    check_output(destination, bench.path, replaces="risctl-calibration/")
+    return destination
 
 
 def tune(
@@ -219,21 +244,23 @@ def tune(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Tuning:
-    """Calibrate one side of a surface, or one chain of `bs`, on the link to the instrument's user.
+    """Calibrate one side of a surface, or one chain of `bs`, on the path to the instrument's user.
 
     An analyser takes at most 2N + 12 sweeps; power alone takes `readings`, by default 8N. The calibration
     goes to `output`, by default the file that the bench loads. A run that fails restores the boards.
     """
     target = _Target.of(bench, array)
-    link, name, settle_s = target.link, target.mount.name, bench.instrument.settle
-    path = _check_destination(bench, output) if save else None
-    count, taken = link.scene.arrays[target.index].grid.size, 0
-    state = in_focus(link.scene, link.hardware(bench.calibration))
+    path, name, settle_s = target.path, target.mount.name, bench.instrument.settle
+    destination = (
+        _check_destination(bench, output) if save and (output or bench.has_file or bench.file.calibration) else None
+    )
+    count, taken = path.scene.arrays[target.index].grid.size, 0
+    state = in_focus(path.scene, path.hardware(bench.calibration))
     base = state[target.index]
     assert isinstance(base, Coded)
     frequencies = np.array([bench.scene.band.center_hz]) if power_only else _probe_frequencies(bench)
 
-    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, list(link.boards.values())) as loan:
+    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, list(path.boards.values())) as loan:
         found = [meter() for _ in range(_REPEATS)]
         power_only = power_only or not np.iscomplexobj(found[0])
         patterns = _budget(count, power_only, readings)
@@ -245,25 +272,25 @@ def tune(
         def probe(codes: Array) -> Array:
             nonlocal taken
             pattern = [codes if i == target.control else part for i, part in enumerate(base.codes)]
-            loan.show({name: link.registers(target.index, pattern)}, settle_s)
+            loan.show({name: path.registers(target.index, pattern)}, settle_s)
             taken += 1
             if progress:
                 progress(taken, patterns)
             return meter()
 
-        before = measured(link.images(state))
+        before = measured(path.images(state))
         fit, entry = _estimate(target, state, probe, power_only, patterns, seed)
         calibration = Calibration({**bench.calibration.arrays, name: entry})
-        hardware: dict[int, Hardware] = {target.index: link.hardware(calibration)[target.index]}
-        after = measured(link.images(in_focus(link.scene, hardware, state)))
+        hardware: dict[int, Hardware] = {target.index: path.hardware(calibration)[target.index]}
+        after = measured(path.images(in_focus(path.scene, hardware, state)))
         loan.check()
         if not (reason := _objection(fit, found, before, after)):
             if len(bench.scene.surfaces) > 1:  # the static part holds the other surfaces' present patterns
                 calibration = Calibration({**calibration.arrays, name: replace(entry, stray={})})
-            if path:
-                calibration.save(path)
+            if destination:
+                calibration.save(destination)
             loan.keep()
-    cols, offset = base.hardware.grid.shape[1], 0 if target.index else link.chain
+    cols, offset = base.hardware.grid.shape[1], 0 if target.index else path.chain
     dead = [(int(n) // cols + offset, int(n) % cols) for n in np.flatnonzero(fit.dead)]
     delays = fit.delay_s.tolist() if base.hardware.grid.has_delays and not power_only else []
     unit = "dB" if np.iscomplexobj(found[0]) else "dBm"

@@ -9,11 +9,12 @@ import numpy as np
 from drivers.mock.analyser import AnalyserDevice
 from risctl.files.bench import Bench
 from risctl.files.calibration import Calibration
-from risctl.workflows.link import MeasuredLink, in_focus
-from sim.boards.flaws import Tolerances
-from sim.boards.hardware import Coded, Hardware
-from sim.channel import Channel, exact_link
-from sim.scene import Array, Scene
+from risctl.planning.path import MeasuredPath, in_focus
+from sim.basics import Array
+from sim.channel.model import ChannelModel, exact_channel
+from sim.quantize.flaws import Tolerances
+from sim.quantize.hardware import Coded, Hardware
+from sim.scene import Scene
 from sim.settings import Response, weights_at
 
 _CACHED_ENTRIES = 1 << 21
@@ -25,17 +26,17 @@ class VirtualBench:
     def __init__(self, bench: Bench, registers: Callable[[], Mapping[str, bytes]]) -> None:
         self._bench, self._registers, self._table = bench, registers, bench.file.virtual
         self._noise = np.random.default_rng([self._table.seed, 0])
-        self._channel = lru_cache(2)(lambda frequencies: Channel(self.scene, np.array(frequencies)))
+        self._channel = lru_cache(2)(lambda frequencies: ChannelModel(self.scene, np.array(frequencies)))
 
     @cached_property
-    def link(self) -> MeasuredLink:
-        return MeasuredLink.of(self._bench)
+    def path(self) -> MeasuredPath:
+        return MeasuredPath.of(self._bench)
 
     @cached_property
     def focused(self) -> float:
         """The rms size of S when flawless boards are in focus: the reference for `snr` and `leakage`."""
-        scene = self.link.scene
-        gain = exact_link(scene, in_focus(scene, self.link.hardware(Calibration({})))).gain
+        scene = self.path.scene
+        gain = exact_channel(scene, in_focus(scene, self.path.hardware(Calibration({})))).gain
         return float(np.sqrt(np.mean(np.abs(gain) ** 2) * scene.noise_w))
 
     @cached_property
@@ -52,10 +53,10 @@ class VirtualBench:
 
     def _stray(self, rng: np.random.Generator) -> Array:
         """The leakage in units of one element's path, (K, 1)."""
-        scene, level = self.link.scene, 10 ** ((self._table.leakage or 0) / 20)
-        element = abs(Channel(scene.thinned(1)).hops[0].centre[0, 0]) * np.sqrt(scene.noise_w * scene.bs.antennas)
+        scene, level = self.path.scene, 10 ** ((self._table.leakage or 0) / 20)
+        element = abs(ChannelModel(scene.thinned(1)).hops[0].centre[0, 0]) * np.sqrt(scene.noise_w * scene.bs.antennas)
         stray = np.zeros((len(self.scene.users), 1), complex)
-        stray[self.link.user] = level * self.focused / element * np.exp(2j * np.pi * rng.random())
+        stray[self.path.user] = level * self.focused / element * np.exp(2j * np.pi * rng.random())
         return stray
 
     @cached_property
@@ -66,14 +67,14 @@ class VirtualBench:
         for name, mount in self._bench.mounts.items():
             rng = np.random.default_rng([table.seed, 2, mount.index])
             flaws = tolerances.draw(mount.layout.grid, center_hz, rng)
-            if table.leakage is not None and mount.index == self.link.surface + 1:
+            if table.leakage is not None and mount.index == self.path.surface + 1:
                 flaws = replace(flaws, stray_hz=np.array([center_hz]), stray=self._stray(rng))
             found[name] = replace(mount.hardware, flaws=flaws)
         return found
 
     @cached_property
     def _undriven(self) -> list[Response]:
-        return list(self.link.undriven())
+        return list(self.path.undriven())
 
     def truth(self, frequencies_hz: Array, registers: Mapping[str, bytes] | None = None) -> Array:
         """S without noise. A content that is no code, as after power-on, acts as the first code."""
@@ -83,10 +84,10 @@ class VirtualBench:
             codes = (np.maximum(p.field.codes_of(mount.layout.contents(data, p)), 0) for p in mount.layout.controls)
             responses[mount.index] = Coded(self.hardware[name], tuple(codes))
         if len(frequencies_hz) * sum(a.grid.size for a in self.scene.arrays) * len(self.scene.users) <= _CACHED_ENTRIES:
-            link = self._channel(tuple(frequencies_hz)).link(weights_at(responses, frequencies_hz))
+            effective = self._channel(tuple(frequencies_hz)).effective(weights_at(responses, frequencies_hz))
         else:
-            link = exact_link(self.scene, responses, frequencies_hz)
-        return np.asarray(link.gain[:, self.link.user, self.link.chain] * np.sqrt(self.scene.noise_w))
+            effective = exact_channel(self.scene, responses, frequencies_hz)
+        return np.asarray(effective.gain[:, self.path.user, self.path.chain] * np.sqrt(self.scene.noise_w))
 
     def trace(self, frequencies_hz: Array) -> Array:
         """S with independent noise on every point."""

@@ -7,8 +7,9 @@ import numpy as np
 from risctl.errors import LOG, InputError
 from risctl.maps.layout import Layout, Placed, element_index
 from risctl.parsing.units import with_prefix
-from sim.boards.hardware import Control, Hardware
-from sim.scene import Array, Band
+from sim.basics import Array
+from sim.quantize.hardware import Control, Hardware
+from sim.scene import Band
 
 
 def _in_band(table: Array, table_hz: Array | None, band: Band, what: str) -> tuple[Array, Array]:

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from drivers.boards.base import Board, BoardSpec, Slot, SlotGroup
-from drivers.boards.registry import driver_for
 from drivers.errors import ConfigError
+from drivers.framing.spec import BoardSpec, Slot, SlotGroup
 from drivers.links.link import Link
 from drivers.links.transport import LineSettings, Transport
+from drivers.protocols.base import Board
+from drivers.protocols.registry import driver_for
 from risctl.errors import InputError
 from risctl.maps.layout import Layout
 

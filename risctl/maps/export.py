@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.maps.catalog import COLUMNS, MapInfo
+from risctl.maps.info import COLUMNS, MapInfo, summary
 from risctl.maps.layout import Layout
 from risctl.maps.load import shipped_folder
 from risctl.parsing.text import PathLike, make_folder, write_file
@@ -84,19 +84,6 @@ def c_header(info: MapInfo) -> str:
         ]
         lines += ["{", f"    return risctl_map_bits(registers, (uint32_t)({first}), {width}, {msb});", "}", ""]
     return "\n".join([*lines, "#endif", ""])
-
-
-def summary(layout: Layout) -> str:
-    """The registers and the order of elements, in a sentence or two."""
-    registers, order = layout.registers, layout.map.file.layout
-    twists = [
-        name.replace("_", " ") for name in ("serpentine", "mirror_rows", "mirror_columns") if getattr(order, name)
-    ]
-    sequence = "as listed" if order.sequence else ", ".join([f"by {order.order}", *twists])
-    return (
-        f"{layout.words} registers of {registers.word_bits} bits from 0x{registers.origin:X} ({layout.size} bytes), "
-        f"{registers.byte_order}-endian, filled from the {registers.bit_order.upper()}. Elements: {sequence}."
-    )
 
 
 def markdown(info: MapInfo) -> str:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.files.states import decibels, read_state_table
 from risctl.maps.schema import FieldTable
+from risctl.maps.states import read_state_table
 from risctl.parsing.text import beside
 from risctl.parsing.units import quantity, whole
-from sim.scene import SIDES, Array
+from sim.basics import SIDES, Array, decibels
 
 _UNITS = {
     "phase": ("angle", "deg"),

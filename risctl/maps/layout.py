@@ -8,13 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from drivers.boards.base import printable
+from drivers.framing.spec import printable
 from risctl.errors import InputError
 from risctl.maps.fields import MapField
 from risctl.maps.load import BoardMap
 from risctl.maps.schema import LayoutTable, RegistersTable
-from sim.boards.hardware import Codes
-from sim.scene import Array, Grid
+from sim.basics import Array
+from sim.quantize.hardware import Codes
+from sim.scene import Grid
 
 MAX_BYTES = 1 << 24
 

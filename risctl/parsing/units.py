@@ -41,7 +41,7 @@ _UNITS: dict[str, dict[str, float]] = {
         "dB/m": math.log(10) / 10,
         "dB/km": math.log(10) / 1e4,
     },
-    "level": {"dB": 1},
+    "level": {"dB": 1, "dBi": 1},
     "share": {"": 1, "%": 0.01},
     "number": {"": 1},
 }

@@ -1,1 +1,1 @@
-"""Tables, plots and pages."""
+"""Plots and pages, drawn from plain arrays and tables."""

@@ -7,9 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-from matplotlib.figure import Figure
-
 from risctl.parsing.text import write_file
 
 # Without parse_math, a $ in a user's name stays a $.
@@ -25,8 +22,11 @@ _STYLE: Any = {
 @contextmanager
 def canvas(
     target: Path | io.BytesIO, rows: int = 1, cols: int = 1, size: tuple[float, float] = (6.4, 4.0)
-) -> Iterator[tuple[Figure, list[Any]]]:
+) -> Iterator[tuple[Any, list[Any]]]:
     """A figure and its axes, each `size` inches, saved on leaving the block."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((size[0] * cols, size[1] * rows), layout="constrained")

@@ -4,65 +4,80 @@ import base64
 import io
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
 
-import jinja2
-from matplotlib.ticker import MaxNLocator
-
-from risctl.files.bench import Bench
+from risctl.display import Summary, percent
 from risctl.parsing.text import PathLike, write_file
 from risctl.report.canvas import canvas
 from risctl.report.plots import RATE
-from risctl.report.summaries import loss_tables, percent, subcarrier_table
-from risctl.studies.loss import Loss
-from sim.boards.flaws import Tolerances
+from sim.basics import Array
+from sim.quantize.flaws import Tolerances
 
 
-def _gains(result: Loss, target: io.BytesIO) -> None:
+@dataclass(frozen=True, eq=False)
+class CodeGrid:
+    """One field's codes as seen from the front, and how many codes it has."""
+
+    field: str
+    codes: Array
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class LossPage:
+    """All that the page shows. `codes` is by the board's title."""
+
+    name: str
+    objective: str
+    loss: float
+    rounding: str
+    tables: list[Summary]
+    subcarriers: Summary
+    tolerances: Tolerances
+    causes: dict[str, float]
+    frequencies_hz: Array
+    gains_db: dict[str, tuple[Array, Array]]
+    runs: Array
+    flawless_rate: float
+    codes: dict[str, list[CodeGrid]]
+
+
+def _gains(page: LossPage, target: io.BytesIO) -> None:
     with canvas(target, size=(9, 3.8)) as (figure, (axes,)):
         lines = []
-        for number, (ideal, real) in enumerate(result.gains_db.values()):
-            axes.plot(result.frequencies_hz / 1e9, ideal, ":", color=f"C{number}")
-            lines += axes.plot(result.frequencies_hz / 1e9, real, marker=".", color=f"C{number}")
+        for number, (ideal, real) in enumerate(page.gains_db.values()):
+            axes.plot(page.frequencies_hz / 1e9, ideal, ":", color=f"C{number}")
+            lines += axes.plot(page.frequencies_hz / 1e9, real, marker=".", color=f"C{number}")
         axes.set(title="Array gain: ideal (dotted) and decoded", xlabel="frequency (GHz)", ylabel="gain (dB)")
-        figure.legend(lines, list(result.gains_db), loc="outside right center")
+        figure.legend(lines, list(page.gains_db), loc="outside right center")
 
 
-def _causes(result: Loss, target: io.BytesIO) -> None:
+def _causes(page: LossPage, target: io.BytesIO) -> None:
     with canvas(target, size=(9, 2.2)) as (_, (axes,)):
-        axes.barh(list(result.causes)[::-1], [100 * share for share in result.causes.values()][::-1])
+        axes.barh(list(page.causes)[::-1], [100 * share for share in page.causes.values()][::-1])
         axes.set(title="Loss with only one kind of control quantized", xlabel="loss (%)", axisbelow=True)
 
 
-def _runs(result: Loss, target: io.BytesIO) -> None:
+def _runs(page: LossPage, target: io.BytesIO) -> None:
     with canvas(target, size=(9, 2.8)) as (_, (axes,)):
-        axes.ecdf(result.runs, label="built to the tolerances")
-        axes.axvline(result.decoded.sum_rate, color="black", linestyle="--", label="flawless boards")
+        axes.ecdf(page.runs, label="built to the tolerances")
+        axes.axvline(page.flawless_rate, color="black", linestyle="--", label="flawless boards")
         axes.set(title="Monte Carlo runs", xlabel=RATE, ylabel="share of the runs")
         axes.legend()
 
 
-def _codes(bench: Bench, result: Loss, name: str, target: io.BytesIO) -> None:
-    layout = bench.mounts[name].layout
-    cols = min(len(layout.controls), 4)
-    with canvas(target, -(-len(layout.controls) // cols), cols, (9 / max(cols, 2), 2.1)) as (figure, panels):
-        for axes, placed, codes in zip(
-            panels, layout.controls, result.decoded.image.coded(bench, name).codes, strict=False
-        ):
-            shown = axes.imshow(
-                codes.reshape(placed.shape),
-                vmin=0,
-                vmax=len(placed.field.raw) - 1,
-                aspect="auto",
-                interpolation="nearest",
-            )
-            axes.set_title(placed.field.name)
+def _codes(grids: list[CodeGrid], target: io.BytesIO) -> None:
+    cols = min(len(grids), 4)
+    with canvas(target, -(-len(grids) // cols), cols, (9 / max(cols, 2), 2.1)) as (figure, panels):
+        for axes, grid in zip(panels, grids, strict=False):
+            shown = axes.imshow(grid.codes, vmin=0, vmax=grid.count - 1, aspect="auto", interpolation="nearest")
+            axes.set_title(grid.field)
             axes.grid(False)
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-            figure.colorbar(shown, ticks=MaxNLocator(4, integer=True))
-        for axes in panels[len(layout.controls) :]:
+            for scale in (axes, figure.colorbar(shown).ax):
+                scale.locator_params(nbins=4, integer=True, min_n_ticks=1)
+        for axes in panels[len(grids) :]:
             axes.set_visible(False)
 
 
@@ -72,29 +87,28 @@ def _embedded(draw: Callable[[io.BytesIO], None]) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def write_loss_page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances, path: PathLike) -> None:
-    drawings = {"Loss by cause": _causes, "Array gain": _gains} | ({"Monte Carlo runs": _runs} if result.spread else {})
-    template = jinja2.Environment(autoescape=True).from_string(
-        (files("risctl.report") / "loss.html").read_text("utf-8")
+def write_loss_page(page: LossPage, path: PathLike) -> None:
+    import jinja2
+
+    drawings = {"Loss by cause": _causes, "Array gain": _gains}
+    if len(page.runs):
+        drawings["Monte Carlo runs"] = _runs
+    errors = page.tolerances
+    source = (files("risctl.report") / "loss.html").read_text("utf-8")
+    text = (
+        jinja2.Environment(autoescape=True)
+        .from_string(source)
+        .render(
+            name=page.name,
+            objective=page.objective,
+            loss=percent(page.loss),
+            rounding=page.rounding,
+            tables=page.tables,
+            subcarriers=page.subcarriers,
+            tolerances=len(page.runs)
+            and (math.degrees(errors.phase_rad), errors.gain_db, errors.delay_s * 1e12, errors.dead * 100),
+            plots={title: _embedded(partial(draw, page)) for title, draw in drawings.items()},
+            codes={title: _embedded(partial(_codes, grids)) for title, grids in page.codes.items()},
+        )
     )
-    page = template.render(
-        name=bench.path.name,
-        objective=objective,
-        loss=percent(result.loss),
-        rounding="aware" if result.decoded is result.aware else "nearest",
-        tables=loss_tables(result),
-        subcarriers=subcarrier_table(result),
-        tolerances=result.spread
-        and (
-            math.degrees(tolerances.phase_rad),
-            tolerances.gain_db,
-            tolerances.delay_s * 1e12,
-            tolerances.dead * 100,
-        ),
-        plots={title: _embedded(partial(draw, result)) for title, draw in drawings.items()},
-        codes={
-            f"{name} ({m.layout.map.name})": _embedded(partial(_codes, bench, result, name))
-            for name, m in bench.mounts.items()
-        },
-    )
-    write_file(path, page)
+    write_file(path, text)

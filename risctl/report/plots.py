@@ -1,31 +1,50 @@
 """The plots that commands write beside their numbers."""
 
-from __future__ import annotations
-
 from collections import defaultdict
+from dataclasses import dataclass, field
 from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 
-from risctl.files.states import decibels
+from risctl.maps.states import StateTable
 from risctl.report.canvas import canvas
-
-if TYPE_CHECKING:
-    from risctl.lab.measure import Measurement
-    from risctl.studies.budget import Budget
-    from risctl.studies.figures import Curves
-    from risctl.studies.pattern import Cut
-    from risctl.studies.sweep import Sweep
-    from risctl.workflows.calibrate import CellStates
+from sim.basics import Array, decibels
 
 RATE = "sum rate (bit/s/Hz)"
 _FLOOR_DB = -30
 
 
-def plot_curves(curves: Curves, number: int, path: Path) -> None:
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """One figure. `margins` has the half-widths of 95 % confidence intervals, where there is chance."""
+
+    title: str
+    x_label: str
+    y_label: str
+    x: Array
+    lines: dict[str, Array]
+    margins: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """One chain's or side's `gain_db` (frequencies, angles); 0 dB is a lossless array in perfect focus.
+
+    A surface's angle is the azimuth at `elevation_deg`. `targets_deg` has the angles of what lies that way.
+    """
+
+    array: str
+    part: str
+    elevation_deg: float
+    frequencies_hz: Array = field(repr=False)
+    angles_deg: Array = field(repr=False)
+    gain_db: Array = field(repr=False)
+    targets_deg: dict[str, float]
+
+
+def plot_curves(curves: Curves, path: Path) -> None:
     with canvas(path) as (_, (axes,)):
         for (name, line), marker, dashes in zip(curves.lines.items(), cycle("osv^"), cycle(("-", "--", "-.", ":"))):
             style = {
@@ -35,7 +54,7 @@ def plot_curves(curves: Curves, number: int, path: Path) -> None:
                 "capsize": 3,
             }
             axes.errorbar(curves.x, line, curves.margins.get(name), label=name, **style)
-        axes.set(title=f"Fig. {number}: {curves.title}", xlabel=curves.x_label, ylabel=curves.y_label)
+        axes.set(title=curves.title, xlabel=curves.x_label, ylabel=curves.y_label)
         axes.legend(title="mean and 95 % confidence interval" if curves.margins else None)
 
 
@@ -77,33 +96,31 @@ def plot_cuts(cuts: list[Cut], path: Path) -> None:
         figure.colorbar(shown, ax=panels, label="gain (dB)", shrink=0.8, aspect=30)
 
 
-def plot_sweep(sweep: Sweep, path: Path) -> None:
+def plot_sweep(keys: list[str], table: list[dict[str, Any]], path: Path) -> None:
     """Against the first key, a line for each combination of the others; with no key, the draws' distribution."""
-    points = {(*(row[key] for key in sweep.keys), row["draw"]): row for row in sweep.rows}
-    quantized = any(row["sum_rate"] != row["ideal_sum_rate"] for row in sweep.rows)
+    points = {(*(row[key] for key in keys), row["draw"]): row for row in table}
+    quantized = any(row["sum_rate"] != row["ideal_sum_rate"] for row in table)
     kinds = (
         {"sum_rate": ("-", "decoded"), "ideal_sum_rate": (":", "ideal")} if quantized else {"sum_rate": ("-", "ideal")}
     )
     with canvas(path) as (_, (axes,)):
-        if not sweep.keys:
+        if not keys:
             for column, (dashes, label) in kinds.items():
                 axes.ecdf([row[column] for row in points.values()], linestyle=dashes, label=label)
             axes.set(xlabel=RATE, ylabel="share of the placements")
         lines: dict[tuple[Any, ...], dict[Any, list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
-        for key, row in points.items() if sweep.keys else ():
+        for key, row in points.items() if keys else ():
             lines[key[1:-1]][key[0]].append(row)
         for number, (others, line) in enumerate(lines.items()):
             x = list(line) if all(isinstance(value, int | float) for value in line) else list(map(str, line))
             for column, (dashes, kind) in kinds.items():
                 rates = np.array([[row[column] for row in rows] for rows in line.values()])
-                label = ", ".join(
-                    [*(f"{key} = {value}" for key, value in zip(sweep.keys[1:], others, strict=True)), kind]
-                )
+                label = ", ".join([*(f"{key} = {value}" for key, value in zip(keys[1:], others, strict=True)), kind])
                 axes.plot(x, rates.mean(1), dashes, marker="o", markersize=3, color=f"C{number}", label=label)
                 if rates.shape[1] > 1 and dashes == "-":
                     axes.fill_between(x, *np.percentile(rates, [10, 90], axis=1), color=f"C{number}", alpha=0.15)
                     axes.set_title("mean, and the 10th to 90th percentile of the placements")
-            axes.set(xlabel=sweep.keys[0], ylabel=RATE)
+            axes.set(xlabel=keys[0], ylabel=RATE)
             if not isinstance(x[0], str) and 0 < 100 * float(min(x)) <= float(max(x)):
                 axes.set_xscale("log")
                 axes.xaxis.set_major_formatter("{x:g}")
@@ -111,65 +128,35 @@ def plot_sweep(sweep: Sweep, path: Path) -> None:
             axes.legend()
 
 
-def plot_budget(budget: Budget, path: Path) -> None:
+def plot_budget(tried: Array, front: Array, max_loss: float, path: Path) -> None:
+    """Each row of `tried` and `front` is a board's control bits, delay lines and loss."""
     with canvas(path) as (_, (axes,)):
-        axes.plot(
-            [c.control_bits for c in budget.tried],
-            [100 * c.loss for c in budget.tried],
-            ".",
-            color="0.8",
-            label="tried",
-        )
-        for lines in sorted({c.delay_lines for c in budget.front}):
-            front = [c for c in budget.front if c.delay_lines == lines]
-            axes.plot(
-                [c.control_bits for c in front],
-                [100 * c.loss for c in front],
-                "o-",
-                markersize=4,
-                label=f"{lines} delay lines",
-            )
-        axes.axhline(100 * budget.max_loss, color="black", linestyle="--", linewidth=1, label="target")
+        axes.plot(tried[:, 0], 100 * tried[:, 2], ".", color="0.8", label="tried")
+        for lines in np.unique(front[:, 1]):
+            bits, _, loss = front[front[:, 1] == lines].T
+            axes.plot(bits, 100 * loss, "o-", markersize=4, label=f"{lines:.0f} delay lines")
+        axes.axhline(100 * max_loss, color="black", linestyle="--", linewidth=1, label="target")
         axes.set(title="The front of loss against cost", xlabel="control bits of all surfaces", ylabel="loss (%)")
         axes.legend()
 
 
-def plot_states(result: CellStates, path: Path) -> None:
-    table = result.table
-    colours = colormaps["viridis"](np.linspace(0, 1, len(result.states)))
+def plot_states(table: StateTable, frequency_hz: float, at_centre: Array, path: Path) -> None:
+    """The states `at_centre` (states,), and the whole table over frequency."""
+    from matplotlib import colormaps
+
+    labels, step = list(table.labels), -(-len(table.labels) // 24)
+    colours = colormaps["viridis"](np.linspace(0, 1, len(labels)))
     swept = table.frequencies_hz is not None and len(table.frequencies_hz) > 1
     with canvas(path, 1 + swept, 2, (5.0, 3.2)) as (_, panels):
-        labels, step = [state.label for state in result.states], -(-len(result.states) // 24)
-        at_centre = (
-            [s.magnitude_db for s in result.states],
-            np.unwrap([s.phase_deg for s in result.states], period=360),
-        )
-        for axes, values, name in zip(panels, at_centre, ("magnitude (dB)", "phase, unwrapped (°)"), strict=False):
+        polar = (decibels(at_centre), np.unwrap(np.angle(at_centre, deg=True), period=360))
+        for axes, values, name in zip(panels, polar, ("magnitude (dB)", "phase, unwrapped (°)"), strict=False):
             axes.plot(values, color="0.6", linewidth=1, zorder=1)
             axes.scatter(range(len(labels)), values, c=colours, zorder=2)
             axes.set_xticks(range(len(labels))[::step], labels[::step], rotation=90)
-            axes.set(title=f"at {result.frequency_hz / 1e9:g} GHz", xlabel="state", ylabel=name)
+            axes.set(title=f"at {frequency_hz / 1e9:g} GHz", xlabel="state", ylabel=name)
         over_band = (decibels(table.values[0]), np.angle(table.values[0], deg=True))
         for axes, lines, name in zip(panels[2:], over_band, ("magnitude (dB)", "phase (°)"), strict=False):
             axes.set_prop_cycle(color=colours)
             axes.plot(np.asarray(table.frequencies_hz) / 1e9, lines, linewidth=0.8)
-            axes.axvline(result.frequency_hz / 1e9, color="black", linestyle="--", linewidth=1)
+            axes.axvline(frequency_hz / 1e9, color="black", linestyle="--", linewidth=1)
             axes.set(xlabel="frequency (GHz)", ylabel=name)
-
-
-def plot_measurement(result: Measurement, path: Path) -> None:
-    """One state against frequency, or a codebook's mean levels against its entries."""
-    elevations = {elevation for _, elevation in result.directions_deg}
-    with canvas(path) as (_, (axes,)):
-        for values, label, style in (
-            (result.values, "measured", "o-"),
-            (result.predicted, "predicted", "x--"),
-        ):
-            if not result.directions_deg:
-                axes.plot(result.frequencies_hz / 1e9, result.levels(values)[0], style, markersize=3, label=label)
-            else:
-                x = [azimuth for azimuth, _ in result.directions_deg] if len(elevations) == 1 else range(len(values))
-                axes.plot(x, result.mean_levels(values), style, markersize=3, label=label)
-        x_label = {0: "frequency (GHz)", 1: "azimuth of the beam (°)"}.get(len(elevations), "codebook entry")
-        axes.set(xlabel=x_label, ylabel=f"level ({result.unit})")
-        axes.legend()

@@ -1,1 +1,1 @@
-"""Simulation studies."""
+"""Questions that many simulations answer: loss, budget, sweeps, patterns, the paper. No device is touched."""

@@ -1,7 +1,7 @@
 """How many bits and delay lines the next surface board needs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tomlkit
 
+from risctl.display import Shown, Summary, percent
 from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.maps.cells import hardware_for
@@ -17,15 +18,18 @@ from risctl.maps.layout import fit_layout
 from risctl.maps.load import build_map
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output, make_folder, write_file
+from risctl.parsing.units import with_prefix
+from risctl.planning.compile import merit
 from risctl.progress import Progress
+from risctl.report.plots import plot_budget
 from risctl.studies.engine import run_tasks
-from risctl.workflows.design import check_option
-from sim.boards.hardware import Hardware
-from sim.boards.nearest import delay_shortfall
-from sim.boards.quantize import quantize
+from sim.basics import SIDES
 from sim.optimise.design import design
-from sim.rates import Objective, ObjectiveName
-from sim.scene import SIDES, Scene, Surface
+from sim.quantize.hardware import Hardware
+from sim.quantize.nearest import delay_shortfall
+from sim.quantize.rounding import quantize
+from sim.rates import ObjectiveName
+from sim.scene import Scene, Surface
 from sim.settings import Settings
 
 _PHASE_BITS, _SPLIT_BITS, _DELAY_BITS = (1, 2, 3, 4, 5, 6), (1, 2, 3, 4), (1, 2, 3, 4, 6)
@@ -54,8 +58,8 @@ class Candidate:
     loss: float
 
 
-@dataclass(frozen=True, eq=False)
-class Budget:
+@dataclass(frozen=True, eq=False, repr=False)
+class Budget(Shown):
     """`cheapest` meet the target, each with fewer bits or fewer lines than the others; `front` ignores the target."""
 
     max_loss: float
@@ -63,6 +67,58 @@ class Budget:
     cheapest: list[Candidate]
     front: list[Candidate]
     tried: list[Candidate]
+
+    def _brief(self) -> str:
+        return (
+            f"{len(self.cheapest)} of {len(self.tried)} boards tried are the cheapest within {percent(self.max_loss)}"
+        )
+
+    def tables(self) -> list[Summary]:
+        found = [_candidates_table("The front of loss against control bits and delay lines", self.front)]
+        if self.cheapest:
+            title = f"The cheapest boards that lose at most {percent(self.max_loss)} of the ideal design"
+            found.append(_candidates_table(title, self.cheapest))
+        return found
+
+
+def _candidates_table(title: str, candidates: Sequence[Candidate]) -> Summary:
+    def delays(c: Candidate) -> list[str]:
+        if not c.delay_bits:
+            return ["none", "", ""]
+        blocks = " × ".join(map(str, c.subsurfaces or (1, 1)))
+        return [
+            blocks,
+            f"{c.delay_bits} bits × {with_prefix(c.delay_step_s, 's')}",
+            with_prefix(c.delay_range_s, "s") + " *" * c.clips_delays,
+        ]
+
+    header = [
+        "phase bits",
+        "split bits",
+        "sub-surfaces",
+        "delay",
+        "range",
+        "control bits",
+        "delay lines",
+        "loss",
+    ]
+    rows = [
+        [
+            str(c.phase_bits),
+            str(c.split_bits),
+            *delays(c),
+            str(c.control_bits),
+            str(c.delay_lines),
+            percent(c.loss),
+        ]
+        for c in candidates
+    ]
+    return Summary(
+        title,
+        header,
+        rows,
+        ["* Shorter than the design asks: compile with --allow-clipping."] * any(c.clips_delays for c in candidates),
+    )
 
 
 def _divided(surface: Surface, blocks: int) -> Surface:
@@ -120,13 +176,13 @@ def _try(
     boards = ({0: bs} if bs else {}) | {
         index: hardware_for(layout, scene.band) for index, layout in enumerate(layouts, 1)
     }
-    rates = quantize(scene, ideal, boards, objective, rounds=_ROUNDS).rates
+    real = quantize(scene, ideal, boards, objective, rounds=_ROUNDS)
     return replace(
         board,
         clips_delays=any(delay_shortfall(settings, boards[index]) for index, (_, settings) in enumerate(surfaces, 1)),
         control_bits=sum(placed.stream.size for layout in layouts for placed in layout.placed),
         delay_lines=sum(len(_sides(scene)) * s.grid.group_count for s in scene.surfaces if s.subsurfaces),
-        loss=1 - Objective.of(scene, objective).value(rates) / best,
+        loss=1 - merit(scene, real, objective) / best,
     )
 
 
@@ -162,7 +218,7 @@ def budget(
     bench: Bench,
     max_loss: float,
     *,
-    objective: ObjectiveName = "sum-rate",
+    objective: ObjectiveName | None = None,
     output: PathLike | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -173,7 +229,7 @@ def budget(
     The base station stays as in the bench. The search grows the front a neighbour at a time, so it is not
     exhaustive. The folder `output` gets a CSV of all that was tried, a plot, and the cheapest board's map.
     """
-    check_option("objective", objective, ObjectiveName)
+    objective = bench.chosen_objective(objective)
     if not 0 <= max_loss < 1:
         raise InputError(f"a loss of {max_loss} is not a share from 0 to 1", "write it like 5% or 0.05")
     if output is not None:
@@ -181,8 +237,10 @@ def budget(
         check_output(Path(output, "budget.csv"))
     scene, bs = bench.scene, bench.hardware("bs") if "bs" in bench.mounts else None
     free = replace(scene, surfaces=tuple(replace(s, usable_sides=(0, 1), max_delay_s=math.inf) for s in scene.surfaces))
-    reference = design(free, objective).rates
-    best = Objective.of(free, objective).value(reference)
+    reference = design(free, objective)
+    if not reference.rates.any():
+        raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
+    best = merit(free, reference.settings, objective)
     scenes = list(
         dict.fromkeys(replace(scene, surfaces=tuple(_divided(s, n) for s in scene.surfaces)) for n in _BLOCKS)
     )
@@ -202,21 +260,23 @@ def budget(
             {n for choice, c in tried.items() if c in front or c in cheapest for n in _neighbours(choice, scenes)}
             - set(tried)
         )
-    result = Budget(max_loss, float(reference.sum()), cheapest, front, list(tried.values()))
+    result = Budget(max_loss, float(reference.rates.sum()), cheapest, front, list(tried.values()))
     if output is not None:
         _save(result, scene, Path(output))
     return result
 
 
 def _save(result: Budget, scene: Scene, folder: Path) -> None:
-    from risctl.report.plots import plot_budget
 
     rows = [
         vars(c) | {"subsurfaces": "x".join(map(str, c.subsurfaces or ())), "on_front": c in result.front}
         for c in result.tried
     ]
     write_csv(folder / "budget.csv", list(rows[0]), (list(row.values()) for row in rows))
-    plot_budget(result, folder / "budget.png")
+    tried, front = (
+        [(c.control_bits, c.delay_lines, c.loss) for c in boards] for boards in (result.tried, result.front)
+    )
+    plot_budget(np.array(tried), np.array(front), result.max_loss, folder / "budget.png")
     for best in result.cheapest[:1]:
         note = f"set subsurfaces = {list(best.subsurfaces)}" if best.subsurfaces else "leave subsurfaces out"
         write_file(

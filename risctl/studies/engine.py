@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from joblib import Parallel, delayed, parallel_config
-
 from risctl.errors import InputError
 from risctl.progress import Journal, Progress
 
@@ -21,6 +19,7 @@ def _backend(scheduler: str | None) -> Iterator[None]:
         return
     try:
         from distributed import Client
+        from joblib import parallel_config
     except ImportError:
         raise InputError("--scheduler needs Dask", 'install the extra: pip install "dask[distributed]"') from None
     try:
@@ -42,6 +41,8 @@ def run_tasks(
     progress: Progress | None = None,
 ) -> list[Any]:
     """`function(*arguments)` for each task, in the tasks' order. Results in the journal are not computed again."""
+    from joblib import Parallel, delayed
+
     if jobs is not None and jobs < 1:
         raise InputError(f"cannot run on {jobs} cores", "give at least 1")
     journal = journal or Journal(None)

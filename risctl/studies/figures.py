@@ -1,20 +1,22 @@
 """The numbers behind the paper's Figs. 2, 4 and 7 to 11."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import stdtrit
 
 from risctl.progress import Progress
+from risctl.report.plots import Curves
 from risctl.studies.engine import run_tasks
 from sim.analysis.pattern import surface_gain
-from sim.channel import Channel, analog_beams
+from sim.basics import Array
+from sim.channel.model import ChannelModel, analog_beams
 from sim.optimise.algorithm1 import algorithm1
 from sim.optimise.assign import paper_plan
 from sim.optimise.focus import focus_bs, focus_surface
 from sim.rates import user_rates
-from sim.scene import Array, Band, Scene
+from sim.scene import Band, Scene
 from sim.settings import weights_at
 from sim.threads import one_thread
 
@@ -29,18 +31,6 @@ _BANDWIDTHS_GHZ = (1, 2.5, 5, 7.5, 10, 12.5, 15, 17.5, 20)
 _POWERS_W = (1, 2.5, 5, 10, 15, 20, 25, 30)
 _ERRORS = (0, 0.05, 0.1, 0.15, 0.2, 0.3)
 _ITERATIONS = 25
-
-
-@dataclass(frozen=True, eq=False)
-class Curves:
-    """One figure. `margins` has the half-widths of 95 % confidence intervals, where there is chance."""
-
-    title: str
-    x_label: str
-    y_label: str
-    x: Array
-    lines: dict[str, Array]
-    margins: dict[str, Array] = field(default_factory=dict)
 
 
 def _divided(scene: Scene, blocks: tuple[int, int] | None) -> Scene:
@@ -68,7 +58,7 @@ def _true_rate(scene: Scene, error: float = 0.0, seed: tuple[int, ...] = ()) -> 
     Each entry of the cascaded channel ħ, from the antennas through one surface to one user, gets an
     independent error of variance `error`·‖ħ‖²: eq. (62), with |ħ| read as the vector's norm.
     """
-    channel = Channel(scene)
+    channel = ChannelModel(scene)
 
     def distort(feeds: Array) -> Array:
         beams = analog_beams(scene, focus_bs(scene, paper_plan(scene).aims).weights(channel.frequencies_hz))
@@ -79,7 +69,7 @@ def _true_rate(scene: Scene, error: float = 0.0, seed: tuple[int, ...] = ()) -> 
     with one_thread():
         settings, _ = algorithm1(channel, distort=distort if error else None)
     return float(
-        user_rates(channel.link(weights_at(settings.arrays, channel.frequencies_hz)).gain, settings.precoder).sum()
+        user_rates(channel.effective(weights_at(settings.arrays, channel.frequencies_hz)).gain, settings.precoder).sum()
     )
 
 
@@ -124,7 +114,8 @@ def figures(scene: Scene, draws: int, seed: int, jobs: int | None, progress: Pro
     )
     with one_thread():
         histories = {
-            name: np.array(algorithm1(Channel(_scheme(scene, name)), "fast", _ITERATIONS, 0)[1]) for name in SCHEMES
+            name: np.array(algorithm1(ChannelModel(_scheme(scene, name)), "fast", _ITERATIONS, 0)[1])
+            for name in SCHEMES
         }
     found[7] = Curves("Convergence", "iteration", _RATE, np.arange(_ITERATIONS + 1), histories)
     blocks = ((1, 1), (1, 2), (2, 2), (2, 4), (4, 4), (4, 8), (8, 8))

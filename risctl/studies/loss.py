@@ -6,24 +6,27 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from risctl.display import Shown, Summary, decimals, percent
 from risctl.errors import InputError
 from risctl.files.bench import Bench
-from risctl.files.states import decibels
 from risctl.parsing.text import PathLike, check_output
+from risctl.planning.compile import best_effort, compile_image, merit, surpassed
+from risctl.planning.design import design, realised
+from risctl.planning.results import Compiled, Rates, rates_table
 from risctl.progress import Progress
-from risctl.results import Compiled, Rates
-from risctl.workflows.compile import best_effort, compile_image
-from risctl.workflows.design import design, realised
+from risctl.report.page import CodeGrid, LossPage, write_loss_page
+from risctl.studies.engine import run_tasks
 from sim.analysis.attribution import Cause, OneCause
 from sim.analysis.pattern import bs_gain, surface_gain
-from sim.boards.flaws import Tolerances
-from sim.boards.hardware import Coded, Rounding
-from sim.boards.nearest import shifted_into_range
-from sim.boards.quantize import Quantized, with_precoder
-from sim.channel import exact_link
-from sim.optimise.precoder import solve_precoder
+from sim.basics import SIDES, Array, decibels
+from sim.channel.model import draw_positions, exact_channel
+from sim.optimise.precoder import expected_rates, solve_precoder
+from sim.quantize.flaws import Tolerances
+from sim.quantize.hardware import Coded, Rounding
+from sim.quantize.nearest import shifted_into_range
+from sim.quantize.rounding import Quantized, with_precoder
 from sim.rates import Objective, ObjectiveName, user_rates
-from sim.scene import SIDES, Array, Scene
+from sim.scene import Scene
 from sim.settings import ArraySettings, Response
 from sim.threads import one_thread
 
@@ -37,8 +40,8 @@ _CAUSES: dict[str, tuple[bool, Cause]] = {
 _SERVED_GAIN = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Loss:
+@dataclass(frozen=True, eq=False, repr=False)
+class Loss(Shown):
     """Losses are shares of the ideal objective: of the sum rate, unless another was asked for.
 
     `decoded` is `aware` or `nearest`, as chosen. `causes` is the loss with only one kind of control
@@ -56,6 +59,65 @@ class Loss:
     gains_db: dict[str, tuple[Array, Array]]
     runs: Array = field(repr=False)
     spread: dict[str, dict[str, float]]
+
+    def _brief(self) -> str:
+        return f"{percent(self.loss)}; sum rate {self.ideal.sum_rate:.4g} ideal, {self.decoded.sum_rate:.4g} decoded"
+
+    def tables(self) -> list[Summary]:
+        return _tables(self)
+
+    def subcarrier_table(self) -> Summary:
+        rows = [
+            [
+                f"{frequency / 1e9:.6g}",
+                *(f"{real[at]:.2f} ({real[at] - ideal[at]:+.2f})" for ideal, real in self.gains_db.values()),
+            ]
+            for at, frequency in enumerate(self.frequencies_hz)
+        ]
+        return Summary(
+            "Decoded array gain at each subcarrier, and its change from ideal (dB)",
+            ["GHz", *self.gains_db],
+            rows,
+        )
+
+
+_INTERPLAY = "The interplay is negative where rounding has made one kind of error make up for another."
+
+
+def _tables(result: Loss) -> list[Summary]:
+    rest = result.loss - sum(result.causes.values())
+    causes = [
+        [name, percent(share)]
+        for name, share in (
+            *result.causes.items(),
+            ("interplay, fixed loss and dead cells", rest),
+            ("total", result.loss),
+        )
+    ]
+    gains = [
+        [
+            beam,
+            *(f"{value:.2f}" for value in (ideal.mean(), real.mean(), (ideal - real).mean(), (ideal - real).max())),
+        ]
+        for beam, (ideal, real) in result.gains_db.items()
+    ]
+    tables = [
+        rates_table({"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware}, result.decoded),
+        Summary("Loss by cause", ["cause", "loss"], causes, [_INTERPLAY] * (rest < -0.01)),
+        Summary(
+            "Array gain over the subcarriers (dB)",
+            ["beam", "ideal", "decoded", "mean loss", "worst loss"],
+            gains,
+        ),
+    ]
+    if result.spread:
+        digits = decimals(result.decoded.sum_rate)
+        rows = [
+            [name.replace("_", " "), *(percent(v) if name == "loss" else f"{v:.{digits}f}" for v in values.values())]
+            for name, values in result.spread.items()
+        ]
+        tables.append(Summary(f"Spread over {len(result.runs)} runs", ["", *result.spread["loss"]], rows))
+    return tables
 
 
 def _spread(values: Array) -> dict[str, float]:
@@ -76,17 +138,16 @@ def _causes(
                 )
         causes[label] = 0.0
         if arrays != list(ideal):
-            link = exact_link(scene, arrays)
-            causes[label] = (
-                1 - goal.value(user_rates(link.gain, solve_precoder(link, goal, scene.power_w, [real.precoder]))) / best
-            )
+            effective = exact_channel(scene, arrays)
+            rates = user_rates(effective.gain, solve_precoder(effective, goal, scene.power_w, [real.precoder]))
+            causes[label] = 1 - goal.value(expected_rates(scene, arrays, goal, rates)) / best
     return causes
 
 
 def _gains(scene: Scene, ideal: Sequence[ArraySettings], real: Quantized) -> dict[str, tuple[Array, Array]]:
     """For each array with a board, the beams that the ideal design forms."""
     gains = {}
-    if isinstance(real.arrays[0], Coded):
+    if isinstance(real.arrays[0], Coded) and scene.channel is None:
         before, after = bs_gain(scene, ideal[0]), bs_gain(scene, real.arrays[0])
         for chain, target in enumerate(before.mean(0).argmax(1)):
             gains[f"bs chain {chain} to {scene.surfaces[target].name}"] = (
@@ -104,7 +165,7 @@ def _gains(scene: Scene, ideal: Sequence[ArraySettings], real: Quantized) -> dic
 
 
 def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: ObjectiveName, seed: list[int]) -> Array:
-    """One bench built to the tolerances. The codes stay; the precoder adapts, as it would to pilots."""
+    """One bench built to the tolerances, its users off their places. The precoder adapts, as it would to pilots."""
     rng, arrays = np.random.default_rng(seed), list(real.arrays)
     for index, coded in enumerate(arrays):
         if isinstance(coded, Coded):
@@ -115,13 +176,40 @@ def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: Objec
             if known is not None:
                 flaws = replace(known, gain=known.gain * flaws.gain, delay_s=known.delay_s + flaws.delay_s)
             arrays[index] = Coded(replace(coded.hardware, flaws=flaws), coded.codes)
+    if scene.is_uncertain:
+        scene = draw_positions(scene, 1, rng)[0]
     return with_precoder(scene, arrays, objective, [real.precoder]).rates
+
+
+def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) -> LossPage:
+    codes = result.decoded.image.codes(bench)
+    return LossPage(
+        name=bench.path.name,
+        objective=objective,
+        loss=result.loss,
+        rounding="aware" if result.decoded is result.aware else "nearest",
+        tables=result.tables(),
+        subcarriers=result.subcarrier_table(),
+        tolerances=tolerances,
+        causes=result.causes,
+        frequencies_hz=result.frequencies_hz,
+        gains_db=result.gains_db,
+        runs=result.runs,
+        flawless_rate=result.decoded.sum_rate,
+        codes={
+            f"{name} ({mount.layout.map.name})": [
+                CodeGrid(placed.field.name, codes[name][placed.field.name], len(placed.field.raw))
+                for placed in mount.layout.controls
+            ]
+            for name, mount in bench.mounts.items()
+        },
+    )
 
 
 def loss(
     bench: Bench,
     *,
-    objective: ObjectiveName = "sum-rate",
+    objective: ObjectiveName | None = None,
     rounding: Rounding = "aware",
     allow_clipping: bool = False,
     phase_error_deg: float = 0.0,
@@ -135,9 +223,9 @@ def loss(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Loss:
-    """The loss from the ideal design to the decoded image. Errors are standard deviations; with any, `runs` are drawn.
+    """The loss from the ideal design to the decoded image. Errors are standard deviations.
 
-    `report` gets one self-contained HTML page.
+    With any, or with an uncertain user, `runs` are drawn. `report` gets one self-contained HTML page.
     """
     tolerances = Tolerances(math.radians(phase_error_deg), gain_error_db, delay_error_s, dead_share)
     limits = {
@@ -156,17 +244,20 @@ def loss(
     if report is not None:
         check_output(report, bench.path)
     bench.need_boards()
+    objective = bench.chosen_objective(objective)
     scene, ideal, goal = bench.scene, design(bench, objective), Objective.of(bench.scene, objective)
     decoded = compile_image(bench, ideal.settings, objective, rounding, allow_clipping)
     other = best_effort(bench, ideal.settings, objective, "nearest" if rounding == "aware" else "aware")
+    for compiled in (decoded, other):
+        ideal = surpassed(bench, ideal.settings, compiled.image, objective) or ideal
     real, arrays = realised(bench, decoded.image), ideal.settings.values.arrays
-    best = goal.value(np.array(list(ideal.user_rates.values())))
+    best = merit(scene, ideal.settings.values, objective)
+    if not ideal.sum_rate > 0:
+        raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
     with one_thread():
         causes, gains = _causes(scene, arrays, real, goal, best), _gains(scene, arrays, real)
     sums, spread = np.zeros(0), {}
-    if tolerances != Tolerances():
-        from risctl.studies.engine import run_tasks
-
+    if tolerances != Tolerances() or scene.is_uncertain:
         tasks = {str(n): (scene, real, tolerances, objective, [seed, n]) for n in range(runs)}
         rates = np.array(run_tasks(_run, tasks, jobs, scheduler, progress=progress))
         sums, losses = rates.sum(1), np.array([1 - goal.value(run) / best for run in rates])
@@ -178,7 +269,7 @@ def loss(
         decoded,
         aware,
         nearest,
-        1 - goal.value(real.rates) / best,
+        1 - merit(scene, real, objective) / best,
         causes,
         scene.band.frequencies_hz,
         gains,
@@ -186,7 +277,5 @@ def loss(
         spread,
     )
     if report is not None:
-        from risctl.report.page import write_loss_page
-
-        write_loss_page(bench, result, objective, tolerances, report)
+        write_loss_page(_page(bench, result, objective, tolerances), report)
     return result

@@ -1,7 +1,6 @@
 """Gain against angle and frequency."""
 
 import math
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,32 +9,17 @@ from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.settings import Settings
-from risctl.files.states import decibels
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
-from risctl.workflows.design import design, realised
+from risctl.planning.design import design, realised
+from risctl.report.plots import Cut, plot_cuts
 from sim.analysis.pattern import bs_pattern, surface_pattern
-from sim.scene import SIDES, Array, Scene, unit
+from sim.basics import SIDES, Array, decibels, unit
+from sim.scene import Scene
 from sim.settings import Response
 from sim.threads import one_thread
 
 _FREQUENCIES = 21
-
-
-@dataclass(frozen=True, eq=False)
-class Cut:
-    """One chain's or side's `gain_db` (frequencies, angles); 0 dB is a lossless array in perfect focus.
-
-    A surface's angle is the azimuth at `elevation_deg`. `targets_deg` has the angles of what lies that way.
-    """
-
-    array: str
-    part: str
-    elevation_deg: float
-    frequencies_hz: Array
-    angles_deg: Array
-    gain_db: Array
-    targets_deg: dict[str, float]
 
 
 def _angles(wavelengths: float) -> Array:
@@ -96,6 +80,7 @@ def pattern(
     A surface is cut through its peak unless an elevation is given. `output` gets the plot (`.png`, `.svg`
     or `.pdf`), with the numbers in a `.csv` beside it.
     """
+    bench.need_geometry("a pattern")
     if elevation_deg is not None and not abs(elevation_deg) < 90:
         raise InputError(f"{elevation_deg} is not an elevation", "give degrees between -90 and 90")
     if output is not None:
@@ -112,8 +97,6 @@ def pattern(
             for side in (0, 1)
         ]
     if output is not None:
-        from risctl.report.plots import plot_cuts
-
         rows = (
             (cut.array, cut.part, cut.elevation_deg, frequency, angle, gain)
             for cut in cuts

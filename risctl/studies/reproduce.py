@@ -1,7 +1,7 @@
 """The paper's figures, and each of its claims beside what is measured."""
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,9 @@ from risctl.files.bench import build_bench, example_path
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, make_folder, read_toml
 from risctl.progress import Progress
-from risctl.report.plots import plot_curves
-from risctl.studies.figures import CONVENTIONAL, FULL, NO_DELAYS, SCHEMES, SUB, Curves, figures
-from sim.scene import Array
+from risctl.report.plots import Curves, plot_curves
+from risctl.studies.figures import CONVENTIONAL, FULL, NO_DELAYS, SCHEMES, SUB, figures
+from sim.basics import Array
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def reproduce(
             ["curve", figure.x_label, figure.y_label, *["ci95"] * bool(figure.margins)],
             rows,
         )
-        plot_curves(figure, number, folder / f"fig{number}.png")
+        plot_curves(replace(figure, title=f"Fig. {number}: {figure.title}"), folder / f"fig{number}.png")
     claims = list(_claims(found))
     write_csv(folder / "claims.csv", ("figure", "claim", "measured", "holds"), map(astuple, claims))
     return claims

@@ -10,51 +10,61 @@ from typing import Any
 
 import numpy as np
 
-from risctl.errors import InputError, check_choice
+from risctl.display import Shown, Summary, some, table
+from risctl.errors import InputError, check_choice, check_option
 from risctl.files.bench import Bench, build_bench
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
+from risctl.planning.compile import best_effort, shortfalls, surpassed
+from risctl.planning.design import design, design_objective
+from risctl.planning.results import Compiled
 from risctl.progress import Journal, Progress
+from risctl.report.plots import plot_sweep
 from risctl.studies.engine import run_tasks
-from risctl.workflows.compile import best_effort, shortfalls
-from risctl.workflows.design import check_design, check_option, design
-from sim.boards.hardware import Rounding
 from sim.optimise import Method
+from sim.quantize.hardware import Rounding
 from sim.rates import ObjectiveName
 
 MAX_POINTS = 100_000
 _TABLES = ("band", "link", "bs", "surface", "user")
 
 
-@dataclass(frozen=True, eq=False)
-class Sweep:
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Shown):
     """`rows` is tidy: one for each point, draw and user. `keys` are the varied columns, in SI units."""
 
     keys: list[str]
     rows: list[dict[str, Any]]
 
+    def _brief(self) -> str:
+        return f"{len(self.rows)} rows over {some(self.keys or ['placements'])}"
+
+    def tables(self) -> list[Summary]:
+        cells = ([f"{v:.6g}" if isinstance(v, float) else v for v in row.values()] for row in self.rows)
+        return [table("Sweep", list(self.rows[0]), cells)]
+
 
 def _targets(bench: Bench, key: str) -> tuple[str, list[int], str]:
     """`table.key`, or `table.NAME.key`: the table, which of its entries (none if it has none), and the key."""
-    table, *middle, last = key.split(".") if "." in key else (key, "")
-    check_choice("table", table, _TABLES)
-    entries = getattr(bench.file, table)
+    name, *middle, last = key.split(".") if "." in key else (key, "")
+    check_choice("table", name, _TABLES)
+    entries = getattr(bench.file, name)
     check_choice(
-        f"key in [{table}] called",
+        f"key in [{name}] called",
         last,
         type(entries[0] if isinstance(entries, list) else entries).model_fields,
     )
     names = [entry.name for entry in entries] if isinstance(entries, list) else []
     if middle:
-        check_choice(table, ".".join(middle), names)
-    return table, [n for n, name in enumerate(names) if not middle or name == ".".join(middle)], last
+        check_choice(name, ".".join(middle), names)
+    return name, [n for n, name in enumerate(names) if not middle or name == ".".join(middle)], last
 
 
 def _variant(bench: Bench, values: Mapping[str, Any]) -> Bench:
     document = copy.deepcopy(bench.document)
     for key, value in values.items():
-        table, entries, last = _targets(bench, key)
-        tables = document[table] if isinstance(document[table], list) else [document[table]]
+        name, entries, last = _targets(bench, key)
+        tables = document[name] if isinstance(document[name], list) else [document[name]]
         for n in entries or [0]:
             tables[n][last] = value
             if value is None:
@@ -65,8 +75,8 @@ def _variant(bench: Bench, values: Mapping[str, Any]) -> Bench:
 
 
 def _recorded(bench: Bench, variant: Bench, key: str) -> Any:
-    table, entries, last = _targets(bench, key)
-    tables = getattr(variant.file, table)
+    name, entries, last = _targets(bench, key)
+    tables = getattr(variant.file, name)
     value = getattr(tables[entries[0]] if entries else tables, last)
     if isinstance(value, tuple):
         return ("x" if isinstance(value[0], int) else " ").join(f"{part:g}" for part in value)
@@ -96,10 +106,13 @@ def _point(bench: Bench, objective: ObjectiveName, method: Method, rounding: Rou
     ideal = design(bench, objective, method)
     real = best_effort(bench, ideal.settings, objective, rounding) if bench.mounts else ideal
     clipped = int(bool(shortfalls(bench, ideal.settings.values.arrays)))
+    if isinstance(real, Compiled) and method == "joint":
+        ideal = surpassed(bench, ideal.settings, real.image, objective) or ideal
     return [
         {"user": user.name, **dict(zip(("x_m", "y_m", "z_m"), user.position_m, strict=True))}
         | {"ideal_rate": ideal.user_rates[user.name], "rate": real.user_rates[user.name]}
         | {"ideal_sum_rate": ideal.sum_rate, "sum_rate": real.sum_rate, "delays_clipped": clipped}
+        | {"received_dbm": real.received_dbm[user.name], "snr_db": real.snr_db[user.name]}
         for user in bench.scene.users
     ]
 
@@ -111,7 +124,7 @@ def sweep(
     draws: int = 0,
     radius_m: float = 0.5,
     seed: int = 0,
-    objective: ObjectiveName = "sum-rate",
+    objective: ObjectiveName | None = None,
     method: Method = "joint",
     rounding: Rounding = "aware",
     output: PathLike | None = None,
@@ -125,7 +138,9 @@ def sweep(
     removes the key. `output` gets the CSV with a plot beside it; with it, an interrupted sweep goes on.
     """
     vary = dict(vary or {})
-    check_design(objective, method)
+    objective = design_objective(bench, objective, method)
+    if draws or any(key.endswith((".position", ".normal", ".pitch", ".up", ".axis")) for key in vary):
+        bench.need_geometry("moving a user or an array")
     check_option("rounding", rounding, Rounding)
     count = math.prod(map(len, vary.values())) * max(draws, 1)
     if not (vary or draws) or not 0 < count <= MAX_POINTS or min(draws, seed) < 0 or not 0 < radius_m < math.inf:
@@ -145,9 +160,7 @@ def sweep(
     results = dict(zip(tasks, run_tasks(_point, tasks, jobs, scheduler, journal, progress), strict=True))
     result = Sweep(list(vary), [columns | row for key, columns, _ in points for row in results[key]])
     if output is not None:
-        from risctl.report.plots import plot_sweep
-
         write_csv(output, list(result.rows[0]), (list(row.values()) for row in result.rows))
-        plot_sweep(result, Path(output).with_suffix(".png"))
+        plot_sweep(result.keys, result.rows, Path(output).with_suffix(".png"))
     journal.finish()
     return result

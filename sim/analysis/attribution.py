@@ -5,8 +5,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from sim.boards.hardware import Coded
-from sim.scene import Array
+from sim.basics import Array
+from sim.quantize.hardware import Coded
 from sim.settings import ArraySettings, Weights, delay_factor
 
 Cause: TypeAlias = Literal["phase", "delay", "split"]

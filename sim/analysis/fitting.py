@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import i0e
 
 from sim.analysis.probing import Estimate
-from sim.rates import squared
-from sim.scene import Array, Grid
+from sim.basics import Array, squared
+from sim.scene import Grid
 from sim.settings import delay_factor
 
 _DEAD_SHARE = 0.03

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from sim.channel import analog_beams, frequency_blocks, point_link, steering
-from sim.scene import Array, C, Scene
+from sim.basics import Array, C
+from sim.channel.model import analog_beams, frequency_blocks
+from sim.channel.sight import element_channel, steering
+from sim.given import ChannelArrays
+from sim.scene import Scene
 from sim.settings import Response
 
 _BLOCK = 2048
@@ -40,8 +43,8 @@ def array_factor(field: Array, pitch_m: tuple[float, float], frequency_hz: float
 def _leaving(scene: Scene, index: int, response: Response, frequencies_hz: Array) -> Array:
     """The field (2, M, N) that leaves a surface lit from the base station's centre with a mean amplitude of 1."""
     surface, weights = scene.surfaces[index], response.weights(frequencies_hz)
-    field = point_link(scene, surface, scene.bs.position_m, frequencies_hz)
-    field /= np.abs(field).mean(1, keepdims=True)
+    field = element_channel(scene, surface, scene.bs, frequencies_hz)
+    field /= np.maximum(np.abs(field).mean(1, keepdims=True), 1e-300)
     return np.asarray(weights.outer * (field if weights.inner is None else surface.grid.mean(weights.inner * field)))
 
 
@@ -72,13 +75,26 @@ def bs_pattern(scene: Scene, response: Response, frequencies_hz: Array, angle_ra
     return np.asarray(np.abs(gains) / np.sqrt(scene.bs.antennas))
 
 
+def _given_gain(scene: Scene, channel: ChannelArrays, index: int, response: Response, user: int) -> Array:
+    """On a channel of any rank: with the base station's best beam, over the bound for all shares in phase."""
+    surface, side, weights = scene.surfaces[index], scene.sides[index, user], response.weights(channel.frequencies_hz)
+    field, onward = channel.incoming[surface.name].mT, channel.outgoing[surface.name][:, user]
+    bound = (np.abs(onward) * np.linalg.norm(field, axis=1)).sum(1)
+    if weights.inner is not None:
+        field = surface.grid.mean(field * weights.inner[side][:, None])
+    reached = np.linalg.norm(field @ (onward * weights.outer[side])[:, :, None], axis=(1, 2))
+    return np.asarray(reached / np.maximum(bound, 1e-300))
+
+
 def surface_gain(scene: Scene, index: int, response: Response, user: int) -> Array:
     """Gain toward a user at each subcarrier, (M,): eqs. (6), (9) and (11) over their greatest value."""
+    if scene.channel is not None:
+        return _given_gain(scene, scene.channel, index, response, user)
     surface, gains = scene.surfaces[index], []
     for block in frequency_blocks(scene, scene.band.frequencies_hz):
-        onward = point_link(scene, surface, scene.users[user].position_m, block)
+        onward = element_channel(scene, surface, scene.users[user], block)
         field = _leaving(scene, index, response, block)[scene.sides[index, user]]
-        gains.append(np.abs((onward * field).sum(1)) / np.abs(onward).sum(1))
+        gains.append(np.abs((onward * field).sum(1)) / np.maximum(np.abs(onward).sum(1), 1e-300))
     return np.concatenate(gains)
 
 

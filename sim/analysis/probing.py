@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sim.basics import Array, squared
 from sim.optimise.climb import climb
-from sim.rates import squared
-from sim.scene import Array
 
 Probe = Callable[[Array], Array]
 """Sets the codes (N,) and returns a reading at each frequency."""

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
 
-from sim.scene import Array
+from sim.basics import Array
 from sim.settings import feasible_amplitudes
 
 _RELAXATION = 1.8
@@ -26,7 +25,7 @@ class AmplitudeSolver:
     """Minimises yᵀ·Δ·y - 2·υᵀ·y with y = basis·β, over β ≥ 0 and reflect² + transmit² ≤ 1.
 
     β is every reflect amplitude, then every transmit one. `basis` (blocks, p, n) is block-diagonal with
-    orthonormal or zero rows, so the linear step needs only a small factorisation. The multiplier is kept
+    orthonormal or zero rows, so the linear step needs only a small inverse. The multiplier is kept
     from call to call, so the iterations of Algorithm 1 go on refining one another and a loose
     `tolerance` costs no rate.
     """
@@ -42,11 +41,11 @@ class AmplitudeSolver:
         penalty = max(_STIFFNESS * math.sqrt(force.dot(force) / half), 1e-4 * float(delta.trace()))
         if not penalty > 0:
             return start
-        factor = dpotrf((delta + penalty * self._identity).T / _RELAXATION, lower=1, clean=0, overwrite_a=1)[0]
+        inverse = _RELAXATION * np.linalg.inv(delta + penalty * self._identity)
         beta, dual = start, self._multiplier / penalty
         point = beta + dual
         for _ in range(self.iterations):
-            move = _expand(basis, dpotrs(factor, upsilon - delta.dot(reduce(basis, beta - dual)), 1)[0])
+            move = _expand(basis, inverse.dot(upsilon - delta.dot(reduce(basis, beta - dual))))
             move -= _RELAXATION * dual
             point += move
             beta = feasible_amplitudes(point)

@@ -7,14 +7,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sim.channel import Channel, analog_beams
+from sim.basics import Array
+from sim.channel.model import ChannelModel, analog_beams
 from sim.optimise import Solver
 from sim.optimise.admm import AmplitudeSolver, reduce
 from sim.optimise.assign import paper_plan
-from sim.optimise.focus import focus
+from sim.optimise.focus import focus, in_phase_with_direct
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
 from sim.rates import Objective, at_power
-from sim.scene import Array
 from sim.settings import ArraySettings, Settings, weights_at
 from sim.subspace import row_space
 
@@ -28,12 +28,13 @@ class _Paths:
 
     `basis` (2·R, p, N) spans, for each side of each surface, all that the users can tell apart; smaller
     blocks are padded with zeros. `terms` is (M, K, P, 2·R·p), and `feeds` (M, 1 or K, P, chains) leads from
-    the chains to the P paths.
+    the chains to the P paths. `direct` (M, K, chains) is added to the gain.
     """
 
     basis: Array
     terms: Array
     feeds: Array
+    direct: Array | None
 
     @cached_property
     def _flat(self) -> Array:
@@ -46,7 +47,8 @@ class _Paths:
     def gain(self, beta: Array) -> Array:
         count, users, paths, _ = self.terms.shape
         cascade = self._flat.dot(reduce(self.basis, beta))
-        return np.asarray(cascade.reshape(count, users, 1, paths) @ self.feeds)[:, :, 0]
+        gain = np.asarray(cascade.reshape(count, users, 1, paths) @ self.feeds)[:, :, 0]
+        return gain if self.direct is None else gain + self.direct
 
     def quadratic(self, precoder: Array, curvature: Array, pull: Array) -> tuple[Array, Array]:
         """The real parts of Δ and υ of eq. (60), in the basis."""
@@ -54,10 +56,13 @@ class _Paths:
         coupled = (streams.conj() @ streams.mT * curvature[:, :, None, None] @ self.terms).reshape(self._flat.shape)
         delta = self._parts.dot(np.concatenate([coupled.real, coupled.imag]))
         own = (self.feeds @ precoder.mT[:, :, :, None])[..., 0]
-        return delta, (own * pull.conj()[:, :, None]).ravel().dot(self._flat).real
+        linear = own * pull.conj()[:, :, None]
+        if self.direct is not None:
+            linear -= (streams @ (self.direct @ precoder).conj()[..., None])[..., 0] * curvature[:, :, None]
+        return delta, linear.ravel().dot(self._flat).real
 
 
-def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths, Array]:
+def _paths(channel: ChannelModel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths, Array]:
     """The linear model, and the Gram matrix of the base station's beams."""
     scene, count = channel.scene, len(channel.frequencies_hz)
     weights = weights_at([replace(a, amplitude=np.ones_like(a.amplitude)) for a in arrays], channel.frequencies_hz)
@@ -67,7 +72,8 @@ def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths,
         feed, modes = hop.launch @ beams.mT, None
         if feed.shape[1] > feed.shape[2]:
             modes, feed = np.linalg.qr(feed)
-        for side, who, depart in hop.exits:
+        for out in hop.exits:
+            side, who, depart = out.side, out.users, out.channel
             if side in surface.usable_sides:
                 incident = hop.incident(w, side) if modes is None else modes.mT @ hop.incident(w, side)
                 rows = depart[:, :, None] * (incident * w.outer[side][:, None])[:, None]
@@ -75,17 +81,18 @@ def _paths(channel: Channel, arrays: tuple[ArraySettings, ...]) -> tuple[_Paths,
                 blocks.append((side * len(scene.surfaces) + r, who, path, space, rows @ space.T))
         feeds.append(feed)
         path += feed.shape[1]
-    rank = max(len(block[3]) for block in blocks)
+    rank = max([1, *(len(block[3]) for block in blocks)])
     basis = np.zeros((2 * len(scene.surfaces), rank, max(s.grid.size for s in scene.surfaces)))
     terms = np.zeros((count, len(scene.users), path, len(basis) * rank), complex)
     for block, who, first, space, values in blocks:
         basis[block, : len(space), : space.shape[1]] = space
         terms[:, who, first : first + values.shape[2], block * rank : block * rank + len(space)] = values
-    return _Paths(basis, terms, np.concatenate(feeds, axis=1)[:, None]), beams.conj() @ beams.mT
+    direct = None if channel.direct is None else channel.direct @ beams.mT
+    return _Paths(basis, terms, np.concatenate(feeds, axis=1)[:, None], direct), beams.conj() @ beams.mT
 
 
 def algorithm1(
-    channel: Channel,
+    channel: ChannelModel,
     solver: Solver = "fast",
     iterations: int = 30,
     tolerance: float = 1e-5,
@@ -97,11 +104,11 @@ def algorithm1(
     (M, 1, P, chains) into each user's estimate of them (M, K, P, chains), and the design uses that.
     """
     scene = channel.scene
-    arrays = focus(scene, paper_plan(scene))
+    arrays = in_phase_with_direct(channel, focus(scene, paper_plan(scene)))
     paths, gram = _paths(channel, arrays)
     white = whitener(gram)
     feeds = paths.feeds if distort is None else distort(paths.feeds)
-    paths = replace(paths, feeds=feeds @ white[:, None])
+    paths = replace(paths, feeds=feeds @ white[:, None], direct=None if paths.direct is None else paths.direct @ white)
     weights = Objective.of(scene, "sum-rate").weights
     admm = AmplitudeSolver(paths.basis)
     if solver == "cvxpy":

@@ -5,12 +5,13 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from sim.channel import path_gain
+from sim.basics import Array
+from sim.channel.sight import path_gain
 from sim.optimise.focus import Plan
+from sim.optimise.matching import best_matching
 from sim.rates import Objective
-from sim.scene import Array, Scene
+from sim.scene import Scene
 
 _ALTERNATIVES = 4
 _MOST_ENUMERATED = 32
@@ -31,7 +32,7 @@ def _aims(scene: Scene, worth: Array) -> tuple[int, ...]:
 def _match(worth: Array) -> list[tuple[int, ...]]:
     """For each row a user of its own, or its best one where there are too few, or none."""
     chosen = worth.argmax(1)
-    rows, users = linear_sum_assignment(worth, maximize=True)
+    rows, users = best_matching(worth)
     useful = worth[rows, users] > 0
     chosen[rows[useful]] = users[useful]
     return [(int(k),) if row[k] > 0 else () for row, k in zip(worth, chosen, strict=True)]
@@ -59,7 +60,7 @@ def _sharing_plans(scene: Scene, worth: Array) -> Iterator[Plan]:
     lit = [r for r in range(len(worth)) if r in aims or worth[r][~worth[list(aims)].any(0)].any()]
     options = [[r for r in lit if worth[r, k] > 0] for k in users]
     seats = np.repeat(lit, -(-len(users) // len(lit)))
-    _, taken = linear_sum_assignment(worth[seats][:, users].T, maximize=True)
+    _, taken = best_matching(worth[seats][:, users].T)
     balanced = [int(r) if r in able else able[0] for r, able in zip(seats[taken], options, strict=True)]
     homes = [
         tuple(balanced),
@@ -76,7 +77,7 @@ def _sharing_plans(scene: Scene, worth: Array) -> Iterator[Plan]:
 def ranked_plans(scene: Scene, objective: Objective, score: Callable[[Plan], float]) -> list[Plan]:
     """Promising plans, best `score` first."""
     worth, score = _worth(scene), cache(score)
-    if objective.is_fair:
+    if objective.is_fair and worth.any():
         return sorted(dict.fromkeys(_sharing_plans(scene, worth)), key=score, reverse=True)
     best = Plan(_aims(scene, worth), tuple(_match(worth)))
     seen = [best]

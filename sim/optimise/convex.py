@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import linalg, sparse
 
-from sim.scene import Array
+from sim.basics import Array
 
 
 def _solve(problem: cp.Problem, variable: cp.Variable) -> Array:

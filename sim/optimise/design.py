@@ -1,77 +1,150 @@
 """Ideal settings for a scene."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from sim.channel import Channel, exact_link, search_channel, working_scene
+import numpy as np
+
+from sim.basics import Array
+from sim.channel.model import ChannelModel, exact_channel, search_channel, working_scene
 from sim.optimise import Method, Solver
 from sim.optimise.algorithm1 import algorithm1
 from sim.optimise.assign import ranked_plans
-from sim.optimise.focus import Plan, focus
-from sim.optimise.joint import refine
-from sim.optimise.precoder import first_precoder, solve_precoder
+from sim.optimise.focus import Plan, focus, in_phase_with_direct
+from sim.optimise.precoder import expected_rates, solve_precoder
+from sim.optimise.search import Search, Trial, best_of
+from sim.optimise.sharing import reallocated
+from sim.optimise.starts import matched, widened
 from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
-from sim.scene import Array, Scene
-from sim.settings import Settings, weights_at
+from sim.scene import Scene
+from sim.settings import ArraySettings, Settings
 from sim.threads import one_thread
 
 _PAPER_SUBCARRIERS = 64
-_TRIAL_ITERATIONS = 25
+_TRIAL_ITERATIONS, _LEAPS = 25, 12
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 30, 150, 600_000
 """Large surfaces get fewer iterations, so that the time stays proportional to their size."""
+_SMALL = 12_000
+"""Elements times frequencies up to which a step costs little more than NumPy's overhead."""
+_ECHO_STARTS = 24
+_STARTS_PER_USER, _ALLOCATIONS_PER_USER = 4, 24
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """`settings` has each array's phases, amplitudes and delays, and the precoder; `rates` (K,) is in bit/s/Hz."""
+
     settings: Settings
-    rates: Array
+    gain: Array
+    """The effective channel (M, K, chains) over √noise."""
     iterations: int
+
+    @property
+    def rates(self) -> Array:
+        return user_rates(self.gain, self.settings.precoder)
 
 
 def _paper(scene: Scene, solver: Solver) -> Design:
     working = working_scene(scene, _PAPER_SUBCARRIERS)
-    settings, history = algorithm1(Channel(working), solver)
-    link, precoder = exact_link(scene, settings.arrays), settings.precoder
+    settings, history = algorithm1(ChannelModel(working), solver)
+    effective, precoder = exact_channel(scene, settings.arrays), settings.precoder
     if working is not scene:
-        precoder = solve_precoder(link, Objective.of(scene, "sum-rate"), scene.power_w)
-    elif radiated_power(link.gram, precoder) > scene.power_w:
-        precoder = at_power(link.gram, precoder, scene.power_w)
-    return Design(Settings(settings.arrays, precoder), user_rates(link.gain, precoder), len(history) - 1)
+        precoder = solve_precoder(effective, Objective.of(scene, "sum-rate"), scene.power_w)
+    elif radiated_power(effective.gram, precoder) > scene.power_w:
+        precoder = at_power(effective.gram, precoder, scene.power_w)
+    return Design(Settings(settings.arrays, precoder), effective.gain, len(history) - 1)
 
 
-def _joint(scene: Scene, objective: Objective) -> Design:
-    channel = search_channel(scene, objective.is_fair)
+class _Joint:
+    """Many starts get a few steps each, the best few get more, and the winner is refined to the end."""
 
-    def start(plan: Plan) -> Settings:
-        arrays = focus(scene, plan, stagger=True)
-        link = channel.link(weights_at(arrays, channel.frequencies_hz))
-        return Settings(arrays, first_precoder(link, objective, channel.scene.power_w))
+    def __init__(self, scene: Scene, objective: Objective, fixed: Mapping[int, ArraySettings]) -> None:
+        self.scene, self.objective, self.fixed = scene, objective, fixed
+        self.channel = search_channel(scene, objective.is_fair)
+        self.search, self.rng = Search(self.channel, objective, fixed), np.random.default_rng(0)
+        elements = sum(surface.grid.size for surface in scene.surfaces)
+        self.iterations = min(max(_ELEMENT_ITERATIONS // elements, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
+        self.effort = min(1.0, _SMALL / (elements * len(self.channel.frequencies_hz)))
+        self.rivals = int(np.count_nonzero(objective.weights)) - 1 if objective.is_fair else 0
+        """The users that compete with the first for a share."""
 
-    def score(settings: Settings) -> float:
-        link = channel.link(weights_at(settings.arrays, channel.frequencies_hz))
-        return float(objective.smooth(user_rates(link.gain, settings.precoder))[0])
+    def _start(self, arrays: Sequence[ArraySettings]) -> Trial:
+        arrays = in_phase_with_direct(self.channel, tuple(arrays))
+        return self.search.scored([self.fixed.get(index, array) for index, array in enumerate(arrays)])
 
-    plans = ranked_plans(scene, objective, lambda plan: score(start(plan)))
-    steps = objective.sharpness_steps
-    affordable = _ELEMENT_ITERATIONS // sum(surface.grid.size for surface in scene.surfaces)
-    iterations = min(max(affordable, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
-    trials = [
-        refine(channel, start(plan), objective, min(_TRIAL_ITERATIONS, iterations // 3), steps[:1])
-        for plan in plans[: 5 if objective.is_fair else 2]
-    ]
-    best, first = max(trials, key=lambda trial: score(trial[0]))
-    best, second = refine(channel, best, objective, iterations, steps)
-    link = exact_link(scene, best.arrays)
-    precoder = solve_precoder(link, objective, scene.power_w, [best.precoder] if channel.scene is scene else [])
-    return Design(Settings(best.arrays, precoder), user_rates(link.gain, precoder), first + second)
+    def _focused(self, plan: Plan) -> tuple[ArraySettings, ...]:
+        arrays = focus(self.scene, plan, stagger=True)
+        return arrays if self.scene.channel is None else matched(self.channel, plan, arrays, None)
+
+    def starts(self) -> list[Trial]:
+        plans = ranked_plans(self.scene, self.objective, lambda plan: self._start(self._focused(plan)).value)
+        plans = plans[: 5 if self.objective.is_fair else 2]
+        starts = [self._focused(plan) for plan in plans]
+        extra = round(_STARTS_PER_USER * self.rivals * self.effort)
+        if self.scene.channel is None:
+            starts += widened(self.scene, plans[0], starts[0])
+        else:
+            extra = max(extra, round(_ECHO_STARTS * min(1, 4 * self.effort)), 4)
+        for number in range(extra):
+            at = number % len(plans)
+            starts.append(matched(self.channel, plans[at], starts[at], self.rng))
+        return [self._start(arrays) for arrays in starts]
+
+    def _race(self, starts: Sequence[Trial]) -> Trial:
+        search, steps = self.search, min(_TRIAL_ITERATIONS, self.iterations // 3)
+        trials = [search.refined(search.leapt(start, _LEAPS), steps) for start in starts]
+        while len(trials) > 3:
+            trials = [
+                search.refined(search.rescheduled(trial), 2 * steps) for trial in best_of(trials, len(trials) // 3)
+            ]
+        return best_of(trials)[0]
+
+    def finished(self, best: Trial) -> Trial:
+        """Refined to the end, and again as long as a leap or a new allocation finds a way further up."""
+        search = self.search
+        for _ in range(4):
+            best = search.refined(best, self.iterations)
+            moved = search.leapt(search.rescheduled(best), _LEAPS)
+            if moved.value < best.value + 2e-4:
+                break
+            best = moved
+        if self.rivals:
+            best = reallocated(search, best, round(_ALLOCATIONS_PER_USER * self.rivals * self.effort), self.rng)
+            best = search.refined(best, self.iterations, self.objective.sharpness_steps[-3:])
+        return best
+
+    def design(self, start: Settings | None) -> Design:
+        scene, whole = self.scene, self.channel.scene is self.scene and not self.scene.is_uncertain
+        if start is None:
+            best = self.finished(self._race(self.starts()))
+        else:
+            first = self.search.scored(start.arrays, start.precoder if whole else None)
+            best = self.search.refined(first, self.iterations, self.objective.sharpness_steps[-2:])
+        effective = exact_channel(scene, best.settings.arrays)
+        known = [best.settings.precoder] if whole else [] if start is None else [start.precoder]
+        precoder = solve_precoder(effective, self.objective, scene.power_w, known)
+        return Design(Settings(best.settings.arrays, precoder), effective.gain, self.search.iterations)
 
 
 def design(
-    scene: Scene, objective: ObjectiveName = "sum-rate", method: Method = "joint", solver: Solver = "fast"
+    scene: Scene,
+    objective: ObjectiveName = "sum-rate",
+    method: Method = "joint",
+    solver: Solver = "fast",
+    *,
+    fixed: Mapping[int, ArraySettings] | None = None,
+    start: Settings | None = None,
 ) -> Design:
-    """`paper` is Algorithm 1, which knows only the sum rate; `joint` returns the better of the two."""
+    """The best settings found. `paper` is Algorithm 1, which knows only the sum rate and needs the geometry.
+
+    `joint` refines every setting together, and returns Algorithm 1's result if that is better. It leaves the arrays
+    in `fixed` (by their place in `scene.arrays`) as they are. Given a `start`, it only refines that.
+    """
     goal = Objective.of(scene, objective)
     with one_thread():
-        paper = _paper(scene, solver)
         if method == "paper":
-            return paper
-        return max(_joint(scene, goal), paper, key=lambda found: goal.value(found.rates))
+            return _paper(scene, solver)
+        found = [_Joint(scene, goal, fixed or {}).design(start)]
+        if scene.channel is None and not fixed and start is None:
+            found.append(_paper(scene, solver))
+        return max(found, key=lambda one: goal.value(expected_rates(scene, one.settings.arrays, goal, one.rates)))

@@ -1,12 +1,14 @@
 """Closed-form phases and delays, eqs. (32) to (38) as corrected in docs/model.md."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sim.scene import Array, C, Grid, Scene
-from sim.settings import ArraySettings
+from sim.basics import Array, C
+from sim.channel.model import ChannelModel, analog_beams
+from sim.scene import Grid, Scene
+from sim.settings import ArraySettings, weights_at
 
 
 @dataclass(frozen=True)
@@ -71,3 +73,18 @@ def focus_surface(scene: Scene, index: int, served: tuple[int, ...]) -> ArraySet
 def focus(scene: Scene, plan: Plan, stagger: bool = False) -> tuple[ArraySettings, ...]:
     surfaces = (focus_surface(scene, r, served) for r, served in enumerate(plan.served))
     return (focus_bs(scene, plan.aims, stagger), *surfaces)
+
+
+def in_phase_with_direct(channel: ChannelModel, arrays: tuple[ArraySettings, ...]) -> tuple[ArraySettings, ...]:
+    """Each side of each surface turned as a whole, so that it adds to its users' direct paths."""
+    if channel.direct is None:
+        return arrays
+    weights = weights_at(arrays, channel.frequencies_hz)
+    beams, turned = analog_beams(channel.scene, weights[0]).mT, [arrays[0]]
+    for hop, cascade, array in zip(channel.hops, channel.cascades(weights), arrays[1:], strict=True):
+        overlap = ((channel.direct @ beams) * (cascade @ hop.launch @ beams).conj()).sum((0, 2))
+        phase = array.phase2_rad.copy()
+        for out in hop.exits:
+            phase[out.side] += np.angle(overlap[out.users].sum())
+        turned.append(replace(array, phase2_rad=phase % (2 * np.pi)))
+    return tuple(turned)

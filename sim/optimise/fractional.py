@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sim.basics import Array
 from sim.rates import signal_and_clutter
-from sim.scene import Array
 
 _RANK_TOLERANCE = 1e-6
 

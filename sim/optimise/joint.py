@@ -1,14 +1,13 @@
 """Refines phases, delays, amplitudes and the precoder together, with analytic gradients."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Collection
 
 import numpy as np
 
-from sim.channel import Channel
-from sim.optimise.climb import climb
+from sim.basics import Array, C, phasor
+from sim.channel.model import ChannelModel
 from sim.rates import Objective, at_power, slope
-from sim.scene import Array, BaseStation, C, Surface, aperture_m
+from sim.scene import BaseStation, Surface, aperture_m
 from sim.settings import ArraySettings, Settings, Weights, delay_factor
 
 
@@ -16,10 +15,10 @@ class _Variables:
     """One array's unknowns, each scaled so that all have about the same curvature.
 
     The phase is the total at the centre frequency, so a delay only tilts it across the band. The
-    amplitudes of a two-sided surface are the cosine and sine of one angle.
+    amplitudes of a two-sided surface are the cosine and sine of one angle. A fixed array has none.
     """
 
-    def __init__(self, array: BaseStation | Surface, start: ArraySettings, channel: Channel) -> None:
+    def __init__(self, array: BaseStation | Surface, start: ArraySettings, channel: ChannelModel, fixed: bool) -> None:
         grid, band = array.grid, channel.scene.band
         self.start, self.center_hz = start, band.center_hz
         self.offsets_hz = channel.frequencies_hz - band.center_hz
@@ -29,20 +28,22 @@ class _Variables:
         self.units: dict[str, float] = dict.fromkeys(("phase", "inner", "split"), unit)
         if grid.combined:
             self.values["inner"] = start.phase1_rad
-        if isinstance(array, Surface) and len(array.usable_sides) == 2:
+        if isinstance(array, Surface) and len(array.usable_sides) == 2 and not fixed:
             self.values["split"] = np.arctan2(start.amplitude[1], start.amplitude[0])
         if grid.has_delays and self.offsets_hz.any():
             self.values["delay"] = start.delay_s
             self.units["delay"] = unit / np.sqrt(grid.group_size) / (2 * np.pi * self.offsets_hz.std())
         # No focus needs more delay than light takes to cross the array twice.
         self.longest_s = max(start.delay_s.max(), min(array.max_delay_s, 2 * aperture_m(array) / C))
+        self.free = [] if fixed else list(self.values)
 
     def pack(self) -> Array:
-        return np.concatenate([value.ravel() / self.units[key] for key, value in self.values.items()])
+        return np.concatenate([[], *(self.values[key].ravel() / self.units[key] for key in self.free)])
 
     def unpack(self, point: Array) -> None:
         at = 0
-        for key, value in self.values.items():
+        for key in self.free:
+            value = self.values[key]
             self.values[key] = point[at : at + value.size].reshape(value.shape) * self.units[key]
             at += value.size
         split = self.values.get("split")
@@ -50,7 +51,7 @@ class _Variables:
         self._delay = np.clip(self.values.get("delay", self.start.delay_s), 0, self.longest_s)
 
     def weights(self) -> Weights:
-        self._turn = np.exp(1j * self.values["phase"])
+        self._turn = phasor(self.values["phase"])
         self._tilt = self.start.grid.spread(delay_factor(self.offsets_hz, self._delay))
         outer = self._tilt * (self._amplitude * self._turn)[:, None]
         if "inner" not in self.values:
@@ -71,9 +72,11 @@ class _Variables:
             found["split"] = plain[1].real * amplitude[0] - plain[0].real * amplitude[1]
         if "delay" in self.values:
             found["delay"] = self.start.grid.gather(tilted.imag * amplitude) * (self._delay == self.values["delay"])
-        return np.concatenate([found[key].ravel() * self.units[key] for key in self.values])
+        return np.concatenate([[], *(found[key].ravel() * self.units[key] for key in self.free)])
 
     def settings(self) -> ArraySettings:
+        if not self.free:
+            return self.start
         grid, amplitude, delay = self.start.grid, self._amplitude, self._delay
         phase1 = self.values.get("inner", self.start.phase1_rad)
         phase2 = self.values["phase"] + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
@@ -85,9 +88,14 @@ class _Variables:
 class JointProblem:
     """The smooth objective as a function of one real vector that holds every setting."""
 
-    def __init__(self, channel: Channel, start: Settings, objective: Objective) -> None:
+    def __init__(
+        self, channel: ChannelModel, start: Settings, objective: Objective, fixed: Collection[int] = ()
+    ) -> None:
         self.channel, self.objective, self.shape = channel, objective, start.precoder.shape
-        self.parts = [_Variables(a, s, channel) for a, s in zip(channel.scene.arrays, start.arrays, strict=True)]
+        self.parts = [
+            _Variables(array, start.arrays[index], channel, index in fixed)
+            for index, array in enumerate(channel.scene.arrays)
+        ]
         pieces = [part.pack() for part in self.parts]
         self.cuts = np.cumsum([len(piece) for piece in pieces])
         precoder = (start.precoder / np.linalg.norm(start.precoder)).ravel().view(float)
@@ -103,9 +111,9 @@ class JointProblem:
         weights, precoder = self._unpack(point)
         cascades = self.channel.cascades(weights)
         found = slope(
-            self.channel.link(weights, cascades),
+            self.channel.effective(weights, cascades),
             precoder,
-            self.channel.scene.power_w,
+            self.channel.power_w,
             self.objective,
             sharpness,
         )
@@ -115,19 +123,5 @@ class JointProblem:
 
     def settings(self, point: Array) -> Settings:
         weights, precoder = self._unpack(point)
-        precoder = at_power(self.channel.link(weights).gram, precoder, self.channel.scene.power_w)
+        precoder = at_power(self.channel.effective(weights).gram, precoder, self.channel.power_w)
         return Settings(tuple(part.settings() for part in self.parts), precoder)
-
-
-def refine(
-    channel: Channel, start: Settings, objective: Objective, iterations: int, sharpness_steps: Sequence[float]
-) -> tuple[Settings, int]:
-    """Better settings near `start`, and the iterations taken (at most `iterations` for each sharpness)."""
-    if not start.precoder.any():
-        return start, 0
-    problem = JointProblem(channel, start, objective)
-    point, taken = problem.start, 0
-    for sharpness in sharpness_steps:
-        point, steps = climb(partial(problem, sharpness=sharpness), point, iterations, 2e-7)
-        taken += steps
-    return problem.settings(point), taken

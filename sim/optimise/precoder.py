@@ -5,25 +5,27 @@ from functools import partial
 
 import numpy as np
 
-from sim.channel import Link
+from sim.basics import Array
+from sim.channel.model import EffectiveChannel, search_channel
 from sim.optimise.climb import climb
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
 from sim.optimise.schedule import scheduled_precoder
 from sim.rates import Objective, at_power, slope, user_rates
-from sim.scene import Array
+from sim.scene import Scene
+from sim.settings import Response, weights_at
 
 
-def first_precoder(link: Link, objective: Objective, power_w: float) -> Array:
+def first_precoder(effective: EffectiveChannel, objective: Objective, power_w: float) -> Array:
     """A quick precoder, good enough to compare plans and to start from."""
-    white = whitener(link.gram)
-    return np.asarray(white @ scheduled_precoder(link.gain @ white, objective, power_w))
+    white = whitener(effective.gram)
+    return np.asarray(white @ scheduled_precoder(effective.gain @ white, objective, power_w))
 
 
 def _refined(gain: Array, start: Array, objective: Objective, power_w: float, rough: bool) -> Array:
-    link = Link(gain, np.eye(gain.shape[2]))
+    effective = EffectiveChannel(gain, np.eye(gain.shape[2]))
 
     def function(point: Array, sharpness: float) -> tuple[float, Array]:
-        found = slope(link, point.view(complex).reshape(start.shape), power_w, objective, sharpness)
+        found = slope(effective, point.view(complex).reshape(start.shape), power_w, objective, sharpness)
         return found.value, found.by_precoder.conj().ravel().view(float)
 
     point = (start / np.linalg.norm(start)).ravel().view(float)
@@ -33,29 +35,31 @@ def _refined(gain: Array, start: Array, objective: Objective, power_w: float, ro
 
 
 def solve_precoder(
-    link: Link, objective: Objective, power_w: float, starts: Sequence[Array] = (), rough: bool = False
+    effective: EffectiveChannel, objective: Objective, power_w: float, starts: Sequence[Array] = (), rough: bool = False
 ) -> Array:
     """The best precoder (M, chains, K) found from a schedule and from `starts`; never worse than those.
 
     `rough` stops early, for use inside another search.
     """
-    white = whitener(link.gram)
-    gain = link.gain @ white
+    white = whitener(effective.gram)
+    gain = effective.gain @ white
     if not gain.any():
-        return np.zeros(link.gain.mT.shape, complex)
+        return np.zeros(effective.gain.mT.shape, complex)
     points = [
         scheduled_precoder(gain, objective, power_w),
-        *(white.conj().mT @ link.gram @ s for s in starts),
+        *(white.conj().mT @ effective.gram @ s for s in starts),
     ]
     found = [white @ _refined(gain, point, objective, power_w, rough) for point in points if point.any()]
-    scaled = [at_power(link.gram, precoder, power_w) for precoder in (*found, *starts)]
-    return max(scaled or [white @ points[0]], key=lambda p: objective.value(user_rates(link.gain, p)))
+    scaled = [at_power(effective.gram, precoder, power_w) for precoder in (*found, *starts)]
+    return max(scaled or [white @ points[0]], key=lambda p: objective.value(user_rates(effective.gain, p)))
 
 
-def follow(link: Link, precoder: Array, objective: Objective, power_w: float, steps: int = 2) -> tuple[float, Array]:
+def follow(
+    effective: EffectiveChannel, precoder: Array, objective: Objective, power_w: float, steps: int = 2
+) -> tuple[float, Array]:
     """The smooth objective and the precoder after a few P4 steps toward a link that has changed a little."""
-    white = whitener(link.gram)
-    gain, point = link.gain @ white, white.conj().mT @ link.gram @ precoder
+    white = whitener(effective.gram)
+    gain, point = effective.gain @ white, white.conj().mT @ effective.gram @ precoder
     point = at_power(np.eye(gain.shape[2]), point, power_w)
     best, price = objective.smooth(user_rates(gain, point))
     for _ in range(steps):
@@ -65,3 +69,16 @@ def follow(link: Link, precoder: Array, objective: Objective, power_w: float, st
             break
         best, point = value, trial
     return float(best), white @ point
+
+
+def expected_rates(scene: Scene, arrays: Sequence[Response], objective: Objective, at_stated_places: Array) -> Array:
+    """Each user's mean rate over the errors of position, to which the precoder adapts as it would to pilots.
+
+    The positions are other draws than those of the search. With no uncertain user, these are the rates given.
+    """
+    if not scene.is_uncertain:
+        return at_stated_places
+    channel = search_channel(scene, objective.is_fair, seed=1)
+    effective = channel.effective(weights_at(arrays, channel.frequencies_hz))
+    rates = user_rates(effective.gain, solve_precoder(effective, objective, channel.power_w))
+    return np.asarray(rates * scene.band.subcarriers / len(channel.frequencies_hz))

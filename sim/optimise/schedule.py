@@ -6,8 +6,8 @@ move a subcarrier from one user to another.
 
 import numpy as np
 
-from sim.rates import Objective, squared
-from sim.scene import Array
+from sim.basics import Array, squared
+from sim.rates import Objective
 
 _KEPT_PER_USER = 4
 _SEED_POWER = 1e-3
@@ -69,19 +69,24 @@ def _unit_columns(matrix: Array) -> Array:
     return np.asarray(matrix / np.where(norm > 0, norm, 1))
 
 
-def scheduled_precoder(gain: Array, objective: Objective, power_w: float) -> Array:
-    """Zero forcing within each subcarrier's group, for a whitened `gain`; (M, rank, K).
+def zero_forcing(gain: Array, group: Array, weights: Array) -> Array:
+    """Beams (M, rank, K) that share a power of 1 among the group without interference, for a whitened `gain`.
 
     Users outside the group get a trace of power, from which a gradient can grow.
     """
+    precoder = _unit_columns(gain.conj().mT) * np.sqrt(_SEED_POWER * (weights > 0) / gain.shape[1])
+    chosen = gain[:, group]
+    precoder[:, :, group] = _unit_columns(chosen.conj().mT @ _regularised_gram_inverse(chosen)) / np.sqrt(len(group))
+    return np.asarray(precoder)
+
+
+def scheduled_precoder(gain: Array, objective: Objective, power_w: float) -> Array:
+    """Zero forcing within the best group of each subcarrier, for a whitened `gain`; (M, rank, K)."""
     each_w = power_w / len(gain)
     levels = _candidate_groups(gain, objective.weights, each_w)
     rates = np.concatenate([_zero_forcing_rates(gain, level, each_w) for level in levels], axis=1)
     groups, choice = [group for level in levels for group in level], _allocate(rates, objective)
-    precoder = _unit_columns(gain.conj().mT) * np.sqrt(_SEED_POWER * (objective.weights > 0) / gain.shape[1])
+    precoder = np.empty(gain.mT.shape, complex)
     for index in np.unique(choice):
-        where, group = np.flatnonzero(choice == index), groups[index]
-        chosen = gain[where][:, group]
-        beams = _unit_columns(chosen.conj().mT @ _regularised_gram_inverse(chosen))
-        precoder[np.ix_(where, np.arange(gain.shape[2]), group)] = beams / np.sqrt(len(group))
+        precoder[choice == index] = zero_forcing(gain[choice == index], groups[index], objective.weights)
     return np.asarray(precoder * np.sqrt(power_w / max(squared(precoder).sum(), 1e-100)))

@@ -12,9 +12,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import risctl
-from drivers.boards.frames import frame, unframe
-from drivers.boards.native import changed_blocks
+from drivers.framing.frames import frame, unframe
 from drivers.mock.native import NativeDevice
+from drivers.protocols.native import changed_blocks
 from tests.drivers.firmware import CORE, ENVIRONMENT, HOST, behind_pty, compile_c, need_gcc
 from tests.support import at_address, bench, posix_only, random_image
 

@@ -16,10 +16,10 @@ import serial
 
 import risctl
 from drivers import session
-from drivers.boards.frames import frame
 from drivers.errors import PortForbidden
+from drivers.framing.frames import frame
+from drivers.links.address import canonical
 from drivers.links.serial_port import open_failure
-from drivers.links.transport import canonical
 from risctl import Faults
 from tests.support import (
     LINKS,

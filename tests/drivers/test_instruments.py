@@ -5,7 +5,8 @@ import pyvisa
 from drivers.errors import DriverError
 from drivers.instruments import Analyser, PowerMeter
 from drivers.links.link import Link
-from drivers.links.transport import LineSettings, transport_for
+from drivers.links.opening import transport_for
+from drivers.links.transport import LineSettings
 from drivers.mock.analyser import AnalyserDevice
 from drivers.mock.servers import serve
 from drivers.mock.wire import Faults, MockTransport, Wire

@@ -10,7 +10,8 @@ import pytest
 
 from drivers.errors import BadReply, LinkLost, NoReply
 from drivers.links.link import Link
-from drivers.links.transport import LineSettings, transport_for
+from drivers.links.opening import transport_for
+from drivers.links.transport import LineSettings
 from tests.support import (
     LINKS,
     QUICK,

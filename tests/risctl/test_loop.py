@@ -10,7 +10,7 @@ import skrf
 
 import risctl
 from risctl.lab.virtual import VirtualBench
-from risctl.workflows.link import in_focus
+from risctl.planning.path import in_focus
 from tests.risctl.test_commands import rows_of
 from tests.support import (
     BEHIND,
@@ -38,7 +38,7 @@ BASE = document(
 def shortfall_db(made, registers):
     """From the codes that full knowledge of the hidden flaws would choose."""
     virtual, frequencies = VirtualBench(made, dict), made.scene.band.frequencies_hz
-    link = virtual.link
+    link = virtual.path
     known = {
         i: virtual.hardware[name] if i else virtual.hardware[name].chain(link.chain) for i, name in link.boards.items()
     }

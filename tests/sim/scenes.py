@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sim.scene import Band, BaseStation, C, Scene, Surface, User
+from sim.basics import C
+from sim.scene import Band, BaseStation, Scene, Surface, User
 from sim.settings import ArraySettings, Settings
 
 

@@ -6,12 +6,13 @@ import phased_array
 import pytest
 
 import risctl
-from sim import channel
 from sim.analysis.pattern import array_factor, bs_gain, bs_pattern, surface_gain, surface_pattern
-from sim.channel import Channel, exact_link
+from sim.basics import C, unit
+from sim.channel import model as channel
+from sim.channel.model import ChannelModel, exact_channel
 from sim.optimise.focus import focus_bs, focus_surface
 from sim.rates import user_rates
-from sim.scene import Band, C, unit
+from sim.scene import Band
 from sim.settings import weights_at
 from tests.sim.scenes import dense_rates, random_scene, random_settings
 from tests.support import DATA
@@ -21,7 +22,7 @@ MODELS = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.parametrize("name", ["planar-element", "spherical-combined"])
+@pytest.mark.parametrize("name", ["planar-element", "spherical-combined", "gains-planar", "gains-spherical"])
 def test_evaluate_matches_the_reference_vectors(name):
     bench = risctl.load_bench(DATA / "vectors" / f"{name}.toml")
     result = risctl.evaluate(bench, risctl.load_settings(DATA / "vectors" / f"{name}.settings.json", bench))
@@ -34,11 +35,13 @@ def test_evaluate_matches_the_reference_vectors(name):
 def test_factored_channel_matches_dense_matrices(wavefront, feed, seed, monkeypatch):
     monkeypatch.setattr(channel, "ENTRIES", 1 << 11)  # several blocks of subcarriers
     scene = random_scene(seed, wavefront, feed)
-    settings, compressed = random_settings(scene, seed), Channel(scene)
+    settings, compressed = random_settings(scene, seed), ChannelModel(scene)
     expected = dense_rates(scene, settings)
-    assert user_rates(exact_link(scene, settings.arrays).gain, settings.precoder) == pytest.approx(expected, rel=1e-9)
-    link = compressed.link(weights_at(settings.arrays, compressed.frequencies_hz))
-    assert user_rates(link.gain, settings.precoder) == pytest.approx(expected, rel=1e-4)
+    assert user_rates(exact_channel(scene, settings.arrays).gain, settings.precoder) == pytest.approx(
+        expected, rel=1e-9
+    )
+    effective = compressed.effective(weights_at(settings.arrays, compressed.frequencies_hz))
+    assert user_rates(effective.gain, settings.precoder) == pytest.approx(expected, rel=1e-4)
 
 
 def dirichlet(count, x):

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import risctl
-from sim.channel import Channel, Link, exact_link, path_gain
+from sim.channel.model import ChannelModel, EffectiveChannel, exact_channel
+from sim.channel.sight import path_gain
 from sim.optimise import convex
 from sim.optimise.admm import AmplitudeSolver
 from sim.optimise.algorithm1 import algorithm1
@@ -58,16 +59,16 @@ def test_p7_matches_cvxpy(seed):
 @MODELS
 def test_algorithm_1_never_falls_and_tracks_cvxpy(wavefront, feed):
     scene = random_scene(4, wavefront, feed, users=4, chains=3)
-    true = [dense_rates(scene, algorithm1(Channel(scene), "fast", count, 0)[0]).sum() for count in range(9)]
+    true = [dense_rates(scene, algorithm1(ChannelModel(scene), "fast", count, 0)[0]).sum() for count in range(9)]
     assert np.diff(true).min() > -1e-5 * true[-1] and true[-1] > true[0]
-    assert true[-1] == pytest.approx(algorithm1(Channel(scene), "cvxpy", 8, 0)[1][-1], rel=0.01)
+    assert true[-1] == pytest.approx(algorithm1(ChannelModel(scene), "cvxpy", 8, 0)[1][-1], rel=0.01)
 
 
 @MODELS
 @pytest.mark.parametrize("name", ["sum-rate", "max-min", "proportional"])
 def test_gradient_matches_finite_differences(wavefront, feed, name):
     scene, rng = random_scene(5, wavefront, feed), np.random.default_rng(0)
-    problem = JointProblem(Channel(scene), random_settings(scene, 5), Objective(name, np.array([1, 2, 0.5])))
+    problem = JointProblem(ChannelModel(scene), random_settings(scene, 5), Objective(name, np.array([1, 2, 0.5])))
     gradient = problem(problem.start)[1]
     for part in np.split(np.arange(len(gradient)), problem.cuts):
         step = np.zeros(len(gradient))
@@ -79,8 +80,8 @@ def test_gradient_matches_finite_differences(wavefront, feed, name):
 
 def test_one_user_gets_water_filling():
     gains = np.array([3.0, 1.5, 0.2])
-    link = Link(gains[:, None, None] + 0j, np.ones((3, 1, 1), complex))
-    powers = abs(solve_precoder(link, Objective("sum-rate", np.ones(1)), 1.0)[:, 0, 0]) ** 2
+    effective = EffectiveChannel(gains[:, None, None] + 0j, np.ones((3, 1, 1), complex))
+    powers = abs(solve_precoder(effective, Objective("sum-rate", np.ones(1)), 1.0)[:, 0, 0]) ** 2
     level = (1 + 1 / 9 + 1 / 2.25) / 2
     assert powers == pytest.approx(np.maximum(level - 1 / gains**2, 0), abs=1e-4)
 
@@ -88,7 +89,7 @@ def test_one_user_gets_water_filling():
 def test_surfaces_that_serve_one_user_add_coherently():
     scene = random_scene(6, users=1, chains=1)
     scene = replace(scene, band=Band(60e9, 0, 1), bs=replace(scene.bs, antennas=1, delays_per_chain=None))
-    gain = exact_link(scene, focus(scene, Plan((0,), ((0,), (0,))))).gain
+    gain = exact_channel(scene, focus(scene, Plan((0,), ((0,), (0,))))).gain
     assert abs(gain[0, 0, 0]) == pytest.approx(np.sqrt(path_gain(scene)).sum())
 
 
@@ -101,7 +102,9 @@ def test_designs_are_feasible_and_no_worse_than_the_papers(wavefront, feed, surf
     assert fair.rates.min() > 0.95 * fair.rates.max() > 0
     for found in (paper, joint, fair):
         assert found.rates == pytest.approx(dense_rates(scene, found.settings), abs=1e-7)
-        assert radiated_power(exact_link(scene, found.settings.arrays).gram, found.settings.precoder) <= scene.power_w
+        assert (
+            radiated_power(exact_channel(scene, found.settings.arrays).gram, found.settings.precoder) <= scene.power_w
+        )
         for array in found.settings.arrays:
             assert (
                 min(array.amplitude.min(), array.delay_s.min()) >= 0 and (array.amplitude**2).sum(0).max() <= 1 + 1e-12
@@ -111,8 +114,8 @@ def test_designs_are_feasible_and_no_worse_than_the_papers(wavefront, feed, surf
 def test_surfaces_may_differ_in_size():
     scene = random_scene(9, users=4)
     scene = replace(scene, surfaces=(scene.surfaces[0], replace(scene.surfaces[1], elements=(2, 9))))
-    settings, history = algorithm1(Channel(scene))
-    assert user_rates(exact_link(scene, settings.arrays).gain, settings.precoder).sum() == pytest.approx(
+    settings, history = algorithm1(ChannelModel(scene))
+    assert user_rates(exact_channel(scene, settings.arrays).gain, settings.precoder).sum() == pytest.approx(
         history[-1], rel=1e-4
     )
 
@@ -130,10 +133,10 @@ def test_a_long_band_is_designed_on_a_sample_and_precoded_in_full():
     scene = random_scene(8, subcarriers=300)
     found = design(scene, method="paper")
     assert found.settings.precoder.shape[0] == 300
-    assert user_rates(exact_link(scene, found.settings.arrays).gain, found.settings.precoder).sum() == pytest.approx(
+    assert user_rates(exact_channel(scene, found.settings.arrays).gain, found.settings.precoder).sum() == pytest.approx(
         found.rates.sum()
     )
-    assert found.rates.sum() > 0.99 * algorithm1(Channel(scene))[1][-1]
+    assert found.rates.sum() > 0.99 * algorithm1(ChannelModel(scene))[1][-1]
 
 
 @pytest.mark.parametrize(("name", "paper", "joint"), [("paper", 51.9, 52.25), ("large", 162.4, 162.85)])

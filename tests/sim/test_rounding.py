@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import risctl
-from sim.boards.hardware import Coded
-from sim.boards.nearest import round_nearest
-from sim.channel import Channel
+from sim.channel.model import ChannelModel
+from sim.quantize.hardware import Coded
+from sim.quantize.nearest import round_nearest
 from sim.settings import weights_at
 from tests.support import BEHIND, SMALL, bench, designed, example, random_codes, write_map
 
@@ -33,14 +33,14 @@ def test_aware_rounding_matches_exhaustive_search(seed):
     place = np.random.default_rng(seed).uniform((-2, -2, -1), (2, -1, 1)).tolist()
     made = bench(
         band={"subcarriers": 2},
-        link={"noise": "-130 dBm"},
+        effective={"noise": "-130 dBm"},
         user={"position": place},
         surface={"elements": [1, 6], "subsurfaces": [1, 2], "board": board},
     )
-    channel, bs, best = Channel(made.scene), risctl.design(made).settings.values.arrays[0], 0
+    channel, bs, best = ChannelModel(made.scene), risctl.design(made).settings.values.arrays[0], 0
     for codes in itertools.product(*[range(2)] * 6, range(4), range(4)):
         coded = Coded(made.hardware("ris"), (np.array(codes[:6]), np.array(codes[6:])))
-        gains = abs(channel.link(weights_at([bs, coded], channel.frequencies_hz)).gain.ravel()) ** 2 + 1e-30
+        gains = abs(channel.effective(weights_at([bs, coded], channel.frequencies_hz)).gain.ravel()) ** 2 + 1e-30
         powers = np.clip((made.scene.power_w + (1 / gains).sum()) / 2 - 1 / gains, 0, made.scene.power_w)
         best = max(best, np.log2(1 + gains * powers).sum())
     aware, nearest = (
@@ -54,7 +54,7 @@ def test_phase_bits_lose_what_theory_says(bits, theory_db):
     board = write_map({"controls": "phase", "bits": bits})
     made = bench(
         band={"bandwidth": 0, "subcarriers": 1},
-        link={"wavefront": "spherical"},
+        effective={"wavefront": "spherical"},
         user={"position": [-0.4, -1.8, 0.7]},  # far from the mirror direction, so that the phases are evenly spread
         surface={"elements": [96, 96], "board": board},
     )

@@ -1,0 +1,64 @@
+"""What a protocol is told of its board: the size of its registers, and where each value lies in them."""
+
+import bisect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One value in the registers: the index of each of its bits (8·byte + bit), least significant first."""
+
+    bits: tuple[int, ...]
+    place: Mapping[str, int]
+
+    def is_named_by(self, values: Mapping[str, object]) -> bool:
+        """Whether no index, row, column or address among the values is another slot's."""
+        return all(values.get(key, at) == at for key, at in self.place.items())
+
+
+@dataclass(frozen=True)
+class SlotGroup:
+    """The slots of a field or of all registers, and the physical value of each raw content, if it has one."""
+
+    slots: tuple[Slot, ...]
+    values: Mapping[int, float] = field(default_factory=dict)
+    unit: str = ""
+    """Of the values: s, rad, dB or linear."""
+
+    @cached_property
+    def _codes(self) -> dict[float, int]:
+        return {value: code for code, value in sorted(self.values.items(), key=lambda item: item[1])}
+
+    @cached_property
+    def _levels(self) -> list[float]:
+        return list(self._codes)
+
+    def code_of(self, value: float) -> int | None:
+        """The content whose value lies within a quarter step of `value`."""
+        at = bisect.bisect(self._levels, value)
+        near = sorted(self._levels[max(at - 2, 0) : at + 2], key=lambda level: abs(level - value))
+        return self._codes[near[0]] if len(near) == 1 or abs(near[0] - value) <= abs(near[1] - near[0]) / 4 else None
+
+
+@dataclass(frozen=True)
+class BoardSpec:
+    """What a driver knows of its board: `size` bytes of registers for `shape` elements, and its map's options."""
+
+    name: str
+    map_id: str
+    size: int
+    shape: tuple[int, int] = (1, 1)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    serial: str | None = None
+    slots: Callable[[str | None], SlotGroup | None] = lambda name: None
+    """The slots of the named field, or with None those of the registers."""
+    fields: tuple[str, ...] = ()
+
+
+def printable(text: str) -> str:
+    """Text that is safe inside a command, a reply or a C string."""
+    return re.sub(r"[^A-Za-z0-9_.-]", "_", text)

@@ -1,0 +1,199 @@
+"""What a transaction needs of a board, and the base for boards that have no shadow bank."""
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
+
+from drivers.errors import BadReply, ConfigError, DriverError, LinkLost, Mismatch, NoReply, OffMap, WrongBoard
+from drivers.framing.spec import BoardSpec
+from drivers.links.link import ATTEMPTS, Link
+from drivers.mock.device import Device
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A board's active registers: their CRC-32 and their contents, as far as each is known."""
+
+    crc: int | None = None
+    data: bytes | None = None
+
+    @classmethod
+    def of(cls, data: bytes | None) -> "Snapshot":
+        return cls() if data is None else cls(zlib.crc32(data), data)
+
+
+class Board(ABC):
+    """A driver. Its constructor checks the options and touches nothing."""
+
+    stages: ClassVar[bool] = False
+    tcp_only: ClassVar[bool] = False
+    known_options: ClassVar[frozenset[str]] = frozenset()
+    reads_back = True
+
+    def __init__(self, spec: BoardSpec, link: Link) -> None:
+        self.spec, self.link = spec, link
+        self.serial: str | None = None
+        """The serial number that it gave on connecting."""
+        for key in sorted(set(spec.options) - self.known_options):
+            known = ", ".join(sorted(self.known_options))
+            hint = (
+                f"the options are: {known}"
+                if known
+                else 'remove it, or set the protocol\'s name, such as name = "text"'
+            )
+            raise ConfigError(f"its protocol has no option {key!r}", hint)
+
+    @abstractmethod
+    def identify(self) -> str | None:
+        """One try at the handshake: the serial number if there is one. Raises WrongBoard for another kind."""
+
+    @abstractmethod
+    def read(self) -> bytes:
+        """The active registers."""
+
+    @abstractmethod
+    def snapshot(self, remembered: bytes | None) -> Snapshot:
+        """What the board holds now. `remembered` is what this host last left there."""
+
+    def stage(self, data: bytes, before: Snapshot) -> None:  # noqa: B027 (only a board with a shadow bank has work here)
+        """Load and check `data` without activating it."""
+
+    @abstractmethod
+    def commit(self, data: bytes, before: Snapshot) -> None:
+        """Activate `data`, and check it where the board allows."""
+
+    @abstractmethod
+    def restore(self, before: Snapshot) -> None:
+        """Bring back what a snapshot saw, or raise."""
+
+    def mock(self) -> Device:
+        """A device that behaves as this board's firmware does."""
+        raise ConfigError("its driver has no mock", "give the board a real address")
+
+    def registers_of(self, device: Device) -> bytes:
+        """The registers that a mock's state amounts to."""
+        return device.active
+
+    @property
+    def assurance(self) -> str:
+        """What a push that succeeds has shown."""
+        if self.reads_back:
+            return "verified by read-back after writing; no shadow bank, so not checked before it took effect"
+        return "NOT verified: the board has no read-back, and only acknowledged the write"
+
+    def _confirmed_identity(self) -> str | None:
+        """Without a checksum noise can change a serial number, so an unexpected one must come twice."""
+        expected, last = self.spec.serial or self.serial, None
+        for _ in range(ATTEMPTS):
+            found = self.identify()
+            if self.stages or found in (expected, last):
+                break
+            last = found
+        else:
+            raise BadReply("its serial number keeps changing", "check the cable")
+        if expected not in (None, found):
+            hint = "check which board is on which port, or correct `serial` in the bench file"
+            raise WrongBoard(f"its serial number is {found!r}, not {expected!r}", hint)
+        return found
+
+    def connect(self, patient: bool = False) -> None:
+        """Open the link and check who is there. It stays open only to the right board."""
+        try:
+            self.serial = self.link.connect(self._confirmed_identity, patient)
+        except BaseException:
+            self.link.close()
+            raise
+
+    def persist(self, action: Callable[[], T]) -> T:
+        """Run a harmless action; if the link dies, reopen it, check the identity, and run the action again.
+
+        Silence counts too: to a VISA socket, a closed peer looks like a timeout.
+        """
+        for _ in range(2):
+            try:
+                return action()
+            except (LinkLost, NoReply):
+                self.link.close()
+                self.connect(patient=True)
+        return action()
+
+
+class DirectBoard(Board):
+    """A board that acts on each write at once, over a link without checksums.
+
+    A driver supplies `identify`, `write_once` and, unless `reads_back` is False, `read_once`.
+    Each makes one try and raises NoReply or BadReply; retries and verification are done here.
+    """
+
+    @abstractmethod
+    def write_once(self, data: bytes) -> None:
+        """Send the registers, and wait until the board has latched them."""
+
+    def read_once(self) -> bytes:
+        """Ask for the registers."""
+        raise DriverError("the board has no read-back")
+
+    def recover(self) -> None:
+        """Bring the line to rest after a failed try."""
+        self.link.drain(self.link.line.timeout_s / 10)
+
+    def _retry(self, exchange: Callable[[], T]) -> tuple[T, bool]:
+        """The result, and whether it came at the first try.
+
+        Replies have no tags, so after a retry it may be a late one to an earlier try, with the last
+        try's still on its way. That one is waited for and dropped.
+        """
+        retries = []
+
+        def between() -> None:
+            retries.append(True)
+            self.recover()
+
+        result = self.link.retry(exchange, between)
+        if retries and self.reads_back:
+            self.link.drain(self.link.line.timeout_s)
+        return result, not retries
+
+    def _write(self, data: bytes, held: bytes | None) -> None:
+        """`held` is what an earlier try left on the board."""
+        self._retry(lambda: self.write_once(data))
+
+    def _read(self, last: bytes | None) -> bytes | None:
+        """One read, or None if it may be stale."""
+        data, fresh = self._retry(self.read_once)
+        return data if fresh else None
+
+    def read(self) -> bytes:
+        """Two reads in a row must agree, since nothing else would show a damaged one."""
+        last = None
+        for _ in range(3 * ATTEMPTS):
+            if (data := self._read(last)) is None:
+                continue
+            if data == last:
+                return data
+            last = data
+        raise BadReply("no two reads of the registers agree", "check the cable")
+
+    def snapshot(self, remembered: bytes | None) -> Snapshot:
+        try:
+            return Snapshot.of(self.read() if self.reads_back else remembered)
+        except OffMap:
+            return Snapshot()
+
+    def commit(self, data: bytes, before: Snapshot) -> None:
+        found = None
+        for _ in range(ATTEMPTS):
+            self._write(data, found)
+            if not self.reads_back or (found := self.read()) == data:
+                return
+        raise Mismatch(
+            "it does not keep what is written", "look for a stuck bit; `risctl selftest` can find one", found
+        )
+
+    def restore(self, before: Snapshot) -> None:
+        assert before.data is not None  # a snapshot of such a board has its contents or nothing
+        self.commit(before.data, Snapshot())

@@ -1,0 +1,170 @@
+"""Commands from a bench to settings and images."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import risctl
+from risctl.cli import options
+from risctl.cli.output import rate_keys, show, wrote
+from risctl.cli.shell import command
+from risctl.display import Summary
+
+if TYPE_CHECKING:
+    from risctl.planning.results import Rates
+    from risctl.planning.switching import Switched
+
+_link_budget = click.option("--link-budget", is_flag=True, help="Also print each user's level, line by line.")
+
+
+def _extras(
+    bench: risctl.Bench, rates: Rates, source: risctl.Settings | risctl.Image | None, switched: Switched | None = None
+) -> tuple[dict[str, Any], list[Summary]]:
+    """The JSON keys and the tables of the link budget of `source`, and of time switching beside `rates`."""
+    keys: dict[str, Any] = {}
+    tables = []
+    if source is not None:
+        budget = risctl.link_budget(bench, source)
+        keys["link_budget"], tables = budget.lines, budget.tables()
+    if switched is not None:
+        keys["time_switching"] = rate_keys(switched) | {"shares": switched.shares}
+        tables += switched.tables({"simultaneous": rates})
+    return keys, tables
+
+
+@command("init bench.toml", "init lab.toml --example lab-5ghz")
+@click.argument("file", type=options.FILE)
+@click.option("--example", default="starter", help="starter, paper, large, lab-5ghz or virtual.")
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+def init(file: Path, example: str, force: bool) -> None:
+    """Write a commented bench file."""
+    risctl.init_bench(file, example, force)
+    show({"bench": file}, wrote(file), f"Its boards are mocks, so this is safe to try: risctl apply {file}")
+
+
+@command("design bench.toml -o settings.json --objective max-min")
+@options.bench
+@options.output("Settings to write: .json, .npz or .mat.")
+@options.objective
+@options.method
+@click.option(
+    "--solver",
+    type=click.Choice(["fast", "cvxpy"]),
+    default="fast",
+    help="For Algorithm 1's two convex problems.",
+)
+@click.option("--time-switching", is_flag=True, help="Also report the rates when the users take turns.")
+@_link_budget
+def design(bench: risctl.Bench, output: Path | None, time_switching: bool, link_budget: bool, **choices: Any) -> None:
+    """Find ideal settings."""
+    options.check_output(output, bench)
+    result = risctl.design(bench, **choices)
+    if output:
+        result.settings.save(output)
+    keys = rate_keys(result) | {"iterations": result.iterations, "seconds": result.seconds}
+    switched = risctl.time_switching(bench, choices["objective"], ideal=True) if time_switching else None
+    extra_keys, extra_tables = _extras(bench, result, result.settings if link_budget else None, switched)
+    show(
+        keys | extra_keys,
+        *result.tables(),
+        *extra_tables,
+        f"{result.iterations} iterations in {result.seconds:.2f} s.",
+        wrote(output),
+    )
+
+
+@command("evaluate bench.toml settings.json", "evaluate bench.toml image.json")
+@options.bench
+@click.argument("source", metavar="SETTINGS_OR_IMAGE", type=options.FILE)
+@options.objective
+def evaluate(bench: risctl.Bench, source: Path, objective: Any) -> None:
+    """Give the rates and the link budget of settings or an image.
+
+    --objective serves only an image that has no precoder, such as one from `read`.
+    """
+    loaded = options.load_source(source, bench)
+    result = risctl.evaluate(bench, loaded, objective)
+    if isinstance(loaded, risctl.Image) and objective:
+        loaded = replace(loaded, objective=objective)
+    extra_keys, extra_tables = _extras(bench, result, loaded)
+    show(
+        rate_keys(result) | {"power_w": result.power_w} | extra_keys,
+        *result.tables(),
+        *extra_tables,
+        f"Radiated power: {result.power_w:.6g} W.",
+    )
+
+
+@command("compile bench.toml -o image.json --csv elements.csv", name="compile")
+@options.bench
+@options.output("The image to write.", required=True)
+@click.option("--settings", type=options.FILE, help="Quantize these instead of a new design.")
+@options.objective
+@options.rounding
+@options.clipping
+@click.option("--csv", type=options.FILE, help="Also write each element's code, value and address.")
+@click.option("--time-switching", "schedule", type=options.FILE, help="Also write an image for each user, to `play`.")
+@_link_budget
+def compile_image(
+    bench: risctl.Bench,
+    output: Path,
+    settings: Path | None,
+    csv: Path | None,
+    schedule: Path | None,
+    link_budget: bool,
+    **choices: Any,
+) -> None:
+    """Quantize and pack register images."""
+    options.check_output(output, bench, settings)
+    options.check_output(csv, bench, settings, output, suffixes=(".csv",))
+    options.check_output(schedule, bench, settings, output, csv)
+    result = risctl.compile_image(bench, risctl.load_settings(settings, bench) if settings else None, **choices)
+    choices["objective"] = result.image.objective
+    switched = risctl.time_switching(bench, **choices) if schedule else None
+    result.image.save(output)
+    if schedule and switched and switched.schedule:
+        switched.schedule.save(schedule)
+    if csv:
+        risctl.export_image(bench, result.image, csv)
+    keys = {"ideal_sum_rate": result.ideal_sum_rate} | rate_keys(result)
+    extra_keys, extra_tables = _extras(bench, result, result.image if link_budget else None, switched)
+    show(keys | extra_keys, *result.tables(), *extra_tables, wrote(output), wrote(csv), wrote(schedule))
+
+
+@command("decode bench.toml image.json -o settings.json")
+@options.bench
+@options.image
+@options.output("Settings to write: .json, .npz or .mat.", required=True)
+@options.objective
+def decode(bench: risctl.Bench, image: Path, output: Path, objective: Any) -> None:
+    """Turn an image into the settings that it really gives.
+
+    A precoder is solved for --objective if the image has none.
+    """
+    options.check_output(output, bench, image)
+    settings = risctl.decode(bench, risctl.load_image(image), objective)
+    settings.save(output)
+    result = risctl.evaluate(bench, settings)
+    show(rate_keys(result) | {"power_w": result.power_w}, *result.tables(), wrote(output))
+
+
+@command("export bench.toml image.json -o ris.hex --board ris", "export bench.toml settings.json -o settings.mat")
+@options.bench
+@click.argument("source", metavar="SETTINGS_OR_IMAGE", type=options.FILE)
+@options.output("For an image .csv, .hex, .bin or .mem ($readmemh); for settings .npz or .mat.", required=True)
+@click.option("--board", help="Which board of an image.")
+def export(bench: risctl.Bench, source: Path, output: Path, board: str | None) -> None:
+    """Write an image or settings for other tools."""
+    loaded = options.load_source(source, bench)
+    options.check_output(
+        output, bench, source, suffixes=() if isinstance(loaded, risctl.Image) else (".npz", ".mat", ".json")
+    )
+    if isinstance(loaded, risctl.Image):
+        risctl.export_image(bench, loaded, output, board)
+    else:
+        loaded.save(output)
+    show({"output": output}, wrote(output))

@@ -1,0 +1,177 @@
+"""Channels from elsewhere: files, arrays and lists of paths, checked against a scene."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from risctl.display import Shown, Summary, size, table
+from risctl.errors import LOG, InputError, suggest
+from risctl.parsing.arrays import finite_array
+from risctl.parsing.containers import check_shape, flattened, matlab_name, read_arrays, write_arrays
+from risctl.parsing.text import PathLike, beside, check_output
+from sim.basics import Array, decibels, phasor
+from sim.given import ChannelArrays
+from sim.scene import Scene
+
+FORMAT = "risctl-channel/1"
+MAX_BYTES = 1 << 30
+Paths = tuple[ArrayLike, ArrayLike]
+"""Complex gains and delays in seconds, with the paths on the last axis."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Channel(ChannelArrays, Shown):
+    """Complex field gains: `incoming[name]` (M, N, Nt), `outgoing[name]` (M, K, N) and `direct` (M, K, Nt).
+
+    M counts `frequencies_hz`, N a surface's elements row by row, Nt the antennas and K the users in the bench's order.
+    With weights w on one surface, user k gets `(outgoing[name][m, k] * w) @ incoming[name][m] + direct[m, k]`.
+    """
+
+    def _brief(self) -> str:
+        return ChannelArrays.__repr__(self).partition(": ")[2][:-1]
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def _arrays(self) -> dict[str, Any]:
+        return {"incoming": dict(self.incoming), "outgoing": dict(self.outgoing), "direct": self.direct}
+
+    def tables(self) -> list[Summary]:
+        levels = {key: (a.shape, np.sqrt(np.mean(np.abs(a) ** 2))) for key, a in flattened(self._arrays())}
+        rows = (
+            [key, size(shape), f"{decibels(rms):.1f}" if rms else "blocked"] for key, (shape, rms) in levels.items()
+        )
+        return [table("Channel", ["array", "shape", "mean gain (dB)"], rows)]
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.npz` or `.mat` file that a bench takes as `[link] channel`."""
+        check_output(path, suffixes=(".npz", ".mat"))
+        document = {"format": FORMAT, "frequencies_hz": self.frequencies_hz} | self._arrays()
+        for hop in ("incoming", "outgoing") if Path(path).suffix.lower() == ".mat" else ():
+            document[hop] = {matlab_name(name): values for name, values in getattr(self, hop).items()}
+            if len(document[hop]) < len(self.incoming):
+                raise InputError(f"{path}: two surfaces would have one name in MATLAB", "rename one, or write .npz")
+        write_arrays(path, document)
+
+
+def _shapes(scene: Scene) -> dict[str, tuple[int, ...]]:
+    count, users, antennas = scene.band.subcarriers, len(scene.users), scene.bs.antennas
+    shapes: dict[str, tuple[int, ...]] = {"frequencies_hz": (count,), "direct": (count, users, antennas)}
+    for surface in scene.surfaces:
+        shapes[f"incoming.{surface.name}"] = (count, surface.grid.size, antennas)
+        shapes[f"outgoing.{surface.name}"] = (count, users, surface.grid.size)
+    return shapes
+
+
+def _check_bytes(needed: int) -> None:
+    if needed > MAX_BYTES:
+        message = f"the channel would take {needed / 2**30:,.2f} GB, past the limit of {MAX_BYTES >> 30} GB"
+        raise InputError(message, "use fewer subcarriers, elements or antennas")
+
+
+def check_size(scene: Scene) -> None:
+    _check_bytes(16 * sum(map(math.prod, _shapes(scene).values())))
+
+
+def _check_frequencies(given_hz: Array, scene: Scene) -> None:
+    band = scene.band
+    wrong = np.abs(given_hz - band.frequencies_hz) > 2e-7 * band.center_hz + 1e-3 * band.bandwidth_hz / band.subcarriers
+    for at in np.flatnonzero(wrong)[:1]:
+        hint = "compute the channel at bench.frequencies_hz"
+        if len(given_hz) > 1 and given_hz[0] > 1e6 and np.allclose(np.diff(given_hz), given_hz[1] - given_hz[0], 1e-3):
+            width_hz = np.ptp(given_hz) * len(given_hz) / (len(given_hz) - 1)
+            hint += f", or set center = {given_hz.mean():.12g} and bandwidth = {width_hz:.12g}"
+        message = (
+            f"frequencies_hz[{at}] is {given_hz[at]:.12g}, but that subcarrier lies at {band.frequencies_hz[at]:.12g}"
+        )
+        raise InputError(message, hint)
+
+
+def _checked(arrays: Mapping[str, Any], scene: Scene) -> Channel:
+    shapes, found = _shapes(scene), {}
+    for key in sorted(arrays.keys() - shapes.keys() - {"format"}):
+        if key.startswith(("incoming", "outgoing")) or suggest(key, shapes).startswith("did"):
+            raise InputError(f"{key} is not an array of this bench", suggest(key, shapes))
+        LOG.warning("the channel's %s is not used", key)
+    for key, shape in shapes.items():
+        if key not in arrays and key != "direct":
+            raise InputError(f"{key} is missing", f"add it, with the shape {list(shape)}")
+        values = arrays[key] if key in arrays else np.zeros(shape)
+        values = finite_array(values, key, float if key == "frequencies_hz" else complex)
+        check_shape(key, values.shape, shape)
+        found[key] = values.reshape(shape)
+        found[key].flags.writeable = False
+    _check_frequencies(found["frequencies_hz"], scene)
+    incoming, outgoing = (
+        {s.name: found[f"{hop}.{s.name}"] for s in scene.surfaces} for hop in ("incoming", "outgoing")
+    )
+    return Channel(scene.band.frequencies_hz, incoming, outgoing, found["direct"])
+
+
+def given_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
+    """What `[link] channel` names: a file, or in Python a `Channel` or a dict with a file's keys."""
+    check_size(scene)
+    if isinstance(source, ChannelArrays):
+        source = {key: getattr(source, key) for key in ("frequencies_hz", "incoming", "outgoing", "direct")}
+        source["direct"] = source["direct"] if source["direct"].any() else None
+    if isinstance(source, Mapping):
+        return _checked({key: value for key, value in flattened(source) if value is not None}, scene)
+    if not isinstance(source, str):
+        raise InputError("it is no channel", 'give the path of a .npz or .mat file, such as "room.npz"')
+    path = beside(bench_path, source)
+    arrays = read_arrays(path, {"format": None, **_shapes(scene)})
+    try:
+        named = np.ravel(arrays.get("format", [])).tolist()
+        if named not in ([FORMAT], [FORMAT.encode()]):
+            problem = f"is {str(named[0])[:40]!r}" if named else "is missing, or no plain text"
+            raise InputError(f"format {problem}", f"add format = '{FORMAT}', in MATLAB with single quotes")
+        return _checked(arrays, scene)
+    except InputError as error:
+        raise error.at(path) from None
+
+
+def _summed(paths: Paths, where: str, offsets_hz: Array) -> Array:
+    try:
+        gains, delays_s = paths
+        gains, delays_s = np.broadcast_arrays(finite_array(gains, where, complex), finite_array(delays_s, where, float))
+        rows, columns, _ = gains.shape
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        hint = "give (gains, delays_s), both with the axes (receiver, transmitter, path)"
+        raise InputError(f"{where} is not a list of paths", hint) from None
+    if (delays_s[(delays_s < 0) & (gains != 0)] != -1).any():
+        raise InputError(f"{where} has a negative delay", "give absolute delays in seconds; -1 marks a missing path")
+    _check_bytes(16 * len(offsets_hz) * rows * columns)
+    gains = np.where(delays_s < 0, 0, gains)
+    return np.array([(gains * phasor(-2 * np.pi * offset * delays_s)).sum(2) for offset in offsets_hz])
+
+
+def channel_from_paths(
+    frequencies_hz: ArrayLike,
+    incoming: Mapping[str, Paths],
+    outgoing: Mapping[str, Paths],
+    direct: Paths | None = None,
+    *,
+    carrier_hz: float,
+) -> Channel:
+    """A channel from a ray tracer's paths: Σ gain · exp(-j2π·(f - carrier_hz)·delay).
+
+    Gains and delays are (N, Nt, paths) for `incoming`, (K, N, paths) for `outgoing` and (K, Nt, paths) for `direct`.
+    `carrier_hz` is the frequency whose phase the gains already hold, as Sionna's do, or 0 if they hold none.
+    A delay of -1 marks a missing path.
+    """
+    frequencies = finite_array(frequencies_hz, "frequencies_hz", float).ravel()
+    offsets_hz = frequencies - finite_array(carrier_hz, "carrier_hz", float)
+    if not incoming or incoming.keys() != outgoing.keys() or not len(frequencies):
+        raise InputError("the paths are incomplete", "give frequencies, and incoming and outgoing for every surface")
+    inward = {name: _summed(paths, f"incoming.{name}", offsets_hz) for name, paths in incoming.items()}
+    outward = {name: _summed(paths, f"outgoing.{name}", offsets_hz) for name, paths in outgoing.items()}
+    first = next(iter(incoming))
+    blocked = np.zeros((len(frequencies), outward[first].shape[1], inward[first].shape[2]), complex)
+    return Channel(frequencies, inward, outward, blocked if direct is None else _summed(direct, "direct", offsets_hz))

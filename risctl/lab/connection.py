@@ -1,0 +1,83 @@
+"""A bench whose ports stay open, for a program that pushes and measures many times."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from risctl.errors import InputError
+from risctl.files.bench import Bench
+from risctl.files.image import Image
+from risctl.lab import registers
+from risctl.lab.measure import Measurement, measure
+from risctl.lab.meter import Reader
+from risctl.lab.registers import Outcomes, Verification
+from risctl.lab.stations import connected
+from risctl.planning.steer import Side, Steered, aim, point_toward
+
+
+class Lab:
+    """The open boards of a `connect` block. Any function that is given `lab.bench` uses these ports too."""
+
+    def __init__(self, bench: Bench) -> None:
+        self.bench = bench
+
+    def __repr__(self) -> str:
+        return f"<Lab: {', '.join(self.bench.boards)}; {'open' if self._is_open else 'closed'}>"
+
+    @property
+    def _is_open(self) -> bool:
+        return self.bench.session is not None and self.bench.session.is_open
+
+    def _held(self) -> Bench:
+        if not self._is_open:
+            raise InputError("the lab's ports are closed", "use it inside its `with risctl.connect(bench)` block")
+        return self.bench
+
+    def push(self, image: Image, boards: Sequence[str] | None = None) -> Outcomes:
+        """As `risctl.push`, with the same promise."""
+        return registers.push(self._held(), image, boards=boards)
+
+    def read(self) -> Image:
+        """The active registers of every board that has a read-back."""
+        return registers.read(self._held())
+
+    def verify(self, image: Image, boards: Sequence[str] | None = None) -> Verification:
+        """As `risctl.verify`."""
+        return registers.verify(self._held(), image, boards)
+
+    def steer(
+        self,
+        azimuth_deg: float,
+        elevation_deg: float = 0.0,
+        distance_m: float | None = None,
+        *,
+        side: Side = "reflect",
+        surface: str | None = None,
+        allow_clipping: bool = False,
+    ) -> Steered:
+        """Push the beam from the base station to a direction, as a codebook has it. Other boards stay as they are."""
+        bench = self._held()
+        mount = bench.mount(surface, surfaces_only=True)
+        near = () if distance_m is None else (distance_m,)
+        point = point_toward(bench.scene.surfaces[mount.surface_index], (azimuth_deg, elevation_deg, *near), side)
+        data, gain_db = aim(bench, mount, point, allow_clipping)
+        image = Image.of(bench, {mount.name: data})
+        self.push(image, [mount.name])
+        return Steered(bench, image, gain_db)
+
+    def measure(self, *, reader: Reader | None = None, points: int | None = None) -> Measurement:
+        """One reading of the present state, beside its prediction. The instrument stays open and set up."""
+        return measure(self._held(), reader=reader, points=points)
+
+
+@contextmanager
+def connect(bench: Bench) -> Iterator[Lab]:
+    """Lock, open and identify the bench's boards, and release them on every way out of the block.
+
+    Nothing is written unless you ask. What was last pushed stays on the boards.
+    """
+    if bench.session is not None and bench.session.is_open:
+        yield Lab(bench)
+        return
+    with connected(bench) as session:
+        yield Lab(replace(bench, session=session))

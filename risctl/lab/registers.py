@@ -1,0 +1,205 @@
+"""Push, read, verify and test a bench's boards."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from drivers import transaction
+from drivers.links.serial_port import serial_ports
+from drivers.selftest import Check, run_checks
+from drivers.signals import deferred_signals
+from drivers.transaction import Outcome
+from risctl.display import Shown, Summary, some, table
+from risctl.errors import LOG, InputError
+from risctl.files.bench import Bench
+from risctl.files.image import Image
+from risctl.lab.loan import borrowed
+from risctl.lab.stations import board_of, connected, explained, port_of
+from risctl.maps.layout import Layout
+from risctl.parsing.text import PathLike, check_output
+from risctl.planning.compile import compile_image
+from risctl.planning.results import Compiled
+from sim.quantize.hardware import Rounding
+from sim.rates import ObjectiveName
+
+_SHOWN = 20
+
+
+class Outcomes(dict[str, Outcome], Shown):
+    """Where a push left each board, by its name."""
+
+    def _brief(self) -> str:
+        return some(f"{name} {outcome.state}" for name, outcome in self.items())
+
+    def tables(self) -> list[Summary]:
+        return [table("Boards", ["board", "state", "detail"], ([n, o.state, o.detail] for n, o in self.items()))]
+
+
+@dataclass(frozen=True, repr=False)
+class Verification(Shown):
+    """`differences` names each field that differs, by board; `unverified` lists boards that cannot be read."""
+
+    differences: dict[str, list[str]]
+    unverified: list[str]
+
+    def _brief(self) -> str:
+        wrong = [name for name, lines in self.differences.items() if lines]
+        return "every board matches" if self.ok else f"differing: {some(wrong)}; unverified: {some(self.unverified)}"
+
+    def tables(self) -> list[Summary]:
+        rows = [[name, "unverified", "it has no read-back, so nothing was compared"] for name in self.unverified]
+        for name, lines in self.differences.items():
+            shown, rest = lines[:_SHOWN], lines[_SHOWN:]
+            if rest:
+                fields = dict.fromkeys(line.split("[")[0] for line in rest)
+                shown.append(f"and {len(rest)} more, in {', '.join(fields)}")
+            rows.append([name, "DIFFERS", "\n".join(shown)] if lines else [name, "match", "every register was read"])
+        return [table("Boards", ["board", "result", "detail"], rows)]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every board was read and matches."""
+        return not self.unverified and not any(self.differences.values())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Applied(Compiled):
+    outcomes: Outcomes
+
+    def tables(self) -> list[Summary]:
+        return super().tables() + self.outcomes.tables()
+
+
+def _selected(bench: Bench, image: Image, boards: Sequence[str] | None) -> tuple[Bench, Image]:
+    """The bench and the image with only the named boards."""
+    if not boards:
+        return bench, image
+    mounts = {mount.name: mount for mount in map(bench.mount, boards)}
+    return replace(bench, mounts=mounts), replace(
+        image, boards={name: b for name, b in image.boards.items() if name in mounts}
+    )
+
+
+def push(bench: Bench, image: Image, dry_run: bool = False, boards: Sequence[str] | None = None) -> Outcomes:
+    """Write, check and activate an image on all boards, or on those named.
+
+    If it returns, every board that can be read has been verified. If it raises `PushFailed` or
+    `Interrupted`, their `outcomes` say where each board was left; any other error comes before the first
+    write. A `dry_run` checks the image, the ports and the boards' identities, and writes nothing.
+    """
+    part, image = _selected(bench, image, boards)
+    registers = image.for_bench(part)
+    for name, data in registers.items():
+        # A board's power-on state may be no valid code, and can still be put back byte for byte.
+        if any(data) or bench.mounts[name].layout.map.protocol == "text":
+            image.coded(bench, name)
+    if dry_run:
+        with connected(part) as session:
+            session.all(registers, lambda _, board: board.snapshot(None))
+        answered = {
+            True: "dry run: it answers, and is ready",
+            False: "dry run: its port opens; it has no read-back to check",
+        }
+        return Outcomes(
+            {name: Outcome("untouched", answered[s.board.reads_back]) for name, s in session.stations.items()}
+        )
+    with ExitStack() as until_closed, connected(part, connect=False) as session, explained(bench, image):
+        stop = until_closed.enter_context(deferred_signals())
+        outcomes = transaction.push(session, registers)
+    if stop.requested:
+        raise transaction.Interrupted(outcomes)
+    return Outcomes(outcomes)
+
+
+def _read(bench: Bench) -> dict[str, bytes]:
+    with connected(bench, [name for name, mount in bench.mounts.items() if board_of(mount).reads_back]) as session:
+        return session.read()
+
+
+def read(bench: Bench) -> Image:
+    """The active registers of every board that has a read-back."""
+    registers = _read(bench)
+    if not registers:
+        raise InputError(f"{bench.path}: none of its boards has a read-back", "keep the image that you pushed")
+    for name in (name for name in bench.mounts if name not in registers):
+        LOG.warning("%s has no read-back, and is left out", name)
+    return Image.of(bench, registers)
+
+
+def verify(bench: Bench, image: Image, boards: Sequence[str] | None = None) -> Verification:
+    """Read all of the active registers, and compare them with an image."""
+    bench, image = _selected(bench, image, boards)
+    expected = image.for_bench(bench)
+    found = _read(bench)
+    differences = {name: bench.mounts[name].layout.differences(expected[name], data) for name, data in found.items()}
+    return Verification(differences, [name for name in expected if name not in found])
+
+
+def apply(
+    bench: Bench,
+    objective: ObjectiveName | None = None,
+    rounding: Rounding = "aware",
+    allow_clipping: bool = False,
+    output: PathLike | None = None,
+) -> Applied:
+    """Design, compile, push and verify. The image is saved to `output` before any board is touched."""
+
+    for mount in bench.mounts.values():
+        port_of(bench, mount)
+    if output is not None:
+        check_output(output, bench.path)
+    compiled = compile_image(bench, None, objective, rounding, allow_clipping)
+    image = compiled.image
+    if output is not None:
+        image.save(output)
+        image = replace(image, path=Path(output))
+    return Applied(**vars(replace(compiled, image=image)), outcomes=push(bench, image))
+
+
+def _test_patterns(layout: Layout) -> list[bytes]:
+    """Valid images that between them set and clear every bit that a code can."""
+    columns = []
+    for placed in layout.controls:
+        raw, chosen, seen = placed.field.raw, [], 0
+        levels = raw << placed.field.spec.bits | ~raw & (1 << placed.field.spec.bits) - 1
+        while (gain := np.bitwise_count(levels & ~seen)).any():
+            chosen.append(int(gain.argmax()))
+            seen |= int(levels[chosen[-1]])
+        columns.append((np.array(chosen), np.arange(len(placed.position))))
+    count = max(len(chosen) for chosen, _ in columns)
+    return [
+        layout.pack(tuple(chosen[(slots + turn) % len(chosen)] for chosen, slots in columns)) for turn in range(count)
+    ]
+
+
+def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
+    """Check the firmware and registers of one board, or of all. It activates test patterns, then restores the state."""
+    mounts = bench.mounts.values() if board is None else [bench.mount(board)]
+    for mount in (mount for mount in mounts if not board_of(mount).reads_back):
+        raise InputError(
+            f"{mount.name} has no read-back, so it could be neither checked nor restored",
+            "test other boards with --board",
+        )
+    checks: dict[str, list[Check]] = {mount.name: [] for mount in mounts}
+    with borrowed(bench, list(checks)) as loan:
+        for mount in mounts:
+            patterns = _test_patterns(mount.layout)
+            loan.shown[mount.name] = patterns[-1]
+            for check in run_checks(loan.session.stations[mount.name].board, patterns):
+                checks[mount.name].append(check)
+                loan.wait(0)
+    return checks
+
+
+def list_ports(visa: bool = False) -> dict[str, str]:
+    """Serial ports with their descriptions. With `visa`, VISA resources too: that broadcasts on the network."""
+
+    ports = dict(serial_ports())
+    if visa:
+        from drivers.links.visa import visa_resources
+
+        ports |= dict.fromkeys(visa_resources(), "VISA resource")
+    return ports

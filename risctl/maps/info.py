@@ -1,0 +1,98 @@
+"""A map laid out for one size of array, described for people."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from risctl.display import Shown, Summary, size, table
+from risctl.maps.fields import describe_code
+from risctl.maps.layout import Layout, Placed
+from risctl.maps.load import BoardMap
+from sim.scene import Band
+
+COLUMNS = ("field", "slots", "bits", "codes", "registers", "first bit", "stride")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MapInfo(Shown):
+    """A map laid out for one size of array. `fields` has a row for each field."""
+
+    name: str
+    kind: str
+    protocol: str
+    description: str
+    map_id: str
+    elements: tuple[int, int]
+    size_bytes: int
+    fields: list[dict[str, str]]
+    layout: Layout = field(repr=False)
+
+    def _brief(self) -> str:
+        return f"{self.name} on {size(self.elements)} elements, {self.size_bytes} bytes"
+
+    def tables(self) -> list[Summary]:
+        title = f"{self.name} on {size(self.elements)} elements (map id {self.map_id})"
+        return [table(title, COLUMNS, (list(row.values()) for row in self.fields), [summary(self.layout)])]
+
+
+def natural_band(board: BoardMap) -> Band | None:
+    """One frequency in the middle of what the map says it covers."""
+    span = board.file.band or next((f.table_hz for f in board.fields if f.table_hz is not None), None)
+    return None if span is None else Band(float(span[0] + span[-1]) / 2, 0, 1)
+
+
+def _codes(placed: Placed) -> str:
+    spec = placed.field
+    if not spec.sides:
+        return "constant " + ", ".join(f"0x{raw:X}" for raw in spec.raw[:4]) + ", ..." * (len(spec.raw) > 4)
+    if spec.values is None:
+        return f"{len(spec.raw)} from a table" + (
+            "" if spec.table_hz is None else f" at {len(spec.table_hz)} frequencies"
+        )
+    (low, unit), (high, _) = (
+        describe_code(spec, spec.table, int(code)) for code in (spec.values.argmin(), spec.values.argmax())
+    )
+    return f"{len(spec.raw)}: {low:.5g} to {high:.5g} {unit}" + ", inverted" * spec.spec.invert
+
+
+def describe(layout: Layout) -> MapInfo:
+    rows, registers = [], layout.registers
+    for placed in layout.placed:
+        spec, (address, bit) = placed.field.spec, layout.start(placed)
+        last = int(placed.stream.max()) // registers.word_bits + registers.origin
+        stride = f"{spec.stride or placed.field.width} bits" + (
+            f"; {spec.chip_size} a chip, 0x{spec.chip_stride:X} apart" if spec.chip_size else ""
+        )
+        cells = (
+            placed.field.name,
+            "{} × {}".format(*placed.shape),
+            placed.field.width,
+            _codes(placed),
+            f"0x{address.min():04X}-0x{last:04X}",
+        )
+        rows.append(dict(zip(COLUMNS, map(str, (*cells, bit[np.argmin(placed.position)], stride)), strict=True)))
+    file = layout.map.file
+    return MapInfo(
+        file.name,
+        file.kind,
+        layout.map.protocol,
+        file.description,
+        layout.map_id,
+        layout.grid.shape,
+        layout.size,
+        rows,
+        layout,
+    )
+
+
+def summary(layout: Layout) -> str:
+    """The registers and the order of elements, in a sentence or two."""
+    registers, order = layout.registers, layout.map.file.layout
+    twists = [
+        name.replace("_", " ") for name in ("serpentine", "mirror_rows", "mirror_columns") if getattr(order, name)
+    ]
+    sequence = "as listed" if order.sequence else ", ".join([f"by {order.order}", *twists])
+    return (
+        f"{layout.words} registers of {registers.word_bits} bits from 0x{registers.origin:X} ({layout.size} bytes), "
+        f"{registers.byte_order}-endian, filled from the {registers.bit_order.upper()}. Elements: {sequence}."
+    )

@@ -1,0 +1,124 @@
+"""Named arrays in NumPy's .npz and MATLAB's .mat. Sizes are checked before memory is taken; nothing is unpickled."""
+
+import io
+import math
+import re
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from risctl.errors import InputError
+from risctl.parsing.text import PathLike, write_file
+from sim.basics import Array
+
+Shapes = Mapping[str, tuple[int, ...] | None]
+"""The shape of each array that a file may hold; None for a short text."""
+
+_SLACK_BYTES = 1 << 20
+_COMPRESSED = 15
+
+
+def matlab_name(name: str) -> str:
+    """As MATLAB's makeValidName would write it."""
+    valid = re.sub(r"[^A-Za-z0-9_]", "_", name)
+    return (valid if valid[:1].isalpha() else "x" + valid)[:63]
+
+
+def check_shape(key: str, found: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    """Dimensions of length 1 may be missing or extra, since MATLAB drops and adds them."""
+    if [n for n in found if n != 1] != [n for n in wanted if n != 1]:
+        hint = "the order is (frequency, element, antenna) for incoming, (frequency, user, element) for outgoing"
+        raise InputError(f"{key} has the shape {list(found)}, but the bench needs {list(wanted)}", hint)
+
+
+def _read_npz(path: Path, shapes: Shapes) -> dict[str, Array]:
+    headers = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
+    with zipfile.ZipFile(path) as archive:
+        members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+        for key in members.keys() & shapes.keys():
+            with archive.open(members[key]) as member:
+                shape, _, dtype = headers[min(np.lib.format.read_magic(member)[0], 2)](member)
+            wanted = shapes[key]
+            if dtype.hasobject:
+                raise InputError(f"{key} holds Python objects, which are never loaded", "save plain arrays of numbers")
+            if wanted is not None:
+                check_shape(key, shape, wanted)
+            if math.prod(shape) * dtype.itemsize > 32 * math.prod(wanted or (32,)):
+                raise InputError(f"{key} is far larger than it should be", "check that this is the right file")
+    with np.load(path, allow_pickle=False) as arrays:
+        return {key: arrays[key] if key in shapes else np.zeros(0) for key in members}
+
+
+def _variable_sizes(path: Path) -> Iterator[int]:
+    """The bytes that each variable of a MAT-file would take once it is unpacked, from its tag."""
+    with path.open("rb") as file:
+        order = "<" if file.read(128)[126:] == b"IM" else ">"
+        while len(tag := file.read(8)) == 8:
+            kind, length = struct.unpack(f"{order}II", tag)
+            start, unpacked = file.tell(), length
+            if kind == _COMPRESSED:
+                unpacked = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8))[1]
+            yield unpacked
+            file.seek(start + length)
+
+
+def _read_mat(path: Path, shapes: Shapes) -> dict[str, Array]:
+    from scipy.io import loadmat, whosmat
+
+    with path.open("rb") as file:
+        if file.read(10) in (b"MATLAB 7.3", b"\x89HDF\r\n\x1a\n\x00\x00"):
+            raise InputError("it is a version 7.3 MAT-file", "in MATLAB, save it again with save(name, ..., '-v7')")
+    names = [name for name, _, _ in whosmat(path)]
+    wanted = [name for name in names if any(key == name or key.startswith(f"{name}.") for key in shapes)]
+    size = sum(count for name, count in zip(names, _variable_sizes(path), strict=False) if name in wanted)
+    if size > 16 * sum(math.prod(shape or ()) for shape in shapes.values()) + _SLACK_BYTES:
+        raise InputError(f"its arrays take {size >> 20} MB, more than this bench needs", "check their shapes")
+    aliases = {".".join(map(matlab_name, key.split(".", 1))): key for key in shapes}
+    found = dict.fromkeys(set(names) - set(wanted), np.zeros(0))
+    for name, value in loadmat(path, variable_names=wanted).items():
+        if name in wanted and value.dtype.names and value.size == 1:
+            found |= {aliases.get(f"{name}.{f}", f"{name}.{f}"): value[f].item() for f in value.dtype.names}
+        elif name in wanted:
+            found[name] = value
+    return found
+
+
+def read_arrays(path: Path, shapes: Shapes) -> dict[str, Array]:
+    """The file's arrays, with a struct's fields as `struct.field`. One that is not in `shapes` comes back empty."""
+    readers = {".npz": _read_npz, ".mat": _read_mat}
+    if path.suffix.lower() not in readers:
+        raise InputError(f"{path} has the wrong ending", "give a .npz or .mat file")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return readers[path.suffix.lower()](path, shapes)
+    except InputError as error:
+        raise error.at(path) from None
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"cannot read {path}: {error.strerror}", "check the path") from None
+    except Exception as error:  # neither parser has an error class of its own
+        hint = "save it again, with numpy.savez or with MATLAB's save(name, ..., '-v7')"
+        raise InputError(f"{path} is damaged, or no {path.suffix} file: {error}", hint) from None
+
+
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        yield from flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, value)]
+
+
+def write_arrays(path: PathLike, document: Mapping[str, Any]) -> None:
+    """Write `.mat`, with a struct for each nested table, or else `.npz`, with dotted names."""
+    buffer = io.BytesIO()
+    if Path(path).suffix.lower() == ".mat":
+        from scipy.io import savemat
+
+        savemat(buffer, document, do_compression=True, long_field_names=True)
+    else:
+        np.savez_compressed(buffer, **dict(flattened(document)))
+    write_file(path, buffer.getvalue())

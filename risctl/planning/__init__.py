@@ -1,0 +1,1 @@
+"""From a bench to settings, images and codebooks. No device is touched."""

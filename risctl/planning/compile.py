@@ -1,0 +1,115 @@
+"""From settings to register images, and back."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import sim.settings
+from risctl.errors import LOG, InputError, check_option
+from risctl.files.bench import Bench, Mount
+from risctl.files.image import Image
+from risctl.files.settings import Settings, array_section
+from risctl.planning.design import design, designed, evaluate, plain_settings, realised
+from risctl.planning.results import Compiled, Design, rate_fields
+from sim.channel.model import exact_channel
+from sim.optimise.precoder import expected_rates
+from sim.quantize.hardware import Coded, Rounding
+from sim.quantize.nearest import delay_shortfall
+from sim.quantize.rounding import Quantized, quantize
+from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
+from sim.scene import Scene
+from sim.settings import ArraySettings
+from sim.threads import one_thread
+
+CLIPPING_HINT = "use a map with a longer delay line, or pass --allow-clipping"
+
+
+def shortfall(mount: Mount, settings: ArraySettings) -> str | None:
+    """In words, if the settings need longer delays than a board has."""
+    found = delay_shortfall(settings, mount.hardware)
+    if found is None:
+        return None
+    needed, reach = math.ceil(found[0] * 1e12), found[1] * 1e12
+    return f"{mount.name} needs delays up to {needed} ps, but map {mount.layout.map.name} reaches {reach:.6g} ps"
+
+
+def shortfalls(bench: Bench, arrays: Sequence[ArraySettings]) -> str:
+    return "; ".join(filter(None, (shortfall(mount, arrays[mount.index]) for mount in bench.mounts.values())))
+
+
+def best_effort(bench: Bench, settings: Settings, objective: ObjectiveName, rounding: Rounding) -> Compiled:
+    """Quantize, clipping delays if need be; pack; and take the rates from the bytes."""
+    scene, ideal = bench.scene, evaluate(bench, settings)
+    boards = {mount.index: bench.hardware(name) for name, mount in bench.mounts.items()}
+    result = quantize(scene, settings.values, boards, objective, rounding)
+    registers, undriven = {}, {}
+    for array, state in zip(scene.arrays, result.arrays, strict=True):
+        if isinstance(state, Coded):
+            registers[array.name] = bench.mounts[array.name].layout.pack(state.codes)
+        else:
+            undriven[array.name] = array_section(state)
+    image = replace(Image.of(bench, registers), precoder=result.precoder, ideal=undriven, objective=objective)
+    real = realised(bench, image)
+    return Compiled(**rate_fields(scene, real.gain, real.precoder, objective), image=image, ideal=ideal)
+
+
+def merit(scene: Scene, state: Quantized | sim.settings.Settings, objective: ObjectiveName) -> float:
+    """The objective's value; with uncertain users, that of the mean rates over their errors."""
+    goal, rates = Objective.of(scene, objective), user_rates(exact_channel(scene, state.arrays).gain, state.precoder)
+    with one_thread():
+        return goal.value(expected_rates(scene, state.arrays, goal, rates))
+
+
+def surpassed(bench: Bench, ideal: Settings, image: Image, objective: ObjectiveName) -> Design | None:
+    """A better ideal, if rounding has stumbled on a higher peak than the design's: the top of that peak."""
+    scene, real = bench.scene, realised(bench, image)
+    reached = merit(scene, ideal.values, objective)
+    if merit(scene, real, objective) <= reached:
+        return None
+    start = sim.settings.Settings(tuple(plain_settings(array, scene) for array in real.arrays), real.precoder)
+    better = designed(scene, objective, start=start)
+    return better if merit(scene, better.settings.values, objective) > reached else None
+
+
+def compile_image(
+    bench: Bench,
+    settings: Settings | None = None,
+    objective: ObjectiveName | None = None,
+    rounding: Rounding = "aware",
+    allow_clipping: bool = False,
+) -> Compiled:
+    """Register images for `settings`, or for a new design. A delay out of range is an error unless allowed.
+
+    The objective is by default the one that the settings were made for, or else the bench's.
+    """
+    objective = bench.chosen_objective(objective, settings.objective if settings else None)
+    check_option("rounding", rounding, Rounding)
+    bench.need_boards()
+    given, settings = settings, settings or design(bench, objective).settings
+    result = best_effort(bench, settings, objective, rounding)
+    if given is None and (better := surpassed(bench, settings, result.image, objective)):
+        result = replace(result, ideal=better)
+    if short := shortfalls(bench, settings.values.arrays):
+        lost = 1 - result.sum_rate / max(result.ideal_sum_rate, 1e-300)
+        cost = f"sum rate falls by {100 * lost:.1f} %, rounding included"
+        if not allow_clipping:
+            raise InputError(f"{bench.path}: {short}", f"{CLIPPING_HINT} ({cost})")
+        LOG.warning("%s; the delays are clipped, and the %s", short, cost)
+    return result
+
+
+def decode(bench: Bench, image: Image, objective: ObjectiveName | None = None) -> Settings:
+    """What the registers really do, as settings. `objective` serves an image without a precoder."""
+    scene, state = bench.scene, realised(bench, image, objective)
+    arrays = tuple(plain_settings(array, scene) for array in state.arrays)
+    effective, precoder = exact_channel(scene, arrays), state.precoder
+    if radiated_power(effective.gram, precoder) > scene.power_w:
+        precoder = at_power(effective.gram, precoder, scene.power_w)
+    plain, true = user_rates(effective.gain, precoder).sum(), state.rates.sum()
+    if not math.isclose(plain, true, rel_tol=1e-6):
+        LOG.warning(
+            "settings cannot express these cells: their sum rate is %.3f, the image's %.3f; evaluate the image",
+            plain,
+            true,
+        )
+    return Settings(scene, sim.settings.Settings(arrays, precoder), bench.chosen_objective(objective, image.objective))

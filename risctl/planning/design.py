@@ -1,0 +1,113 @@
+"""Ideal settings, and the rates of any settings or image."""
+
+import time
+from typing import Any
+
+import sim.optimise.design
+from risctl.errors import LOG, InputError, check_option
+from risctl.files.bench import Bench
+from risctl.files.image import Image
+from risctl.files.settings import Settings, parse_array, precoder_shape
+from risctl.planning.results import Design, Evaluation, rate_fields
+from sim.channel.model import exact_channel
+from sim.optimise import Method, Solver
+from sim.quantize.hardware import Coded
+from sim.quantize.rounding import Quantized, with_precoder
+from sim.rates import ObjectiveName, radiated_power
+from sim.scene import Scene
+from sim.settings import ArraySettings
+from sim.threads import one_thread
+
+
+def design_objective(bench: Bench, objective: ObjectiveName | None, method: Method) -> ObjectiveName:
+    """The objective that a design will have, once it is known to suit the method."""
+    check_option("method", method, Method)
+    chosen = bench.chosen_objective(objective)
+    if method == "joint":
+        return chosen
+    bench.need_geometry("the paper's method")
+    if objective not in (None, "sum-rate"):
+        message = f"the paper's method cannot optimise {objective}: Algorithm 1 knows only the sum rate"
+        raise InputError(message, "use --method joint")
+    if chosen != "sum-rate":
+        LOG.info("Algorithm 1 knows only the sum rate, so the bench's objective %s is not followed", chosen)
+    return "sum-rate"
+
+
+def designed(scene: Scene, objective: ObjectiveName, **choices: Any) -> Design:
+    """The optimiser's result, by the users' names. `choices` are those of `sim.design`."""
+    started = time.perf_counter()
+    found = sim.optimise.design.design(scene, objective, **choices)
+    return Design(
+        **rate_fields(scene, found.gain, found.settings.precoder, objective),
+        settings=Settings(scene, found.settings, objective),
+        iterations=found.iterations,
+        seconds=time.perf_counter() - started,
+    )
+
+
+def design(
+    bench: Bench, objective: ObjectiveName | None = None, method: Method = "joint", solver: Solver = "fast"
+) -> Design:
+    """Ideal, unquantized settings, by default for the bench's objective.
+
+    `solver` is what Algorithm 1 uses, on its own or as the floor for `joint`.
+    """
+    check_option("solver", solver, Solver)
+    return designed(bench.scene, design_objective(bench, objective, method), method=method, solver=solver)
+
+
+def _known_arrays(bench: Bench, image: Image) -> dict[int, Coded | ArraySettings]:
+    """What an image says of each array, by its place in the scene."""
+    known: dict[int, Coded | ArraySettings] = {}
+    for index, array in enumerate(bench.scene.arrays):
+        if array.name in bench.mounts:
+            coded = known[index] = image.coded(bench, array.name)
+            if (coded.excess > 1 + 1e-9).any():
+                message = "%s asks for more energy than a passive cell has; it counts as scaled down to that"
+                LOG.warning(message, image.where(array.name))
+        elif array.name in image.ideal:
+            known[index] = parse_array(image.ideal[array.name], f"{image.path}: ideal.{array.name}", array.grid)
+    return known
+
+
+def plain_settings(array: Coded | ArraySettings, scene: Scene) -> ArraySettings:
+    return array.settings(scene.band.center_hz) if isinstance(array, Coded) else array
+
+
+def realised(bench: Bench, image: Image, objective: ObjectiveName | None = None) -> Quantized:
+    """What an image's bytes do. An array without a board, and the precoder, are optimised if the image lacks them."""
+    objective = bench.chosen_objective(objective, image.objective)
+    image.for_bench(bench)
+    scene, precoder, known = bench.scene, image.precoder, _known_arrays(bench, image)
+    if precoder is not None and precoder.shape != precoder_shape(scene):
+        LOG.warning("%s: its precoder is for other users or subcarriers, so a new one is solved", image.path)
+        precoder = None
+    if len(known) < len(scene.arrays):
+        fixed = {index: plain_settings(array, scene) for index, array in known.items()}
+        known, precoder = dict(enumerate(designed(scene, objective, fixed=fixed).settings.values.arrays)) | known, None
+    arrays = tuple(known[index] for index in range(len(known)))
+    if precoder is None:
+        return with_precoder(scene, arrays, objective)
+    return Quantized(arrays, precoder, exact_channel(scene, arrays).gain)
+
+
+def _warn_if_unphysical(scene: Scene, arrays: tuple[ArraySettings, ...], power_w: float) -> None:
+    if power_w > scene.power_w * (1 + 1e-6):
+        LOG.warning("the settings radiate %.6g W, more than the bench's %.6g W", power_w, scene.power_w)
+    for array, settings in zip(scene.arrays, arrays, strict=True):
+        if (settings.amplitude**2).sum(0).max() > 1 + 1e-6:
+            LOG.warning("%s: reflect² + transmit² exceeds 1, which no passive cell can do", array.name)
+        if settings.amplitude.min() < 0 or settings.delay_s.min() < 0:
+            LOG.warning("%s has a negative amplitude or delay", array.name)
+
+
+def evaluate(bench: Bench, source: Settings | Image, objective: ObjectiveName | None = None) -> Evaluation:
+    """The rates of settings exactly as given, or of an image's bytes. `objective` is for a missing precoder."""
+    with one_thread():
+        state = realised(bench, source, objective) if isinstance(source, Image) else source.for_bench(bench)
+        effective = exact_channel(bench.scene, state.arrays)
+    power_w = radiated_power(effective.gram, state.precoder)
+    if isinstance(source, Settings):
+        _warn_if_unphysical(bench.scene, source.values.arrays, power_w)
+    return Evaluation(**rate_fields(bench.scene, effective.gain, state.precoder), power_w=power_w)

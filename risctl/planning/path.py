@@ -1,0 +1,104 @@
+"""One path of a bench: from one chain, through one surface, to one user."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from risctl.errors import InputError
+from risctl.files.bench import Bench
+from risctl.files.calibration import Calibration
+from sim.channel.model import search_channel
+from sim.channel.sight import path_gain
+from sim.optimise.focus import Plan, focus, focus_bs, focus_surface
+from sim.quantize.aware import round_aware
+from sim.quantize.hardware import Coded, Hardware
+from sim.quantize.nearest import shifted_into_range
+from sim.rates import Objective
+from sim.scene import Scene
+from sim.settings import ArraySettings
+from sim.threads import one_thread
+
+State = Sequence[Coded | ArraySettings]
+"""The base station's chain, then the surface."""
+
+
+def in_focus(scene: Scene, boards: Mapping[int, Hardware], fixed: State | None = None) -> State:
+    """A one-path scene in focus, on the codes of `boards`. Other arrays are as in `fixed`, or ideal."""
+    ideal, objective = focus(scene, Plan((0,), ((0,),))), Objective.of(scene, "sum-rate")
+    arrays = [
+        shifted_into_range(a, boards[i], scene.band.center_hz) if i in boards else (fixed or ideal)[i]
+        for i, a in enumerate(ideal)
+    ]
+    with one_thread():
+        coded = round_aware(search_channel(scene), arrays, dict(boards), objective)
+    return [coded.get(i, a) for i, a in enumerate(arrays)]
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredPath:
+    """The path that a bench's instrument measures, by indices into the bench's scene."""
+
+    bench: Bench
+    chain: int
+    surface: int
+    user: int
+
+    @classmethod
+    def of(cls, bench: Bench, surface: str | None = None) -> "MeasuredPath":
+        """By default through the surface that reaches the instrument's user best."""
+        bench.need_geometry("predicting or tuning what an instrument measures")
+        table, scene = bench.instrument, bench.scene
+        if table.user is None and len(scene.users) > 1:
+            raise InputError(
+                f"{bench.path}: instrument.user is missing",
+                "add [instrument], and name the user whose place it takes",
+            )
+        user, named = bench.users.index(table.user) if table.user else 0, surface or table.surface
+        index = [s.name for s in scene.surfaces].index(named) if named else int(path_gain(scene)[:, user].argmax())
+        if not scene.reach[index, user]:
+            message = f"{bench.path}: {scene.surfaces[index].name} does not radiate toward {bench.users[user]}"
+            raise InputError(message, "set instrument.user to a user on its other side")
+        return cls(bench, table.chain, index, user)
+
+    @cached_property
+    def scene(self) -> Scene:
+        scene = self.bench.scene
+        user = replace(scene.users[self.user], weight=1.0, uncertainty_m=0.0)
+        return replace(
+            scene, bs=replace(scene.bs, rf_chains=1), surfaces=(scene.surfaces[self.surface],), users=(user,)
+        )
+
+    @property
+    def boards(self) -> dict[int, str]:
+        """The names of the path's arrays that have a board, by their place in a `State`."""
+        return {i: array.name for i, array in enumerate(self.scene.arrays) if array.name in self.bench.mounts}
+
+    def hardware(self, calibration: Calibration) -> dict[int, Hardware]:
+        found = {}
+        for index, name in self.boards.items():
+            entry = calibration.arrays.get(name)
+            hardware = replace(
+                self.bench.mounts[name].hardware, flaws=entry.flaws([self.scene.users[0].name]) if entry else None
+            )
+            found[index] = hardware if index else hardware.chain(self.chain)
+        return found
+
+    def registers(self, index: int, codes: Sequence[np.ndarray]) -> bytes:
+        """One board's bytes; every chain of the base station gets the same codes."""
+        copies = 1 if index else self.bench.scene.bs.rf_chains
+        return self.bench.mounts[self.boards[index]].layout.pack(tuple(np.tile(part, copies) for part in codes))
+
+    def images(self, state: State) -> dict[str, bytes]:
+        return {
+            self.boards[i]: self.registers(i, array.codes) for i, array in enumerate(state) if isinstance(array, Coded)
+        }
+
+    def undriven(self) -> list[ArraySettings]:
+        """What the arrays without a board are taken to do while this path is measured: serve it, or stay dark."""
+        scene = self.bench.scene
+        surfaces = (
+            focus_surface(scene, r, (self.user,) if r == self.surface else ()) for r in range(len(scene.surfaces))
+        )
+        return [focus_bs(scene, (self.surface,) * scene.bs.rf_chains), *surfaces]

@@ -1,1 +1,0 @@
-"""From a bench to settings and images; no board is touched."""

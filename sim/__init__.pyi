@@ -1,0 +1,10 @@
+from .antenna import Antenna as Antenna
+from .channel.model import channel_arrays as channel_arrays
+from .given import ChannelArrays as ChannelArrays
+from .optimise.design import design as design
+from .rates import rates_of as rates_of
+from .scene import Band as Band
+from .scene import BaseStation as BaseStation
+from .scene import Scene as Scene
+from .scene import Surface as Surface
+from .scene import User as User

@@ -1,1 +1,0 @@
-"""What boards can really do, and the choice of their codes."""

@@ -1,0 +1,1 @@
+"""The radio channel: line of sight from the geometry, or given as arrays."""

@@ -1,0 +1,70 @@
+"""The search over who gets which subcarrier, for the fair objectives.
+
+The arrays adapt to whatever allocation they are refined with, and that makes it look like the best one. So each other
+allocation is judged only after the arrays have had some steps to adapt to it too.
+"""
+
+import numpy as np
+
+from sim.basics import Array, squared
+from sim.optimise.fractional import whitener
+from sim.optimise.schedule import zero_forcing
+from sim.optimise.search import Search, Trial, best_of
+
+_SERVED = 0.02
+"""A user counts as served on a subcarrier with this share of its power."""
+_SHARPNESS = 30.0
+_FIRST_LOOK, _SECOND_LOOK, _BATCH = 8, 40, 6
+
+
+def _groups(search: Search, trial: Trial) -> list[set[int]]:
+    """The users that each subcarrier serves."""
+    precoder = trial.settings.precoder
+    power = (precoder.conj() * (search.effective(trial.settings.arrays).gram @ precoder)).real.sum(1)
+    return [set(np.flatnonzero(row >= _SERVED * row.sum()).tolist()) for row in power]
+
+
+def _changed(groups: list[set[int]], users: Array, streams: int, rng: np.random.Generator) -> dict[int, set[int]]:
+    """New groups for one or two subcarriers: a swap, or one user in the place of another, or one more or less."""
+    first, second = rng.integers(len(groups), size=2).tolist()
+    kind, newcomer, group = rng.random(), int(rng.choice(users)), groups[first]
+    leaver = int(rng.choice(sorted(group)))
+    if kind < 0.2:
+        return {first: groups[second], second: group}
+    if kind < 0.45:
+        other = int(rng.choice(sorted(groups[second])))
+        return {first: group - {leaver} | {other}, second: groups[second] - {other} | {leaver}}
+    if kind < 0.85 or streams == 1:
+        return {first: group - {leaver} | {newcomer}}
+    return {first: group | {newcomer} if len(group) < streams else group - {leaver}}
+
+
+def _with_groups(search: Search, trial: Trial, changes: dict[int, set[int]]) -> Trial:
+    arrays, precoder = trial.settings.arrays, trial.settings.precoder.copy()
+    effective = search.effective(arrays)
+    white = whitener(effective.gram)
+    for row, group in changes.items():
+        beams = zero_forcing((effective.gain @ white)[[row]], np.array(sorted(group)), search.objective.weights)[0]
+        precoder[row] = white[row] @ beams * np.sqrt(search.channel.power_w / len(precoder) / squared(beams).sum())
+    return search.scored(arrays, precoder)
+
+
+def reallocated(search: Search, trial: Trial, tries: int, rng: np.random.Generator) -> Trial:
+    """The best trial found in `tries` random changes of the allocation. Its value is for a sharper minimum."""
+    users, streams = np.flatnonzero(search.objective.weights), search.channel.scene.bs.rf_chains
+    best = search.refined(trial, _SECOND_LOOK, (_SHARPNESS,))
+    seen: set[tuple[frozenset[int], ...]] = set()
+    for _ in range(tries // _BATCH):
+        groups = _groups(search, best)
+        rivals: list[Trial] = []
+        seen.add(tuple(map(frozenset, groups)))
+        for _ in range(20 * _BATCH):
+            changes = _changed(groups, users, streams, rng)
+            key = tuple(frozenset(changes.get(row, group)) for row, group in enumerate(groups))
+            if key not in seen and all(key) and frozenset().union(*key).issuperset(users) and len(rivals) < _BATCH:
+                seen.add(key)
+                rivals.append(search.refined(_with_groups(search, best, changes), _FIRST_LOOK))
+        if not rivals:
+            break
+        best = best_of([best, search.refined(best_of(rivals)[0], _SECOND_LOOK, (_SHARPNESS,))])[0]
+    return best

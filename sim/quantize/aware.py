@@ -1,0 +1,196 @@
+"""Aware rounding: the objective is optimised over the codes that the boards really have.
+
+First each array is fitted to its ideal weights, over its free common phases. Then codes move along
+the objective's gradient, and a move is kept only if the objective rises.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sim.basics import Array
+from sim.channel.model import ChannelModel
+from sim.optimise.precoder import first_precoder, follow, solve_precoder
+from sim.quantize.hardware import Coded, Codes, Hardware
+from sim.quantize.nearest import merged, round_nearest
+from sim.quantize.stepper import Score, Stepper
+from sim.rates import Objective, slope
+from sim.settings import ArraySettings, Weights, weights_at
+
+_TURNS = 17  # prime, so that no two are the same to a uniform phase shifter
+_FINE = 32
+_LIT = 0.05
+_SHARES = (1, 1 / 4, 1 / 16, 1 / 64)
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    codes: dict[int, Codes]
+    weights: list[Weights]
+    cascades: list[Array]
+    precoder: Array
+    value: float = -np.inf
+
+
+def _turns(hardware: Hardware) -> Array:
+    """The common phases worth trying: none but 0 where a fine, lossless shifter makes them all alike."""
+    shifters = [c for c in hardware.controls if c.kind in ("phase", "state")]
+    plain = all(
+        c.count >= _FINE and len(c.sides) == 1 and abs(c.table[c.sides[0]].mean(1)).max() < 1e-3 for c in shifters
+    )
+    count = 1 if shifters and plain and (hardware.flaws is None or hardware.flaws.stray is None) else _TURNS
+    return np.asarray(np.exp(2j * np.pi * np.arange(count) / count))
+
+
+def _fit_rows(stepper: Stepper, codes: Codes, target: Array, row_of: Array) -> Codes:
+    """Fit to `target` where each row of elements has a common phase of its own that does not matter."""
+    members = np.argsort(row_of, kind="stable").reshape(row_of.max() + 1, -1)
+    best, start = np.full(len(members), -np.inf), codes
+    for turn in _turns(stepper.hardware):
+        trial = stepper.improve(start, Score((target * turn).conj()))
+        match = np.abs((target.conj() * stepper.weights(trial))[:, :, members].sum(-1)).sum((0, 1))
+        codes = merged(stepper.hardware, codes, trial, (match > best)[row_of])
+        best = np.maximum(best, match)
+    return codes
+
+
+def _dithered(target: Array) -> Array:
+    """The target with every element given wholly to one side, for a split too coarse to share it."""
+    amplitude = np.abs(target[:, 0])
+    spread = np.arange(target.shape[2]) * (np.sqrt(5) - 1) / 2 % 1
+    reflects = spread * amplitude.sum(0) < amplitude[0]
+    return np.asarray(np.exp(1j * np.angle(target)) * np.where([reflects, ~reflects], 1, 1e-3)[:, None])
+
+
+class _Search:
+    def __init__(self, channel: ChannelModel, boards: dict[int, Hardware], objective: Objective) -> None:
+        self.channel, self.boards, self.objective, self.power_w = (
+            channel,
+            boards,
+            objective,
+            channel.power_w,
+        )
+        frequencies = channel.frequencies_hz
+        self.outer = {a: Stepper(board, frequencies) for a, board in boards.items()}
+        self.inner = {a: Stepper(board, frequencies, inner=True) for a, board in boards.items() if board.grid.combined}
+
+    def changed(self, state: _State, array: int, codes: Codes, reschedule: bool = False) -> _State:
+        """The state with one array's codes replaced, and the precoder adapted to them."""
+        weights, cascades = list(state.weights), list(state.cascades)
+        weights[array] = Coded(self.boards[array], codes).weights(self.channel.frequencies_hz)
+        if array:
+            cascades[array - 1] = self.channel.hops[array - 1].cascade(weights[array], len(self.objective.weights))
+        effective = self.channel.effective(weights, cascades)
+        starts = (
+            [state.precoder, first_precoder(effective, self.objective, self.power_w)]
+            if reschedule
+            else [state.precoder]
+        )
+        value, precoder = max(
+            (follow(effective, s, self.objective, self.power_w) for s in starts), key=lambda found: found[0]
+        )
+        return _State(state.codes | {array: codes}, weights, cascades, precoder, value)
+
+    def settled(self, state: _State) -> _State:
+        effective = self.channel.effective(state.weights, state.cascades)
+        solved = solve_precoder(effective, self.objective, self.power_w, [state.precoder], rough=True)
+        value, precoder = max(
+            (follow(effective, p, self.objective, self.power_w) for p in (solved, state.precoder)),
+            key=lambda f: f[0],
+        )
+        return replace(state, precoder=precoder, value=value)
+
+    def fit_bs(self, state: _State, codes: Codes) -> _State:
+        chains, antennas = self.boards[0].grid.shape
+        codes = _fit_rows(self.outer[0], codes, state.weights[0].outer, np.arange(chains).repeat(antennas))
+        return self.settled(self.changed(state, 0, codes))
+
+    def fit_surface(self, state: _State, array: int, codes: Codes) -> _State:
+        stepper, ideal = self.outer[array], state.weights[array]
+        target = ideal.outer
+        if ideal.inner is not None:
+            codes = _fit_rows(self.inner[array], codes, ideal.inner, stepper.grid.group_of)
+            arrived = stepper.grid.mean(ideal.inner.conj() * self.inner[array].weights(codes))
+            target = target * np.exp(-1j * np.angle(arrived))
+        lit = np.abs(target[:, 0]).mean(1) > _LIT * np.abs(target[:, 0]).mean()
+
+        def fitted(aim: Array) -> tuple[_State, Array]:
+            return self.changed(state, array, stepper.improve(codes, Score(aim.conj())), reschedule=True), aim
+
+        options = (target, _dithered(target)) if lit.all() else (target * lit[:, None, None],)
+        best = max(map(fitted, options), key=lambda found: found[0].value)
+        for side in np.flatnonzero(lit):
+            aims = [
+                best[1] * np.where(np.arange(2) == side, turn, 1)[:, None, None]
+                for turn in _turns(stepper.hardware)[1:]
+            ]
+            best = max((best, *map(fitted, aims)), key=lambda found: found[0].value)
+        return best[0]
+
+    def _score(self, state: _State, array: int, inner: bool) -> Score:
+        """The objective near the present weights: linear, but for the power that the base station radiates."""
+        found = slope(
+            self.channel.effective(state.weights, state.cascades), state.precoder, self.power_w, self.objective
+        )
+        by = self.channel.pullback(state.weights, state.cascades, found.by_gain, found.by_gram)[array]
+        if array:
+            return Score(by.inner if inner and by.inner is not None else by.outer)
+        antennas = self.boards[0].grid.shape[1]
+        stiffness = (-2 / antennas * found.by_gram.diagonal(axis1=1, axis2=2).real).repeat(antennas, axis=1)[None]
+        return Score(by.outer + stiffness * state.weights[0].outer.conj(), stiffness)
+
+    def step(self, state: _State, array: int, stepper: Stepper, movable: Array, groups: bool) -> _State:
+        """Take the codes that the gradient favours: all, or else the most promising few."""
+        grid, old = stepper.grid, state.codes[array]
+        score = self._score(state, array, stepper is self.inner.get(array))
+        new = stepper.improve(old, score, groups)
+        promise = (score.of(stepper.weights(new)) - score.of(stepper.weights(old))) * movable
+        if groups:
+            promise = grid.mean(promise)
+        useful = np.sort(promise[promise > 1e-9 / grid.size])[::-1]
+        for least in dict.fromkeys(useful[int(share * (len(useful) - 1))] for share in _SHARES if len(useful)):
+            trial = self.changed(state, array, merged(stepper.hardware, old, new, promise >= least))
+            if trial.value > state.value:
+                return trial
+        return state
+
+    def steps(self) -> Iterator[tuple[int, Stepper, Array, bool]]:
+        """One round: chains one by one, since they share the power; then each surface's layers."""
+        for array, board in self.boards.items():
+            rows = np.arange(board.grid.size) // (board.grid.size if array else board.grid.shape[1])
+            shared = any(c.per_group and (c.stuck < 0).any() for c in board.controls)
+            for row in range(rows.max() + 1):
+                if shared:
+                    yield array, self.outer[array], rows == row, True
+                if array or not shared:
+                    yield array, self.outer[array], rows == row, False
+                if array in self.inner:
+                    yield array, self.inner[array], rows == row, False
+
+
+def round_aware(
+    channel: ChannelModel,
+    ideal: Sequence[ArraySettings | Coded],
+    boards: dict[int, Hardware],
+    objective: Objective,
+    rounds: int = 12,
+) -> dict[int, Coded]:
+    """Codes for the arrays that have a board, by their index; the others stay as in `ideal`."""
+    search = _Search(channel, boards, objective)
+    weights = weights_at(ideal, channel.frequencies_hz)
+    precoder = first_precoder(channel.effective(weights), objective, search.power_w)
+    state = search.settled(_State({}, weights, channel.cascades(weights), precoder))
+    for array, board in boards.items():
+        wanted = ideal[array]
+        assert isinstance(wanted, ArraySettings)
+        start = round_nearest(wanted, board, channel.scene.band.center_hz).codes
+        state = search.fit_surface(state, array, start) if array else search.fit_bs(state, start)
+    for _ in range(rounds):
+        state = search.settled(state)
+        before = state.value
+        for move in search.steps():
+            state = search.step(state, *move)
+        if state.value - before < 1e-4:
+            break
+    return {array: Coded(boards[array], codes) for array, codes in state.codes.items()}

@@ -1,0 +1,174 @@
+"""A board as the optimiser sees it: controls whose codes multiply each element's response."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from sim.basics import Array
+from sim.quantize.flaws import Flaws
+from sim.scene import Grid
+from sim.settings import ArraySettings, Weights, delay_factor, feasible_amplitudes
+
+Kind: TypeAlias = Literal["phase", "delay", "amplitude", "state"]
+Rounding: TypeAlias = Literal["aware", "nearest"]
+Codes: TypeAlias = tuple[Array, ...]
+"""For each control, the code in each of its slots."""
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """One field of a board, with a slot for each element or, if `per_group`, for each delay line.
+
+    `table` (sides, F, codes) is the complex factor of each code at `table_hz`, and 1 on a side that the
+    control does not touch; F = 1 is flat. `delay_s` (codes,) comes on top. A slot whose `stuck` entry is
+    not -1 acts as that code, whatever is written. `layer` 1 lies before a sub-surface's combiner.
+    """
+
+    kind: Kind
+    sides: tuple[int, ...]
+    table: Array
+    table_hz: Array
+    stuck: Array
+    per_group: bool = False
+    layer: int = 2
+    delay_s: Array | None = None
+
+    @property
+    def count(self) -> int:
+        return int(self.table.shape[2])
+
+    def acting(self, codes: Array) -> Array:
+        return np.where(self.stuck < 0, codes, self.stuck)
+
+    def factor(self, frequencies_hz: Array, codes: Array | None = None) -> Array:
+        """(sides, M or 1, len(codes)); magnitude and unwrapped phase are linear between the table's points."""
+        table = self.table
+        if table.shape[1] > 1:
+            place = np.interp(frequencies_hz, self.table_hz, np.arange(len(self.table_hz)))
+            below = np.minimum(place.astype(int), len(self.table_hz) - 2)
+            low, high, part = table[:, below], table[:, below + 1], (place - below)[:, None]
+            phase = np.angle(low) + part * np.angle(high * low.conj())
+            table = (np.abs(low) * (1 - part) + np.abs(high) * part) * np.exp(1j * phase)
+        chosen = slice(None) if codes is None else codes
+        table = table[:, :, chosen]
+        if self.delay_s is None:
+            return table
+        touched = np.isin(np.arange(len(table)), self.sides)[:, None]
+        return np.asarray(table * delay_factor(frequencies_hz, touched * self.delay_s[chosen]))
+
+
+@dataclass(frozen=True, eq=False)
+class Hardware:
+    """`gain` (sides, N) is what no code changes: loss, a fixed split, and 0 for a dead element or side."""
+
+    grid: Grid
+    controls: tuple[Control, ...]
+    gain: Array
+    flaws: Flaws | None = None
+
+    def is_inner(self, control: Control) -> bool:
+        return self.grid.combined and control.layer == 1
+
+    def per_element(self, control: Control, values: Array) -> Array:
+        return self.grid.spread(values) if control.per_group else values
+
+    def static(self, frequencies_hz: Array) -> Array:
+        """(sides, M, N)."""
+        if self.flaws is not None:
+            return np.asarray(self.gain[:, None] * self.flaws.factor(self.grid, frequencies_hz))
+        return np.repeat(self.gain[:, None].astype(complex), len(frequencies_hz), axis=1)
+
+    def peak_energy(self, codes: Codes, skip: Collection[int] = ()) -> Array:
+        """A bound (sides, N) on the energy that leaves, from the attenuators and splits alone."""
+        energy = np.abs(self.gain) ** 2
+        for index, control in enumerate(self.controls):
+            peak = (np.abs(control.table) ** 2).max(1)
+            if control.kind != "amplitude":
+                energy = energy * peak.max(1, keepdims=True)
+            elif index not in skip:
+                energy = energy * self.per_element(control, peak[:, control.acting(codes[index])])
+        return np.asarray(energy)
+
+    def chain(self, index: int) -> "Hardware":
+        """One chain of a base station, as a base station of its own."""
+        chains, grid, flaws = self.grid.shape[0], self.grid, self.flaws
+
+        def row(values: Array) -> Array:
+            return np.split(values, chains, axis=-1)[index]
+
+        return Hardware(
+            replace(grid, shape=(1, grid.shape[1]), groups=(1, grid.groups[1])),
+            tuple(replace(control, stuck=row(control.stuck)) for control in self.controls),
+            row(self.gain),
+            flaws and replace(flaws, gain=row(flaws.gain), delay_s=row(flaws.delay_s)),
+        )
+
+    @cached_property
+    def shares_energy_freely(self) -> bool:
+        """Whether each side has its own attenuator, so that some codes ask for more energy than arrives."""
+        amplitudes = [c for c in self.controls if c.kind == "amplitude"]
+        return self.grid.sides == 2 and {c.sides for c in amplitudes} == {(0,), (1,)}
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A board with codes in its registers."""
+
+    hardware: Hardware
+    codes: Codes
+
+    def product(self, frequencies_hz: Array, chosen: Collection[Control]) -> Array:
+        """The factor (sides, M or 1, N) of some of the controls."""
+        hardware = self.hardware
+        result = np.ones((hardware.grid.sides, 1, hardware.grid.size), complex)
+        for control, codes in zip(hardware.controls, self.codes, strict=True):
+            if control in chosen:
+                result = result * hardware.per_element(control, control.factor(frequencies_hz, control.acting(codes)))
+        return result
+
+    @cached_property
+    def excess(self) -> Array:
+        """By how much (N,) the attenuators' codes ask for more amplitude than a passive cell has; 1 if not."""
+        if not self.hardware.shares_energy_freely:
+            return np.ones(self.hardware.grid.size)
+        return np.asarray(np.sqrt(np.maximum(self.hardware.peak_energy(self.codes).sum(0), 1)))
+
+    def weights(self, frequencies_hz: Array) -> Weights:
+        hardware = self.hardware
+        inner = [c for c in hardware.controls if hardware.is_inner(c)]
+        outer = hardware.static(frequencies_hz) / self.excess
+        outer *= self.product(frequencies_hz, [c for c in hardware.controls if c not in inner])
+        stray = hardware.flaws.stray_at(frequencies_hz) if hardware.flaws else None
+        return Weights(outer, self.product(frequencies_hz, inner) if hardware.grid.combined else None, stray)
+
+    def delays_s(self) -> Array:
+        """What the delay lines are set to, (sides, S)."""
+        delay = np.zeros((self.hardware.grid.sides, self.hardware.grid.group_count))
+        for control, codes in zip(self.hardware.controls, self.codes, strict=True):
+            if control.delay_s is not None:
+                delay[list(control.sides)] += control.delay_s[control.acting(codes)]
+        return delay
+
+    def settings(self, center_hz: float) -> ArraySettings:
+        """The nearest plain settings: exact at the centre frequency, but for a base station's amplitudes."""
+        hardware, grid, at = self.hardware, self.hardware.grid, np.array([center_hz])
+        delay, phases, amplitude = self.delays_s(), np.zeros((2, grid.sides, grid.size)), 1 / self.excess
+        if hardware.flaws is not None and grid.has_delays:
+            delay = delay + hardware.flaws.delay_s
+            delay -= np.minimum(delay.min(1, keepdims=True), 0)
+        factors = [(2, hardware.static(at) / grid.spread(delay_factor(at, delay - self.delays_s())))]
+        for control, codes in zip(hardware.controls, self.codes, strict=True):
+            if control.delay_s is None:
+                factors.append((control.layer, self.product(at, [control])))
+            else:
+                factors.append((2, grid.spread(control.table[:, :1, control.acting(codes)])))
+        for layer, factor in factors:
+            phases[layer - 1] += np.angle(factor[:, 0])
+            amplitude = amplitude * np.abs(factor[:, 0])
+        phases = np.where(np.abs(phases) < 1e-14, 0, phases) % (2 * np.pi)
+        if grid.sides == 1:
+            return ArraySettings(grid, 0 * phases[0], phases.sum(0) % (2 * np.pi), np.ones_like(amplitude), delay)
+        return ArraySettings(grid, phases[0], phases[1], feasible_amplitudes(amplitude), delay)
