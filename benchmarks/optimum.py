@@ -134,9 +134,9 @@ def echoes(seed):
     return against_restarts(room(seed, (-4, 1, 6, 11)[seed % 4]), "sum-rate", 12, seed)
 
 
-def boards(seed):
+def boards(seed, sizes=(4, 8, 16, 32)):
     """The design over what six-bit boards reach, for each objective in turn."""
-    bench, name = risctl.make_bench(random_tables(seed, sizes=(4, 8, 16, 32))), OBJECTIVES[seed % 3]
+    bench, name = risctl.make_bench(random_tables(seed, sizes=sizes)), OBJECTIVES[seed % 3]
     ideal = risctl.design(bench, name)
     real = risctl.compile_image(bench, ideal.settings, allow_clipping=True)
     return value(bench, ideal, name) / value(bench, real, name), ideal.seconds

@@ -1,9 +1,7 @@
-"""Beam patterns, a sweep, and the paper's figures."""
+"""Beam patterns and a sweep."""
 
 import risctl
 
 bench = risctl.init_bench("paper.toml", example="paper")
 risctl.pattern(bench, risctl.design(bench).settings, output="pattern.png")
 risctl.sweep(bench, {"band.bandwidth": ["5 GHz", "10 GHz"]}, draws=2, radius_m=0.2, output="sweep.csv", jobs=1)
-for claim in risctl.reproduce("figures", draws=2, jobs=1):
-    print(claim.holds, claim.claim, claim.measured)

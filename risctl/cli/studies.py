@@ -190,7 +190,7 @@ def reproduce(output: Path, **choices: Any) -> None:
     """Compute the paper's figures and judge its claims."""
     with progress_bar("Figures") as progress:
         claims = risctl.reproduce(output, progress=progress, **choices)
-    rows = [[c.figure, c.claim, c.measured, "holds" if c.holds else "does not hold"] for c in claims]
+    rows = [[c.figure, c.claim, c.measured, c.verdict] for c in claims]
     show(
         {"claims": claims},
         table("The paper's claims", ["Fig.", "claim", "measured", "verdict"], rows),

@@ -28,7 +28,7 @@ from sim.rates import ObjectiveName
 _SHOWN = 20
 
 
-class Outcomes(dict[str, Outcome], Shown):
+class Outcomes(Shown, dict[str, Outcome]):
     """Where a push left each board, by its name."""
 
     def _brief(self) -> str:

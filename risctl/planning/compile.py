@@ -9,17 +9,13 @@ from risctl.errors import LOG, InputError, check_option
 from risctl.files.bench import Bench, Mount
 from risctl.files.image import Image
 from risctl.files.settings import Settings, array_section
-from risctl.planning.design import design, designed, evaluate, plain_settings, realised
-from risctl.planning.results import Compiled, Design, rate_fields
+from risctl.planning.design import design, evaluate, plain_settings, realised, rounded, surpassed
+from risctl.planning.results import Compiled, rate_fields
 from sim.channel.model import exact_channel
-from sim.optimise.precoder import expected_rates
 from sim.quantize.hardware import Coded, Rounding
 from sim.quantize.nearest import delay_shortfall
-from sim.quantize.rounding import Quantized, quantize
-from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
-from sim.scene import Scene
+from sim.rates import ObjectiveName, at_power, radiated_power, user_rates
 from sim.settings import ArraySettings
-from sim.threads import one_thread
 
 CLIPPING_HINT = "use a map with a longer delay line, or pass --allow-clipping"
 
@@ -40,8 +36,7 @@ def shortfalls(bench: Bench, arrays: Sequence[ArraySettings]) -> str:
 def best_effort(bench: Bench, settings: Settings, objective: ObjectiveName, rounding: Rounding) -> Compiled:
     """Quantize, clipping delays if need be; pack; and take the rates from the bytes."""
     scene, ideal = bench.scene, evaluate(bench, settings)
-    boards = {mount.index: bench.hardware(name) for name, mount in bench.mounts.items()}
-    result = quantize(scene, settings.values, boards, objective, rounding)
+    result = rounded(bench, settings, objective, rounding)
     registers, undriven = {}, {}
     for array, state in zip(scene.arrays, result.arrays, strict=True):
         if isinstance(state, Coded):
@@ -51,24 +46,6 @@ def best_effort(bench: Bench, settings: Settings, objective: ObjectiveName, roun
     image = replace(Image.of(bench, registers), precoder=result.precoder, ideal=undriven, objective=objective)
     real = realised(bench, image)
     return Compiled(**rate_fields(scene, real.gain, real.precoder, objective), image=image, ideal=ideal)
-
-
-def merit(scene: Scene, state: Quantized | sim.settings.Settings, objective: ObjectiveName) -> float:
-    """The objective's value; with uncertain users, that of the mean rates over their errors."""
-    goal, rates = Objective.of(scene, objective), user_rates(exact_channel(scene, state.arrays).gain, state.precoder)
-    with one_thread():
-        return goal.value(expected_rates(scene, state.arrays, goal, rates))
-
-
-def surpassed(bench: Bench, ideal: Settings, image: Image, objective: ObjectiveName) -> Design | None:
-    """A better ideal, if rounding has stumbled on a higher peak than the design's: the top of that peak."""
-    scene, real = bench.scene, realised(bench, image)
-    reached = merit(scene, ideal.values, objective)
-    if merit(scene, real, objective) <= reached:
-        return None
-    start = sim.settings.Settings(tuple(plain_settings(array, scene) for array in real.arrays), real.precoder)
-    better = designed(scene, objective, start=start)
-    return better if merit(scene, better.settings.values, objective) > reached else None
 
 
 def compile_image(
@@ -87,7 +64,7 @@ def compile_image(
     bench.need_boards()
     given, settings = settings, settings or design(bench, objective).settings
     result = best_effort(bench, settings, objective, rounding)
-    if given is None and (better := surpassed(bench, settings, result.image, objective)):
+    if given is None and (better := surpassed(bench.scene, settings, realised(bench, result.image), objective)):
         result = replace(result, ideal=better)
     if short := shortfalls(bench, settings.values.arrays):
         lost = 1 - result.sum_rate / max(result.ideal_sum_rate, 1e-300)

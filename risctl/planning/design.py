@@ -1,9 +1,11 @@
 """Ideal settings, and the rates of any settings or image."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import sim.optimise.design
+import sim.settings
 from risctl.errors import LOG, InputError, check_option
 from risctl.files.bench import Bench
 from risctl.files.image import Image
@@ -11,12 +13,15 @@ from risctl.files.settings import Settings, parse_array, precoder_shape
 from risctl.planning.results import Design, Evaluation, rate_fields
 from sim.channel.model import exact_channel
 from sim.optimise import Method, Solver
-from sim.quantize.hardware import Coded
-from sim.quantize.rounding import Quantized, with_precoder
-from sim.rates import ObjectiveName, radiated_power
+from sim.optimise.precoder import expected_rates
+from sim.quantize.hardware import Coded, Rounding
+from sim.quantize.rounding import Quantized, quantize, with_precoder
+from sim.rates import Objective, ObjectiveName, radiated_power, user_rates
 from sim.scene import Scene
 from sim.settings import ArraySettings
 from sim.threads import one_thread
+
+_MOST_SHAKES = 4
 
 
 def design_objective(bench: Bench, objective: ObjectiveName | None, method: Method) -> ObjectiveName:
@@ -46,6 +51,29 @@ def designed(scene: Scene, objective: ObjectiveName, **choices: Any) -> Design:
     )
 
 
+def merit(scene: Scene, state: Quantized | sim.settings.Settings, objective: ObjectiveName) -> float:
+    """The objective's value; with uncertain users, that of the mean rates over their errors."""
+    goal, rates = Objective.of(scene, objective), user_rates(exact_channel(scene, state.arrays).gain, state.precoder)
+    with one_thread():
+        return goal.value(expected_rates(scene, state.arrays, goal, rates))
+
+
+def surpassed(scene: Scene, ideal: Settings, real: Quantized, objective: ObjectiveName) -> Design | None:
+    """A better ideal, if rounding has stumbled on a higher peak than the design's: the top of that peak."""
+    reached = merit(scene, ideal.values, objective)
+    if merit(scene, real, objective) <= reached:
+        return None
+    start = sim.settings.Settings(tuple(plain_settings(array, scene) for array in real.arrays), real.precoder)
+    better = designed(scene, objective, start=start)
+    return better if merit(scene, better.settings.values, objective) > reached else None
+
+
+def rounded(bench: Bench, settings: Settings, objective: ObjectiveName, rounding: Rounding = "aware") -> Quantized:
+    """The settings on the bench's boards, with delays clipped if need be."""
+    boards = {mount.index: bench.hardware(name) for name, mount in bench.mounts.items()}
+    return quantize(bench.scene, settings.for_bench(bench), boards, objective, rounding)
+
+
 def design(
     bench: Bench, objective: ObjectiveName | None = None, method: Method = "joint", solver: Solver = "fast"
 ) -> Design:
@@ -54,7 +82,14 @@ def design(
     `solver` is what Algorithm 1 uses, on its own or as the floor for `joint`.
     """
     check_option("solver", solver, Solver)
-    return designed(bench.scene, design_objective(bench, objective, method), method=method, solver=solver)
+    objective, started = design_objective(bench, objective, method), time.perf_counter()
+    found = designed(bench.scene, objective, method=method, solver=solver)
+    # Sharing a band has many peaks, and rounding shakes the settings enough to find some. So it joins the search.
+    for _ in range(_MOST_SHAKES if objective != "sum-rate" and bench.mounts and len(bench.users) > 2 else 0):
+        if not (better := surpassed(bench.scene, found.settings, rounded(bench, found.settings, objective), objective)):
+            break
+        found = replace(better, iterations=found.iterations + better.iterations)
+    return replace(found, seconds=time.perf_counter() - started)
 
 
 def _known_arrays(bench: Bench, image: Image) -> dict[int, Coded | ArraySettings]:

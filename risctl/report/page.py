@@ -75,8 +75,8 @@ def _codes(grids: list[CodeGrid], target: io.BytesIO) -> None:
             shown = axes.imshow(grid.codes, vmin=0, vmax=grid.count - 1, aspect="auto", interpolation="nearest")
             axes.set_title(grid.field)
             axes.grid(False)
-            for scale in (axes, figure.colorbar(shown).ax):
-                scale.locator_params(nbins=4, integer=True, min_n_ticks=1)
+            axes.locator_params(nbins=4, integer=True, min_n_ticks=1)
+            figure.colorbar(shown, ticks=sorted({0, grid.count // 2, grid.count - 1}))
         for axes in panels[len(grids) :]:
             axes.set_visible(False)
 

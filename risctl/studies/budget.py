@@ -19,7 +19,7 @@ from risctl.maps.load import build_map
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output, make_folder, write_file
 from risctl.parsing.units import with_prefix
-from risctl.planning.compile import merit
+from risctl.planning.design import merit
 from risctl.progress import Progress
 from risctl.report.plots import plot_budget
 from risctl.studies.engine import run_tasks

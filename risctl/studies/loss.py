@@ -10,8 +10,8 @@ from risctl.display import Shown, Summary, decimals, percent
 from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.parsing.text import PathLike, check_output
-from risctl.planning.compile import best_effort, compile_image, merit, surpassed
-from risctl.planning.design import design, realised
+from risctl.planning.compile import best_effort, compile_image
+from risctl.planning.design import design, merit, realised, surpassed
 from risctl.planning.results import Compiled, Rates, rates_table
 from risctl.progress import Progress
 from risctl.report.page import CodeGrid, LossPage, write_loss_page
@@ -249,7 +249,7 @@ def loss(
     decoded = compile_image(bench, ideal.settings, objective, rounding, allow_clipping)
     other = best_effort(bench, ideal.settings, objective, "nearest" if rounding == "aware" else "aware")
     for compiled in (decoded, other):
-        ideal = surpassed(bench, ideal.settings, compiled.image, objective) or ideal
+        ideal = surpassed(scene, ideal.settings, realised(bench, compiled.image), objective) or ideal
     real, arrays = realised(bench, decoded.image), ideal.settings.values.arrays
     best = merit(scene, ideal.settings.values, objective)
     if not ideal.sum_rate > 0:

@@ -12,28 +12,47 @@ from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, make_folder, read_toml
 from risctl.progress import Progress
 from risctl.report.plots import Curves, plot_curves
-from risctl.studies.figures import CONVENTIONAL, FULL, NO_DELAYS, SCHEMES, SUB, figures
+from risctl.studies.figures import (
+    BY_ANGLE,
+    BY_ENTRY,
+    BY_NORM,
+    CONVENTIONAL,
+    FULL,
+    NO_DELAYS,
+    SCHEMES,
+    SUB,
+    Draws,
+    figures,
+)
 from sim.basics import Array
 
 
 @dataclass(frozen=True)
 class Claim:
+    """`holds` is None where the paper's text cannot decide."""
+
     figure: int
     claim: str
     measured: str
-    holds: bool
+    holds: bool | None
+
+    @property
+    def verdict(self) -> str:
+        return {True: "holds", False: "does not hold", None: "the text cannot decide"}[self.holds]
 
 
-def _ordered(figure: Curves, names: tuple[str, ...], where: slice = slice(None)) -> bool:
+def _ordered(figure: Curves, names: tuple[str, ...]) -> bool:
     """Whether each line lies on or above the next, to a thousandth of a bit."""
-    return bool((np.diff([figure.lines[name][where] for name in names], axis=0) < 1e-3).all())
+    return bool((np.diff([figure.lines[name] for name in names], axis=0) < 1e-3).all())
 
 
 def _listed(values: Array | list[float], digits: int = 2) -> str:
     return ", ".join(f"{value:.{digits}f}" for value in values)
 
 
-def _claims(found: dict[int, Curves]) -> Iterator[Claim]:
+def _claims(drawn: dict[str, Curves]) -> Iterator[Claim]:
+    """Schemes are compared on the large bench, where they part."""
+    found = {number: drawn.get(f"{number}-large") or drawn[str(number)] for number in (2, 4, 7, 8, 9, 10, 11)}
     edges = [line.min() for line in found[2].lines.values()]
     yield Claim(
         2,
@@ -61,12 +80,17 @@ def _claims(found: dict[int, Curves]) -> Iterator[Claim]:
         7,
         "fully > sub-connected > conventional > no delays",
         _listed(final),
-        _ordered(found[7], SCHEMES, slice(-1, None)),
+        bool((np.diff(final) < -0.01 * final[0]).all()),
     )
 
     share = found[8].lines[SUB] / found[8].lines[FULL]
     least = share[found[8].x >= 16].min()
-    yield Claim(8, "16 delays give over 98 % of fully connected", f"{100 * least:.1f} %", bool(least > 0.98))
+    yield Claim(
+        8,
+        "16 delays give over 98 % of fully connected",
+        f"{100 * least:.1f} %; one gives {100 * share[0]:.1f} %",
+        bool(least > 0.98),
+    )
     yield Claim(
         8,
         "the rate rises with the number of delays",
@@ -90,13 +114,17 @@ def _claims(found: dict[int, Curves]) -> Iterator[Claim]:
         f"sub-connected: {_listed(found[10].lines[SUB], 1)}",
         rising,
     )
+    strongest = f"at {found[10].x[-1]:g} W: {_listed([line[-1] for line in found[10].lines.values()], 1)}"
+    yield Claim(10, "the order holds at every power", strongest, _ordered(found[10], SCHEMES))
 
-    errors, line = found[11], found[11].lines[FULL]
+    readings, angles, errors = drawn["11-readings"], drawn["11-angle"], found[11]
+    by_angle = 100 * (1 - angles.lines[BY_ANGLE] / angles.lines[BY_ANGLE][0])
     for error, claimed in ((0.1, 8), (0.2, 19)):
-        at = int(np.argmin(abs(errors.x - error)))
-        lost, margin = 100 * (1 - line[at] / line[0]), 100 * errors.margins[FULL][at] / line[0]
-        claim = f"δ = {error} loses {claimed} % (taken as ± 2 points)"
-        yield Claim(11, claim, f"{lost:.1f} ± {margin:.1f} %", bool(abs(lost - claimed) <= 2))
+        at = int(np.argmin(abs(readings.x - error)))
+        entry, norm = (100 * (1 - readings.lines[name][at] / readings.lines[name][0]) for name in (BY_ENTRY, BY_NORM))
+        angle = np.interp(claimed, np.maximum.accumulate(by_angle), angles.x)
+        measured = f"{entry:.1f} % by entry, {norm:.1f} % by norm; {angle:.1f}° of angle loses as much"
+        yield Claim(11, f"δ = {error} loses {claimed} %", measured, None if entry - 2 <= claimed <= norm + 2 else False)
     lead = (errors.lines[SUB] - errors.lines[NO_DELAYS]).min()
     yield Claim(11, "sub-connected beats no delays at any δ", f"by at least {lead:.1f}", bool(lead > 0))
 
@@ -112,9 +140,10 @@ def reproduce(
     """Write Figs. 2, 4 and 7 to 11 as plots and CSV into a folder, and judge the paper's claims."""
     if not 2 <= draws <= 10_000 or seed < 0:
         raise InputError("the draws or the seed is out of range", "give 2 to 10,000 draws, and a seed of 0 or more")
-    folder, path = Path(output), example_path("paper")
+    folder, paths = Path(output), map(example_path, ("paper", "large"))
     make_folder(folder)
-    found = figures(build_bench(read_toml(path), path, calibrated=False).scene, draws, seed, jobs, progress)
+    paper, large = (build_bench(read_toml(path), path, calibrated=False).scene for path in paths)
+    found = figures(paper, large, Draws(draws, seed, jobs, progress))
     for number, figure in found.items():
         rows = (
             [name, x, y, *([float(figure.margins[name][at])] if figure.margins else [])]

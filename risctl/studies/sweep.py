@@ -15,8 +15,8 @@ from risctl.errors import InputError, check_choice, check_option
 from risctl.files.bench import Bench, build_bench
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
-from risctl.planning.compile import best_effort, shortfalls, surpassed
-from risctl.planning.design import design, design_objective
+from risctl.planning.compile import best_effort, shortfalls
+from risctl.planning.design import design, design_objective, realised, surpassed
 from risctl.planning.results import Compiled
 from risctl.progress import Journal, Progress
 from risctl.report.plots import plot_sweep
@@ -107,7 +107,7 @@ def _point(bench: Bench, objective: ObjectiveName, method: Method, rounding: Rou
     real = best_effort(bench, ideal.settings, objective, rounding) if bench.mounts else ideal
     clipped = int(bool(shortfalls(bench, ideal.settings.values.arrays)))
     if isinstance(real, Compiled) and method == "joint":
-        ideal = surpassed(bench, ideal.settings, real.image, objective) or ideal
+        ideal = surpassed(bench.scene, ideal.settings, realised(bench, real.image), objective) or ideal
     return [
         {"user": user.name, **dict(zip(("x_m", "y_m", "z_m"), user.position_m, strict=True))}
         | {"ideal_rate": ideal.user_rates[user.name], "rate": real.user_rates[user.name]}

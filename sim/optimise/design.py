@@ -13,7 +13,7 @@ from sim.optimise.assign import ranked_plans
 from sim.optimise.focus import Plan, focus, in_phase_with_direct
 from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.optimise.search import Search, Trial, best_of
-from sim.optimise.sharing import reallocated
+from sim.optimise.sharing import in_blocks, reallocated
 from sim.optimise.starts import matched, widened
 from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
 from sim.scene import Scene
@@ -27,7 +27,7 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 30, 150, 600_000
 _SMALL = 12_000
 """Elements times frequencies up to which a step costs little more than NumPy's overhead."""
 _ECHO_STARTS = 24
-_STARTS_PER_USER, _ALLOCATIONS_PER_USER = 4, 24
+_STARTS_PER_USER, _ALLOCATIONS_PER_USER = 4, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def _paper(scene: Scene, solver: Solver) -> Design:
 
 
 class _Joint:
-    """Many starts get a few steps each, the best few get more, and the winner is refined to the end."""
+    """Many starts get a few steps each, the best few get more, and the last one or two are refined to the end."""
 
     def __init__(self, scene: Scene, objective: Objective, fixed: Mapping[int, ArraySettings]) -> None:
         self.scene, self.objective, self.fixed = scene, objective, fixed
@@ -88,16 +88,18 @@ class _Joint:
         for number in range(extra):
             at = number % len(plans)
             starts.append(matched(self.channel, plans[at], starts[at], self.rng))
-        return [self._start(arrays) for arrays in starts]
+        trials = [self._start(arrays) for arrays in starts]
+        blocked = range(extra + 2 if self.rivals else 0)
+        return trials + [in_blocks(self.search, trials[number % len(trials)], self.rng) for number in blocked]
 
-    def _race(self, starts: Sequence[Trial]) -> Trial:
+    def _race(self, starts: Sequence[Trial]) -> list[Trial]:
         search, steps = self.search, min(_TRIAL_ITERATIONS, self.iterations // 3)
         trials = [search.refined(search.leapt(start, _LEAPS), steps) for start in starts]
         while len(trials) > 3:
             trials = [
                 search.refined(search.rescheduled(trial), 2 * steps) for trial in best_of(trials, len(trials) // 3)
             ]
-        return best_of(trials)[0]
+        return best_of(trials, 2 if self.rivals > 1 and self.effort > 0.5 else 1)
 
     def finished(self, best: Trial) -> Trial:
         """Refined to the end, and again as long as a leap or a new allocation finds a way further up."""
@@ -116,7 +118,7 @@ class _Joint:
     def design(self, start: Settings | None) -> Design:
         scene, whole = self.scene, self.channel.scene is self.scene and not self.scene.is_uncertain
         if start is None:
-            best = self.finished(self._race(self.starts()))
+            best = best_of([self.finished(trial) for trial in self._race(self.starts())])[0]
         else:
             first = self.search.scored(start.arrays, start.precoder if whole else None)
             best = self.search.refined(first, self.iterations, self.objective.sharpness_steps[-2:])

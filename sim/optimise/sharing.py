@@ -45,8 +45,27 @@ def _with_groups(search: Search, trial: Trial, changes: dict[int, set[int]]) -> 
     white = whitener(effective.gram)
     for row, group in changes.items():
         beams = zero_forcing((effective.gain @ white)[[row]], np.array(sorted(group)), search.objective.weights)[0]
-        precoder[row] = white[row] @ beams * np.sqrt(search.channel.power_w / len(precoder) / squared(beams).sum())
+        precoder[row] = (
+            white[row] @ beams * np.sqrt(search.channel.power_w / len(precoder) / (squared(beams).sum() + 1e-100))
+        )
     return search.scored(arrays, precoder)
+
+
+def _blocks(groups: list[set[int]], users: Array, rng: np.random.Generator) -> dict[int, set[int]]:
+    """Each user's subcarriers side by side, in a random order: a beam that splits serves neighbours best."""
+    rank = dict(zip(rng.permutation(users).tolist(), range(len(users)), strict=True))
+    streams = max(map(len, groups))
+    if streams == 1 or rng.random() < 0.5:
+        return dict(enumerate(sorted(groups, key=lambda group: sorted(rank.get(user, -1) for user in group))))
+    seats = np.array(list(rank))[np.arange(streams * len(groups)) * len(users) // (streams * len(groups))]
+    return dict(enumerate(map(set, seats.reshape(streams, -1).T.tolist())))
+
+
+def in_blocks(search: Search, trial: Trial, rng: np.random.Generator) -> Trial:
+    """The same arrays, with the band shared out in blocks."""
+    if not trial.settings.precoder.any():
+        return trial
+    return _with_groups(search, trial, _blocks(_groups(search, trial), np.flatnonzero(search.objective.weights), rng))
 
 
 def reallocated(search: Search, trial: Trial, tries: int, rng: np.random.Generator) -> Trial:
@@ -54,12 +73,12 @@ def reallocated(search: Search, trial: Trial, tries: int, rng: np.random.Generat
     users, streams = np.flatnonzero(search.objective.weights), search.channel.scene.bs.rf_chains
     best = search.refined(trial, _SECOND_LOOK, (_SHARPNESS,))
     seen: set[tuple[frozenset[int], ...]] = set()
-    for _ in range(tries // _BATCH):
+    for _ in range(tries // _BATCH if trial.settings.precoder.any() else 0):
         groups = _groups(search, best)
         rivals: list[Trial] = []
         seen.add(tuple(map(frozenset, groups)))
         for _ in range(20 * _BATCH):
-            changes = _changed(groups, users, streams, rng)
+            changes = _blocks(groups, users, rng) if rng.random() < 0.15 else _changed(groups, users, streams, rng)
             key = tuple(frozenset(changes.get(row, group)) for row, group in enumerate(groups))
             if key not in seen and all(key) and frozenset().union(*key).issuperset(users) and len(rivals) < _BATCH:
                 seen.add(key)

@@ -283,8 +283,9 @@ def test_a_held_lock_is_reported(primed, monkeypatch):
     with (
         session.locked([canonical(f"socket://localhost:{port}")]),
         pytest.raises(risctl.DriverError, match="another risctl"),
+        ThreadPoolExecutor() as other,
     ):
-        risctl.push(lab.bench, new)
+        other.submit(risctl.push, lab.bench, new).result()
 
 
 @posix_only

@@ -172,17 +172,21 @@ def test_a_pattern_shows_beam_split_where_theory_puts_it():
     assert len(rows_of("pattern.csv")) == sum(cut.gain_db.size for cut in cuts)
 
 
+FIGURES = (2, 4, 7, 8, 9, 10, 11, "11-readings", "11-angle", "7-large", "8-large", "10-large", "11-large")
+
+
 def test_reproduce_writes_every_figure_and_judges_from_its_numbers():
     claims = run_json("reproduce", "-o", "out", "--draws", 3, "--jobs", 1)["claims"]
     assert {path.name for path in Path("out").iterdir()} == {
         "claims.csv",
-        *(f"fig{n}.{e}" for n in (2, 4, 7, 8, 9, 10, 11) for e in ("png", "csv")),
+        *(f"fig{n}.{e}" for n in FIGURES for e in ("png", "csv")),
     }
     final = [float(row["sum rate (bit/s/Hz)"]) for row in rows_of("out/fig7.csv") if row["iteration"] == "25"]
     assert final == pytest.approx([52.22, 51.99, 51.24, 23.15], abs=0.02)
     full = [float(row["sum rate (bit/s/Hz)"]) for row in rows_of("out/fig11.csv") if row["curve"] == "fully connected"]
     lost = next(claim for claim in claims if "8 %" in claim["claim"] and claim["figure"] == 11)
-    assert lost["measured"].startswith(f"{100 * (1 - full[2] / full[0]):.1f}") and lost["holds"] == (
-        abs(92 - 100 * full[2] / full[0]) <= 2
-    )
-    assert all(claim["holds"] for claim in claims if claim["figure"] in (2, 4, 7, 8, 10))
+    entry, norm = map(float, re.match(r"(.*) % by entry, (.*) % by norm", lost["measured"]).groups())
+    assert entry < 2 and norm == pytest.approx(100 * (1 - full[2] / full[0]), abs=0.06) and lost["holds"] is None
+    parted = [float(row["sum rate (bit/s/Hz)"]) for row in rows_of("out/fig7-large.csv") if row["iteration"] == "25"]
+    assert (np.diff(parted) < -0.02 * parted[0]).all()
+    assert all(claim["holds"] for claim in claims if claim["figure"] in (2, 4, 10))

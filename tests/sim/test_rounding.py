@@ -33,7 +33,7 @@ def test_aware_rounding_matches_exhaustive_search(seed):
     place = np.random.default_rng(seed).uniform((-2, -2, -1), (2, -1, 1)).tolist()
     made = bench(
         band={"subcarriers": 2},
-        effective={"noise": "-130 dBm"},
+        link={"noise": "-130 dBm"},
         user={"position": place},
         surface={"elements": [1, 6], "subsurfaces": [1, 2], "board": board},
     )
@@ -54,7 +54,7 @@ def test_phase_bits_lose_what_theory_says(bits, theory_db):
     board = write_map({"controls": "phase", "bits": bits})
     made = bench(
         band={"bandwidth": 0, "subcarriers": 1},
-        effective={"wavefront": "spherical"},
+        link={"wavefront": "spherical"},
         user={"position": [-0.4, -1.8, 0.7]},  # far from the mirror direction, so that the phases are evenly spread
         surface={"elements": [96, 96], "board": board},
     )
