@@ -2,8 +2,8 @@
 
     python benchmarks/fault_campaign.py [PUSHES]
 
-Each bench has two boards on the risctl protocol, an Open Source RIS, a Colby delay line, and a board
-with a text protocol whose replies do not say what they answer.
+Each bench has two boards on the risctl protocol, an Open Source RIS, a Colby delay line, a board
+with a text protocol whose replies do not say what they answer, and two tiles with a binary protocol.
 """
 
 import logging
@@ -39,6 +39,8 @@ port = {{ timeout = "15 ms", connect_timeout = "0.7 s", baud = 115200 }}
 {SURFACE.format("open", 2, "open-source-ris")}pitch = ["13 mm", "20 mm"]
 {PORT}
 {SURFACE.format("text", 3, "text.toml").replace("16, 16", "1, 3")}{PORT}
+{SURFACE.format("tiled", 4, "binary.toml").replace("16, 16", "2, 6")}tiles = [["mock", "mock"]]
+{PORT.partition(chr(10))[2]}
 """
 TEXT_MAP = """
 format = "risctl-map/1"
@@ -48,6 +50,21 @@ protocol.name = "text"
 protocol.ack = "OK"
 protocol.command = [{ field = "p", write = "SET {index} {code}", read = "GET {index}", reply = "{code}" }]
 """
+BINARY_MAP = """
+format = "risctl-map/1"
+name = "binary"
+field = [{ name = "p", controls = "phase", bits = 8 }]
+[protocol]
+name = "binary"
+ack = "06"
+nak = "15"
+[[protocol.command]]
+per = "frame"
+write = "AA 01 {bytes} {crc16-modbus:u16le}"
+read = "AA 02 {crc16-modbus:u16le}"
+reply = "AA 82 {bytes} {crc16-modbus:u16le}"
+"""
+VIAS = ("serial", "visa", "mock", "mock", "udp", "http", "mock")
 KINDS = ("noise", "heavy noise", "reset", "replug", "unplug", "stuck bit", "wrong board", "Ctrl-C", "mixed")
 NOISE = {"corrupt": 0.02, "lose": 0.01, "double": 0.01, "late": 0.01, "late_s": 0.04}
 """One exchange in twenty is damaged or late."""
@@ -80,17 +97,17 @@ def draw_faults(kind, bench, rng):
     noisy = {"noise": NOISE, "mixed": NOISE, "heavy noise": {key: 7 * v for key, v in NOISE.items()} | {"late_s": 0.04}}
     faults = {
         name: {"seed": rng.getrandbits(32), "boot_text": rng.random() < 0.3, **noisy.get(kind, {})}
-        for name in bench.boards
+        for name in bench.physical
     }
     events = rng.sample(KINDS[2:8], 2) if kind == "mixed" else [kind]
     for event in events:
-        name, step = rng.choice(bench.boards), rng.randint(1, 30 if rng.random() < 0.3 else 9)
+        name, step = rng.choice(list(bench.physical)), rng.randint(1, 30 if rng.random() < 0.3 else 9)
         faults[name] |= {
             "reset": {"reset_at": step},
             "replug": {"unplug_at": step, "unplug_s": 0.05},
             "unplug": {"unplug_at": step},
             "stuck bit": {
-                "stuck_bit": rng.randrange(8 * (bench.mounts[name].layout.size - 1)),
+                "stuck_bit": rng.randrange(8 * (bench.physical[name].layout.size - 1)),
                 "stuck_level": rng.randint(0, 1),
             },
             "wrong board": {"wrong_board": True},
@@ -125,10 +142,10 @@ def trial(bench, seed, via):
     # A pty that is to be plugged in again needs a name that lasts, which a planned unplugging gives it.
     with risctl.MockLab(bench, via, risctl.Faults(unplug_at=10**9)) as lab:
         risctl.push(lab.bench, random_image(bench, rng))
-        pushed = lab.registers
+        pushed = bench.split(lab.registers)
         for name, chosen in faults.items():
             lab.inject(name, risctl.Faults(**chosen))
-        before, image, error = lab.registers, random_image(bench, rng), None
+        before, image, error = bench.split(lab.registers), random_image(bench, rng), None
         wire, ctrl_c = logging.getLogger("risctl.wire"), CtrlC(line)
         wire.setLevel(logging.DEBUG)
         wire.addHandler(ctrl_c)
@@ -140,15 +157,20 @@ def trial(bench, seed, via):
         finally:
             wire.removeHandler(ctrl_c)
             wire.setLevel(logging.NOTSET)
-        return kind, judge(error, pushed, before, lab.registers, image.registers, faults), time.monotonic() - start
+        return (
+            kind,
+            judge(error, pushed, before, *map(bench.split, (lab.registers, image.registers)), faults),
+            time.monotonic() - start,
+        )
 
 
 def run(seeds, folder):
     path = Path(folder, "bench.toml")
     path.write_text(BENCH)
     path.with_name("text.toml").write_text(TEXT_MAP)
+    path.with_name("binary.toml").write_text(BINARY_MAP)
     bench = risctl.load_bench(path)
-    return [(seed, *trial(bench, seed, ("serial", "visa", "mock", "mock")[seed % 4])) for seed in seeds]
+    return [(seed, *trial(bench, seed, VIAS[seed % len(VIAS)])) for seed in seeds]
 
 
 def _isolated(seeds):

@@ -1,22 +1,18 @@
 """Sole use of a set of boards."""
 
 import threading
+from collections import ChainMap, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
-from filelock import FileLock, Timeout
-
-from drivers.errors import DriverError, PortBusy
-from drivers.protocols.base import Board
+from drivers.errors import DriverError
+from drivers.locks import locked
+from drivers.protocols.base import Board, Snapshot
 from drivers.station import LOG, Station
-from drivers.storage import state_path
 
 T = TypeVar("T")
-LOCK_WAIT_S = 10.0
-_HELD: set[tuple[int, str]] = set()
-"""Each thread's ports: it would wait for itself in vain."""
 
 
 class Session:
@@ -37,7 +33,7 @@ class Session:
     def each(
         self, names: Iterable[str], action: Callable[[str, Board], T]
     ) -> tuple[dict[str, T], dict[str, DriverError]]:
-        """Act on boards concurrently and wait for all; the results and the failures, by name."""
+        """Act on boards concurrently, or in turn where they share a port; the results and the failures, by name."""
 
         def attempt(name: str) -> T | DriverError:
             try:
@@ -48,8 +44,14 @@ class Session:
                 LOG.debug("driver fault", exc_info=True)
                 return DriverError(f"its driver failed: {error!r}", "report this to the driver's authors")
 
-        names = list(names)
-        found = dict(zip(names, (self._pool.map if len(names) > 1 else map)(attempt, names), strict=True))
+        def in_turn(sharing: list[str]) -> dict[str, T | DriverError]:
+            return {name: attempt(name) for name in sharing}
+
+        names, by_port = list(names), defaultdict(list)
+        for name in names:
+            by_port[self.stations[name].port].append(name)
+        done = ChainMap(*(self._pool.map if len(by_port) > 1 else map)(in_turn, by_port.values()))
+        found = {name: done[name] for name in names}
         failures = {name: x for name, x in found.items() if isinstance(x, DriverError)}
         return {name: x for name, x in found.items() if not isinstance(x, DriverError)}, failures
 
@@ -63,7 +65,11 @@ class Session:
     def read(self) -> dict[str, bytes]:
         """The active registers of every board that can be read."""
         readable = [name for name, station in self.stations.items() if station.board.reads_back]
-        return self.all(readable, lambda _, board: board.persist(board.read))
+        found = self.all(readable, lambda _, board: board.persist(board.read))
+        for name, data in found.items():
+            if notice := self.stations[name].reset_notice(Snapshot.of(data)):
+                LOG.warning("%s: %s", name, notice)
+        return found
 
 
 def combined(failures: Mapping[str, DriverError]) -> DriverError:
@@ -74,33 +80,13 @@ def combined(failures: Mapping[str, DriverError]) -> DriverError:
 
 
 @contextmanager
-def locked(ports: Iterable[str]) -> Iterator[None]:
-    """The system drops these locks when a process dies. Taking them in order rules out a deadlock."""
-    with ExitStack() as stack:
-        for port in sorted(ports):
-            if (held := (threading.get_ident(), port)) in _HELD:
-                hint = "inside a `connect` block, use the lab's methods, or pass lab.bench"
-                raise PortBusy(f"this program already holds {port}", hint)
-            try:
-                stack.enter_context(FileLock(state_path("lock", port), timeout=LOCK_WAIT_S))
-            except Timeout:
-                raise PortBusy(f"another risctl process is using {port}", "wait for it to finish, or stop it") from None
-            except OSError as error:
-                raise DriverError(
-                    f"cannot lock {port}: {error}", "set RISCTL_STATE_DIR to a folder that you can write"
-                ) from error
-            _HELD.add(held)
-            stack.callback(_HELD.discard, held)
-        yield
-
-
-@contextmanager
 def open_session(stations: Mapping[str, Station], connect: bool = True) -> Iterator[Session]:
     """Lock, open and identify every board; close them all on every path. A push can `connect` by itself."""
     with locked(station.port for station in stations.values()), ExitStack() as stack:
         for station in stations.values():
             stack.callback(station.board.link.close)
             station.recall()
+            stack.callback(station.flush)
         session = Session(stations, stack.enter_context(ThreadPoolExecutor(max(1, len(stations)))))
         stack.enter_context(session.closing)
         stack.callback(setattr, session, "is_open", False)

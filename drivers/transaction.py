@@ -2,13 +2,14 @@
 
 import zlib
 from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from drivers.errors import DriverError, Mismatch
 from drivers.protocols.base import Board, Snapshot
 from drivers.session import Session, combined
-from drivers.signals import deferred_signals
+from drivers.signals import Stop, deferred_signals
 from drivers.station import LOG
 
 State = Literal["verified", "unverified", "untouched", "unchanged", "restored", "altered", "new", "unknown"]
@@ -92,11 +93,27 @@ def roll_back(
     )
     outcomes |= {name: Outcome("unknown", str(error)) for name, error in faults.items()}
     for name, outcome in outcomes.items():
+        session.stations[name].board.pushed_at = None
         if outcome.needs_repair:
             session.stations[name].remember(registers=None, unfinished=True)
         elif name in written:
             session.stations[name].remember(registers=before[name].data)
     return {name: outcomes.get(name, Outcome("untouched", "nothing was written to it")) for name in images}
+
+
+def inspect(session: Session) -> dict[str, Outcome]:
+    """A dry run: look at every board, and write nothing. Opening a port can reset a board, which is then said."""
+    outcomes = {}
+    for name, found in session.all(session.stations, lambda _, board: board.snapshot(None)).items():
+        station = session.stations[name]
+        if notice := station.reset_notice(found):
+            LOG.warning("%s: %s", name, notice)
+            outcomes[name] = Outcome("altered" if station.board.reads_back else "unknown", f"dry run: {notice}")
+        elif station.board.reads_back:
+            outcomes[name] = Outcome("untouched", "dry run: it answers, and is ready")
+        else:
+            outcomes[name] = Outcome("untouched", "dry run: its port opens; it has no read-back to check")
+    return outcomes
 
 
 def recheck(session: Session, expected: Mapping[str, bytes]) -> dict[str, DriverError]:
@@ -109,10 +126,14 @@ def recheck(session: Session, expected: Mapping[str, bytes]) -> dict[str, Driver
     return session.each(expected, check)[1]
 
 
-def push(session: Session, images: Mapping[str, bytes], lasting: bool = True) -> dict[str, Outcome]:
+def push(
+    session: Session, images: Mapping[str, bytes], lasting: bool = True, quick: bool = False, stop: Stop | None = None
+) -> dict[str, Outcome]:
     """Stage and check every board, and only then commit them; those that can least be undone go last.
 
     A push that is `lasting`, and not one pattern of a run, settles whatever an earlier process left unfinished.
+    A `quick` one does not read first what this connection has itself left on a board. It is verified all the same.
+    A caller that defers the signals itself passes its `stop`.
     """
     boards = {name: session.stations[name].board for name in images}
     last = {name: session.stations[name].record for name in images}
@@ -120,16 +141,25 @@ def push(session: Session, images: Mapping[str, bytes], lasting: bool = True) ->
     written: list[str] = []
 
     def look(name: str, board: Board) -> None:
-        if not board.link.is_open:
+        if not session.stations[name].is_connected:
             session.stations[name].connect()
-        before[name] = board.persist(lambda: board.snapshot(session.stations[name].record.registers))
+        remembered = session.stations[name].record.registers
+        if quick and remembered is not None and board.pushed_at == board.link.openings:
+            before[name] = Snapshot.of(remembered)
+        else:
+            before[name] = board.persist(lambda: board.snapshot(remembered))
+        board.pushed_at = None
+
+    def record(name: str, **changes: Any) -> None:
+        station = session.stations[name]
+        (station.note if quick else station.remember)(**changes)
 
     def stage(name: str, board: Board) -> None:
         board.persist(lambda: board.stage(images[name], before[name]))
 
     def commit(name: str, board: Board) -> None:
         written.append(name)
-        session.stations[name].remember(registers=before[name].data if board.reads_back else None, unfinished=True)
+        record(name, registers=before[name].data if board.reads_back else None, unfinished=True)
         board.persist(lambda: board.commit(images[name], before[name]))
 
     def undone() -> dict[str, Outcome]:
@@ -152,21 +182,22 @@ def push(session: Session, images: Mapping[str, bytes], lasting: bool = True) ->
         if failures:
             found = {name: e.found for name, e in failures.items() if isinstance(e, Mismatch) and e.found}
             raise PushFailed.of(combined(failures), undone(), found) from next(iter(failures.values()))
-        if stop.requested:
+        if signalled.requested:
             raise Interrupted(undone())
 
     steps = ((list(boards), look), (staged, stage), (staged, commit), (readable, commit), (blind, commit))
-    with deferred_signals() as stop:
+    with nullcontext(stop) if stop else deferred_signals() as signalled:
         for names, action in steps:
-            go_on_unless(session.each(names, action)[1])
+            go_on_unless(session.each(names, action)[1] if names else {})
         if len(boards) > 1:  # one may have been reset while it waited for the others
             go_on_unless(recheck(session, images))
         for name, data in images.items():
             settled = (
                 {"unfinished": False, "owed": None, "repair": ""} if lasting else {"unfinished": last[name].unfinished}
             )
-            session.stations[name].remember(registers=data, **settled)
+            record(name, registers=data, **settled)
+            boards[name].pushed_at = boards[name].link.openings
     outcomes = {name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()}
-    if stop.requested:
+    if signalled.requested:
         raise Interrupted(outcomes)
     return outcomes

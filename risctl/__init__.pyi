@@ -17,9 +17,9 @@ from .lab.connection import Lab as Lab
 from .lab.connection import connect as connect
 from .lab.demo import demo as demo
 from .lab.measure import measure as measure
-from .lab.measure import play as play
 from .lab.mocks import Faults as Faults
 from .lab.mocks import MockLab as MockLab
+from .lab.player import play as play
 from .lab.registers import apply as apply
 from .lab.registers import list_ports as list_ports
 from .lab.registers import push as push
@@ -32,6 +32,7 @@ from .lab.tune import tune as tune
 from .maps.export import export_map as export_map
 from .planning.catalog import check_map as check_map
 from .planning.catalog import list_maps as list_maps
+from .planning.catalog import preview_push as preview_push
 from .planning.codebook import codebook as codebook
 from .planning.codebook import load_codebook as load_codebook
 from .planning.compile import compile_image as compile_image

@@ -43,6 +43,10 @@ class Grid:
         row, col = (np.arange(n) // (n // g) for n, g in zip(self.shape, self.groups, strict=True))
         return np.asarray(row[:, None] * self.groups[1] + col).ravel()
 
+    def in_blocks(self, groups: tuple[int, int]) -> "Grid":
+        """The same elements in other blocks, such as its columns."""
+        return replace(self, groups=groups)
+
     def spread(self, values: Array) -> Array:
         """(..., S) to (..., N): each element gets its group's value."""
         return values.take(self.group_of, axis=-1)
@@ -107,7 +111,11 @@ class BaseStation:
 
 @dataclass(frozen=True)
 class Surface:
-    """A STAR surface. `usable_sides` and `max_delay_s` tell the optimiser what its board lacks."""
+    """A STAR surface.
+
+    `usable_sides` and `max_delay_s` tell the optimiser what its board lacks. So do `phase_blocks` and `split_blocks`:
+    the blocks, down and across, whose elements share one control, such as (1, cols) for control by column.
+    """
 
     name: str
     position_m: Point
@@ -120,6 +128,8 @@ class Surface:
     usable_sides: tuple[int, ...] = (Side.REFLECT, Side.TRANSMIT)
     max_delay_s: float = np.inf
     element: Literal["isotropic", "aperture"] = "isotropic"
+    phase_blocks: tuple[int, int] | None = None
+    split_blocks: tuple[int, int] | None = None
 
     @cached_property
     def grid(self) -> Grid:
@@ -140,6 +150,15 @@ class Surface:
         height = ((rows - 1) / 2 - np.arange(rows)) * self.pitch_m[0]
         width = (np.arange(cols) - (cols - 1) / 2) * self.pitch_m[1]
         return np.asarray(height[:, None, None] * self.axes[1] + width[:, None] * self.axes[0]).reshape(-1, 3)
+
+    @cached_property
+    def ties(self) -> dict[str, Grid]:
+        """The blocks that share a `phase` or a `split`. A delay line turns its sub-surface, which parts them again."""
+        ties = {} if self.split_blocks is None else {"split": self.grid.in_blocks(self.split_blocks)}
+        if self.phase_blocks is not None:
+            down, across = map(math.lcm, self.phase_blocks, self.grid.groups if self.grid.has_delays else (1, 1))
+            ties["phase"] = self.grid.in_blocks((down, across))
+        return ties
 
     def height_of(self, point_m: Point) -> float:
         """How far a point lies in front of the surface's plane; negative behind it."""
@@ -206,6 +225,10 @@ class Scene:
     @property
     def is_uncertain(self) -> bool:
         return any(user.uncertainty_m for user in self.users)
+
+    def untied(self) -> "Scene":
+        """The scene with a control for each element."""
+        return replace(self, surfaces=tuple(replace(s, phase_blocks=None, split_blocks=None) for s in self.surfaces))
 
     def with_users_moved(self, shifts_m: Array) -> "Scene":
         """The scene with each user off its place by (K, 3), and known to be there. Antennas keep their direction."""

@@ -32,7 +32,16 @@ def python(code):
 
 def test_an_import_inside_a_function_only_defers_a_heavy_library():
     heavy = {"matplotlib", "scipy", "skrf", "pyvisa", "rich", "jinja2", "joblib", "distributed", "intelhex", "aiohttp"}
-    heavy |= {"crccheck", "serial", "sim.optimise.convex", "drivers.links.visa", "risctl.console.server", "risctl"}
+    heavy |= {
+        "crccheck",
+        "filelock",
+        "platformdirs",
+        "serial",
+        "sim.optimise.convex",
+        "drivers.links.visa",
+        "risctl.console.server",
+        "risctl",
+    }
     for package in ("risctl", "sim", "drivers"):
         assert (ROOT / package / "py.typed").exists()
         for path in (ROOT / package).rglob("*.py"):

@@ -1,95 +1,41 @@
-"""A text protocol as a map describes it (docs/maps.md), shared by its driver and its mock."""
+"""A text or binary protocol as a map describes it (docs/maps.md), shared by its driver and its mock."""
 
-import base64
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
 from drivers.errors import ConfigError
+from drivers.framing.binary import BinaryTemplate
+from drivers.framing.command import TEXT_FORMS, Command
 from drivers.framing.spec import BoardSpec, Slot, SlotGroup
-from drivers.framing.templates import Template, Value
+from drivers.framing.templates import Template, TextTemplate, Value, only_names_in_braces
 
-OPTIONS = frozenset(
+BINARY_OPTIONS = frozenset(
     {
-        "write_terminator",
-        "read_terminator",
         "echo",
-        "prompt",
         "identify",
         "identity",
+        "setup",
         "ack",
+        "nak",
         "latch",
         "settle_s",
+        "settled_by_read",
+        "pause_s",
         "command",
     }
 )
-_COMMAND_KEYS = ("per", "field", "write", "read", "reply", "unit", "reply_unit")
+TEXT_OPTIONS = BINARY_OPTIONS | {"write_terminator", "read_terminator", "prompt"}
+_COMMAND_KEYS = ("per", "field", "chunk", "write", "read", "reply", "unit", "reply_unit")
+_PLACES = ("index", "row", "col", "index1", "row1", "col1", "address", "chip", "channel", "offset", "count")
 _UNITS = {
     "s": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15},
     "rad": {"deg": math.pi / 180, "rad": 1.0},
     "dB": {"dB": 1.0},
     "linear": {"linear": 1.0},
 }
-Content = int | bytes
-"""What a slot holds, or a whole frame."""
-_FRAME_FORMS = ("hex", "HEX", "base64", "bits")
-
-
-@dataclass(frozen=True)
-class Command:
-    """How one field, every register, or the whole frame (`group` is None) is written and read."""
-
-    group: SlotGroup | None
-    write: Template
-    read: Template | None
-    reply: Template | None
-    unit: float
-    reply_unit: float
-
-    @property
-    def slots(self) -> tuple[Slot, ...]:
-        return (Slot((), {}),) if self.group is None else self.group.slots
-
-    def content(self, data: bytes, slot: Slot) -> Content:
-        if self.group is None:
-            return data
-        return sum((data[bit >> 3] >> (bit & 7) & 1) << place for place, bit in enumerate(slot.bits))
-
-    def values(self, data: bytes, slot: Slot, unit: float) -> dict[str, Value]:
-        """What may stand in a template for one slot."""
-        code = self.content(data, slot)
-        if self.group is not None and isinstance(code, int):
-            return {**slot.place, "code": code, "value": self.group.values.get(code, math.nan) / unit}
-        bits = "".join(f"{byte:08b}" for byte in data)
-        return {"hex": data.hex(), "HEX": data.hex().upper(), "base64": base64.b64encode(data).decode(), "bits": bits}
-
-    def parse(self, slot: Slot, found: Mapping[str, Value], unit: float, size: int) -> Content | None:
-        """The content that a template's match stands for, if any does."""
-        if self.group is None:
-            return _frame(found, size)
-        code = int(found["code"]) if "code" in found else self.group.code_of(float(found["value"]) * unit)
-        return None if code is None or code >> len(slot.bits) else code
-
-    def store(self, data: bytearray, slot: Slot, content: Content) -> None:
-        if isinstance(content, bytes):
-            data[:] = content
-            return
-        for place, bit in enumerate(slot.bits):
-            data[bit >> 3] = data[bit >> 3] & ~(1 << (bit & 7)) | (content >> place & 1) << (bit & 7)
-
-
-def _frame(found: Mapping[str, Value], size: int) -> bytes | None:
-    form, text = next((form, str(found[form])) for form in _FRAME_FORMS if form in found)
-    try:
-        if form == "bits":
-            return int(text, 2).to_bytes(size) if len(text) == 8 * size else None
-        data = base64.b64decode(text, validate=True) if form == "base64" else bytes.fromhex(text)
-    except ValueError:
-        return None
-    return data if len(data) == size else None
 
 
 @lru_cache(maxsize=16)
@@ -103,90 +49,183 @@ def _lost_code(template: Template, unit: float, values: tuple[tuple[int, float],
     return None
 
 
-def _check_precision(command: Command, where: str) -> None:
-    for template, unit in ((command.write, command.unit), (command.reply, command.reply_unit)):
-        if template is None or command.group is None or "code" in template.names:
-            continue
-        if (code := _lost_code(template, unit, tuple(command.group.values.items()))) is not None:
-            raise ConfigError(f"{where} cannot tell code {code} from another", "give more digits, or send {code}")
-
-
-def _command(table: Any, spec: BoardSpec, where: str) -> Command:
-    if not isinstance(table, dict) or set(table) - set(_COMMAND_KEYS):
-        raise ConfigError(f"{where} has an unknown key", f"its keys are: {', '.join(_COMMAND_KEYS)}")
-    per = table.get("per", "element")
-    if per not in ("element", "register", "frame"):
-        raise ConfigError(f"{where}.per is {per!r}", 'write "element", "register" or "frame"')
-    group = None if per == "frame" else spec.slots(str(table.get("field")) if per == "element" else None)
-    if (per == "element" and group is None) or (per != "element" and "field" in table):
-        raise ConfigError(
-            f"{where}.field is {table.get('field')!r}", "name one of the map's fields, in a command per element only"
+def _chunks(spec: BoardSpec, chunk: object, where: str) -> tuple[Slot, ...]:
+    if type(chunk) is not int or chunk < 1 or chunk % spec.word_bytes:
+        raise ConfigError(f"{where}.chunk is {chunk!r}", "give the bytes of a frame, as a whole number of registers")
+    return tuple(
+        Slot(
+            (),
+            {
+                "index": n,
+                "offset": at,
+                "address": spec.origin + at // spec.word_bytes,
+                "count": min(chunk, spec.size - at),
+            },
         )
-    place = () if group is None else tuple(group.slots[0].place)
-    content = _FRAME_FORMS if group is None else ("code", "value") if group.values else ("code",)
-    if ("read" in table) != ("reply" in table):
-        raise ConfigError(f"{where} has only one of read and reply", "give both, or neither")
-    write = Template(table.get("write"), place + content, f"{where}.write")
-    read = Template(table["read"], place, f"{where}.read") if "read" in table else None
-    reply = Template(table["reply"], place + content, f"{where}.reply") if read else None
-    for template in filter(None, (write, reply)):
-        if not set(template.names) & set(content):
-            raise ConfigError(f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}")
-    scales, units = _UNITS.get(group.unit if group else "", {}), [1.0, 1.0]
-    if any("value" in template.names for template in filter(None, (write, reply))):
-        names = [str(table.get(key, table.get("unit"))) for key in ("unit", "reply_unit")]
-        if not set(names) <= set(scales):
-            raise ConfigError(
-                f"{where} uses {{value}} without a unit that suits its field",
-                f"set `unit` to one of: {', '.join(scales)}",
-            )
-        units = [scales[name] for name in names]
-    command = Command(group, write, read, reply, *units)
-    _check_precision(command, where)
-    for template in filter(None, (write, read)):
-        if len({tuple(s.place[n] for n in template.names if n in place) for s in command.slots}) < len(command.slots):
-            raise ConfigError(
-                f"{where} is the same command for several slots", f"put in braces some of: {', '.join(place)}"
-            )
-    return command
+        for n, at in enumerate(range(0, spec.size, chunk))
+    )
 
 
 class Dialect:
-    """The checked options of a text protocol."""
+    """The checked options of a described protocol. With `in_url`, values in a request's path are quoted."""
 
-    def __init__(self, spec: BoardSpec) -> None:
-        def option(key: str, default: Any) -> Any:
-            value = spec.options.get(key, default)
-            kind = (int, float) if isinstance(default, float) else type(default)
-            if not isinstance(value, kind) or (isinstance(value, str) and not value.isascii()):
-                wanted = {str: "ASCII text in quotes", bool: "true or false", float: "a number", list: "[[tables]]"}
-                raise ConfigError(f"protocol.{key} is {value!r}", f"give {wanted[type(default)]}")
-            if isinstance(value, str) and re.search(r"\\[rn]", value):
-                raise ConfigError(f"protocol.{key} holds a backslash, not a line end", 'use double quotes: "\\r\\n"')
-            return value
+    def __init__(self, spec: BoardSpec, binary: bool = False, in_url: bool = False) -> None:
+        self._spec, self.binary, self._in_url = spec, binary, in_url
+        self._common = ("node", "seq", "length")
+        self.write_terminator: bytes = self._option("write_terminator", "" if binary else "\n").encode()
+        self.read_terminator: bytes = self._option("read_terminator", self.write_terminator.decode()).encode()
+        self.prompt: bytes = self._option("prompt", "").encode()
+        self.echo: bool = self._option("echo", False)
+        self.settled_by_read: bool = self._option("settled_by_read", False)
+        self.settle_s: float = self._option("settle_s", 0.0)
+        self.pause_s: float = self._option("pause_s", 0.0)
+        self.identity: str = self._option("identity", "")
+        self.setup, self.latch, identify = (self._orders(key) for key in ("setup", "latch", "identify"))
+        self.identify = identify[0] if identify else None
+        self.ack, self.nak = (self._answer(key) for key in ("ack", "nak"))
+        self.identity_frame = self._answer("identity") if binary else None
+        tables = self._option("command", [])
+        self.commands = [self._command(table, f"protocol.command[{n}]") for n, table in enumerate(tables, 1)]
+        self.reads_back = all(command.read for command in self.commands)
+        self._check_whole(tables)
 
-        self.write_terminator: bytes = option("write_terminator", "\n").encode()
-        self.read_terminator: bytes = option("read_terminator", self.write_terminator.decode()).encode()
-        self.prompt: bytes = option("prompt", "").encode()
-        self.echo: bool = option("echo", False)
-        self.settle_s: float = option("settle_s", 0.0)
-        self.identify, self.identity, self.ack, self.latch = (
-            str(option(key, "")) for key in ("identify", "identity", "ack", "latch")
-        )
-        self.commands = [
-            _command(table, spec, f"protocol.command[{n}]") for n, table in enumerate(option("command", []), 1)
-        ]
-        if not (self.commands and self.write_terminator and self.read_terminator and 0 <= self.settle_s <= 600):
-            hint = "give at least one [[protocol.command]], terminators that are not empty, and settle_s from 0 to 600"
-            raise ConfigError("the text protocol is incomplete", hint)
-        sent = {
-            table.get("field") if table.get("per", "element") == "element" else None
-            for table in spec.options["command"]
-        }
+    def _option(self, key: str, default: Any) -> Any:
+        value = self._spec.options.get(key, default)
+        kind = (int, float) if isinstance(default, float) else type(default)
+        if not isinstance(value, kind) or (isinstance(value, str) and not value.isascii()):
+            wanted = {
+                str: "ASCII text in quotes",
+                bool: "true or false",
+                float: "a number of seconds",
+                list: "[[tables]]",
+            }
+            raise ConfigError(f"protocol.{key} is {value!r}", f"give {wanted[type(default)]}")
+        if isinstance(value, str) and re.search(r"\\[rn]", value):
+            raise ConfigError(f"protocol.{key} holds a backslash, not a line end", 'use double quotes: "\\r\\n"')
+        return value
+
+    def _template(self, text: object, names: Collection[str], where: str, is_reply: bool = False) -> Template:
+        """A list stands for several lines."""
+        names = [*names, *self._common]
+        if isinstance(text, list) and all(isinstance(line, str) for line in text):
+            end = self.read_terminator if is_reply else self.write_terminator
+            text = (" " if self.binary else end.decode() or "\r\n").join(text)
+        if self.binary:
+            return BinaryTemplate(text, names, where, is_reply)
+        in_url = self._in_url and not is_reply and bool(re.match(r"((GET|POST|PUT) )?/", str(text)))
+        return TextTemplate(text, names, where, self.write_terminator, in_url)
+
+    def _orders(self, key: str) -> list[Template]:
+        """Commands that carry no slot: one, or a list of them."""
+        given = self._spec.options.get(key) or []
+        listed = given if isinstance(given, list) and key != "identify" else [self._option(key, "")] if given else []
+        plain = (t if self.binary or not isinstance(t, str) else only_names_in_braces(t, self._common) for t in listed)
+        return [self._template(text, (), f"protocol.{key}") for text in plain]
+
+    def _answer(self, key: str) -> Template | None:
+        """A reply that may repeat what its request said."""
+        names, text = (*_PLACES, "code"), self._option(key, "")
+        if not self.binary:
+            text = only_names_in_braces(text, (*names, *self._common))
+        return self._template(text, names, f"protocol.{key}", is_reply=True) if text else None
+
+    def _command(self, table: Any, where: str) -> Command:
+        if not isinstance(table, dict) or set(table) - set(_COMMAND_KEYS):
+            raise ConfigError(f"{where} has an unknown key", f"its keys are: {', '.join(_COMMAND_KEYS)}")
+        spec, per = self._spec, table.get("per", "element")
+        if per not in ("element", "register", "frame") or ("chunk" in table and per != "frame"):
+            raise ConfigError(
+                f"{where}.per is {per!r}", 'write "element", "register" or "frame"; only a frame has chunks'
+            )
+        group = None if per == "frame" else spec.slots(str(table.get("field")) if per == "element" else None)
+        if (per == "element" and group is None) or (per != "element" and "field" in table):
+            hint = "name one of the map's fields, in a command per element only"
+            raise ConfigError(f"{where}.field is {table.get('field')!r}", hint)
+        if ("read" in table) != ("reply" in table):
+            raise ConfigError(f"{where} has only one of read and reply", "give both, or neither")
+        slots = _chunks(spec, table.get("chunk", spec.size), where) if group is None else group.slots
+        place: tuple[str, ...] = tuple(slots[0].place)
+        content: tuple[str, ...] = ("bytes",) if self.binary else TEXT_FORMS
+        if group is not None:
+            content = ("code", "value") if group.values and not self.binary else ("code",)
+        write = self._template(table.get("write"), place + content, f"{where}.write")
+        read = self._template(table["read"], place, f"{where}.read") if "read" in table else None
+        reply = self._template(table["reply"], place + content, f"{where}.reply", is_reply=True) if read else None
+        for template in filter(None, (write, reply)):
+            if not set(template.names) & set(content):
+                raise ConfigError(
+                    f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}"
+                )
+        command = Command(group, slots, write, read, reply, *self._units(table, group, (write, reply), where))
+        self._check_command(command, where)
+        return command
+
+    @staticmethod
+    def _units(
+        table: Mapping[str, Any], group: SlotGroup | None, templates: Collection[Template | None], where: str
+    ) -> list[float]:
+        if not any("value" in template.names for template in filter(None, templates)):
+            return [1.0, 1.0]
+        scales = _UNITS.get(group.unit if group else "", {})
+        names = [str(table.get(key, table.get("unit"))) for key in ("unit", "reply_unit")]
+        if not set(names) <= set(scales):
+            hint = f"set `unit` to one of: {', '.join(scales)}"
+            raise ConfigError(f"{where} uses {{value}} without a unit that suits its field", hint)
+        return [scales[name] for name in names]
+
+    def _check_command(self, command: Command, where: str) -> None:
+        place = command.slots[0].place
+        for template, unit in ((command.write, command.unit), (command.reply, command.reply_unit)):
+            if isinstance(template, TextTemplate) and command.group and "code" not in template.names:
+                plain = TextTemplate(template.text, template.names, where)
+                if (code := _lost_code(plain, unit, tuple(command.group.values.items()))) is not None:
+                    raise ConfigError(
+                        f"{where} cannot tell code {code} from another", "give more digits, or send {code}"
+                    )
+        for template in filter(None, (command.write, command.read)):
+            told = {tuple(slot.place[n] for n in template.names if n in place) for slot in command.slots}
+            in_order = command.group is None and template is command.write and not set(template.names) & set(place)
+            if len(told) < len(command.slots) and not in_order:
+                hint = f"put in braces some of: {', '.join(place)}"
+                raise ConfigError(f"{where} is the same command for several slots", hint)
+            if in_order and len(command.slots) > 1 and (self.ack or command.read):
+                hint = "put {offset} or {index} in it"
+                raise ConfigError(f"{where}: a chunk that does not say where it goes could not be sent again", hint)
+        if self.binary:  # so that no number is found too wide for its bytes half-way through a push
+            ones = b"\xff" * self._spec.size
+            for slot in command.slots:
+                for template in filter(None, (command.write, command.read, command.reply)):
+                    template.fill(self.with_common(command.values(ones, slot, 1.0), 255))
+
+    def requests(self) -> Iterator[Template]:
+        yield from filter(None, (self.identify, *self.setup, *self.latch))
+        for command in self.commands:
+            yield from filter(None, (command.write, command.read))
+
+    def _check_whole(self, tables: list[Any]) -> None:
+        spec = self._spec
+        if not (self.commands and 0 <= self.settle_s <= 600 and 0 <= self.pause_s <= 60):
+            hint = "give at least one [[protocol.command]], settle_s from 0 to 600, and pause_s from 0 to 60"
+            raise ConfigError("the protocol is incomplete", hint)
+        sent = {table.get("field") if table.get("per", "element") == "element" else None for table in tables}
         for name in (name for name in spec.fields if name not in sent and None not in sent):
             raise ConfigError(f"no command sends the field {name!r}", "add a [[protocol.command]] for it")
         if self.identity and not self.identify:
             raise ConfigError("protocol.identity would never be checked", 'add the query, such as identify = "*IDN?"')
-        self.reads_back = all(command.read for command in self.commands)
-        if not self.reads_back and any(command.read for command in self.commands):
+        if self.binary and self.identify and not self.identity:
+            raise ConfigError("protocol.identify has no `identity`", "add the reply; ?? stands for any byte")
+        if not self.reads_back and (self.settled_by_read or any(command.read for command in self.commands)):
             raise ConfigError("only some commands have a read-back", "give `read` and `reply` to all, or to none")
+        addressed = all("node" in command.write.names for command in self.commands)
+        if addressed != (spec.node is not None) or any("node" in t.names and not addressed for t in self.requests()):
+            message = (
+                "its commands have a {node}, but the board has none"
+                if spec.node is None
+                else "`node` would not be sent"
+            )
+            raise ConfigError(message, "give the board a `node`, and put {node} in every write")
+        for template in (*self.setup, *self.latch, *filter(None, [self.identify])):
+            template.fill(self.with_common({}, 255))
+
+    def with_common(self, values: Mapping[str, Value], sequence: int) -> dict[str, Value]:
+        return {"length": 0, **values, "node": self._spec.node or 0, "seq": sequence}

@@ -57,6 +57,12 @@ class BoardSpec:
     slots: Callable[[str | None], SlotGroup | None] = lambda name: None
     """The slots of the named field, or with None those of the registers."""
     fields: tuple[str, ...] = ()
+    node: int | None = None
+    """Which of the boards behind one address this is."""
+    neighbour: Callable[[bytes], bytes] | None = None
+    """Gives valid registers that differ from the given ones as little as can be."""
+    word_bytes: int = 1
+    origin: int = 0
 
 
 def printable(text: str) -> str:

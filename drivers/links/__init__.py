@@ -1,1 +1,1 @@
-"""Byte transports (serial, VISA) and the framed, bounded link on top of them."""
+"""Byte transports (serial, VISA, UDP, HTTP) and the framed, bounded link on top of them."""

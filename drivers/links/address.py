@@ -2,10 +2,13 @@
 
 import os
 import re
+from dataclasses import dataclass
+from urllib.parse import urlsplit
 
 from drivers.errors import ConfigError
+from drivers.links.transport import Medium
 
-_URL_SCHEMES = ("socket", "rfc2217", "hwgrep", "cp2110", "loop")
+_URL_SCHEMES = ("socket", "rfc2217", "udp", "http", "hwgrep", "cp2110", "loop")
 _VISA = re.compile(r"(ASRL|TCPIP|GPIB|USB|PXI|VXI|VICP|PRLGX)[^:]*::", re.IGNORECASE)
 _NETWORK = re.compile(r"(?:socket|rfc2217)://([^/?]+):(\d+)(?:[/?].*)?|TCPIP\d*::(.+)::(\d+)::SOCKET", re.IGNORECASE)
 
@@ -14,9 +17,51 @@ def is_visa(address: str) -> bool:
     return bool(_VISA.match(address))
 
 
+def medium_of(address: str | None) -> Medium:
+    text = (address or "").lower()
+    if text.startswith(("udp://", "http://")):
+        return "datagram" if text.startswith("udp") else "http"
+    return "stream" if text.startswith("socket://") or (is_visa(text) and not text.startswith("asrl")) else "serial"
+
+
+@dataclass(frozen=True)
+class Url:
+    host: str
+    port: int
+    target: str
+    """For HTTP, the path and the query."""
+    reply_port: int | None
+
+
+def parse_url(address: str) -> Url:
+    """`udp://HOST:PORT[?reply=PORT]`, or `http://HOST[:PORT][/PATH]`."""
+    hint = 'write "udp://HOST:PORT", "udp://HOST:PORT?reply=PORT" or "http://HOST[:PORT]/PATH"'
+    try:
+        parts = urlsplit(address)
+        port = 80 if parts.port is None and parts.scheme == "http" else parts.port
+        (parts.hostname or "").encode("idna")
+    except ValueError as error:
+        raise ConfigError(f"{address!r}: {error}", hint) from None
+    reply = re.fullmatch(r"(?:reply(?:[_-]port)?=([1-9]\d{0,4}))?", parts.query if parts.scheme == "udp" else "")
+    if (
+        not (parts.hostname and port and reply)
+        or int(reply[1] or 1) > 65535
+        or "@" in parts.netloc
+        or " " in parts.netloc
+    ):
+        raise ConfigError(f"{address!r} needs a host and a port from 1 to 65535, and nothing unknown", hint)
+    target = (parts.path or "/") + f"?{parts.query}" * bool(parts.query)
+    return Url(parts.hostname, port, target, int(reply[1]) if reply[1] else None)
+
+
+def tcp_endpoint(address: str) -> tuple[str, int] | None:
+    network = _NETWORK.fullmatch(address)
+    return (network[1] or network[3], int(network[2] or network[4])) if network else None
+
+
 def check_address(address: str) -> None:
     """Refuse what could never be opened, and pyserial's URLs that write files."""
-    hint = 'write a port ("/dev/ttyUSB0", "COM3"), "socket://HOST:PORT", a VISA resource name, or "mock"'
+    hint = 'write a port ("/dev/ttyUSB0", "COM3"), "socket://HOST:PORT" (or udp, http), a VISA resource, or "mock"'
     if not address or not address.isprintable():
         raise ConfigError(f"{address!r} is not an address", hint)
     if is_visa(address):
@@ -29,6 +74,9 @@ def check_address(address: str) -> None:
     scheme, separator, _ = address.lower().partition("://")
     if separator and scheme not in _URL_SCHEMES:
         raise ConfigError(f"{scheme}:// addresses are not supported", hint)
+    if scheme in ("udp", "http"):
+        parse_url(address)
+        return
     network = _NETWORK.fullmatch(address)
     needs_port = (separator and scheme in _URL_SCHEMES[:2]) or address.upper().endswith("::SOCKET")
     if needs_port and not (network and 0 < int(network[2] or network[4]) < 65536):
@@ -37,6 +85,10 @@ def check_address(address: str) -> None:
 
 def canonical(address: str) -> str:
     """One spelling for all the names of a device, as far as that can be told without opening it."""
+    if medium_of(address) in ("datagram", "http"):
+        url = parse_url(address)
+        place = f"{'127.0.0.1' if url.host == 'localhost' else url.host}:{url.port}"
+        return f"http://{place}{url.target}" if medium_of(address) == "http" else f"udp://{place}"
     if network := _NETWORK.fullmatch(address):
         host = (network[1] or network[3]).lower()
         return f"{'127.0.0.1' if host == 'localhost' else host}:{int(network[2] or network[4])}"

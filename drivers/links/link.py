@@ -1,12 +1,16 @@
 """Frames over a transport: one deadline an exchange, a cap on sizes, retries, and a wire trace."""
 
 import logging
+import re
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
 from drivers.errors import BadReply, LinkLost, NoReply
+from drivers.links.address import medium_of
+from drivers.links.http import HttpTransport
 from drivers.links.transport import LineSettings, Transport
+from drivers.links.udp import UdpTransport
 
 T = TypeVar("T")
 WIRE = logging.getLogger("risctl.wire")
@@ -14,13 +18,18 @@ ATTEMPTS = 8
 _SILENT_ATTEMPTS = 5
 _MAX_FRAME = 1 << 17
 _SHOWN = 120
+_PAUSE_S = 0.02
 
 
 class Link:
     """`send` starts an exchange; every read until the next `send` shares its deadline."""
 
-    def __init__(self, name: str, transport: Transport | None, line: LineSettings) -> None:
-        self.name, self.line, self._port = name, line, transport
+    def __init__(self, name: str, transport: Transport | None, line: LineSettings, address: str | None = None) -> None:
+        self.name, self.line, self._port, self.address = name, line, transport, address
+        self.medium = medium_of(address)
+        self.openings, self.slow_start, self.strays = 0, False, 0
+        """How often it was opened; whether the device was silent at first; the datagrams that nobody asked for."""
+        self._request, self._patience_s, self._wait_key = b"", 0.0, ""
         self._buffer, self._heard = bytearray(), b""
         self._deadline, self.is_open = 0.0, False
 
@@ -35,36 +44,67 @@ class Link:
             self._transport.open()
             self.is_open = True
             self._buffer.clear()
+            self.openings += 1
+            if self.line.boot_s and self.address:
+                time.sleep(self.line.boot_s)
+                self.drain()
+
+    @property
+    def in_messages(self) -> bool:
+        """Whether a reply comes whole, and so needs no terminator."""
+        return self.medium in ("datagram", "http")
+
+    @property
+    def can_mix_replies(self) -> bool:
+        """Whether a doubled or late reply could be taken for the next one."""
+        return isinstance(self._port, UdpTransport) and self._port.reply_port is not None
+
+    @property
+    def cable_hint(self) -> str:
+        return "check the baud rate and the cable" if self.medium == "serial" else "check the address and the network"
+
+    def allow_paths(self) -> None:
+        """Over HTTP, let text commands name their own method and path."""
+        if isinstance(self._port, HttpTransport):
+            self._port.names_paths = True
 
     def close(self) -> None:
         self.is_open = False
         self._transport.close()
 
-    def send(self, data: bytes, reply_bytes: int = 64, wait_s: float = 0.0) -> None:
-        """Write a request. `wait_s` is the time that the device needs to carry it out."""
+    def send(self, data: bytes, reply_bytes: int = 64, wait_s: float = 0.0, wait_key: str = "") -> None:
+        """Write a request. `wait_s` is the time that the device needs to carry it out, which `wait_key` sets."""
         if not self.is_open:
             raise LinkLost("the link is closed")
+        if self.in_messages:
+            self._buffer.clear()
+            self.drain()
         WIRE.debug("%s > %r", self.name, data)
-        self._heard = b""
+        self._heard, self._request, self._wait_key = b"", data, wait_key or "port.timeout"
         self._transport.write(data)
-        self._deadline = (
-            time.monotonic() + self.line.timeout_s + self.line.wire_time_s(len(data) + reply_bytes) + wait_s
+        self._patience_s = self.line.timeout_s + self.line.wire_time_s(len(data) + reply_bytes) + wait_s
+        self._deadline = time.monotonic() + self._patience_s
+        if isinstance(self._port, HttpTransport):
+            if (body := self._port.response(self._patience_s)) is None:
+                raise self._silence()
+            self._buffer += body
+
+    def _silence(self) -> NoReply:
+        half, text = self._take(len(self._buffer)), self._request.strip(b"\r\n")
+        command = (
+            repr(text[:60].decode()) if re.fullmatch(rb"[ -~\r\n]+", text) else self._request[:20].hex(" ").upper()
         )
+        asked, longer = f"to {command} in {self._patience_s:.2g} s", f"if the device is slow, raise {self._wait_key}"
+        if not self._heard:
+            return NoReply(f"no reply {asked}", f"{longer}; else {self.cable_hint}, the power and the protocol")
+        what = f"the reply {asked} broke off" if half else f"no valid reply {asked}"
+        return NoReply(f"{what}; heard {self._heard!r}", f"{longer}; else {self.cable_hint}, and the terminators")
 
     def _fill(self, expected: int = 1) -> None:
         left = self._deadline - time.monotonic()
-        data = self._transport.read(left, expected) if left > 0 else b""
+        if not (data := self._transport.read(left, expected) if left > 0 else b""):
+            raise self._silence()
         self._buffer += data
-        if data:
-            return
-        half = self._take(len(self._buffer))
-        if not self._heard:
-            raise NoReply(
-                "no reply",
-                "check the address, the baud rate, the power, and that the firmware speaks this protocol",
-            )
-        what = "the reply broke off" if half else "no valid reply"
-        raise NoReply(f"{what}; heard {self._heard!r}", "check the baud rate, the terminators and the cable")
 
     def _take(self, count: int) -> bytes:
         frame = bytes(self._buffer[:count])
@@ -75,12 +115,22 @@ class Link:
         return frame
 
     def read_until(self, terminator: bytes) -> bytes:
-        """The next frame, without its terminator."""
+        """The next frame, without its terminator. With none, a frame ends where its message does, or at a pause."""
+        if not terminator:
+            if not self._buffer:
+                self._fill()
+            while (
+                not self.in_messages and time.monotonic() < self._deadline and (more := self._transport.read(_PAUSE_S))
+            ):
+                self._buffer += more
+            return self._take(len(self._buffer))
         searched = 0
         while (end := self._buffer.find(terminator, searched)) < 0:
+            if self._buffer and self.in_messages:
+                return self._take(len(self._buffer))
             if len(self._buffer) > _MAX_FRAME:
                 self._take(len(self._buffer))
-                raise BadReply(f"a frame has no end; heard {self._heard!r}", "check the baud rate and the terminators")
+                raise BadReply(f"a frame has no end; heard {self._heard!r}", f"{self.cable_hint}, and the terminators")
             searched = max(0, len(self._buffer) - len(terminator) + 1)
             self._fill()
         return self._take(end + len(terminator))[:end]
@@ -95,6 +145,7 @@ class Link:
         deadline = time.monotonic() + quiet_s + self.line.timeout_s
         while self.is_open and time.monotonic() < deadline and (data := self._transport.read(quiet_s)):
             self._buffer += data
+            self.strays += self.in_messages
         self._take(len(self._buffer))
 
     def retry(self, exchange: Callable[[], T], between: Callable[[], None] = lambda: None) -> T:
@@ -115,14 +166,17 @@ class Link:
 
         A `patient` call also waits for a port that has vanished to come back.
         """
-        deadline, tries = time.monotonic() + self.line.connect_s, 0
+        deadline, tries = time.monotonic() + self.line.connect_s + self.line.boot_s, 0
         while True:
             tries += 1
             try:
                 self.open()
-                return handshake()
-            except (NoReply, BadReply):
+                found = handshake()
+                self.slow_start = tries > 1
+                return found
+            except (NoReply, BadReply) as error:
                 if time.monotonic() >= deadline and tries >= _SILENT_ATTEMPTS:
+                    error.hint += "; a board that boots slowly needs port.connect_timeout" * isinstance(error, NoReply)
                     raise
             except LinkLost:
                 patient = patient or self.is_open

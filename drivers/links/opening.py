@@ -1,16 +1,22 @@
 """The transport for an address."""
 
-from drivers.links.address import check_address, is_visa
+from drivers.links.address import check_address, is_visa, medium_of
+from drivers.links.http import HttpTransport
 from drivers.links.serial_port import SerialTransport
 from drivers.links.transport import LineSettings, Transport
+from drivers.links.udp import UdpTransport
 
 
 def transport_for(address: str, line: LineSettings) -> Transport:
     """The transport for an address, not yet open."""
     check_address(address)
+    if medium_of(address) == "datagram":
+        return UdpTransport(address, line)
+    if medium_of(address) == "http":
+        return HttpTransport(address, line)
     if is_visa(address):
-        from drivers.links.visa import VisaTransport
+        from drivers.links.visa import visa_transport
 
-        return VisaTransport(address, line)
+        return visa_transport(address, line)
 
     return SerialTransport(address, line)

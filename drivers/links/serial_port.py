@@ -5,9 +5,7 @@ import errno
 import socket
 import sys
 import time
-
-import serial
-from serial.tools import list_ports
+from typing import Any
 
 from drivers.errors import DriverError, LinkLost, PortBusy, PortForbidden
 from drivers.links.transport import LineSettings
@@ -19,6 +17,31 @@ else:
     import termios
 
     PORT_ERRORS = (OSError, termios.error)
+
+
+def _pyserial() -> Any:
+    try:
+        import serial.tools.list_ports
+
+        serial.serial_for_url  # noqa: B018 (another package of this name lacks it)
+    except Exception as error:  # the other package fails in its own ways
+        found = getattr(sys.modules.get("serial"), "__file__", None) or "another package"
+        hint = "run `pip uninstall serial pyserial`, then `pip install pyserial`; or rename your own serial.py"
+        raise DriverError(f"pyserial is missing, or hidden by {found}: {error}", hint) from error
+    return serial
+
+
+def _keep_dtr_on_close(port: object) -> None:
+    """Many boards reset when DTR rises, which Linux makes it do at every open, whatever is asked.
+
+    Without HUPCL it stays high after the close, so only the first open after plugging in resets the board.
+    """
+    if sys.platform != "win32" and isinstance(descriptor := getattr(port, "fd", None), int):
+        with contextlib.suppress(*PORT_ERRORS):
+            attributes = termios.tcgetattr(descriptor)
+            if attributes[2] & termios.HUPCL:
+                attributes[2] &= ~termios.HUPCL
+                termios.tcsetattr(descriptor, termios.TCSANOW, attributes)
 
 
 def open_failure(address: str, error: Exception) -> DriverError:
@@ -50,10 +73,10 @@ def send_at_once(connection: object) -> None:
 class SerialTransport:
     def __init__(self, address: str, line: LineSettings) -> None:
         self._address, self._line = address, line
-        self._port: serial.Serial | None = None
+        self._port: Any = None
 
     def open(self) -> None:
-        line = self._line
+        line, serial = self._line, _pyserial()
         try:
             port = serial.serial_for_url(
                 self._address,
@@ -74,6 +97,7 @@ class SerialTransport:
         except (*PORT_ERRORS, ValueError) as error:
             raise open_failure(self._address, error) from error
         send_at_once(getattr(port, "_socket", None))
+        _keep_dtr_on_close(port)
         self._port = port
 
     def close(self) -> None:
@@ -104,7 +128,8 @@ class SerialTransport:
         deadline = time.monotonic() + timeout_s
         try:
             while True:
-                data = self._port.read(max(expected, self._port.in_waiting))
+                waiting = self._port.in_waiting
+                data: bytes = self._port.read(max(expected, waiting)) if waiting or timeout_s > 0 else b""
                 if data or time.monotonic() >= deadline:
                     return data
         except PORT_ERRORS as error:
@@ -113,7 +138,7 @@ class SerialTransport:
 
 def serial_ports() -> list[tuple[str, str]]:
     """Each port's name and description. No port is opened."""
-    ports = sorted(list_ports.comports())
+    ports = sorted(_pyserial().tools.list_ports.comports())
     return [
         (p.device, p.description if p.vid is None else f"{p.description} (USB {p.vid:04x}:{p.pid:04x})") for p in ports
     ]

@@ -18,9 +18,16 @@ class LineSettings:
     timeout_s: float = 1.0
     connect_s: float = 4.0
     visa_library: str = ""
+    boot_s: float = 0.0
+    """How long the board is deaf after its port opens."""
+    reply_port: int | None = None
 
     def wire_time_s(self, count: int) -> float:
         return count * (1 + self.data_bits + (self.parity != "none") + self.stop_bits) / self.baud
+
+
+Medium = Literal["serial", "stream", "datagram", "http"]
+"""A serial line; another stream of bytes; messages that may be lost, doubled or late; requests with one answer each."""
 
 
 class Transport(Protocol):

@@ -1,16 +1,17 @@
 """VISA resources through PyVISA, with any backend."""
 
 import contextlib
+import re
 import threading
 import warnings
 from typing import Any
 
 import pyvisa
-from pyvisa.constants import ControlFlow, Parity, StatusCode, StopBits
+from pyvisa.constants import AccessModes, ControlFlow, Parity, StatusCode, StopBits
 
 from drivers.errors import DriverError, LinkLost, PortBusy
-from drivers.links.serial_port import PORT_ERRORS, open_failure, send_at_once
-from drivers.links.transport import LineSettings
+from drivers.links.serial_port import SerialTransport, open_failure, send_at_once
+from drivers.links.transport import LineSettings, Transport
 
 _MANAGER_LOCK = threading.Lock()
 _MESSAGE_BYTES = 1 << 16
@@ -23,7 +24,7 @@ def _manager(library: str) -> pyvisa.ResourceManager:
     try:
         with _MANAGER_LOCK:
             return pyvisa.ResourceManager(library)
-    except (OSError, ValueError, pyvisa.Error) as error:
+    except Exception as error:  # a backend may fail in any way as it is imported
         hint = 'set visa_library = "@py" for the pure-Python backend, or install your vendor\'s VISA'
         raise DriverError(f"cannot load the VISA library {library!r}: {error}", hint) from error
 
@@ -42,7 +43,8 @@ class VisaTransport:
     def open(self) -> None:
         line, manager = self._line, _manager(self._line.visa_library)
         try:
-            resource: Any = manager.open_resource(self._address, open_timeout=max(1, int(line.connect_s * 1000)))
+            access = AccessModes.exclusive_lock if self._serial else AccessModes.no_lock
+            resource: Any = manager.open_resource(self._address, access, max(1, int(line.connect_s * 1000)))
             self._held.callback(resource.close)
             resource.read_termination = resource.write_termination = None
             self._held.enter_context(resource.ignore_warning(StatusCode.success_max_count_read))
@@ -66,7 +68,7 @@ class VisaTransport:
 
     def close(self) -> None:
         self._resource = None
-        with contextlib.suppress(*PORT_ERRORS, pyvisa.Error):
+        with contextlib.suppress(Exception):
             self._held.close()
 
     def _set_timeout(self, timeout_s: float) -> None:
@@ -81,7 +83,7 @@ class VisaTransport:
         try:
             self._set_timeout(max(self._line.timeout_s, 1) + self._line.wire_time_s(len(data)))
             self._resource.write_raw(data)
-        except (*PORT_ERRORS, pyvisa.Error) as error:
+        except Exception as error:  # a dropped HiSLIP connection, for one, is a RuntimeError
             raise self._lost(error) from error
 
     def read(self, timeout_s: float, expected: int = 1) -> bytes:
@@ -90,10 +92,18 @@ class VisaTransport:
             self._set_timeout(timeout_s)
             count = min(expected, 256) if self._stream else _MESSAGE_BYTES
             return bytes(self._resource.visalib.read(self._resource.session, count)[0])
-        except (*PORT_ERRORS, pyvisa.Error) as error:
+        except Exception as error:  # a dropped HiSLIP connection, for one, is a RuntimeError
             if getattr(error, "error_code", None) == StatusCode.error_timeout:
                 return b""
             raise self._lost(error) from error
+
+
+def visa_transport(address: str, line: LineSettings) -> Transport:
+    """PyVISA-py reaches a serial port through pyserial, but takes no lock and reconfigures it at each new timeout."""
+    port = re.fullmatch(r"ASRL(.+?)(::INSTR)?", address, re.IGNORECASE)
+    if port and type(_manager(line.visa_library).visalib).__module__.startswith("pyvisa_py"):
+        return SerialTransport(f"COM{port[1]}" if port[1].isdigit() else port[1], line)
+    return VisaTransport(address, line)
 
 
 def visa_resources(library: str = "") -> list[str]:

@@ -1,6 +1,7 @@
 """The base of every mock device."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 
 class Device(ABC):
@@ -29,6 +30,9 @@ class Device(ABC):
             active[bit >> 3] = active[bit >> 3] & ~(1 << (bit & 7)) | level << (bit & 7)
         self.active = bytes(active)
 
+    def poll(self) -> None:  # noqa: B027 (only a device with a clock has work here)
+        """Catch up with the time that has passed."""
+
     def reset(self) -> bytes:
         """Lose all state, as at power-on, and return the boot text."""
         self._pending.clear()
@@ -42,3 +46,17 @@ class Device(ABC):
         *requests, rest = (self._pending + data).split(self.terminator)
         self._pending = rest[-self.longest_request :]
         return b"".join(self.answer(bytes(request)) for request in requests)
+
+
+class Bus(Device):
+    """Several devices behind one address. Each hears everything, and answers what is meant for it."""
+
+    def __init__(self, devices: Sequence[Device]) -> None:
+        super().__init__(0)
+        self._devices, self.terminator = devices, devices[0].terminator
+
+    def answer(self, request: bytes) -> bytes:
+        return b"".join(device.feed(request + self.terminator) for device in self._devices)
+
+    def reset(self) -> bytes:
+        return super().reset() + b"".join(device.reset() for device in self._devices)

@@ -1,19 +1,23 @@
-"""Serves a wire on a loopback socket or a pty, for real pyserial and real PyVISA to open."""
+"""Serves a wire on a pty or on the loopback interface, for the real transports to open."""
 
 import contextlib
 import os
 import select
 import socket
+import socketserver
 import sys
 import tempfile
 import threading
+import time
 from abc import ABC, abstractmethod
+from http.server import BaseHTTPRequestHandler
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
+from urllib.parse import unquote_plus
 
 from drivers.mock.wire import Wire
 
-Via: TypeAlias = Literal["serial", "visa", "socket"]
+Via: TypeAlias = Literal["serial", "visa", "socket", "udp", "http"]
 _POLL_S = 0.01
 
 
@@ -92,6 +96,80 @@ class SocketServer(Server):
         self._listener.close()
 
 
+class UdpServer(Server):
+    """Each datagram is a request, and is answered to where it came from. Faults strike whole datagrams too."""
+
+    def __init__(self, wire: Wire) -> None:
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._socket.bind(("127.0.0.1", 0))
+        self._outbox: list[tuple[float, bytes, Any]] = []
+        self.address = f"udp://127.0.0.1:{self._socket.getsockname()[1]}"
+        super().__init__(wire)
+
+    def _unplug(self) -> None:
+        self._outbox.clear()
+        while select.select([self._socket], [], [], 0)[0]:
+            self._socket.recv(1 << 16)
+
+    def _serve(self, wait_s: float) -> None:
+        wait_s = min([wait_s, *(max(due - time.monotonic(), 0) for due, _, _ in self._outbox)])
+        with contextlib.suppress(OSError):
+            if select.select([self._socket], [], [], wait_s)[0]:
+                request, sender = self._socket.recvfrom(1 << 16)
+                for _ in range(self.wire.copies()):
+                    self.wire.receive(request)
+                self._outbox += [
+                    (*reply, sender) for reply in self.wire.take_replies() for _ in range(self.wire.copies())
+                ]
+            for entry in [entry for entry in self._outbox if entry[0] <= time.monotonic()]:
+                self._outbox.remove(entry)
+                self._socket.sendto(entry[1], entry[2])
+
+    def close(self) -> None:
+        super().close()
+        self._socket.close()
+
+
+class HttpServer(Server):
+    """A POST to `/` carries a command in its body; any other request is the command, as its method, path and body."""
+
+    def __init__(self, wire: Wire) -> None:
+        class Handler(BaseHTTPRequestHandler):
+            timeout = 1
+
+            def do_POST(self) -> None:
+                body, end = self.rfile.read(int(self.headers.get("Content-Length", 0))), wire.device.terminator
+                line = f"{self.command} {unquote_plus(self.path)}".encode()
+                wire.hang_up()
+                wire.receive(body if line == b"POST /" else (line + b"\n" * bool(body) + body).removesuffix(end) + end)
+                replies = wire.take_replies()
+                if not wire.unplugged:
+                    time.sleep(max([0, *(due - time.monotonic() for due, _ in replies)]))
+                    with contextlib.suppress(OSError):
+                        self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n" + b"".join(reply for _, reply in replies))
+
+            do_GET = do_PUT = do_POST
+
+            def log_message(self, *_: object) -> None:
+                """Nothing is logged."""
+
+        self._server = socketserver.TCPServer(("127.0.0.1", 0), Handler)
+        self.address = f"http://127.0.0.1:{self._server.server_address[1]}"
+        super().__init__(wire)
+
+    def _unplug(self) -> None:
+        while select.select([self._server.socket], [], [], 0)[0]:
+            self._server.socket.accept()[0].close()
+
+    def _serve(self, wait_s: float) -> None:
+        self._server.timeout = _POLL_S
+        self._server.handle_request()
+
+    def close(self) -> None:
+        super().close()
+        self._server.server_close()
+
+
 if sys.platform != "win32":
     import tty
 
@@ -141,4 +219,6 @@ def serve(wire: Wire, via: Via, stable_name: bool = False) -> Server:
     """`serial` is a pty, or on Windows a `socket://` URL. A `stable_name` survives an unplugging."""
     if sys.platform != "win32" and via == "serial":
         return PtyServer(wire, stable_name or wire.faults.unplug_at is not None)
+    if via in ("udp", "http"):
+        return UdpServer(wire) if via == "udp" else HttpServer(wire)
     return SocketServer(wire, visa=via == "visa")

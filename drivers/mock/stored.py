@@ -1,7 +1,7 @@
 """A mock in this process whose active registers last from one command to the next."""
 
 from drivers.mock.wire import MockTransport, Wire
-from drivers.storage import replace_file, state_path
+from drivers.storage import state_path, write_state
 
 
 class StoredTransport(MockTransport):
@@ -20,4 +20,4 @@ class StoredTransport(MockTransport):
         before = self.wire.device.active
         super().write(data)
         if self.wire.device.active != before:
-            replace_file(state_path("mock", self._key), self.wire.device.active, durable=False)
+            write_state(state_path("mock", self._key), self.wire.device.active)

@@ -1,6 +1,7 @@
 """Mocks of published boards, as strict and as silent as their firmware."""
 
 import re
+from collections.abc import Collection
 
 from drivers.mock.device import Device
 
@@ -45,11 +46,13 @@ class OpenRisDevice(Device):
 
     terminator = b""
 
-    def __init__(self) -> None:
+    def __init__(self, tiles: Collection[int] = (1, 2, 3)) -> None:
+        """Another tile's message is left to that tile's mock."""
         super().__init__(3 * 512)
+        self._others = {b"0%d" % tile for tile in (1, 2, 3) if tile not in tiles}
 
     def answer(self, request: bytes) -> bytes:
-        if len(request) != 1025:
+        if len(request) != 1025 or request[:2] in self._others:
             return b""
         if not re.fullmatch(rb"0[1-3](?:[01](?: [01]){31}(?:;|\Z)){16}", request):
             return b"b"

@@ -48,16 +48,17 @@ class Wire:
         self._busy_until = self._deaf_until = 0.0
         self.inject(faults or Faults())
 
-    def inject(self, faults: Faults) -> None:
-        """Replace the faults, plug the board in, and count requests from here."""
+    def inject(self, faults: Faults, on_bus: Device | None = None) -> None:
+        """Replace the faults, plug the board in, and count requests from here. A stuck bit is that of `on_bus`."""
         self.faults, self._random, self.requests, self._away_until = (
             faults,
             random.Random(faults.seed),
             0,
             0.0,
         )
-        self.device.stuck = {} if faults.stuck_bit is None else {faults.stuck_bit: faults.stuck_level}
-        self.device.latch(self.device.active)
+        device = on_bus or self.device
+        device.stuck = {} if faults.stuck_bit is None else {faults.stuck_bit: faults.stuck_level}
+        device.latch(device.active)
 
     @property
     def unplugged(self) -> bool:
@@ -117,6 +118,16 @@ class Wire:
         for request in requests if end else [data]:
             if not self.unplugged:
                 self._exchange(request + end)
+
+    def copies(self) -> int:
+        """How often one datagram arrives: `lose` and `double` are its chances too."""
+        return (self._random.random() >= self.faults.lose) + (self._random.random() < self.faults.double)
+
+    def take_replies(self) -> list[tuple[float, bytes]]:
+        """Each reply so far, with the time when it is due."""
+        replies = list(self._replies)
+        self._replies.clear()
+        return replies
 
     def wait_s(self) -> float:
         """How long until the next reply is due."""

@@ -32,7 +32,13 @@ class Board(ABC):
     stages: ClassVar[bool] = False
     tcp_only: ClassVar[bool] = False
     known_options: ClassVar[frozenset[str]] = frozenset()
+    default_nodes: ClassVar[tuple[int, ...]] = ()
+    """The nodes that tiles behind one address get, in order, if the bench names none."""
     reads_back = True
+    node: object = None
+    """What tells this board from others behind its address; None if its protocol cannot."""
+    pushed_at: int | None = None
+    """The opening of the link during which the last push succeeded."""
 
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         self.spec, self.link = spec, link
@@ -73,6 +79,10 @@ class Board(ABC):
     def mock(self) -> Device:
         """A device that behaves as this board's firmware does."""
         raise ConfigError("its driver has no mock", "give the board a real address")
+
+    def preview(self, data: bytes) -> list[bytes]:
+        """What a push of `data` writes after the handshake, without its read-back and retries."""
+        raise ConfigError("its driver cannot say what it would send", "push with --trace to see the wire")
 
     def registers_of(self, device: Device) -> bytes:
         """The registers that a mock's state amounts to."""
@@ -129,6 +139,9 @@ class DirectBoard(Board):
     Each makes one try and raises NoReply or BadReply; retries and verification are done here.
     """
 
+    one_read_confirms: ClassVar[bool] = False
+    """Whether a single read that equals what was written is proof, as where one reply carries all registers."""
+
     @abstractmethod
     def write_once(self, data: bytes) -> None:
         """Send the registers, and wait until the board has latched them."""
@@ -154,7 +167,7 @@ class DirectBoard(Board):
             self.recover()
 
         result = self.link.retry(exchange, between)
-        if retries and self.reads_back:
+        if retries and (self.reads_back or self.link.can_mix_replies):
             self.link.drain(self.link.line.timeout_s)
         return result, not retries
 
@@ -168,8 +181,10 @@ class DirectBoard(Board):
         return data if fresh else None
 
     def read(self) -> bytes:
-        """Two reads in a row must agree, since nothing else would show a damaged one."""
-        last = None
+        return self._agreed_read(None)
+
+    def _agreed_read(self, last: bytes | None) -> bytes:
+        """A read must agree with the one before, or with `last`, since nothing else would show a damaged one."""
         for _ in range(3 * ATTEMPTS):
             if (data := self._read(last)) is None:
                 continue
@@ -188,7 +203,7 @@ class DirectBoard(Board):
         found = None
         for _ in range(ATTEMPTS):
             self._write(data, found)
-            if not self.reads_back or (found := self.read()) == data:
+            if not self.reads_back or (found := self._agreed_read(data if self.one_read_confirms else None)) == data:
                 return
         raise Mismatch(
             "it does not keep what is written", "look for a stuck bit; `risctl selftest` can find one", found

@@ -4,6 +4,7 @@ import base64
 import re
 import secrets
 import zlib
+from dataclasses import dataclass
 from typing import Literal
 
 from drivers.errors import BadReply, DriverError, Mismatch, WrongBoard
@@ -22,6 +23,15 @@ _STAGINGS = 3
 
 class Refused(DriverError):
     """The board understood a request and answered ERR."""
+
+
+@dataclass(frozen=True)
+class Features:
+    """What firmware can do beyond version 1, which does not know the question."""
+
+    relatches: bool = False
+    store_bytes: int = 0
+    timer: bool = False
 
 
 def changed_blocks(old: bytes | None, new: bytes, block: int) -> list[tuple[int, int]]:
@@ -45,6 +55,7 @@ class NativeBoard(Board):
         # A random first tag keeps a late reply to an earlier run from answering this one.
         self._tag = secrets.randbelow(0xFFFF)
         self.block = 48
+        self._features: tuple[int, Features] | None = None
 
     @property
     def assurance(self) -> str:
@@ -53,17 +64,17 @@ class NativeBoard(Board):
     def mock(self) -> Device:
         return NativeDevice(self.spec.map_id, self.spec.size, printable(self.spec.serial or f"mock-{self.spec.name}"))
 
-    def ask_once(self, body: str, pattern: str = "", reply_bytes: int = 64) -> re.Match[str]:
+    def ask_once(self, body: str, pattern: str = "", reply_bytes: int = 64, wait_s: float = 0.0) -> re.Match[str]:
         """One request; replies with other tags are late, and skipped. `pattern` describes what follows OK."""
         self._tag = self._tag % 0xFFFF + 1
-        self.link.send(frame(self._tag, body), reply_bytes)
+        self.link.send(frame(self._tag, body), reply_bytes, wait_s)
         while True:
             line = self.link.read_until(b"\n")
             tag, reply = unframe(line) or (None, "")
             if tag == DAMAGED or (tag is None and b"@%04X" % self._tag in line):
                 raise BadReply(
                     f"{'requests' if reply else 'replies'} arrive damaged: {line[-80:]!r}",
-                    "check the cable and the baud rate",
+                    self.link.cable_hint,
                 )
             if tag != self._tag:
                 continue
@@ -73,8 +84,8 @@ class NativeBoard(Board):
                 return match
             raise BadReply(f"{body.split()[0]} was answered with {reply[:80]!r}", "run `risctl selftest` on this board")
 
-    def ask(self, body: str, pattern: str = "", reply_bytes: int = 64) -> re.Match[str]:
-        return self.link.retry(lambda: self.ask_once(body, pattern, reply_bytes))
+    def ask(self, body: str, pattern: str = "", reply_bytes: int = 64, wait_s: float = 0.0) -> re.Match[str]:
+        return self.link.retry(lambda: self.ask_once(body, pattern, reply_bytes, wait_s))
 
     def identify(self) -> str:
         version, map_id, size, block, serial = self.ask_once(
@@ -89,6 +100,23 @@ class NativeBoard(Board):
             )
         self.block = min(int(block), 3072)
         return serial
+
+    def features(self) -> Features:
+        """Asked once for each connection, and only when it matters."""
+        if self._features is None or self._features[0] != self.link.openings:
+            try:
+                store_bytes, timer = self.ask("SYST:FEAT?", r"(\d+),([01])(?:,.*)?").groups()
+                self._features = self.link.openings, Features(True, int(store_bytes), timer == "1")
+            except Refused:
+                self._features = self.link.openings, Features()
+        return self._features[1]
+
+    def preview(self, data: bytes) -> list[bytes]:
+        """With tags from 1, and blocks as the C core takes them where it is not on an AVR."""
+        blocks = changed_blocks(None, data, 768)
+        bodies = [f"MEM:WRIT {start},{base64.b64encode(data[start:end]).decode()}" for start, end in blocks]
+        bodies += ["MEM:CRC? SHAD", f"MEM:COMM {zlib.crc32(data):08X}"]
+        return [frame(tag, body) for tag, body in enumerate(bodies, 1)]
 
     def crc(self, bank: Bank) -> int:
         return int(self.ask(f"MEM:CRC? {bank}", "([0-9A-F]{8})")[1], 16)
@@ -145,8 +173,17 @@ class NativeBoard(Board):
                 raise
             return False
 
+    def _step_aside(self, data: bytes) -> None:
+        """Version 1 latches only a change. So make the least one, and keep `data` in the shadow bank to return to."""
+        aside = self.spec.neighbour(data) if self.spec.neighbour else data
+        self.stage(aside, Snapshot.of(data))
+        self.activate(zlib.crc32(aside))
+
     def commit(self, data: bytes, before: Snapshot) -> None:
+        """The cells are driven even if the controller holds `data` already: they may have been powered after it."""
         crc = zlib.crc32(data)
+        if before.crc == crc and not self.features().relatches:
+            self._step_aside(data)
         if self.activate(crc):
             return
         # Either a reset has emptied the shadow bank, or the active one took the data wrongly.

@@ -13,6 +13,8 @@ from drivers.protocols.base import DirectBoard
 class OpenSourceRis(DirectBoard):
     """The registers are the 32 bytes of its pattern, in the order in which they are sent."""
 
+    one_read_confirms = True
+
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         super().__init__(spec, link)
         if spec.size != 32:
@@ -47,8 +49,11 @@ class OpenSourceRis(DirectBoard):
         self.link.drain(min(0.02, self.link.line.timeout_s / 10))
         return self._ask(b"?SerialNo", rb"#SerNo: ([ -~]{3})")[1].decode().strip()
 
+    def preview(self, data: bytes) -> list[bytes]:
+        return [b"!0x" + data.hex().upper().encode() + b"\n"]
+
     def write_once(self, data: bytes) -> None:
-        self._ask(b"!0x" + data.hex().upper().encode(), rb"#OK")
+        self._ask(self.preview(data)[0][:-1], rb"#OK")
 
     def read_once(self) -> bytes:
         return bytes.fromhex(self._ask(b"?Pattern", rb"#0X([0-9A-Fa-f]{64})")[1].decode())

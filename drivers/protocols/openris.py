@@ -3,6 +3,7 @@
 from drivers.errors import BadReply, ConfigError, LinkLost
 from drivers.framing.spec import BoardSpec
 from drivers.links.link import Link
+from drivers.links.turn import next_in_line
 from drivers.mock.device import Device
 from drivers.mock.third_party import OpenRisDevice
 from drivers.protocols.base import DirectBoard
@@ -22,6 +23,7 @@ class OpenRis(DirectBoard):
 
     reads_back = False
     tcp_only = True
+    default_nodes = (1, 2, 3)
     known_options = frozenset({"tiles", *_CHOICES})
 
     def __init__(self, spec: BoardSpec, link: Link) -> None:
@@ -30,17 +32,27 @@ class OpenRis(DirectBoard):
         for key, allowed in _CHOICES.items():
             if spec.options.get(key, allowed[0]) not in allowed:
                 raise ConfigError(f"option {key} is {spec.options[key]!r}", f"choose from: {', '.join(allowed)}")
-        self._tiles = tiles = spec.options.get("tiles", [1])
+        self._tiles = tiles = spec.options.get("tiles", [1]) if spec.node is None else [spec.node]
         if not isinstance(tiles, list) or any(
             type(t) is not int or not 1 <= t <= 3 or tiles.count(t) > 1 for t in tiles
         ):
             raise ConfigError(f"option tiles is {tiles!r}", "list different tiles from 1 to 3, such as [1, 2]")
+        self.node = None if tiles == [1] and spec.node is None else tiles[0]
         if spec.shape != (16, 16 * len(tiles)) or spec.size != 32 * len(tiles):
             hint = "make `elements` [16, 16 × tiles], and list the tiles as options = { tiles = [1, 2] }"
             raise ConfigError(f"{len(tiles)} tile(s) of 16 × 16 one-bit elements do not make {list(spec.shape)}", hint)
 
     def mock(self) -> Device:
-        return OpenRisDevice()
+        return OpenRisDevice(self._tiles)
+
+    def connect(self, patient: bool = False) -> None:
+        if not self.link.is_open:
+            try:
+                with next_in_line(self.link.address, max(self.link.line.connect_s, self.link.line.timeout_s)):
+                    super().connect(patient)
+            except BaseException:
+                self.link.close()
+                raise
 
     def identify(self) -> None:
         """The server answers nothing but a configuration, so there is no handshake."""
@@ -51,7 +63,7 @@ class OpenRis(DirectBoard):
         cols = range(16) if self._corner.endswith("left") else range(15, -1, -1)
         return [row * self.spec.shape[1] + 16 * place + col for col in cols for row in rows]
 
-    def messages(self, data: bytes) -> list[bytes]:
+    def preview(self, data: bytes) -> list[bytes]:
         """One message a tile."""
         bits, messages = int.from_bytes(data, "little"), []
         pair = {"both": "{0} {0}", "first": "{0} 0", "second": "0 {0}"}[self._polarisation]
@@ -71,10 +83,11 @@ class OpenRis(DirectBoard):
     def recover(self) -> None:
         """Replies have no tag and the server hangs up after a `b`; only a new connection is surely in step."""
         self.link.close()
-        self.link.connect(lambda: None, patient=True)
+        self.connect(patient=True)
 
     def write_once(self, data: bytes) -> None:
-        for message in self.messages(data):
+        self.connect(patient=True)
+        for message in self.preview(data):
             try:
                 self.link.drain()
                 self.link.send(message, 1)

@@ -4,16 +4,17 @@ from importlib.metadata import entry_points
 
 from drivers.errors import ConfigError
 from drivers.protocols.base import Board
+from drivers.protocols.described import BinaryBoard, TextBoard
 from drivers.protocols.native import NativeBoard
 from drivers.protocols.open_source_ris import OpenSourceRis
 from drivers.protocols.openris import OpenRis
-from drivers.protocols.text import TextBoard
 
 _BUILT_IN: dict[str, type[Board]] = {
     "risctl": NativeBoard,
     "open-source-ris": OpenSourceRis,
     "openris": OpenRis,
     "text": TextBoard,
+    "binary": BinaryBoard,
 }
 
 

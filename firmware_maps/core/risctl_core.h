@@ -29,8 +29,23 @@ typedef struct {
     int (*latch)(const uint8_t *registers, uint32_t size); /* drive the hardware; 0 if that worked */
 } risctl_board;
 
+/* Optional: memory for stored beams, and what it takes to play them. Either function may be NULL. */
+typedef struct {
+    uint8_t *bytes;              /* RISCTL_MAP_BYTES for each beam, and 6 more to play it */
+    uint32_t size;
+    uint32_t (*micros)(void);    /* a free-running clock */
+    void (*sync)(int level);     /* an output for the instrument: 0 before the cells change, 1 after */
+} risctl_store;
+
+typedef struct {
+    uint32_t run, start, count, total, done, started_us, due_us, elapsed_us, late_us;
+    uint8_t triggered, state;
+} risctl_play;
+
 typedef struct {
     risctl_board board;
+    risctl_store store;
+    risctl_play play;
     uint8_t *active, *shadow;
     uint32_t sent_crc;
     size_t length;
@@ -43,6 +58,14 @@ void risctl_init(risctl_core *core, const risctl_board *board);
 
 /* Call with each byte from the host. Replies and latches happen inside this call. */
 void risctl_feed(risctl_core *core, uint8_t byte);
+
+/* Call after risctl_init to let the host store beams. */
+void risctl_attach_store(risctl_core *core, const risctl_store *store);
+
+/* With a store, call these from the main loop, not from an interrupt: the first as often as possible,
+   the second once for each edge of the trigger. */
+void risctl_poll(risctl_core *core);
+void risctl_trigger(risctl_core *core);
 
 #ifdef __cplusplus
 }

@@ -153,7 +153,7 @@ def _faults(bench: risctl.Bench, texts: tuple[str, ...], seed: int) -> dict[str,
 @options.bench
 @click.option(
     "--via",
-    type=click.Choice(["serial", "visa", "socket"]),
+    type=click.Choice(["serial", "visa", "socket", "udp", "http"]),
     default="serial",
     help="Ptys (socket:// on Windows), or loopback sockets.",
 )
@@ -173,7 +173,7 @@ def mock(bench: risctl.Bench, via: Any, output: Path, faults: tuple[str, ...], s
     options.check_output(output, bench)
     with deferred_signals() as stop, risctl.MockLab(bench, via, _faults(bench, faults, seed)) as lab:
         lab.save(output)
-        addresses = {name: mount.address for name, mount in lab.bench.mounts.items()}
+        addresses = {name: mount.address for name, mount in lab.bench.physical.items()}
         rows = [*addresses.items(), ("instrument", lab.bench.instrument.address)]
         show(
             {"boards": addresses, "instrument": rows[-1][1]},

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from risctl.maps.info import MapInfo
 
 
+_SHOWN = 20
+
+
 @cli.group(epilog=with_example("maps list", "maps show star-fine --elements 8x8 --delays 2x2"))
 def maps() -> None:
     """List, show, check and export register maps."""
@@ -74,10 +77,22 @@ def list_maps() -> None:
     group=maps,
 )
 @_which_map
-def show_map(**which: Any) -> None:
-    """Print a map's register layout."""
-    info = _laid_out(**which)
-    show(_keys(info), *info.tables())
+@click.option("--image", type=options.FILE, help="Show the push of this image, with --bench.  [default: all codes 0]")
+@click.option("--all", "everything", is_flag=True, help=f"Print every message, not the first {_SHOWN}.")
+def show_map(name: str, bench: Path | None, image: Path | None, everything: bool, **size: Any) -> None:
+    """Print a map's register layout, and the bytes that a push would send."""
+    if image and not bench:
+        raise risctl.InputError("an image belongs to a bench", "add --bench")
+    loaded = risctl.load_bench(bench) if bench else None
+    info = risctl.check_map(name, bench=loaded, **size)
+    pushes, lines = risctl.preview_push(info, loaded, risctl.load_image(image) if image else None), []
+    for board, messages in pushes.items():
+        lines.append(f"\nA push of {image or 'all codes 0'} sends {board} {len(messages)} message(s):")
+        shown = messages if everything else messages[:_SHOWN]
+        lines += [f"  {m.hex(' ').upper() if info.protocol == 'binary' else repr(m)[1:]}" for m in shown]
+        lines += ["  ... (--all prints the rest)"] * (len(shown) < len(messages))
+    sent = {board: [message.hex() for message in messages] for board, messages in pushes.items()}
+    show(_keys(info) | {"push_hex": sent}, *info.tables(), *lines)
 
 
 @command("maps check my-board.toml --elements 8x8", group=maps)
@@ -106,4 +121,5 @@ def export(output: Path, **which: Any) -> None:
     info = _laid_out(**which)
     risctl.export_map(info, output)
     sized = "" if output.suffix == ".toml" else f"It is for {_size(info)}; the map id is {info.map_id}."
-    show({"output": output, "map_id": info.map_id}, wrote(output), sized)
+    ram = f"On an AVR the sketch needs {info.avr_ram_bytes:,} bytes of RAM." * (output.suffix.lower() == ".ino")
+    show({"output": output, "map_id": info.map_id, "avr_ram_bytes": info.avr_ram_bytes}, wrote(output), sized, ram)

@@ -12,6 +12,7 @@ import risctl
 from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
+from risctl.parsing.text import read_json
 from risctl.parsing.units import stepped
 
 
@@ -30,8 +31,8 @@ def _angles(text: str) -> list[float]:
     ]
 
 
-def _pair(text: str, separator: str, kind: str) -> tuple[float, float]:
-    values = [options.parse_quantity(part, kind) for part in text.split(separator)]
+def _pair(text: str, separator: str, kind: str, bare: str | None = None) -> tuple[float, float]:
+    values = [options.parse_quantity(part, kind, bare) for part in text.split(separator)]
     if len(values) > 2:
         raise risctl.InputError(f"{text!r} has more than two values", f"write FIRST{separator}SECOND")
     return values[0], values[-1]
@@ -77,6 +78,21 @@ _FREQUENCY = options.quantity_type("frequency")
 )
 @click.option("--port", type=_SETTING, multiple=True, help="A line setting, such as baud=9600.")
 @click.option("--option", type=_SETTING, multiple=True, help="An option of the map's protocol.")
+@click.option(
+    "--gains",
+    "gains_dbi",
+    type=options.Parsed("SOURCE[,TARGET]", lambda text: _pair(text, ",", "level")),
+    help="Of the two antennas, in dBi, pointed at the surface.",
+)
+@click.option(
+    "--element", type=click.Choice(["isotropic", "aperture"]), default="isotropic", help="The cells' pattern."
+)
+@click.option(
+    "--direct",
+    "direct_db",
+    type=options.quantity_type("level"),
+    help="The direct path's extra loss in dB.  [default: blocked]",
+)
 @options.clipping
 @options.output("Also keep the image.")
 @options.trace
@@ -92,8 +108,9 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
     outcomes = risctl.push(result.bench, result.image) if choices["address"] else None
     gain = f"Predicted gain: {result.gain_db:.2f} dB, relative to a lossless array in perfect focus."
     show(
-        {"gain_db": result.gain_db, "boards": outcomes or {}},
+        {"gain_db": result.gain_db, "level_db": result.level_db, "boards": outcomes or {}},
         gain,
+        "" if result.level_db is None else f"Predicted S21: {result.level_db:.1f} dB.",
         *(outcomes.tables() if outcomes else ["No --address, so nothing was pushed."]),
         wrote(output),
     )
@@ -113,6 +130,13 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
     help="Focus at this distance.  [default: far field]",
 )
 @click.option("--surface", help="Which surface, if several have a board.")
+@click.option(
+    "--width",
+    "widths_deg",
+    type=options.Parsed("AZ[,EL]", lambda text: _pair(text, ",", "angle", "deg")),
+    default="0",
+    help="Make the beams this wide, in degrees.",
+)
 @options.side
 @options.clipping
 @options.output("The codebook to write.")
@@ -150,19 +174,41 @@ def codebook(
         )
     if output:
         book.save(output)
+    played = None
     if dwell is not None:
         with progress_bar("Playing") as progress:
-            risctl.play(bench, book, dwell, repeat, progress)
+            played = risctl.play(bench, book, dwell, repeat, progress)
     gains = [entry.gain_db for entry in book.entries]
     summary = (
         f"{len(gains)} beams on {book.surface}, with predicted gains from {min(gains):.2f} to {max(gains):.2f} dB."
     )
     show(
-        {"entries": len(gains), "gains_db": gains, "played": dwell is not None},
+        {"entries": len(gains), "gains_db": gains, "played": dwell is not None, "timing": played},
         summary,
         wrote(output),
-        "Played." * (dwell is not None),
+        *(played.tables() if played else ()),
     )
+
+
+@command("play bench.toml book.json --dwell 2ms --repeat 100", "play bench.toml turns.json --dwell 0.1s")
+@options.bench
+@click.argument("source", metavar="CODEBOOK_OR_SCHEDULE", type=options.FILE)
+@click.option(
+    "--dwell", type=options.quantity_type("time"), required=True, help="Of each beam, or of a schedule's whole period."
+)
+@click.option("--repeat", type=click.IntRange(1), default=1, help="Passes to play.")
+@click.option("--trigger", is_flag=True, help="Step at each edge on the board's trigger input.")
+@options.trace
+def play(bench: risctl.Bench, source: Path, dwell: float, repeat: int, trigger: bool) -> None:
+    """Play a codebook or a time-switching schedule.
+
+    A board that can store the beams plays them by its own timer. The boards are restored at the end.
+    """
+    is_book = read_json(source, "risctl-codebook/1", "risctl-schedule/1")["format"] == "risctl-codebook/1"
+    loaded = risctl.load_codebook(source) if is_book else risctl.load_schedule(source)
+    with progress_bar("Playing") as progress:
+        played = risctl.play(bench, loaded, dwell, repeat, progress, trigger=trigger)
+    show(vars(played), *played.tables())
 
 
 @command("measure bench.toml -o now.s1p", "measure bench.toml --codebook book.json -o scan.csv")

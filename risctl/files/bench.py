@@ -3,25 +3,20 @@
 import copy
 import hashlib
 import json
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from drivers.errors import ConfigError
-from drivers.links.address import canonical, check_address
-from drivers.links.transport import LineSettings
 from drivers.mock.wire import Wire
-from drivers.session import Session
 from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option
-from risctl.files.bench_schema import ArrayTable, BenchFile, InstrumentTable
+from risctl.files.bench_schema import BenchFile, InstrumentTable
 from risctl.files.calibration import Calibration, load_calibration
+from risctl.files.mounts import MOCK, Mount, build_mounts
 from risctl.files.scene import build_scene, scene_warnings
-from risctl.maps.cells import hardware_for
-from risctl.maps.driver import make_board
-from risctl.maps.layout import Layout, fit_layout
-from risctl.maps.load import BoardMap, load_map, shipped_maps
+from risctl.maps.load import shipped_maps
 from risctl.parsing.arrays import plain
 from risctl.parsing.schema import validate
 from risctl.parsing.text import PathLike, beside, read_toml, write_file
@@ -31,35 +26,13 @@ from sim.channel.sight import direct_gain
 from sim.quantize.hardware import Hardware
 from sim.quantize.nearest import delay_reach
 from sim.rates import ObjectiveName
-from sim.scene import BaseStation, Scene, Surface
+from sim.scene import Scene
 
-MOCK = "mock"
+if TYPE_CHECKING:
+    from drivers.session import Session
+
 _NO_FILE = "make_bench"
 """Stands for the file name of a bench that was built in Python."""
-
-
-@dataclass(frozen=True, eq=False)
-class Mount:
-    """A board on an array. `index` is the array's place in the scene; `wire` is set for a mock in this process."""
-
-    name: str
-    index: int
-    layout: Layout
-    hardware: Hardware
-    address: str | None
-    line: LineSettings
-    serial: str | None
-    options: Mapping[str, Any]
-    wire: Wire | None = None
-
-    @property
-    def surface_index(self) -> int:
-        """Its place among the scene's surfaces; -1 for the base station."""
-        return self.index - 1
-
-    @property
-    def key(self) -> str:
-        return f"surface[{self.name}]" if self.index else "bs"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +46,7 @@ class Bench(Shown):
     mounts: Mapping[str, Mount] = field(repr=False)
     calibration: Calibration = field(repr=False)
     instrument_wire: Wire | None = field(default=None, repr=False)
-    session: Session | None = field(default=None, repr=False)
+    session: "Session | None" = field(default=None, repr=False)
     """The open ports, for the bench of a `connect` block."""
 
     def _brief(self) -> str:
@@ -87,7 +60,7 @@ class Bench(Shown):
         scene, rows = self.scene, []
         for array in scene.arrays:
             mount = self.mounts.get(array.name)
-            board = [mount.layout.map.name, mount.address or ""] if mount else ["ideal", ""]
+            board = [mount.layout.map.name, some(b.address or "" for b in mount.boards)] if mount else ["ideal", ""]
             rows.append([array.name, place(array.position_m), size(array.grid.shape), *board])
         for user, sides in zip(scene.users, scene.sides.T, strict=True):
             rows.append([user.name, place(user.position_m), some(SIDES[side] for side in sides), "", ""])
@@ -154,11 +127,26 @@ class Bench(Shown):
         named = self.file.calibration
         return beside(self.path, named) if named else self.path.with_suffix(".calibration.json")
 
-    def hardware(self, name: str) -> Hardware:
-        """A board as its map and its calibration describe it."""
+    def hardware(self, name: str, on_path: bool = True) -> Hardware:
+        """A board as its map and its calibration describe it; without `on_path`, less what holds for one user only."""
         entry = self.calibration.arrays.get(name)
         hardware = self.mounts[name].hardware
-        return hardware if entry is None else replace(hardware, flaws=entry.flaws(self.users))
+        return hardware if entry is None else replace(hardware, flaws=entry.flaws(self.users if on_path else []))
+
+    @property
+    def physical(self) -> dict[str, Mount]:
+        """Every physical board, by its name: an array's own, or its tiles."""
+        return {board.name: board for mount in self.mounts.values() for board in mount.boards}
+
+    def split(self, registers: Mapping[str, bytes]) -> dict[str, bytes]:
+        """Registers by array, as registers by physical board."""
+        return {
+            board: part for name, data in registers.items() for board, part in self.mounts[name].split(data).items()
+        }
+
+    def joined(self, by_board: Mapping[str, bytes]) -> dict[str, bytes]:
+        """Registers by physical board, as those of each array that they cover."""
+        return {name: data for name, mount in self.mounts.items() if (data := mount.joined(by_board)) is not None}
 
     def need_boards(self) -> None:
         if not self.mounts:
@@ -193,67 +181,6 @@ def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str
                 yield entry, key
 
 
-def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene) -> Mount:
-    layout = fit_layout(board_map, array.grid)
-    line = table.port.over(board_map.file.port).line()
-    mount = Mount(
-        array.name,
-        index,
-        layout,
-        hardware_for(layout, scene.band),
-        table.address,
-        line,
-        table.serial,
-        table.options,
-    )
-    make_board(layout, array.name, table.options, table.serial)
-    pitch = board_map.file.pitch
-    if (
-        pitch
-        and isinstance(array, Surface)
-        and any(abs(a / b - 1) > 0.01 for a, b in zip(array.pitch_m, pitch, strict=True))
-    ):
-        wanted = ", ".join(f'"{with_prefix(p, "m")}"' for p in pitch)
-        raise InputError(
-            f"map {board_map.name} is for another pitch than the surface's, which is half a wavelength unless given",
-            f"set pitch = [{wanted}]",
-        )
-    return mount
-
-
-def _mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
-    mounts: dict[str, Mount] = {}
-    for index, (table, array) in enumerate(zip((file.bs, *file.surface), scene.arrays, strict=True)):
-        key = f"surface[{array.name}]" if index else "bs"
-        if table.board is not None:
-            try:
-                mounts[array.name] = _mount(index, table, array, load_map(table.board, path), scene)
-            except InputError as error:
-                raise error.at(f"{key}.board") from None
-        elif table.address is not None:
-            raise InputError(f"{key} has an address but no board", "add `board`, or remove the address")
-    return mounts
-
-
-def _check_addresses(file: BenchFile, mounts: Mapping[str, Mount]) -> None:
-    addresses = {mount.key: mount.address for mount in mounts.values()} | {
-        "instrument": file.instrument.address if file.instrument else None
-    }
-    owners: dict[str, str] = {}
-    for key, address in addresses.items():
-        if address is None or address == MOCK:
-            continue
-        try:
-            check_address(address)
-        except ConfigError as error:
-            raise InputError(f"{key}.address: {error}", error.hint) from None
-        if owners.setdefault(canonical(address), key) != key:
-            raise InputError(
-                f"{key}.address {address!r} is also that of {owners[canonical(address)]}",
-                "give each its own address",
-            )
-
-
 def _check_instrument(table: InstrumentTable, scene: Scene) -> None:
     for key, named, options in (
         ("user", table.user, scene.users),
@@ -269,6 +196,17 @@ def _check_instrument(table: InstrumentTable, scene: Scene) -> None:
         raise InputError(f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}")
 
 
+def _shared(mount: Mount, kind: str) -> tuple[int, int] | None:
+    """The blocks that share their phase, or their amplitude, on a board that is controlled by column or row."""
+    fields = [
+        p for p, c in zip(mount.layout.controls, mount.hardware.controls, strict=True) if c.kind in (kind, "state")
+    ]
+    if not fields or any(placed.field.per not in ("column", "row") for placed in fields):
+        return None
+    down, across = (math.lcm(*sizes) for sizes in zip(*(placed.shape for placed in fields), strict=True))
+    return down, across
+
+
 def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
     """The scene, told which sides and delays its boards have."""
     bs, surfaces = scene.bs, list(scene.surfaces)
@@ -277,7 +215,11 @@ def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
         longest_s = max(high - low for low, high, _ in (delay_reach(mount.hardware, side) for side in sides))
         if mount.index:
             surfaces[mount.surface_index] = replace(
-                surfaces[mount.surface_index], usable_sides=sides, max_delay_s=longest_s
+                surfaces[mount.surface_index],
+                usable_sides=sides,
+                max_delay_s=longest_s,
+                phase_blocks=_shared(mount, "phase"),
+                split_blocks=_shared(mount, "amplitude"),
             )
         else:
             bs = replace(bs, max_delay_s=longest_s)
@@ -296,8 +238,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
     file = validate(BenchFile, document, path)
     try:
         scene = build_scene(file, path)
-        mounts = _mounts(file, scene, path)
-        _check_addresses(file, mounts)
+        mounts = build_mounts(file, scene, path)
         if file.instrument:
             _check_instrument(file.instrument, scene)
         bench = Bench(path, document, file, _limited(scene, mounts), mounts, Calibration({}))
@@ -307,7 +248,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
     if calibrated and file.calibration != "":
         if stored.exists():
             layouts = {name: mount.layout for name, mount in mounts.items()}
-            real = [name for name, mount in mounts.items() if mount.address not in (None, MOCK)]
+            real = [name for name, mount in mounts.items() if {b.address for b in mount.boards} - {None, MOCK}]
             return replace(bench, calibration=load_calibration(stored, bench.scene, layouts, real))
         if file.calibration:
             LOG.warning("%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored)

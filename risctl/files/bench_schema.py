@@ -1,5 +1,6 @@
 """The tables and keys of a bench file (docs/bench.md)."""
 
+import math
 import re
 from typing import Annotated, Any, Literal
 
@@ -129,13 +130,41 @@ class LinkTable(Table):
     channel: Any = None
 
 
-class ArrayTable(Table):
-    position: Point
-    board: str | None = None
+class BoardKeys(Table):
+    """How one board is reached."""
+
     address: Annotated[str, AfterValidator(str.strip)] | None = None
     serial: Name | None = None
+    node: Whole | None = None
     port: PortTable = Field(default_factory=PortTable)
     options: dict[str, Any] = Field(default_factory=dict)
+
+
+def _quarter_turns(value: object) -> int:
+    degrees = round(math.degrees(quantity(value, "angle", "deg")), 6)
+    if degrees % 90:
+        raise InputError(f"{value} is no multiple of 90°", "give 0, 90, 180 or 270, clockwise as seen from the front")
+    return int(degrees % 360)
+
+
+class TileTable(BoardKeys):
+    rotation: Annotated[int, BeforeValidator(_quarter_turns)] = 0
+
+
+def _rectangle(rows: list[list[TileTable]]) -> list[list[TileTable]]:
+    if len({len(row) for row in rows}) != 1 or not 0 < len(rows) * len(rows[0]) <= 256:
+        raise InputError(
+            "it is no rectangle of 1 to 256 tiles", 'give rows of equal length, such as [["COM3", "COM4"]]'
+        )
+    return rows
+
+
+TileEntry = Annotated[TileTable, BeforeValidator(lambda value: {"address": value} if isinstance(value, str) else value)]
+
+
+class ArrayTable(BoardKeys):
+    position: Point
+    board: str | None = None
 
 
 class BsTable(ArrayTable, AntennaKeys):
@@ -154,6 +183,7 @@ class SurfaceTable(ArrayTable):
     pitch: Pitch | None = None
     feed: Annotated[Literal["element", "combined"], Word] = "element"
     element: Annotated[Literal["isotropic", "aperture"], Word] = "isotropic"
+    tiles: Annotated[list[list[TileEntry]], AfterValidator(_rectangle)] | None = None
 
 
 class UserTable(AntennaKeys):
@@ -208,4 +238,5 @@ class BenchFile(Table):
     surface: Annotated[list[SurfaceTable], Listed, Field(min_length=1), _at_most(32, "surfaces")]
     user: Annotated[list[UserTable], Listed, Field(min_length=1), _at_most(64, "users")]
     instrument: InstrumentTable | None = None
+    turntable: InstrumentTable | None = None
     virtual: VirtualTable = Field(default_factory=VirtualTable)

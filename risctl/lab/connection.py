@@ -12,7 +12,8 @@ from risctl.lab.measure import Measurement, measure
 from risctl.lab.meter import Reader
 from risctl.lab.registers import Outcomes, Verification
 from risctl.lab.stations import connected
-from risctl.planning.steer import Side, Steered, aim, point_toward
+from risctl.planning.aiming import Aimer, SideName
+from risctl.planning.steer import Steered
 
 
 class Lab:
@@ -20,6 +21,7 @@ class Lab:
 
     def __init__(self, bench: Bench) -> None:
         self.bench = bench
+        self._aimers: dict[tuple[str | None, SideName, bool], Aimer] = {}
 
     def __repr__(self) -> str:
         return f"<Lab: {', '.join(self.bench.boards)}; {'open' if self._is_open else 'closed'}>"
@@ -51,18 +53,17 @@ class Lab:
         elevation_deg: float = 0.0,
         distance_m: float | None = None,
         *,
-        side: Side = "reflect",
+        side: SideName = "reflect",
         surface: str | None = None,
         allow_clipping: bool = False,
     ) -> Steered:
         """Push the beam from the base station to a direction, as a codebook has it. Other boards stay as they are."""
         bench = self._held()
-        mount = bench.mount(surface, surfaces_only=True)
-        near = () if distance_m is None else (distance_m,)
-        point = point_toward(bench.scene.surfaces[mount.surface_index], (azimuth_deg, elevation_deg, *near), side)
-        data, gain_db = aim(bench, mount, point, allow_clipping)
-        image = Image.of(bench, {mount.name: data})
-        self.push(image, [mount.name])
+        if (key := (surface, side, allow_clipping)) not in self._aimers:
+            self._aimers[key] = Aimer(bench, surface, side, allow_clipping)
+        data, gain_db = self._aimers[key].at(azimuth_deg, elevation_deg, distance_m)
+        image = Image.of(bench, {self._aimers[key].mount.name: data})
+        registers.push_checked(bench, image, quick=True)
         return Steered(bench, image, gain_db)
 
     def measure(self, *, reader: Reader | None = None, points: int | None = None) -> Measurement:

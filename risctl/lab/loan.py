@@ -18,8 +18,12 @@ from risctl.lab.stations import connected, explained, push_command
 
 @dataclass
 class Loan:
-    """`found` is what the boards held, where that is known; `shown` is what has been put on them since."""
+    """`found` is what the boards held, where that is known; `shown` is what has been put on them since.
 
+    Both are by physical board.
+    """
+
+    bench: Bench
     session: Session
     found: dict[str, bytes]
     stop: Stop
@@ -32,10 +36,28 @@ class Loan:
             raise KeyboardInterrupt
 
     def show(self, images: Mapping[str, bytes], hold_s: float = 0.0) -> None:
+        """Push registers, by array, and wait."""
+        self.show_boards(self.bench.split(images))
+        self.wait(hold_s)
+
+    def show_boards(self, images: Mapping[str, bytes]) -> None:
         self.wait(0)
         self.shown |= images
-        transaction.push(self.session, images, lasting=False)
-        self.wait(hold_s)
+        if images:
+            transaction.push(self.session, images, lasting=False, quick=True, stop=self.stop)
+
+    def hand_over(self, images: Mapping[str, bytes]) -> None:
+        """Note that boards are about to take these registers by themselves, from their stores."""
+        self.wait(0)
+        self.shown |= images
+        for name in images:
+            self.session.stations[name].board.pushed_at = None
+            self.session.stations[name].note(registers=None)
+
+    @property
+    def state(self) -> dict[str, bytes]:
+        """What each array holds now, where that is known."""
+        return self.bench.joined(self.found | self.shown)
 
     def check(self) -> None:
         """Raise if a board no longer holds what it should, for then the readings mean nothing."""
@@ -76,17 +98,19 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[Loan]:
     """
     failure: BaseException | None = None
     with connected(bench, names) as session:
-        held = session.all(names, lambda name, board: _contents(session, name, board))
+        held = session.all(session.stations, lambda name, board: _contents(session, name, board))
         owed = {name: data for name, station in session.stations.items() if (data := station.record.owed)}
         found = {name: data for name, data in held.items() if data is not None} | owed
-        image = Image.of(bench, found)
-        repair = push_command(bench, image, f"restore {sorted(found)}") if found else ""
+        image = Image.of(bench, bench.joined(found))
+        repair = push_command(bench, image, f"restore {sorted(found)}") if image.boards else ""
         with deferred_signals() as stop:
-            loan = Loan(session, found, stop)
+            loan = Loan(bench, session, found, stop)
             for name, station in session.stations.items():
-                station.remember(owed=found.get(name), repair=repair if name in found else "push your image again")
+                station.remember(
+                    owed=found.get(name), repair=repair if name in found and repair else "push your image again"
+                )
             try:
-                loan.show(owed)
+                loan.show_boards(owed)
                 yield loan
             except BaseException as error:
                 failure, loan.kept = error, False

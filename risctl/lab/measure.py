@@ -15,6 +15,7 @@ from risctl.files.image import Image
 from risctl.files.traces import write_touchstone
 from risctl.lab.loan import borrowed
 from risctl.lab.meter import Reader, open_meter
+from risctl.lab.player import Player
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.codebook import Codebook
@@ -62,19 +63,6 @@ class Measurement(Shown):
     def mean_levels(self, values: Array) -> Array:
         """The level of each entry's mean power over the band."""
         return np.asarray(10 * np.log10(np.mean(10 ** (self.levels(values) / 10), axis=1)))
-
-
-def play(bench: Bench, codebook: Codebook, dwell_s: float, repeat: int = 1, progress: Progress | None = None) -> None:
-    """Push each entry, hold it for `dwell_s`, and at the end put back what the board held."""
-    if not (0 <= dwell_s <= 86400 and 1 <= repeat <= 10**6):
-        raise InputError(
-            f"cannot play {repeat} time(s) with a dwell of {dwell_s} s",
-            'give a dwell such as "0.5 s", and at least one pass',
-        )
-    entries = codebook.for_bench(bench)
-    with borrowed(bench, [codebook.surface]) as loan:
-        for step in tracked(range(len(entries) * repeat), progress):
-            loan.show({codebook.surface: entries[step % len(entries)]}, dwell_s)
 
 
 def _prediction(path: MeasuredPath, registers: Mapping[str, bytes], frequencies_hz: Array) -> Array:
@@ -173,13 +161,14 @@ def measure(
         check_output(output, bench.path, suffixes=(".csv", ".s1p"))
     journal, readings = Journal(None if output is None else Path(output)), []
     with open_meter(bench, frequencies, reader) as meter, borrowed(bench, bench.boards) as loan:
-        states = [loan.found | entry for entry in entries]
+        states, player = [loan.state | entry for entry in entries], Player(loan, entries)
         table = bench.instrument.model_dump(exclude={"address", "port"})
         setting = f"{bench.digest()} {table} {frequencies.tolist()}"
-        for number, entry in enumerate(tracked(entries, progress)):
+        for number in tracked(range(len(entries)), progress):
             key = hashlib.sha256(f"{setting} {number} {sorted(states[number].items())}".encode()).hexdigest()
             if key not in journal.results:
-                loan.show(entry, bench.instrument.settle)
+                player.show(number)
+                loan.wait(bench.instrument.settle)
                 reading = meter()
                 loan.check()
                 if not np.iscomplexobj(reading) and Path(output or ".").suffix.lower() == ".s1p":

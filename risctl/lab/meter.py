@@ -13,11 +13,12 @@ from drivers.links.address import canonical
 from drivers.links.link import Link
 from drivers.links.opening import transport_for
 from drivers.links.transport import Transport
+from drivers.locks import locked
 from drivers.mock.wire import MockTransport, Wire
-from drivers.session import locked
 from risctl.errors import InputError
-from risctl.files.bench import MOCK, Bench
-from risctl.lab.stations import board_of, stored_transport
+from risctl.files.bench import Bench
+from risctl.files.mounts import MOCK
+from risctl.lab.stations import stored_transport
 from risctl.lab.virtual import VirtualBench
 from sim.basics import Array
 
@@ -29,15 +30,15 @@ Meter: TypeAlias = Callable[[], Array]
 
 def _stored_mock(bench: Bench) -> Wire:
     """The virtual instrument for boards whose address is `mock`."""
-    if any(mount.address != MOCK for mount in bench.mounts.values()):
+    if any(not mount.is_mock for mount in bench.mounts.values()):
         hint = 'give every board address = "mock", or serve them all with `risctl mock`'
         raise InputError(f"{bench.path}: a mock instrument cannot see boards that are not mocks", hint)
-    mocks = {name: (board_of(mount), stored_transport(bench, mount)) for name, mount in bench.mounts.items()}
+    mocks = {name: (board.driver(), stored_transport(bench, board)) for name, board in bench.physical.items()}
 
     def registers() -> dict[str, bytes]:
         for _, transport in mocks.values():
             transport.open()
-        return {name: board.registers_of(transport.wire.device) for name, (board, transport) in mocks.items()}
+        return bench.joined({name: b.registers_of(transport.wire.device) for name, (b, transport) in mocks.items()})
 
     return Wire(VirtualBench(bench, registers).device())
 

@@ -1,38 +1,45 @@
 """Mock boards and a mock instrument for a whole bench."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 import tomlkit
 
+from drivers.links.address import canonical
+from drivers.mock.device import Bus, Device
 from drivers.mock.native import NativeDevice
 from drivers.mock.servers import serve
 from drivers.mock.wire import Faults as Faults
 from drivers.mock.wire import Wire
+from drivers.station import record_key
 from drivers.storage import state_path
-from risctl.errors import InputError, check_choice
-from risctl.files.bench import MOCK, Bench, Mount
+from risctl.errors import InputError, check_option
+from risctl.files.bench import Bench
 from risctl.files.calibration import Calibration
-from risctl.lab.stations import board_of, mock_wire, port_of
+from risctl.files.mounts import MOCK, Mount
+from risctl.lab.stations import mock_device, port_of
 from risctl.lab.virtual import VirtualBench
 from risctl.parsing.text import PathLike, check_output, write_file
 
-Via: TypeAlias = Literal["mock", "serial", "socket", "visa"]
-_VIAS = ("mock", "serial", "socket", "visa")
-_ON_A_MOCK: dict[str, Any] = {"data_bits": 8, "parity": "none", "visa_library": "@py"}
-"""A pty refuses parity, and a vendor's VISA need not be installed."""
+Via: TypeAlias = Literal["mock", "serial", "socket", "visa", "udp", "http"]
+_ON_A_MOCK: dict[str, Any] = {"data_bits": 8, "parity": "none", "visa_library": "@py", "boot_wait": 0}
+"""A pty refuses parity, a mock does not boot, and a vendor's VISA need not be installed."""
 
 
-def _check_faults(name: str, faults: Faults, wire: Wire) -> None:
+T = TypeVar("T")
+
+
+def _check_faults(name: str, faults: Faults, device: Device) -> None:
     if not all(0 <= chance <= 1 for chance in (faults.corrupt, faults.lose, faults.double, faults.late)):
         raise InputError(f"{name}: a chance of a fault lies outside 0 to 1", "write 0.05 for one exchange in twenty")
     if any(step is not None and step < 1 for step in (faults.reset_at, faults.unplug_at, faults.baud)):
         raise InputError(f"{name}: reset_at, unplug_at or baud is below 1", "requests are counted from 1")
-    bits = 8 * len(wire.device.active)
+    bits = 8 * len(device.active)
     if faults.stuck_level not in (0, 1) or not 0 <= (faults.stuck_bit or 0) < bits:
         raise InputError(
             f"{name} has no such stuck bit", f"give stuck_bit from 0 to {bits - 1}, and stuck_level 0 or 1"
@@ -44,7 +51,14 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
     document = bench.to_dict()
     for mount in bench.mounts.values():
         table = document["surface"][mount.surface_index] if mount.index else document["bs"]
-        table |= {"address": mount.address, "port": table.get("port", {}) | _ON_A_MOCK}
+        entries = [table]
+        if mount.tiles:
+            table["tiles"] = [[{"address": t} if isinstance(t, str) else t for t in row] for row in table["tiles"]]
+            entries = [entry for row in table["tiles"] for entry in row]
+        for entry, board in zip(entries, mount.boards, strict=True):
+            entry |= {"address": board.address, "port": entry.get("port", {}) | _ON_A_MOCK}
+            entry["port"].pop("reply_port", None)
+            entry |= {} if board.node is None else {"node": board.node}
     instrument = document.setdefault("instrument", {})
     instrument |= {"address": bench.instrument.address, "user": bench.instrument.user}
     instrument["port"] = instrument.get("port", {}) | _ON_A_MOCK
@@ -56,8 +70,8 @@ class MockLab:
     """Serves a mock of every board of a bench, and a mock instrument, until it is closed.
 
     `bench` is the same bench with the mocks' addresses. `via` is how they are reached, for all boards or
-    by name: `mock` (in this process), `serial` (a pty; `socket://` on Windows), `socket` or `visa`.
-    `faults` too holds for all boards, or by name.
+    by name: `mock` (in this process), `serial` (a pty; `socket://` on Windows), `socket`, `visa`, `udp` or `http`.
+    Boards that share an address share their mock's. `faults` too holds for all boards, or by name.
     """
 
     def __init__(
@@ -67,32 +81,56 @@ class MockLab:
         faults: Faults | Mapping[str, Faults] | None = None,
     ) -> None:
         bench.need_boards()
-        ways = dict.fromkeys(bench.mounts, via) if isinstance(via, str) else via
-        each = dict.fromkeys(bench.mounts, faults) if isinstance(faults, Faults) else faults or {}
-        for name in (*ways, *each):
-            bench.mount(name)
         self.bench, self._held = bench, ExitStack()
-        self._wires = {name: mock_wire(bench, mount) for name, mount in bench.mounts.items()}
-        self._drivers = {name: board_of(mount) for name, mount in bench.mounts.items()}
-        self._devices = {name: wire.device for name, wire in self._wires.items()}
+        ways = self._by_board(dict.fromkeys(bench.mounts, via) if isinstance(via, str) else via)
+        each = self._by_board(dict.fromkeys(bench.mounts, faults) if isinstance(faults, Faults) else faults or {})
+        self._drivers = {name: board.driver() for name, board in bench.physical.items()}
+        self._devices = {name: mock_device(bench, board) for name, board in bench.physical.items()}
+        self._wires: dict[str, Wire] = {}
+        self._behind: dict[str, Device] = {}
+        sharing = defaultdict(list)
+        for name, board in bench.physical.items():
+            sharing[name if board.address in (None, MOCK) else canonical(str(board.address))].append(name)
+        for names in sharing.values():
+            device = self._devices[names[0]] if len(names) == 1 else Bus([self._devices[name] for name in names])
+            self._wires |= dict.fromkeys(names, Wire(device))
+            self._behind |= dict.fromkeys(names, device)
         for name, chosen in each.items():
-            self.inject(name, replace(chosen, seed=chosen.seed * 64 + bench.mounts[name].index))
+            board = bench.physical[name]
+            place = board.index + 33 * bench.mounts[bench.scene.arrays[board.index].name].boards.index(board)
+            self.inject(name, replace(chosen, seed=chosen.seed * 64 + place))
         with ExitStack() as stack:
-            mounts = {name: self._served(stack, name, ways.get(name, "mock")) for name in bench.mounts}
+            served: dict[str, Mount] = {}
+            for names in sharing.values():
+                served |= self._served(stack, names, ways.get(names[0], "mock"))
+            mounts = {
+                name: replace(mount, tiles=tuple(served[t.name] for t in mount.tiles)) if mount.tiles else served[name]
+                for name, mount in bench.mounts.items()
+            }
             self.bench = self._with_instrument(stack, replace(bench, mounts=mounts), set(ways.values()) <= {"mock"})
             self.bench = replace(self.bench, document=_with_addresses(self.bench), session=None)
             self._forget()
             stack.callback(self._forget)
             self._held = stack.pop_all()
 
-    def _served(self, stack: ExitStack, name: str, via: Via) -> Mount:
-        check_choice("way to serve a mock", via, _VIAS)
-        mount, wire = self.bench.mounts[name], self._wires[name]
+    def _by_board(self, given: Mapping[str, T]) -> dict[str, T]:
+        """What is said of a tiled surface holds for each of its tiles."""
+        physical = self.bench.physical
+        return {
+            board.name: value
+            for name, value in given.items()
+            for board in (physical.get(name) or self.bench.mount(name)).boards
+        }
+
+    def _served(self, stack: ExitStack, names: list[str], via: Via) -> dict[str, Mount]:
+        check_option("way to serve a mock", via, Via)
+        boards, wire = [self.bench.physical[name] for name in names], self._wires[names[0]]
         if via == "mock":
-            return replace(mount, address=MOCK, wire=wire)
-        server = serve(wire, "socket" if via == "serial" and self._drivers[name].tcp_only else via)
+            return {board.name: replace(board, address=MOCK, wire=wire) for board in boards}
+        server = serve(wire, "socket" if via != "visa" and self._drivers[names[0]].tcp_only else via)
         stack.callback(server.close)
-        return replace(mount, address=server.address, wire=None, line=replace(mount.line, **_ON_A_MOCK))
+        line = replace(boards[0].line, data_bits=8, parity="none", visa_library="@py", boot_s=0, reply_port=None)
+        return {board.name: replace(board, address=server.address, wire=None, line=line) for board in boards}
 
     def _with_instrument(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
         table = bench.instrument.model_copy(update={"user": bench.instrument.user or bench.users[0], "address": MOCK})
@@ -111,28 +149,31 @@ class MockLab:
 
     def _forget(self) -> None:
         """Pty names and ports are used again, so what was recorded under them must not outlive a mock."""
-        for mount in self.bench.mounts.values():
-            state_path("json", port_of(self.bench, mount)).unlink(missing_ok=True)
+        for name, board in self.bench.physical.items():
+            state_path("json", record_key(port_of(self.bench, board), self._drivers[name].node)).unlink(missing_ok=True)
 
     @property
     def registers(self) -> dict[str, bytes]:
-        """Each mock's active registers, seen from inside and not over its link."""
-        return {name: driver.registers_of(self._devices[name]) for name, driver in self._drivers.items()}
+        """Each array's active registers, seen from inside its mocks and not over their links."""
+        for device in self._devices.values():
+            device.poll()
+        return self.bench.joined({name: d.registers_of(self._devices[name]) for name, d in self._drivers.items()})
 
     def inject(self, board: str, faults: Faults) -> None:
         """Replace one board's faults. Requests count from here, and `Faults()` mends everything."""
-        wire = self._wires[self.bench.mount(board).name]
-        _check_faults(board, faults, wire)
-        wire.device = self._devices[board]
-        if faults.wrong_board:
-            wire.device = NativeDevice("another-board-00000000", len(wire.device.active), "stranger")
-        wire.inject(faults)
+        for name in self._by_board({board: faults}):
+            wire, device = self._wires[name], self._devices[name]
+            _check_faults(name, faults, device)
+            wire.device = self._behind[name]
+            if faults.wrong_board:
+                wire.device = NativeDevice("another-board-00000000", len(device.active), "stranger")
+            wire.inject(faults, device if isinstance(wire.device, Bus) else None)
 
     def save(self, path: PathLike) -> None:
         """Write a bench file with the mocks' addresses, for other processes."""
         bench = self.bench
         check_output(path, bench.path)
-        if any(mount.wire is not None for mount in bench.mounts.values()):
+        if any(board.wire is not None for board in bench.physical.values()):
             raise InputError(
                 "another process cannot reach a mock in this one",
                 'serve the boards via "serial", "socket" or "visa"',

@@ -16,8 +16,9 @@ from risctl.display import Shown, Summary, some, table
 from risctl.errors import LOG, InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
+from risctl.files.mounts import Mount
 from risctl.lab.loan import borrowed
-from risctl.lab.stations import board_of, connected, explained, port_of
+from risctl.lab.stations import connected, explained, port_of
 from risctl.maps.layout import Layout
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import compile_image
@@ -94,29 +95,31 @@ def push(bench: Bench, image: Image, dry_run: bool = False, boards: Sequence[str
     registers = image.for_bench(part)
     for name, data in registers.items():
         # A board's power-on state may be no valid code, and can still be put back byte for byte.
-        if any(data) or bench.mounts[name].layout.map.protocol == "text":
+        if any(data) or bench.mounts[name].layout.map.protocol in ("text", "binary"):
             image.coded(bench, name)
     if dry_run:
         with connected(part) as session:
-            session.all(registers, lambda _, board: board.snapshot(None))
-        answered = {
-            True: "dry run: it answers, and is ready",
-            False: "dry run: its port opens; it has no read-back to check",
-        }
-        return Outcomes(
-            {name: Outcome("untouched", answered[s.board.reads_back]) for name, s in session.stations.items()}
-        )
-    with ExitStack() as until_closed, connected(part, connect=False) as session, explained(bench, image):
+            return Outcomes(transaction.inspect(session))
+    return push_checked(bench, image)
+
+
+def push_checked(bench: Bench, image: Image, quick: bool = False) -> Outcomes:
+    """Push an image, for some or all boards, that is known to suit them."""
+    with ExitStack() as until_closed, connected(bench, image.boards, connect=False) as session, explained(bench, image):
         stop = until_closed.enter_context(deferred_signals())
-        outcomes = transaction.push(session, registers)
+        outcomes = transaction.push(session, bench.split(image.registers), quick=quick, stop=stop)
     if stop.requested:
         raise transaction.Interrupted(outcomes)
     return Outcomes(outcomes)
 
 
+def _reads_back(mount: Mount) -> bool:
+    return all(board.driver().reads_back for board in mount.boards)
+
+
 def _read(bench: Bench) -> dict[str, bytes]:
-    with connected(bench, [name for name, mount in bench.mounts.items() if board_of(mount).reads_back]) as session:
-        return session.read()
+    with connected(bench, [name for name, mount in bench.mounts.items() if _reads_back(mount)]) as session:
+        return bench.joined(session.read())
 
 
 def read(bench: Bench) -> Image:
@@ -147,8 +150,8 @@ def apply(
 ) -> Applied:
     """Design, compile, push and verify. The image is saved to `output` before any board is touched."""
 
-    for mount in bench.mounts.values():
-        port_of(bench, mount)
+    for board in bench.physical.values():
+        port_of(bench, board)
     if output is not None:
         check_output(output, bench.path)
     compiled = compile_image(bench, None, objective, rounding, allow_clipping)
@@ -178,14 +181,14 @@ def _test_patterns(layout: Layout) -> list[bytes]:
 def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
     """Check the firmware and registers of one board, or of all. It activates test patterns, then restores the state."""
     mounts = bench.mounts.values() if board is None else [bench.mount(board)]
-    for mount in (mount for mount in mounts if not board_of(mount).reads_back):
+    for mount in (mount for mount in mounts if not _reads_back(mount)):
         raise InputError(
             f"{mount.name} has no read-back, so it could be neither checked nor restored",
             "test other boards with --board",
         )
-    checks: dict[str, list[Check]] = {mount.name: [] for mount in mounts}
-    with borrowed(bench, list(checks)) as loan:
-        for mount in mounts:
+    checks: dict[str, list[Check]] = {board.name: [] for mount in mounts for board in mount.boards}
+    with borrowed(bench, [mount.name for mount in mounts]) as loan:
+        for mount in map(bench.physical.__getitem__, checks):
             patterns = _test_patterns(mount.layout)
             loan.shown[mount.name] = patterns[-1]
             for check in run_checks(loan.session.stations[mount.name].board, patterns):

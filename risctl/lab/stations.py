@@ -8,75 +8,78 @@ from contextlib import contextmanager
 
 from drivers.errors import ConfigError
 from drivers.links.address import canonical
+from drivers.links.link import Link
 from drivers.links.opening import transport_for
-from drivers.links.transport import Transport
+from drivers.mock.device import Device
 from drivers.mock.stored import StoredTransport
 from drivers.mock.wire import MockTransport, Wire
-from drivers.protocols.base import Board
 from drivers.session import Session, open_session
 from drivers.station import Station
 from drivers.storage import state_path
 from drivers.transaction import Interrupted as Interrupted
 from drivers.transaction import PushFailed as PushFailed
 from risctl.errors import InputError
-from risctl.files.bench import MOCK, Bench, Mount
+from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.maps.driver import make_board
+from risctl.files.mounts import MOCK, Mount
 
 _SHOWN = 3
 
 
-def board_of(mount: Mount, transport: Transport | None = None) -> Board:
-    return make_board(mount.layout, mount.name, mount.options, mount.serial, mount.line, transport)
-
-
-def mock_wire(bench: Bench, mount: Mount) -> Wire:
+def mock_device(bench: Bench, board: Mount) -> Device:
     try:
-        return Wire(board_of(mount).mock())
+        return board.driver().mock()
     except ConfigError as error:
-        raise InputError(f"{bench.path}: {mount.key}: {error}", error.hint) from None
+        raise InputError(f"{bench.path}: {board.key}: {error}", error.hint) from None
 
 
-def port_of(bench: Bench, mount: Mount) -> str:
+def port_of(bench: Bench, board: Mount) -> str:
     """The name that a board is locked and remembered under. A `mock` belongs to its bench file."""
-    if mount.address is None:
-        raise InputError(f"{bench.path}: {mount.key}.address is missing", 'add the board\'s port, or address = "mock"')
-    if mount.wire is not None:
-        return f"mock {os.getpid()} {id(mount.wire)}"
-    return (
-        f"mock {mount.name} {mount.layout.map_id} of {bench.path.resolve()}"
-        if mount.address == MOCK
-        else canonical(mount.address)
-    )
+    if board.address is None:
+        raise InputError(f"{bench.path}: {board.key}.address is missing", 'add the board\'s port, or address = "mock"')
+    if board.wire is not None:
+        return f"mock {os.getpid()} {id(board.wire)}"
+    if board.address == MOCK:
+        return f"mock {board.name} {board.layout.map_id} of {bench.path.resolve()}"
+    return canonical(board.address)
 
 
-def stored_transport(bench: Bench, mount: Mount) -> StoredTransport:
-    return StoredTransport(mock_wire(bench, mount), port_of(bench, mount))
+def stored_transport(bench: Bench, board: Mount) -> StoredTransport:
+    return StoredTransport(Wire(mock_device(bench, board)), port_of(bench, board))
 
 
-def station(bench: Bench, mount: Mount) -> Station:
-    port, transport = port_of(bench, mount), None
-    if mount.wire is not None:
-        transport = MockTransport(mount.wire)
-    elif mount.address == MOCK:
-        transport = stored_transport(bench, mount)
-    return Station(board_of(mount, transport or transport_for(str(mount.address), mount.line)), port)
+def _link(bench: Bench, board: Mount) -> Link:
+    if board.address == MOCK:
+        return Link(board.name, MockTransport(board.wire) if board.wire else stored_transport(bench, board), board.line)
+    return Link(board.name, transport_for(str(board.address), board.line), board.line, board.address)
+
+
+def _stations(bench: Bench, boards: Iterable[Mount]) -> dict[str, Station]:
+    """Boards behind one address share its link."""
+    links: dict[str, Link] = {}
+    stations = {}
+    for board in boards:
+        port = port_of(bench, board)
+        if port not in links:
+            links[port] = _link(bench, board)
+        stations[board.name] = Station(board.driver(links[port]), port)
+    return stations
 
 
 @contextmanager
 def connected(bench: Bench, names: Iterable[str] | None = None, connect: bool = True) -> Iterator[Session]:
-    """Some boards, by default all: locked, open and identified. Those of a `connect` block already are."""
+    """The physical boards of some arrays, by default all: locked, open and identified, as a `connect` block's are."""
     bench.need_boards()
-    names = list(bench.mounts if names is None else names)
-    if bench.session is not None and bench.session.is_open:
-        with bench.session.in_use:
-            held = bench.session.part(names)
-            closed = [name for name, one in held.stations.items() if connect and not one.board.link.is_open]
-            held.all(closed, lambda name, _: held.stations[name].connect())
-            yield held
+    boards = [board for name in (bench.mounts if names is None else names) for board in bench.mounts[name].boards]
+    if bench.session is None or not bench.session.is_open:
+        with open_session(_stations(bench, boards), connect) as session:
+            yield session
         return
-    with open_session({name: station(bench, bench.mounts[name]) for name in names}, connect) as session:
-        yield session
+    with bench.session.in_use:
+        held = bench.session.part(board.name for board in boards)
+        if closed := [name for name, station in held.stations.items() if connect and not station.is_connected]:
+            held.all(closed, lambda name, _: held.stations[name].connect())
+        yield held
 
 
 def push_command(bench: Bench, image: Image, purpose: str) -> str:
@@ -115,6 +118,7 @@ def explained(bench: Bench, image: Image, purpose: str = "push") -> Iterator[Non
 
 
 def _wrong_fields(bench: Bench, image: Image, found: Mapping[str, bytes]) -> Iterator[str]:
-    for name, data in ((name, data) for name, data in found.items() if name in image.boards):
-        lines = bench.mounts[name].layout.differences(image.registers[name], data)
+    expected = bench.split(image.registers)
+    for name, data in ((name, data) for name, data in found.items() if name in expected):
+        lines = bench.physical[name].layout.differences(expected[name], data)
         yield f" ({name}: {'; '.join(lines[:_SHOWN])}{f'; {len(lines) - _SHOWN} more' * (len(lines) > _SHOWN)})"

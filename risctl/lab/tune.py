@@ -9,8 +9,9 @@ import numpy as np
 from drivers.errors import DriverError
 from risctl.display import Shown, Summary
 from risctl.errors import InputError
-from risctl.files.bench import MOCK, Bench, Mount
+from risctl.files.bench import Bench
 from risctl.files.calibration import ArrayCalibration, Calibration, places
+from risctl.files.mounts import Mount
 from risctl.lab.loan import borrowed
 from risctl.lab.meter import Reader, open_meter
 from risctl.parsing.text import PathLike, check_output
@@ -100,7 +101,7 @@ class _Target:
             if c.kind in ("phase", "state")
             and side in c.sides
             and c.count > 1
-            and not (c.per_group or hardware.is_inner(c))
+            and not (c.blocks or hardware.is_inner(c))
         }
         if not shifters or path.scene.arrays[bool(mount.index)].grid.size < 2:
             raise InputError(
@@ -153,7 +154,7 @@ class _Target:
             delay,
             stray_hz,
             strays,
-            self.mount.address == MOCK,
+            self.mount.is_mock,
         )
 
 

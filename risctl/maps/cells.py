@@ -1,11 +1,12 @@
 """From a fitted map to the model of its cells in a band."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from risctl.errors import LOG, InputError
-from risctl.maps.layout import Layout, Placed, element_index
+from risctl.maps.layout import Layout, Placed, Tile, element_index
 from risctl.parsing.units import with_prefix
 from sim.basics import Array
 from sim.quantize.hardware import Control, Hardware
@@ -29,6 +30,12 @@ def _in_band(table: Array, table_hz: Array | None, band: Band, what: str) -> tup
     return table[:, part], table_hz[part]
 
 
+def _tiles(layout: Layout) -> Sequence[Tile]:
+    """A map's dead and stuck elements are those of each board."""
+    slots = tuple(np.arange(len(placed.position)) for placed in layout.placed)
+    return layout.tiles or [Tile(layout, np.arange(layout.grid.size), slots)]
+
+
 def _control(layout: Layout, placed: Placed, band: Band) -> Control:
     field, grid, kind = placed.field, layout.grid, placed.field.spec.controls
     part, table_hz = _in_band(field.table, field.table_hz, band, f"field[{field.name}]")
@@ -39,7 +46,10 @@ def _control(layout: Layout, placed: Placed, band: Band) -> Control:
     if delays is not None and not grid.has_delays:
         stuck[:] = delays.argmin()
     for entry in (entry for entry in layout.map.file.stuck if entry.field == field.name):
-        stuck[element_index([entry.element], placed.shape, "stuck.element")] = field.codes_of(np.array([entry.code]))
+        number = layout.placed.index(placed)
+        for tile in _tiles(layout):
+            own = element_index([entry.element], tile.layout.placed[number].shape, "stuck.element")
+            stuck[tile.slots[number][own]] = field.codes_of(np.array([entry.code]))
     assert kind != "constant"
     return Control(
         "amplitude" if kind == "split" else kind,
@@ -47,7 +57,7 @@ def _control(layout: Layout, placed: Placed, band: Band) -> Control:
         table,
         table_hz,
         stuck,
-        field.per == "delay",
+        None if field.per == "element" else grid.in_blocks(placed.shape),
         field.spec.layer,
         delays,
     )
@@ -87,7 +97,8 @@ def hardware_for(layout: Layout, band: Band) -> Hardware:
         gain[list(layout.map.sides)] = 10 ** (-file.loss_db / 20)
         if file.fixed_split is not None:
             gain *= np.sqrt([[file.fixed_split], [1 - file.fixed_split]])
-        gain[:, element_index(file.layout.dead, grid.shape, "layout.dead")] = 0
+        for tile in _tiles(layout):
+            gain[:, tile.elements[element_index(file.layout.dead, tile.layout.grid.shape, "layout.dead")]] = 0
         hardware = Hardware(grid, tuple(_control(layout, placed, band) for placed in layout.controls), gain)
     except InputError as error:
         raise error.at(layout.map.path.name) from None

@@ -7,7 +7,7 @@ from typing import Any
 from drivers.errors import ConfigError
 from drivers.framing.spec import BoardSpec, Slot, SlotGroup
 from drivers.links.link import Link
-from drivers.links.transport import LineSettings, Transport
+from drivers.links.transport import LineSettings
 from drivers.protocols.base import Board
 from drivers.protocols.registry import driver_for
 from risctl.errors import InputError
@@ -43,6 +43,8 @@ def _slots(layout: Layout, name: str | None) -> SlotGroup | None:
             "col1": col + 1,
             "address": address,
         }
+        if chip_size := placed.field.spec.chip_size:
+            place["chip"], place["channel"] = divmod(index, chip_size)
         slots.append(Slot(tuple(bits), place))
     field = placed.field
     unit = "linear" if field.spec.linear else {"delay": "s", "amplitude": "dB"}.get(field.spec.controls, "rad")
@@ -59,8 +61,8 @@ def make_board(
     name: str,
     options: Mapping[str, Any],
     serial: str | None = None,
-    line: LineSettings | None = None,
-    transport: Transport | None = None,
+    link: Link | None = None,
+    node: int | None = None,
 ) -> Board:
     """A driver that has checked its options and opened nothing. The bench's `options` override the map's."""
     merged = {key: value for key, value in layout.map.file.protocol.items() if key != "name"} | dict(options)
@@ -73,8 +75,12 @@ def make_board(
         serial,
         partial(_slots, layout),
         tuple(f.name for f in layout.map.fields),
+        node,
+        layout.neighbour,
+        layout.word_bytes,
+        layout.registers.origin,
     )
     try:
-        return driver_for(layout.map.protocol)(spec, Link(name, transport, line or LineSettings()))
+        return driver_for(layout.map.protocol)(spec, link or Link(name, None, LineSettings()))
     except ConfigError as error:
         raise InputError(f"{layout.map.path.name}: {error}", error.hint) from None

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from risctl.errors import InputError
+from risctl.errors import LOG, InputError
 from risctl.maps.info import COLUMNS, MapInfo, summary
 from risctl.maps.layout import Layout
 from risctl.maps.load import shipped_folder
@@ -49,6 +49,7 @@ def c_header(info: MapInfo) -> str:
     constants = {
         "MAP_ID": f'"{layout.map_id}"',
         "MAP_BYTES": f"{layout.size}UL",
+        "AVR_RAM": f"{info.avr_ram_bytes}L",
         "ORIGIN": f"0x{registers.origin:X}UL",
         "WORD_BITS": registers.word_bits,
         "BIG_ENDIAN": int(registers.byte_order == "big"),
@@ -130,6 +131,13 @@ def _sketch(info: MapInfo, path: Path) -> None:
     if path.exists():
         raise InputError(
             f"{path} exists, and may hold your changes", "export only risctl_map.h, or choose another folder"
+        )
+    if info.avr_ram_bytes > 2048:
+        chip = "an ATmega2560 (Mega), or a 32-bit board" if info.avr_ram_bytes <= 8192 else "a 32-bit board"
+        LOG.warning(
+            "the sketch needs %s bytes of RAM, and an ATmega328P (Uno, Nano) has 2,048: use %s",
+            f"{info.avr_ram_bytes:,}",
+            chip,
         )
     make_folder(path.parent)
     core = shipped_folder() / "core"

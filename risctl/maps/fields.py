@@ -168,7 +168,8 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
         "values": spec.controls == "constant" and spec.per in (None, "board") and len(spec.values or ()) > 1,
         "raw": spec.raw is not None and spec.controls == "constant",
         "per": (spec.per == "board" and spec.controls != "constant")
-        or (spec.per == "element" and spec.controls == "delay"),
+        or (spec.per in ("element", "column", "row") and spec.controls == "delay")
+        or (spec.per in ("column", "row") and is_bs),
         "layer": spec.layer == 1 and (is_bs or spec.controls not in ("phase", "state")),
         "side": spec.side is not None and (is_bs or (spec.controls in ("split", "state") and spec.side != "both")),
         "controls": is_bs and spec.controls in ("split", "state"),

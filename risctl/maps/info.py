@@ -10,6 +10,7 @@ from risctl.maps.layout import Layout, Placed
 from risctl.maps.load import BoardMap
 from sim.scene import Band
 
+_AVR_BYTES = 660
 COLUMNS = ("field", "slots", "bits", "codes", "registers", "first bit", "stride")
 
 
@@ -26,6 +27,11 @@ class MapInfo(Shown):
     size_bytes: int
     fields: list[dict[str, str]]
     layout: Layout = field(repr=False)
+
+    @property
+    def avr_ram_bytes(self) -> int:
+        """What the Arduino sketch needs on an AVR, its stack included, before any stored beam."""
+        return _AVR_BYTES + len(self.map_id) + 2 * self.size_bytes
 
     def _brief(self) -> str:
         return f"{self.name} on {size(self.elements)} elements, {self.size_bytes} bytes"

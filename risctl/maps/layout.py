@@ -51,11 +51,23 @@ def _bits_of(data: bytes) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Tile:
+    """One board of a surface: its own layout, and for each of its fields the surface's slot that each slot is."""
+
+    layout: "Layout"
+    elements: Array
+    slots: tuple[Array, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
+    """With `tiles`, the registers are those of each tile in turn, row by row as seen from the front."""
+
     map: BoardMap
     grid: Grid
     placed: tuple[Placed, ...]
     words: int
+    tiles: "tuple[Tile, ...]" = ()
 
     @property
     def registers(self) -> RegistersTable:
@@ -69,13 +81,18 @@ class Layout:
     def size(self) -> int:
         return self.words * self.word_bytes
 
-    @property
+    @cached_property
     def controls(self) -> list[Placed]:
         """The fields that are not constants, in the order of `Codes`."""
         return [placed for placed in self.placed if placed.field.sides]
 
     def bits(self, placed: Placed) -> Array:
-        return _byte_bits(self.registers, placed.stream)
+        """8·byte + bit of each slot's bits (slots, width), least significant first."""
+        return self._bits[placed]
+
+    @cached_property
+    def _bits(self) -> dict[Placed, Array]:
+        return {placed: _byte_bits(self.registers, placed.stream) for placed in self.placed}
 
     def word_bits(self) -> Array:
         """8·byte + bit of every register's bits (words, word_bits), least significant first."""
@@ -120,12 +137,30 @@ class Layout:
             raw = raw | (raw >> bit & 1) << place
         return np.asarray(raw ^ ((1 << placed.field.width) - 1) if spec.invert else raw)
 
-    def pack(self, codes: Codes) -> bytes:
-        bits, remaining = np.zeros(8 * self.size, np.uint8), iter(codes)
+    def pack_many(self, codes: Codes) -> Array:
+        """The registers (images, bytes) for codes (images, slots) of each field."""
+        bits, remaining = np.zeros((len(codes[0]), 8 * self.size), np.uint8), iter(codes)
         for placed in self.placed:
             field = placed.field
             raw = field.raw[next(remaining) if field.sides else placed.position % len(field.raw)]
-            bits[self.bits(placed)] = self.wire_values(placed, raw)[:, None] >> np.arange(field.width) & 1
+            on_wire = self.wire_values(placed, raw)
+            for bit, places in enumerate(self.bits(placed).T):
+                bits[:, places] = on_wire >> bit & 1
+        return np.packbits(bits, axis=1, bitorder="little")
+
+    def pack(self, codes: Codes) -> bytes:
+        """The registers that hold these codes, and the map's constants."""
+        return self.pack_many(tuple(np.asarray(part)[None] for part in codes)).tobytes()
+
+    def neighbour(self, data: bytes) -> bytes:
+        """Registers that differ from `data` in one slot, by as small a step of a valid code as there is."""
+        placed = max(self.controls, key=lambda placed: len(placed.field.raw))
+        code = int(placed.field.codes_of(self.contents(data, placed)[:1])[0])
+        other = self.wire_values(
+            placed, placed.field.raw[code - 1 if code > 0 else min(code + 1, len(placed.field.raw) - 1)]
+        )
+        bits = _bits_of(data)
+        bits[self.bits(placed)[0]] = other >> np.arange(placed.field.width) & 1
         return np.packbits(bits, bitorder="little").tobytes()
 
     def contents(self, data: bytes, placed: Placed) -> Array:
@@ -187,10 +222,16 @@ def _positions(layout: LayoutTable, shape: tuple[int, int], key: str) -> Array:
 
 def _place(field: MapField, board: BoardMap, grid: Grid, next_word: int) -> Placed:
     spec, registers = field.spec, board.file.registers
-    shape = {"element": grid.shape, "delay": grid.groups, "board": (1, 1)}[field.per]
+    rows, cols = grid.shape
+    shape = {"element": grid.shape, "column": (1, cols), "row": (rows, 1), "delay": grid.groups, "board": (1, 1)}[
+        field.per
+    ]
     if field.per == "board" or spec.every > 1:
         shape = (1, -(-math.prod(shape) // spec.every))
         position = np.arange(shape[1])
+    elif field.per in ("column", "row"):
+        each = _positions(board.file.layout, grid.shape, "sequence").reshape(grid.shape)
+        position = np.argsort(np.argsort(each.min(0 if field.per == "column" else 1)))  # as the wire first meets them
     else:
         own = field.per == "delay" and (grid.groups != grid.shape or board.file.layout.delay_sequence is not None)
         position = _positions(board.file.layout, shape, "delay_sequence" if own else "sequence")

@@ -65,7 +65,7 @@ class FieldTable(Table):
     controls: Annotated[Literal["phase", "delay", "amplitude", "split", "state", "constant"], Word]
     side: Annotated[Literal["reflect", "transmit", "both"], Word] | None = None
     layer: Literal[1, 2] = 2
-    per: Annotated[Literal["element", "delay", "board"], Word] | None = None
+    per: Annotated[Literal["element", "column", "row", "delay", "board"], Word] | None = None
     every: Count = 1
 
     bits: Annotated[Count, Field(le=32)]

@@ -86,13 +86,20 @@ class PortTable(Table):
     timeout: Annotated[Seconds, Field(gt=0)] = LineSettings.timeout_s
     connect_timeout: Seconds = LineSettings.connect_s
     visa_library: str = ""
+    boot_wait: Seconds = 0.0
+    reply_port: Annotated[Count, Field(le=65535)] | None = None
 
     def over(self, other: "PortTable") -> "PortTable":
         return other.model_copy(update={key: getattr(self, key) for key in self.model_fields_set})
 
     def line(self) -> LineSettings:
         values = self.model_dump()
-        return LineSettings(timeout_s=values.pop("timeout"), connect_s=values.pop("connect_timeout"), **values)
+        return LineSettings(
+            timeout_s=values.pop("timeout"),
+            connect_s=values.pop("connect_timeout"),
+            boot_s=values.pop("boot_wait"),
+            **values,
+        )
 
 
 def _tables_in(annotation: Any) -> Iterator[type[Table]]:

@@ -2,15 +2,51 @@
 
 from pathlib import Path
 
-from risctl.errors import InputError
+import numpy as np
+
+from drivers.errors import ConfigError
+from drivers.links.link import Link
+from drivers.protocols.base import Board
+from risctl.errors import LOG, InputError
 from risctl.files.bench import Bench
 from risctl.files.bench_schema import MAX_ELEMENTS
+from risctl.files.image import Image
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.info import MapInfo, describe, natural_band
-from risctl.maps.layout import fit_layout
+from risctl.maps.layout import Layout, fit_layout
 from risctl.maps.load import load_map, shipped_maps
 from sim.scene import Band, Grid
+
+
+def _any_driver(layout: Layout) -> Board:
+    """Without a bench, a board on a bus is taken to be node 1."""
+    try:
+        return make_board(layout, layout.map.name, {})
+    except InputError:
+        if "{node" not in str(layout.map.file.protocol):
+            raise
+        return make_board(layout, layout.map.name, {}, node=1)
+
+
+def preview_push(info: MapInfo, bench: Bench | None = None, image: Image | None = None) -> dict[str, list[bytes]]:
+    """By board, the exact messages that a push would write, without the handshake and the read-back.
+
+    They are for the bench's boards that have this map, with the image's registers; or else with all codes 0.
+    """
+    blank = info.layout.pack(tuple(np.zeros(len(placed.position), int) for placed in info.layout.controls))
+    try:
+        if bench is None:
+            return {info.name: _any_driver(info.layout).preview(blank)}
+        registers = bench.split(image.for_bench(bench)) if image else {}
+        return {
+            name: board.driver(Link(name, None, board.line, board.address)).preview(registers.get(name, blank))
+            for name, board in bench.physical.items()
+            if board.layout.map_id == info.map_id
+        }
+    except ConfigError as error:
+        LOG.info("%s: %s; %s", info.name, error, error.hint)
+        return {}
 
 
 def check_map(
@@ -33,7 +69,8 @@ def check_map(
             or Path(name).resolve() == m.layout.map.path.resolve()
         ]
         alike = name not in bench.mounts and len({mount.layout.map_id for mount in named}) == 1
-        return describe((named[0] if alike else bench.mount(name)).layout)
+        mount = named[0] if alike else bench.physical.get(name) or bench.mount(name)
+        return describe(mount.boards[0].layout)  # firmware is for one tile
     board = load_map(name)
     is_bs = board.file.kind == "bs"
     shape = elements or board.file.elements or (16, 16)
@@ -50,7 +87,7 @@ def check_map(
         )
     layout = fit_layout(board, Grid(shape, groups, 1 if is_bs else 2, bool(delays or board.file.delays)))
     hardware_for(layout, natural_band(board) or Band(1e9, 0, 1))
-    make_board(layout, board.name, {})
+    _any_driver(layout)
     return describe(layout)
 
 

@@ -1,17 +1,17 @@
 """Codebooks: one surface's registers for each direction of a grid."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from risctl.display import Shown, Summary, table
-from risctl.errors import InputError, check_option
+from risctl.errors import InputError
 from risctl.files.bench import Bench
-from risctl.files.image import BoardImage, Image
+from risctl.files.image import BoardImage
 from risctl.parsing.arrays import numbers, section
 from risctl.parsing.text import PathLike, read_json, write_json
-from risctl.planning.steer import Side, aim, point_toward
-from risctl.progress import Progress, tracked
+from risctl.planning.aiming import Aimer, SideName, direction_grid
+from risctl.progress import Progress
 
 FORMAT = "risctl-codebook/1"
 MAX_ENTRIES = 100_000
@@ -20,6 +20,8 @@ _NUMBERS = ("azimuth_deg", "elevation_deg", "gain_db")
 
 @dataclass(frozen=True)
 class Entry:
+    """One beam. `board.registers` has its bytes, and `gain_db` is relative to a lossless array in perfect focus."""
+
     azimuth_deg: float
     elevation_deg: float
     gain_db: float
@@ -41,7 +43,7 @@ class Codebook(Shown):
         return [table(f"Beams on {self.surface}", ["azimuth (°)", "elevation (°)", "gain (dB)"], rows)]
 
     def save(self, path: PathLike) -> None:
-        entries = [asdict(entry) | {"board": entry.board.section()} for entry in self.entries]
+        entries = [vars(entry) | {"board": entry.board.section()} for entry in self.entries]
         write_json(path, {"format": FORMAT, "surface": self.surface, "side": self.side, "entries": entries})
 
     def for_bench(self, bench: Bench) -> list[bytes]:
@@ -49,7 +51,10 @@ class Codebook(Shown):
         layout, registers = bench.mount(self.surface, surfaces_only=True).layout, []
         for number, entry in enumerate(self.entries):
             registers.append(entry.board.checked(layout, f"{self.path or 'the codebook'}: entries[{number}]"))
-            Image({self.surface: entry.board}, path=self.path).coded(bench, self.surface)
+            try:
+                layout.unpack(registers[-1])
+            except InputError as error:
+                raise error.at(f"{self.path or 'the codebook'}: entries[{number}]") from None
         return registers
 
 
@@ -59,28 +64,26 @@ def codebook(
     elevations_deg: Sequence[float] = (0.0,),
     *,
     surface: str | None = None,
-    side: Side = "reflect",
+    side: SideName = "reflect",
     distance_m: float | None = None,
     allow_clipping: bool = False,
     progress: Progress | None = None,
+    widths_deg: tuple[float, float] = (0.0, 0.0),
 ) -> Codebook:
-    """Beams from the base station to a grid of directions, azimuth running fastest; far field without a distance."""
-    check_option("side", side, Side)
-    mount = bench.mount(surface, surfaces_only=True)
+    """Beams from the base station to a grid of directions, azimuth running fastest; far field without a distance.
+
+    `widths_deg`, in azimuth and elevation, makes wide beams.
+    """
+    aimer = Aimer(bench, surface, side, allow_clipping)
     if not 0 < len(azimuths_deg) * len(elevations_deg) <= MAX_ENTRIES:
-        raise InputError(
-            f"the grid has {len(azimuths_deg) * len(elevations_deg):,} directions",
-            f"give from 1 to {MAX_ENTRIES:,}",
-        )
-    frame, near = bench.scene.surfaces[mount.surface_index], () if distance_m is None else (distance_m,)
-    grid = [
-        (float(a), float(e), point_toward(frame, (a, e, *near), side)) for e in elevations_deg for a in azimuths_deg
-    ]
-    entries = []
-    for azimuth, elevation, point in tracked(grid, progress):
-        registers, gain_db = aim(bench, mount, point, allow_clipping)
-        entries.append(Entry(azimuth, elevation, round(gain_db, 3), BoardImage.of(mount.layout, registers)))
-    return Codebook(mount.name, side, entries)
+        message = f"the grid has {len(azimuths_deg) * len(elevations_deg):,} directions"
+        raise InputError(message, f"give from 1 to {MAX_ENTRIES:,}")
+    if not all(0 <= width <= 180 for width in widths_deg):
+        raise InputError(f"{list(widths_deg)} are no widths of a beam", "give 0 to 180°, in azimuth and in elevation")
+    grid, layout = direction_grid(azimuths_deg, elevations_deg), aimer.mount.layout
+    registers, gains_db = aimer.toward(grid, distance_m, aimer.bend(widths_deg) if any(widths_deg) else 0.0, progress)
+    boards = (BoardImage.of(layout, data) for data in registers)
+    return Codebook(aimer.mount.name, side, list(map(Entry, *grid.T.tolist(), gains_db.round(3).tolist(), boards)))
 
 
 def load_codebook(path: PathLike) -> Codebook:

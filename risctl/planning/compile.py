@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import sim.settings
 from risctl.errors import LOG, InputError, check_option
-from risctl.files.bench import Bench, Mount
+from risctl.files.bench import Bench
 from risctl.files.image import Image
+from risctl.files.mounts import Mount
 from risctl.files.settings import Settings, array_section
 from risctl.planning.design import design, evaluate, plain_settings, realised, rounded, surpassed
 from risctl.planning.results import Compiled, rate_fields
@@ -20,7 +21,7 @@ from sim.settings import ArraySettings
 CLIPPING_HINT = "use a map with a longer delay line, or pass --allow-clipping"
 
 
-def shortfall(mount: Mount, settings: ArraySettings) -> str | None:
+def _shortfall(mount: Mount, settings: ArraySettings) -> str | None:
     """In words, if the settings need longer delays than a board has."""
     found = delay_shortfall(settings, mount.hardware)
     if found is None:
@@ -30,7 +31,7 @@ def shortfall(mount: Mount, settings: ArraySettings) -> str | None:
 
 
 def shortfalls(bench: Bench, arrays: Sequence[ArraySettings]) -> str:
-    return "; ".join(filter(None, (shortfall(mount, arrays[mount.index]) for mount in bench.mounts.values())))
+    return "; ".join(filter(None, (_shortfall(mount, arrays[mount.index]) for mount in bench.mounts.values())))
 
 
 def best_effort(bench: Bench, settings: Settings, objective: ObjectiveName, rounding: Rounding) -> Compiled:

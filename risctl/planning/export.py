@@ -23,10 +23,15 @@ def _rows(bench: Bench, image: Image, name: str) -> Iterator[list[object]]:
     for placed, control, codes in zip(layout.controls, coded.hardware.controls, coded.codes, strict=True):
         factor = control.factor(np.array([bench.scene.band.center_hz]))[:, 0]
         meanings = {code: describe_code(placed.field, factor, code) for code in np.unique(codes).tolist()}
-        for slot, (code, address, bit) in enumerate(zip(codes.tolist(), *layout.start(placed), strict=True)):
+        number, (addresses, bits) = layout.placed.index(placed), layout.start(placed)
+        owners = np.full(len(codes), name, object)
+        for tile, board in zip(layout.tiles, bench.mounts[name].tiles, strict=True):
+            owners[tile.slots[number]] = board.name
+            addresses[tile.slots[number]] = tile.layout.start(tile.layout.placed[number])[0]
+        for slot, (code, address, bit) in enumerate(zip(codes.tolist(), addresses, bits, strict=True)):
             place = divmod(slot, placed.shape[1])
             yield [
-                name,
+                owners[slot],
                 slot,
                 *place,
                 placed.field.name,
@@ -68,8 +73,12 @@ def export_image(bench: Bench, image: Image, path: PathLike, board: str | None =
         names = bench.boards if board is None else [bench.mount(board).name]
         write_csv(path, _HEADER, (row for name in names for row in _rows(bench, image, name)))
     elif suffix in writers:
-        mount = bench.mount(board)
-        write_file(path, writers[suffix](mount.layout, registers[mount.name]))
+        mount = bench.physical.get(board or "") or bench.mount(board)
+        if mount.tiles:
+            raise InputError(
+                f"{mount.name} has several boards", f"name one of: {', '.join(t.name for t in mount.tiles)}"
+            )
+        write_file(path, writers[suffix](mount.layout, bench.split(registers)[mount.name]))
     else:
         raise InputError(
             f"{path}: an image cannot be exported as {suffix or 'that'}",

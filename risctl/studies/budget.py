@@ -235,7 +235,7 @@ def budget(
     if output is not None:
         make_folder(Path(output))
         check_output(Path(output, "budget.csv"))
-    scene, bs = bench.scene, bench.hardware("bs") if "bs" in bench.mounts else None
+    scene, bs = bench.scene.untied(), bench.hardware("bs") if "bs" in bench.mounts else None
     free = replace(scene, surfaces=tuple(replace(s, usable_sides=(0, 1), max_delay_s=math.inf) for s in scene.surfaces))
     reference = design(free, objective)
     if not reference.rates.any():

@@ -11,7 +11,7 @@ from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import best_effort, compile_image
-from risctl.planning.design import design, merit, realised, surpassed
+from risctl.planning.design import design, designed, merit, realised, surpassed
 from risctl.planning.results import Compiled, Rates, rates_table
 from risctl.progress import Progress
 from risctl.report.page import CodeGrid, LossPage, write_loss_page
@@ -256,6 +256,14 @@ def loss(
         raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
     with one_thread():
         causes, gains = _causes(scene, arrays, real, goal, best), _gains(scene, arrays, real)
+    if any(surface.ties for surface in scene.surfaces):
+        free, tied = designed(scene.untied(), objective), best
+        ideal, best = (
+            (free, value) if (value := merit(scene, free.settings.values, objective)) > best else (ideal, best)
+        )
+        causes = {"control by column or row": 1 - tied / best} | {
+            name: share * tied / best for name, share in causes.items()
+        }
     sums, spread = np.zeros(0), {}
     if tolerances != Tolerances() or scene.is_uncertain:
         tasks = {str(n): (scene, real, tolerances, objective, [seed, n]) for n in range(runs)}

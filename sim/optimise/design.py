@@ -12,7 +12,7 @@ from sim.optimise.algorithm1 import algorithm1
 from sim.optimise.assign import ranked_plans
 from sim.optimise.focus import Plan, focus, in_phase_with_direct
 from sim.optimise.precoder import expected_rates, solve_precoder
-from sim.optimise.search import Search, Trial, best_of
+from sim.optimise.search import Search, Trial, best_of, pulled
 from sim.optimise.sharing import in_blocks, reallocated
 from sim.optimise.starts import matched, widened
 from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
@@ -69,7 +69,11 @@ class _Joint:
         """The users that compete with the first for a share."""
 
     def _start(self, arrays: Sequence[ArraySettings]) -> Trial:
-        arrays = in_phase_with_direct(self.channel, tuple(arrays))
+        tied = (
+            pulled(surface, array, np.zeros(array.amplitude.shape), 0) if surface.ties else array
+            for surface, array in zip(self.scene.surfaces, arrays[1:], strict=True)
+        )
+        arrays = in_phase_with_direct(self.channel, (arrays[0], *tied))
         return self.search.scored([self.fixed.get(index, array) for index, array in enumerate(arrays)])
 
     def _focused(self, plan: Plan) -> tuple[ArraySettings, ...]:
@@ -147,6 +151,6 @@ def design(
         if method == "paper":
             return _paper(scene, solver)
         found = [_Joint(scene, goal, fixed or {}).design(start)]
-        if scene.channel is None and not fixed and start is None:
+        if not (scene.channel or fixed or start or any(surface.ties for surface in scene.surfaces)):
             found.append(_paper(scene, solver))
         return max(found, key=lambda one: goal.value(expected_rates(scene, one.settings.arrays, goal, one.rates)))

@@ -25,6 +25,8 @@ class _Variables:
         phase = start.phase2_rad - 2 * np.pi * band.center_hz * grid.spread(start.delay_s)
         unit = float(np.sqrt(grid.size if isinstance(array, Surface) else array.antennas))
         self.values = {"phase": phase if grid.combined else phase + start.phase1_rad}
+        if isinstance(array, Surface) and (blocks := array.ties.get("phase")):
+            self.values["phase"] = np.angle(blocks.mean(phasor(self.values["phase"])))
         self.units: dict[str, float] = dict.fromkeys(("phase", "inner", "split"), unit)
         if grid.combined:
             self.values["inner"] = start.phase1_rad
@@ -35,7 +37,16 @@ class _Variables:
             self.units["delay"] = unit / np.sqrt(grid.group_size) / (2 * np.pi * self.offsets_hz.std())
         # No focus needs more delay than light takes to cross the array twice.
         self.longest_s = max(start.delay_s.max(), min(array.max_delay_s, 2 * aperture_m(array) / C))
+        self.ties = {} if fixed or not isinstance(array, Surface) else array.ties
+        for key, blocks in self.ties.items():
+            if key in self.values:
+                self.values[key] = blocks.gather(self.values[key]) / blocks.group_size
+                self.units[key] /= np.sqrt(blocks.group_size)
         self.free = [] if fixed else list(self.values)
+
+    def _each(self, key: str) -> Array:
+        """The value for each element, also where several share one."""
+        return self.ties[key].spread(self.values[key]) if key in self.ties else self.values[key]
 
     def pack(self) -> Array:
         return np.concatenate([[], *(self.values[key].ravel() / self.units[key] for key in self.free)])
@@ -46,12 +57,12 @@ class _Variables:
             value = self.values[key]
             self.values[key] = point[at : at + value.size].reshape(value.shape) * self.units[key]
             at += value.size
-        split = self.values.get("split")
+        split = self._each("split") if "split" in self.values else None
         self._amplitude = self.start.amplitude if split is None else np.array([np.cos(split), np.sin(split)])
         self._delay = np.clip(self.values.get("delay", self.start.delay_s), 0, self.longest_s)
 
     def weights(self) -> Weights:
-        self._turn = phasor(self.values["phase"])
+        self._turn = phasor(self._each("phase"))
         self._tilt = self.start.grid.spread(delay_factor(self.offsets_hz, self._delay))
         outer = self._tilt * (self._amplitude * self._turn)[:, None]
         if "inner" not in self.values:
@@ -72,6 +83,7 @@ class _Variables:
             found["split"] = plain[1].real * amplitude[0] - plain[0].real * amplitude[1]
         if "delay" in self.values:
             found["delay"] = self.start.grid.gather(tilted.imag * amplitude) * (self._delay == self.values["delay"])
+        found |= {key: blocks.gather(found[key]) for key, blocks in self.ties.items() if key in found}
         return np.concatenate([[], *(found[key].ravel() * self.units[key] for key in self.free)])
 
     def settings(self) -> ArraySettings:
@@ -79,7 +91,7 @@ class _Variables:
             return self.start
         grid, amplitude, delay = self.start.grid, self._amplitude, self._delay
         phase1 = self.values.get("inner", self.start.phase1_rad)
-        phase2 = self.values["phase"] + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
+        phase2 = self._each("phase") + 2 * np.pi * self.center_hz * grid.spread(delay) + np.pi * (amplitude < 0)
         if not grid.combined:
             phase2 = phase2 - phase1
         return ArraySettings(grid, phase1 % (2 * np.pi), phase2 % (2 * np.pi), np.abs(amplitude), delay)

@@ -16,6 +16,7 @@ from sim.optimise.climb import climb
 from sim.optimise.joint import JointProblem
 from sim.optimise.precoder import first_precoder, follow, solve_precoder
 from sim.rates import Objective, slope, user_rates
+from sim.scene import Surface
 from sim.settings import ArraySettings, Settings, delay_factor, weights_at
 
 _TOLERANCE = 2e-7
@@ -79,7 +80,10 @@ class Search:
                 usable = np.isin((0, 1), channel.scene.surfaces[index - 1].usable_sides)[:, None]
                 pulls[index] = (by_weights[index].outer * lines).sum(1).conj() * usable
         for inertia in _INERTIAS:
-            yield [_pulled(a, pulls[i], inertia) if i in pulls else a for i, a in enumerate(settings.arrays)]
+            yield [
+                pulled(channel.scene.surfaces[i - 1], array, pulls[i], inertia) if i in pulls else array
+                for i, array in enumerate(settings.arrays)
+            ]
 
     def leapt(self, trial: Trial, most: int) -> Trial:
         """After as many leaps as help, up to `most`. A leap can reverse an element, which no small step can."""
@@ -102,11 +106,18 @@ class Search:
         return best_of([self.scored(arrays, precoder), self.scored(arrays, solved)])[0]
 
 
-def _pulled(array: ArraySettings, pull: Array, inertia: float) -> ArraySettings:
-    """`pull` (2, N) is the weight before the delay line that would raise the objective fastest."""
+def pulled(surface: Surface, array: ArraySettings, pull: Array, inertia: float) -> ArraySettings:
+    """`pull` (2, N) is the weight before the delay line that would raise the objective fastest.
+
+    Elements that share a control follow the sum of their pulls, in which the strong ones have more say.
+    """
     inner = 0 if array.grid.combined else array.phase1_rad
     present = array.amplitude * np.exp(1j * (inner + array.phase2_rad))
     strength = np.sqrt(squared(pull).sum(0)).mean()
     wanted = pull + (inertia + 1e-6) * strength * present if strength > 0 else present
-    amplitude = np.abs(wanted) / np.maximum(np.sqrt(squared(wanted).sum(0)), 1e-300)
-    return replace(array, amplitude=amplitude, phase2_rad=(np.angle(wanted) - inner) % (2 * np.pi))
+    phase_rad = np.angle(surface.ties["phase"].mean(wanted) if "phase" in surface.ties else wanted)
+    size = np.abs(wanted) if "phase" not in surface.ties else np.abs(surface.ties["phase"].mean(wanted))
+    size = surface.ties["split"].mean(size) if "split" in surface.ties else size
+    size = np.where(size.any(0), size, array.amplitude)
+    amplitude = size / np.maximum(np.linalg.norm(size, axis=0), 1e-300)
+    return replace(array, amplitude=amplitude, phase2_rad=(phase_rad - inner) % (2 * np.pi))

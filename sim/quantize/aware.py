@@ -146,8 +146,8 @@ class _Search:
         score = self._score(state, array, stepper is self.inner.get(array))
         new = stepper.improve(old, score, groups)
         promise = (score.of(stepper.weights(new)) - score.of(stepper.weights(old))) * movable
-        if groups:
-            promise = grid.mean(promise)
+        for blocks in dict.fromkeys(c.blocks for c in stepper.controls.values() if groups and c.blocks):
+            promise = blocks.mean(promise)
         useful = np.sort(promise[promise > 1e-9 / grid.size])[::-1]
         for least in dict.fromkeys(useful[int(share * (len(useful) - 1))] for share in _SHARES if len(useful)):
             trial = self.changed(state, array, merged(stepper.hardware, old, new, promise >= least))
@@ -159,7 +159,7 @@ class _Search:
         """One round: chains one by one, since they share the power; then each surface's layers."""
         for array, board in self.boards.items():
             rows = np.arange(board.grid.size) // (board.grid.size if array else board.grid.shape[1])
-            shared = any(c.per_group and (c.stuck < 0).any() for c in board.controls)
+            shared = any(c.blocks and (c.stuck < 0).any() for c in board.controls)
             for row in range(rows.max() + 1):
                 if shared:
                     yield array, self.outer[array], rows == row, True

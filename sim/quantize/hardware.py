@@ -20,7 +20,7 @@ Codes: TypeAlias = tuple[Array, ...]
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """One field of a board, with a slot for each element or, if `per_group`, for each delay line.
+    """One field of a board, with a slot for each element or for each of `blocks`: delay lines, columns or rows.
 
     `table` (sides, F, codes) is the complex factor of each code at `table_hz`, and 1 on a side that the
     control does not touch; F = 1 is flat. `delay_s` (codes,) comes on top. A slot whose `stuck` entry is
@@ -32,13 +32,21 @@ class Control:
     table: Array
     table_hz: Array
     stuck: Array
-    per_group: bool = False
+    blocks: Grid | None = None
     layer: int = 2
     delay_s: Array | None = None
 
     @property
     def count(self) -> int:
         return int(self.table.shape[2])
+
+    def spread(self, values: Array) -> Array:
+        """(..., slots) to (..., N): each element gets its slot's value."""
+        return values if self.blocks is None else self.blocks.spread(values)
+
+    def gather(self, values: Array) -> Array:
+        """(..., N) to (..., slots): the sum over each slot's elements."""
+        return values if self.blocks is None else self.blocks.gather(values)
 
     def acting(self, codes: Array) -> Array:
         return np.where(self.stuck < 0, codes, self.stuck)
@@ -72,9 +80,6 @@ class Hardware:
     def is_inner(self, control: Control) -> bool:
         return self.grid.combined and control.layer == 1
 
-    def per_element(self, control: Control, values: Array) -> Array:
-        return self.grid.spread(values) if control.per_group else values
-
     def static(self, frequencies_hz: Array) -> Array:
         """(sides, M, N)."""
         if self.flaws is not None:
@@ -89,7 +94,7 @@ class Hardware:
             if control.kind != "amplitude":
                 energy = energy * peak.max(1, keepdims=True)
             elif index not in skip:
-                energy = energy * self.per_element(control, peak[:, control.acting(codes[index])])
+                energy = energy * control.spread(peak[:, control.acting(codes[index])])
         return np.asarray(energy)
 
     def chain(self, index: int) -> "Hardware":
@@ -99,9 +104,12 @@ class Hardware:
         def row(values: Array) -> Array:
             return np.split(values, chains, axis=-1)[index]
 
+        one = replace(grid, shape=(1, grid.shape[1]), groups=(1, grid.groups[1]))
         return Hardware(
-            replace(grid, shape=(1, grid.shape[1]), groups=(1, grid.groups[1])),
-            tuple(replace(control, stuck=row(control.stuck)) for control in self.controls),
+            one,
+            tuple(
+                replace(control, stuck=row(control.stuck), blocks=control.blocks and one) for control in self.controls
+            ),
             row(self.gain),
             flaws and replace(flaws, gain=row(flaws.gain), delay_s=row(flaws.delay_s)),
         )
@@ -126,7 +134,7 @@ class Coded:
         result = np.ones((hardware.grid.sides, 1, hardware.grid.size), complex)
         for control, codes in zip(hardware.controls, self.codes, strict=True):
             if control in chosen:
-                result = result * hardware.per_element(control, control.factor(frequencies_hz, control.acting(codes)))
+                result = result * control.spread(control.factor(frequencies_hz, control.acting(codes)))
         return result
 
     @cached_property

@@ -72,12 +72,12 @@ def shifted_into_range(settings: ArraySettings, hardware: Hardware, center_hz: f
     return replace(settings, delay_s=delay, phase2_rad=settings.phase2_rad + turn)
 
 
-def _nearest_factor(hardware: Hardware, control: Control, table: Array, wanted: Array) -> Array:
+def _nearest_factor(control: Control, table: Array, wanted: Array) -> Array:
     """Codes whose factors `table` (sides, codes) lie nearest to `wanted` (sides, N)."""
     sides = list(control.sides)
     table, wanted = table[sides], wanted[sides]
-    if control.per_group:
-        wanted = hardware.grid.gather(wanted) / hardware.grid.group_size
+    if control.blocks is not None:
+        wanted = control.gather(wanted) / control.blocks.group_size
     cost = (np.abs(table) ** 2).sum(0) / 2
     codes, _ = best_codes(lambda part: (wanted[:, part].conj().T @ table).real - cost, wanted.shape[1], control.count)
     return control.acting(codes)
@@ -93,7 +93,7 @@ def _keep_energy(hardware: Hardware, codes: list[Array]) -> None:
                 return
             order = np.argsort(np.abs(control.table[control.sides[0]]).max(0), kind="stable")
             lower = order[np.maximum(np.argsort(order)[codes[index]] - 1, 0)]
-            over = hardware.grid.gather(over) > 0 if control.per_group else over
+            over = control.gather(over) > 0
             codes[index] = control.acting(np.where(over, lower, codes[index]))
 
 
@@ -121,24 +121,21 @@ def round_nearest(settings: ArraySettings, hardware: Hardware, center_hz: float)
             codes[index] = control.acting(nearest_values(control.delay_s, delay[sides].mean(0)))
             delay[sides] -= control.delay_s[codes[index]]
         elif control.kind == "amplitude":
-            codes[index] = _nearest_factor(hardware, control, np.abs(table), amplitude)
-            amplitude = amplitude / np.maximum(hardware.per_element(control, np.abs(table[:, codes[index]])), _DARK)
+            codes[index] = _nearest_factor(control, np.abs(table), amplitude)
+            amplitude = amplitude / np.maximum(control.spread(np.abs(table[:, codes[index]])), _DARK)
         else:
             wanted = np.exp(1j * phases[control.layer]) * (
                 np.maximum(settings.amplitude, _DARK) if len(sides) > 1 else 1
             )
             if control.kind == "phase":
                 table = np.exp(1j * np.angle(table))
-            codes[index] = _nearest_factor(hardware, control, table, wanted)
-            phases[control.layer] -= hardware.per_element(control, np.angle(table[:, codes[index]]))
+            codes[index] = _nearest_factor(control, table, wanted)
+            phases[control.layer] -= control.spread(np.angle(table[:, codes[index]]))
     if hardware.shares_energy_freely:
         _keep_energy(hardware, codes)
     return Coded(hardware, tuple(codes))
 
 
 def merged(hardware: Hardware, old: Codes, new: Codes, elements: Array) -> Codes:
-    """`new` at the chosen elements (N,) and their groups, `old` elsewhere."""
-    groups = hardware.grid.gather(elements) > 0
-    return tuple(
-        np.where(groups if c.per_group else elements, b, a) for c, a, b in zip(hardware.controls, old, new, strict=True)
-    )
+    """`new` at the chosen elements (N,) and all that share their slots, `old` elsewhere."""
+    return tuple(np.where(c.gather(elements) > 0, b, a) for c, a, b in zip(hardware.controls, old, new, strict=True))

@@ -71,18 +71,20 @@ class Stepper:
     def _belong_together(self, controls: list[Control]) -> bool:
         """Phases that share a side, or attenuators that share the energy, where the combinations are few."""
         states = math.prod(control.count for control in controls)
-        if all(c.kind == "amplitude" and c.per_group == controls[0].per_group for c in controls):
+        if all(c.kind == "amplitude" and c.blocks == controls[0].blocks for c in controls):
             return self.hardware.shares_energy_freely and states <= _MOST_ATTENUATOR_STATES
         shared = any(set(c.sides) & set(controls[-1].sides) for c in controls[:-1])
         return (
-            shared and states <= _MOST_PHASE_STATES and all(c.kind != "amplitude" and not c.per_group for c in controls)
+            shared
+            and states <= _MOST_PHASE_STATES
+            and all(c.kind != "amplitude" and c.blocks == controls[0].blocks for c in controls)
         )
 
     def _teams(self) -> list[tuple[int, ...]]:
         teams: list[tuple[int, ...]] = []
         ranked = sorted(
             self.controls.items(),
-            key=lambda item: (item[1].kind == "amplitude", item[1].per_group, -item[1].count),
+            key=lambda item: (item[1].kind == "amplitude", item[1].blocks is not None, -item[1].count),
         )
         for index, control in ranked:
             if control.kind == "delay":
@@ -111,7 +113,7 @@ class Stepper:
         result = np.ones((self.grid.sides, 1, self.grid.size), complex)
         for index, control in sorted(self.controls.items(), key=lambda item: self.tables[item[0]].shape[1]):
             if index not in skip:
-                result = result * self.hardware.per_element(control, self.tables[index][:, :, codes[index]])
+                result = result * control.spread(self.tables[index][:, :, codes[index]])
         return np.asarray(result * self.static)
 
     def _choose(self, move: _Move, score: Score, codes: Sequence[Array]) -> tuple[Array, Array]:
@@ -122,10 +124,10 @@ class Stepper:
         room = None
         if controls and controls[0].kind == "amplitude" and self.hardware.shares_energy_freely:
             room = self.hardware.peak_energy(tuple(codes), move.members).T
-        if controls and controls[0].per_group:
-            features = self.grid.gather(features.T).T
+        if controls and (blocks := controls[0].blocks):
+            features = blocks.gather(features.T).T
             if room is not None:
-                room = room[np.argsort(self.grid.group_of, kind="stable")].reshape(len(features), -1, 2).max(1)
+                room = room[np.argsort(blocks.group_of, kind="stable")].reshape(len(features), -1, 2).max(1)
 
         def scores(part: slice) -> Array:
             found = features[part] @ table
@@ -156,7 +158,7 @@ class Stepper:
         absorbing = (
             move
             for move in self.moves
-            if all(self.controls[i].kind != "amplitude" and not self.controls[i].per_group for i in move.members)
+            if all(self.controls[i].kind != "amplitude" and self.controls[i].blocks is None for i in move.members)
             and any(sides & set(self.controls[i].sides) for i in move.members)
         )
         move = next(absorbing, None) or self._move(())
@@ -180,7 +182,7 @@ class Stepper:
             if groups and control.kind == "delay" and score.pull[list(control.sides)].any():
                 self._move_delay(index, score, codes)
         for move in self.moves:
-            if groups or not self.controls[move.members[0]].per_group:
+            if groups or self.controls[move.members[0]].blocks is None:
                 states, _ = self._choose(move, score.times(self.weights(codes, move.members)), codes)
                 for member, column in zip(move.members, move.states, strict=True):
                     codes[member] = column[states]

@@ -37,6 +37,8 @@ def core(tmp_path_factory, info):
         "serial",
         "socket",
         "visa",
+        "udp",
+        "http",
         *(pytest.param(p, marks=posix_only) for p in ("visa on a pty", "C core")),
     ]
 )
@@ -112,6 +114,11 @@ BANKS = st.sampled_from(["ACT", "SHAD", "", "ACTS"])
 BODIES = st.one_of(
     st.sampled_from(["SYST:INFO?", "MEM:COPY", "", f"MEM:COMM {zlib.crc32(bytes(970)):08X}", "MEM:COMM 1234ABCD"]),
     st.builds("MEM:CRC? {}".format, BANKS),
+    st.sampled_from(["SYST:FEAT?", "BOOK:STOP", "BOOK:STAT?", "BOOK:", "BOOK:SEL 1", "BOOK:PLAY 1,2,3"]),
+    st.builds("BOOK:CRC? {}".format, NUMBERS),
+    st.builds("BOOK:WRIT {},AAAB".format, NUMBERS | st.sampled_from([65533, 65534])),
+    st.builds("BOOK:SEL {},{:08X}".format, NUMBERS, st.sampled_from([0, zlib.crc32(bytes(970))])),
+    st.builds("BOOK:PLAY {},{},1,{},1,{:08X}".format, NUMBERS, NUMBERS, NUMBERS, st.just(zlib.crc32(bytes(976)))),
     st.builds("MEM:READ? {},{},{}".format, BANKS, NUMBERS, NUMBERS),
     st.builds(
         lambda at, size: f"MEM:WRIT {at},{base64.b64encode((bytes(range(256)) * 4)[: size % 800]).decode()}",

@@ -15,7 +15,7 @@ import pytest
 import serial
 
 import risctl
-from drivers import session
+from drivers import locks
 from drivers.errors import PortForbidden
 from drivers.framing.frames import frame
 from drivers.links.address import canonical
@@ -278,10 +278,10 @@ def test_two_processes_never_interleave(primed, via):
 
 def test_a_held_lock_is_reported(primed, monkeypatch):
     lab, _, new = primed("visa")
-    monkeypatch.setattr(session, "LOCK_WAIT_S", 0.05)
+    monkeypatch.setattr(locks, "LOCK_WAIT_S", 0.05)
     port = lab.bench.mounts["ris"].address.split("::")[2]
     with (
-        session.locked([canonical(f"socket://localhost:{port}")]),
+        locks.locked([canonical(f"socket://localhost:{port}")]),
         pytest.raises(risctl.DriverError, match="another risctl"),
         ThreadPoolExecutor() as other,
     ):

@@ -65,7 +65,7 @@ def flood(connection, stop):
 @pytest.mark.parametrize(
     ("behave", "words"),
     [
-        (lambda connection, stop: stop.wait(), "^no reply$"),
+        (lambda connection, stop: stop.wait(), "^no reply to 'hello' in 0.31 s$"),
         (
             lambda connection, stop: (connection.recv(9), connection.send(b"half a li"), stop.wait()),
             "broke off; heard b'half a li'",

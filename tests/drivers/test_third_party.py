@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import risctl
+from drivers.links.link import Link
 from drivers.mock.third_party import OpenRisDevice, OpenSourceRisDevice
-from risctl.lab.stations import board_of
 from tests.support import (
     LINKS,
     OPEN_SOURCE_RIS,
@@ -47,7 +47,7 @@ class Transcript:
 
 def play(mount, codes, *exchanges):
     transcript = Transcript(*exchanges)
-    board = board_of(mount, transcript)
+    board = mount.driver(Link("ris", transcript, mount.line))
     board.connect()
     board.commit(mount.layout.pack(codes), None)
     assert not transcript.left and not transcript.reply
@@ -221,7 +221,6 @@ def test_text_protocols_round_trip_through_noise(mock_lab, caplog, form, via):
         {"write": "P {index} {code.__class__}"},
         {"write": "P {index} {name}"},
         {"write": "P {index} {code:9999999}"},
-        {"write": "P {index}\n*RST {code}"},
         {"write": "P {code}"},
         {"write": "P {index}"},
         {"write": "P {index} {value:d}"},

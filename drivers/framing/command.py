@@ -1,0 +1,75 @@
+"""One command of a described protocol: how a field, each register, or the whole frame is written and read."""
+
+import base64
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from drivers.framing.spec import Slot, SlotGroup
+from drivers.framing.templates import Template, Value
+
+Content = int | bytes
+"""What a slot holds: a code, or a frame's bytes."""
+TEXT_FORMS = ("hex", "HEX", "base64", "bits", "list")
+
+
+@dataclass(frozen=True)
+class Command:
+    """With no `group`, each slot is a run of bytes: the whole frame or a chunk, placed by `offset` and `count`."""
+
+    group: SlotGroup | None
+    slots: tuple[Slot, ...]
+    write: Template
+    read: Template | None
+    reply: Template | None
+    unit: float
+    reply_unit: float
+
+    def content(self, data: bytes, slot: Slot) -> Content:
+        if self.group is None:
+            return data[slot.place["offset"] :][: slot.place["count"]]
+        return sum((data[bit >> 3] >> (bit & 7) & 1) << place for place, bit in enumerate(slot.bits))
+
+    def values(self, data: bytes, slot: Slot, unit: float) -> dict[str, Value]:
+        """What may stand in a template for one slot."""
+        content = self.content(data, slot)
+        if isinstance(content, int):
+            assert self.group is not None
+            return {**slot.place, "code": content, "value": self.group.values.get(content, math.nan) / unit}
+        texts = (
+            content.hex(),
+            content.hex().upper(),
+            base64.b64encode(content).decode(),
+            "".join(f"{byte:08b}" for byte in content),
+            ",".join(map(str, content)),
+        )
+        return {**slot.place, **dict(zip(TEXT_FORMS, texts, strict=True)), "bytes": content, "length": len(content)}
+
+    def parse(self, slot: Slot, found: Mapping[str, Value], unit: float) -> Content | None:
+        """The content that a template's match stands for, if any does."""
+        if self.group is None:
+            data = _frame(found)
+            return data if data is not None and len(data) == slot.place["count"] else None
+        code = int(found["code"]) if "code" in found else self.group.code_of(float(found["value"]) * unit)
+        return None if code is None or code >> len(slot.bits) else code
+
+    def store(self, data: bytearray, slot: Slot, content: Content) -> None:
+        if isinstance(content, bytes):
+            data[slot.place["offset"] : slot.place["offset"] + len(content)] = content
+            return
+        for place, bit in enumerate(slot.bits):
+            data[bit >> 3] = data[bit >> 3] & ~(1 << (bit & 7)) | (content >> place & 1) << (bit & 7)
+
+
+def _frame(found: Mapping[str, Value]) -> bytes | None:
+    if isinstance(raw := found.get("bytes"), bytes):
+        return raw if found.get("length", len(raw)) == len(raw) else None
+    form, text = next((form, str(found[form])) for form in TEXT_FORMS if form in found)
+    try:
+        if form == "bits":
+            return None if len(text) % 8 else int(text, 2).to_bytes(len(text) // 8)
+        if form == "list":
+            return bytes(map(int, text.split(",")))
+        return base64.b64decode(text, validate=True) if form == "base64" else bytes.fromhex(text)
+    except ValueError:
+        return None

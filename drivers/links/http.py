@@ -1,0 +1,107 @@
+"""HTTP: each write is one request, and the response's body is the reply. No redirect or proxy is ever followed."""
+
+import contextlib
+import http.client
+import re
+import socket
+import threading
+from urllib.parse import quote
+
+from drivers.errors import BadReply, DriverError, LinkLost
+from drivers.links.address import parse_url
+from drivers.links.transport import LineSettings
+
+REQUEST = re.compile(rb"(?:(GET|POST|PUT) )?(/[^\r\n]*)(?:\r?\n(.*))?", re.DOTALL)
+"""A command that names its own path: the method (GET if left out), the path, and after a line end the body."""
+_MAX_BODY = 1 << 20
+
+
+class HttpTransport:
+    """Any other command goes, quoted, in the place of a `{}` in the address, or else is POSTed to the address."""
+
+    def __init__(self, address: str, line: LineSettings) -> None:
+        self._address, self._url, self._line = address, parse_url(address), line
+        self._connection: http.client.HTTPConnection | None = None
+        self.names_paths = False
+        """Whether commands may be of the form `REQUEST`; a binary frame that looks like one is not."""
+
+    def _connect(self) -> http.client.HTTPConnection:
+        self.close()
+        connection = http.client.HTTPConnection(self._url.host, self._url.port, timeout=max(self._line.timeout_s, 1))
+        try:
+            connection.connect()
+        except OSError as error:
+            raise self._lost(error) from error
+        self._connection = connection
+        return connection
+
+    def open(self) -> None:
+        """Small servers take one connection at a time, so none is kept; this one only shows that the board is there."""
+        self._connect()
+        self.close()
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+
+    def _lost(self, error: Exception) -> LinkLost:
+        return LinkLost(
+            f"cannot reach {self._address}: {error}", "check the address, and that the board is on the network"
+        )
+
+    def _request(self, data: bytes) -> tuple[str, str, bytes | None]:
+        base = self._url.target
+        if self.names_paths and (named := REQUEST.fullmatch(data)):
+            path = base.partition("?")[0].rstrip("/") + named[2].decode()
+            return (named[1] or b"GET").decode(), path, named[3] or None
+        if "{}" in base:
+            return "GET", base.replace("{}", quote(data.rstrip(b"\r\n") if self.names_paths else data, safe="")), None
+        return "POST", base, data
+
+    def write(self, data: bytes) -> None:
+        method, target, body = self._request(data)
+        kind = "application/json" if (body or b"")[:1] in (b"{", b"[") else "text/plain"
+        headers = {"Content-Type": kind if self.names_paths else "application/octet-stream"} if body else {}
+        try:
+            self._connect().request(method, quote(target, safe="/?&=%:,;@+"), body, headers | {"Connection": "close"})
+        except (OSError, http.client.HTTPException) as error:
+            raise self._lost(error) from error
+
+    def response(self, timeout_s: float) -> bytes | None:
+        """The body of a success, or None if it is not complete in time."""
+        assert self._connection is not None
+        line, late = self._connection.sock, threading.Event()
+
+        def cut() -> None:
+            late.set()
+            with contextlib.suppress(OSError):
+                line.shutdown(socket.SHUT_RDWR)
+
+        timer = threading.Timer(timeout_s, cut)  # a timeout on the socket would start again with each byte
+        timer.start()
+        try:
+            line.settimeout(timeout_s + 1)
+            with self._connection.getresponse() as answer:
+                body = answer.read(_MAX_BODY)
+                if answer.length:
+                    raise http.client.IncompleteRead(body[:80])
+        except (OSError, http.client.HTTPException) as error:
+            if late.is_set():
+                return None
+            raise BadReply(f"the HTTP response is broken: {error!r}", "check the board's Wi-Fi") from error
+        finally:
+            timer.cancel()
+            self.close()
+        status = f"HTTP {answer.status} {answer.reason[:40]!r}"
+        if 300 <= answer.status < 400:
+            where = answer.getheader("Location", "")[:80]
+            raise DriverError(f"{status} leads to {where!r}, and is not followed", "give the board's own address")
+        if not 200 <= answer.status < 300:
+            kind = BadReply if answer.status >= 500 else DriverError
+            raise kind(f"it answered {status}: {body[:80]!r}", "check the address and the map's commands")
+        return None if late.is_set() else body
+
+    def read(self, timeout_s: float, expected: int = 1) -> bytes:
+        """Nothing comes unasked."""
+        return b""

@@ -1,0 +1,302 @@
+"""The drivers for firmware that cannot be changed: a text or binary protocol that the map describes."""
+
+import re
+import secrets
+import time
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import ClassVar
+
+from drivers.errors import BadReply, ConfigError, OffMap, WrongBoard
+from drivers.framing.binary import BinaryTemplate
+from drivers.framing.command import Command, Content
+from drivers.framing.dialect import BINARY_OPTIONS, TEXT_OPTIONS, Dialect
+from drivers.framing.spec import BoardSpec, Slot
+from drivers.framing.templates import Template, TextTemplate, Value
+from drivers.links.link import ATTEMPTS, Link
+from drivers.mock.described import DescribedDevice
+from drivers.mock.device import Device
+from drivers.protocols.base import DirectBoard
+
+Values = Mapping[str, Value]
+_CONTENT = ("value", "bytes", "hex", "HEX", "base64", "bits", "list")
+_SETTLE = "protocol.settle_s"
+_ECHO_S = 0.01
+"""How long a doubled datagram is given to follow the first."""
+
+
+class DescribedBoard(DirectBoard):
+    """Nothing is ever sent but the map's commands and, to end a broken line, its terminator."""
+
+    binary: ClassVar[bool]
+
+    def __init__(self, spec: BoardSpec, link: Link) -> None:
+        super().__init__(spec, link)
+        self._dialect = Dialect(spec, self.binary, link.medium == "http")
+        self.reads_back, self.node = self._dialect.reads_back, spec.node
+        self._strangers: list[bytes] = []
+        self._agreeing, self._doubts, self._set_up_at = 2, 0, -1
+        self._sequence, self._sent_at = secrets.randbelow(256), 0.0
+        if spec.serial is not None and not self._dialect.identify:
+            hint = "add that to the map, or remove `serial`"
+            raise ConfigError("`serial` cannot be checked without protocol.identify", hint)
+
+    @property
+    def assurance(self) -> str:
+        if self.reads_back or self._dialect.ack or self.link.medium == "http":
+            return super().assurance
+        return "NOT verified: the board has no read-back and no acknowledgement; the commands were only sent"
+
+    def mock(self) -> Device:
+        dialect = Dialect(self.spec, self.binary)
+        return DescribedDevice(dialect, self.spec.size, self.spec.serial or "mock", self.spec.node)
+
+    @abstractmethod
+    def _replies(self, sent: bytes, expected: Template | None, values: Values, wait_s: float) -> list[bytes]:
+        """What answers the request just sent, without its echo. Some reply is due unless `expected` is None."""
+
+    def _ask(
+        self, request: Template, values: Values, expected: Template | None, wait_s: float = 0.0
+    ) -> tuple[list[bytes], Values]:
+        """One exchange: the replies, and the values that the request really carried."""
+        dialect, self._sequence = self._dialect, (self._sequence + 1) % 256
+        values = dialect.with_common(values, self._sequence)
+        if isinstance(request, TextTemplate) and (length := request.length(values)) is not None:
+            values["length"] = length
+        if dialect.pause_s:
+            time.sleep(max(0.0, self._sent_at + dialect.pause_s - time.monotonic()))
+        if self.binary:
+            self.link.drain()
+        sent = request.fill(values)
+        self.link.send(
+            sent + dialect.write_terminator, len(sent) + 8 * self.spec.size + 128, wait_s, _SETTLE * (wait_s > 0)
+        )
+        try:
+            return self._replies(sent, expected, values, wait_s), values
+        finally:
+            answered = expected or self.link.medium != "serial"
+            self._sent_at = time.monotonic() + (0 if answered else self.link.line.wire_time_s(len(sent) + 2))
+
+    def _match(self, request: Template, values: Values, expected: Template, wait_s: float = 0.0) -> dict[str, Value]:
+        """The reply's values. What it repeats of the request must be right: a slot, a node, a sequence number."""
+        replies, sent = self._ask(request, values, expected, wait_s)
+        own = expected is not self._dialect.ack
+        for reply in replies:
+            if self._dialect.nak and self._dialect.nak.match(reply) is not None and not (own and expected.match(reply)):
+                raise BadReply(
+                    f"{self._shown(request.fill(sent))} was refused with {self._shown(reply)}",
+                    "check the map's commands and checksum",
+                )
+            found = expected.match(reply)
+            free = ("code", "length", *_CONTENT) if own else ()
+            if found is not None and all(
+                sent.get(key, value) == value for key, value in found.items() if key not in free
+            ):
+                return found
+        hint = "check the map's `reply`" if own else "check the map's commands"
+        raise BadReply(f"{self._shown(request.fill(sent))} was answered with {self._shown(replies[0])}", hint)
+
+    def _shown(self, message: bytes) -> str:
+        return message[:24].hex(" ").upper() if self.binary else repr(message[:80].decode("latin-1"))
+
+    def recover(self) -> None:
+        if self._dialect.write_terminator and not self.link.in_messages:
+            self.link.send(self._dialect.write_terminator)
+        super().recover()
+
+    def _stranger(self, reply: bytes, expected: str) -> Exception:
+        """One odd answer may be noise; the same one three times is another device."""
+        self._strangers.append(reply)
+        kind = WrongBoard if self._strangers[-3:] == [reply] * 3 else BadReply
+        return kind(f"it calls itself {self._shown(reply)}, without {expected}", "check which device is on which port")
+
+    def _order(self, request: Template, values: Values, wait_s: float = 0.0) -> None:
+        """A command that changes the board.
+
+        Where a stray datagram could pass for its acknowledgement, it is acknowledged more often than strays are due.
+        """
+        ack = self._dialect.ack
+        if ack is None:
+            self._retry(lambda: self._ask(request, values, None, wait_s))
+            return
+        doubtful = self.link.can_mix_replies and "seq" not in ack.names and not self.reads_back
+        acknowledged = 0
+        while acknowledged <= (min(self._doubts + self.link.strays, 2) if doubtful else 0):
+            fresh = self._retry(lambda: self._match(request, values, ack, wait_s))[1]
+            acknowledged, self._doubts = acknowledged + 1, self._doubts + (not fresh)
+            if doubtful:
+                self.link.drain(_ECHO_S)
+
+    def _writes(self, data: bytes, held: bytes | None) -> Iterator[tuple[Command, Slot]]:
+        for command in self._dialect.commands:
+            for slot in command.slots:
+                if held is None or command.content(held, slot) != command.content(data, slot):
+                    yield command, slot
+
+    def preview(self, data: bytes) -> list[bytes]:
+        dialect = self._dialect
+        orders: list[tuple[Template, Values]] = [(order, {}) for order in dialect.setup]
+        orders += [
+            (command.write, command.values(data, slot, command.unit)) for command, slot in self._writes(data, None)
+        ]
+        orders += [(order, {}) for order in dialect.latch]
+        return [
+            request.fill(dialect.with_common(values, number % 256)) + dialect.write_terminator
+            for number, (request, values) in enumerate(orders)
+        ]
+
+    def write_once(self, data: bytes) -> None:
+        self._write(data, None)
+
+    def _write(self, data: bytes, held: bytes | None) -> None:
+        """Each command has its own retries. A second try sets up again, and sends only what the first got wrong."""
+        dialect = self._dialect
+        if held is not None or self._set_up_at != self.link.openings:
+            for order in dialect.setup:
+                self._order(order, {})
+            self._set_up_at = self.link.openings
+        for command, slot in self._writes(data, None if dialect.setup else held):
+            self._order(
+                command.write, command.values(data, slot, command.unit), 0 if dialect.latch else dialect.settle_s
+            )
+            if self._polls and not dialect.latch:
+                self._await(command, slot, command.content(data, slot))
+        for order in dialect.latch:
+            self._order(order, {}, dialect.settle_s)
+        if self._polls and dialect.latch:
+            self._await(command, slot, command.content(data, slot))
+
+    @property
+    def _polls(self) -> bool:
+        """Whether the end of a write is found by asking, since nothing else announces it."""
+        return self._dialect.settled_by_read and not (self._dialect.ack or self._dialect.prompt)
+
+    def _await(self, command: Command, slot: Slot, content: Content) -> None:
+        assert command.read and command.reply
+        deadline = time.monotonic() + self._dialect.settle_s
+        while (left_s := deadline - time.monotonic()) > 0:
+            found = self._retry(partial(self._match, command.read, slot.place, command.reply, left_s))[0]
+            if command.parse(slot, found, command.reply_unit) == content:
+                return
+            time.sleep(min(0.05, left_s))
+
+    def _read(self, last: bytes | None) -> bytes:
+        data = bytearray(self.spec.size)
+        slots = list(self._writes(bytes(data), None))
+        for command, slot in slots:
+            command.store(data, slot, self._agreed(command, slot, command.content(last, slot) if last else None))
+        # A reset half-way would go unseen if all later slots are 0, so an earlier one is asked once more.
+        for command, slot in slots[:-1]:
+            content = command.content(bytes(data), slot)
+            if any(content) if isinstance(content, bytes) else content:
+                command.store(data, slot, self._agreed(command, slot, content))
+                break
+        return bytes(data)
+
+    def _agreed(self, command: Command, slot: Slot, expected: Content | None) -> Content:
+        """A slot's content: what the last pass found, or else the same answer several times in a row.
+
+        Replies need have no tags, so a late one shifts all after it; repeating the query outlasts the shift.
+        """
+        assert command.read and command.reply
+        values = {**slot.place, "length": slot.place.get("count", 0)}
+        query, answers = self._shown(command.read.fill(self._dialect.with_common(values, 0))), []
+        for _ in range(4 * ATTEMPTS):
+            answer, fresh = self._retry(partial(self._match, command.read, values, command.reply))
+            if self.link.can_mix_replies and "seq" not in answer:
+                self.link.drain(_ECHO_S)
+            if not fresh:
+                self._agreeing = 3
+                continue
+            answers.append({key: value for key, value in answer.items() if key != "seq"})
+            content = command.parse(slot, answer, command.reply_unit)
+            if content is not None and len(answers) == 1 and content == expected:
+                return content
+            if answers[-self._agreeing :] == answers[-1:] * self._agreeing:
+                if content is None:
+                    message = (
+                        f"{query} gives {', '.join(map(str, answers[-1].values()))[:80]}, which is no code of the map"
+                    )
+                    raise OffMap(message, "push an image first, or check the map's `reply` and units")
+                return content
+        raise BadReply(f"the answers to {query} keep changing", self.link.cable_hint)
+
+
+class TextBoard(DescribedBoard):
+    known_options, binary = TEXT_OPTIONS, False
+
+    def __init__(self, spec: BoardSpec, link: Link) -> None:
+        super().__init__(spec, link)
+        link.allow_paths()
+
+    def _line(self) -> bytes:
+        while not (line := self.link.read_until(self._dialect.read_terminator).strip(b" \t\r\n\0")):
+            pass
+        return line
+
+    def _replies(self, sent: bytes, expected: Template | None, values: Values, wait_s: float) -> list[bytes]:
+        dialect, end = self._dialect, self._dialect.read_terminator
+        last_line = sent.splitlines()[-1].strip()
+        while dialect.echo and not self.link.read_until(end).strip().endswith(last_line):
+            pass
+        replies = []
+        if isinstance(expected, TextTemplate):
+            lines = [self._line()]
+            while (
+                end
+                and len(lines) <= expected.text.count(end.decode())
+                and not (dialect.nak and dialect.nak.match(lines[0]) is not None)
+            ):
+                lines.append(self._line())
+            replies.append(end.join(lines))
+        if dialect.prompt:
+            text = self.link.read_until(dialect.prompt)
+            replies += [line.strip() for line in (text.split(end) if end else [text])]
+        elif expected is None and wait_s and not self._polls:
+            time.sleep(wait_s)
+        return replies
+
+    def identify(self) -> str | None:
+        dialect = self._dialect
+        if not dialect.identify:
+            return None
+        self.recover()
+        reply = self._ask(dialect.identify, {}, TextTemplate("any line", (), ""))[0][0]
+        serial = rf"(?<![\w.-]){re.escape(self.spec.serial)}(?![\w.-])" if self.spec.serial else ""
+        text = reply.decode("latin-1")
+        if dialect.identity.lower() in text.lower() and re.search(serial, text, re.IGNORECASE):
+            return self.spec.serial
+        raise self._stranger(reply, " and ".join(repr(part) for part in (dialect.identity, self.spec.serial) if part))
+
+
+class BinaryBoard(DescribedBoard):
+    """A reply must be the very next bytes: hunting through junk for a one-byte acknowledgement would find one."""
+
+    known_options, binary = BINARY_OPTIONS, True
+
+    def _replies(self, sent: bytes, expected: Template | None, values: Values, wait_s: float) -> list[bytes]:
+        nak = self._dialect.nak
+        if self._dialect.echo and (echo := self.link.read_exactly(len(sent))) != sent:
+            raise BadReply(f"{self._shown(sent)} came back as {self._shown(echo)}", self.link.cable_hint)
+        if not isinstance(expected, BinaryTemplate):
+            if wait_s and not self._polls:
+                time.sleep(wait_s)
+            return []
+        size, head = expected.size(int(values.get("count", 0))), b""
+        if isinstance(nak, BinaryTemplate):
+            head = self.link.read_exactly(min(nak.size(0), size))
+            if nak.may_start(head) and not expected.may_start(head):
+                size = nak.size(0)
+        return [head + self.link.read_exactly(size - len(head))]
+
+    def identify(self) -> str | None:
+        dialect, serial = self._dialect, self.spec.serial
+        if not (dialect.identify and dialect.identity_frame):
+            return None
+        self.recover()
+        reply = self._ask(dialect.identify, {}, dialect.identity_frame)[0][0]
+        named = serial is None or serial.encode() in reply or serial.replace(" ", "").lower() in reply.hex()
+        if dialect.identity_frame.match(reply) is not None and named:
+            return serial
+        raise self._stranger(reply, " and ".join(repr(part) for part in (dialect.identity, serial) if part))

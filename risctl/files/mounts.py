@@ -1,0 +1,182 @@
+"""The boards of a bench: which map each array has, and how each board is reached."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from drivers.errors import ConfigError
+from drivers.links.address import canonical, check_address
+from drivers.links.link import Link
+from drivers.links.transport import LineSettings
+from drivers.mock.wire import Wire
+from drivers.protocols.base import Board
+from drivers.protocols.registry import driver_for
+from risctl.errors import InputError
+from risctl.files.bench_schema import ArrayTable, BenchFile, SurfaceTable, TileTable
+from risctl.maps.cells import hardware_for
+from risctl.maps.driver import make_board
+from risctl.maps.layout import Layout, fit_layout
+from risctl.maps.load import BoardMap, load_map
+from risctl.maps.tiling import tiled_layout
+from risctl.parsing.units import with_prefix
+from sim.quantize.hardware import Hardware
+from sim.scene import BaseStation, Scene, Surface
+
+MOCK = "mock"
+
+
+@dataclass(frozen=True, eq=False)
+class Mount:
+    """What drives an array: one board, or several `tiles` that are each a mount of their own.
+
+    `index` is the array's place in the scene. `wire` is set for a mock in this process.
+    """
+
+    name: str
+    index: int
+    layout: Layout
+    hardware: Hardware
+    address: str | None
+    line: LineSettings
+    serial: str | None
+    options: Mapping[str, Any]
+    wire: Wire | None = None
+    node: int | None = None
+    tiles: tuple["Mount", ...] = ()
+
+    @property
+    def surface_index(self) -> int:
+        """Its place among the scene's surfaces; -1 for the base station."""
+        return self.index - 1
+
+    @property
+    def key(self) -> str:
+        return f"surface[{self.name}]" if self.index else "bs"
+
+    @property
+    def boards(self) -> tuple["Mount", ...]:
+        """The physical boards."""
+        return self.tiles or (self,)
+
+    @property
+    def is_mock(self) -> bool:
+        return all(board.address == MOCK for board in self.boards)
+
+    def driver(self, link: Link | None = None) -> Board:
+        """One that has checked its options and opened nothing."""
+        return make_board(self.layout, self.name, self.options, self.serial, link, self.node)
+
+    def split(self, registers: bytes) -> dict[str, bytes]:
+        """The array's registers, by physical board."""
+        parts, start = {}, 0
+        for board in self.boards:
+            parts[board.name] = registers[start : (start := start + board.layout.size)]
+        return parts
+
+    def joined(self, by_board: Mapping[str, bytes]) -> bytes | None:
+        """The array's registers, if those of all its boards are known."""
+        known = all(board.name in by_board for board in self.boards)
+        return b"".join(by_board[board.name] for board in self.boards) if known else None
+
+
+def _check_pitch(board_map: BoardMap, surface: Surface, rotations_deg: set[int]) -> None:
+    for turn in rotations_deg if board_map.file.pitch else ():
+        pitch = (board_map.file.pitch or ())[:: -1 if turn % 180 else 1]
+        if any(abs(a / b - 1) > 0.01 for a, b in zip(surface.pitch_m, pitch, strict=True)):
+            wanted = ", ".join(f'"{with_prefix(p, "m")}"' for p in pitch)
+            message = (
+                f"map {board_map.name} is for another pitch than the surface's, which is half a wavelength unless given"
+            )
+            raise InputError(message, f"set pitch = [{wanted}]")
+
+
+def _tiles(whole: Mount, table: SurfaceTable, rows: list[list[TileTable]]) -> tuple[Mount, ...]:
+    """A tile takes the surface's `port` and `options`, under its own."""
+    if table.address or table.serial or table.node is not None:
+        raise InputError("`tiles` stands in the place of address, serial and node", "move those into each tile's table")
+    board_map, tiles = whole.layout.map, []
+    entries = {f"{whole.name}[{r},{c}]": entry for r, row in enumerate(rows) for c, entry in enumerate(row)}
+    sharing, numbered = Counter(entry.address for entry in entries.values()), Counter[str | None]()
+    for (name, entry), tile in zip(entries.items(), whole.layout.tiles, strict=True):
+        node, defaults = entry.node, driver_for(board_map.protocol).default_nodes
+        if node is None and not entry.options.get("tiles") and 1 < sharing[entry.address] <= len(defaults):
+            node = defaults[numbered[entry.address]]
+            numbered[entry.address] += 1
+        line = entry.port.over(table.port).over(board_map.file.port).line()
+        options = table.options | entry.options
+        tiles.append(
+            Mount(name, whole.index, tile.layout, whole.hardware, entry.address, line, entry.serial, options, node=node)
+        )
+    return tuple(tiles)
+
+
+def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene) -> Mount:
+    rows = table.tiles if isinstance(table, SurfaceTable) else None
+    rotations = [[entry.rotation for entry in row] for row in rows or ()]
+    layout = tiled_layout(board_map, array.grid, rotations) if rows else fit_layout(board_map, array.grid)
+    hardware, line = hardware_for(layout, scene.band), table.port.over(board_map.file.port).line()
+    mount = Mount(
+        array.name, index, layout, hardware, table.address, line, table.serial, table.options, node=table.node
+    )
+    if rows and isinstance(table, SurfaceTable):
+        mount = replace(mount, tiles=_tiles(mount, table, rows))
+    for board in mount.boards:
+        if board.driver().node is None and board.node is not None:
+            raise InputError(
+                f"the protocol {board_map.protocol} has no `node`", "remove it, and give each board its own address"
+            )
+    if isinstance(array, Surface):
+        _check_pitch(board_map, array, {turn for row in rotations for turn in row} or {0})
+    return mount
+
+
+def build_mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
+    mounts: dict[str, Mount] = {}
+    for index, (table, array) in enumerate(zip((file.bs, *file.surface), scene.arrays, strict=True)):
+        key = f"surface[{array.name}]" if index else "bs"
+        if table.board is not None:
+            try:
+                mounts[array.name] = _mount(index, table, array, load_map(table.board, path), scene)
+            except (InputError, ConfigError) as error:
+                raise InputError(f"{key}.board: {error}", error.hint) from None
+        elif table.address is not None or getattr(table, "tiles", None):
+            raise InputError(f"{key} has an address but no board", "add `board`, or remove the address")
+    boards = [board for mount in mounts.values() for board in mount.boards]
+    if len({board.name for board in boards}) < len(boards):
+        raise InputError("a surface has the name of another one's tile", "rename it")
+    _check_addresses(file, boards)
+    return mounts
+
+
+def _port(key: str, address: str) -> str:
+    try:
+        check_address(address)
+    except ConfigError as error:
+        raise InputError(f"{key}.address: {error}", error.hint) from None
+    return canonical(address)
+
+
+def _check_addresses(file: BenchFile, boards: list[Mount]) -> None:
+    """Boards may share an address if they speak one protocol that can tell them apart."""
+    sharing: dict[str, list[Mount]] = {}
+    for board in (board for board in boards if board.address not in (None, MOCK)):
+        others = sharing.setdefault(_port(board.key, str(board.address)), [])
+        for other in others:
+            nodes = {board.driver().node, other.driver().node}
+            if len(nodes - {None}) < 2 or (board.line, board.layout.map.protocol) != (
+                other.line,
+                other.layout.map.protocol,
+            ):
+                hint = "give each its own address; or on a bus the same protocol and `port`, and each its own `node`"
+                raise InputError(f"{board.key}.address {board.address!r} is also that of {other.key}", hint)
+        others.append(board)
+    owners = {port: others[0].key for port, others in sharing.items()}
+    for key, table in (("instrument", file.instrument), ("turntable", file.turntable)):
+        if (
+            table
+            and table.address not in (None, MOCK)
+            and (owner := owners.setdefault(_port(key, str(table.address)), key)) != key
+        ):
+            raise InputError(f"{key}.address {table.address!r} is also that of {owner}", "give each its own address")

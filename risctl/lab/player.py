@@ -1,0 +1,149 @@
+"""Switches among prepared images: from the boards' own stores where they have them, and else by pushes."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from drivers.protocols.store import Store
+from risctl.display import Shown, Summary, table
+from risctl.errors import InputError
+from risctl.files.bench import Bench
+from risctl.files.schedule import Schedule
+from risctl.lab.loan import Loan, borrowed
+from risctl.parsing.units import with_prefix
+from risctl.planning.codebook import Codebook
+from risctl.progress import Progress
+
+_POLL_S = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Played(Shown):
+    """The `steps` were `timed_by` "board", "trigger" or "host". `stored` entries came from the boards' stores.
+
+    `dwell_s` is the mean time from one switch to the next, and `late_s` the most by which one missed its time.
+    """
+
+    steps: int
+    timed_by: str
+    stored: int
+    dwell_s: float
+    late_s: float
+
+    def _brief(self) -> str:
+        return f"{self.steps} steps of {self.dwell_s:.4g} s, timed by the {self.timed_by}"
+
+    def tables(self) -> list[Summary]:
+        times = (with_prefix(float(f"{seconds:.4g}"), "s") for seconds in (self.dwell_s, self.late_s))
+        header = ["steps", "timed by", "entries stored", "dwell achieved", "latest switch"]
+        return [table("Played, then restored", header, [[self.steps, self.timed_by, self.stored, *times]])]
+
+
+class Player:
+    """`entries` are registers by array. A board that is the same in all of them is pushed once, and left alone."""
+
+    def __init__(self, loan: Loan, entries: Sequence[Mapping[str, bytes]]) -> None:
+        self._loan, self._entries = loan, [loan.bench.split(entry) for entry in entries]
+        first = self._entries[0]
+        self._changing = [name for name in first if any(entry[name] != first[name] for entry in self._entries)]
+        loan.show_boards({name: data for name, data in first.items() if name not in self._changing})
+        found = loan.session.all(self._changing, lambda name, board: Store.on(board, [e[name] for e in self._entries]))
+        self._stores = {name: store for name, store in found.items() if store}
+        self._loaded = False
+
+    @property
+    def stored(self) -> int:
+        return min((len(store.entries) for store in self._stores.values()), default=0)
+
+    def load(self) -> None:
+        if not self._loaded:
+            self._loan.session.all(self._stores, lambda name, board: board.persist(self._stores[name].load))
+        self._loaded = True
+
+    def show(self, index: int) -> None:
+        loan, entry = self._loan, self._entries[index]
+        selected = [name for name, store in self._stores.items() if index < len(store.entries)]
+        self.load()
+        loan.hand_over({name: entry[name] for name in selected})
+        loan.session.all(selected, lambda name, board: board.persist(partial(self._stores[name].select, index)))
+        loan.show_boards({name: entry[name] for name in self._changing if name not in selected})
+
+    def by_host(self, dwells_s: Sequence[float], passes: int, progress: Progress | None) -> Played:
+        """Switches start on a fixed grid of times. One that ends late still gets half of its dwell."""
+        self.load()
+        steps, late_s, due_s, started = len(dwells_s) * passes, 0.0, 0.0, time.perf_counter()
+        for step in range(steps):
+            late_s = max(late_s, time.perf_counter() - started - due_s)
+            self.show(step % len(dwells_s))
+            due_s += dwells_s[step % len(dwells_s)]
+            self._loan.wait(max(started + due_s - time.perf_counter(), dwells_s[step % len(dwells_s)] / 2))
+            if progress:
+                progress(step + 1, steps)
+        elapsed_s = time.perf_counter() - started
+        self._loan.check()
+        return Played(steps, "host", self.stored, elapsed_s / steps, late_s)
+
+    def by_board(
+        self, dwells_s: Sequence[float], passes: int, triggered: bool, progress: Progress | None
+    ) -> Played | None:
+        """None if the boards cannot. Several boards can follow one trigger, but their timers would drift apart."""
+        loan, stores, steps = self._loan, self._stores, len(dwells_s) * passes
+        able = all(store.can_play(dwells_s, triggered) for store in stores.values()) and steps < 1 << 32
+        if not (able and stores and len(stores) == len(self._changing) and (triggered or len(stores) == 1)):
+            return None
+        loan.hand_over({name: self._entries[-1][name] for name in stores})
+        try:
+            loan.session.all(stores, lambda name, _: stores[name].start(dwells_s, passes, triggered))
+            while True:
+                found = loan.session.all(stores, lambda name, board: board.persist(stores[name].status))
+                status = min(found.values(), key=lambda one: (not one.playing, one.steps))
+                if progress:
+                    progress(status.steps, steps)
+                if not status.playing:
+                    break
+                loan.wait(_POLL_S if triggered else min(_POLL_S, max(sum(dwells_s) * passes - status.elapsed_s, 1e-3)))
+            loan.wait(dwells_s[-1] if triggered else 0)
+        finally:
+            loan.session.each(stores, lambda name, board: board.persist(stores[name].stop))
+        loan.check()
+        dwell_s = status.elapsed_s / max(steps - triggered, 1)
+        return Played(steps, "trigger" if triggered else "board", self.stored, dwell_s, status.late_s)
+
+
+def _steps(bench: Bench, source: Codebook | Schedule, dwell_s: float) -> tuple[list[dict[str, bytes]], list[float]]:
+    if isinstance(source, Codebook):
+        return [{source.surface: data} for data in source.for_bench(bench)], [dwell_s] * len(source.entries)
+    turns = [turn for turn in source.turns if turn.share]
+    for turn in turns:
+        turn.image.codes(bench)
+    return [turn.image.registers for turn in turns], [turn.share * dwell_s for turn in turns]
+
+
+def play(
+    bench: Bench,
+    codebook: Codebook | Schedule,
+    dwell_s: float,
+    repeat: int = 1,
+    progress: Progress | None = None,
+    *,
+    trigger: bool = False,
+) -> Played:
+    """Hold each entry of a codebook for `dwell_s`, or share that time among a schedule's turns; then restore.
+
+    A board that can store the entries plays them by its own timer. With `trigger`, each edge on its trigger input
+    takes the next, and only the last is held for `dwell_s`.
+    """
+    if not (0 <= dwell_s <= 86400 and 1 <= repeat <= 10**6):
+        hint = 'give a dwell such as "0.5 s", and at least one pass'
+        raise InputError(f"cannot play {repeat} time(s) with a dwell of {dwell_s} s", hint)
+    entries, dwells_s = _steps(bench, codebook, dwell_s)
+    with borrowed(bench, list(entries[0])) as loan:
+        player = Player(loan, entries)
+        played = player.by_board(dwells_s, repeat, trigger, progress)
+        if played is None and trigger:
+            message = (
+                f"the boards store {player.stored} of these {len(entries)} entries, so they cannot follow a trigger"
+            )
+            raise InputError(message, "use fewer, or firmware with a larger store; `risctl maps export` writes it")
+        return played or player.by_host(dwells_s, repeat, progress)
