@@ -47,7 +47,7 @@ def against(release):
             python(tree, "-c", CODEBOOK, BENCHES / f"{name}.toml", runs)[0] for tree, runs in ((release, 1), (ROOT, 5))
         )
         print(
-            f"{name}: {old_s * 1e3:.1f} to {new_s * 1e3:.3f} ms a beam ({old_s / new_s:.0f} times), {new_db - old_db:+.3f} dB"
+            f"{name}: {old_s * 1e3:.1f} to {new_s * 1e3:.3f} ms ({old_s / new_s:.0f} times), {new_db - old_db:+.3f} dB"
         )
     runs = [
         [python(tree, "-m", "risctl", "design", BENCHES / "large.toml", "--json") for tree in (release, ROOT)]

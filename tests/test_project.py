@@ -34,6 +34,8 @@ def test_an_import_inside_a_function_only_defers_a_heavy_library():
     heavy = {"matplotlib", "scipy", "skrf", "pyvisa", "rich", "jinja2", "joblib", "distributed", "intelhex", "aiohttp"}
     heavy |= {
         "crccheck",
+        "http",
+        "ctypes",
         "filelock",
         "platformdirs",
         "serial",

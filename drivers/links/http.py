@@ -1,10 +1,10 @@
 """HTTP: each write is one request, and the response's body is the reply. No redirect or proxy is ever followed."""
 
 import contextlib
-import http.client
 import re
 import socket
 import threading
+from typing import Any
 from urllib.parse import quote
 
 from drivers.errors import BadReply, DriverError, LinkLost
@@ -21,13 +21,16 @@ class HttpTransport:
 
     def __init__(self, address: str, line: LineSettings) -> None:
         self._address, self._url, self._line = address, parse_url(address), line
-        self._connection: http.client.HTTPConnection | None = None
+        import http.client  # with the e-mail parser and TLS, which no other link needs
+
+        self._client: Any = http.client
+        self._connection: Any = None
         self.names_paths = False
         """Whether commands may be of the form `REQUEST`; a binary frame that looks like one is not."""
 
-    def _connect(self) -> http.client.HTTPConnection:
+    def _connect(self) -> Any:
         self.close()
-        connection = http.client.HTTPConnection(self._url.host, self._url.port, timeout=max(self._line.timeout_s, 1))
+        connection = self._client.HTTPConnection(self._url.host, self._url.port, timeout=max(self._line.timeout_s, 1))
         try:
             connection.connect()
         except OSError as error:
@@ -65,7 +68,7 @@ class HttpTransport:
         headers = {"Content-Type": kind if self.names_paths else "application/octet-stream"} if body else {}
         try:
             self._connect().request(method, quote(target, safe="/?&=%:,;@+"), body, headers | {"Connection": "close"})
-        except (OSError, http.client.HTTPException) as error:
+        except (OSError, self._client.HTTPException) as error:
             raise self._lost(error) from error
 
     def response(self, timeout_s: float) -> bytes | None:
@@ -83,10 +86,10 @@ class HttpTransport:
         try:
             line.settimeout(timeout_s + 1)
             with self._connection.getresponse() as answer:
-                body = answer.read(_MAX_BODY)
+                body: bytes = answer.read(_MAX_BODY)
                 if answer.length:
-                    raise http.client.IncompleteRead(body[:80])
-        except (OSError, http.client.HTTPException) as error:
+                    raise self._client.IncompleteRead(body[:80])
+        except (OSError, self._client.HTTPException) as error:
             if late.is_set():
                 return None
             raise BadReply(f"the HTTP response is broken: {error!r}", "check the board's Wi-Fi") from error

@@ -48,7 +48,9 @@ void setup() {
 
 void loop() {
   static uint8_t served;
+  const uint32_t run = core.play.run;
   if (Serial.available() > 0) risctl_feed(&core, (uint8_t)Serial.read());
+  if (core.play.run != run) served = edges;  // edges from before a list started do not count
   for (; served != edges; served++) risctl_trigger(&core);
   risctl_poll(&core);
 }

@@ -1,5 +1,6 @@
 """The command line: a thin shell over the public functions. Nothing heavy is imported until a command runs."""
 
+import gc
 import os
 
 from risctl.cli import driving, maps, measuring, planning, studies
@@ -12,4 +13,5 @@ _COMMANDS = (planning, driving, maps, studies, measuring)  # importing them adds
 def main() -> None:
     # The matrices are small: BLAS threads only cost time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(200_000)  # importing makes many objects and next to no garbage
     cli(prog_name="risctl")

@@ -11,12 +11,12 @@ import click
 
 import risctl
 from drivers.signals import deferred_signals
+from risctl import parsing
 from risctl.cli import options
 from risctl.cli.output import rate_keys, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
 from risctl.display import table
 from risctl.errors import check_choice
-from risctl.parsing.units import whole
 
 _some_boards = click.option("--board", "boards", multiple=True, help="Only this board; may be repeated.")
 
@@ -140,7 +140,7 @@ def _faults(bench: risctl.Bench, texts: tuple[str, ...], seed: int) -> dict[str,
                 else options.parse_quantity(value, "share")
             )
         elif field.type is not bool:
-            parsed = whole(value)
+            parsed = parsing.units.whole(value)
         for name in [bench.mount(board).name] if board else bench.boards:
             faults[name] = dataclasses.replace(faults[name], **{field.name: parsed})
     return faults

@@ -9,11 +9,10 @@ from typing import Any
 import click
 
 import risctl
+from risctl import parsing
 from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
-from risctl.parsing.text import read_json
-from risctl.parsing.units import stepped
 
 
 def _direction(text: str) -> list[float]:
@@ -27,7 +26,8 @@ def _direction(text: str) -> list[float]:
 def _angles(text: str) -> list[float]:
 
     return [
-        options.parse_quantity(part, "angle", "deg") for part in (stepped(text) if ":" in text else text.split(","))
+        options.parse_quantity(part, "angle", "deg")
+        for part in (parsing.units.stepped(text) if ":" in text else text.split(","))
     ]
 
 
@@ -204,7 +204,7 @@ def play(bench: risctl.Bench, source: Path, dwell: float, repeat: int, trigger: 
 
     A board that can store the beams plays them by its own timer. The boards are restored at the end.
     """
-    is_book = read_json(source, "risctl-codebook/1", "risctl-schedule/1")["format"] == "risctl-codebook/1"
+    is_book = parsing.text.read_json(source, "risctl-codebook/1", "risctl-schedule/1")["format"] == "risctl-codebook/1"
     loaded = risctl.load_codebook(source) if is_book else risctl.load_schedule(source)
     with progress_bar("Playing") as progress:
         played = risctl.play(bench, loaded, dwell, repeat, progress, trigger=trigger)

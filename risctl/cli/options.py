@@ -10,9 +10,7 @@ from typing import Any, TypeVar
 import click
 
 import risctl
-from risctl.parsing import text as files
-from risctl.parsing.text import read_json
-from risctl.parsing.units import quantity
+from risctl import parsing
 
 F = TypeVar("F", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path)
@@ -34,12 +32,12 @@ class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # gener
 def parse_quantity(text: str, kind: str, bare: str | None = None) -> float:
     """In SI units, but angles in degrees."""
 
-    value = quantity(text, kind, bare)
+    value = parsing.units.quantity(text, kind, bare)
     if kind == "share" and not 0 <= value < 1 + ("%" in text):
         raise risctl.InputError(
             f"{text} is no share below 1, or up to 100%", f"for a percentage, write {text.strip('%-')}%"
         )
-    return round(value / quantity(1, "angle", "deg"), 10) if kind == "angle" else value
+    return round(value / parsing.units.quantity(1, "angle", "deg"), 10) if kind == "angle" else value
 
 
 def quantity_type(kind: str, bare: str | None = None) -> Parsed:
@@ -69,7 +67,7 @@ def assignment(text: str) -> tuple[str, str]:
 
 def load_source(path: Path, bench: "risctl.Bench") -> "risctl.Settings | risctl.Image":
     """Settings or an image, whichever the file holds."""
-    if read_json(path, "risctl-settings/1", "risctl-image/1")["format"] == "risctl-image/1":
+    if parsing.text.read_json(path, "risctl-settings/1", "risctl-image/1")["format"] == "risctl-image/1":
         return risctl.load_image(path)
     return risctl.load_settings(path, bench)
 
@@ -80,7 +78,7 @@ def check_output(
     """Refuse an output that cannot be written, or that is one of the files read."""
 
     if path is not None:
-        files.check_output(
+        parsing.text.check_output(
             path,
             *bench.input_paths,
             *inputs,

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from risctl.display import Summary
-from risctl.progress import Progress
 
 if TYPE_CHECKING:
     from rich.console import Console
 
     from risctl.planning.results import Rates
+    from risctl.progress import Progress
 
 _NUMERIC = re.compile(r"([-+]?\d+\.?\d*( %| \([-+.\d]+\))?)?")
 _COLOURS = {

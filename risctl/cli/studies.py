@@ -11,16 +11,16 @@ from typing import Any
 import click
 
 import risctl
+from risctl import parsing
 from risctl.cli import options
 from risctl.cli.output import progress_bar, rate_keys, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
 from risctl.display import percent, table
-from risctl.parsing.units import stated_angle, stepped
 
 
 def _tolerance_deg(text: str) -> float:
 
-    return math.degrees(stated_angle(text))
+    return math.degrees(parsing.units.stated_angle(text))
 
 
 @command(
@@ -115,7 +115,7 @@ def _values(text: str) -> tuple[str, list[Any]]:
 
     key, values = options.assignment(text)
     if values.count(":") == 2 and "," not in values:
-        return key, list(stepped(values))
+        return key, list(parsing.units.stepped(values))
     return key, [
         None if part.strip().lower() == "none" else options.toml_value(part)
         for part in re.findall(r"(?:\[[^]]*\]|[^,])+", values)

@@ -17,7 +17,7 @@ from sim.optimise.sharing import in_blocks, reallocated
 from sim.optimise.starts import matched, widened
 from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
 from sim.scene import Scene
-from sim.settings import ArraySettings, Settings
+from sim.settings import ArraySettings, Settings, weights_at
 from sim.threads import one_thread
 
 _PAPER_SUBCARRIERS = 64
@@ -26,6 +26,8 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 30, 150, 600_000
 """Large surfaces get fewer iterations, so that the time stays proportional to their size."""
 _SMALL = 12_000
 """Elements times frequencies up to which a step costs little more than NumPy's overhead."""
+_CLOSE = 0.97
+"""Algorithm 1 is run in full only if its estimate reaches this share of the joint result."""
 _ECHO_STARTS = 24
 _STARTS_PER_USER, _ALLOCATIONS_PER_USER = 4, 16
 
@@ -61,7 +63,8 @@ class _Joint:
     def __init__(self, scene: Scene, objective: Objective, fixed: Mapping[int, ArraySettings]) -> None:
         self.scene, self.objective, self.fixed = scene, objective, fixed
         self.channel = search_channel(scene, objective.is_fair)
-        self.search, self.rng = Search(self.channel, objective, fixed), np.random.default_rng(0)
+        sampled = self.channel.scene is not scene and not (objective.is_fair or scene.is_uncertain)
+        self.search, self.rng = Search(self.channel, objective, fixed, sampled), np.random.default_rng(0)
         elements = sum(surface.grid.size for surface in scene.surfaces)
         self.iterations = min(max(_ELEMENT_ITERATIONS // elements, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
         self.effort = min(1.0, _SMALL / (elements * len(self.channel.frequencies_hz)))
@@ -119,6 +122,15 @@ class _Joint:
             best = search.refined(best, self.iterations, self.objective.sharpness_steps[-3:])
         return best
 
+    def paper_estimate(self, solver: Solver) -> float:
+        """About what Algorithm 1 reaches, from the few frequencies of the search."""
+        channel = ChannelModel(self.channel.scene) if self.scene.is_uncertain else self.channel
+        settings, _ = algorithm1(channel, solver)
+        rates = user_rates(
+            channel.effective(weights_at(settings.arrays, channel.frequencies_hz)).gain, settings.precoder
+        )
+        return self.objective.value(rates * self.scene.band.subcarriers / len(channel.frequencies_hz))
+
     def design(self, start: Settings | None) -> Design:
         scene, whole = self.scene, self.channel.scene is self.scene and not self.scene.is_uncertain
         if start is None:
@@ -150,7 +162,9 @@ def design(
     with one_thread():
         if method == "paper":
             return _paper(scene, solver)
-        found = [_Joint(scene, goal, fixed or {}).design(start)]
-        if not (scene.channel or fixed or start or any(surface.ties for surface in scene.surfaces)):
+        joint = _Joint(scene, goal, fixed or {})
+        found = [joint.design(start)]
+        plain = not (scene.channel or fixed or start or any(surface.ties for surface in scene.surfaces))
+        if plain and joint.paper_estimate(solver) > _CLOSE * goal.value(found[0].rates):
             found.append(_paper(scene, solver))
         return max(found, key=lambda one: goal.value(expected_rates(scene, one.settings.arrays, goal, one.rates)))

@@ -19,7 +19,7 @@ from sim.rates import Objective, slope, user_rates
 from sim.scene import Surface
 from sim.settings import ArraySettings, Settings, delay_factor, weights_at
 
-_TOLERANCE = 2e-7
+_TOLERANCE, _SAMPLED_TOLERANCE = 2e-7, 5e-6
 _WORTHWHILE = 2e-4
 """The least rise in the objective's logarithm for which a leap is repeated."""
 _INERTIAS = (0.0, 1.0)
@@ -38,9 +38,15 @@ def best_of(trials: Sequence[Trial], count: int = 1) -> list[Trial]:
 
 
 class Search:
-    """The arrays whose index is in `fixed` are never changed. `iterations` counts all steps of L-BFGS so far."""
+    """The arrays whose index is in `fixed` are never changed. `iterations` counts all steps of L-BFGS so far.
 
-    def __init__(self, channel: ChannelModel, objective: Objective, fixed: Collection[int] = ()) -> None:
+    If the channel is `sampled` from a longer band, the last small gains only fit the sample, and are left alone.
+    """
+
+    def __init__(
+        self, channel: ChannelModel, objective: Objective, fixed: Collection[int] = (), sampled: bool = False
+    ) -> None:
+        self._sampled = sampled
         self.channel, self.objective, self.fixed, self.iterations = channel, objective, fixed, 0
 
     def effective(self, arrays: Sequence[ArraySettings]) -> EffectiveChannel:
@@ -61,10 +67,16 @@ class Search:
         problem = JointProblem(self.channel, trial.settings, self.objective, self.fixed)
         point = problem.start
         for sharpness in sharpness_steps:
-            point, taken = climb(partial(problem, sharpness=sharpness), point, iterations, _TOLERANCE)
+            point, taken = climb(
+                partial(problem, sharpness=sharpness),
+                point,
+                iterations,
+                _SAMPLED_TOLERANCE if self._sampled else _TOLERANCE,
+            )
             self.iterations += taken
         found = problem.settings(point)
-        return self.scored(found.arrays, found.precoder, sharpness_steps[-1])
+        reached = self.scored(found.arrays, found.precoder, sharpness_steps[-1])
+        return trial if self._sampled and reached.value < trial.value + _WORTHWHILE else reached
 
     def _leaps(self, settings: Settings) -> Iterator[list[ArraySettings]]:
         """Each element set to the weight that the objective pulls it toward, wholly or by half."""

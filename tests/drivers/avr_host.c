@@ -1,6 +1,6 @@
 /* Runs a sketch on a simulated ATmega328P, with its UART on standard input and output.
    It wires up what the sketch expects: a chain of shift registers, the sync output, and a trigger that pulses
-   every 3 ms. Each rise of sync appends the time in microseconds and the registers to sync.txt. */
+   every 6 ms. Each rise of sync appends the time in microseconds and the registers to sync.txt. */
 #include <poll.h>
 #include <simavr/avr_ioport.h>
 #include <simavr/avr_uart.h>
@@ -67,6 +67,6 @@ int main(int count, char **arguments)
         while (avr->cycle < next)
             if (avr_run(avr) == cpu_Crashed) return 1;
         if (ready && poll(&input, 1, 0) > 0 && read(0, &byte, 1) == 1) avr_raise_irq(uart(UART_IRQ_INPUT), byte);
-        if (next % 24000 == 0) avr_raise_irq(pin('D', 2), next / 24000 % 2);
+        if (next % 48000 == 0) avr_raise_irq(pin('D', 2), next / 48000 % 2);
     }
 }

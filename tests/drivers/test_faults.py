@@ -200,21 +200,21 @@ def test_a_late_reply_does_not_hide_a_reset_at_the_retry(mock_lab, changes):
     wire.device.boot_s = 0
 
     def late_then_reset(data):
-        """The second read-back of the new image is answered only once the retry has met a reset."""
+        """The last read-back of the new image is answered only once the retry has met a reset."""
         reading = data in (b"?Pattern\n", b"DEL?\r\n") and lab.registers == image.registers
-        if reading and len(hidden) < 3 + (name == "bs"):
+        if reading and len(hidden) < 2 + 2 * (name == "bs"):
             hidden.append(wire.device.feed(data))
-            if len(hidden) == 2 + (name == "bs"):
+            if len(hidden) == 1 + 2 * (name == "bs"):
                 return
             wire._replies.append((0, hidden[-1]))
-            if len(hidden) == 3 + (name == "bs"):
+            if len(hidden) == 2 + 2 * (name == "bs"):
                 wire.device.reset()
         else:
             receive(data)
 
     wire.receive = late_then_reset
     risctl.push(lab.bench, image)
-    assert len(hidden) >= 3 and lab.registers == image.registers
+    assert len(hidden) >= 2 and lab.registers == image.registers
 
 
 def test_another_board_on_a_known_port_is_warned_of(primed, caplog):

@@ -199,9 +199,20 @@ def test_http_quotes_its_values_and_follows_no_redirect_or_proxy(monkeypatch):
 
 
 READ_BACK = {
-    "chunks": {"per": "frame", "chunk": 10, "write": "02 {offset} {length} {bytes} {xor8}", "read": "03 {offset} {xor8}", "reply": "83 {offset} {bytes} {xor8}"},
-    "slots": {"field": "p", "write": "02 {seq} {index} {code} {sum8}", "read": "03 {index} {sum8}", "reply": "83 {index} {code} {sum8}"},
-}  # fmt: skip
+    "chunks": {
+        "per": "frame",
+        "chunk": 10,
+        "write": "02 {offset} {length} {bytes} {xor8}",
+        "read": "03 {offset} {xor8}",
+        "reply": "83 {offset} {bytes} {xor8}",
+    },
+    "slots": {
+        "field": "p",
+        "write": "02 {seq} {index} {code} {sum8}",
+        "read": "03 {index} {sum8}",
+        "reply": "83 {index} {code} {sum8}",
+    },
+}
 
 
 @pytest.mark.parametrize("via", ["mock", "serial", "udp", "http"])

@@ -106,7 +106,7 @@ def build_sketch(info, folder):
     core = ARDUINO / "cores" / "arduino"
     parts = ["main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "abi.cpp", "hooks.c"]
     parts += ["wiring.c", "wiring_digital.c", "wiring_shift.c", "WInterrupts.c"]
-    flags = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-DDECIMAL_DIG=9", "-Os", "-w", "-fno-exceptions"]
+    flags = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-DDECIMAL_DIG=9", "-Os", "-w", "-std=gnu++11", "-fno-exceptions"]
     flags += [
         "-ffunction-sections",
         "-fdata-sections",
@@ -136,7 +136,7 @@ def test_the_sketch_runs_under_simavr(tmp_path, made, book):
         risctl.push(live, image)
         assert synced(1)[1] == [image.registers["ris"]]
         assert all(check.passed for check in risctl.selftest(live)["ris"])
-        for trigger, dwell_us in ((False, 20_000), (True, 3000)):
+        for trigger, dwell_us in ((False, 20_000), (True, 6000)):
             played = risctl.play(live, book, 0.02, repeat=2, trigger=trigger)
             times, patterns = synced(9)
             assert patterns == registers_of(book) * 2 + [image.registers["ris"]]

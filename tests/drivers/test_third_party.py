@@ -62,7 +62,7 @@ def test_open_source_ris_transcript():
         (b"?SerialNo\n", b"#SerNo: 7  \n"),
     ]
     read = (b"?Pattern\n", b"#0X" + pattern + b"\n")
-    play(bench(**OPEN_SOURCE_RIS).mounts["ris"], (left_half,), *hello, (b"!0x" + pattern + b"\n", b"#OK\n"), read, read)
+    play(bench(**OPEN_SOURCE_RIS).mounts["ris"], (left_half,), *hello, (b"!0x" + pattern + b"\n", b"#OK\n"), read)
 
 
 def test_open_source_ris_numbers_its_elements_from_the_top_bit():

@@ -280,7 +280,10 @@ def test_names_stay_text_in_markdown():
 ARDUINO = """
 #include <stdint.h>
 #include <stdio.h>
-enum { LOW, HIGH, OUTPUT, MSBFIRST };
+enum { LOW, HIGH, OUTPUT, MSBFIRST, INPUT_PULLUP, RISING };
+uint32_t micros() { return 0; }
+int digitalPinToInterrupt(int pin) { return pin; }
+void attachInterrupt(int, void (*)(), int) {}
 void pinMode(int, int) {}
 void digitalWrite(int, int) {}
 void shiftOut(int, int, int, uint8_t) {}
@@ -292,7 +295,7 @@ struct {
     int read() { return next; }
 } Serial;
 #include "board/board.ino"
-int main() { setup(); loop(); }
+int main() { setup(); while (!feof(stdin)) loop(); }
 """
 
 

@@ -1,0 +1,2 @@
+from . import text as text
+from . import units as units
