@@ -67,7 +67,7 @@ def trial(board, seed):
         def shortfall(registers):
             return 20 * np.log10(best / abs(virtual.truth(frequencies, registers))[0])
 
-        model = in_focus(link.scene, link.hardware(bench.calibration))
+        model = in_focus(link.scene, link.hardware)
         results = {}
         for method, snr_db in GREEDY.items():
             results |= greedy(virtual, model[1], shortfall, method, snr_db)

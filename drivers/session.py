@@ -5,9 +5,10 @@ from collections import ChainMap, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from drivers.errors import DriverError
+from drivers.instruments.meter import Meter
 from drivers.locks import locked
 from drivers.protocols.base import Board, Snapshot
 from drivers.station import LOG, Station
@@ -23,8 +24,8 @@ class Session:
         self.is_open, self.in_use = True, threading.RLock()
         self.closing = ExitStack()
         """What else is to be closed with the session."""
-        self.instruments: dict[str, Any] = {}
-        """Instruments that stay open with it, by their address."""
+        self.meter: Meter | None = None
+        """The instrument, once it has been opened for this session."""
 
     def part(self, names: Iterable[str]) -> "Session":
         """Some of the boards, which stay open with this session."""

@@ -29,6 +29,7 @@ from .lab.registers import verify as verify
 from .lab.stations import Interrupted as Interrupted
 from .lab.stations import PushFailed as PushFailed
 from .lab.tune import tune as tune
+from .lab.turning import measure_pattern as measure_pattern
 from .maps.export import export_map as export_map
 from .planning.catalog import check_map as check_map
 from .planning.catalog import list_maps as list_maps

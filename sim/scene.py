@@ -226,6 +226,24 @@ class Scene:
     def is_uncertain(self) -> bool:
         return any(user.uncertainty_m for user in self.users)
 
+    def turned(self, index: int, angle_rad: float, with_feed: bool) -> "Scene":
+        """One surface turned about its `up`, so that users seem to move to its right. The feed may ride along."""
+        surface = self.surfaces[index]
+        right, up, normal = surface.axes
+        cosine, sine = math.cos(angle_rad), math.sin(angle_rad)
+        rotation = np.array([right * cosine + normal * sine, up, normal * cosine - right * sine]).T @ surface.axes
+
+        def carried(point_m: Point) -> Point:
+            x, y, z = (surface.position_m + rotation @ np.subtract(point_m, surface.position_m)).tolist()
+            return x, y, z
+
+        bs, surfaces = self.bs, list(self.surfaces)
+        surfaces[index] = replace(surface, normal=tuple(rotation @ normal), up=tuple(up))
+        if with_feed:
+            antenna = replace(bs.antenna, toward_m=bs.antenna.toward_m and carried(bs.antenna.toward_m))
+            bs = replace(bs, position_m=carried(bs.position_m), axis=tuple(rotation @ bs.axis), antenna=antenna)
+        return replace(self, bs=bs, surfaces=tuple(surfaces))
+
     def untied(self) -> "Scene":
         """The scene with a control for each element."""
         return replace(self, surfaces=tuple(replace(s, phase_blocks=None, split_blocks=None) for s in self.surfaces))

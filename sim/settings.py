@@ -16,12 +16,14 @@ class Weights:
 
     `outer` (sides, M, N) multiplies the field that leaves each element. With a combined feed, `inner`
     (2, M, N) acts before the mean over a sub-surface, eq. (11). `stray` (M, K) is a static path to each
-    user, in units of the path through one element at the surface's centre.
+    user, in units of the path through one element at the surface's centre. `echo` (M, K, N) multiplies
+    each element's way to each user, where a calibration has measured it.
     """
 
     outer: Array
     inner: Array | None = None
     stray: Array | None = None
+    echo: Array | None = None
 
 
 class Response(Protocol):

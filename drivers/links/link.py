@@ -114,7 +114,7 @@ class Link:
             self._heard = (self._heard + frame[-_SHOWN:])[-_SHOWN:]
         return frame
 
-    def read_until(self, terminator: bytes) -> bytes:
+    def read_until(self, terminator: bytes, longest: int = 0) -> bytes:
         """The next frame, without its terminator. With none, a frame ends where its message does, or at a pause."""
         if not terminator:
             if not self._buffer:
@@ -128,7 +128,7 @@ class Link:
         while (end := self._buffer.find(terminator, searched)) < 0:
             if self._buffer and self.in_messages:
                 return self._take(len(self._buffer))
-            if len(self._buffer) > _MAX_FRAME:
+            if len(self._buffer) > max(_MAX_FRAME, longest):
                 self._take(len(self._buffer))
                 raise BadReply(f"a frame has no end; heard {self._heard!r}", f"{self.cable_hint}, and the terminators")
             searched = max(0, len(self._buffer) - len(terminator) + 1)

@@ -1,107 +1,111 @@
-"""A network analyser that speaks the PNA's and the ZNA's commands, and gives power readings too."""
+"""An instrument that knows one command set and, like a real one, gives no reply to anything else."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from drivers.instruments.commands import NAMES, CommandSet
 from drivers.mock.device import Device
 
-_IDENTITIES = {"pna": "Keysight Technologies,N5247A,mock,1", "zna": "Rohde-Schwarz,ZNA43-4Port,mock,1"}
-_NUMBERS = ("SENS1:FREQ:STAR", "SENS1:FREQ:STOP", "SENS1:SWE:POIN", "SENS1:BWID")
-_ACCEPTED = (
-    "TRIG:SOUR IMM",
-    "SENS1:SWE:MODE HOLD",
-    "INIT1:CONT OFF",
-    "SENS1:SWE:TYPE LIN",
-    "SENS1:AVER OFF",
-    "SENS1:AVER:CLE",
-)
+_VALUES = {"parameter": r"\w+", "unit": "DBM|W"}
+_UNDEFINED, _STALE = '-113,"Undefined header"', '-230,"Data corrupt or stale"'
+
+
+def _pattern(command: str) -> re.Pattern[str]:
+    text = re.escape(command)
+    for name in NAMES:
+        text = text.replace(re.escape(f"{{{name}}}"), f"(?P<{name}>{_VALUES.get(name, r'[-+.0-9E]+')})", 1)
+    return re.compile(text, re.IGNORECASE)
 
 
 class AnalyserDevice(Device):
-    """`trace` gives the response at some frequencies, and `power_w` a power. A trace changes only with a sweep."""
+    """`trace` gives the response at some frequencies, and `power_w` a power. `extra` are a bench's own commands.
+
+    It starts in watts and on another sweep, has no data before its set-up, and takes new data only when triggered.
+    """
 
     def __init__(
         self,
+        commands: CommandSet,
         trace: Callable[[NDArray[Any]], NDArray[Any]],
         power_w: Callable[[], float],
-        dialect: str = "pna",
-        power_query: str = "READ?",
-        in_dbm: bool = True,
+        extra: Collection[str] = (),
     ) -> None:
         super().__init__(0)
-        self._trace, self._power_w, self._dialect = trace, power_w, dialect
-        self._power_query, self._in_dbm = power_query.upper(), in_dbm
-        self._numbers = dict(zip(_NUMBERS, (1e9, 2e9, 201, 1e3), strict=True))
-        self._traces: dict[str, str] = {}
+        self._commands, self._trace, self._power_w, self._extra = commands, trace, power_w, extra
+        self.terminator = commands.terminator.encode()
+        self.values = {"start": "1e9", "stop": "2e9", "points": "201", "center": "5e7", "unit": "W"}
+        orders = [*(step.send for step in commands.setup), *commands.trigger]
+        self._orders, self._data_query = {order: _pattern(order) for order in orders}, _pattern(commands.data)
+        self._missing = {step.send for step in commands.setup if not (step.optional or step.when)}
         self._errors: list[str] = []
-        self._data: NDArray[Any] | None = None
-        self._selected, self._binary, self._swapped = "", False, dialect == "zna"
+        self._data: bytes | None = None
+        self._polls = 0
 
     def answer(self, request: bytes) -> bytes:
-        line = request.decode("latin-1").strip().upper().removeprefix(":")
+        line, reply = request.decode("latin-1").strip().removeprefix(":"), None
         try:
-            if "?" in line:
-                reply = self._query(line)
-                return (reply.encode() if isinstance(reply, str) else reply) + b"\n"
-            self._set(line)
+            reply = self._query(line)
+            if reply is None and line:
+                self._order(line)
         except ValueError as error:
             self._errors = [*self._errors[:31], str(error)]
-        return b""
+        data = reply.encode() if isinstance(reply, str) else reply
+        if self._commands.prompt:
+            return request + b"\r\n" + (data or b"") + b"\r\n" + self._commands.prompt.encode()
+        return b"" if data is None else data + b"\n"
 
-    def _query(self, line: str) -> str | bytes:
-        if line == self._power_query:
+    def _measured(self) -> bytes:
+        if self._commands.reads == "power":
             power_w = self._power_w()
-            return f"{10 * np.log10(max(power_w, 1e-33)) + 30 if self._in_dbm else power_w:.9E}"
-        if line == "SYST:ERR?":
-            return (
-                self._errors.pop(0) if self._errors else '+0,"No error"' if self._dialect == "pna" else '0,"No error"'
+            return b"%.9E" % (
+                power_w if self.values["unit"].upper() == "W" else 10 * np.log10(max(power_w, 1e-33)) + 30
             )
-        if line in ("CALC1:DATA? SDATA", "CALC1:DATA? SDAT"):
-            if self._selected not in self._traces or self._data is None:
-                raise ValueError('-230,"Data corrupt or stale"')
-            if not self._binary:
-                return ",".join(f"{value:.12E}" for value in self._data.view(float))
-            block = self._data.astype("<c16" if self._swapped else ">c16").tobytes()
-            return b"#%d%d" % (len(str(len(block))), len(block)) + block
-        catalogue = ",".join(f"{name},{parameter}" for name, parameter in self._traces.items()) or "NO CATALOG"
-        replies = {
-            "*IDN?": _IDENTITIES[self._dialect],
-            "*OPC?": "1",
-            "SENS1:CORR:STAT?": "0",
-            "CALC1:PAR:CAT:EXT?": f'"{catalogue}"',
-        }
-        replies |= {f"{key}?": f"{value:.15g}" for key, value in self._numbers.items()}
-        if line not in replies:
-            raise ValueError('-113,"Undefined header"')
-        return replies[line]
+        start, stop, points = (float(self.values[name]) for name in ("start", "stop", "points"))
+        frequencies = np.linspace(start, stop, int(points))
+        values = np.ascontiguousarray(self._trace(frequencies), "<c16")
+        if any("REAL" in order for order in self._orders):
+            return b"#%d%d" % (len(str(values.nbytes)), values.nbytes) + values.tobytes()
+        columns = [values.real, values.imag] if self._commands.errors else [frequencies, values.real, values.imag]
+        return b",".join(b"%.15E" % number for number in np.ravel(columns, "F"))
 
-    def _set(self, line: str) -> None:
-        header, _, argument = line.partition(" ")
-        if match := re.fullmatch(r"CALC1:PAR:(?:EXT '(\w+)', ?'?|SDEF '(\w+)', ?')(S\d+(?:_\d+)?)'?", line):
-            if match[1] in self._traces:
-                raise ValueError('+108,"Duplicate measurement name"')
-            self._traces[match[1] or match[2]] = match[3]
-        elif header == "CALC1:PAR:SEL" and argument.strip("'") in self._traces:
-            self._selected = argument.strip("'")
-        elif header == "CALC1:PAR:DEL" and argument.strip("'") in self._traces:
-            del self._traces[argument.strip("'")]
-        elif header in _NUMBERS:
-            least, most = (1, 100001) if header.endswith("POIN") else (1, 1e15)
-            if not re.fullmatch(r"\+?\d+\.?\d*(E[-+]?\d+)?", argument) or not least <= float(argument) <= most:
-                raise ValueError('-222,"Data out of range"')
-            self._numbers[header] = float(argument)
-        elif line in ("SENS1:SWE:MODE SING", "INIT1:IMM"):
-            start, stop, points, _ = self._numbers.values()
-            self._data = np.ascontiguousarray(self._trace(np.linspace(start, stop, int(points))), complex)
-        elif line in ("FORM:BORD SWAP", "FORM:BORD NORM"):
-            self._swapped = argument == "SWAP"
-        elif line in ("FORM REAL,64", "FORM ASC", "FORM ASC,0"):
-            self._binary = argument == "REAL,64"
-        elif line == "*CLS":
+    def _query(self, line: str) -> str | bytes | None:
+        commands = self._commands
+        if line in self._extra and "?" in line:
+            return self._measured()
+        if found := self._data_query.fullmatch(line):
+            self.values |= found.groupdict()
+            if self._missing or (commands.trigger and self._data is None):
+                raise ValueError(_STALE)
+            return self._data if commands.trigger else self._measured()
+        if line and line == commands.errors:
+            return self._errors.pop(0) if self._errors else '+0,"No error"'
+        if line and line == commands.done:
+            self._polls += 1
+            return commands.done_reply if line == "*OPC?" or self._polls > 1 else "FALSE"
+        replies = {step.when: '"NO CATALOG"' for step in commands.setup} | {commands.correction: "0"}
+        replies |= {query: self.values[name] for query, name in commands.confirm.items()}
+        replies |= {
+            commands.unit: self.values["unit"],
+            commands.identify: commands.example or f"mock,{commands.name},0,1",
+        }
+        return replies.get(line) if line else None
+
+    def _order(self, line: str) -> None:
+        if line == "*CLS":
             self._errors.clear()
-        elif line and line not in _ACCEPTED:
-            raise ValueError('-113,"Undefined header"')
+            return
+        for order, pattern in self._orders.items():
+            if found := pattern.fullmatch(line):
+                if not 1 <= float(found.groupdict().get("points", 1)) <= 100_001:
+                    raise ValueError('-222,"Data out of range"')
+                self.values |= found.groupdict()
+                self._missing.discard(order)
+                if order in self._commands.trigger[-1:]:
+                    self._data, self._polls = self._measured(), 0
+                return
+        if line not in self._extra:
+            raise ValueError(_UNDEFINED)

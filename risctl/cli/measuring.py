@@ -177,7 +177,7 @@ def codebook(
     played = None
     if dwell is not None:
         with progress_bar("Playing") as progress:
-            played = risctl.play(bench, book, dwell, repeat, progress)
+            played = risctl.play(bench, book, dwell, repeat, progress, board_timer=True)
     gains = [entry.gain_db for entry in book.entries]
     summary = (
         f"{len(gains)} beams on {book.surface}, with predicted gains from {min(gains):.2f} to {max(gains):.2f} dB."
@@ -207,21 +207,32 @@ def play(bench: risctl.Bench, source: Path, dwell: float, repeat: int, trigger: 
     is_book = parsing.text.read_json(source, "risctl-codebook/1", "risctl-schedule/1")["format"] == "risctl-codebook/1"
     loaded = risctl.load_codebook(source) if is_book else risctl.load_schedule(source)
     with progress_bar("Playing") as progress:
-        played = risctl.play(bench, loaded, dwell, repeat, progress, trigger=trigger)
+        played = risctl.play(bench, loaded, dwell, repeat, progress, trigger=trigger, board_timer=True)
     show(vars(played), *played.tables())
 
 
-@command("measure bench.toml -o now.s1p", "measure bench.toml --codebook book.json -o scan.csv")
+@command(
+    "measure bench.toml -o now.s1p",
+    "measure bench.toml --codebook book.json -o scan.csv",
+    "measure bench.toml --angles -60:60:2 -o pattern.csv",
+)
 @options.bench
 @click.option("--codebook", type=options.FILE, help="Measure each of its entries, not the present state.")
 @click.option("--points", type=int, help="Sweep this many frequencies, not the subcarriers.")
+@click.option("--angles", type=_ANGLES, help="Measure a pattern at these angles of the turntable.")
 @options.output("A .csv or .s1p file; a plot goes beside it.", required=True)
 @options.trace
-def measure(bench: risctl.Bench, codebook: Path | None, points: int | None, output: Path) -> None:
+def measure(bench: risctl.Bench, codebook: Path | None, points: int | None, angles: Any, output: Path) -> None:
     """Measure the link, beside the prediction.
 
     After an interruption, the same command goes on where it stopped.
     """
+    if angles is not None:
+        if codebook or points:
+            raise risctl.InputError("a pattern is of one beam, on the subcarriers", "leave out --codebook and --points")
+        with progress_bar("Turning") as progress:
+            pattern = risctl.measure_pattern(bench, angles, output=output, progress=progress)
+        return show(vars(pattern), *pattern.tables(), wrote(output, output.with_suffix(".png")))
     with progress_bar("Measuring") as progress:
         result = risctl.measure(
             bench,
@@ -286,7 +297,9 @@ def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
 @options.bench
 @click.option("--array", help="A surface's name, or bs.  [default: the surface on the instrument's link]")
 @click.option("--power-only", is_flag=True, help="Use no phase. A power meter implies this.")
-@click.option("--readings", type=int, help="For power alone.  [default: 8 for each element]")
+@click.option(
+    "--readings", type=int, help="More of them lower the noise.  [default: 2 for each element; 8 by power alone]"
+)
 @options.output("The calibration to write.  [default: the one that the bench loads]")
 @options.seed
 @options.trace

@@ -14,6 +14,7 @@ from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option
 from risctl.files.bench_schema import BenchFile, InstrumentTable
 from risctl.files.calibration import Calibration, load_calibration
+from risctl.files.instruments import command_sets
 from risctl.files.mounts import MOCK, Mount, build_mounts
 from risctl.files.scene import build_scene, scene_warnings
 from risctl.maps.load import shipped_maps
@@ -48,6 +49,7 @@ class Bench(Shown):
     instrument_wire: Wire | None = field(default=None, repr=False)
     session: "Session | None" = field(default=None, repr=False)
     """The open ports, for the bench of a `connect` block."""
+    turntable_wire: Wire | None = field(default=None, repr=False)
 
     def _brief(self) -> str:
         surfaces = some(f"{surface.name} {size(surface.elements)}" for surface in self.scene.surfaces)
@@ -131,7 +133,21 @@ class Bench(Shown):
         """A board as its map and its calibration describe it; without `on_path`, less what holds for one user only."""
         entry = self.calibration.arrays.get(name)
         hardware = self.mounts[name].hardware
-        return hardware if entry is None else replace(hardware, flaws=entry.flaws(self.users if on_path else []))
+        if entry is None:
+            return hardware
+        sides = self.scene.sides[self.mounts[name].surface_index].tolist()
+        return replace(hardware, flaws=entry.flaws(self.scene.users, sides) if on_path else entry.flaws())
+
+    def off_path(self) -> "Bench":
+        """The bench with only the boards' part of its calibration, for when things have been turned or moved."""
+        arrays = {name: replace(entry, stray={}, path_gain={}) for name, entry in self.calibration.arrays.items()}
+        return replace(self, calibration=Calibration(arrays))
+
+    def calibrated(self, calibration: Calibration) -> "Bench":
+        """The bench with this calibration, and with the wirings that it has found."""
+        wirings = {name: entry.wiring for name, entry in calibration.arrays.items()}
+        mounts = {name: mount.with_wiring(wirings.get(name), self.scene.band) for name, mount in self.mounts.items()}
+        return replace(self, mounts=mounts, calibration=calibration)
 
     @property
     def physical(self) -> dict[str, Mount]:
@@ -174,14 +190,30 @@ class Bench(Shown):
 
 def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
     """Each table and key that holds a path."""
-    for entry in (document, document["link"], document["bs"], *document["surface"], *document["user"]):
-        for key in ("calibration", "channel", "pattern", "board"):
+    for entry in (
+        document,
+        document["link"],
+        document["bs"],
+        document.get("instrument", {}),
+        *document["surface"],
+        *document["user"],
+    ):
+        for key in ("calibration", "channel", "pattern", "board", "kind"):
             value = entry.get(key)
-            if value and isinstance(value, str) and not (key == "board" and value in shipped_maps()):
+            if (
+                value
+                and isinstance(value, str)
+                and not (key == "board" and value in shipped_maps())
+                and (key != "kind" or value.lower().endswith(".toml"))
+            ):
                 yield entry, key
 
 
-def _check_instrument(table: InstrumentTable, scene: Scene) -> None:
+def _check_instrument(table: InstrumentTable, scene: Scene, path: Path) -> None:
+    try:
+        command_sets(table, path)
+    except InputError as error:
+        raise error.at("instrument.kind") from None
     for key, named, options in (
         ("user", table.user, scene.users),
         ("surface", table.surface, scene.surfaces),
@@ -240,7 +272,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         scene = build_scene(file, path)
         mounts = build_mounts(file, scene, path)
         if file.instrument:
-            _check_instrument(file.instrument, scene)
+            _check_instrument(file.instrument, scene, path)
         bench = Bench(path, document, file, _limited(scene, mounts), mounts, Calibration({}))
         stored = bench.calibration_path
     except InputError as error:
@@ -249,7 +281,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         if stored.exists():
             layouts = {name: mount.layout for name, mount in mounts.items()}
             real = [name for name, mount in mounts.items() if {b.address for b in mount.boards} - {None, MOCK}]
-            return replace(bench, calibration=load_calibration(stored, bench.scene, layouts, real))
+            return bench.calibrated(load_calibration(stored, bench.scene, layouts, real))
         if file.calibration:
             LOG.warning("%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored)
     return bench

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from risctl.errors import InputError
+from risctl.maps.schema import WiringTable
 from risctl.parsing.schema import (
     Count,
     Decibels,
@@ -93,6 +94,19 @@ def _loss(value: object) -> float:
     return decibels
 
 
+def _one_line(text: str) -> str:
+    if not (text.isascii() and text.isprintable()):
+        raise InputError(f"{text!r} is not one line of ASCII", "give several commands as a list")
+    return text
+
+
+def _degrees(value: object) -> float:
+    return round(math.degrees(quantity(value, "angle", "deg")), 9)
+
+
+Line = Annotated[str, AfterValidator(_one_line)]
+_Lines = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+Degrees = Annotated[float, BeforeValidator(_degrees)]
 Point = tuple[Length, Length, Length]
 Direction = Annotated[tuple[Number, Number, Number], AfterValidator(_direction)]
 Power = Annotated[float, BeforeValidator(_power)]
@@ -141,7 +155,7 @@ class BoardKeys(Table):
 
 
 def _quarter_turns(value: object) -> int:
-    degrees = round(math.degrees(quantity(value, "angle", "deg")), 6)
+    degrees = round(_degrees(value), 6)
     if degrees % 90:
         raise InputError(f"{value} is no multiple of 90°", "give 0, 90, 180 or 270, clockwise as seen from the front")
     return int(degrees % 360)
@@ -197,7 +211,7 @@ class UserTable(AntennaKeys):
 class InstrumentTable(Table):
     """What measures the link from one chain to the place of one user."""
 
-    kind: Annotated[Literal["analyser", "analyzer", "pna", "zna", "zva", "znb", "power"], Word] = "analyser"
+    kind: str = "analyser"
     address: Annotated[str, AfterValidator(str.strip)] | None = None
     user: Name | None = None
     surface: Name | None = None
@@ -206,13 +220,51 @@ class InstrumentTable(Table):
     if_bandwidth: Annotated[float, unit_of("frequency"), Field(ge=1)] = 1e3
     query: Annotated[str, AfterValidator(_one_query)] = "READ?"
     unit: Annotated[Literal["dbm", "w"], Word] = "dbm"
+    setup: Annotated[tuple[Line, ...], _Lines] = ()
     settle: Seconds = 0.0
     sweep_timeout: Seconds = 10.0
     port: PortTable = Field(default_factory=PortTable)
 
     @property
-    def dialect(self) -> str | None:
-        return "pna" if self.kind == "pna" else "zna" if self.kind.startswith("z") else None
+    def own_query(self) -> str | None:
+        """The query for a power reading, if the bench has another than the usual one."""
+        return None if self.query.upper() == "READ?" else self.query
+
+
+class TurntableTable(Table):
+    """What turns a surface about its `up`. A positive angle moves the receiver toward a larger azimuth."""
+
+    address: Annotated[str, AfterValidator(str.strip)] | None = None
+    limits: tuple[Degrees, Degrees]
+    move: Line = "GOTO {angle:.3f}"
+    position: Line = ""
+    ack: Line = ""
+    stop: Line = ""
+    setup: Annotated[tuple[Line, ...], _Lines] = ()
+    terminator: Literal["\n", "\r", "\r\n"] = "\n"
+    steps_per_degree: Number = 1.0
+    tolerance: Annotated[Degrees, Field(gt=0)] = 0.2
+    timeout: Annotated[Seconds, Field(gt=0)] = 60.0
+    settle: Seconds = 0.0
+    carries_feed: bool = True
+    port: PortTable = Field(default_factory=PortTable)
+
+    @model_validator(mode="after")
+    def _usable(self) -> "TurntableTable":
+        if self.limits[0] >= self.limits[1] or not self.steps_per_degree:
+            raise InputError("its limits do not rise, or steps_per_degree is 0", "write limits = [-90, 90]")
+        if self.address not in (None, "mock") and (
+            "move" not in self.model_fields_set or not (self.position or self.settle)
+        ):
+            hint = "give `move`, and either a `position` query or a `settle` time that covers the longest move"
+            raise InputError("it does not say how to move, or when a move is over", hint)
+        return self
+
+
+class WallTable(Table):
+    point: Point
+    normal: Direction
+    loss: Annotated[float, BeforeValidator(_loss)] = 6.0
 
 
 class VirtualTable(Table):
@@ -226,6 +278,12 @@ class VirtualTable(Table):
     misplacement: Annotated[Length, Field(ge=0)] = 0.0
     leakage: Decibels | None = None
     snr: Decibels | None = None
+    walls: Annotated[list[WallTable], Listed, _at_most(12, "walls")] = Field(default_factory=list)
+    drift: Annotated[float, BeforeValidator(stated_angle)] = 0.0
+    wiring: WiringTable | None = None
+    offset: Point = (0.0, 0.0, 0.0)
+    velocity: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
+    reading_time: Annotated[Seconds, Field(gt=0)] = 0.01
 
 
 class BenchFile(Table):
@@ -238,5 +296,5 @@ class BenchFile(Table):
     surface: Annotated[list[SurfaceTable], Listed, Field(min_length=1), _at_most(32, "surfaces")]
     user: Annotated[list[UserTable], Listed, Field(min_length=1), _at_most(64, "users")]
     instrument: InstrumentTable | None = None
-    turntable: InstrumentTable | None = None
+    turntable: TurntableTable | None = None
     virtual: VirtualTable = Field(default_factory=VirtualTable)

@@ -19,10 +19,11 @@ from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.layout import Layout, fit_layout
 from risctl.maps.load import BoardMap, load_map
-from risctl.maps.tiling import tiled_layout
+from risctl.maps.schema import WiringTable
+from risctl.maps.tiling import rewired, tiled_layout
 from risctl.parsing.units import with_prefix
 from sim.quantize.hardware import Hardware
-from sim.scene import BaseStation, Scene, Surface
+from sim.scene import Band, BaseStation, Scene, Surface
 
 MOCK = "mock"
 
@@ -66,7 +67,15 @@ class Mount:
 
     def driver(self, link: Link | None = None) -> Board:
         """One that has checked its options and opened nothing."""
-        return make_board(self.layout, self.name, self.options, self.serial, link, self.node)
+        return make_board(self.layout.written or self.layout, self.name, self.options, self.serial, link, self.node)
+
+    def with_wiring(self, wiring: WiringTable | None, band: Band) -> "Mount":
+        """As the board is really wired, or with None as its map says. Its map id stays."""
+        written = self.layout.written or self.layout
+        if wiring is None and written is self.layout:
+            return self
+        layout = written if wiring is None else replace(rewired(written, wiring), written=written)
+        return replace(self, layout=layout, hardware=hardware_for(layout, band))
 
     def split(self, registers: bytes) -> dict[str, bytes]:
         """The array's registers, by physical board."""

@@ -82,9 +82,12 @@ class Loan:
         return outcomes
 
 
-def _contents(session: Session, name: str, board: Board) -> bytes | None:
+def contents(session: Session, name: str, board: Board) -> bytes | None:
+    """What a board holds, as far as that can be known, with a warning if that is not what was last pushed."""
     last = session.stations[name].record.registers
-    held = board.persist(board.read if board.stages else lambda: board.snapshot(last).data)
+    held = board.persist(lambda: board.snapshot(last).data)
+    if held is None and board.stages:
+        held = board.persist(board.read)
     if last is not None and held != last and not session.stations[name].record.repair:
         LOG.warning("%s does not hold what was last pushed to it; it may have been reset", name)
     return held
@@ -98,7 +101,7 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[Loan]:
     """
     failure: BaseException | None = None
     with connected(bench, names) as session:
-        held = session.all(session.stations, lambda name, board: _contents(session, name, board))
+        held = session.all(session.stations, lambda name, board: contents(session, name, board))
         owed = {name: data for name, station in session.stations.items() if (data := station.record.owed)}
         found = {name: data for name, data in held.items() if data is not None} | owed
         image = Image.of(bench, bench.joined(found))

@@ -13,9 +13,10 @@ from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.traces import write_touchstone
-from risctl.lab.loan import borrowed
+from risctl.lab.loan import borrowed, contents
 from risctl.lab.meter import Reader, open_meter
 from risctl.lab.player import Player
+from risctl.lab.stations import connected
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.codebook import Codebook
@@ -24,6 +25,7 @@ from risctl.progress import Journal, Progress, tracked
 from risctl.report.plots import Curves, plot_curves
 from sim.basics import Array, decibels
 from sim.channel.model import exact_channel
+from sim.scene import Scene
 from sim.settings import Response
 
 _MAX_POINTS = 100_001
@@ -65,7 +67,10 @@ class Measurement(Shown):
         return np.asarray(10 * np.log10(np.mean(10 ** (self.levels(values) / 10), axis=1)))
 
 
-def _prediction(path: MeasuredPath, registers: Mapping[str, bytes], frequencies_hz: Array) -> Array:
+def prediction(
+    path: MeasuredPath, registers: Mapping[str, bytes], frequencies_hz: Array, scene: Scene | None = None
+) -> Array:
+    """S on the measured path with these registers, in the bench's scene or in another."""
     bench, image = path.bench, Image.of(path.bench, registers)
     responses: list[Response] = list(path.undriven())
     try:
@@ -75,7 +80,7 @@ def _prediction(path: MeasuredPath, registers: Mapping[str, bytes], frequencies_
     except InputError:  # a board's state is unknown, or no code of its map
         return np.full(len(frequencies_hz), complex(math.nan))
     return np.asarray(
-        exact_channel(bench.scene, responses, frequencies_hz).gain[:, path.user, path.chain]
+        exact_channel(scene or bench.scene, responses, frequencies_hz).gain[:, path.user, path.chain]
         * np.sqrt(bench.scene.noise_w)
     )
 
@@ -133,6 +138,31 @@ def _save(result: Measurement, path: Path, parameter: str) -> None:
     plot_curves(_curves(result), path.with_suffix(".png"))
 
 
+def _result(
+    path: MeasuredPath,
+    frequencies_hz: Array,
+    readings: list[Array],
+    states: list[dict[str, bytes]],
+    directions_deg: list[tuple[float, float]],
+) -> Measurement:
+    values, scene = np.array(readings), path.bench.scene
+    if not np.iscomplexobj(values):
+        frequencies_hz = np.array([scene.band.center_hz])
+    predicted = np.array([prediction(path, state, frequencies_hz) for state in states])
+    if not np.iscomplexobj(values):
+        predicted = scene.power_w * np.abs(predicted) ** 2
+    return Measurement(frequencies_hz, values, predicted, directions_deg)
+
+
+def _present(path: MeasuredPath, frequencies_hz: Array, reader: Reader | None) -> Measurement:
+    """One reading on a held connection. Nothing is written, and the boards are looked at once, after it."""
+    with open_meter(path.bench, frequencies_hz, reader) as meter, connected(path.bench) as session:
+        reading = meter()
+        held = session.all(session.stations, lambda name, board: contents(session, name, board))
+    state = path.bench.joined({name: data for name, data in held.items() if data is not None})
+    return _result(path, frequencies_hz, [reading], [state], [])
+
+
 def measure(
     bench: Bench,
     codebook: Codebook | None = None,
@@ -159,6 +189,8 @@ def measure(
     entries = [{}] if codebook is None else [{codebook.surface: data} for data in codebook.for_bench(bench)]
     if output is not None:
         check_output(output, bench.path, suffixes=(".csv", ".s1p"))
+    if codebook is None and output is None and bench.session and bench.session.is_open:
+        return _present(path, frequencies, reader)
     journal, readings = Journal(None if output is None else Path(output)), []
     with open_meter(bench, frequencies, reader) as meter, borrowed(bench, bench.boards) as loan:
         states, player = [loan.state | entry for entry in entries], Player(loan, entries)
@@ -176,17 +208,8 @@ def measure(
                 journal.add(key, [reading.real.tolist(), reading.imag.tolist()][: 1 + np.iscomplexobj(reading)])
             parts = np.array(journal.results[key])
             readings.append(parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1])
-    values = np.array(readings)
-    if not np.iscomplexobj(values):
-        frequencies = np.array([band.center_hz])
-    predicted = np.array([_prediction(path, state, frequencies) for state in states])
     directions = [(entry.azimuth_deg, entry.elevation_deg) for entry in codebook.entries] if codebook else []
-    result = Measurement(
-        frequencies,
-        values,
-        predicted if np.iscomplexobj(values) else bench.scene.power_w * np.abs(predicted) ** 2,
-        directions,
-    )
+    result = _result(path, frequencies, readings, states, directions)
     if output is not None:
         _save(result, Path(output), bench.instrument.parameter)
     journal.finish()

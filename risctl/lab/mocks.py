@@ -14,6 +14,7 @@ from drivers.links.address import canonical
 from drivers.mock.device import Bus, Device
 from drivers.mock.native import NativeDevice
 from drivers.mock.servers import serve
+from drivers.mock.turntable import TurntableDevice
 from drivers.mock.wire import Faults as Faults
 from drivers.mock.wire import Wire
 from drivers.station import record_key
@@ -23,6 +24,7 @@ from risctl.files.bench import Bench
 from risctl.files.calibration import Calibration
 from risctl.files.mounts import MOCK, Mount
 from risctl.lab.stations import mock_device, port_of
+from risctl.lab.turning import turntable_spec
 from risctl.lab.virtual import VirtualBench
 from risctl.parsing.text import PathLike, check_output, write_file
 
@@ -50,11 +52,11 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
     """The bench's tables, with the mocks' addresses in place of the real ones."""
     document = bench.to_dict()
     for mount in bench.mounts.values():
-        table = document["surface"][mount.surface_index] if mount.index else document["bs"]
-        entries = [table]
+        array = document["surface"][mount.surface_index] if mount.index else document["bs"]
+        entries = [array]
         if mount.tiles:
-            table["tiles"] = [[{"address": t} if isinstance(t, str) else t for t in row] for row in table["tiles"]]
-            entries = [entry for row in table["tiles"] for entry in row]
+            array["tiles"] = [[{"address": t} if isinstance(t, str) else t for t in row] for row in array["tiles"]]
+            entries = [entry for row in array["tiles"] for entry in row]
         for entry, board in zip(entries, mount.boards, strict=True):
             entry |= {"address": board.address, "port": entry.get("port", {}) | _ON_A_MOCK}
             entry["port"].pop("reply_port", None)
@@ -62,6 +64,8 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
     instrument = document.setdefault("instrument", {})
     instrument |= {"address": bench.instrument.address, "user": bench.instrument.user}
     instrument["port"] = instrument.get("port", {}) | _ON_A_MOCK
+    if table := bench.file.turntable:
+        document["turntable"] |= {"address": table.address, "move": table.move, "settle": max(table.settle, 1e-3)}
     document.pop("calibration", None)
     return document
 
@@ -132,12 +136,26 @@ class MockLab:
         line = replace(boards[0].line, data_bits=8, parity="none", visa_library="@py", boot_s=0, reply_port=None)
         return {board.name: replace(board, address=server.address, wire=None, line=line) for board in boards}
 
+    @staticmethod
+    def _with_turntable(stack: ExitStack, bench: Bench, virtual: VirtualBench, in_process: bool) -> Bench:
+        if (table := bench.file.turntable) is None:
+            return bench
+        device, address = TurntableDevice(turntable_spec(table)), MOCK
+        virtual.turntable_deg, wire = lambda: device.angle_deg, Wire(device)
+        if not in_process:
+            server = serve(wire, "socket")
+            stack.callback(server.close)
+            address = server.address
+        file = bench.file.model_copy(update={"turntable": table.model_copy(update={"address": address})})
+        return replace(bench, file=file, turntable_wire=wire)
+
     def _with_instrument(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
         table = bench.instrument.model_copy(update={"user": bench.instrument.user or bench.users[0], "address": MOCK})
         # Tuning the mocks must not replace the real boards' calibration.
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="risctl-")), "calibration.json").as_posix()
         bench = replace(bench, file=bench.file.model_copy(update={"instrument": table, "calibration": scratch}))
-        device = VirtualBench(bench, lambda: self.registers).device()
+        virtual = VirtualBench(bench, lambda: self.registers)
+        bench, device = self._with_turntable(stack, bench, virtual, in_process), virtual.device()
         if in_process:
             return replace(bench, instrument_wire=Wire(device))
         server = serve(Wire(device), "visa")

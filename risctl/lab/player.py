@@ -128,11 +128,13 @@ def play(
     progress: Progress | None = None,
     *,
     trigger: bool = False,
+    board_timer: bool | None = None,
 ) -> Played:
     """Hold each entry of a codebook for `dwell_s`, or share that time among a schedule's turns; then restore.
 
     A board that can store the entries plays them by its own timer. With `trigger`, each edge on its trigger input
-    takes the next, and only the last is held for `dwell_s`.
+    takes the next, and only the last is held for `dwell_s`. A `progress` function is called while each entry is still
+    on the board, so the host then keeps the time, unless `board_timer` is true.
     """
     if not (0 <= dwell_s <= 86400 and 1 <= repeat <= 10**6):
         hint = 'give a dwell such as "0.5 s", and at least one pass'
@@ -140,7 +142,8 @@ def play(
     entries, dwells_s = _steps(bench, codebook, dwell_s)
     with borrowed(bench, list(entries[0])) as loan:
         player = Player(loan, entries)
-        played = player.by_board(dwells_s, repeat, trigger, progress)
+        on_board = trigger or (progress is None if board_timer is None else board_timer)
+        played = player.by_board(dwells_s, repeat, trigger, progress) if on_board else None
         if played is None and trigger:
             message = (
                 f"the boards store {player.stored} of these {len(entries)} entries, so they cannot follow a trigger"

@@ -1,5 +1,6 @@
 """The virtual bench: what an instrument would measure, given the mock boards' active registers."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -9,24 +10,31 @@ import numpy as np
 from drivers.mock.analyser import AnalyserDevice
 from risctl.files.bench import Bench
 from risctl.files.calibration import Calibration
+from risctl.files.instruments import command_sets
+from risctl.files.mounts import Mount
 from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel
+from sim.channel.walls import Wall, with_walls
 from sim.quantize.flaws import Tolerances
 from sim.quantize.hardware import Coded, Hardware
 from sim.scene import Scene
 from sim.settings import Response, weights_at
 
 _CACHED_ENTRIES = 1 << 21
+_DRIFT_READINGS = 500
 
 
 class VirtualBench:
     """The bench with the flaws of its [virtual] table, drawn from its seed. Nothing else sees them."""
 
     def __init__(self, bench: Bench, registers: Callable[[], Mapping[str, bytes]]) -> None:
-        self._bench, self._registers, self._table = bench, registers, bench.file.virtual
+        self._bench, self._registers, self._table = bench.calibrated(Calibration({})), registers, bench.file.virtual
         self._noise = np.random.default_rng([self._table.seed, 0])
-        self._channel = lru_cache(2)(lambda frequencies: ChannelModel(self.scene, np.array(frequencies)))
+        self._channel = lru_cache(2)(self._channel_at)
+        self.readings = 0
+        """Its clock: drift and motion go by the readings taken, so that a run is the same on any computer."""
+        self.turntable_deg: Callable[[], float] = float
 
     @cached_property
     def path(self) -> MeasuredPath:
@@ -36,7 +44,7 @@ class VirtualBench:
     def focused(self) -> float:
         """The rms size of S when flawless boards are in focus: the reference for `snr` and `leakage`."""
         scene = self.path.scene
-        gain = exact_channel(scene, in_focus(scene, self.path.hardware(Calibration({})))).gain
+        gain = exact_channel(scene, in_focus(scene, self.path.hardware)).gain
         return float(np.sqrt(np.mean(np.abs(gain) ** 2) * scene.noise_w))
 
     @cached_property
@@ -60,11 +68,40 @@ class VirtualBench:
         return stray
 
     @cached_property
+    def mounts(self) -> dict[str, Mount]:
+        """Each board as it is really wired."""
+        wirings = {self.path.scene.surfaces[0].name: self._table.wiring}
+        return {name: m.with_wiring(wirings.get(name), self.scene.band) for name, m in self._bench.mounts.items()}
+
+    @property
+    def user_shift_m(self) -> tuple[float, ...]:
+        """How far the instrument's user is from its stated place now."""
+        return tuple(
+            np.add(self._table.offset, np.multiply(self._table.velocity, self.readings * self._table.reading_time))
+        )
+
+    def _scene_now(self, shift_m: tuple[float, ...], angle_deg: float) -> Scene:
+        scene, turntable = self.scene, self._bench.file.turntable
+        if any(shift_m):
+            users, user = list(scene.users), scene.users[self.path.user]
+            users[self.path.user] = replace(user, position_m=tuple(np.add(user.position_m, shift_m)))
+            scene = replace(scene, users=tuple(users))
+        return scene.turned(self.path.surface, math.radians(angle_deg), turntable.carries_feed) if turntable else scene
+
+    def _channel_at(
+        self, frequencies_hz: tuple[float, ...], shift_m: tuple[float, ...], angle_deg: float
+    ) -> ChannelModel:
+        scene, frequencies = self._scene_now(shift_m, angle_deg), np.array(frequencies_hz)
+        if walls := [Wall(wall.point, wall.normal, wall.loss) for wall in self._table.walls]:
+            scene = replace(scene, channel=with_walls(scene, walls, frequencies))
+        return ChannelModel(scene, frequencies)
+
+    @cached_property
     def hardware(self) -> dict[str, Hardware]:
         """Each board as it really is."""
         table, center_hz, found = self._table, self.scene.band.center_hz, {}
         tolerances = Tolerances(table.phase_error, table.gain_error, table.delay_error, table.dead)
-        for name, mount in self._bench.mounts.items():
+        for name, mount in self.mounts.items():
             rng = np.random.default_rng([table.seed, 2, mount.index])
             flaws = tolerances.draw(mount.layout.grid, center_hz, rng)
             if table.leakage is not None and mount.index == self.path.surface + 1:
@@ -80,23 +117,24 @@ class VirtualBench:
         """S without noise. A content that is no code, as after power-on, acts as the first code."""
         responses = list(self._undriven)
         for name, data in (registers or self._registers()).items():
-            mount = self._bench.mounts[name]
+            mount = self.mounts[name]
             codes = (np.maximum(p.field.codes_of(mount.layout.contents(data, p)), 0) for p in mount.layout.controls)
             responses[mount.index] = Coded(self.hardware[name], tuple(codes))
-        if len(frequencies_hz) * sum(a.grid.size for a in self.scene.arrays) * len(self.scene.users) <= _CACHED_ENTRIES:
-            effective = self._channel(tuple(frequencies_hz)).effective(weights_at(responses, frequencies_hz))
+        now, size = (self.user_shift_m, self.turntable_deg()), sum(array.grid.size for array in self.scene.arrays)
+        if self._table.walls or len(frequencies_hz) * size * len(self.scene.users) <= _CACHED_ENTRIES:
+            effective = self._channel(tuple(frequencies_hz), *now).effective(weights_at(responses, frequencies_hz))
         else:
-            effective = exact_channel(self.scene, responses, frequencies_hz)
+            effective = exact_channel(self._scene_now(*now), responses, frequencies_hz)
         return np.asarray(effective.gain[:, self.path.user, self.path.chain] * np.sqrt(self.scene.noise_w))
 
     def trace(self, frequencies_hz: Array) -> Array:
-        """S with independent noise on every point."""
+        """One reading of S, through cables that drift, with independent noise on every point."""
+        values = self.truth(frequencies_hz) * np.exp(1j * self._table.drift * self.readings / _DRIFT_READINGS)
+        self.readings += 1
         if self._table.snr is None:
-            return self.truth(frequencies_hz)
+            return np.asarray(values)
         spread = self.focused * 10 ** (-self._table.snr / 20) / np.sqrt(2)
-        return np.asarray(
-            self.truth(frequencies_hz) + self._noise.normal(0, spread, 2 * len(frequencies_hz)).view(complex)
-        )
+        return np.asarray(values + self._noise.normal(0, spread, 2 * len(frequencies_hz)).view(complex))
 
     def power_w(self) -> float:
         """The received power of a tone at the centre frequency; the noise adds before the detector."""
@@ -104,4 +142,6 @@ class VirtualBench:
 
     def device(self) -> AnalyserDevice:
         table = self._bench.instrument
-        return AnalyserDevice(self.trace, self.power_w, table.dialect or "pna", table.query, table.unit == "dbm")
+        candidates = command_sets(table, self._bench.path)
+        commands = candidates[-1] if candidates[0].reads == "power" else candidates[0]
+        return AnalyserDevice(commands, self.trace, self.power_w, (*table.setup, *filter(None, [table.own_query])))

@@ -94,10 +94,7 @@ def describe(layout: Layout) -> MapInfo:
 def summary(layout: Layout) -> str:
     """The registers and the order of elements, in a sentence or two."""
     registers, order = layout.registers, layout.map.file.layout
-    twists = [
-        name.replace("_", " ") for name in ("serpentine", "mirror_rows", "mirror_columns") if getattr(order, name)
-    ]
-    sequence = "as listed" if order.sequence else ", ".join([f"by {order.order}", *twists])
+    sequence = "as listed" if order.sequence else order.in_words()
     return (
         f"{layout.words} registers of {registers.word_bits} bits from 0x{registers.origin:X} ({layout.size} bytes), "
         f"{registers.byte_order}-endian, filled from the {registers.bit_order.upper()}. Elements: {sequence}."

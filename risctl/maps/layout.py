@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -68,6 +69,9 @@ class Layout:
     placed: tuple[Placed, ...]
     words: int
     tiles: "tuple[Tile, ...]" = ()
+    rotations_deg: Sequence[Sequence[int]] = ()
+    written: "Layout | None" = None
+    """The layout as the map has it, if a calibration has found another wiring. Images and firmware go by that."""
 
     @property
     def registers(self) -> RegistersTable:
@@ -110,6 +114,8 @@ class Layout:
     @cached_property
     def map_id(self) -> str:
         """The name and a hash of where the bits lie: what firmware must agree on. Stored images pin this recipe."""
+        if self.written is not None:
+            return self.written.map_id
         digest = hashlib.sha256(json.dumps([self.size, self.registers.origin, self.grid.shape]).encode())
         for placed in self.placed:
             spec = placed.field.spec

@@ -1,5 +1,6 @@
 """The tables and keys of a map file (docs/maps.md)."""
 
+import itertools
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -32,11 +33,36 @@ class RegistersTable(Table):
     count: Annotated[Count, Field(le=1 << 24)] | None = None
 
 
-class LayoutTable(Table):
+class WiringTable(Table):
+    """One of the 16 regular orders of the elements on the wire."""
+
     order: Annotated[Literal["rows", "columns"], Word] = "rows"
     serpentine: bool = False
     mirror_rows: bool = False
     mirror_columns: bool = False
+
+    def in_words(self) -> str:
+        twists = [
+            key.replace("_", " ") for key in ("serpentine", "mirror_rows", "mirror_columns") if getattr(self, key)
+        ]
+        return ", ".join([f"by {self.order}", *twists])
+
+    def lines(self) -> list[str]:
+        """As a map's [layout] table has it."""
+        flags = (
+            f"{key} = {str(getattr(self, key)).lower()}" for key in ("serpentine", "mirror_rows", "mirror_columns")
+        )
+        return ["[layout]", f'order = "{self.order}"', *flags]
+
+
+WIRINGS = [
+    {"order": order, "serpentine": serpentine, "mirror_rows": rows, "mirror_columns": columns}
+    for order in ("rows", "columns")
+    for serpentine, rows, columns in itertools.product((False, True), repeat=3)
+]
+
+
+class LayoutTable(WiringTable):
     sequence: list[Element] | None = None
     delay_sequence: list[Element] | None = None
     dead: list[Element] = Field(default_factory=list)

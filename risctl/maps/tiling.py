@@ -8,6 +8,7 @@ import numpy as np
 from risctl.errors import InputError
 from risctl.maps.layout import MAX_BYTES, Layout, Placed, Tile, fit_layout
 from risctl.maps.load import BoardMap
+from risctl.maps.schema import WiringTable
 from sim.basics import Array
 from sim.scene import Grid
 
@@ -65,4 +66,11 @@ def tiled_layout(board: BoardMap, grid: Grid, rotations_deg: Sequence[Sequence[i
         stream = np.concatenate([p.stream + first for p, first in zip(own, first_bits, strict=False)])
         placed.append(Placed(field, shape, np.concatenate([p.position for p in own])[order], stream[order]))
     tiles = map(Tile, layouts, _blocks(grid.shape, rotations), zip(*slots, strict=True))
-    return Layout(board, grid, tuple(placed), sum(layout.words for layout in layouts), tuple(tiles))
+    return Layout(board, grid, tuple(placed), sum(layout.words for layout in layouts), tuple(tiles), rotations_deg)
+
+
+def rewired(layout: Layout, wiring: WiringTable) -> Layout:
+    """The same boards with their elements in another order on the wire."""
+    order = layout.map.file.layout.model_copy(update=wiring.model_dump() | {"sequence": None})
+    board = replace(layout.map, file=layout.map.file.model_copy(update={"layout": order}))
+    return tiled_layout(board, layout.grid, layout.rotations_deg) if layout.tiles else fit_layout(board, layout.grid)

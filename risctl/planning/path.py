@@ -8,7 +8,6 @@ import numpy as np
 
 from risctl.errors import InputError
 from risctl.files.bench import Bench
-from risctl.files.calibration import Calibration
 from sim.channel.model import search_channel
 from sim.channel.sight import path_gain
 from sim.optimise.focus import Plan, focus, focus_bs, focus_surface
@@ -75,13 +74,14 @@ class MeasuredPath:
         """The names of the path's arrays that have a board, by their place in a `State`."""
         return {i: array.name for i, array in enumerate(self.scene.arrays) if array.name in self.bench.mounts}
 
-    def hardware(self, calibration: Calibration) -> dict[int, Hardware]:
+    @property
+    def hardware(self) -> dict[int, Hardware]:
+        """Those boards as the bench's calibration has them on this path."""
         found = {}
         for index, name in self.boards.items():
-            entry = calibration.arrays.get(name)
-            hardware = replace(
-                self.bench.mounts[name].hardware, flaws=entry.flaws([self.scene.users[0].name]) if entry else None
-            )
+            entry = self.bench.calibration.arrays.get(name)
+            flaws = entry.flaws(self.scene.users, self.scene.sides[0].tolist()) if entry else None
+            hardware = replace(self.bench.mounts[name].hardware, flaws=flaws)
             found[index] = hardware if index else hardware.chain(self.chain)
         return found
 

@@ -1,30 +1,34 @@
 """From estimated contributions to each element's gain, each line's delay error, and the dead elements."""
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import i0e
 
+from sim.analysis.echoes import part_echoes
 from sim.analysis.probing import Estimate
 from sim.basics import Array, squared
 from sim.scene import Grid
 from sim.settings import delay_factor
 
-_DEAD_SHARE = 0.03
-_GAIN_VARIANCE = 0.05
+_SHORTLIST, _SURE, _CLEARLY_BETTER = 0.6, 25.0, 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`gain` (N,) with a median size of 1, `delay_s` (S,), `dead` (N,), and `static` (M,) in the model's units.
+    """The board's `gain` (N,) near 1 with its `precision`, its lines' `delay_s` (S,), and its `dead` (N,) elements.
 
-    `variance` is that of one gain: near 1, the gains are noise.
+    `static` (M,) is in the model's units. Where the room adds echoes, `path_gain` (M, N) is what was measured on this
+    path in all. `variance` is that of one gain on this path: near 1, the gains are noise.
     """
 
     gain: Array
+    precision: Array
     delay_s: Array
     dead: Array
     static: Array
+    path_gain: Array | None
     variance: float
 
 
@@ -43,34 +47,79 @@ def _delay_errors(grid: Grid, ratio: Array, offsets_hz: Array, variance: float) 
     return np.asarray(delay * max(0.0, 1 - noise / max(float(np.mean(delay**2)), 1e-300)))
 
 
-def _dead(size: Array, variance: float) -> Array:
-    """Where a gain of 0 explains the estimate better than a gain near 1 of any phase."""
-    zero, one = variance + 0.01, variance + _GAIN_VARIANCE
-    if_dead = -(size**2) / zero - np.log(zero / _DEAD_SHARE)
-    if_alive = -((size - 1) ** 2) / one + np.log(i0e(2 * size / one) / one)
-    return np.asarray(if_dead > if_alive)
+def _over_model(estimate: Estimate, predicted: Array) -> tuple[Array, Array]:
+    """Each share over the model's (M, N), and each element's noise variance there; infinite where the model is dark."""
+    strength = squared(predicted).mean(0)
+    lit = strength > 1e-6 * strength.max()
+    ratio = np.where(lit, estimate.elements / np.where(lit, predicted, 1), 0)
+    return ratio, np.where(lit, estimate.variance / np.where(lit, strength, 1), np.inf)
 
 
-def fit_flaws(grid: Grid, estimate: Estimate, predicted: Array, offsets_hz: Array) -> Fit:
+def _common(ratio: Array, noise: Array) -> Array:
+    """What all elements share at each frequency, with a norm of 1. It belongs to cables and antennas."""
+    return np.asarray(np.linalg.svd(ratio * np.isfinite(noise), full_matrices=False)[0][:, 0])
+
+
+def fit_flaws(grid: Grid, estimate: Estimate, predicted: Array, offsets_hz: Array, in_room: bool = True) -> Fit:
     """Compare an estimate with the model's contributions `predicted` (M, N).
 
-    What all elements share at a frequency belongs to cables and antennas, and is taken out. So delay
-    errors are relative to their mean. Elements that the model leaves dark keep a gain of 1.
+    Delay errors are relative to their mean. Elements that the model leaves dark keep a gain of 1. Unless `in_room`,
+    no echoes are looked for.
     """
-    strength = np.abs(predicted).mean(0)
-    lit = strength > 1e-3 * strength.max()
-    ratio = np.where(lit, estimate.elements / np.where(lit, predicted, 1), 0)
-    common = np.linalg.svd(ratio, full_matrices=False)[0][:, 0]
-    common = common * np.median(np.abs(common.conj() @ ratio)[lit])
-    variance = estimate.variance * float(np.mean(1 / squared(common[:, None] * predicted[:, lit])))
-    delay = _delay_errors(grid, ratio / common[:, None], offsets_hz, variance)
-    level = ratio * grid.spread(delay_factor(offsets_hz, -delay))
-    common = np.linalg.svd(level, full_matrices=False)[0][:, 0]
-    gain = common.conj() @ level
-    reference = np.median(np.abs(gain[lit])) * np.exp(1j * np.angle(gain.sum()))
-    gain, variance = gain / reference, variance / len(offsets_hz)
-    size = np.abs(gain)
-    dead = lit & _dead(size, variance)
-    trust = max(0.0, 1 - variance / 2 / max(float(np.var(size[lit & ~dead])), 1e-30))
-    gain = np.where(dead, 0, (1 + trust * (size - 1)) * np.exp(1j * np.angle(gain)))
-    return Fit(np.where(lit, gain, 1), delay, dead, estimate.static / (common * reference), variance)
+    ratio, noise = _over_model(estimate, predicted)
+    lit, common = np.isfinite(noise), _common(ratio, noise)
+    size = float(np.sqrt(np.mean(squared(common.conj() @ ratio)[lit])))
+    variance = float(np.mean(noise[lit])) * len(offsets_hz) / size**2
+    delay = _delay_errors(grid, ratio * common.conj()[:, None] * (len(common) / size), offsets_hz, variance)
+    ratio = ratio * grid.spread(delay_factor(offsets_hz, -delay))
+    common = _common(ratio, noise)
+    parted = part_echoes(common.conj() @ ratio, noise, grid.shape, waves=in_room)
+    mean = parted.field.mean()
+    unit = np.exp(1j * np.angle(common)) / np.sqrt(len(common)) if not parted.plain else common
+    unit = unit * (mean if parted.plain else np.sqrt(squared(parted.field).mean()) * np.exp(1j * np.angle(mean)))
+    path_gain = None if parted.plain else np.where(lit, ratio / unit[:, None], 1)
+    on_path = float(np.median(noise[lit])) / size**2 * min(1, estimate.path_variance / max(estimate.variance, 1e-300))
+    return Fit(parted.gain, parted.precision, delay, parted.dead, estimate.static / unit, path_gain, on_path)
+
+
+def _sight(ratio: Array, shape: tuple[int, int]) -> float:
+    """The share of the energy in the line of sight, which may be off by a third of a beamwidth."""
+    down, across = (np.exp(2j * np.pi * np.outer((-0.3, 0, 0.3), np.arange(n) / n)) for n in shape)
+    return float(squared(down @ ratio.reshape(shape) @ across.T).max() / len(ratio) / squared(ratio).sum())
+
+
+def reordered(estimate: Estimate, order: Array) -> Estimate:
+    return replace(estimate, elements=estimate.elements[:, order], twin=None)
+
+
+def find_wiring(
+    estimate: Estimate, predicted: Array, shape: tuple[int, int], orders: Sequence[Array]
+) -> tuple[int, Estimate, list[int]]:
+    """Which of the `orders` puts the measured shares where the geometry expects them; the first is the map's own.
+
+    It returns that order's index, the estimate in that order, and the orders that fit about as well. The first order
+    stands unless another is clearly better.
+    """
+    readings = [estimate, *filter(None, [estimate.twin])]
+    collapsed = {}
+    for key in itertools.product(range(len(orders)), range(len(readings))):
+        ratio, noise = _over_model(reordered(readings[key[1]], orders[key[0]]), predicted)
+        collapsed[key] = _common(ratio, noise).conj() @ ratio, noise
+    sight = {key: _sight(ratio, shape) for key, (ratio, _) in collapsed.items()}
+    most = max(sight.values())
+    near = [key for key in sight if sight[key] >= _SHORTLIST * most]
+    if most < (_SURE / 2 + np.log(len(sight))) / len(orders[0]):
+        near = [(0, 0)]  # no order shows a line of sight: the geometry is not known well enough to tell
+    fits = {key: part_echoes(*collapsed[key], shape, rigid=True) for key in near} if len(near) > 1 else {}
+    best = min(near, key=lambda key: fits[key].cost) if fits else near[0]
+    alike = [
+        key
+        for key in near
+        if key == best
+        or fits[key].cost < fits[best].cost + _SURE
+        or fits[best].misfit > _CLEARLY_BETTER * fits[key].misfit
+    ]
+    own = [key for key in alike if key[0] == 0]
+    chosen = min(own or alike, key=lambda key: (fits[key].cost if fits else 0) + 0.01 * key[0])
+    others = sorted({key[0] for key in alike} - {chosen[0]})
+    return chosen[0], reordered(readings[chosen[1]], orders[chosen[0]]), others

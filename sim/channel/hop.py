@@ -23,6 +23,9 @@ class Exit:
     users: Array
     channel: Array
 
+    def under(self, weights: Weights) -> Array:
+        return self.channel if weights.echo is None else self.channel * weights.echo[:, self.users]
+
 
 @dataclass(frozen=True, eq=False)
 class Hop:
@@ -50,7 +53,7 @@ class Hop:
         result = np.empty((len(self.arrive), users, self.arrive.shape[1]), complex)
         for out in self.exits:
             leaving = self.incident(weights, out.side) * weights.outer[out.side][:, None]
-            result[:, out.users] = out.channel @ leaving.mT
+            result[:, out.users] = out.under(weights) @ leaving.mT
         return result
 
     def pullback(self, weights: Weights, by_cascade: Array) -> Weights:
@@ -58,7 +61,7 @@ class Hop:
         outer = np.zeros(weights.outer.shape, complex)
         inner = None if weights.inner is None else np.zeros_like(outer)
         for out in self.exits:
-            by_leaving = by_cascade[:, out.users].mT @ out.channel
+            by_leaving = by_cascade[:, out.users].mT @ out.under(weights)
             np.einsum("mqn,mqn->mn", by_leaving, self.incident(weights, out.side), out=outer[out.side])
             if inner is not None:
                 by_combined = self.grid.mean(by_leaving * weights.outer[out.side][:, None])

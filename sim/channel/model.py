@@ -160,11 +160,11 @@ def exact_channel(scene: Scene, responses: Sequence[Response], frequencies_hz: A
     return EffectiveChannel(np.concatenate([x.gain for x in parts]), np.concatenate([x.gram for x in parts]))
 
 
-def channel_arrays(scene: Scene) -> ChannelArrays:
-    """The scene's channel at its subcarriers, as dense arrays: 16·M·N·(Nt + K) bytes for each surface."""
+def channel_arrays(scene: Scene, frequencies_hz: Array | None = None) -> ChannelArrays:
+    """The scene's channel, by default at its subcarriers, as dense arrays: 16·M·N·(Nt + K) bytes for each surface."""
+    frequencies_hz, incoming = scene.band.frequencies_hz if frequencies_hz is None else frequencies_hz, {}
     if scene.channel is not None:
-        return scene.channel
-    frequencies_hz, incoming = scene.band.frequencies_hz, {}
+        return scene.channel.at(frequencies_hz)
     for surface in scene.surfaces:
         if scene.wavefront == "spherical":
             each_antenna = every_mode(scene, len(frequencies_hz))

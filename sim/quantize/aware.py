@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sim.basics import Array
+from sim.basics import Array, squared
 from sim.channel.model import ChannelModel
 from sim.optimise.precoder import first_precoder, follow, solve_precoder
 from sim.quantize.hardware import Coded, Codes, Hardware
@@ -106,9 +106,19 @@ class _Search:
         codes = _fit_rows(self.outer[0], codes, state.weights[0].outer, np.arange(chains).repeat(antennas))
         return self.settled(self.changed(state, 0, codes))
 
+    def _undoing(self, echo: Array, state: _State, array: int) -> Array:
+        """The factor (sides, M, N) that puts each side in focus again through its served users' measured echoes."""
+        power, factor = squared(state.precoder).sum((0, 1)), np.ones(state.weights[array].outer.shape, complex)
+        for out in self.channel.hops[array - 1].exits:
+            if power[out.users].any():
+                factor[out.side] = np.average(echo[:, out.users], 1, power[out.users]).conj()
+        return factor
+
     def fit_surface(self, state: _State, array: int, codes: Codes) -> _State:
         stepper, ideal = self.outer[array], state.weights[array]
         target = ideal.outer
+        if (echo := Coded(self.boards[array], codes).weights(self.channel.frequencies_hz).echo) is not None:
+            target = target * self._undoing(echo, state, array)
         if ideal.inner is not None:
             codes = _fit_rows(self.inner[array], codes, ideal.inner, stepper.grid.group_of)
             arrived = stepper.grid.mean(ideal.inner.conj() * self.inner[array].weights(codes))

@@ -13,7 +13,7 @@ from sim.settings import delay_factor
 class Flaws:
     """`gain` (sides, N) is each element's factor at `center_hz`; `delay_s` (sides, S) tilts it across the band.
 
-    `stray` (K, F), known at `stray_hz`, is the static path of `Weights`.
+    `stray` (K, F), known at `stray_hz`, is the static path of `Weights`, and `echo` (F, K, N) its `echo`.
     """
 
     center_hz: float
@@ -21,10 +21,17 @@ class Flaws:
     delay_s: Array
     stray_hz: Array | None = None
     stray: Array | None = None
+    echo: Array | None = None
 
     def factor(self, grid: Grid, frequencies_hz: Array) -> Array:
         """(sides, M, N)."""
         return np.asarray(self.gain[:, None] * grid.spread(delay_factor(frequencies_hz - self.center_hz, self.delay_s)))
+
+    def echo_at(self, frequencies_hz: Array) -> Array | None:
+        if self.echo is None or self.stray_hz is None:
+            return None
+        parts = np.array([np.interp(frequencies_hz, self.stray_hz, row) for row in np.eye(len(self.stray_hz))])
+        return np.asarray(np.tensordot(parts.T, self.echo, 1))
 
     def stray_at(self, frequencies_hz: Array) -> Array | None:
         if self.stray is None or self.stray_hz is None:

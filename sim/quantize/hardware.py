@@ -149,8 +149,9 @@ class Coded:
         inner = [c for c in hardware.controls if hardware.is_inner(c)]
         outer = hardware.static(frequencies_hz) / self.excess
         outer *= self.product(frequencies_hz, [c for c in hardware.controls if c not in inner])
-        stray = hardware.flaws.stray_at(frequencies_hz) if hardware.flaws else None
-        return Weights(outer, self.product(frequencies_hz, inner) if hardware.grid.combined else None, stray)
+        flaws = hardware.flaws
+        stray, echo = (flaws.stray_at(frequencies_hz), flaws.echo_at(frequencies_hz)) if flaws else (None, None)
+        return Weights(outer, self.product(frequencies_hz, inner) if hardware.grid.combined else None, stray, echo)
 
     def delays_s(self) -> Array:
         """What the delay lines are set to, (sides, S)."""

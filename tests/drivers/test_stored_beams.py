@@ -84,7 +84,7 @@ def test_a_board_that_loses_its_store_is_noticed_and_restored(mock_lab, made, bo
             device.store[3 * len(device.active)] = book.entries[3].board.registers[0] ^ 1
 
     with pytest.raises(risctl.PushFailed, match=r"reset|stored beams|lost its registers"):
-        risctl.play(lab.bench, book, 0.05, 1, strike) if action == "play" else risctl.measure(
+        risctl.play(lab.bench, book, 0.05, 1, strike, board_timer=True) if action == "play" else risctl.measure(
             lab.bench, book, progress=strike
         )
     assert lab.registers == image.registers

@@ -1,0 +1,1 @@
+"""Analysers, power sensors and turntables, driven by command sets that are data."""

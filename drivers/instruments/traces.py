@@ -1,0 +1,70 @@
+"""Numbers and traces as instruments send them."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from drivers.errors import BadReply
+from drivers.links.link import Link
+
+MISSING = 9e37
+"""SCPI marks an overload or a missing value with 9.9e37 or 9.91e37."""
+
+
+def number(reply: str) -> float:
+    try:
+        value = float(reply)
+    except ValueError:
+        value = math.nan
+    if not abs(value) < MISSING:
+        raise BadReply(f"{reply[:80]!r} is not a reading", "check the instrument's query and range")
+    return value
+
+
+def read_block(link: Link, points: int) -> bytes:
+    """An IEEE 488.2 block, which may hold line feeds, or else a line of text."""
+    first = link.read_exactly(1)
+    if first != b"#":
+        return first + link.read_until(b"\n", 100 * points)
+    digits = link.read_exactly(1)
+    length = link.read_exactly(int(digits)) if re.fullmatch(rb"[1-9]", digits) else b""
+    if not length.isdigit() or int(length) > 100 * points:
+        raise BadReply(
+            f"a trace begins with {first + digits + length!r}, not a block of {points} points", link.cable_hint
+        )
+    block = link.read_exactly(int(length))
+    if link.read_until(b"\n").strip():
+        raise BadReply("a trace is longer than its header says", link.cable_hint)
+    return block
+
+
+def _numbers(data: bytes, points: int) -> NDArray[Any]:
+    if re.fullmatch(rb"[-+.,\[\]\s\deE]+", data):
+        return np.array([number(word.decode()) for word in re.findall(rb"[^,\[\]\s]+", data)])
+    if len(data) != 16 * points:
+        return np.zeros(0)
+    little, big = np.frombuffer(data, "<f8"), np.frombuffer(data, ">f8")
+    # Doubles in the wrong byte order have wild exponents. Little-endian is what the command sets ask for.
+    sane = [
+        bool(((values == 0) | ((np.abs(values) > 1e-40) & (np.abs(values) < 1e39))).all()) for values in (little, big)
+    ]
+    return big if sane == [False, True] else little
+
+
+def parse_trace(data: bytes, frequencies_hz: NDArray[Any]) -> NDArray[Any]:
+    """Real and imaginary parts in turn, as text or doubles; each pair may follow its frequency."""
+    points = len(frequencies_hz)
+    values = _numbers(data, points)
+    if len(values) == 3 * points:
+        if not np.allclose(values[::3], frequencies_hz, rtol=1e-5):
+            message = f"the trace runs from {values[0]:g} to {values[-3]:g} Hz, not over the sweep that was set"
+            raise BadReply(message, "keep the band within the analyser's range")
+        values = values.reshape(-1, 3)[:, 1:].ravel()
+    if len(values) != 2 * points:
+        raise BadReply(f"the trace is not {points} complex points; it begins {data[:60]!r}", "check its command set")
+    if not (np.abs(values) < MISSING).all():
+        raise BadReply("the trace has missing points", "check for a receiver overload")
+    return np.asarray(values[::2] + 1j * values[1::2])
