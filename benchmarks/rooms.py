@@ -46,7 +46,7 @@ ELSEWHERE = [(azimuth, elevation) for azimuth in (-45, -15, 10, 55) for elevatio
 def room(folder, seed, virtual, size=16):
     board = Path(folder, "one-bit.toml")
     board.write_text('format = "risctl-map/1"\nname = "one-bit"\nfield = [{ controls = "phase", bits = 1 }]')
-    place = np.random.default_rng(seed).uniform([0.8, -2.4, 0.2], [1.7, -1.6, 0.7])
+    place = np.random.default_rng(seed).uniform([1.3, -2.2, 0.2], [1.9, -1.6, 0.7])
     surface = {"name": "ris", "position": [0, 0, 0], "normal": [0, -1, 0], "elements": [size, size], "board": board}
     return {
         "band": {"center": "5.5 GHz", "bandwidth": 0, "subcarriers": 1},

@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import rooms
 from matplotlib.figure import Figure
 
 import risctl
@@ -95,6 +96,7 @@ def main(seeds=20, plot=None):
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     if plot:
         figure.savefig(plot, dpi=100)
+    rooms.main(int(seeds) // 2)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from .lab.calibrate import calibrate as calibrate
 from .lab.connection import Lab as Lab
 from .lab.connection import connect as connect
 from .lab.demo import demo as demo
+from .lab.finding import find as find
 from .lab.measure import measure as measure
 from .lab.mocks import Faults as Faults
 from .lab.mocks import MockLab as MockLab
@@ -28,6 +29,7 @@ from .lab.registers import selftest as selftest
 from .lab.registers import verify as verify
 from .lab.stations import Interrupted as Interrupted
 from .lab.stations import PushFailed as PushFailed
+from .lab.tracking import track as track
 from .lab.tune import tune as tune
 from .lab.turning import measure_pattern as measure_pattern
 from .maps.export import export_map as export_map

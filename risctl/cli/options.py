@@ -137,3 +137,37 @@ trace = click.option(
     callback=_start_trace,
     help="Show the wire on standard error.",
 )
+
+
+def _direction(text: str) -> list[float]:
+    parts = text.split(",")
+    numbers = [parse_quantity(part, *(("angle", "deg") if n < 2 else ("length",))) for n, part in enumerate(parts)]
+    return numbers + [0.0] * (len(parts) == 1)
+
+
+def _angles(text: str) -> list[float]:
+
+    return [
+        parse_quantity(part, "angle", "deg")
+        for part in (parsing.units.stepped(text) if ":" in text else text.split(","))
+    ]
+
+
+def pair(text: str, separator: str, kind: str, bare: str | None = None) -> tuple[float, float]:
+    values = [parse_quantity(part, kind, bare) for part in text.split(separator)]
+    if len(values) > 2:
+        raise risctl.InputError(f"{text!r} has more than two values", f"write FIRST{separator}SECOND")
+    return values[0], values[-1]
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, value = assignment(text)
+    return key, toml_value(value)
+
+
+DIRECTION, ANGLES, SETTING = (
+    Parsed("AZ[,EL[,DISTANCE]]", _direction),
+    Parsed("DEGREES", _angles),
+    Parsed("KEY=VALUE", _setting),
+)
+FREQUENCY = quantity_type("frequency")

@@ -1,4 +1,4 @@
-"""One S-parameter over frequency: Touchstone 1.x and 2.0, and the CSV that a PNA saves."""
+"""S-parameters over frequency, from Touchstone 1.x and 2.0 or from a tool's text export."""
 
 import io
 import re
@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.maps.states import frequency_column, polar_columns
-from risctl.parsing.tables import read_sheet
+from risctl.files.exports import Export, read_export
+from risctl.parsing.headings import canonical_parameter
 from risctl.parsing.text import PathLike, read_text, write_file
 from sim.basics import Array
 
-SUFFIX = re.compile(r"\.(s\d+p|ts|csv)", re.IGNORECASE)
-_COLUMN = re.compile(r"(s\d\d+)_(db|real|re|mag)")
+TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
 
 
 def _tidied(text: str) -> str:
@@ -50,50 +49,44 @@ def _touchstone(path: Path) -> tuple[Array, dict[str, Array]]:
     return frequencies, {f"S{i + 1}{j + 1}": values[:, i, j] for i in ports for j in ports}
 
 
-def _analyser_csv(path: Path) -> tuple[Array, dict[str, Array]]:
-    sheet = read_sheet(
-        path, lambda column: bool(_COLUMN.fullmatch(column)), "Freq(Hz) and columns such as S21(DB), S21(DEG)"
-    )
-    traces = {}
-    for match in filter(None, map(_COLUMN.fullmatch, sheet.columns)):
-        other = sheet.find(f"{match[1]}_{'deg' if match[2] in ('db', 'mag') else '(imag|im)'}")
-        if other is None:
-            raise InputError(
-                f"{path}: {match[1].upper()} has no phase",
-                "save the trace as dB and degrees, or real and imaginary",
-            )
-        if match[2] == "db":
-            traces[match[1].upper()] = polar_columns(sheet, match[0], other)
-        else:
-            first, second = (np.array(sheet.numbers(column, "number")) for column in (match[0], other))
-            traces[match[1].upper()] = (
-                first * np.exp(1j * np.radians(second)) if match[2] == "mag" else first + 1j * second
-            )
-    frequencies = frequency_column(sheet)
-    if frequencies is None:
-        raise InputError(f"{path} has no frequency column", "name it Freq(Hz)")
-    return frequencies, traces
-
-
-def is_trace(path: Path) -> bool:
-    """Whether a file is meant as a trace, rather than as a state table."""
-    return path.suffix.lower() != ".csv" or bool(re.search(r"\bS\d\d+\W*_?(db|re|mag)", read_text(path), re.IGNORECASE))
-
-
-def read_trace(path: Path, parameter: str | None) -> tuple[Array, Array]:
-    """Rising frequencies and complex values. `parameter` may be left out if the file has only one."""
-    frequencies, traces = _analyser_csv(path) if path.suffix.lower() == ".csv" else _touchstone(path)
-    name = parameter.upper() if parameter else next(iter(traces)) if len(traces) == 1 else None
-    if name not in traces:
-        problem = f"has no {name}" if name else "holds several S-parameters"
-        raise InputError(f"{path} {problem}", f"pass --parameter with one of: {', '.join(traces)}")
-    values, order = traces[name], np.argsort(frequencies)
+def read_traces(path: Path) -> Export:
+    """Every state and parameter in a file. Touchstone has one state, without a name."""
+    if not TOUCHSTONE.fullmatch(path.suffix):
+        return read_export(path)
+    frequencies, traces = _touchstone(path)
+    order = np.argsort(frequencies)
     if not len(frequencies) or not np.isfinite(frequencies).all() or (np.diff(frequencies[order]) <= 0).any():
         raise InputError(f"{path} has no data, or has a frequency twice", "export one sweep to each file")
-    if not (np.abs(values) < 1e10).all():
-        where = frequencies[~(np.abs(values) < 1e10)][0]
+    return Export({"": {name: (frequencies[order], values[order]) for name, values in traces.items()}}, {})
+
+
+def chosen(traces: dict[str, tuple[Array, Array]], parameter: str | None, path: Path) -> tuple[Array, Array]:
+    """The frequencies, and the values (1 or 2, F) of one parameter or of two, such as "S11,S21".
+
+    `parameter` may be left out if there is only one, or just a reflect and a transmit column.
+    """
+    names = (
+        list(traces)
+        if parameter is None
+        else [canonical_parameter(name) for name in re.split(r",(?=\s*[SsTt])", parameter)]
+    )
+    if parameter is None and len(names) > 1 and names != ["REFLECT", "TRANSMIT"]:
+        raise InputError(
+            f"{path} holds several S-parameters", f"pass --parameter with one or two of: {', '.join(traces)}"
+        )
+    if len(names) == 1 and list(traces) == [""]:
+        names = [""]
+    for name in (name for name in names if name not in traces):
+        raise InputError(f"{path} has no {name}", f"pass --parameter with one or two of: {', '.join(traces)}")
+    frequencies = traces[names[0]][0]
+    if len(names) > 2 or not np.array_equal(frequencies, traces[names[-1]][0], equal_nan=True):
+        raise InputError(
+            f"{path}: {' and '.join(names)} are not one or two traces of one sweep", "write --parameter S11,S21"
+        )
+    values = np.array([traces[name][1] for name in names])
+    for where in frequencies[~(np.abs(values) < 1e10).all(0)][:1]:
         raise InputError(f"{path}: the value at {where:g} Hz is NaN or marked as missing", "measure this state again")
-    return frequencies[order], values[order]
+    return frequencies, values
 
 
 def write_touchstone(path: PathLike, frequencies_hz: Array, values: Array, comment: str) -> None:

@@ -96,6 +96,8 @@ class Target:
 
     def wirings(self) -> list[tuple[WiringTable | None, Array]]:
         """The bench's wiring first, then each other regular one. Each has the present slot that its slots would be."""
+        if not self.index:
+            return [(None, np.arange(self.slots.size))]
         layout, found = self.mount.layout, {}
 
         def first_bits(of: Layout) -> Array:
@@ -104,11 +106,7 @@ class Target:
         rank = np.argsort(first_bits(layout))
         entry = self.path.bench.calibration.arrays.get(self.mount.name)
         found[tuple(range(len(rank)))] = entry.wiring if entry else None
-        for keys in (
-            sorted(WIRINGS, key=lambda keys: sum(value in (True, "columns") for value in keys.values()))
-            if self.index
-            else ()
-        ):
+        for keys in sorted(WIRINGS, key=lambda keys: sum(value in (True, "columns") for value in keys.values())):
             wiring = WiringTable.model_validate(keys)
             other = rewired(layout.written or layout, wiring)
             order = rank[np.argsort(np.argsort(first_bits(other)))]

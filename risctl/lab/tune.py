@@ -27,7 +27,8 @@ from sim.threads import one_thread
 _REPEATS = 4
 _CHECKS = 3 * _REPEATS
 _MOST_VARIANCE = 0.5
-_LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.05, 0.5
+_LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.1, 0.5
+_NOISY_DB = 1.0
 _MOST_POWER_ELEMENTS = 2048
 
 
@@ -79,8 +80,8 @@ class Tuning(Shown):
             notes += [f"  {line}" for line in self.layout_lines]
             notes += ["Until then, the calibration corrects it."] * self.kept
         if self.other_wirings:
-            also = " or ".join(self.other_wirings)
-            notes.append(f"From this place it could also be wired {also}; tune again with the receiver up or aside.")
+            notes.append(f"This place cannot rule out the wiring {'; or '.join(self.other_wirings)}.")
+            notes.append("To be sure, tune again with the receiver further from the mirror direction, aside and up.")
         if not self.kept:
             notes.append(f"Not kept, since {self.reason}. The boards and the calibration are as before.")
         summary = Summary(
@@ -142,7 +143,7 @@ def _estimate(target: Target, state: State, probe: Probe, power_only: bool, patt
     chosen, estimate, alike = find_wiring(estimate, expected.shares, slots.shape, orders)
     fit = fit_flaws(slots, estimate, expected.shares, frequencies - center_hz, in_room=bool(target.index))
     entry = target.entry(fit, frequencies, (fit.static - expected.direct) / expected.stray_unit, wirings[chosen])
-    doubts = [(wirings[at] or WiringTable()).in_words() for at in alike if chosen]
+    doubts = [(wirings[at] or target.mount.layout.map.file.layout).in_words() for at in alike]
     return _Findings(fit, entry, wirings[chosen], doubts)
 
 
@@ -156,18 +157,19 @@ def _level(readings: list[Array]) -> float:
 
 def _objection(fit: Fit, patterns: int, found: list[Array], before: list[Array], after: list[Array]) -> str:
     """Why the result must not be kept, if so. A level is worse only by more than its repeats scatter."""
+    needed = patterns * 2 ** math.ceil(math.log2(np.clip(fit.variance / 0.2, 2, 8))) + _CHECKS
+    noisy = (
+        "the readings are too noisy to show one element's share; "
+        f"raise the power, narrow if_bandwidth, or take more with --readings {needed}"
+    )
     if fit.variance > _MOST_VARIANCE:
-        needed = patterns * 2 ** math.ceil(math.log2(min(fit.variance / 0.2, 8))) + _CHECKS
-        return (
-            "one element's share is lost in the noise of the readings; "
-            f"raise the power, narrow if_bandwidth, or take more with --readings {needed}"
-        )
-    scatter_db = float(np.std([_level([reading]) for reading in after], ddof=1))
-    margin_db = min(max(3 * scatter_db * (2 / _REPEATS) ** 0.5, _LEAST_MARGIN_DB), _MOST_MARGIN_DB)
+        return noisy
+    scatter_db = np.mean([np.var([_level([one]) for one in repeats], ddof=1) for repeats in (before, after)]) ** 0.5
+    margin_db = float(np.clip(4 * scatter_db * (2 / _REPEATS) ** 0.5, _LEAST_MARGIN_DB, _MOST_MARGIN_DB))
     for name, rival in (("the model's beam", before), ("the state that was found", found)):
         if (worse := _level(rival) - _level(after)) > margin_db:
             remedy = "if something moved during the run, run it again; else raise instrument.settle"
-            return f"it measures {worse:.2f} dB worse than {name}; {remedy}"
+            return f"it measures {worse:.2f} dB worse than {name}; {noisy if scatter_db > _NOISY_DB else remedy}"
     return ""
 
 

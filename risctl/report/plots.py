@@ -10,6 +10,7 @@ import numpy as np
 
 from risctl.maps.states import StateTable
 from risctl.report.canvas import canvas
+from sim.analysis.gating import Gated
 from sim.basics import Array, decibels
 
 RATE = "sum rate (bit/s/Hz)"
@@ -140,14 +141,27 @@ def plot_budget(tried: Array, front: Array, max_loss: float, path: Path) -> None
         axes.legend()
 
 
-def plot_states(table: StateTable, frequency_hz: float, at_centre: Array, path: Path) -> None:
-    """The states `at_centre` (states,), and the whole table over frequency."""
+def _draw_gate(gated: Gated, whole: Any, near: Any) -> None:
+    times_ns, level = gated.times_s * 1e9, decibels(gated.response / max(gated.response.max(), 1e-300))
+    for axes in (whole, near):
+        axes.plot(times_ns, level, linewidth=0.8, label="impulse response, rms over the states")
+        axes.plot(times_ns, decibels(gated.gate), color="C3", label="gate")
+        axes.set(xlabel="time (ns)", ylabel="dB", ylim=(-70, 5))
+    opened = times_ns[gated.gate > 1e-6]
+    near.set_xlim(opened[0] - np.ptp(opened), opened[-1] + np.ptp(opened))
+    whole.legend(loc="lower left")
+
+
+def plot_states(table: StateTable, frequency_hz: float, at_centre: Array, gated: Gated | None, path: Path) -> None:
+    """The states `at_centre` (states,), the whole table over frequency, and the impulse response under its gate."""
     from matplotlib import colormaps
 
     labels, step = list(table.labels), -(-len(table.labels) // 24)
     colours = colormaps["viridis"](np.linspace(0, 1, len(labels)))
     swept = table.frequencies_hz is not None and len(table.frequencies_hz) > 1
-    with canvas(path, 1 + swept, 2, (5.0, 3.2)) as (_, panels):
+    with canvas(path, 1 + swept + bool(gated), 2, (5.0, 3.2)) as (_, panels):
+        if gated:
+            _draw_gate(gated, panels[4], panels[5])
         polar = (decibels(at_centre), np.unwrap(np.angle(at_centre, deg=True), period=360))
         for axes, values, name in zip(panels, polar, ("magnitude (dB)", "phase, unwrapped (°)"), strict=False):
             axes.plot(values, color="0.6", linewidth=1, zorder=1)

@@ -15,7 +15,7 @@ from sim.optimise.climb import climb
 _MOST_WAVES = 24
 _CHANCE = 9.0
 """With the logarithm of the number of elements, the fall in the cost that a new wave must bring."""
-_DEAD_SHARE, _DEAD_ODDS = 0.02, 50.0
+_DEAD_SHARE, _DEAD_ODDS = 0.02, 6.0
 _PADDING = 4
 
 
@@ -31,7 +31,7 @@ class Parted:
     precision: Array
     dead: Array
     cost: float
-    misfit: float
+    waves: int
     plain: bool
 
 
@@ -164,6 +164,8 @@ def _grown(fit: _Fit, rigid: bool, most: int) -> tuple[_Waves, float, bool]:
         waves, free, plain = fit.polished(trial, moving, 20), moving, False
         fit.learn(fit.field(waves))
         best = fit.likelihood()
+    if rigid and (abs(waves.size[0]) < abs(mean) / 2 or np.abs(waves.shape[0]).max() > np.pi / 2):
+        best = np.inf  # an echo has taken the place of the line of sight
     return waves, best + price * (len(waves.size) - 1 + free[0].any()), plain
 
 
@@ -190,5 +192,4 @@ def part_echoes(ratio: Array, noise: Array, shape: tuple[int, int], rigid: bool 
     pull = max(1 - spread / 2, 0) / spread + fit.ratio / field / phase_noise
     dead = lit & (fit.odds_of_death(field) > np.log(_DEAD_ODDS if not plain else 3))
     gain = np.where(lit, np.where(dead, 0, length * phasor(np.angle(pull))), 1)
-    misfit = fit.size_variance + fit.phase_variance + float(np.median(fit.noise[lit]))
-    return Parted(field * level, gain, lit / phase_noise, dead, cost, misfit, plain)
+    return Parted(field * level, gain, lit / phase_noise, dead, cost, len(found.size), plain)

@@ -12,7 +12,9 @@ from sim.basics import Array, squared
 from sim.scene import Grid
 from sim.settings import delay_factor
 
-_SHORTLIST, _SURE, _CLEARLY_BETTER = 0.6, 25.0, 0.7
+_SHORTLIST = 0.6
+_SURE = 35.0
+"""The difference of cost that decides between wirings: more than two waves, which an error of position may need."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,18 +110,16 @@ def find_wiring(
     sight = {key: _sight(ratio, shape) for key, (ratio, _) in collapsed.items()}
     most = max(sight.values())
     near = [key for key in sight if sight[key] >= _SHORTLIST * most]
-    if most < (_SURE / 2 + np.log(len(sight))) / len(orders[0]):
+    if most < (12 + np.log(len(sight))) / len(orders[0]):
         near = [(0, 0)]  # no order shows a line of sight: the geometry is not known well enough to tell
     fits = {key: part_echoes(*collapsed[key], shape, rigid=True) for key in near} if len(near) > 1 else {}
     best = min(near, key=lambda key: fits[key].cost) if fits else near[0]
-    alike = [
-        key
-        for key in near
-        if key == best
-        or fits[key].cost < fits[best].cost + _SURE
-        or fits[best].misfit > _CLEARLY_BETTER * fits[key].misfit
-    ]
+    alike = [key for key in near if key == best or fits[key].cost < fits[best].cost + _SURE + 3 * fits[best].waves]
     own = [key for key in alike if key[0] == 0]
-    chosen = min(own or alike, key=lambda key: (fits[key].cost if fits else 0) + 0.01 * key[0])
+    if not np.isfinite(fits[best].cost if fits else 0):
+        own = [key for key in near if key[0] == 0]
+    chosen = min(
+        own or alike, key=lambda key: (min(fits[key].cost, 1e9) if fits else 0) - _SURE * 5 * np.log(sight[key])
+    )
     others = sorted({key[0] for key in alike} - {chosen[0]})
     return chosen[0], reordered(readings[chosen[1]], orders[chosen[0]]), others

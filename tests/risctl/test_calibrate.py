@@ -6,7 +6,7 @@ import pytest
 
 import risctl
 from tests.risctl.test_input import ENCODINGS, resave
-from tests.support import bench, run, run_json, write_map
+from tests.support import DATA, bench, run, run_json, write_map
 
 HZ = np.linspace(10e9, 12e9, 201)
 CELLS = {"-1": 0.9 * np.exp(-2j), "2": 0.3j, "10": 0.8 * np.exp(2.5j)}
@@ -39,12 +39,12 @@ def measured_folder(version=1, echo=0.0):
         )
 
 
-def states(source="cell", **options):
+def states(source="cell", frequency_hz=11e9, **options):
     options = {"reference": "metal.s1p", "background": "empty.s1p"} | options if source == "cell" else options
     return np.array(
         [
             10 ** (s.magnitude_db / 20) * np.exp(1j * np.radians(s.phase_deg))
-            for s in risctl.calibrate(source, 11e9, **options).states
+            for s in risctl.calibrate(source, frequency_hz, **options).states
         ]
     )
 
@@ -150,3 +150,115 @@ def test_a_bad_state_file_is_named(content, words):
 def test_a_frequency_outside_the_data_is_refused():
     measured_folder()
     assert "covers 10 GHz to 12 GHz, not 11 Hz" in run("calibrate", "cell", "--freq", "11", status=2).stderr
+
+
+FIELD = DATA / "field"
+
+
+def polar(*arguments):
+    found = run_json("calibrate", *arguments)["states"]
+    return {state["label"]: (round(state["magnitude_db"], 2), round(state["phase_deg"] % 360, 1)) for state in found}
+
+
+def test_a_gate_leaves_alone_what_lies_inside_it(caplog):
+    for frequency_hz in (7.5e9, 11e9, 12.5e9):
+        plain, gated = (
+            states(FIELD / "gate", frequency_hz=frequency_hz, reference="metal.s1p", gate_s=gate)
+            for gate in (None, (1e-9, 4e-9))
+        )
+        assert gated == pytest.approx(plain, rel=0.011)
+    assert not caplog.text
+    run("calibrate", FIELD / "gate", "--freq", "11GHz", "--gate", "1ns:2ns", "-o", "states.csv")
+    assert "cuts into an echo" in caplog.text
+
+
+def test_repeats_are_refused_or_averaged():
+    arguments = [FIELD / "repeats", "--freq", "5.5GHz", "--reference", "metal_1.s1p", "--background", "noDUT_1.s1p"]
+    assert "--repeats" in run("calibrate", *arguments, status=2).stderr
+    assert "--repeats" in run("calibrate", *arguments[:3], status=2).stderr
+    found = run_json("calibrate", *arguments, "--repeats")["states"]
+    assert [(state["label"], state["repeats"]) for state in found] == [("0", 2), ("5", 2)] and found[0][
+        "scatter_deg"
+    ] > 0.1
+
+
+def test_numbered_states_are_no_repeats():
+    Path("cell").mkdir()
+    for number, name in enumerate(["0_0", "0_1", "1_0", "1_1"]):
+        touchstone(f"cell/{name}.s1p", np.full(len(HZ), 1j**number))
+    assert len(polar("cell", "--freq", "11GHz")) == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "frequency", "expected"),
+    [
+        ("hfss-sweep.csv", "5.8GHz", {"0.3": (-0.92, 120), "0.6": (-3.1, 0), "1.2": (-0.92, 240)}),
+        ("cst-sweep.txt", "5.5GHz", {"0": (-6.02, 0), "1": (-5.85, 11.3)}),
+        ("rs-csv", "5.5GHz", {"0": (-6.02, 0), "1": (-5.85, 11.3)}),
+        ("units-row.csv", "5.5GHz", {"0": (-0.5, 10), "1": (-2.5, 185)}),
+    ],
+)
+def test_what_tools_export(name, frequency, expected):
+    assert polar(FIELD / name, "--freq", frequency) == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\"Freq [GHz]\",\"dB(S(1,1)) [] - L='2mm' C='1pF'\",\"dB(S(1,1)) [] - L='2mm' C='2pF'\","
+        "\"cang_rad(S(1,1)) [rad] - L='2mm' C='1pF'\",\"cang_rad(S(1,1)) [rad] - L='2mm' C='2pF'\"\n"
+        "11,-6.0206,0,1.570796,3.141593\n",
+        "C [pF],Theta [deg],Freq [MHz],re(S(1,1)) [],im(S(1,1)) []\n1,30,11000,0,0.5\n2,30,11000,-1,0\n",
+        "".join(
+            f'#Parameters = {{w=3; C={c}}}\n#"Frequency / GHz"\t"SZmax(1),Zmax(1) ({c}) [{part}]"\n#---\n11\t{value}\n'
+            for part, values in (("Magnitude in dB", (-6.0206, 0)), ("Phase in degrees", (90, 180)))
+            for c, value in zip((1, 2), values, strict=True)
+        ),
+        "% Model: cell.mph\n% bias (V)     freq (GHz)     abs(S11) (1)     arg(S11) (rad)\n"
+        "1     11     0.5     1.570796\n2     11     1     3.141593\n",
+        "Bias;Frequenz;|S21|;Phase\nV;MHz;;°\n1;11000;0,5;90\n2;11000;1,0;-180\n",
+    ],
+)
+def test_other_layouts_are_understood_by_their_headings(text):
+    Path("sweep.txt").write_text(text, encoding="utf-8")
+    assert states("sweep.txt") == pytest.approx([0.5j, -1], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("freq_ghz,S11 mag,S11 phase\n11,0.5,1.5\n", "degrees or radians"),
+        ("freq_ghz,S11 mag,S11 phase (deg)\n11,-3,10\n", "does not look linear"),
+        ("freq_ghz,S11 dB\n11,-3\n", "only its db part"),
+        ("freq_ghz,S11 re,S11 im\n11,1,0\n11,0,1\n", "stands twice"),
+    ],
+)
+def test_a_doubtful_export_is_refused(text, words):
+    Path("sweep.csv").write_text(text)
+    assert words in run("calibrate", "sweep.csv", "--freq", "11GHz", status=2).stderr
+
+
+def test_two_parameters_make_a_table_for_both_sides():
+    Path("cell").mkdir()
+    for name, (reflect, transmit) in {"a": (0.6, 0.8j), "b": (0.8j, -0.6), "metal": (-1, 0), "empty": (0, 1)}.items():
+        s11, s21 = 0.1 + 0.3j * reflect, 0.02 - 0.2 * transmit + 0j
+        rows = (f"{f} {s11.real} {s11.imag} {s21.real} {s21.imag} 0 0 0 0\n" for f in (27, 29))
+        Path(f"cell/{name}.s2p").write_text("# GHz S RI R 50\n" + "".join(rows))
+    run(
+        "calibrate",
+        "cell",
+        "--freq",
+        "28GHz",
+        "--parameter",
+        "S11,S21",
+        "--reference",
+        "metal.s2p",
+        "--background",
+        "empty.s2p",
+        "-o",
+        "t.csv",
+    )
+    made = bench(surface={"board": write_map({"controls": "state", "bits": 1, "table": "t.csv"})})
+    assert made.hardware("ris").controls[0].table[:, 0] == pytest.approx(
+        np.array([[0.6, 0.8j], [0.8j, -0.6]]), abs=1e-5
+    )

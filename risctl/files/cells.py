@@ -1,0 +1,138 @@
+"""The measurements of a cell's states: a folder with a file for each, or one file with all, perhaps with repeats."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from risctl.errors import LOG, InputError
+from risctl.files.exports import holds_table
+from risctl.files.traces import TOUCHSTONE, chosen, read_traces
+from risctl.parsing.text import PathLike, read_text
+from sim.basics import Array
+
+_TEXT = (".csv", ".txt", ".tsv", ".tab", ".dat")
+_REPEAT = re.compile(r"(.+?)(?:_\d+| \(\d+\))")
+_NO_STATE = re.compile(r"(metal|plate|pec|ref(erence)?|empty|nodut|background)\b", re.IGNORECASE)
+_REPEATS_HINT = "pass --repeats to average them, or keep one file for each state"
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """Each state's, the plate's and the background's traces (repeats, 1 or 2, F). A flat table has no frequencies."""
+
+    frequencies_hz: Array | None
+    states: dict[str, Array]
+    codes: list[int]
+    plate: Array | None
+    background: Array | None
+
+
+def _natural_order(name: str) -> list[tuple[float, str]]:
+    """So that 2 V comes before 10 V, and -1 V before both."""
+    parts = re.findall(r"((?:^-)?\d+(?:[.,]\d+)?)|(\D)", name, re.ASCII)
+    return [(float(number.replace(",", ".")), "") if number else (np.inf, letter) for number, letter in parts]
+
+
+def _base(stem: str) -> str:
+    return found[1] if (found := _REPEAT.fullmatch(stem)) else stem
+
+
+def find(file: PathLike | None, source: Path) -> Path | None:
+    """A reference may be named from here, or from the folder of states."""
+    if file is None:
+        return None
+    return source / file if not Path(file).exists() and (source / file).exists() else Path(file)
+
+
+def _with_repeats(path: Path | None) -> list[Path]:
+    if path is None:
+        return []
+    others = path.parent.iterdir() if path.parent.is_dir() else ()
+    return sorted(p for p in others if p.suffix == path.suffix and _base(p.stem) == _base(path.stem)) or [path]
+
+
+def _state_files(folder: Path, skip: list[Path]) -> list[Path]:
+    files, left_out = [], {path.resolve() for path in skip}
+    for path in sorted(folder.iterdir(), key=lambda path: (_natural_order(path.stem), path.name)):
+        is_text = path.suffix.lower() in _TEXT
+        if (
+            path.name.startswith(".")
+            or path.resolve() in left_out
+            or not (is_text or TOUCHSTONE.fullmatch(path.suffix))
+        ):
+            continue
+        if is_text and read_text(path).startswith("code,label,"):
+            continue  # a state table from an earlier run
+        if is_text and not holds_table(path):
+            LOG.warning("%s has no headings that could be understood, so it is left out", path)
+        else:
+            files.append(path)
+    if not files or len({path.stem for path in files}) < len(files):
+        problem = "has two files for one state" if files else "has no Touchstone or CSV file"
+        raise InputError(f"{folder} {problem}", "keep one file a state, named after it, such as 3.5.s1p")
+    return files
+
+
+def _refuse_repeats(source: Path, states: dict[str, Array]) -> None:
+    """Names such as 0_1 and 0_2 may be states too, so they count as repeats only if they measure alike."""
+    groups = defaultdict(list)
+    for name in states:
+        groups[_base(name)].append(name)
+    values = {base: np.concatenate([states[name] for name in names]) for base, names in groups.items()}
+    between = np.std([group.mean(0) for group in values.values()], axis=0).mean()
+    for base, names in groups.items():
+        if len(names) > 1 and values[base].std(0).mean() < 0.2 * between and all(len(n) > 1 for n in groups.values()):
+            raise InputError(f"{source}: {names[0]} and {names[1]} are repeats of one state", _REPEATS_HINT)
+
+
+def read_states(
+    source: Path, plate: Path | None, background: Path | None, parameter: str | None, repeats: bool
+) -> Measured:
+    if not source.exists():
+        raise InputError(f"{source} does not exist", "give a folder of Touchstone files, or a CSV table")
+    grids: list[Array] = []
+    codes: dict[str, int] = {}
+
+    def read(path: Path) -> dict[str, Array]:
+        export, found = read_traces(path), {}
+        codes.update(export.codes)
+        for label, traces in export.traces.items():
+            frequencies, values = chosen(traces, parameter, path)
+            grids.append(frequencies)
+            if len(frequencies) != len(grids[0]) or not np.allclose(frequencies, grids[0], rtol=1e-8, equal_nan=True):
+                message = f"{' '.join(filter(None, (str(path), label)))} has other frequencies than the first state"
+                raise InputError(message, "measure everything with one sweep setting")
+            found[label] = values[None]
+        return found
+
+    def single(path: Path) -> Array:
+        if len(found := read(path)) > 1:
+            raise InputError(f"{path} holds {len(found)} states", "give that file on its own, or keep one state in it")
+        return next(iter(found.values()))
+
+    extras = [_with_repeats(path) if repeats else list(filter(None, [path])) for path in (plate, background)]
+    if source.is_dir():
+        files = _state_files(source, [*extras[0], *extras[1]])
+        for path in (
+            path
+            for path in files
+            if path.resolve() in map(Path.resolve, _with_repeats(plate) + _with_repeats(background))
+        ):
+            raise InputError(f"{path} is one of the repeats of the reference or the background", _REPEATS_HINT)
+        states = {path.stem: single(path) for path in files}
+        for name in (name for name in states if _NO_STATE.match(_base(name))):
+            LOG.warning("%s is taken for a state; if it is the plate or the empty room, pass it as such", name)
+    else:
+        states = {label or source.stem: values for label, values in read(source).items()}
+        states = dict(sorted(states.items(), key=lambda state: codes[state[0]])) if codes else states
+    if repeats:
+        bases = dict.fromkeys(map(_base, states))
+        states = {base: np.concatenate([v for name, v in states.items() if _base(name) == base]) for base in bases}
+    elif len(states) > 2:
+        _refuse_repeats(source, states)
+    plate_values, empty_values = (np.concatenate(list(map(single, paths))) if paths else None for paths in extras)
+    numbers = [codes[name] for name in states] if set(states) <= set(codes) else list(range(len(states)))
+    return Measured(None if np.isnan(grids[0]).any() else grids[0], states, numbers, plate_values, empty_values)

@@ -1,0 +1,173 @@
+"""A coarse-to-fine search for a receiver of unknown direction."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from risctl.display import Shown, Summary, table
+from risctl.errors import InputError
+from risctl.files.bench import Bench
+from risctl.lab.loan import Loan, borrowed
+from risctl.lab.meter import Read, Reader, open_meter
+from risctl.lab.target import probe_frequencies
+from risctl.planning.aiming import Aimer, SideName, direction_grid, points_toward
+from risctl.progress import Progress
+from sim.analysis.searching import belief
+from sim.basics import Array, decibels, squared
+
+_MOST_SHARES = 1 << 24
+_WIDE_SHARE, _LEAST_READINGS = 0.5, 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Found(Shown):
+    """The best beam and its `level` in `unit`. It took `readings`, where a full sweep takes `sweep_readings`."""
+
+    azimuth_deg: float
+    elevation_deg: float
+    level: float
+    unit: str
+    readings: int
+    sweep_readings: int
+
+    def _brief(self) -> str:
+        return f"{self.azimuth_deg:g}°, {self.elevation_deg:g}° at {self.level:.1f} {self.unit}"
+
+    def tables(self) -> list[Summary]:
+        row = [
+            f"{self.azimuth_deg:g}",
+            f"{self.elevation_deg:g}",
+            f"{self.level:.2f}",
+            self.readings,
+            self.sweep_readings,
+        ]
+        return [
+            table(
+                "Best beam",
+                ["azimuth (°)", "elevation (°)", f"level ({self.unit})", "readings", "of a full sweep"],
+                [row],
+            )
+        ]
+
+
+class Listener:
+    """Puts a beam on the surface, and reads its level as an amplitude."""
+
+    def __init__(self, loan: Loan, surface: str, meter: Read) -> None:
+        self._loan, self._surface, self._meter = loan, surface, meter
+        self.unit, self.readings = "dB", 0
+
+    def __call__(self, registers: bytes) -> float:
+        self._loan.show({self._surface: registers}, self._loan.bench.instrument.settle)
+        reading, self.readings = self._meter(), self.readings + 1
+        self.unit = "dB" if np.iscomplexobj(reading) else "dBm"
+        return math.sqrt(max(squared(reading).mean() if self.unit == "dB" else reading[0] * 1e3, 0))
+
+
+def beam_widths_deg(aimer: Aimer, wavelength_m: float) -> Array:
+    """The half-power widths at broadside, in azimuth and elevation."""
+    size_m = np.multiply(aimer.surface.elements, aimer.surface.pitch_m)[::-1]
+    return np.minimum(np.degrees(0.886 * wavelength_m / size_m), 90)
+
+
+class Finder:
+    """Wide beams that tile the grid say roughly where the receiver is; narrow ones then try the likeliest places."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        aimer: Aimer,
+        azimuths_deg: Sequence[float] | None,
+        elevations_deg: Sequence[float] | None,
+        distance_m: float | None,
+    ) -> None:
+        self._widths_deg = beam_widths_deg(aimer, bench.scene.band.wavelength_m)
+        axes = [
+            np.linspace(-limit, limit, 2 * math.ceil(2 * limit / width) + 1).round(2) if given is None else given
+            for given, limit, width in zip((azimuths_deg, elevations_deg), (60, 30), self._widths_deg, strict=True)
+        ]
+        self._aimer, self._distance_m, self.grid = aimer, distance_m, direction_grid(*map(list, axes))
+        aimer.bend((0, 0))
+        assert aimer.steerer is not None
+        if not 0 < len(self.grid) * aimer.surface.grid.size <= _MOST_SHARES:
+            raise InputError(f"a search cannot hold {len(self.grid):,} directions", "give a smaller or coarser grid")
+        points_m, middle = (
+            points_toward(aimer.surface, self.grid, distance_m, aimer.side),
+            len(aimer.steerer.frequencies_hz) // 2,
+        )
+        blocks = np.array_split(points_m, -(-len(points_m) // 256))
+        self._shares = np.concatenate([aimer.steerer.shares(block)[:, middle] for block in blocks])
+        self._middle, self.budget = middle, min(len(self.grid), max(len(self.grid) // 5, _LEAST_READINGS))
+
+    def _beam(self, direction_deg: Array, bend_rad: Array | float = 0.0) -> tuple[bytes, Array]:
+        """A beam's registers, and its amplitude toward each direction of the grid."""
+        aimer = self._aimer
+        assert aimer.steerer is not None
+        registers = aimer.toward(direction_deg[None], self._distance_m, bend_rad)[0][0]
+        weights = aimer.steerer.weights(tuple(codes[None] for codes in aimer.mount.layout.unpack(registers)))
+        return registers, np.abs(self._shares @ weights[0, self._middle])
+
+    def _wide_beams(self) -> list[tuple[bytes, Array]]:
+        low, span = self.grid.min(0), np.ptp(self.grid, axis=0)
+        counts, most = np.ones(2, int), min(_WIDE_SHARE * self.budget, self.budget - 2)
+        while True:
+            more = counts + (np.arange(2) == (span / counts / self._widths_deg).argmax())
+            if more.prod() > most or (span / counts / self._widths_deg).max() < 1.5:
+                break
+            counts = more
+        centres = direction_grid(*(list(low[n] + span[n] * (np.arange(counts[n]) + 0.5) / counts[n]) for n in (0, 1)))
+        azimuth_deg, elevation_deg = np.minimum(1.3 * span / counts * (span / counts > self._widths_deg), 170).tolist()
+        return (
+            [self._beam(centre, self._aimer.bend((azimuth_deg, elevation_deg))) for centre in centres]
+            if most >= 2
+            else []
+        )
+
+    def search(self, listen: Callable[[bytes], float], progress: Progress | None = None) -> tuple[int, float]:
+        """The best direction's place in the grid, and its level."""
+        wide = self._wide_beams()
+        expected, levels = [pattern for _, pattern in wide], [listen(registers) for registers, _ in wide]
+        tried: dict[int, float] = {}
+        while len(levels) < self.budget:
+            chance = belief(np.array(expected), np.array(levels)) if levels else np.ones(len(self.grid))
+            if tried:  # the best beam's neighbours are always worth a try, whatever the model thinks
+                apart = np.abs(self.grid - self.grid[max(tried, key=tried.__getitem__)]) / self._widths_deg
+                chance = chance + 0.02 * (apart.max(1) < 0.75)
+            chance[list(tried)] = -1
+            if chance[at := int(chance.argmax())] < 1e-6 and len(tried) >= 3:
+                break
+            registers, pattern = self._beam(self.grid[at])
+            tried[at] = listen(registers)
+            expected.append(pattern)
+            levels.append(tried[at])
+            if progress:
+                progress(len(levels), self.budget)
+        return max(tried.items(), key=lambda found: found[1])
+
+
+def find(
+    bench: Bench,
+    azimuths_deg: Sequence[float] | None = None,
+    elevations_deg: Sequence[float] | None = None,
+    *,
+    surface: str | None = None,
+    side: SideName = "reflect",
+    distance_m: float | None = None,
+    reader: Reader | None = None,
+    progress: Progress | None = None,
+) -> Found:
+    """Find the best beam of a grid with at most a fifth of a sweep's readings (but five), and leave it on the board.
+
+    By default the grid covers ±60° by ±30° in steps of half a beamwidth. The users' stated places are not used.
+    """
+    aimer = Aimer(bench, surface, side, allow_clipping=True)
+    finder, name = Finder(bench, aimer, azimuths_deg, elevations_deg, distance_m), aimer.mount.name
+    with open_meter(bench, probe_frequencies(bench), reader) as meter, borrowed(bench, [name]) as loan:
+        listen = Listener(loan, name, meter)
+        best, level = finder.search(listen, progress)
+        azimuth_deg, elevation_deg = finder.grid[best].tolist()
+        loan.show({name: aimer.at(azimuth_deg, elevation_deg, distance_m)[0]})
+        loan.keep()
+    return Found(azimuth_deg, elevation_deg, float(decibels(level)), listen.unit, listen.readings, len(finder.grid))
