@@ -52,4 +52,6 @@ from .studies.budget import budget as budget
 from .studies.loss import loss as loss
 from .studies.pattern import pattern as pattern
 from .studies.reproduce import reproduce as reproduce
+from .studies.room import coverage as coverage
+from .studies.room import show as show
 from .studies.sweep import sweep as sweep

@@ -1,6 +1,7 @@
 """The radio scene: band, base station, surfaces and users, and where their elements sit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -163,6 +164,12 @@ class Surface:
     def height_of(self, point_m: Point) -> float:
         """How far a point lies in front of the surface's plane; negative behind it."""
         return float(np.subtract(point_m, self.position_m) @ self.axes[2])
+
+    def direction_of(self, point_m: Sequence[float]) -> tuple[float, float, float]:
+        """The azimuth°, elevation° and distance of a point, on whichever side it lies."""
+        right, up, forward = (self.axes @ np.subtract(point_m, self.position_m)).tolist()
+        azimuth, elevation = math.atan2(right, abs(forward)), math.atan2(up, math.hypot(right, forward))
+        return math.degrees(azimuth), math.degrees(elevation), math.hypot(right, up, forward)
 
     def side_of(self, point_m: Point) -> Side:
         return Side.REFLECT if self.height_of(point_m) > 0 else Side.TRANSMIT

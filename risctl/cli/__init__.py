@@ -3,11 +3,11 @@
 import gc
 import os
 
-from risctl.cli import beams, driving, maps, measuring, planning, studies
+from risctl.cli import beams, driving, maps, measuring, planning, studies, viewing
 from risctl.cli.shell import cli
 
 __all__ = ["main"]
-_COMMANDS = (planning, driving, beams, maps, studies, measuring)  # importing them adds their commands to the group
+_COMMANDS = (planning, driving, beams, maps, studies, measuring, viewing)  # importing them registers their commands
 
 
 def main() -> None:

@@ -77,6 +77,7 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
     }
     keys |= {"frequencies_hz": result.frequencies_hz, "monte_carlo": result.spread, "ok": not exceeded}
     keys["gains_db"] = {beam: {"ideal": ideal, "decoded": real} for beam, (ideal, real) in result.gains_db.items()}
+    keys["beams"] = {beam.label: beam.lobes for beam in result.beams}
     verdict = (
         ""
         if max_loss is None
@@ -162,23 +163,6 @@ def sweep(bench: risctl.Bench, vary: tuple[tuple[str, list[Any]], ...], output: 
         wrote(output, output.with_suffix(".png")),
         clipped * any(row["delays_clipped"] for row in result.rows),
     )
-
-
-@command("pattern bench.toml image.json -o pattern.png")
-@options.bench
-@click.argument("source", metavar="[SETTINGS_OR_IMAGE]", type=options.FILE, required=False)
-@options.output("The plot (.png, .svg, .pdf); the numbers go to a .csv beside it.", required=True)
-@click.option(
-    "--elevation",
-    type=options.ANGLE,
-    help="Where to cut the surfaces' patterns.  [default: through the peak]",
-)
-def pattern(bench: risctl.Bench, source: Path | None, output: Path, elevation: float | None) -> None:
-    """Plot gain against angle and frequency."""
-    risctl.pattern(
-        bench, options.load_source(source, bench) if source else None, elevation_deg=elevation, output=output
-    )
-    show({"plot": output, "table": output.with_suffix(".csv")}, wrote(output, output.with_suffix(".csv")))
 
 
 @command("reproduce -o figures")

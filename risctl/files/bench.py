@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -137,6 +137,19 @@ class Bench(Shown):
             return hardware
         sides = self.scene.sides[self.mounts[name].surface_index].tolist()
         return replace(hardware, flaws=entry.flaws(self.scene.users, sides) if on_path else entry.flaws())
+
+    def with_user_at(self, name: str, position_m: Sequence[float]) -> "Bench":
+        """The bench with one user moved, checked as a file is. Its boards, ports and calibration stay."""
+        check_choice("user", name, self.users)
+        users = self.document["user"]
+        users = [
+            table | {"position": list(position_m)} if known == name else table
+            for known, table in zip(self.users, [users] if isinstance(users, dict) else users, strict=True)
+        ]
+        checked = validate(BenchFile, self.document | {"user": users}, self.path)
+        scene = _limited(build_scene(checked, self.path), self.mounts)
+        file = self.file.model_copy(update={"user": checked.user})
+        return replace(self, document=self.document | {"user": users}, file=file, scene=scene)
 
     def off_path(self) -> "Bench":
         """The bench with only the boards' part of its calibration, for when things have been turned or moved."""

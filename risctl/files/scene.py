@@ -103,7 +103,7 @@ def _check_places(scene: Scene) -> None:
                     f"{where}.position lies in the plane of the surface {surface.name}", "move it to one side"
                 )
             if where == "bs" and height < 0:
-                hint = "turn the surface's `normal` toward the base station"
+                hint = "turn the surface's `normal` toward the base station; `risctl show` draws it"
                 raise InputError(f"bs.position is behind the surface {surface.name}", hint)
     for user in scene.users:
         where, nearest_m = f"user[{user.name}]", min(math.dist(user.position_m, s.position_m) for s in scene.surfaces)
@@ -146,8 +146,8 @@ def _with_channel(scene: Scene, file: BenchFile, path: Path) -> Scene:
         raise error.at("link.channel") from None
 
 
-def build_scene(file: BenchFile, path: Path) -> Scene:
-    """Files that the bench names are found from `path`."""
+def placed_scene(file: BenchFile, path: Path) -> Scene:
+    """Everything where the file puts it, even if no signal could pass. Files that it names are found from `path`."""
     _check_size(file)
     _check_names(file)
     band, table = Band(file.band.center, file.band.bandwidth, file.band.subcarriers), file.bs
@@ -165,9 +165,11 @@ def build_scene(file: BenchFile, path: Path) -> Scene:
     )
     surfaces = tuple(_surface(surface, band) for surface in file.surface)
     users = tuple(_user(user, path) for user in file.user)
-    scene = Scene(
-        band, file.link.power, file.link.noise, bs, surfaces, users, file.link.absorption, file.link.wavefront
-    )
+    return Scene(band, file.link.power, file.link.noise, bs, surfaces, users, file.link.absorption, file.link.wavefront)
+
+
+def build_scene(file: BenchFile, path: Path) -> Scene:
+    scene = placed_scene(file, path)
     _check_places(scene)
     return scene if file.link.channel is None else _with_channel(scene, file, path)
 

@@ -67,22 +67,27 @@ class Measurement(Shown):
         return np.asarray(10 * np.log10(np.mean(10 ** (self.levels(values) / 10), axis=1)))
 
 
+def responses(path: MeasuredPath, registers: Mapping[str, bytes]) -> list[Response] | None:
+    """What each array does with these registers; None if a board's are unknown, or no code of its map."""
+    bench, image = path.bench, Image.of(path.bench, registers)
+    found: list[Response] = list(path.undriven())
+    try:
+        image.for_bench(bench)
+        for name, mount in bench.mounts.items():
+            found[mount.index] = image.coded(bench, name)
+    except InputError:
+        return None
+    return found
+
+
 def prediction(
     path: MeasuredPath, registers: Mapping[str, bytes], frequencies_hz: Array, scene: Scene | None = None
 ) -> Array:
     """S on the measured path with these registers, in the bench's scene or in another."""
-    bench, image = path.bench, Image.of(path.bench, registers)
-    responses: list[Response] = list(path.undriven())
-    try:
-        image.for_bench(bench)
-        for name, mount in bench.mounts.items():
-            responses[mount.index] = image.coded(bench, name)
-    except InputError:  # a board's state is unknown, or no code of its map
+    if (arrays := responses(path, registers)) is None:
         return np.full(len(frequencies_hz), complex(math.nan))
-    return np.asarray(
-        exact_channel(scene or bench.scene, responses, frequencies_hz).gain[:, path.user, path.chain]
-        * np.sqrt(bench.scene.noise_w)
-    )
+    gain = exact_channel(scene or path.bench.scene, arrays, frequencies_hz).gain
+    return np.asarray(gain[:, path.user, path.chain] * np.sqrt(path.bench.scene.noise_w))
 
 
 def _rows(result: Measurement) -> Iterator[list[object]]:
@@ -95,7 +100,7 @@ def _rows(result: Measurement) -> Iterator[list[object]]:
             yield [entry, *direction, frequency, *("" if math.isnan(value) else value for value in values)]
 
 
-def _curves(result: Measurement) -> Curves:
+def curves_of(result: Measurement) -> Curves:
     """One state against frequency, or a codebook's mean levels against its entries."""
     both, level = {"measured": result.values, "predicted": result.predicted}, f"level ({result.unit})"
     if not result.directions_deg:
@@ -135,7 +140,7 @@ def _save(result: Measurement, path: Path, parameter: str) -> None:
                 result.values[entry],
                 comment,
             )
-    plot_curves(_curves(result), path.with_suffix(".png"))
+    plot_curves(curves_of(result), path.with_suffix(".png"))
 
 
 def _result(

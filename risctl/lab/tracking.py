@@ -18,7 +18,7 @@ from risctl.lab.meter import Reader, open_meter
 from risctl.lab.positions import Position, Positions
 from risctl.lab.target import probe_frequencies
 from risctl.parsing.text import PathLike, check_output
-from risctl.planning.aiming import Aimer, SideName, direction_of
+from risctl.planning.aiming import Aimer, SideName
 from sim.basics import Array, decibels
 
 _DITHER, _GAIN, _MOMENTUM = 0.3, 0.9, 0.3
@@ -101,7 +101,7 @@ def _by_readings(
 
 def _by_positions(positions: Positions, aimer: Aimer, loan: Loan, listen: Listener | None) -> Iterator[Step]:
     for x, y, z in positions:
-        azimuth_deg, elevation_deg, distance_m = direction_of(aimer.surface, (x, y, z))
+        azimuth_deg, elevation_deg, distance_m = aimer.surface.direction_of((x, y, z))
         try:
             if (aimer.surface.height_of((x, y, z)) > 0) != (aimer.side == "reflect"):
                 raise InputError(f"it is not on the {aimer.side} side")

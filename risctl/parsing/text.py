@@ -150,7 +150,7 @@ def write_file(path: PathLike, content: str | bytes) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}", "check the folder and the free space") from None
 
 
-def write_json(path: PathLike, document: dict[str, Any]) -> None:
+def json_text(document: dict[str, Any]) -> str:
     """Indented, but with each innermost list of numbers on one line."""
 
     def text(value: Any, indent: str) -> str:
@@ -166,4 +166,8 @@ def write_json(path: PathLike, document: dict[str, Any]) -> None:
             return json.dumps(value, allow_nan=False)
         return f"{ends[0]}\n{indent} " + f",\n{indent} ".join(items) + f"\n{indent}{ends[1]}"
 
-    write_file(path, text(document, "") + "\n")
+    return text(document, "") + "\n"
+
+
+def write_json(path: PathLike, document: dict[str, Any]) -> None:
+    write_file(path, json_text(document))

@@ -44,13 +44,6 @@ def points_toward(surface: Surface, directions_deg: Array, distance_m: float | N
     return np.asarray(surface.position_m + (distance_m or FAR_M) * local @ surface.axes)
 
 
-def direction_of(surface: Surface, point_m: Sequence[float]) -> tuple[float, float, float]:
-    """The azimuth°, elevation° and distance of a point, on whichever side it lies."""
-    right, up, forward = (surface.axes @ np.subtract(point_m, surface.position_m)).tolist()
-    azimuth, elevation = math.atan2(right, abs(forward)), math.atan2(up, math.hypot(right, forward))
-    return math.degrees(azimuth), math.degrees(elevation), math.hypot(right, up, forward)
-
-
 def direction_grid(azimuths_deg: Sequence[float], elevations_deg: Sequence[float]) -> Array:
     """Rows of (azimuth°, elevation°), azimuth running fastest."""
     axes = (

@@ -9,6 +9,7 @@ from typing import Any
 
 from risctl.parsing.text import write_file
 
+PICTURES = (".png", ".svg", ".pdf")
 # Without parse_math, a $ in a user's name stays a $.
 _STYLE: Any = {
     "text.parse_math": False,

@@ -11,9 +11,12 @@ from importlib.resources import files
 from risctl.display import Summary, percent
 from risctl.parsing.text import PathLike, write_file
 from risctl.report.canvas import canvas
+from risctl.report.patterns import Beam, plot_patterns
 from risctl.report.plots import RATE
+from risctl.report.sketch import plot_bench
 from sim.basics import Array
 from sim.quantize.flaws import Tolerances
+from sim.scene import Scene
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,8 @@ class LossPage:
     """All that the page shows. `codes` is by the board's title."""
 
     name: str
+    scene: Scene
+    beams: list[Beam]
     objective: str
     loss: float
     rounding: str
@@ -52,6 +57,10 @@ def _gains(page: LossPage, target: io.BytesIO) -> None:
             lines += axes.plot(page.frequencies_hz / 1e9, real, marker=".", color=f"C{number}")
         axes.set(title="Array gain: ideal (dotted) and decoded", xlabel="frequency (GHz)", ylabel="gain (dB)")
         figure.legend(lines, list(page.gains_db), loc="outside right center")
+
+
+def _beams(page: LossPage, target: io.BytesIO) -> None:
+    plot_patterns(page.beams, [], target)
 
 
 def _causes(page: LossPage, target: io.BytesIO) -> None:
@@ -91,6 +100,8 @@ def write_loss_page(page: LossPage, path: PathLike) -> None:
     import jinja2
 
     drawings = {"Loss by cause": _causes, "Array gain": _gains}
+    if page.beams:
+        drawings["Each beam's half-space"] = _beams
     if len(page.runs):
         drawings["Monte Carlo runs"] = _runs
     errors = page.tolerances
@@ -100,6 +111,7 @@ def write_loss_page(page: LossPage, path: PathLike) -> None:
         .from_string(source)
         .render(
             name=page.name,
+            bench=_embedded(partial(plot_bench, page.scene)),
             objective=page.objective,
             loss=percent(page.loss),
             rounding=page.rounding,

@@ -14,7 +14,6 @@ from sim.analysis.gating import Gated
 from sim.basics import Array, decibels
 
 RATE = "sum rate (bit/s/Hz)"
-_FLOOR_DB = -30
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,22 +28,6 @@ class Curves:
     margins: dict[str, Array] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, eq=False)
-class Cut:
-    """One chain's or side's `gain_db` (frequencies, angles); 0 dB is a lossless array in perfect focus.
-
-    A surface's angle is the azimuth at `elevation_deg`. `targets_deg` has the angles of what lies that way.
-    """
-
-    array: str
-    part: str
-    elevation_deg: float
-    frequencies_hz: Array = field(repr=False)
-    angles_deg: Array = field(repr=False)
-    gain_db: Array = field(repr=False)
-    targets_deg: dict[str, float]
-
-
 def plot_curves(curves: Curves, path: Path) -> None:
     with canvas(path) as (_, (axes,)):
         for (name, line), marker, dashes in zip(curves.lines.items(), cycle("osv^"), cycle(("-", "--", "-.", ":"))):
@@ -57,44 +40,6 @@ def plot_curves(curves: Curves, path: Path) -> None:
             axes.errorbar(curves.x, line, curves.margins.get(name), label=name, **style)
         axes.set(title=curves.title, xlabel=curves.x_label, ylabel=curves.y_label)
         axes.legend(title="mean and 95 % confidence interval" if curves.margins else None)
-
-
-def plot_cuts(cuts: list[Cut], path: Path) -> None:
-    """A beam that stays put is a vertical stripe; beam split tilts it. Chains are shown near their peak."""
-    cols = 4 if len(cuts) > 4 else len(cuts)
-    with canvas(path, -(-len(cuts) // cols), cols, (3.4, 2.8)) as (figure, panels):
-        for axes, cut in zip(panels, cuts, strict=False):
-            ghz = cut.frequencies_hz / 1e9
-            half = (ghz[1] - ghz[0]) / 2 if len(ghz) > 1 else ghz[0] * 1e-3
-            extent = (-90, 90, ghz[0] - half, ghz[-1] + half)
-            shown = axes.imshow(
-                cut.gain_db,
-                extent=extent,
-                origin="lower",
-                aspect="auto",
-                vmin=_FLOOR_DB,
-                vmax=0,
-                interpolation="nearest",
-            )
-            is_bs, dark = cut.array == "bs", cut.gain_db.max() < _FLOOR_DB
-            lobe = cut.angles_deg[(cut.gain_db > cut.gain_db.max() - 4).any(0)]
-            low, high = (
-                (-90, 90)
-                if dark
-                else (max(lobe[0] - 2.5 * np.ptp(lobe) - 2, -90), min(lobe[-1] + 2.5 * np.ptp(lobe) + 2, 90))
-            )
-            for name, angle in cut.targets_deg.items():
-                if low < angle < high:
-                    axes.axvline(angle, color="red", linewidth=0.8, linestyle="--")
-                    label = {"ha": "center", "va": "top", "bbox": {"color": "white", "pad": 1}}
-                    axes.text(angle, 0.97, name, transform=axes.get_xaxis_transform(), **label)
-            note = " (off)" if dark else "" if is_bs else f", elevation {cut.elevation_deg:.0f}°"
-            axes.set(title=f"{cut.array} {cut.part}{note}", xlim=(low, high), ylabel="frequency (GHz)")
-            axes.set_xlabel("angle from broadside (°)" if is_bs else "azimuth (°)")
-            axes.grid(False)
-        for axes in panels[len(cuts) :]:
-            axes.set_visible(False)
-        figure.colorbar(shown, ax=panels, label="gain (dB)", shrink=0.8, aspect=30)
 
 
 def plot_sweep(keys: list[str], table: list[dict[str, Any]], path: Path) -> None:

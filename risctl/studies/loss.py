@@ -15,10 +15,12 @@ from risctl.planning.design import design, designed, merit, realised, surpassed
 from risctl.planning.results import Compiled, Rates, rates_table
 from risctl.progress import Progress
 from risctl.report.page import CodeGrid, LossPage, write_loss_page
+from risctl.report.patterns import Beam
+from risctl.studies.beams import beam_table, beams, served
 from risctl.studies.engine import run_tasks
 from sim.analysis.attribution import Cause, OneCause
 from sim.analysis.pattern import bs_gain, surface_gain
-from sim.basics import SIDES, Array, decibels
+from sim.basics import Array, decibels
 from sim.channel.model import draw_positions, exact_channel
 from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.quantize.flaws import Tolerances
@@ -37,7 +39,6 @@ _CAUSES: dict[str, tuple[bool, Cause]] = {
     "surface delay": (True, "delay"),
     "split": (True, "split"),
 }
-_SERVED_GAIN = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +60,8 @@ class Loss(Shown):
     gains_db: dict[str, tuple[Array, Array]]
     runs: Array = field(repr=False)
     spread: dict[str, dict[str, float]]
+    beams: list[Beam] = field(default_factory=list)
+    """Each beam's half-space and figures; none where `link.channel` replaces the geometry."""
 
     def _brief(self) -> str:
         return f"{percent(self.loss)}; sum rate {self.ideal.sum_rate:.4g} ideal, {self.decoded.sum_rate:.4g} decoded"
@@ -110,6 +113,8 @@ def _tables(result: Loss) -> list[Summary]:
             gains,
         ),
     ]
+    if result.beams:
+        tables.append(beam_table(result.beams))
     if result.spread:
         digits = decimals(result.decoded.sum_rate)
         rows = [
@@ -154,13 +159,9 @@ def _gains(scene: Scene, ideal: Sequence[ArraySettings], real: Quantized) -> dic
                 before[:, chain, target],
                 after[:, chain, target],
             )
-    for index, surface in enumerate(scene.surfaces):
-        if isinstance(real.arrays[index + 1], Coded):
-            toward = [surface_gain(scene, index, ideal[index + 1], k) for k in range(len(scene.users))]
-            for k, user in enumerate(scene.users):
-                if toward[k].mean() >= _SERVED_GAIN * max(gain.mean() for gain in toward) > 0:
-                    label = f"{surface.name} {SIDES[scene.sides[index, k]]} to {user.name}"
-                    gains[label] = (toward[k], surface_gain(scene, index, real.arrays[index + 1], k))
+    for index, pair in enumerate(zip(ideal[1:], real.arrays[1:], strict=True)):
+        for k, label in served(scene, index, pair[0]).items() if isinstance(pair[1], Coded) else ():
+            gains[label] = (surface_gain(scene, index, pair[0], k), surface_gain(scene, index, pair[1], k))
     return {label: (decibels(before), decibels(after)) for label, (before, after) in gains.items()}
 
 
@@ -185,6 +186,8 @@ def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) ->
     codes = result.decoded.image.codes(bench)
     return LossPage(
         name=bench.path.name,
+        scene=bench.scene,
+        beams=result.beams,
         objective=objective,
         loss=result.loss,
         rounding="aware" if result.decoded is result.aware else "nearest",
@@ -256,6 +259,7 @@ def loss(
         raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
     with one_thread():
         causes, gains = _causes(scene, arrays, real, goal, best), _gains(scene, arrays, real)
+        lobes = [] if scene.channel else beams(scene, {"ideal": arrays, "decoded": real.arrays})
     if any(surface.ties for surface in scene.surfaces):
         free, tied = designed(scene.untied(), objective), best
         ideal, best = (
@@ -283,6 +287,7 @@ def loss(
         gains,
         sums,
         spread,
+        lobes,
     )
     if report is not None:
         write_loss_page(_page(bench, result, objective, tolerances), report)

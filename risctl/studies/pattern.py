@@ -1,18 +1,22 @@
 """Gain against angle and frequency."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from risctl.display import Shown, Summary, some
 from risctl.errors import InputError
 from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.settings import Settings
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
-from risctl.planning.design import design, realised
-from risctl.report.plots import Cut, plot_cuts
+from risctl.planning.design import design, realised, rounded
+from risctl.report.canvas import PICTURES
+from risctl.report.patterns import Beam, Cut, plot_patterns
+from risctl.studies.beams import beam_table, beams
 from sim.analysis.pattern import bs_pattern, surface_pattern
 from sim.basics import SIDES, Array, decibels, unit
 from sim.scene import Scene
@@ -20,6 +24,30 @@ from sim.settings import Response
 from sim.threads import one_thread
 
 _FREQUENCIES = 21
+
+
+class Pattern(Shown, list[Cut]):
+    """The cuts. `beams` has each beam's half-space and its figures."""
+
+    def __init__(self, cuts: list[Cut], beams: list[Beam]) -> None:
+        super().__init__(cuts)
+        self.beams = beams
+
+    def _brief(self) -> str:
+        return f"{len(self)} cuts; beams {some(beam.label for beam in self.beams)}"
+
+    def tables(self) -> list[Summary]:
+        return [beam_table(self.beams)]
+
+
+def _states(bench: Bench, source: Settings | Image) -> dict[str, Sequence[Response]]:
+    """An image beside the bench's own design, or settings beside what the boards make of them."""
+    objective = bench.chosen_objective(source.objective)
+    if isinstance(source, Image):
+        decoded = realised(bench, source).arrays
+        return {"ideal": design(bench, objective).settings.values.arrays, "decoded": decoded}
+    states: dict[str, Sequence[Response]] = {"ideal": source.for_bench(bench).arrays}
+    return states | ({"decoded": rounded(bench, source, objective).arrays} if bench.mounts else {})
 
 
 def _angles(wavelengths: float) -> Array:
@@ -74,22 +102,24 @@ def pattern(
     *,
     elevation_deg: float | None = None,
     output: PathLike | None = None,
-) -> list[Cut]:
+) -> Pattern:
     """Far-field cuts for every chain and both sides of every surface, from settings, an image or a new design.
 
-    A surface is cut through its peak unless an elevation is given. `output` gets the plot (`.png`, `.svg`
-    or `.pdf`), with the numbers in a `.csv` beside it.
+    A surface is cut through its peak unless an elevation is given. Each beam's whole half-space comes too, ideal and
+    decoded. `output` gets the plot (`.png`, `.svg` or `.pdf`), with the cuts' numbers in a `.csv` beside it.
     """
     bench.need_geometry("a pattern")
     if elevation_deg is not None and not abs(elevation_deg) < 90:
         raise InputError(f"{elevation_deg} is not an elevation", "give degrees between -90 and 90")
     if output is not None:
-        check_output(output, suffixes=(".png", ".svg", ".pdf"))
+        check_output(output, suffixes=PICTURES)
         check_output(Path(output).with_suffix(".csv"), replaces="array,part,")
     scene, source = bench.scene, source or design(bench).settings
-    arrays = (realised(bench, source) if isinstance(source, Image) else source.for_bench(bench)).arrays
+    states = _states(bench, source)
+    arrays = states["decoded" if isinstance(source, Image) else "ideal"]
     frequencies = scene.band.spanned(_FREQUENCIES)
     with one_thread():
+        found = beams(scene, states)
         cuts = _bs_cuts(scene, arrays[0], frequencies)
         cuts += [
             _surface_cut(scene, r, arrays[r + 1], side, frequencies, elevation_deg)
@@ -108,5 +138,5 @@ def pattern(
             ("array", "part", "elevation_deg", "frequency_hz", "angle_deg", "gain_db"),
             rows,
         )
-        plot_cuts(cuts, Path(output))
-    return cuts
+        plot_patterns(found, [cut for cut in cuts if np.ptp(cut.gain_db) > 1e-6] or cuts, Path(output))
+    return Pattern(cuts, found)

@@ -1,10 +1,14 @@
 """Radiation patterns and array gains, as amplitudes: 1 is a lossless array in perfect focus."""
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from sim.basics import Array, C
 from sim.channel.model import analog_beams, frequency_blocks
-from sim.channel.sight import element_channel, steering
+from sim.channel.sight import element_channel, steering, travel
 from sim.given import ChannelArrays
 from sim.scene import Scene
 from sim.settings import Response
@@ -65,6 +69,30 @@ def surface_pattern(
         array_factor(field, surface.pitch_m, f, right, up) for field, f in zip(fields, frequencies_hz, strict=True)
     ]
     return np.asarray(np.abs(gains) / surface.grid.size)
+
+
+def user_pattern(scene: Scene, index: int, response: Response, user: int) -> Callable[[Array, Array], Array]:
+    """The gain against azimuth° and elevation°, on a user's side and at the centre frequency.
+
+    The curvature of the wave toward that user is taken out, so a beam that is focused on a near user shows as it
+    does at the user's distance. An aperture's cosine counts, relative to the user's direction.
+    """
+    surface, centre = scene.surfaces[index], scene.band.center_hz
+    place_m, frequencies_hz = scene.users[user].position_m, np.array([centre])
+    curved_m = scene.paths_m(surface, place_m) - replace(scene, wavefront="planar").paths_m(surface, place_m)
+    field = _leaving(scene, index, response, frequencies_hz)[scene.sides[index, user]] * travel(
+        frequencies_hz, curved_m
+    )
+    facing = abs(surface.height_of(place_m)) / math.dist(place_m, surface.position_m)
+
+    def gain(azimuth_deg: Array, elevation_deg: Array) -> Array:
+        azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
+        right, up = np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
+        size = np.abs(array_factor(field.reshape(surface.elements), surface.pitch_m, centre, right, up))
+        cell = np.abs(np.cos(elevation) * np.cos(azimuth)) / facing if surface.element == "aperture" else 1
+        return np.asarray(size * np.sqrt(cell) / surface.grid.size)
+
+    return gain
 
 
 def bs_pattern(scene: Scene, response: Response, frequencies_hz: Array, angle_rad: Array) -> Array:

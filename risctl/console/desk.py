@@ -1,0 +1,264 @@
+"""The console's one way to the boards. A single thread does all of its work, so no two writes can interleave."""
+
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+import risctl
+from drivers.errors import DriverError
+from drivers.transaction import Interrupted, Outcome
+from risctl.console.preview import Preview
+from risctl.display import Summary
+from risctl.errors import LOG, InputError
+from risctl.files.bench import Bench
+from risctl.files.image import Image
+from risctl.files.mounts import MOCK
+from risctl.lab.connection import Lab
+from risctl.lab.loan import contents
+from risctl.lab.measure import Measurement
+from risctl.lab.stations import connected
+
+_SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
+_NOTICES = 4
+
+
+@dataclass(frozen=True)
+class Problem:
+    message: str
+    hint: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Problem":
+        if isinstance(error, InputError | DriverError):
+            return cls(str(error), error.hint)
+        LOG.debug("console fault", exc_info=error)
+        return cls(f"{type(error).__name__}: {error}", "run the console with --trace, and report this")
+
+
+@dataclass
+class Job:
+    """A long run. It is stopped when the tab that is its `owner` closes."""
+
+    name: str
+    owner: object
+    done: int = 0
+    total: int = 1
+    stopped: threading.Event = field(default_factory=threading.Event)
+
+
+class Desk(logging.Filter):
+    """`held` has what each physical board is known to hold, and `outcomes` how that is known.
+
+    `live` is the tab whose switch sends every change. As a log filter, the desk keeps warnings for the page, and lets
+    each through only once, however often the boards are looked at.
+    """
+
+    def __init__(self, bench: Bench, changed: Callable[[], None]) -> None:
+        super().__init__()
+        self._changed, self._worker = changed, ThreadPoolExecutor(1, "risctl-desk")
+        self._sent: dict[str, bytes] = {}
+        self._looking = self._following = False
+        self.held: dict[str, bytes] = {}
+        self.outcomes: dict[str, Outcome] = {}
+        self.remedies: dict[str, str] = {}
+        self.notices: list[str] = []
+        self.live: object | None = None
+        self.job: Job | None = None
+        self.problem: Problem | None = None
+        self.report: list[Summary] = []
+        self.trace: Measurement | Problem | None = None
+        self.sweep: Measurement | None = None
+        try:
+            image = risctl.compile_image(bench).image
+        except InputError as error:
+            image, self.problem = risctl.compile_image(bench, allow_clipping=True).image, Problem.of(error)
+        self.preview = Preview(bench, image, bench.instrument.user or bench.users[0])
+        self.stated_users = self._measured_at = bench.scene.users
+        self._look()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        is_new = record.getMessage() not in self.notices
+        self.notices = [*self.notices, record.getMessage()][-_NOTICES:] if is_new else self.notices
+        return is_new
+
+    def _look_at(self, bench: Bench, array: str) -> dict[str, bytes | None]:
+        with connected(bench, [array]) as session:
+            return session.all(session.stations, lambda name, board: contents(session, name, board))
+
+    def _judged(self, name: str, data: bytes | None) -> Outcome:
+        if data is None:
+            return Outcome("unverified", "it has no read-back, and nothing was sent to it from this computer")
+        if not self.preview.bench.physical[name].driver().reads_back:
+            return Outcome("unverified", "it has no read-back; this is what was last sent")
+        if name not in self._sent:
+            return Outcome("untouched", "read back; it holds what the console found")
+        if data == self._sent[name]:
+            return Outcome("verified", "read back; it holds what was last sent")
+        return Outcome("altered", "read back; it does not hold what was last sent")
+
+    def _look(self) -> None:
+        """Ask each board what it holds."""
+        held: dict[str, bytes] = {}
+        bench, outcomes, remedies = self.preview.bench, {}, {}
+        for array, mount in bench.mounts.items():
+            try:
+                for name, data in self._look_at(bench, array).items():
+                    held |= {} if data is None else {name: data}
+                    outcomes[name] = self._judged(name, data)
+                    remedies[name] = "press Send" * outcomes[name].needs_repair
+            except DriverError as error:
+                outcomes |= {board.name: Outcome("unknown", str(error)) for board in mount.boards}
+                remedies |= {board.name: error.hint for board in mount.boards}
+        self.held, self.outcomes, self.remedies = held, outcomes, remedies
+        if any(outcome.needs_repair for outcome in outcomes.values()):
+            self.live = None
+
+    def _measure(self) -> None:
+        bench = self.preview.bench
+        if bench.session and bench.instrument.address == MOCK and self._measured_at != bench.scene.users:
+            bench.session.meter, self._measured_at = None, bench.scene.users  # a mock receiver moves with its user
+        try:
+            self.trace = Lab(bench).measure()
+        except (InputError, DriverError) as error:
+            self.trace = Problem.of(error)
+
+    def _attempt(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except KeyboardInterrupt as stop:
+            outcomes = stop.outcomes if isinstance(stop, Interrupted) else {}
+            rows = [[name, outcome.state, outcome.detail] for name, outcome in outcomes.items()]
+            self.report = [Summary("Stopped", ["board", "state", "detail"], rows)]
+        except Exception as error:  # whatever went wrong, the boards are looked at and the page is told
+            self.problem, self.live = Problem.of(error), None
+        try:
+            self._look()
+        finally:
+            self._changed()
+
+    def refresh(self) -> None:
+        """Look at the boards and take a reading, unless that is under way."""
+
+        def refreshed() -> None:
+            self._attempt(self._measure)
+            self._looking = False
+
+        if not self._looking and self.job is None:
+            self._looking = True
+            self._worker.submit(refreshed)
+
+    def _need_idle(self) -> None:
+        if job := self.job:
+            raise InputError(f"the {job.name} is still running", "wait for it, or press Stop")
+
+    def _push(self, image: Image) -> None:
+        risctl.push(self.preview.bench, image)
+        self._sent, self.notices = self.preview.bench.split(image.registers), []
+
+    def _follow(self) -> None:
+        """Changes that come faster than the boards take them are passed over."""
+
+        def followed() -> None:
+            self._following = False
+            if self.live is not None:
+                self._attempt(lambda: self._push(self.preview.image))
+
+        if self.live is not None and not self._following:
+            self._following = True
+            self._worker.submit(followed)
+
+    def change(self, how: Callable[[Preview], Preview]) -> None:
+        self._need_idle()
+        self.preview = how(self.preview)
+        self._follow()
+
+    def send(self) -> None:
+        self._need_idle()
+        image = self.preview.image
+        self._worker.submit(self._attempt, lambda: self._push(image))
+
+    def go_live(self, owner: object | None) -> None:
+        if owner is not None:
+            self._need_idle()
+        self.live = owner
+        self._follow()
+
+    def as_held(self, preview: Preview) -> Preview:
+        """With what the boards are known to hold, which must be made of their maps' codes."""
+        taken = preview.with_registers(preview.bench.joined(self.held))
+        taken.image.codes(taken.bench)
+        return taken
+
+    def _progress(self, done: int, total: int) -> None:
+        assert self.job is not None
+        self.job.done, self.job.total = done, total
+        self._changed()
+        if self.job.stopped.is_set():
+            raise KeyboardInterrupt
+
+    def _design(self) -> None:
+        self.preview = replace(self.preview, image=risctl.compile_image(self.preview.bench).image)
+
+    def _sweep(self) -> None:
+        preview = self.preview
+        _, elevation, distance_m = preview.direction
+        book = risctl.codebook(
+            preview.bench,
+            _SWEEP_DEG,
+            [elevation],
+            surface=preview.surface.name,
+            side=preview.side,
+            distance_m=distance_m,
+        )
+        self.sweep = risctl.measure(preview.bench, book, progress=self._progress)
+
+    def _tune(self) -> None:
+        tuning = risctl.tune(self.preview.bench, self.preview.surface.name, progress=self._progress)
+        self.report = tuning.tables()
+        if tuning.kept:
+            self._look()
+            self._sent = dict(self.held)
+            self.preview = replace(self.preview, bench=tuning.bench)
+            with suppress(InputError):  # a board off the measured path may hold no codes yet
+                self.preview = self.as_held(self.preview)
+
+    def start(self, name: str, owner: object) -> None:
+        """Begin a `design`, a `sweep` or a `tune`. It turns the live switch off."""
+        action = {"design": self._design, "sweep": self._sweep, "tune": self._tune}[name]
+
+        def unless_stopped() -> None:
+            self._progress(0, 1)
+            action()
+
+        def run() -> None:
+            self._attempt(unless_stopped)
+            self.job = None
+            self._changed()
+
+        self._need_idle()
+        self.job, self.live, self.report = Job(name, owner), None, []
+        self._worker.submit(run)
+
+    def stop(self) -> None:
+        if job := self.job:
+            job.stopped.set()
+
+    def release(self, owner: object) -> None:
+        """A tab has closed: its live switch goes off, and its run is stopped, which restores the boards."""
+        self.live = None if self.live is owner else self.live
+        if (job := self.job) and job.owner is owner:
+            job.stopped.set()
+
+    def close(self) -> None:
+        """Finish the write that is under way, restore the boards after a run, and look at them a last time."""
+        self.live = None
+        self.stop()
+        self._worker.submit(self._look)
+        self._worker.shutdown()

@@ -1,0 +1,221 @@
+"""Serves the page on 127.0.0.1, to whoever has its token and asks from the page itself."""
+
+import asyncio
+import secrets
+import socket
+import threading
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from contextlib import ExitStack
+from importlib.resources import files
+from typing import Literal, Self
+
+from aiohttp import WSMsgType, web
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+import risctl
+from drivers.transaction import Outcome
+from risctl.console.desk import Desk, Problem
+from risctl.console.preview import bench_source, code_counts, with_places
+from risctl.console.view import Page, fingerprint
+from risctl.errors import LOG, InputError, check_choice
+from risctl.files.bench import Bench
+from risctl.parsing.text import json_text
+
+_REFRESH_S, _REDRAW_S = 0.5, 0.1
+_STATIC = {"console.js": "text/javascript", "console.css": "text/css"}
+
+
+class Request(BaseModel):
+    """What a tab asks for. `seen` is the fingerprint of the preview that it showed."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    do: Literal["move", "choose", "edit", "field", "take", "send", "live", "design", "sweep", "tune", "stop"]
+    user: str = ""
+    place: dict[str, float] = Field(default_factory=dict)
+    board: str = ""
+    field: str = ""
+    row: int | None = None
+    column: int | None = None
+    code: int | None = Field(None, ge=0, lt=1 << 32)
+    on: bool = False
+    seen: int | None = None
+
+
+def _listener(port: int) -> socket.socket:
+    try:
+        return socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        raise InputError(f"cannot listen on port {port}: {error.strerror}", "pass --port 0 for any free one") from None
+
+
+class Console:
+    """Holds the bench's ports and serves its page until it is closed. `outcomes` then has each board's state."""
+
+    def __init__(self, bench: Bench, port: int = 0) -> None:
+        bench.need_geometry("the console")
+        self._first, self._source, self._token = bench, bench_source(bench), secrets.token_urlsafe(24)
+        self._tabs: dict[web.WebSocketResponse, dict[str, str]] = {}
+        self._loop, self._stale, self._closing = asyncio.new_event_loop(), asyncio.Event(), asyncio.Event()
+        with ExitStack() as stack:
+            stack.callback(self._loop.close)
+            listener = stack.enter_context(_listener(port))
+            self._host = f"127.0.0.1:{listener.getsockname()[1]}"
+            self._desk = Desk(stack.enter_context(risctl.connect(bench)).bench, self._changed)
+            LOG.addFilter(self._desk)
+            stack.callback(LOG.removeFilter, self._desk)
+            stack.callback(self._desk.close)
+            self._page, ready = Page(self._desk), Future[None]()
+            thread = threading.Thread(target=self._loop.run_until_complete, args=[self._serve(listener, ready)])
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(self._loop.call_soon_threadsafe, self._closing.set)
+            ready.result()
+            self._held = stack.pop_all()
+
+    @property
+    def url(self) -> str:
+        return f"http://{self._host}/?token={self._token}"
+
+    @property
+    def outcomes(self) -> dict[str, Outcome]:
+        return self._desk.outcomes
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._held.close()
+
+    def _changed(self) -> None:
+        self._loop.call_soon_threadsafe(self._stale.set)
+
+    def _application(self) -> web.Application:
+        @web.middleware
+        async def guard(
+            request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+        ) -> web.StreamResponse:
+            origin = f"http://{self._host}"
+            if request.headers.get("Host") != self._host or request.headers.get("Origin", origin) != origin:
+                return web.Response(status=403, text="The console answers only at the address that it printed.")
+            if not secrets.compare_digest(
+                request.query.get("token", "").encode(errors="replace"), self._token.encode()
+            ):
+                return web.Response(status=403, text="The token is missing or old. Open the address that was printed.")
+            return await handler(request)
+
+        async def harden(_: web.Request, response: web.StreamResponse) -> None:
+            response.headers["Content-Security-Policy"] = (
+                f"default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; "
+                f"connect-src ws://{self._host}; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+            )
+            response.headers.update(
+                {"Referrer-Policy": "no-referrer", "Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+            )
+
+        application = web.Application(middlewares=[guard])
+        application.on_response_prepare.append(harden)
+        application.add_routes([web.get("/socket", self._tab), web.get("/{name:[a-z.]*}", self._file)])
+        return application
+
+    async def _serve(self, listener: socket.socket, ready: Future[None]) -> None:
+        runner = web.AppRunner(self._application(), access_log=None, shutdown_timeout=1)
+        try:
+            await runner.setup()
+            await web.SockSite(runner, listener).start()
+        except Exception as error:
+            ready.set_exception(error)
+            return
+        ready.set_result(None)
+        chores = [asyncio.create_task(chore) for chore in (self._keep_looking(), self._keep_drawing())]
+        await self._closing.wait()
+        self._desk.stop()
+        for chore in chores:
+            chore.cancel()
+        await asyncio.gather(*chores, *(tab.close() for tab in list(self._tabs)), return_exceptions=True)
+        await runner.cleanup()
+
+    async def _keep_looking(self) -> None:
+        while True:
+            await asyncio.sleep(_REFRESH_S)
+            if self._tabs:
+                self._desk.refresh()
+
+    async def _keep_drawing(self) -> None:
+        while True:
+            await self._stale.wait()
+            self._stale.clear()
+            await self._draw()
+            await asyncio.sleep(_REDRAW_S)
+
+    async def _file(self, request: web.Request) -> web.Response:
+        name, preview = request.match_info["name"], self._desk.preview
+        if not name:
+            return web.Response(text=self._page.whole(self._token), content_type="text/html")
+        if name in _STATIC:
+            text = (files("risctl.console") / "static" / name).read_text("utf-8")
+            return web.Response(text=text, content_type=_STATIC[name])
+        if name == "bench.toml":
+            text = with_places(self._source, self._first, preview.bench)
+        elif name == "image.json":
+            text = json_text(preview.image.document())
+        else:
+            return web.Response(status=404, text="The console has no such page.")
+        return web.Response(text=text, headers={"Content-Disposition": f'attachment; filename="{name}"'})
+
+    async def _draw(self, asker: web.WebSocketResponse | None = None) -> None:
+        """Send each tab the parts that have changed since it last got them, and tell the asker that it is answered."""
+        parts, messages = self._page.parts() if self._tabs else {}, []
+        for tab, shown in self._tabs.items():
+            if (changed := {name: html for name, html in parts.items() if shown.get(name) != html}) or tab is asker:
+                shown |= changed
+                messages.append(tab.send_json({"parts": changed, "answered": tab is asker}))
+        await asyncio.gather(*messages, return_exceptions=True)
+
+    def _act(self, tab: object, asked: Request) -> None:
+        desk, bench = self._desk, self._desk.preview.bench
+        if asked.do == "move":
+            check_choice("user", asked.user, bench.users)
+            before = bench.scene.users[bench.users.index(asked.user)].position_m
+            place = [asked.place.get(axis, at) for axis, at in zip("xyz", before, strict=True)]
+            desk.change(lambda preview: preview.moved(asked.user, place))
+        elif asked.do == "choose":
+            desk.change(lambda preview: preview.choosing(asked.user))
+        elif asked.do == "edit":
+            desk.change(lambda preview: preview.edited(asked.board, asked.field, asked.row, asked.column, asked.code))
+        elif asked.do == "field":
+            check_choice("field", asked.field, code_counts(bench, bench.mount(asked.board).name))
+            self._page.fields[asked.board] = asked.field
+        elif asked.do == "take":
+            desk.change(desk.as_held)
+        elif asked.do == "send" and asked.seen != fingerprint(desk.preview):
+            raise InputError("the preview changed in another tab, so nothing was sent", "look at it, and send again")
+        elif asked.do == "send":
+            desk.send()
+        elif asked.do == "live":
+            desk.go_live(tab if asked.on else None)
+        elif asked.do == "stop":
+            desk.stop()
+        else:
+            desk.start(asked.do, tab)
+
+    async def _tab(self, request: web.Request) -> web.WebSocketResponse:
+        tab = web.WebSocketResponse(heartbeat=10, max_msg_size=1 << 16, compress=False, timeout=1)
+        await tab.prepare(request)
+        self._tabs[tab] = {}
+        try:
+            await self._draw(tab)
+            async for message in tab:
+                self._desk.problem = None
+                try:
+                    self._act(tab, Request.model_validate_json(message.data if message.type == WSMsgType.TEXT else ""))
+                except ValidationError:
+                    self._desk.problem = Problem("that is no valid position, code or request", "type a number")
+                except InputError as error:
+                    self._desk.problem = Problem.of(error)
+                await self._draw(tab)
+        finally:
+            del self._tabs[tab]
+            self._desk.release(tab)
+            self._stale.set()
+        return tab

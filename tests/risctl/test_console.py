@@ -1,0 +1,320 @@
+"""The console in headless Chromium, judged by what the mocks hold."""
+
+import asyncio
+import http.client
+import json
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from urllib.parse import urlsplit
+
+import aiohttp
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import risctl
+from risctl.console.server import Console
+from tests.support import OPENRIS, QUICK, RISCTL, bench, posix_only, run, write_bench, write_map
+
+SURFACE = {"elements": [6, 8], "board": "map.toml", "address": "mock", "port": QUICK}
+SLOW = {"address": "mock", "settle": "0.1 s"}
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("needs Chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def stack():
+    write_map({"controls": "phase", "bits": 2})
+    with ExitStack() as held:
+        yield held
+
+
+@pytest.fixture
+def serve(stack):
+    def served(via="mock", **changes):
+        lab = stack.enter_context(risctl.MockLab(bench(**{"surface": SURFACE} | changes), via))
+        return lab, stack.enter_context(Console(lab.bench))
+
+    return served
+
+
+@pytest.fixture
+def tab(browser, stack):
+    """Opens a tab. Any script error, refusal by the page's policy or request to another host fails the test."""
+    faults = []
+
+    def opened(url):
+        page = browser.new_page(viewport={"width": 1280, "height": 720})
+        stack.callback(page.context.close)
+        page.on("pageerror", faults.append)
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("request", lambda r: urlsplit(r.url).netloc in ("", urlsplit(url).netloc) or faults.append(r.url))
+        page.goto(url)
+        page.wait_for_selector("#send")
+        return page
+
+    yield opened
+    assert not faults
+
+
+def until(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def answered(page):
+    expect(page.locator("body")).to_have_attribute("aria-busy", "false")
+
+
+def codes_in(lab):
+    return next(iter(risctl.Image.of(lab.bench, lab.registers).codes(lab.bench)["ris"].values()))
+
+
+def shown(page, part):
+    rows = page.locator(f"#{part}-0 tr").evaluate_all("rows => rows.map(r => [...r.cells].map(c => c.textContent))")
+    return np.array(rows)[1:, 1:].astype(int)
+
+
+def send(page):
+    page.click("#send")
+    expect(page.locator(".banner.held")).to_be_visible()
+
+
+def download(page, words):
+    with page.expect_download() as started:
+        page.click(f"text={words}")
+    started.value.save_as(path := f"got-{started.value.suggested_filename}")
+    return path
+
+
+def test_a_drag_is_a_preview_until_it_is_sent_and_can_be_downloaded(serve, tab):
+    lab, console = serve()
+    page, found = tab(console.url), lab.registers
+    before = page.inner_text("#levels"), page.get_attribute("#view-0 polygon.preview", "points")
+    box = page.locator("#view-0 .user").bounding_box()
+    page.mouse.move(box["x"] + 7, box["y"] + 7)
+    page.mouse.down()
+    page.mouse.move(box["x"] - 70, box["y"] + 20, steps=5)
+    page.mouse.up()
+    answered(page)
+    assert page.inner_text("#levels") != before[0] and page.get_attribute("polygon.preview", "points") != before[1]
+    expect(page.locator(".banner.preview")).to_contain_text("Preview only")
+    expect(page.locator("#live")).to_have_attribute("aria-checked", "false")
+    assert lab.registers == found and not shown(page, "held").any()
+    send(page)
+    expect(page.locator(".state b")).to_have_text("verified")
+    assert (shown(page, "held") == codes_in(lab)).all() and (shown(page, "wanted") == codes_in(lab)).all()
+    moved, image = risctl.load_bench(download(page, "the bench")), risctl.load_image(download(page, "previewed image"))
+    assert image.registers == lab.registers and moved.scene.users[0].position_m[0] < 0.5
+    received = risctl.evaluate(moved, image).received_dbm["front"]
+    assert float(page.inner_text("#levels .held td:last-child").split()[0]) == pytest.approx(received, abs=0.1)
+    assert received > risctl.compile_image(moved).received_dbm["front"] - 0.2
+    assert page.evaluate("document.documentElement.scrollWidth") <= 1280
+
+
+def test_cells_rows_and_columns_are_as_seen_from_the_front_by_mouse_and_keyboard(serve, tab):
+    write_map({"controls": "phase", "bits": 2}, layout={"order": "columns", "serpentine": True})
+    lab, console = serve()
+    page, expected = tab(console.url), np.zeros((6, 8), int)
+    page.click("#take")
+    page.click("#cell-0-1-5")
+    page.click("#row-0-4")
+    page.fill("#paint", "3")
+    page.click("#column-0-2")
+    page.focus("#all-0")
+    for key in ("ArrowDown", "ArrowRight", "Enter"):
+        page.keyboard.press(key)
+    answered(page)
+    expected[1, 5], expected[4], expected[:, 2], expected[0, 0] = 1, 1, 3, 3
+    assert not codes_in(lab).any() and page.locator(".differs").count() == np.count_nonzero(expected)
+    assert page.evaluate("document.activeElement.id") == "cell-0-0-0"
+    send(page)
+    assert (codes_in(lab) == expected).all()
+    page.fill("#paint", "4")
+    page.click("#cell-0-0-1")
+    expect(page.locator("#status")).to_contain_text("from 0 to 3")
+    page.focus("#view-1 .user")
+    page.keyboard.press("ArrowUp")
+    expect(page.locator("#place-z")).not_to_have_value("0.1")
+    assert float(page.input_value("#place-z")) > 0.1
+    page.fill("#place-y", "0")
+    page.keyboard.press("Enter")
+    expect(page.locator("#status")).to_contain_text("plane of the surface")
+
+
+def test_live_follows_every_change_and_goes_off_with_its_tab(serve, tab):
+    lab, console = serve()
+    first, second = tab(console.url), tab(console.url)
+    first.click("#live")
+    until(lambda: codes_in(lab).any())
+    wanted = codes_in(lab).copy()
+    for page, row in ((first, 0), (second, 1), (first, 2), (second, 3)):
+        page.click(f"#row-0-{row}")
+    wanted[:4] = (wanted[:4] + 1) % 4
+    until(lambda: (codes_in(lab) == wanted).all())
+    first.close()
+    expect(second.locator("#live")).to_have_text("Live: off")
+    second.click("#all-0")
+    expect(second.locator(".banner.preview")).to_be_visible()
+    assert (codes_in(lab) == wanted).all()
+
+
+@pytest.mark.parametrize("job, ending", [("sweep", "stop"), ("tune", "stop"), ("sweep", "close")])
+def test_a_run_that_is_stopped_restores_the_boards(serve, tab, job, ending):
+    lab, console = serve(instrument=SLOW)
+    page, other = tab(console.url), tab(console.url)
+    page.click("#cell-0-2-2")
+    send(page)
+    sent = lab.registers
+    page.click(f"#{job}")
+    until(lambda: lab.registers != sent)
+    expect(other.locator("#send")).to_be_disabled()
+    expect(other.locator("progress")).to_be_visible()
+    page.close() if ending == "close" else other.click("#stop")
+    expect(other.locator("#results")).to_contain_text("restored")
+    assert lab.registers == sent and not lab.bench.calibration_path.exists()
+
+
+def test_a_sweep_a_tune_and_the_live_trace(serve, tab):
+    lab, console = serve(virtual={"phase_error": "50 deg", "snr": 50})
+    page = tab(console.url)
+    send(page)
+    sent = lab.registers
+    expect(page.locator("#trace .legend")).to_have_text("measuredpredicted")
+    page.click("#sweep")
+    expect(page.locator("#results polyline")).to_have_count(2)
+    expect(page.locator("#tune")).to_be_enabled()
+    assert lab.registers == sent
+    page.click("#tune")
+    expect(page.locator("#results")).to_contain_text("Gain from tuning: +")
+    expect(page.locator(".banner.held")).to_be_visible()
+    assert lab.registers != sent and (shown(page, "held") == codes_in(lab)).all()
+
+
+def test_an_unplugged_or_reset_board_is_named_with_its_remedy(serve, tab):
+    lab, console = serve("socket")
+    page = tab(console.url)
+    page.click("#live")
+    expect(page.locator(".state b")).to_have_text("verified")
+    lab.inject("ris", risctl.Faults(unplug_at=1))
+    expect(page.locator(".state.problem")).to_contain_text("unknown")
+    expect(page.locator(".state.problem")).to_contain_text("Remedy")
+    expect(page.locator("#held-0")).to_contain_text("not known")
+    expect(page.locator("#live")).to_have_text("Live: off")
+    lab.inject("ris", risctl.Faults(reset_at=1))
+    expect(page.locator(".state.problem")).to_contain_text("altered")
+    send(page)
+    assert (shown(page, "wanted") == codes_in(lab)).all()
+
+
+def test_a_board_without_read_back_is_never_said_to_hold_anything(serve, tab):
+    lab, console = serve(**OPENRIS)
+    page = tab(console.url)
+    send(page)
+    expect(page.locator(".banner")).to_have_text("The boards were last sent the preview.")
+    expect(page.locator(".state b")).to_have_text("unverified")
+    assert (shown(page, "held") == codes_in(lab)).all()
+
+
+def test_names_stay_text(serve, tab):
+    name = "<img src=x onerror=alert(1)>'\"{{7*7}}"
+    _, console = serve(user={"name": name})
+    page = tab(console.url)
+    page.focus("#view-0 .user")
+    page.keyboard.press("ArrowLeft")
+    expect(page.locator("#place-x")).not_to_have_value("1.2")
+    assert page.locator("img").count() == 0 and name in page.inner_text("#beam h2")
+
+
+def test_only_its_own_host_origin_and_token_get_in(serve):
+    lab, console = serve()
+    parts, found = urlsplit(console.url), lab.registers
+    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
+    upgrade["Sec-WebSocket-Key"] = "AAAAAAAAAAAAAAAAAAAAAA=="
+
+    def status(path, query, **headers):
+        connection = http.client.HTTPConnection(parts.netloc)
+        connection.request("GET", f"{path}?{query}", headers=headers | (upgrade if path == "/socket" else {}))
+        try:
+            return connection.getresponse().status
+        finally:
+            connection.close()
+
+    for path in ("/", "/console.js", "/bench.toml", "/image.json", "/socket"):
+        assert status(path, parts.query, Origin=f"http://{parts.netloc}") == (101 if path == "/socket" else 200)
+        assert {status(path, query) for query in ("", "token=", parts.query[:-1], "token=%C3%A9%ff")} == {403}
+        assert status(path, parts.query, Host=f"other.test:{parts.port}") == 403
+        for origin in ("null", "http://other.test", "http://127.0.0.1:1", f"https://{parts.netloc}"):
+            assert status(path, parts.query, Origin=origin) == 403
+    assert parts.hostname == "127.0.0.1" and lab.registers == found
+
+
+def exchange(url, *requests):
+    """The status part after each request, from a thread that Playwright's loop does not occupy."""
+
+    async def talk():
+        async with aiohttp.ClientSession() as client, client.ws_connect(url.replace("/?", "/socket?")) as link:
+            parts, statuses = (await link.receive_json())["parts"], []
+            for request in requests:
+                await link.send_str(request if isinstance(request, str) else json.dumps(request))
+                while True:
+                    parts |= (reply := await link.receive_json())["parts"]
+                    if reply["answered"]:
+                        break
+                statuses.append(parts["status"])
+            return statuses
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(asyncio.run, talk()).result()
+
+
+def test_a_bad_or_stale_request_writes_nothing(serve):
+    lab, console = serve()
+    edit = {"do": "edit", "board": "ris", "field": "phase"}
+    requests = ["", "[]", {"do": "send", "seen": 1}, {"do": "move", "user": "nobody"}, {"do": "field", "board": "x"}]
+    requests += [{"do": "move", "user": "front", "place": {"x": value}} for value in ("nan", 1e300, "")]
+    requests += [edit | {"row": -1}, edit | {"column": 8}, edit | {"field": "x"}]
+    assert all("Remedy" in status for status in exchange(console.url, *requests))
+    assert not codes_in(lab).any()
+
+
+@posix_only
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_during_a_sweep_restores_the_boards_and_names_their_state(stack, tab, how):
+    lab = stack.enter_context(risctl.MockLab(bench(surface=SURFACE, instrument=SLOW), "socket"))
+    lab.save("live.toml")
+    command = [*RISCTL, "console", "live.toml", "--port", "0", "--no-browser", "--json"]
+    process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True))
+    stack.callback(process.kill)
+    page = tab(json.loads(process.stdout.readline())["url"])
+    send(page)
+    sent = lab.registers
+    page.click("#sweep")
+    until(lambda: lab.registers != sent)
+    process.send_signal(how)
+    rest, errors = process.communicate(timeout=60)
+    assert (process.returncode, rest, lab.registers) == (0, "", sent) and "ris: verified" in errors
+    expect(page.locator("#gone")).to_be_visible()
+
+
+def test_a_missing_extra_and_a_taken_port_are_explained(stack, monkeypatch):
+    write_bench(surface=SURFACE)
+    taken = stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+    assert "--port 0" in run("console", "bench.toml", "--port", taken, status=2).stderr
+    monkeypatch.setitem(sys.modules, "aiohttp", None)
+    assert "risctl[console]" in run("console", "bench.toml", status=2).stderr
