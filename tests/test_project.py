@@ -83,15 +83,46 @@ def test_version_1_files_still_open():
         assert f"{layout.map_id} {layout.digest}" == identity
 
 
+def test_the_formats_of_the_second_release_still_open():
+    shutil.copytree(DATA / "v2", "v2")
+    made, expected = risctl.load_bench("v2/bench.toml"), json.loads(Path("v2/expected.json").read_text())
+    entry, schedule = made.calibration.arrays["ris"], risctl.load_schedule("v2/schedule.json")
+    assert entry.wiring.mirror_columns and list(entry.path_gain) == ["front"]
+    assert risctl.evaluate(made, schedule.turns[0].image).sum_rate == pytest.approx(expected["turn"], rel=1e-9)
+    risctl.play(made, schedule, 0.001)
+    assert risctl.measure(made).values.shape == (1, 4)
+    for name in ("channel.npz", "channel.mat"):
+        tables = made.to_dict()
+        tables["link"]["channel"] = f"v2/{name}"
+        given = risctl.evaluate(risctl.make_bench(tables), schedule.turns[0].image)
+        assert given.sum_rate == pytest.approx(expected["turn"], rel=1e-6)
+
+
+def shape_of(text):
+    """The words of some output, without its figures and rules."""
+    return re.sub(r"-?\b\w*\d[\w.]*|\b[A-Fa-f]{8,}\b|─+", " ", text).split()
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
-def test_the_manuals_commands_run(page):
-    for line in "".join(blocks(page, "console")).splitlines():
-        assert line.startswith("$ risctl ")
-        run(*shlex.split(line, comments=True)[2:])
+def test_the_manuals_commands_run_and_print_what_it_shows(page):
+    for block in blocks(page, "toml"):
+        if named := re.match(r"# (\S+\.toml)\n", block):
+            Path(named[1]).write_text(block, encoding="utf-8")
+    for step in "".join(blocks(page, "console")).split("$ risctl ")[1:]:
+        line, _, shown = step.partition("\n")
+        printed = run(*shlex.split(line, comments=True)).stdout
+        assert not shown or shape_of(shown) == shape_of(printed)
 
 
-def test_the_manuals_map_driver_and_frames_are_right():
-    Path("map.toml").write_text("\n".join(blocks("docs/maps.md", "toml")), encoding="utf-8")
+def test_the_manuals_script_runs():
+    Path("script.py").write_text("".join(blocks("docs/own-algorithm.md", "python")), encoding="utf-8")
+    names = runpy.run_path("script.py")
+    assert names["compiled"].sum_rate > 0.9 * risctl.design(names["bench"]).sum_rate
+
+
+@pytest.mark.parametrize("protocol", blocks("docs/commands.md", "toml")[:2], ids=["text", "binary"])
+def test_the_manuals_map_protocols_and_frames_are_right(protocol):
+    Path("map.toml").write_text("\n".join([*blocks("docs/maps.md", "toml"), protocol]), encoding="utf-8")
     made = bench(surface={"elements": [8, 8], "board": "map.toml", "address": "mock"})
     assert risctl.verify(made, risctl.apply(made).image).ok
     frames = re.findall(r"^@1A2B.*", (ROOT / "docs" / "protocol.md").read_text(encoding="utf-8"), re.MULTILINE)

@@ -117,7 +117,7 @@ def draw_marks(axes: Any, scene: Scene, view: View) -> None:
 
 def plot_bench(scene: Scene, target: Path | io.BytesIO) -> None:
     """Each end has its distance and azimuth (from above) or its elevation (from the side), as each surface sees it."""
-    with canvas(target, 1, 2, (5.2, 4.8)) as (figure, panels):
+    with canvas(target, 1, 2, (5.0, 5.2)) as (figure, panels):
         for axes, view in zip(panels, views(scene), strict=True):
             draw_marks(axes, scene, view)
             notes = defaultdict(list)
@@ -128,8 +128,11 @@ def plot_bench(scene: Scene, target: Path | io.BytesIO) -> None:
                 style = {"textcoords": "offset points", "ha": "center", "va": "top", "fontsize": 8, "color": "0.3"}
                 axes.annotate("\n".join(lines), view.of(np.array(place_m)), (0, -9), **style)
             axes.set_title(view.title)
-            axes.set_aspect("equal", "datalim")
-            axes.margins(0.2)
+            places = places_m(scene)
+            middle, half = view.of(places.min(0) + places.max(0)) / 2, 0.68 * max(np.ptp(places, axis=0).max(), 1e-3)
+            axes.set(
+                aspect="equal", xlim=middle[0] + half * np.array([-1, 1]), ylim=middle[1] + half * np.array([-1, 1])
+            )
         handles, labels = panels[0].get_legend_handles_labels()
         legend = dict(zip(labels, handles, strict=True))
         figure.legend(legend.values(), legend, loc="outside lower center", ncols=4)

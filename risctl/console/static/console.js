@@ -12,6 +12,7 @@ let postponed = {};
 function ask(request) {
   if (request?.dragging && waiting.at(-1)?.dragging) waiting.pop();
   if (request) waiting.push(request);
+  document.body.ariaBusy = busy || waiting.length > 0;
   if (busy || !waiting.length) return;
   const { dragging, ...next } = waiting.shift();
   if (next.do === "send") next.seen = Number(document.querySelector("[data-seen]").dataset.seen);
@@ -34,7 +35,6 @@ socket.onmessage = (event) => {
   show(parts);
   busy &&= !answered;
   ask();
-  document.body.ariaBusy = busy;
 };
 socket.onclose = () => {
   document.getElementById("gone").hidden = false;
