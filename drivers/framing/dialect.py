@@ -1,4 +1,4 @@
-"""A text or binary protocol as a map describes it (docs/maps.md), shared by its driver and its mock."""
+"""A text or binary protocol as a map describes it (docs/commands.md), shared by its driver and its mock."""
 
 import math
 import re

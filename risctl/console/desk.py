@@ -4,7 +4,6 @@ import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -207,7 +206,7 @@ class Desk(logging.Filter):
         self.preview = replace(self.preview, image=risctl.compile_image(self.preview.bench).image)
 
     def _sweep(self) -> None:
-        preview = self.preview
+        preview = self.preview = self.preview.choosing(self.preview.listener)
         _, elevation, distance_m = preview.direction
         book = risctl.codebook(
             preview.bench,
@@ -220,14 +219,15 @@ class Desk(logging.Filter):
         self.sweep = risctl.measure(preview.bench, book, progress=self._progress)
 
     def _tune(self) -> None:
-        tuning = risctl.tune(self.preview.bench, self.preview.surface.name, progress=self._progress)
+        preview = self.preview = self.preview.choosing(self.preview.listener)
+        tuning = risctl.tune(preview.bench, preview.surface.name, progress=self._progress)
         self.report = tuning.tables()
         if tuning.kept:
             self._look()
-            self._sent = dict(self.held)
-            self.preview = replace(self.preview, bench=tuning.bench)
-            with suppress(InputError):  # a board off the measured path may hold no codes yet
-                self.preview = self.as_held(self.preview)
+            held, written = tuning.bench.joined(self.held), preview.path.boards.values()
+            tuned = {name: held[name] for name in written if name in held}
+            self._sent |= tuning.bench.split(tuned)
+            self.preview = replace(preview, bench=tuning.bench).with_registers(tuned)
 
     def start(self, name: str, owner: object) -> None:
         """Begin a `design`, a `sweep` or a `tune`. It turns the live switch off."""

@@ -46,9 +46,16 @@ class Preview:
 
     @cached_property
     def path(self) -> MeasuredPath:
-        """Through the surface that reaches the chosen user best."""
+        """The instrument's, if it stands for the chosen user; or else through the surface that reaches that best."""
         user = self.bench.users.index(self.user)
+        if self.bench.instrument.surface and self.user == self.listener:
+            return MeasuredPath.of(self.bench)
         return MeasuredPath(self.bench, 0, int(path_gain(self.bench.scene)[:, user].argmax()), user)
+
+    @property
+    def listener(self) -> str:
+        """The user whose place the instrument takes."""
+        return self.bench.instrument.user or self.bench.users[0]
 
     @property
     def surface(self) -> Surface:

@@ -174,6 +174,8 @@ class Console:
 
     def _act(self, tab: object, asked: Request) -> None:
         desk, bench = self._desk, self._desk.preview.bench
+        if asked.do != "choose":  # a drag ends with one, and what was wrong with it must stay on show
+            desk.problem = None
         if asked.do == "move":
             check_choice("user", asked.user, bench.users)
             before = bench.scene.users[bench.users.index(asked.user)].position_m
@@ -206,7 +208,6 @@ class Console:
         try:
             await self._draw(tab)
             async for message in tab:
-                self._desk.problem = None
                 try:
                     self._act(tab, Request.model_validate_json(message.data if message.type == WSMsgType.TEXT else ""))
                 except ValidationError:

@@ -17,6 +17,7 @@ from risctl.lab.measure import Measurement, curves_of
 from risctl.report.plots import Curves
 from risctl.report.sketch import View, marks, places_m, views
 from sim.basics import Array, decibels
+from sim.scene import Scene
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("risctl.console"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -53,6 +54,16 @@ class Frame:
         return bool(((self.pixels(points_m) >= 0) & (self.pixels(points_m) <= (_ROOM_WIDTH, self.height))).all())
 
 
+def _framed_m(scene: Scene) -> Array:
+    """A far base station is left outside, for the users would be too close together to drag."""
+    places = places_m(scene)
+    return places[1:] if np.ptp(places, axis=0).max() > 3 * np.ptp(places[1:], axis=0).max() else places
+
+
+def _frames(scene: Scene) -> list[Frame]:
+    return [Frame.around(view, _framed_m(scene)) for view in views(scene)]
+
+
 def _ticks(values: Array, least_span: float) -> Array:
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     spare = max(least_span - (high - low), 0) / 2
@@ -60,8 +71,8 @@ def _ticks(values: Array, least_span: float) -> Array:
 
 
 def _chart(curves: Curves) -> dict[str, Any] | None:
-    """Levels under -200 dB stand for no signal at all, and are left out."""
-    lines = {name: line for name, line in curves.lines.items() if (line > -200).all()}
+    """A line that is under -200 dB throughout has no signal, and is left out. A null ends 80 dB under its peak."""
+    lines = {name: np.maximum(line, line.max() - 80) for name, line in curves.lines.items() if line.max() > -200}
     if not lines:
         return None
     x_ticks, y_ticks = _ticks(curves.x, 1e-3), _ticks(np.array(list(lines.values())), 2)
@@ -98,7 +109,7 @@ class Page:
     def __init__(self, desk: Desk) -> None:
         self._desk, bench = desk, desk.preview.bench
         self.fields = {name: _main_field(mount) for name, mount in bench.mounts.items()}
-        self._frames = [Frame.around(view, places_m(bench.scene)) for view in views(bench.scene)]
+        self._frames = _frames(bench.scene)
         self._parts: Any = _TEMPLATES.get_template("parts.html").module
 
     def whole(self, token: str) -> str:
@@ -106,10 +117,13 @@ class Page:
 
     def _room(self, preview: Preview, outlooks: dict[str, Outlook]) -> Any:
         scene, drawings = preview.bench.scene, []
-        if not all(frame.holds(places_m(scene)) for frame in self._frames):
-            self._frames = [Frame.around(view, places_m(scene)) for view in views(scene)]
+        if not all(frame.holds(places_m(scene)[1:]) for frame in self._frames):
+            self._frames = _frames(scene)
         for frame in self._frames:
-            shapes = [(mark, frame.pixels(mark.points_m).round(1)) for mark in marks(scene)]
+            shapes = [
+                (mark, frame.pixels(mark.points_m).round(1))
+                for mark in marks(scene, 0.7 * _ROOM_WIDTH / frame.pixels_per_m)
+            ]
             beams = {name: _points(frame.pixels(outlook.beam_m)) for name, outlook in outlooks.items()}
             drawings.append((frame, [(mark, _points(pixels), max(pixels.tolist())) for mark, pixels in shapes], beams))
         return self._parts.room(drawings, preview.user)
@@ -160,6 +174,7 @@ class Page:
                 trace if isinstance(trace, Problem) else None,
                 _chart(curves_of(trace)) if isinstance(trace, Measurement) else None,
                 preview.bench.scene.users != desk.stated_users,
+                preview.listener,
             ),
             "results": self._parts.results(desk.sweep and _chart(curves_of(desk.sweep)), desk.report),
         }

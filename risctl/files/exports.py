@@ -15,14 +15,12 @@ import numpy as np
 
 from risctl.errors import InputError
 from risctl.parsing.headings import Heading, read_heading, variation_in
+from risctl.parsing.tables import is_comment, is_unit
 from risctl.parsing.text import read_text
 from risctl.parsing.units import quantity
 from sim.basics import Array
 
 _NUMBER = re.compile(r"[-+−–]? ?(\d|[.,]\d|inf|nan)", re.IGNORECASE)
-_UNIT = re.compile(
-    r"[\[(]?\s*([kmgt]?hz|db|deg\w*|rad\w*|°|lin\w*|real|imag\w*|mag\w*|[a-zµ]{0,3}|-|1)\s*[\])]?", re.IGNORECASE
-)
 _HINT = "name a frequency, and real and imaginary parts or a magnitude and a phase, each with its unit"
 
 
@@ -65,27 +63,28 @@ def _is_heading(cells: list[str]) -> bool:
     )
 
 
+def _are_units(cells: list[str], headings: list[Heading]) -> bool:
+    """Whatever stands under a column of remarks does not count."""
+    judged = [cell for cell, heading in zip(cells, headings, strict=False) if heading.part != "other"]
+    return any(judged) and all(map(is_unit, judged)) and not any(map(_NUMBER.match, cells[1:]))
+
+
 def _blocks(text: str, delimiter: str) -> list[_Block]:
     blocks: list[_Block] = []
     variation = ""
     for number, line in enumerate(text.split("\n"), 1):
-        bare = line.lstrip("#!% ").rstrip()
+        commented = is_comment(line.lstrip()) or line.lstrip().startswith("%")
+        bare = line.lstrip("#!% " if commented else " ").rstrip()
         if re.match(r"Parameters\s*=", bare):
             variation = variation_in(bare.partition("=")[2])
             continue
         cells, last = _cells(bare, delimiter) if bare else [], blocks[-1] if blocks else None
-        if (
-            last
-            and not last.rows
-            and any(cells)
-            and all(map(_UNIT.fullmatch, cells))
-            and not any(map(_NUMBER.match, cells[1:]))
-        ):
+        if last and not last.rows and _are_units(cells, last.headings):
             units = cells + [""] * len(last.headings)
             last.headings = [read_heading(f"{h.text} [{unit}]") for h, unit in zip(last.headings, units, strict=False)]
         elif _is_heading(cells):
             blocks.append(_Block(number, list(map(read_heading, cells)), variation))
-        elif last and not line.lstrip().startswith(("#", "!", "%")) and sum(map(bool, cells)) > 1:
+        elif last and not commented and sum(map(bool, cells)) > 1:
             last.rows.append((number, cells))
     return [block for block in blocks if block.rows]
 

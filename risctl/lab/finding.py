@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from risctl.display import Shown, Summary, table
-from risctl.errors import InputError
+from risctl.errors import LOG, InputError
 from risctl.files.bench import Bench
 from risctl.lab.loan import Loan, borrowed
 from risctl.lab.meter import Read, Reader, open_meter
@@ -16,6 +16,7 @@ from risctl.planning.aiming import Aimer, SideName, direction_grid, points_towar
 from risctl.progress import Progress
 from sim.analysis.searching import belief
 from sim.basics import Array, decibels, squared
+from sim.scene import Surface
 
 _MOST_SHARES = 1 << 24
 _WIDE_SHARE, _LEAST_READINGS = 0.5, 5
@@ -72,6 +73,12 @@ def beam_widths_deg(aimer: Aimer, wavelength_m: float) -> Array:
     return np.minimum(np.degrees(0.886 * wavelength_m / size_m), 90)
 
 
+def _controls(surface: Surface) -> tuple[int, int]:
+    """How many phases can be set across a surface, and down it."""
+    down, across = surface.ties["phase"].groups if "phase" in surface.ties else surface.elements
+    return across, down
+
+
 class Finder:
     """Wide beams that tile the grid say roughly where the receiver is; narrow ones then try the likeliest places."""
 
@@ -88,6 +95,10 @@ class Finder:
             np.linspace(-limit, limit, 2 * math.ceil(2 * limit / width) + 1).round(2) if given is None else given
             for given, limit, width in zip((azimuths_deg, elevations_deg), (60, 30), self._widths_deg, strict=True)
         ]
+        self._blind = [len(axis) > 1 and count == 1 for axis, count in zip(axes, _controls(aimer.surface), strict=True)]
+        for at in np.flatnonzero(self._blind):
+            LOG.info("%s cannot steer in %s, so that is not determined", aimer.mount.name, ("azimuth", "elevation")[at])
+            axes[at] = [-aimer.surface.direction_of(bench.scene.bs.position_m)[at]]  # where a mirror would send it
         self._aimer, self._distance_m, self.grid = aimer, distance_m, direction_grid(*map(list, axes))
         aimer.bend((0, 0))
         assert aimer.steerer is not None
@@ -100,6 +111,10 @@ class Finder:
         blocks = np.array_split(points_m, -(-len(points_m) // 256))
         self._shares = np.concatenate([aimer.steerer.shares(block)[:, middle] for block in blocks])
         self._middle, self.budget = middle, min(len(self.grid), max(len(self.grid) // 5, _LEAST_READINGS))
+
+    def reported(self, direction_deg: Sequence[float]) -> list[float]:
+        """With NaN for an angle that the board cannot steer, and so cannot measure."""
+        return [math.nan if blind else angle for blind, angle in zip(self._blind, direction_deg, strict=True)]
 
     def _beam(self, direction_deg: Array, bend_rad: Array | float = 0.0) -> tuple[bytes, Array]:
         """A beam's registers, and its amplitude toward each direction of the grid."""
@@ -170,4 +185,5 @@ def find(
         azimuth_deg, elevation_deg = finder.grid[best].tolist()
         loan.show({name: aimer.at(azimuth_deg, elevation_deg, distance_m)[0]})
         loan.keep()
+    azimuth_deg, elevation_deg = finder.reported((azimuth_deg, elevation_deg))
     return Found(azimuth_deg, elevation_deg, float(decibels(level)), listen.unit, listen.readings, len(finder.grid))

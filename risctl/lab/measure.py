@@ -182,10 +182,9 @@ def measure(
     It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv` or `.s1p`
     file (one an entry), with a plot beside it; with it, a run that was interrupted goes on.
     """
-    band, path = (
-        bench.scene.band,
-        MeasuredPath.of(bench, bench.mount(codebook.surface, True).name if codebook else None),
-    )
+    if codebook:
+        MeasuredPath.of(bench, bench.mount(codebook.surface, True).name)  # the codebook's surface must reach the user
+    band, path = bench.scene.band, MeasuredPath.of(bench)
     if points is not None and not (2 <= points <= _MAX_POINTS and band.subcarriers > 1 and band.bandwidth_hz):
         raise InputError(
             f"cannot sweep {points} points", f"give 2 to {_MAX_POINTS:,}, on a bench with several subcarriers"

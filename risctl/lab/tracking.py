@@ -81,7 +81,7 @@ def _by_readings(
         direction, speed, weak = finder.grid[finder.search(listen)[0]].copy(), np.zeros(2), 0
         level = level_at(direction)
         peak_db = max(peak_db - _LOST_DB / 4, float(decibels(level)))  # a lasting fade is accepted in time
-        yield direction.tolist(), level, "found"
+        yield finder.reported(direction.tolist()), level, "found"
         while weak < _LOST_STEPS:
             direction = direction + speed
             for axis in axes:
@@ -95,7 +95,7 @@ def _by_readings(
             level = level_at(direction)
             peak_db = max(peak_db - _FORGETTING_DB, float(decibels(level)))
             weak = weak + 1 if decibels(level) < peak_db - _LOST_DB else 0
-            yield direction.tolist(), level, "lost" if weak else "tracking"
+            yield finder.reported(direction.tolist()), level, "lost" if weak else "tracking"
         LOG.info("the receiver is lost; searching again")
 
 

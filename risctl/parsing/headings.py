@@ -1,6 +1,7 @@
 """What a column's heading says, whichever tool wrote it: a frequency, a part of an S-parameter, or something else."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -49,6 +50,7 @@ def variation_in(text: str) -> str:
 
 def read_heading(text: str) -> Heading:
     """A unit from a row of its own is simply added to the text."""
+    text = unicodedata.normalize("NFKC", text.replace("º", "°"))
     named = _PARAMETER.search(text)
     rest = _VARIATION.sub(" ", text.replace(named[0], " ") if named else text)
     words = re.findall(r"[a-z]+\d*", rest.lower().replace("°", " deg ").replace("∠", " ang "))

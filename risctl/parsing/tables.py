@@ -12,6 +12,20 @@ from risctl.parsing.text import PathLike, read_text, write_file
 from risctl.parsing.units import quantity
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|[A-Z]+[!?])([,;\t]|$)")
+_UNIT = re.compile(
+    r"[\[(]?\s*([kmgt]?hz|db|deg\w*|rad\w*|°|lin\w*|real|imag\w*|mag\w*|[a-zµ]{0,3}|-|1)\s*[\])]?", re.IGNORECASE
+)
+
+
+def is_comment(text: str) -> bool:
+    """A spreadsheet's error, such as #DIV/0!, only looks like one."""
+    return text.startswith(("#", "!")) and not _SPREADSHEET_ERROR.match(text)
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell could stand in a row of units, as an empty one can."""
+    return bool(_UNIT.fullmatch(cell))
 
 
 def _key(heading: str) -> str:
@@ -62,12 +76,17 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
             rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}", "save it again as CSV") from None
-        rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith(("!", "#"))]
+        rows = [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells[0])]
         for at, (_, cells) in enumerate(rows):
             columns = [_key(cell) for cell in cells]
             if sum(map(bool, columns)) < 2 or not any(map(is_header, columns)):
                 continue
             body = [(n, row) for n, row in rows[at + 1 :] if row != cells and "".join(row).upper() != "END"]
+            if body and all(is_unit(c) and not c.isdigit() for c in body[0][1]):
+                units = [*body.pop(0)[1], *[""] * len(cells)]
+                columns = [
+                    key if key.endswith(_key(u)) else f"{key}_{_key(u)}" for key, u in zip(columns, units, strict=False)
+                ]
             for line, row in body:
                 if any(row[len(columns) :]):
                     raise InputError(

@@ -87,8 +87,9 @@ def _end_marks(scene: Scene, end: BaseStation | User, span_m: float) -> Iterator
     yield Mark("bs", place[None], end.name)
 
 
-def marks(scene: Scene) -> list[Mark]:
-    span_m = max(float(np.ptp(places_m(scene), axis=0).max()), 1e-3)
+def marks(scene: Scene, span_m: float | None = None) -> list[Mark]:
+    """Arrows and small surfaces are sized for a picture that spans this much, by default the whole bench."""
+    span_m = span_m or max(float(np.ptp(places_m(scene), axis=0).max()), 1e-3)
     ends: list[BaseStation | User] = [scene.bs, *scene.users]
     found = [mark for surface in scene.surfaces for mark in _surface_marks(surface, span_m)]
     found += [mark for end in ends for mark in _end_marks(scene, end, span_m)]

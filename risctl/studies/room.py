@@ -79,7 +79,7 @@ def show(bench: Bench | PathLike, output: PathLike | None = None) -> Geometry:
 class Coverage(Shown):
     """`dbm` [row][column] is the power that a 0 dBi antenna gets through the surfaces at `points_m` [row][column].
 
-    It is NaN on an array, and in a surface's plane.
+    It is NaN on a surface and in its plane, and -300 on a side that no surface serves.
     """
 
     plane: str
@@ -91,16 +91,20 @@ class Coverage(Shown):
 
     def tables(self) -> list[Summary]:
         shares = (1, 10, 50, 90)
-        rows = ([f"{share} %", f"{np.nanpercentile(self.dbm, 100 - share):.1f}"] for share in shares)
+        levels = np.nanpercentile(self.dbm, 100 - np.array(shares), method="lower")
+        rows = (
+            [f"{share} %", f"{dbm:.1f}" if dbm > -250 else "no signal"]
+            for share, dbm in zip(shares, levels, strict=True)
+        )
         return [table(f"Coverage at {self.plane}", ["share of the plane", "gets at least (dBm)"], rows)]
 
 
 def _plane(scene: Scene, text: str | None) -> tuple[int, float]:
     if text is None:
         return 2, scene.users[0].position_m[2]
-    if not (match := re.fullmatch(r"\s*([xyz])\s*=(.+)", text.lower())):
+    if not (match := re.fullmatch(r"\s*([xyzXYZ])\s*=(.+)", text)):
         raise InputError(f"{text!r} is not a plane", "write it as z=1.2m, or with x or y")
-    return "xyz".index(match[1]), quantity(match[2], "length")
+    return "xyz".index(match[1].lower()), quantity(match[2], "length")
 
 
 def coverage(

@@ -1,6 +1,5 @@
 """Radiation patterns and array gains, as amplitudes: 1 is a lossless array in perfect focus."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -75,7 +74,7 @@ def user_pattern(scene: Scene, index: int, response: Response, user: int) -> Cal
     """The gain against azimuth° and elevation°, on a user's side and at the centre frequency.
 
     The curvature of the wave toward that user is taken out, so a beam that is focused on a near user shows as it
-    does at the user's distance. An aperture's cosine counts, relative to the user's direction.
+    does at the user's distance. The cells' own pattern is not in it.
     """
     surface, centre = scene.surfaces[index], scene.band.center_hz
     place_m, frequencies_hz = scene.users[user].position_m, np.array([centre])
@@ -83,14 +82,12 @@ def user_pattern(scene: Scene, index: int, response: Response, user: int) -> Cal
     field = _leaving(scene, index, response, frequencies_hz)[scene.sides[index, user]] * travel(
         frequencies_hz, curved_m
     )
-    facing = abs(surface.height_of(place_m)) / math.dist(place_m, surface.position_m)
 
     def gain(azimuth_deg: Array, elevation_deg: Array) -> Array:
         azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
         right, up = np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
-        size = np.abs(array_factor(field.reshape(surface.elements), surface.pitch_m, centre, right, up))
-        cell = np.abs(np.cos(elevation) * np.cos(azimuth)) / facing if surface.element == "aperture" else 1
-        return np.asarray(size * np.sqrt(cell) / surface.grid.size)
+        factor = array_factor(field.reshape(surface.elements), surface.pitch_m, centre, right, up)
+        return np.asarray(np.abs(factor) / surface.grid.size)
 
     return gain
 

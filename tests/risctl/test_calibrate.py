@@ -262,3 +262,18 @@ def test_two_parameters_make_a_table_for_both_sides():
     assert made.hardware("ris").controls[0].table[:, 0] == pytest.approx(
         np.array([[0.6, 0.8j], [0.8j, -0.6]]), abs=1e-5
     )
+
+
+def test_a_spreadsheets_error_is_no_comment_and_a_row_of_units_counts():
+    Path("horn.csv").write_text("angle,gain\n(rad),dBi\n0,12\n0.5,9\n")
+    horn = {"pattern": "horn.csv", "toward": [0, 0, 0]}
+    assert bench(bs=horn).scene.bs.antenna.table.azimuths_deg == pytest.approx((0, 28.6479))
+    Path("horn.csv").write_text("angle_deg,gain_dbi\n#DIV/0!,12\n20,9\n40,0\n")
+    with pytest.raises(risctl.InputError, match="line 2"):
+        bench(bs=horn)
+    rows = "frequency,code,magnitude,phase,remarks\nGHz,,dB,deg,checked\n5,0,-1,10,ok\n5,1,-2,190,ok\n"
+    Path("states.csv").write_text(rows)
+    assert risctl.calibrate("states.csv", 5e9).phase_span_deg == pytest.approx(180)
+    Path("states.csv").write_text(rows + "#REF!,2,-2,90,ok\n")
+    with pytest.raises(risctl.InputError, match="line 5"):
+        risctl.calibrate("states.csv", 5e9)

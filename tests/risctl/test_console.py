@@ -20,7 +20,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import risctl
 from risctl.console.server import Console
-from tests.support import OPENRIS, QUICK, RISCTL, bench, posix_only, run, write_bench, write_map
+from tests.support import OPENRIS, QUICK, RISCTL, SMALL, bench, posix_only, run, write_bench, write_map
 
 SURFACE = {"elements": [6, 8], "board": "map.toml", "address": "mock", "port": QUICK}
 SLOW = {"address": "mock", "settle": "0.1 s"}
@@ -318,3 +318,22 @@ def test_a_missing_extra_and_a_taken_port_are_explained(stack, monkeypatch):
     assert "--port 0" in run("console", "bench.toml", "--port", taken, status=2).stderr
     monkeypatch.setitem(sys.modules, "aiohttp", None)
     assert "risctl[console]" in run("console", "bench.toml", status=2).stderr
+
+
+def test_a_tune_is_for_the_instruments_user_and_vouches_for_no_other_board(serve, tab):
+    first = SMALL["surface"][0] | SURFACE
+    second = first | {"name": "far", "position": [4, 0, 0]}
+    users = [SMALL["user"][0], {"name": "other", "position": [4.5, -1, 0]}]
+    lab, console = serve(surface=[first, second], user=users, objective="max-min", instrument={"user": "front"})
+    page = tab(console.url)
+    send(page)
+    wanted = lab.registers["far"]
+    lab.inject("far", risctl.Faults(reset_at=1))
+    expect(page.locator("#board-1")).to_contain_text("altered")
+    page.select_option("#user", "other")
+    page.click("#tune")
+    expect(page.locator("#results")).to_contain_text("Tuning ris")
+    expect(page.locator("#board-0")).to_contain_text("verified")
+    expect(page.locator("#board-1")).to_contain_text("altered")
+    send(page)
+    assert lab.registers["far"] == wanted

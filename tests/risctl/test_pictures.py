@@ -86,3 +86,9 @@ def test_coverage_is_what_a_user_at_each_point_would_get(subcarriers):
     assert len(Path("map.csv").read_text().splitlines()) == 82 and (found.points_m[..., 2] == 0.1).all()
     for plane in ("y=0", "w=1", "z=tall"):
         run("coverage", "bench.toml", "--plane", plane, "-o", "other.png", status=2)
+
+
+def test_a_focused_beam_near_grazing_has_no_more_than_full_gain():
+    made = bench(band=NARROW, surface={"elements": [8, 8], "element": "aperture"}, user={"position": at(80)})
+    lobes = risctl.pattern(made).beams[0].lobes["ideal"]
+    assert (lobes.gain_db, lobes.pointing_error_deg) == pytest.approx((0, 0), abs=0.02)

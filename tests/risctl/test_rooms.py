@@ -10,7 +10,7 @@ import pytest
 
 import risctl
 from benchmarks import rooms, tracking
-from tests.support import RISCTL, bench, posix_only, random_image, run, write_map
+from tests.support import RISCTL, SMALL, bench, posix_only, random_image, run, write_map
 
 SURFACE = {"elements": [8, 8], "board": "star-coarse", "address": "mock"}
 
@@ -118,3 +118,22 @@ def test_ctrl_c_while_waiting_for_a_position_restores_the_board():
         process.send_signal(signal.SIGINT)
         assert process.wait() == 130 and "ris: restored" in process.stderr.read()
     assert risctl.verify(made, image).ok
+
+
+def test_an_angle_that_the_board_cannot_steer_is_not_reported():
+    board = write_map({"controls": "phase", "bits": 2, "per": "column"})
+    surface = {"elements": [4, 16], "board": board, "address": "mock"}
+    made = bench(surface=surface, user={"position": [1.2, -1.8, -0.1]}, instrument={"address": "mock"})
+    found = risctl.find(made)
+    assert found.azimuth_deg == pytest.approx(33.7, abs=3) and np.isnan(found.elevation_deg)
+    last = risctl.track(made, steps=4, output="track.csv").last
+    assert last.azimuth_deg == pytest.approx(33.7, abs=3) and np.isnan(last.elevation_deg)
+
+
+def test_a_scan_of_another_surface_is_predicted_as_it_is_measured():
+    first = SMALL["surface"][0] | {"board": "star-fine", "address": "mock"}
+    surfaces = [first, first | {"name": "far", "position": [3, 0, 0]}]
+    made = bench(bs={"antennas": 4}, surface=surfaces, instrument={"address": "mock"})
+    risctl.apply(made)
+    scan = risctl.measure(made, risctl.codebook(made, [-40, 0], surface="far"))
+    assert scan.values == pytest.approx(scan.predicted, rel=1e-4)
