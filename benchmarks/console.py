@@ -41,7 +41,11 @@ def main(screenshot=None):
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         for example in ("starter", "virtual", "lab-5ghz"):
             bench = risctl.init_bench(Path(folder, f"{example}.toml"), example)
-            with risctl.MockLab(bench) as lab, Console(lab.bench) as console:
+            if not bench.instrument.address:
+                bench.path.write_text(
+                    f'{bench.path.read_text()}[instrument]\naddress = "mock"\nuser = "{bench.users[0]}"\n'
+                )
+            with Console(risctl.load_bench(bench.path)) as console:
                 page = browser.new_page(viewport={"width": 1280, "height": 720}, bypass_csp=True)
                 page.goto(console.url)
                 page.click("#send")
@@ -53,6 +57,7 @@ def main(screenshot=None):
                 median, high, worst = np.percentile(times, [50, 95, 100])
                 print(f"{example}: median {median:.0f} ms, 95th percentile {high:.0f} ms, worst {worst:.0f} ms")
                 if screenshot and example == "starter":
+                    page.wait_for_timeout(1500)
                     page.screenshot(path=screenshot)
                 page.close()
 

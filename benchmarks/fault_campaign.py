@@ -6,6 +6,7 @@ Each bench has two boards on the risctl protocol, an Open Source RIS, a Colby de
 with a text protocol whose replies do not say what they answer, and two tiles with a binary protocol.
 """
 
+import contextlib
 import logging
 import os
 import random
@@ -135,13 +136,21 @@ def judge(error, pushed, before, after, wanted, faults):
     return "reported, with a repair" if any(o.needs_repair for o in error.outcomes.values()) else "left as it was"
 
 
+def prepare(bench, image):
+    """The timeouts are so short that a busy computer can miss them without any fault."""
+    for _ in range(3):
+        with contextlib.suppress(risctl.PushFailed):
+            return risctl.push(bench, image)
+    return risctl.push(bench, image)
+
+
 def trial(bench, seed, via):
     """One good push, then a faulty one."""
     rng, kind = random.Random(seed), KINDS[seed % len(KINDS)]
     faults, line = draw_faults(kind, bench, rng)
     # A pty that is to be plugged in again needs a name that lasts, which a planned unplugging gives it.
     with risctl.MockLab(bench, via, risctl.Faults(unplug_at=10**9)) as lab:
-        risctl.push(lab.bench, random_image(bench, rng))
+        prepare(lab.bench, random_image(bench, rng))
         pushed = bench.split(lab.registers)
         for name, chosen in faults.items():
             lab.inject(name, risctl.Faults(**chosen))
@@ -180,7 +189,7 @@ def _isolated(seeds):
 
 
 def main(pushes=10_000):
-    with ProcessPoolExecutor(8) as pool:
+    with ProcessPoolExecutor(4) as pool:
         batches = pool.map(_isolated, [range(start, min(start + 50, pushes)) for start in range(0, pushes, 50)])
         results = [result for batch in batches for result in batch]
     counts = Counter((kind, verdict) for _, kind, verdict, _ in results)

@@ -137,8 +137,10 @@ class Console:
 
     async def _keep_looking(self) -> None:
         while True:
+            before = self._desk.preview
             await asyncio.sleep(_REFRESH_S)
-            if self._tabs:
+            # A drag that writes nothing has the processor to itself.
+            if self._tabs and (self._desk.preview is before or self._desk.live is not None):
                 self._desk.refresh()
 
     async def _keep_drawing(self) -> None:

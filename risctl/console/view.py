@@ -97,10 +97,10 @@ def fingerprint(preview: Preview) -> int:
 
 
 def _main_field(mount: Mount) -> str:
-    """The first one that steers the beam."""
+    """The last phase layer of the first side, which is where a beam's pattern shows."""
     pairs = list(zip(mount.layout.controls, mount.hardware.controls, strict=True))
-    steering = (p for p, c in pairs if c.kind in ("phase", "state") and not mount.hardware.is_inner(c))
-    return next(steering, pairs[0][0]).field.name
+    steering = [(placed, control) for placed, control in pairs if control.kind in ("phase", "state")] or pairs[:1]
+    return [placed for placed, control in steering if control.sides == steering[0][1].sides][-1].field.name
 
 
 class Page:
