@@ -28,11 +28,14 @@ class TurntableSpec:
     timeout_s: float = 60.0
 
     def template(self) -> TextTemplate:
-        template = TextTemplate(
-            re.sub(r"\{angle\}", "{angle:.10g}", self.move).replace("{angle", "{value"), ("value",), "move"
-        )
+        hint = 'put {angle} in it once, as in "GOTO {angle:.2f}" or "GOTO {angle:d}"'
+        whole = re.sub(r"\{angle:(\d*)d\}", r"{angle:\1.0f}", self.move.replace("{angle}", "{angle:.10g}"))
+        try:
+            template = TextTemplate(whole.replace("{angle", "{value"), ("value",), "move")
+        except ConfigError:
+            raise ConfigError(f"move = {self.move!r} cannot be filled in", hint) from None
         if "value" not in template.names:
-            raise ConfigError("`move` does not say where to", 'put {angle} in it, as in "GOTO {angle:.2f}"')
+            raise ConfigError("`move` does not say where to", hint)
         return template
 
 

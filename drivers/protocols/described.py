@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import ClassVar
 
-from drivers.errors import BadReply, ConfigError, OffMap, WrongBoard
+from drivers.errors import BadReply, ConfigError, NoReply, OffMap, WrongBoard
 from drivers.framing.binary import BinaryTemplate
 from drivers.framing.command import Command, Content
 from drivers.framing.dialect import BINARY_OPTIONS, TEXT_OPTIONS, Dialect
@@ -146,6 +146,11 @@ class DescribedBoard(DirectBoard):
             for number, (request, values) in enumerate(orders)
         ]
 
+    def _set_up(self) -> None:
+        for order in self._dialect.setup:
+            self._order(order, {})
+        self._set_up_at = self.link.openings
+
     def write_once(self, data: bytes) -> None:
         self._write(data, None)
 
@@ -153,9 +158,7 @@ class DescribedBoard(DirectBoard):
         """Each command has its own retries. A second try sets up again, and sends only what the first got wrong."""
         dialect = self._dialect
         if held is not None or self._set_up_at != self.link.openings:
-            for order in dialect.setup:
-                self._order(order, {})
-            self._set_up_at = self.link.openings
+            self._set_up()
         for command, slot in self._writes(data, None if dialect.setup else held):
             self._order(
                 command.write, command.values(data, slot, command.unit), 0 if dialect.latch else dialect.settle_s
@@ -182,6 +185,17 @@ class DescribedBoard(DirectBoard):
             time.sleep(min(0.05, left_s))
 
     def _read(self, last: bytes | None) -> bytes:
+        """Set-up commands may change the cells, so a reader sends them only to a board that does not answer without."""
+        try:
+            return self._read_slots(last)
+        except (NoReply, BadReply):
+            if not self._dialect.setup or self._set_up_at == self.link.openings:
+                raise
+        self.recover()
+        self._set_up()
+        return self._read_slots(last)
+
+    def _read_slots(self, last: bytes | None) -> bytes:
         data = bytearray(self.spec.size)
         slots = list(self._writes(bytes(data), None))
         for command, slot in slots:

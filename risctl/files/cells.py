@@ -16,6 +16,8 @@ from sim.basics import Array
 _TEXT = (".csv", ".txt", ".tsv", ".tab", ".dat")
 _REPEAT = re.compile(r"(.+?)(?:_\d+| \(\d+\))")
 _NO_STATE = re.compile(r"(metal|plate|pec|ref(erence)?|empty|nodut|background)\b", re.IGNORECASE)
+_NAME_PART = re.compile(r"((?:(?<![^_= ])-)?[0-9]+(?:[.,p][0-9]+)?)(?:([fpnuµm])(?=[FHVA]))?|([^0-9])")
+_PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "m": 1e-3}
 _REPEATS_HINT = "pass --repeats to average them, or keep one file for each state"
 
 
@@ -31,9 +33,11 @@ class Measured:
 
 
 def _natural_order(name: str) -> list[tuple[float, str]]:
-    """So that 2 V comes before 10 V, and -1 V before both."""
-    parts = re.findall(r"((?:^-)?\d+(?:[.,]\d+)?)|(\D)", name, re.ASCII)
-    return [(float(number.replace(",", ".")), "") if number else (np.inf, letter) for number, letter in parts]
+    """So that 2 V comes before 10 V and -1 V before both, 0p25V before 0p5V, and 500fF before 1pF."""
+    return [
+        (float(re.sub("[,p]", ".", number)) * _PREFIXES.get(prefix, 1), "") if number else (np.inf, letter)
+        for number, prefix, letter in _NAME_PART.findall(name)
+    ]
 
 
 def _base(stem: str) -> str:
@@ -95,12 +99,17 @@ def read_states(
         raise InputError(f"{source} does not exist", "give a folder of Touchstone files, or a CSV table")
     grids: list[Array] = []
     codes: dict[str, int] = {}
+    named: dict[str, Path] = {}
 
     def read(path: Path) -> dict[str, Array]:
         export, found = read_traces(path), {}
         codes.update(export.codes)
         for label, traces in export.traces.items():
             frequencies, values = chosen(traces, parameter, path)
+            if parameter is None and not TOUCHSTONE.fullmatch(path.suffix):  # an .s1p calls any trace S11
+                named.setdefault(" and ".join(traces), path)
+            if len(kinds := [f"{file} holds {name}" for name, file in named.items() if name]) > 1:
+                raise InputError(", but ".join(kinds), "export the same S-parameter each time")
             grids.append(frequencies)
             if len(frequencies) != len(grids[0]) or not np.allclose(frequencies, grids[0], rtol=1e-8, equal_nan=True):
                 message = f"{' '.join(filter(None, (str(path), label)))} has other frequencies than the first state"

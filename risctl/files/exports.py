@@ -8,13 +8,13 @@ import csv
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.parsing.headings import Heading, read_heading, variation_in
+from risctl.parsing.headings import Heading, in_context, read_heading, variation_in
 from risctl.parsing.tables import is_comment, is_unit
 from risctl.parsing.text import read_text
 from risctl.parsing.units import quantity
@@ -86,12 +86,12 @@ def _blocks(text: str, delimiter: str) -> list[_Block]:
             blocks.append(_Block(number, list(map(read_heading, cells)), variation))
         elif last and not commented and sum(map(bool, cells)) > 1:
             last.rows.append((number, cells))
-    return [block for block in blocks if block.rows]
+    return [replace(block, headings=in_context(block.headings)) for block in blocks if block.rows]
 
 
 def _find_blocks(path: Path) -> tuple[list[_Block], bool]:
     """The blocks, and whether a comma is a decimal mark."""
-    text = read_text(path)
+    text = re.sub(r"([,;])\t", r"\1", read_text(path))
     for delimiter in (";", "\t", ",", "  ", " "):
         try:
             blocks = _blocks(text, delimiter)
@@ -122,7 +122,8 @@ def _column(path: Path, block: _Block, at: int, decimal_comma: bool) -> Array:
                 values.append(quantity(cell, kind, heading.unit or None, decimal_comma))
         except InputError as error:
             raise error.at(f"{path}, line {line}, column {heading.text!r}") from None
-    found, where = np.array(values), f"{path}, line {block.line}: {heading.text!r}"
+    found = -np.abs(values) if heading.loss else np.array(values) * heading.scale
+    where = f"{path}, line {block.line}: {heading.text!r}"
     stated = heading.unit or any(
         re.search(r"[a-df-z°]", row[at], re.IGNORECASE) for _, row in block.rows if at < len(row)
     )
@@ -149,10 +150,12 @@ def _states(blocks: list[_Block]) -> Iterator[list[str]]:
             cells for key in ("label", "state", "code") for name, cells in others.items() if re.match(rf"{key}\b", name)
         ]
         swept = {
-            name: cells
-            for name, cells in others.items()
-            if all(map(_NUMBER.match, cells)) and len(set(cells)) > 1 and not re.match(r"(index|point|no|n)\b", name)
+            name: cells for name, cells in others.items() if all(map(_NUMBER.match, cells)) and len(set(cells)) > 1
         }
+        axis = next((texts(block, at) for at, h in enumerate(block.headings) if h.part == "frequency"), [])
+        if len(set(axis)) > 1:  # a state has a whole sweep, so what differs in every row, such as a time, names none
+            swept = {name: cells for name, cells in swept.items() if len(set(cells)) < len(cells) > len(set(axis))}
+        swept = {name: cells for name, cells in swept.items() if not re.match(r"(index|point|pnt|no)\b", name)} or swept
         if named or len(swept) < 2:
             yield (named or list(swept.values()) or [[""] * len(block.rows)])[0]
         else:
@@ -210,10 +213,11 @@ def read_export(path: Path) -> Export:
         for at, heading in enumerate(block.headings):
             if re.match(r"code\b", heading.text, re.IGNORECASE):
                 codes |= dict(zip(states, _column(path, block, at, decimal_comma).tolist(), strict=True))
-            if heading.part in ("frequency", "other"):
+            if heading.part in ("frequency", "derived", "other"):
                 continue
             parameter = heading.parameter or parameter  # a phase column often leaves it to the magnitude's
-            axis = axes[max((p for p in places if p < at), default=places[0])] if places else np.full(len(states), -1.0)
+            axis = np.full(len(states), quantity(heading.frequency, "frequency") if heading.frequency else -1.0)
+            axis = axes[max((p for p in places if p < at), default=places[0])] if places else axis
             for (line, _), state, frequency, value in zip(
                 block.rows, states, axis, _column(path, block, at, decimal_comma), strict=True
             ):
@@ -222,7 +226,7 @@ def read_export(path: Path) -> Export:
                         raise InputError(f"{path}, line {line} has no frequency", "fill it in, or remove the row")
                     continue
                 name = " ".join(filter(None, (block.variation, heading.variation, state))) or (
-                    "" if places else str(line)
+                    "" if places or (heading.frequency and len(states) == 1) else str(line)
                 )
                 if points[name][parameter][heading.part].setdefault(frequency, value) != value:
                     message = f"{path}, line {line}: {heading.text!r} stands twice for one state and frequency"

@@ -36,6 +36,9 @@ def _touchstone(path: Path) -> tuple[Array, dict[str, Array]]:
         name = path.name.lower()
 
     text = _tidied(read_text(path))
+    if kind := re.search(r"^#.*\b([YGH])\b", text, re.IGNORECASE | re.MULTILINE):
+        # scikit-rf scales these as it does Z, which is wrong for version 1.
+        raise InputError(f"{path} holds {kind[1]}-parameters", "export it again with S-parameters")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

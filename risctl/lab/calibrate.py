@@ -165,6 +165,8 @@ def calibrate(
     values = _at(grid_hz, means, frequency_hz, source)
     if plate and (peak_db := decibels(values).max()) > 1:
         LOG.warning("a state reflects %.1f dB more than the plate; check the reference and the background", peak_db)
+    elif not plate and (peak_db := decibels(values).max()) > 3:
+        LOG.warning("a state gives %.1f dB more than it gets; check what the file's columns hold", peak_db)
     each = (_at(grid_hz, response, frequency_hz, source) for response in responses)
     states = list(map(_state, table.codes, table.labels, values, each))
     span_deg = float(np.ptp(np.unwrap([state.phase_deg for state in states], period=360)))

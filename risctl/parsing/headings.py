@@ -5,34 +5,50 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-Part: TypeAlias = Literal["frequency", "real", "imaginary", "db", "linear", "magnitude", "angle", "other"]
+Part: TypeAlias = Literal["frequency", "real", "imaginary", "db", "linear", "magnitude", "angle", "derived", "other"]
+"""`derived` columns, such as an impedance, are passed over; `other` ones may tell the states apart."""
 
 _PORT = r"(?:Z(?:max|min)|\d+)(?:\(\d+\))?"
 _PARAMETER = re.compile(
     rf"(?<![A-Za-z])St?(?:[(\[]\s*([^(),]+?)\s*,\s*([^(),]+?)\s*[)\]]|_?({_PORT})[,_]({_PORT})|_?(\d)(\d)(?!\d))",
     re.IGNORECASE,
 )
+_COMPONENT = re.compile(r"S-parameter\b(.*?)\b(\d\d) component", re.IGNORECASE)
 _VARIATION = re.compile(r"(\$?\w+)\s*=\s*'?([^';,)}\s]+)'?")
+_AT_FREQUENCY = re.compile(r"\bf(?:req(?:uency)?)?\s*=\s*'?([\d.]+(?:e[-+]?\d+)?\s*[kmgt]?hz)'?", re.IGNORECASE)
+_DERIVED = re.compile(
+    r"(?<![a-z])([zy](o|0|in|t|\d\d)?\s*([()]|<-|$)|[zy]\d,?\d|mem\d|v?swr|ohms?\b)|imped|admit|group.?del|\|\s*\^?2",
+    re.IGNORECASE,
+)
+"""What is computed from an S-parameter, or is an analyser's memory trace."""
 _FREQUENCY_UNITS = ("hz", "khz", "mhz", "ghz", "thz")
 _WORDS: tuple[tuple[Part, str], ...] = (
-    ("angle", "c?ang(le)?|phase|pha?|arg|uphase|deg(rees?)?|rad(ians?)?"),
+    ("angle", "c?ang(le)?|phase|pha?|arg|uphase|m?deg(rees?)?|m?rad(ians?)?"),
     ("real", "re|real"),
     ("imaginary", "im|imag(inary)?"),
-    ("db", "db(20)?|logm(ag)?|mlog|log"),
-    ("linear", "lin(ear|mag)?|mlin|abs|u"),
+    ("db", "db|logm(ag)?|mlog|log|loss"),
+    ("linear", "lin(ear|mag)?|mlin|abs|m?u"),
     ("magnitude", "mag(nitude)?|gain|amplitude|amp"),
 )
+_OF_A_VALUE = "phase|arg|re|real|im|imag.*|mag.*|gain|amp.*|abs|db|angle|logm.*|linm.*|loss"
 
 
 @dataclass(frozen=True)
 class Heading:
-    """`parameter` is such as S21, reflect or "". `variation` names the state, where each has columns of its own."""
+    """`parameter` is such as S21, reflect or "". `variation` names the state, where each has columns of its own.
+
+    Values are in `unit` once multiplied by `scale`. A `loss` may have either sign. `frequency` is set where a column is
+    for one frequency only.
+    """
 
     text: str
     part: Part
     parameter: str = ""
     unit: str = ""
     variation: str = ""
+    scale: float = 1.0
+    loss: bool = False
+    frequency: str = ""
 
 
 def parameter_name(first: str, second: str) -> str:
@@ -48,34 +64,52 @@ def variation_in(text: str) -> str:
     return " ".join(f"{name}={value}" for name, value in _VARIATION.findall(text))
 
 
+def _part(text: str, words: list[str], parameter: str) -> Part:
+    part = next((part for part, pattern in _WORDS if any(re.fullmatch(pattern, word) for word in words)), None)
+    if (part == "magnitude" and re.search(r"mag\s*[(:]|\(mag\)", text, re.IGNORECASE)) or (not part and "|" in text):
+        part = "linear"
+    if parameter:
+        return part or "derived"
+    # A sweep variable may be in degrees or dB too, as an angle of incidence or a power is.
+    is_value = any(re.fullmatch(_OF_A_VALUE, word) for word in words[:2])
+    return part if part and is_value and words[0] not in ("theta", "phi", "scan", "incidence", "power") else "other"
+
+
 def read_heading(text: str) -> Heading:
-    """A unit from a row of its own is simply added to the text."""
+    """A unit from a row of its own is simply added to the text. Of several units, the last counts."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°"))
-    named = _PARAMETER.search(text)
-    rest = _VARIATION.sub(" ", text.replace(named[0], " ") if named else text)
-    words = re.findall(r"[a-z]+\d*", rest.lower().replace("°", " deg ").replace("∠", " ang "))
+    at_frequency = _AT_FREQUENCY.search(text)
+    plain = _COMPONENT.sub(r"S\2 \1", _AT_FREQUENCY.sub(" ", text))
+    named = _PARAMETER.search(plain)
+    rest = _VARIATION.sub(" ", plain.replace(named[0], " ") if named else plain)
+    rest += " deg" * bool(re.search(r"180\s*/\s*pi", rest))  # COMSOL still calls that radians
+    words = re.findall(r"[a-z]+", rest.lower().replace("°", " deg ").replace("∠", " ang "))
     unit = next((word for word in words if word in _FREQUENCY_UNITS), "")
     if not named and words and (words[0].startswith(("freq", "stimulus")) or (unit and words[0] in ("f", unit))):
         return Heading(text, "frequency", unit=unit)
     side = next((word[:7] for word in words if word.startswith(("reflect", "transm"))), "")
     parameter = parameter_name(*filter(None, named.groups())) if named else side.upper().replace("TRANSMI", "TRANSMIT")
-    part = next((part for part, pattern in _WORDS if any(re.fullmatch(pattern, word) for word in words)), None)
-    if (part == "magnitude" and re.search(r"mag\s*[(:]|\(mag\)", text, re.IGNORECASE)) or (
-        part is None and "|" in text
-    ):
-        part = "linear"
-    # A sweep variable may be in degrees or dB too, as an angle of incidence or a power is.
-    says_what = parameter or any(
-        re.fullmatch("phase|arg|re|real|im|imag.*|mag.*|gain|amp.*|abs|db|angle", w) for w in words[:2]
-    )
-    if part is None or not says_what or (not parameter and words[0] in ("theta", "phi", "scan", "incidence", "power")):
-        return Heading(text, "other")
-    if part == "angle":
-        unit = (
-            "rad"
-            if any(w.startswith("rad") for w in words)
-            else "deg"
-            if any(w.startswith("deg") for w in words)
-            else ""
-        )
-    return Heading(text, part, parameter, unit if part == "angle" else "", variation_in(text))
+    part = _part(plain, words, parameter)
+    if part != "other" and _DERIVED.search(_VARIATION.sub(" ", plain)):
+        part = "derived"
+    if part in ("other", "derived"):
+        return Heading(text, part)
+    units = [word for word in words if re.fullmatch("m?(deg|rad).*" if part == "angle" else "m?u", word)] or [""]
+    scale = 1e-3 if units[-1].startswith("m") else 2.0 if "db10" in rest.lower() else 1.0
+    unit = units[-1].removeprefix("m")[:3] if part == "angle" else ""
+    frequency = at_frequency[1] if at_frequency else ""
+    return Heading(text, part, parameter, unit, variation_in(plain), scale, "loss" in words, frequency)
+
+
+def in_context(headings: list[Heading]) -> list[Heading]:
+    """`angle` is a sweep variable before columns that name an S-parameter, and so is `freq_scale` beside `f [GHz]`."""
+    named = [at for at, heading in enumerate(headings) if heading.parameter]
+    first = named[0] if len(named) > 1 else 0
+    has_unit = any(heading.part == "frequency" and heading.unit for heading in headings)
+
+    def is_variable(at: int, heading: Heading) -> bool:
+        if heading.part == "frequency":
+            return has_unit and not heading.unit
+        return at < first and heading.part != "derived"
+
+    return [Heading(h.text, "other") if is_variable(at, h) else h for at, h in enumerate(headings)]

@@ -15,6 +15,7 @@ from drivers.mock.device import Device
 from drivers.mock.servers import serve
 from drivers.mock.wire import Faults, MockTransport, Wire
 from risctl.files.instruments import shipped_command_sets
+from risctl.lab.turning import turntable_spec
 from tests.support import LINKS, bench, run, run_json
 
 FREQUENCIES = np.linspace(27.25e9, 28.75e9, 4)
@@ -292,3 +293,8 @@ def test_a_pattern_shows_a_pointing_error_keeps_to_its_limits_and_resumes():
     assert run_json("measure", "bench.toml", "--angles", "-12:12:2", "-o", "p.csv")["correlation"] == pytest.approx(
         pattern.correlation
     )
+
+
+def test_a_turntable_may_take_whole_steps():
+    table = {"address": "mock", "limits": [-90, 90], "move": "GO {angle:05d}", "steps_per_degree": 80}
+    assert turntable_spec(bench(turntable=table).file.turntable).template().fill({"value": 120.4}) == b"GO 00120"

@@ -3,7 +3,9 @@
 import base64
 import random
 import socket
+import socketserver
 import subprocess
+import threading
 import time
 from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
@@ -362,3 +364,32 @@ def test_the_adar_bursts_touch_no_bias_and_end_in_the_update_strobe():
         1,
         0,
     ]
+
+
+def test_a_board_that_answers_only_after_its_set_up_can_be_read_and_pushed():
+    class Local(socketserver.StreamRequestHandler):
+        def handle(self):
+            remote = False
+            for line in self.rfile:
+                word, _, rest = line.strip().partition(b" ")
+                remote |= word == b"REMOTE"
+                held[:] = rest if remote and word == b"SET" else held
+                if word:
+                    self.wfile.write(b"ERR\n" if not remote else held + b"\n" if word == b"GET" else b"OK\n")
+
+    held = bytearray(b"00" * 24)
+    command = {"per": "frame", "write": "SET {hex}", "read": "GET", "reply": "{hex}"}
+    board = write_map(
+        BYTE, protocol={"name": "text", "ack": "OK", "nak": "ERR", "setup": "REMOTE", "command": [command]}
+    )
+    with socketserver.TCPServer(("127.0.0.1", 0), Local) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            made = bench(
+                surface={"board": board, "address": f"socket://127.0.0.1:{server.server_address[1]}", "port": QUICK}
+            )
+            image = random_image(made)
+            assert risctl.push(made, image)["ris"].state == "verified" and risctl.verify(made, image).ok
+        finally:
+            server.shutdown()
+    assert held.decode() == image.registers["ris"].hex()

@@ -277,3 +277,45 @@ def test_a_spreadsheets_error_is_no_comment_and_a_row_of_units_counts():
     Path("states.csv").write_text(rows + "#REF!,2,-2,90,ok\n")
     with pytest.raises(risctl.InputError, match="line 5"):
         risctl.calibrate("states.csv", 5e9)
+
+
+HALF_AT_MINUS_90 = {
+    "an impedance beside it": "Freq [GHz],dB(S(1,1)),ang_deg(S(1,1)),re(Z(1,1)),im(Z(1,1))\n5,-6.0206,-90,30,-40",
+    "a loss": "Frequency (GHz),S11 Return Loss (dB),S11 Phase (deg),S11 VSWR\n5,6.0206,-90,3",
+    "thousandths": "Frequency (GHz),S11 Lin Mag (mU),S11 Phase (mrad)\n5,500,-1570.796",
+    "the unit over the function": "Freq [GHz],dB10(S11),ang_rad(S11) [deg]\n5,-3.0103,-90",
+    "a frequency in the heading": "L [mm],mag(S11) - Freq='5GHz',ang_deg(S11) - Freq='5GHz'\n1,0.5,-90",
+    "a time and a delay": "Time (s),Freq (GHz),S11 (dB),S11 (deg),S11 Group Delay\n1,5,-6.0206,-90,9\n2,6,-6,-80,8",
+    "a conversion": "% freq (GHz),emw.S11dB (dB),arg(emw.S11)*180/pi (rad)\n5,-6.0206,-90",
+    "a comma and a tab": "! Stimulus(Hz),\tS11 Real(U),\tS11 Imag(U)\n5E+9,\t0,\t-0.5",
+    "numbered traces": "PNT,FREQ1.GHZ,LOGMAG1,FREQ2.GHZ,PHASE2.DEG\n1,5,-6.0206,5,-90\n2,6,-6,6,-80",
+    "a memory trace": "freq[Hz];db:Trc1_S11;ang:Trc1_S11;db:Mem2[Trc1]_S11;ang:Mem2[Trc1]_S11;\n5E9;-6.0206;-90;-1;20;",
+    "a rotation": "rot_angle [deg],freq_scale,Freq [GHz],mag(S11),ang_deg(S11)\n10,1,5,0.5,-90\n20,1,5,0.5,-90",
+}
+
+
+@pytest.mark.parametrize("layout", HALF_AT_MINUS_90)
+def test_a_heading_is_read_for_what_it_says(layout):
+    Path("cell.csv").write_text(HALF_AT_MINUS_90[layout])
+    states = risctl.calibrate("cell.csv", 5e9).states
+    assert len(states) == 1 + (layout == "a rotation")
+    assert (states[0].magnitude_db, states[0].phase_deg) == pytest.approx((-6.0206, -90), abs=1e-3)
+
+
+@pytest.mark.parametrize("names", [["b_-10V", "b_-2V", "b_5V"], ["0p25V", "0p5V", "1V"], ["500fF", "1pF", "2pF"]])
+def test_states_are_in_the_order_of_their_values(names):
+    Path("cell").mkdir()
+    for name in names:
+        Path("cell", f"{name}.s1p").write_text("# GHz S RI R 50\n5 0.5 0\n")
+    assert [state.label for state in risctl.calibrate("cell", 5e9).states] == names
+
+
+def test_other_parameters_are_not_mixed_in():
+    Path("cell").mkdir()
+    for state, parameter in enumerate(("S11", "S21")):
+        Path("cell", f"{state}.csv").write_text(f"Freq (GHz),{parameter} (dB),{parameter} (deg)\n5,-1,20\n")
+    with pytest.raises(risctl.InputError, match=r"holds S11, but .* holds S21"):
+        risctl.calibrate("cell", 5e9)
+    Path("y.s1p").write_text("# GHz Y RI R 50\n5 0.5 0\n")
+    with pytest.raises(risctl.InputError, match="Y-parameters"):
+        risctl.calibrate("y.s1p", 5e9)
