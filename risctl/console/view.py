@@ -113,7 +113,9 @@ class Page:
         self._parts: Any = _TEMPLATES.get_template("parts.html").module
 
     def whole(self, token: str) -> str:
-        return _TEMPLATES.get_template("page.html").render(bench=self._desk.preview.bench, token=token)
+        bench = self._desk.preview.bench
+        order = sorted(range(len(bench.boards)), key=lambda number: bench.boards[number] == "bs")
+        return _TEMPLATES.get_template("page.html").render(bench=bench, surfaces_first=order, token=token)
 
     def _room(self, preview: Preview, outlooks: dict[str, Outlook]) -> Any:
         scene, drawings = preview.bench.scene, []

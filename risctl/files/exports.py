@@ -45,7 +45,9 @@ def _cells(line: str, delimiter: str) -> list[str]:
         cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+' + r"(?: \S+)*" * (len(delimiter) > 1), line)]
     else:
         # A comma between two ports, as in S(1,1), parts no cells.
-        guarded = re.sub(r"(?<![A-Za-z])St?(\([^()]*,[^()]*\)|\d,\d(?=\D))", lambda s: s[0].replace(",", "\0"), line)
+        guarded = re.sub(
+            r"(?<![A-Za-z])[SZY]t?(\([^()]*,[^()]*\)|\d,\d(?=\D))", lambda s: s[0].replace(",", "\0"), line
+        )
         cells = [
             cell.replace("\0", ",") for cell in next(csv.reader([guarded], delimiter=delimiter, skipinitialspace=True))
         ]
