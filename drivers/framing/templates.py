@@ -12,7 +12,7 @@ from drivers.errors import ConfigError
 _SPEC = re.compile(r"(0?\d{1,2})?(\.\d{1,2})?[dxXbfeEg]?")
 _DIGITS = {"x": (16, "[0-9A-Fa-f]"), "X": (16, "[0-9A-Fa-f]"), "b": (2, "[01]")}
 _TEXT = {"hex": "[0-9A-Fa-f]+", "HEX": "[0-9A-Fa-f]+", "base64": "[A-Za-z0-9+/=]+", "bits": "[01]+", "list": "[0-9,]+"}
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TERM = re.compile(r"([A-Za-z]\w*)(?:\*([1-9]\d*))?(?:([-+])(0[xX][0-9A-Fa-f]+|\d+))?")
 
 Value = int | float | str | bytes
@@ -104,7 +104,7 @@ class TextTemplate:
             digit, width = _DIGITS.get(spec[-1:], (10, r"\d"))[1], re.match(r"0(\d+)", spec)
             open_ended = not width and term.name not in _TEXT
             count = f"{{{int(width[1])},}}?" if width else "+"
-            pattern += f" *(?P<{term.name}>{_NUMBER if term.name == 'value' else _TEXT.get(term.name, digit + count)})"
+            pattern += f" *(?P<{term.name}>{NUMBER if term.name == 'value' else _TEXT.get(term.name, digit + count)})"
         return pattern
 
     def __eq__(self, other: object) -> bool:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from drivers.errors import BadReply, ConfigError, DriverError
-from drivers.framing.templates import TextTemplate
+from drivers.framing.templates import NUMBER, TextTemplate
 from drivers.links.link import Link
 
-_NUMBER = re.compile(rb"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_NUMBER = re.compile(NUMBER.encode())
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from drivers.errors import ConfigError
+from drivers.errors import ConfigError, LinkLost
 from drivers.links.transport import Medium
 
 _URL_SCHEMES = ("socket", "rfc2217", "udp", "http", "hwgrep", "cp2110", "loop")
@@ -100,3 +100,7 @@ def canonical(address: str) -> str:
         return port[1].upper()
     # macOS has two names for every port.
     return address if "://" in address else os.path.realpath(address).replace("/dev/tty.", "/dev/cu.")
+
+
+def unreachable(address: str, error: Exception) -> LinkLost:
+    return LinkLost(f"cannot reach {address}: {error}", "check the address, and that the board is on the network")

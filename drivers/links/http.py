@@ -7,8 +7,8 @@ import threading
 from typing import Any
 from urllib.parse import quote
 
-from drivers.errors import BadReply, DriverError, LinkLost
-from drivers.links.address import parse_url
+from drivers.errors import BadReply, DriverError
+from drivers.links.address import parse_url, unreachable
 from drivers.links.transport import LineSettings
 
 REQUEST = re.compile(rb"(?:(GET|POST|PUT) )?(/[^\r\n]*)(?:\r?\n(.*))?", re.DOTALL)
@@ -34,7 +34,7 @@ class HttpTransport:
         try:
             connection.connect()
         except OSError as error:
-            raise self._lost(error) from error
+            raise unreachable(self._address, error) from error
         self._connection = connection
         return connection
 
@@ -47,11 +47,6 @@ class HttpTransport:
         if self._connection is not None:
             self._connection.close()
             self._connection = None
-
-    def _lost(self, error: Exception) -> LinkLost:
-        return LinkLost(
-            f"cannot reach {self._address}: {error}", "check the address, and that the board is on the network"
-        )
 
     def _request(self, data: bytes) -> tuple[str, str, bytes | None]:
         base = self._url.target
@@ -69,7 +64,7 @@ class HttpTransport:
         try:
             self._connect().request(method, quote(target, safe="/?&=%:,;@+"), body, headers | {"Connection": "close"})
         except (OSError, self._client.HTTPException) as error:
-            raise self._lost(error) from error
+            raise unreachable(self._address, error) from error
 
     def response(self, timeout_s: float) -> bytes | None:
         """The body of a success, or None if it is not complete in time."""

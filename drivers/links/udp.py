@@ -5,8 +5,8 @@ import socket
 import time
 from typing import Any
 
-from drivers.errors import LinkLost, PortBusy
-from drivers.links.address import parse_url
+from drivers.errors import PortBusy
+from drivers.links.address import parse_url, unreachable
 from drivers.links.transport import LineSettings
 
 
@@ -41,18 +41,13 @@ class UdpTransport:
                 route.connect(self._peer)  # sends nothing, but picks the one interface to listen on
                 self._local = route.getsockname()[0]
         except OSError as error:
-            raise self._lost(error) from error
+            raise unreachable(self._address, error) from error
         self._socket = self._bound()
 
     def close(self) -> None:
         if self._socket is not None:
             self._socket.close()
             self._socket = None
-
-    def _lost(self, error: OSError) -> LinkLost:
-        return LinkLost(
-            f"cannot reach {self._address}: {error}", "check the address, and that the board is on the network"
-        )
 
     def write(self, data: bytes) -> None:
         assert self._socket is not None
@@ -63,7 +58,7 @@ class UdpTransport:
         try:
             self._socket.sendto(data, self._peer)
         except OSError as error:
-            raise self._lost(error) from error
+            raise unreachable(self._address, error) from error
 
     def read(self, timeout_s: float, expected: int = 1) -> bytes:
         assert self._socket is not None
@@ -76,5 +71,5 @@ class UdpTransport:
                 if time.monotonic() >= deadline:
                     break
         except OSError as error:
-            raise self._lost(error) from error
+            raise unreachable(self._address, error) from error
         return b""

@@ -16,6 +16,15 @@ from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
 from risctl.cli.shell import command
 
+_distance = click.option(
+    "--distance",
+    "distance_m",
+    type=options.quantity_type("length"),
+    help="Focus at this distance.  [default: far field]",
+)
+_surface = click.option("--surface", help="Which surface, if several have a board.")
+_repeat = click.option("--repeat", type=click.IntRange(1), default=1, help="Passes to play.")
+
 
 @command(
     "steer --board open-source-ris --address mock --from -30,0,1.5m --to 45,10",
@@ -89,13 +98,8 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
 @options.bench
 @click.option("--azimuth", type=options.ANGLES, help="A list, or START:STOP:STEP.")
 @click.option("--elevation", type=options.ANGLES, default="0", help="Likewise.")
-@click.option(
-    "--distance",
-    "distance_m",
-    type=options.quantity_type("length"),
-    help="Focus at this distance.  [default: far field]",
-)
-@click.option("--surface", help="Which surface, if several have a board.")
+@_distance
+@_surface
 @click.option(
     "--width",
     "widths_deg",
@@ -112,7 +116,7 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
     type=options.quantity_type("time"),
     help="Play it: hold each entry this long, then restore the board.",
 )
-@click.option("--repeat", type=click.IntRange(1), default=1, help="Passes to play.")
+@_repeat
 @options.trace
 def codebook(
     bench: risctl.Bench,
@@ -162,7 +166,7 @@ def codebook(
 @click.option(
     "--dwell", type=options.quantity_type("time"), required=True, help="Of each beam, or of a schedule's whole period."
 )
-@click.option("--repeat", type=click.IntRange(1), default=1, help="Passes to play.")
+@_repeat
 @click.option("--trigger", is_flag=True, help="Step at each edge on the board's trigger input.")
 @options.trace
 def play(bench: risctl.Bench, source: Path, dwell: float, repeat: int, trigger: bool) -> None:
@@ -181,13 +185,8 @@ def _search_options(function: Callable[..., None]) -> Callable[..., None]:
     for option in (
         options.trace,
         options.side,
-        click.option("--surface", help="Which surface, if several have a board."),
-        click.option(
-            "--distance",
-            "distance_m",
-            type=options.quantity_type("length"),
-            help="Focus at this distance.  [default: far field]",
-        ),
+        _surface,
+        _distance,
         click.option("--elevation", "elevations_deg", type=options.ANGLES, help="Likewise.  [default: -30 to 30]"),
         click.option(
             "--azimuth",

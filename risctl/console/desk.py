@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from risctl.files.mounts import MOCK
 from risctl.lab.connection import Lab
 from risctl.lab.loan import contents
 from risctl.lab.measure import Measurement
+from risctl.lab.registers import Outcomes
 from risctl.lab.stations import connected
 
 _SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
@@ -76,7 +78,7 @@ class Desk(logging.Filter):
             image = risctl.compile_image(bench).image
         except InputError as error:
             image, self.problem = risctl.compile_image(bench, allow_clipping=True).image, Problem.of(error)
-        self.preview = Preview(bench, image, bench.instrument.user or bench.users[0])
+        self.preview = Preview(bench, image, bench.instrument_user)
         self.stated_users = self._measured_at = bench.scene.users
         self._look()
 
@@ -87,14 +89,10 @@ class Desk(logging.Filter):
         self.notices = [*self.notices, record.getMessage()][-_NOTICES:] if is_new else self.notices
         return is_new
 
-    def _look_at(self, bench: Bench, array: str) -> dict[str, bytes | None]:
-        with connected(bench, [array]) as session:
-            return session.all(session.stations, lambda name, board: contents(session, name, board))
-
-    def _judged(self, name: str, data: bytes | None) -> Outcome:
+    def _judged(self, name: str, data: bytes | None, reads_back: bool) -> Outcome:
         if data is None:
             return Outcome("unverified", "it has no read-back, and nothing was sent to it from this computer")
-        if not self.preview.bench.physical[name].driver().reads_back:
+        if not reads_back:
             return Outcome("unverified", "it has no read-back; this is what was last sent")
         if name not in self._sent:
             return Outcome("untouched", "read back; it holds what the console found")
@@ -108,9 +106,11 @@ class Desk(logging.Filter):
         bench, outcomes, remedies = self.preview.bench, {}, {}
         for array, mount in bench.mounts.items():
             try:
-                for name, data in self._look_at(bench, array).items():
+                with connected(bench, [array]) as session:
+                    found = session.all(session.stations, partial(contents, session))
+                for name, data in found.items():
                     held |= {} if data is None else {name: data}
-                    outcomes[name] = self._judged(name, data)
+                    outcomes[name] = self._judged(name, data, session.stations[name].board.reads_back)
                     remedies[name] = "press Send" * outcomes[name].needs_repair
             except DriverError as error:
                 outcomes |= {board.name: Outcome("unknown", str(error)) for board in mount.boards}
@@ -133,8 +133,7 @@ class Desk(logging.Filter):
             action()
         except KeyboardInterrupt as stop:
             outcomes = stop.outcomes if isinstance(stop, Interrupted) else {}
-            rows = [[name, outcome.state, outcome.detail] for name, outcome in outcomes.items()]
-            self.report = [Summary("Stopped", ["board", "state", "detail"], rows)]
+            self.report = [replace(summary, title="Stopped") for summary in Outcomes(outcomes).tables()]
         except Exception as error:  # whatever went wrong, the boards are looked at and the page is told
             self.problem, self.live = Problem.of(error), None
         try:
@@ -206,7 +205,7 @@ class Desk(logging.Filter):
         self.preview = replace(self.preview, image=risctl.compile_image(self.preview.bench).image)
 
     def _sweep(self) -> None:
-        preview = self.preview = self.preview.choosing(self.preview.listener)
+        preview = self.preview = self.preview.choosing(self.preview.bench.instrument_user)
         _, elevation, distance_m = preview.direction
         book = risctl.codebook(
             preview.bench,
@@ -219,7 +218,7 @@ class Desk(logging.Filter):
         self.sweep = risctl.measure(preview.bench, book, progress=self._progress)
 
     def _tune(self) -> None:
-        preview = self.preview = self.preview.choosing(self.preview.listener)
+        preview = self.preview = self.preview.choosing(self.preview.bench.instrument_user)
         tuning = risctl.tune(preview.bench, preview.surface.name, progress=self._progress)
         self.report = tuning.tables()
         if tuning.kept:

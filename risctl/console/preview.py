@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import tomlkit
@@ -13,8 +12,9 @@ from risctl.errors import InputError, check_choice
 from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.lab.measure import responses
+from risctl.parsing.schema import listed
 from risctl.parsing.text import read_text
-from risctl.planning.aiming import SideName
+from risctl.planning.aiming import SideName, direction_grid, points_toward
 from risctl.planning.path import MeasuredPath
 from sim.analysis.pattern import surface_gain, user_pattern
 from sim.basics import Array, decibels, squared
@@ -48,14 +48,9 @@ class Preview:
     def path(self) -> MeasuredPath:
         """The instrument's, if it stands for the chosen user; or else through the surface that reaches that best."""
         user = self.bench.users.index(self.user)
-        if self.bench.instrument.surface and self.user == self.listener:
+        if self.bench.instrument.surface and self.user == self.bench.instrument_user:
             return MeasuredPath.of(self.bench)
         return MeasuredPath(self.bench, 0, int(path_gain(self.bench.scene)[:, user].argmax()), user)
-
-    @property
-    def listener(self) -> str:
-        """The user whose place the instrument takes."""
-        return self.bench.instrument.user or self.bench.users[0]
 
     @property
     def surface(self) -> Surface:
@@ -108,15 +103,14 @@ class Preview:
         power = squared(exact_channel(scene, arrays).gain[:, user]).mean(0).max() * scene.noise_w
         _, elevation_deg, distance_m = self.direction
         cut_db = decibels(user_pattern(scene, index, arrays[index + 1], user)(_AZIMUTHS_DEG, np.array(elevation_deg)))
-        across, upward = np.radians(_AZIMUTHS_DEG), np.radians(elevation_deg)
-        forward = np.cos(across) * np.cos(upward) * (1 if self.side == "reflect" else -1)
-        rays = np.column_stack([np.sin(across) * np.cos(upward), 0 * across + np.sin(upward), forward])
+        directions_deg = direction_grid(_AZIMUTHS_DEG.tolist(), [elevation_deg])
+        rays = points_toward(self.surface, directions_deg, 1.0, self.side) - self.surface.position_m
         reach_m = distance_m * np.clip(1 + cut_db / _BEAM_RANGE_DB, 0, 1.1)
         return Outlook(
             scene.band.frequencies_hz,
             decibels(surface_gain(scene, index, arrays[index + 1], user)),
             float(decibels(np.sqrt(power))),
-            self.surface.position_m + reach_m[:, None] * rays @ self.surface.axes,
+            self.surface.position_m + reach_m[:, None] * rays,
         )
 
 
@@ -132,9 +126,7 @@ def bench_source(bench: Bench) -> str:
 def with_places(source: str, first: Bench, now: Bench) -> str:
     """A bench file's text with the users that were moved at their new places. Its comments stay."""
     document = tomlkit.parse(source)
-    users: Any = document["user"]
-    tables = users if isinstance(users, list) else [users]
-    for table, before, after in zip(tables, first.scene.users, now.scene.users, strict=True):
+    for table, before, after in zip(listed(document["user"]), first.scene.users, now.scene.users, strict=True):
         if before.position_m != after.position_m:
             table["position"] = list(after.position_m)
     return tomlkit.dumps(document)

@@ -176,7 +176,7 @@ class Page:
                 trace if isinstance(trace, Problem) else None,
                 _chart(curves_of(trace)) if isinstance(trace, Measurement) else None,
                 preview.bench.scene.users != desk.stated_users,
-                preview.listener,
+                preview.bench.instrument_user,
             ),
             "results": self._parts.results(desk.sweep and _chart(curves_of(desk.sweep)), desk.report),
         }

@@ -19,7 +19,7 @@ from risctl.files.mounts import MOCK, Mount, build_mounts
 from risctl.files.scene import build_scene, scene_warnings
 from risctl.maps.load import shipped_maps
 from risctl.parsing.arrays import plain
-from risctl.parsing.schema import validate
+from risctl.parsing.schema import listed, validate
 from risctl.parsing.text import PathLike, beside, read_toml, write_file
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Point
@@ -74,7 +74,7 @@ class Bench(Shown):
         """The bench's tables, to change and give to `make_bench`. Paths in them are made absolute."""
         document = copy.deepcopy(self.document)
         for key in ("surface", "user"):
-            document[key] = [document[key]] if isinstance(document[key], dict) else document[key]
+            document[key] = listed(document[key])
         if self.calibration.arrays and self.calibration_path.exists():
             document["calibration"] = self.calibration_path.resolve().as_posix()
         for entry, key in _named_files(document):
@@ -125,6 +125,16 @@ class Bench(Shown):
         return self.file.instrument or InstrumentTable()
 
     @property
+    def instrument_user(self) -> str:
+        """The user whose place the instrument takes; the first, if none is named."""
+        return self.instrument.user or self.users[0]
+
+    @property
+    def open_session(self) -> "Session | None":
+        """The ports of a `connect` block, while it lasts."""
+        return self.session if self.session is not None and self.session.is_open else None
+
+    @property
     def calibration_path(self) -> Path:
         named = self.file.calibration
         return beside(self.path, named) if named else self.path.with_suffix(".calibration.json")
@@ -141,10 +151,9 @@ class Bench(Shown):
     def with_user_at(self, name: str, position_m: Sequence[float]) -> "Bench":
         """The bench with one user moved, checked as a file is. Its boards, ports and calibration stay."""
         check_choice("user", name, self.users)
-        users = self.document["user"]
         users = [
             table | {"position": list(position_m)} if known == name else table
-            for known, table in zip(self.users, [users] if isinstance(users, dict) else users, strict=True)
+            for known, table in zip(self.users, listed(self.document["user"]), strict=True)
         ]
         checked = validate(BenchFile, self.document | {"user": users}, self.path)
         scene = _limited(build_scene(checked, self.path), self.mounts)

@@ -15,7 +15,7 @@ import numpy as np
 
 from risctl.errors import InputError
 from risctl.parsing.headings import Heading, in_context, read_heading, variation_in
-from risctl.parsing.tables import is_comment, is_unit
+from risctl.parsing.tables import check_width, has_decimal_commas, is_comment, is_unit
 from risctl.parsing.text import read_text
 from risctl.parsing.units import quantity
 from sim.basics import Array
@@ -100,10 +100,7 @@ def _find_blocks(path: Path) -> tuple[list[_Block], bool]:
         except csv.Error:
             continue
         if blocks:
-            cells = (cell for block in blocks for _, row in block.rows for cell in row)
-            return blocks, delimiter == ";" or any(
-                re.fullmatch(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?", c) for c in cells
-            )
+            return blocks, has_decimal_commas((row for block in blocks for row in block.rows), delimiter)
     return [], False
 
 
@@ -205,11 +202,7 @@ def read_export(path: Path) -> Export:
     )
     codes: dict[str, int] = {}
     for block, states in zip(blocks, _states(blocks), strict=True):
-        for line, _ in (row for row in block.rows if any(row[1][len(block.headings) :])):
-            raise InputError(
-                f"{path}, line {line} has more cells than the header",
-                "with decimal commas, part the cells with semicolons",
-            )
+        check_width(path, block.rows, len(block.headings))
         places = [at for at, heading in enumerate(block.headings) if heading.part == "frequency"]
         axes, parameter = {at: _column(path, block, at, decimal_comma) for at in places}, ""
         for at, heading in enumerate(block.headings):

@@ -24,14 +24,10 @@ class Lab:
         self._aimers: dict[tuple[str | None, SideName, bool], Aimer] = {}
 
     def __repr__(self) -> str:
-        return f"<Lab: {', '.join(self.bench.boards)}; {'open' if self._is_open else 'closed'}>"
-
-    @property
-    def _is_open(self) -> bool:
-        return self.bench.session is not None and self.bench.session.is_open
+        return f"<Lab: {', '.join(self.bench.boards)}; {'open' if self.bench.open_session else 'closed'}>"
 
     def _held(self) -> Bench:
-        if not self._is_open:
+        if not self.bench.open_session:
             raise InputError("the lab's ports are closed", "use it inside its `with risctl.connect(bench)` block")
         return self.bench
 
@@ -77,7 +73,7 @@ def connect(bench: Bench) -> Iterator[Lab]:
 
     Nothing is written unless you ask. What was last pushed stays on the boards.
     """
-    if bench.session is not None and bench.session.is_open:
+    if bench.open_session:
         yield Lab(bench)
         return
     with connected(bench) as session:

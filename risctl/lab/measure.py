@@ -193,7 +193,7 @@ def measure(
     entries = [{}] if codebook is None else [{codebook.surface: data} for data in codebook.for_bench(bench)]
     if output is not None:
         check_output(output, bench.path, suffixes=(".csv", ".s1p"))
-    if codebook is None and output is None and bench.session and bench.session.is_open:
+    if codebook is None and output is None and bench.open_session:
         return _present(path, frequencies, reader)
     journal, readings = Journal(None if output is None else Path(output)), []
     with open_meter(bench, frequencies, reader) as meter, borrowed(bench, bench.boards) as loan:

@@ -116,7 +116,7 @@ def open_meter(
         yield _from_callable(reader, frequencies_hz)
         return
     with ExitStack() as stack:
-        session = bench.session if bench.session and bench.session.is_open else None
+        session = bench.open_session
         if session is None or (mock_angle_deg and bench.instrument.address == MOCK):
             meter = _instrument(stack, bench, mock_angle_deg or float)
         else:

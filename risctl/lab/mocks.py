@@ -150,7 +150,7 @@ class MockLab:
         return replace(bench, file=file, turntable_wire=wire)
 
     def _with_instrument(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
-        table = bench.instrument.model_copy(update={"user": bench.instrument.user or bench.users[0], "address": MOCK})
+        table = bench.instrument.model_copy(update={"user": bench.instrument_user, "address": MOCK})
         # Tuning the mocks must not replace the real boards' calibration.
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="risctl-")), "calibration.json").as_posix()
         bench = replace(bench, file=bench.file.model_copy(update={"instrument": table, "calibration": scratch}))

@@ -71,12 +71,12 @@ def connected(bench: Bench, names: Iterable[str] | None = None, connect: bool = 
     """The physical boards of some arrays, by default all: locked, open and identified, as a `connect` block's are."""
     bench.need_boards()
     boards = [board for name in (bench.mounts if names is None else names) for board in bench.mounts[name].boards]
-    if bench.session is None or not bench.session.is_open:
+    if (whole := bench.open_session) is None:
         with open_session(_stations(bench, boards), connect) as session:
             yield session
         return
-    with bench.session.in_use:
-        held = bench.session.part(board.name for board in boards)
+    with whole.in_use:
+        held = whole.part(board.name for board in boards)
         if closed := [name for name, station in held.stations.items() if connect and not station.is_connected]:
             held.all(closed, lambda name, _: held.stations[name].connect())
         yield held

@@ -31,7 +31,7 @@ def _word(value: object) -> object:
     return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
 
 
-def _listed(value: object) -> object:
+def listed(value: Any) -> Any:
     """One [table] where [[tables]] are due."""
     return [value] if isinstance(value, dict) else value
 
@@ -52,7 +52,7 @@ def _radio_frequency(value: float) -> float:
 
 
 Word = BeforeValidator(_word)
-Listed = BeforeValidator(_listed)
+Listed = BeforeValidator(listed)
 Name = Annotated[str, BeforeValidator(_name)]
 Whole = Annotated[int, BeforeValidator(whole), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(whole), Field(ge=1)]

@@ -12,6 +12,9 @@ from risctl.parsing.text import PathLike, read_text, write_file
 from risctl.parsing.units import quantity
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+Rows = Iterable[tuple[int, list[str]]]
+"""Each row's line number and cells."""
+_DECIMAL_COMMA = re.compile(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|[A-Z]+[!?])([,;\t]|$)")
 _UNIT = re.compile(
     r"[\[(]?\s*([kmgt]?hz|db|deg\w*|rad\w*|°|lin\w*|real|imag\w*|mag\w*|[a-zµ]{0,3}|-|1)\s*[\])]?", re.IGNORECASE
@@ -26,6 +29,17 @@ def is_comment(text: str) -> bool:
 def is_unit(cell: str) -> bool:
     """Whether a cell could stand in a row of units, as an empty one can."""
     return bool(_UNIT.fullmatch(cell))
+
+
+def check_width(path: Path, rows: Rows, columns: int) -> None:
+    for line, cells in rows:
+        if any(cells[columns:]):
+            hint = "with decimal commas, part the cells with semicolons"
+            raise InputError(f"{path}, line {line} has more cells than the header", hint)
+
+
+def has_decimal_commas(rows: Rows, delimiter: str) -> bool:
+    return delimiter == ";" or any(_DECIMAL_COMMA.fullmatch(cell) for _, cells in rows for cell in cells)
 
 
 def _key(heading: str) -> str:
@@ -87,16 +101,10 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
                 columns = [
                     key if key.endswith(_key(u)) else f"{key}_{_key(u)}" for key, u in zip(columns, units, strict=False)
                 ]
-            for line, row in body:
-                if any(row[len(columns) :]):
-                    raise InputError(
-                        f"{path}, line {line} has more cells than the header",
-                        "with decimal commas, part the cells with semicolons",
-                    )
+            check_width(path, body, len(columns))
             if not body:
                 raise InputError(f"{path} has no rows under its header", "add the data")
-            commas = any(re.fullmatch(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?", cell) for _, row in body for cell in row)
-            return Sheet(path, columns, body, delimiter == ";" or commas)
+            return Sheet(path, columns, body, has_decimal_commas(body, delimiter))
     raise InputError(f"{path} has no header row with {wanted}", "add one; docs/calibration.md shows the columns")
 
 

@@ -127,6 +127,13 @@ def realised(bench: Bench, image: Image, objective: ObjectiveName | None = None)
     return Quantized(arrays, precoder, exact_channel(scene, arrays).gain)
 
 
+def state_of(
+    bench: Bench, source: Settings | Image, objective: ObjectiveName | None = None
+) -> Quantized | sim.settings.Settings:
+    """The arrays and the precoder of settings as they are given, or of an image as its bytes act."""
+    return realised(bench, source, objective) if isinstance(source, Image) else source.for_bench(bench)
+
+
 def _warn_if_unphysical(scene: Scene, arrays: tuple[ArraySettings, ...], power_w: float) -> None:
     if power_w > scene.power_w * (1 + 1e-6):
         LOG.warning("the settings radiate %.6g W, more than the bench's %.6g W", power_w, scene.power_w)
@@ -140,7 +147,7 @@ def _warn_if_unphysical(scene: Scene, arrays: tuple[ArraySettings, ...], power_w
 def evaluate(bench: Bench, source: Settings | Image, objective: ObjectiveName | None = None) -> Evaluation:
     """The rates of settings exactly as given, or of an image's bytes. `objective` is for a missing precoder."""
     with one_thread():
-        state = realised(bench, source, objective) if isinstance(source, Image) else source.for_bench(bench)
+        state = state_of(bench, source, objective)
         effective = exact_channel(bench.scene, state.arrays)
     power_w = radiated_power(effective.gram, state.precoder)
     if isinstance(source, Settings):

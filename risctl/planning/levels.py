@@ -9,10 +9,11 @@ from risctl.display import Shown, Summary, some, table
 from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.settings import Settings
-from risctl.planning.design import realised
-from sim.basics import Array, decibels, squared
+from risctl.planning.design import state_of
+from sim.basics import Array, decibels
 from sim.channel.model import exact_channel
 from sim.channel.sight import End, antenna_gain, cell_gain
+from sim.rates import signal_and_clutter
 from sim.scene import Scene, Surface
 from sim.threads import one_thread
 
@@ -45,7 +46,7 @@ def _db(power: float | Array) -> float:
 
 
 def _own_power_w(scene: Scene, gain: Array, precoder: Array) -> Array:
-    return np.asarray(squared(np.einsum("mkc,mck->mk", gain, precoder)).sum(0) * scene.noise_w)
+    return np.asarray(signal_and_clutter(gain @ precoder)[0].sum(0) * scene.noise_w)
 
 
 def _hop_terms(scene: Scene, surface: Surface, end: End) -> tuple[float, float, float]:
@@ -73,7 +74,7 @@ def _geometry_terms(scene: Scene, surface: Surface, user: End) -> dict[str, floa
 def link_budget(bench: Bench, source: Settings | Image) -> LinkBudget:
     """Each user's level with these settings or this image, in terms that can be checked by hand."""
     scene = bench.scene
-    state = realised(bench, source) if isinstance(source, Image) else source.for_bench(bench)
+    state = state_of(bench, source)
     blocked = tuple(replace(user, direct_loss_db=None) for user in scene.users)
     given = scene.channel and replace(scene.channel, direct=0 * scene.channel.direct)
     with one_thread():

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-import sim.settings
 from risctl.display import Shown, Summary, size, table
 from risctl.errors import InputError
 from risctl.files.bench import Bench, load_bench
@@ -20,12 +19,11 @@ from risctl.parsing.schema import validate
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output, read_toml
 from risctl.parsing.units import quantity
-from risctl.planning.design import design, realised, rounded
+from risctl.planning.design import design, rounded, state_of
 from risctl.report.canvas import PICTURES
 from risctl.report.sketch import View, places_m, plot_bench, plot_levels, sight_lines
 from sim.analysis.coverage import received_w
 from sim.basics import Array, decibels
-from sim.quantize.rounding import Quantized
 from sim.scene import Scene
 from sim.threads import one_thread
 
@@ -127,11 +125,7 @@ def coverage(
     if output is not None:
         check_output(output, suffixes=PICTURES)
         check_output(Path(output).with_suffix(".csv"), replaces="x_m,y_m,z_m,")
-    state: Quantized | sim.settings.Settings
-    if source is None:
-        state = rounded(bench, design(bench).settings, bench.objective)
-    else:
-        state = realised(bench, source) if isinstance(source, Image) else source.for_bench(bench)
+    state = state_of(bench, source) if source else rounded(bench, design(bench).settings, bench.objective)
     view, places = View("", *(axis for axis in range(3) if axis != fixed)), places_m(scene)
     margin_m = _MARGIN * np.ptp(places, axis=0).max()
     across, upward = (np.linspace(at.min() - margin_m, at.max() + margin_m, points) for at in view.of(places).T)

@@ -13,6 +13,7 @@ import numpy as np
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import InputError, check_choice, check_option
 from risctl.files.bench import Bench, build_bench
+from risctl.parsing.schema import listed
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import best_effort, shortfalls
@@ -64,7 +65,7 @@ def _variant(bench: Bench, values: Mapping[str, Any]) -> Bench:
     document = copy.deepcopy(bench.document)
     for key, value in values.items():
         name, entries, last = _targets(bench, key)
-        tables = document[name] if isinstance(document[name], list) else [document[name]]
+        tables = listed(document[name])
         for n in entries or [0]:
             tables[n][last] = value
             if value is None:
