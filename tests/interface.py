@@ -16,6 +16,7 @@ import click
 
 import drivers
 import risctl
+import sim
 from risctl.cli import cli
 from tests.support import run_json
 
@@ -37,6 +38,13 @@ sweep bench.toml --vary link.power=0dBm -o sweep.csv --jobs 1
 steer --board open-source-ris --address mock --from 0 --to 20
 codebook bench.toml --azimuth 0,20 -o book.json
 measure bench.toml -o now.csv
+measure bench.toml --codebook book.json -o scan.csv
+play bench.toml book.json --dwell 1ms
+find bench.toml
+track bench.toml --steps 2
+show bench.toml
+coverage bench.toml image.json --points 5 -o coverage.png
+compile bench.toml -o image.json --time-switching turns.json --link-budget
 tune bench.toml
 calibrate states.csv --freq 5GHz
 maps list
@@ -56,7 +64,7 @@ def _parameters(function):
 def signatures():
     """The parameters of each public function and method; a field or property has none."""
     found = {}
-    for package in (risctl, drivers):
+    for package in (risctl, drivers, sim):
         for name in package.__all__:
             item, path = getattr(package, name), f"{package.__name__}.{name}"
             if not inspect.isclass(item):
@@ -67,7 +75,7 @@ def signatures():
                 found |= {f"{path}.{field.name}": [] for field in dataclasses.fields(item)}
             for key, member in inspect.getmembers(item):
                 if not key.startswith("_") and not hasattr(Exception, key):
-                    found[f"{path}.{key}"] = _parameters(member) if inspect.isroutine(member) else []
+                    found[f"{path}.{key}"] = _parameters(member) if inspect.isroutine(member) and callable(member) else []
     return found
 
 

@@ -8,19 +8,19 @@ import risctl
 from tests import interface
 from tests.support import DATA
 
-RECORD = json.loads((DATA / "v1" / "interface.json").read_text())
+RECORDS = [json.loads(path.read_text()) for path in sorted(DATA.glob("v*/interface.json"))]
 EXAMPLES = DATA / "v1" / "examples"
 FOLLOWS_THE_BENCH = ["objective", "'sum-rate'", "None"]
 """The default became the bench's objective, which is the sum rate in every bench of that release."""
 
 
 def released(part):
-    return {key.partition(": ")[2]: value for key, value in RECORD.items() if key.startswith(part)}
+    return [(key.partition(": ")[2], value) for r in RECORDS for key, value in r.items() if key.startswith(part)]
 
 
 def test_every_released_call_still_binds():
     now = interface.signatures()
-    for name, parameters in released("signatures").items():
+    for name, parameters in released("signatures"):
         present = {p[0]: (place, *p[1:]) for place, p in enumerate(now[name])}
         for place, (key, kind, default) in enumerate(parameters):
             new_place, new_kind, new_default = present.pop(key)
@@ -31,7 +31,7 @@ def test_every_released_call_still_binds():
 
 def test_every_released_flag_is_still_taken():
     now = interface.flags()
-    for command, options in released("flags").items():
+    for command, options in released("flags"):
         for option, then in options.items():
             assert set(then["choices"]) <= set(now[command][option]["choices"]), (command, option)
         required = {option for option, rule in now[command].items() if rule["required"]}
@@ -40,7 +40,7 @@ def test_every_released_flag_is_still_taken():
 
 def test_every_released_json_key_is_still_printed():
     now = interface.json_keys()
-    for line, keys in released("json_keys").items():
+    for line, keys in released("json_keys"):
         assert set(keys) <= set(now[line]), line
 
 
