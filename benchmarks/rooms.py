@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import risctl
-from risctl.lab.virtual import VirtualBench
+from risctl.lab.virtual.room import VirtualBench
 
 HORN = {"gain": "10 dBi", "toward": [0, 0, 0]}
 WALLS = [

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import risctl
-from risctl.lab.virtual import VirtualBench
+from risctl.lab.virtual.room import VirtualBench
 
 LAB = tomllib.loads((Path(__file__).parents[1] / "examples" / "lab-5ghz.toml").read_text())
 TONE = np.array([5.53e9])

@@ -17,7 +17,7 @@ import rooms
 from matplotlib.figure import Figure
 
 import risctl
-from risctl.lab.virtual import VirtualBench
+from risctl.lab.virtual.room import VirtualBench
 from risctl.planning.path import in_focus
 
 N = 256

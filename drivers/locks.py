@@ -18,15 +18,11 @@ _HELD: set[tuple[int, str]] = set()
 """Each thread's ports: it would wait for itself in vain."""
 
 
-def _lock(path: Path, stack: ExitStack) -> None:
-    from filelock import FileLock
-
-    try:
-        stack.enter_context(FileLock(path, timeout=LOCK_WAIT_S, mode=shared_mode(path)))
-    except PermissionError:
-        if sys.platform == "win32" or not path.exists():
-            raise
-        # Another user's file, which this one may only read. That is enough for the same kind of lock.
+def _lock_read_only(path: Path, stack: ExitStack) -> None:
+    """Another user's file, which this one may only read. On POSIX that is enough for the same kind of lock."""
+    if sys.platform == "win32":
+        raise PermissionError(f"{path} belongs to another user")
+    else:
         file, deadline = stack.enter_context(path.open("rb")), time.monotonic() + LOCK_WAIT_S
         while True:
             try:
@@ -35,6 +31,17 @@ def _lock(path: Path, stack: ExitStack) -> None:
                 if time.monotonic() > deadline:
                     raise TimeoutError from None
                 time.sleep(0.05)
+
+
+def _lock(path: Path, stack: ExitStack) -> None:
+    from filelock import FileLock
+
+    try:
+        stack.enter_context(FileLock(path, timeout=LOCK_WAIT_S, mode=shared_mode(path)))
+    except PermissionError:
+        if not path.exists():
+            raise
+        _lock_read_only(path, stack)
 
 
 @contextmanager

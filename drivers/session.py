@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
+from drivers.connection import LOG, Connection
 from drivers.errors import DriverError
 from drivers.instruments.meter import Meter
 from drivers.locks import locked
 from drivers.protocols.base import Board, Snapshot
-from drivers.station import LOG, Station
 
 T = TypeVar("T")
 
@@ -19,8 +19,8 @@ T = TypeVar("T")
 class Session:
     """Boards that are locked and connected."""
 
-    def __init__(self, stations: Mapping[str, Station], pool: ThreadPoolExecutor) -> None:
-        self.stations, self._pool = stations, pool
+    def __init__(self, connections: Mapping[str, Connection], pool: ThreadPoolExecutor) -> None:
+        self.connections, self._pool = connections, pool
         self.is_open, self.in_use = True, threading.RLock()
         self.closing = ExitStack()
         """What else is to be closed with the session."""
@@ -29,7 +29,7 @@ class Session:
 
     def part(self, names: Iterable[str]) -> "Session":
         """Some of the boards, which stay open with this session."""
-        return Session({name: self.stations[name] for name in names}, self._pool)
+        return Session({name: self.connections[name] for name in names}, self._pool)
 
     def each(
         self, names: Iterable[str], action: Callable[[str, Board], T]
@@ -38,7 +38,7 @@ class Session:
 
         def attempt(name: str) -> T | DriverError:
             try:
-                return action(name, self.stations[name].board)
+                return action(name, self.connections[name].board)
             except DriverError as error:
                 return error
             except Exception as error:  # a fault in one driver must not keep the others from being restored
@@ -50,7 +50,7 @@ class Session:
 
         names, by_port = list(names), defaultdict(list)
         for name in names:
-            by_port[self.stations[name].port].append(name)
+            by_port[self.connections[name].port].append(name)
         done = ChainMap(*(self._pool.map if len(by_port) > 1 else map)(in_turn, by_port.values()))
         found = {name: done[name] for name in names}
         failures = {name: x for name, x in found.items() if isinstance(x, DriverError)}
@@ -65,10 +65,10 @@ class Session:
 
     def read(self) -> dict[str, bytes]:
         """The active registers of every board that can be read."""
-        readable = [name for name, station in self.stations.items() if station.board.reads_back]
+        readable = [name for name, connection in self.connections.items() if connection.board.reads_back]
         found = self.all(readable, lambda _, board: board.persist(board.read))
         for name, data in found.items():
-            if notice := self.stations[name].reset_notice(Snapshot.of(data)):
+            if notice := self.connections[name].reset_notice(Snapshot.of(data)):
                 LOG.warning("%s: %s", name, notice)
         return found
 
@@ -81,15 +81,15 @@ def combined(failures: Mapping[str, DriverError]) -> DriverError:
 
 
 @contextmanager
-def open_session(stations: Mapping[str, Station], connect: bool = True) -> Iterator[Session]:
+def open_session(connections: Mapping[str, Connection], connect: bool = True) -> Iterator[Session]:
     """Lock, open and identify every board; close them all on every path. A push can `connect` by itself."""
-    with locked(station.port for station in stations.values()), ExitStack() as stack:
-        for station in stations.values():
-            stack.callback(station.board.link.close)
-            station.recall()
-            stack.callback(station.flush)
-        session = Session(stations, stack.enter_context(ThreadPoolExecutor(max(1, len(stations)))))
+    with locked(connection.port for connection in connections.values()), ExitStack() as stack:
+        for connection in connections.values():
+            stack.callback(connection.board.link.close)
+            connection.recall()
+            stack.callback(connection.flush)
+        session = Session(connections, stack.enter_context(ThreadPoolExecutor(max(1, len(connections)))))
         stack.enter_context(session.closing)
         stack.callback(setattr, session, "is_open", False)
-        session.all(stations if connect else (), lambda name, _: stations[name].connect())
+        session.all(connections if connect else (), lambda name, _: connections[name].connect())
         yield session

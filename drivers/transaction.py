@@ -6,11 +6,11 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
+from drivers.connection import LOG
 from drivers.errors import DriverError, Mismatch
 from drivers.protocols.base import Board, Snapshot
 from drivers.session import Session, combined
 from drivers.signals import Stop, deferred_signals
-from drivers.station import LOG
 
 State = Literal["verified", "unverified", "untouched", "unchanged", "restored", "altered", "new", "unknown"]
 
@@ -93,23 +93,23 @@ def roll_back(
     )
     outcomes |= {name: Outcome("unknown", str(error)) for name, error in faults.items()}
     for name, outcome in outcomes.items():
-        session.stations[name].board.pushed_at = None
+        session.connections[name].board.pushed_at = None
         if outcome.needs_repair:
-            session.stations[name].remember(registers=None, unfinished=True)
+            session.connections[name].remember(registers=None, unfinished=True)
         elif name in written:
-            session.stations[name].remember(registers=before[name].data)
+            session.connections[name].remember(registers=before[name].data)
     return {name: outcomes.get(name, Outcome("untouched", "nothing was written to it")) for name in images}
 
 
 def inspect(session: Session) -> dict[str, Outcome]:
     """A dry run: look at every board, and write nothing. Opening a port can reset a board, which is then said."""
     outcomes = {}
-    for name, found in session.all(session.stations, lambda _, board: board.snapshot(None)).items():
-        station = session.stations[name]
-        if notice := station.reset_notice(found):
+    for name, found in session.all(session.connections, lambda _, board: board.snapshot(None)).items():
+        connection = session.connections[name]
+        if notice := connection.reset_notice(found):
             LOG.warning("%s: %s", name, notice)
-            outcomes[name] = Outcome("altered" if station.board.reads_back else "unknown", f"dry run: {notice}")
-        elif station.board.reads_back:
+            outcomes[name] = Outcome("altered" if connection.board.reads_back else "unknown", f"dry run: {notice}")
+        elif connection.board.reads_back:
             outcomes[name] = Outcome("untouched", "dry run: it answers, and is ready")
         else:
             outcomes[name] = Outcome("untouched", "dry run: its port opens; it has no read-back to check")
@@ -135,15 +135,15 @@ def push(
     A `quick` one does not read first what this connection has itself left on a board. It is verified all the same.
     A caller that defers the signals itself passes its `stop`.
     """
-    boards = {name: session.stations[name].board for name in images}
-    last = {name: session.stations[name].record for name in images}
+    boards = {name: session.connections[name].board for name in images}
+    last = {name: session.connections[name].record for name in images}
     before: dict[str, Snapshot] = {}
     written: list[str] = []
 
     def look(name: str, board: Board) -> None:
-        if not session.stations[name].is_connected:
-            session.stations[name].connect()
-        remembered = session.stations[name].record.registers
+        if not session.connections[name].is_connected:
+            session.connections[name].connect()
+        remembered = session.connections[name].record.registers
         if quick and remembered is not None and board.pushed_at == board.link.openings:
             before[name] = Snapshot.of(remembered)
         else:
@@ -151,8 +151,8 @@ def push(
         board.pushed_at = None
 
     def record(name: str, **changes: Any) -> None:
-        station = session.stations[name]
-        (station.note if quick else station.remember)(**changes)
+        connection = session.connections[name]
+        (connection.note if quick else connection.remember)(**changes)
 
     def stage(name: str, board: Board) -> None:
         board.persist(lambda: board.stage(images[name], before[name]))
@@ -168,7 +168,7 @@ def push(
         outcomes = roll_back(session, before, images, written)
         for name, found in before.items():
             if name in written and not outcomes[name].needs_repair:
-                session.stations[name].remember(unfinished=last[name].unfinished)
+                session.connections[name].remember(unfinished=last[name].unfinished)
             left = last[name].registers
             if left is not None and found.crc != zlib.crc32(left) and not outcomes[name].needs_repair:
                 outcomes[name] = Outcome("altered", "it is as it was found, but not as last pushed: was it reset?")

@@ -1,6 +1,6 @@
 from .antenna import Antenna as Antenna
 from .channel.model import channel_arrays as channel_arrays
-from .given import ChannelArrays as ChannelArrays
+from .dense import ChannelArrays as ChannelArrays
 from .optimise.design import design as design
 from .rates import rates_of as rates_of
 from .scene import Band as Band

@@ -10,7 +10,7 @@ import numpy as np
 
 from sim.antenna import Antenna
 from sim.basics import Array, C, Point, Side, unit
-from sim.given import ChannelArrays
+from sim.dense import ChannelArrays
 
 
 @dataclass(frozen=True)

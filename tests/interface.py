@@ -75,7 +75,9 @@ def signatures():
                 found |= {f"{path}.{field.name}": [] for field in dataclasses.fields(item)}
             for key, member in inspect.getmembers(item):
                 if not key.startswith("_") and not hasattr(Exception, key):
-                    found[f"{path}.{key}"] = _parameters(member) if inspect.isroutine(member) and callable(member) else []
+                    found[f"{path}.{key}"] = (
+                        _parameters(member) if inspect.isroutine(member) and callable(member) else []
+                    )
     return found
 
 

@@ -14,8 +14,8 @@ import tomlkit
 from click.testing import CliRunner
 
 import risctl
+from risctl.bench.model import build_bench
 from risctl.cli import cli
-from risctl.files.bench import build_bench
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"

@@ -193,7 +193,7 @@ def test_a_users_own_module_that_hides_ours_is_named(name):
 def test_the_demo_runs_where_there_are_no_ptys():
     code = """
 import sys, filelock, platformdirs, pyvisa_py, risctl
-import drivers.links.visa, risctl.lab.stations, risctl.lab.virtual, sim.optimise.design
+import drivers.links.visa, risctl.lab.boards.opening, risctl.lab.virtual.room, sim.optimise.design
 sys.platform, sys.modules["tty"] = "win32", None
 print(risctl.demo().boards["bs"][1])
 """

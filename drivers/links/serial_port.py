@@ -11,12 +11,12 @@ from drivers.errors import DriverError, LinkLost, PortBusy, PortForbidden
 from drivers.links.transport import LineSettings
 
 _POLL_S = 0.01
-if sys.platform == "win32":
-    PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
-else:
+PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
+if sys.platform != "win32":
     import termios
 
-    PORT_ERRORS = (OSError, termios.error)
+    PORT_ERRORS += (termios.error,)
+_OPEN_ERRORS: tuple[type[Exception], ...] = (*PORT_ERRORS, ValueError)
 
 
 def _pyserial() -> Any:
@@ -94,7 +94,7 @@ class SerialTransport:
                 port.write_timeout = max(line.timeout_s, 1) + line.wire_time_s(4096)
             port.dtr, port.rts = line.dtr, line.rts
             port.open()
-        except (*PORT_ERRORS, ValueError) as error:
+        except _OPEN_ERRORS as error:
             raise open_failure(self._address, error) from error
         send_at_once(getattr(port, "_socket", None))
         _keep_dtr_on_close(port)

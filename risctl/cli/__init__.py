@@ -3,11 +3,11 @@
 import gc
 import os
 
-from risctl.cli import beams, driving, maps, measuring, planning, studies, viewing
+from risctl.cli import driving, maps, measuring, planning, steering, studies, viewing
 from risctl.cli.shell import cli
 
 __all__ = ["main"]
-_COMMANDS = (planning, driving, beams, maps, studies, measuring, viewing)  # importing them registers their commands
+_COMMANDS = (planning, driving, steering, maps, studies, measuring, viewing)  # importing them registers their commands
 
 
 def main() -> None:

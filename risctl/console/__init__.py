@@ -1,1 +1,1 @@
-"""The live page: `preview` is what would be sent, `desk` owns the boards, `view` draws both, `server` listens."""
+"""The live page: `preview` is what would be sent, `controller` owns the boards, `view` draws both, `server` listens."""

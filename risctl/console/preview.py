@@ -8,10 +8,10 @@ import numpy as np
 import tomlkit
 
 import risctl
+from risctl.bench.model import Bench
 from risctl.errors import InputError, check_choice
-from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.lab.measure import responses
+from risctl.lab.measuring.measure import responses
 from risctl.parsing.schema import listed
 from risctl.parsing.text import read_text
 from risctl.planning.aiming import SideName, direction_grid, points_toward

@@ -15,11 +15,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 import risctl
 from drivers.transaction import Outcome
-from risctl.console.desk import Desk, Problem
+from risctl.bench.model import Bench
+from risctl.console.controller import Controller, Problem
 from risctl.console.preview import bench_source, code_counts, with_places
 from risctl.console.view import Page, fingerprint
 from risctl.errors import LOG, InputError, check_choice
-from risctl.files.bench import Bench
 from risctl.parsing.text import json_text
 
 _REFRESH_S, _REDRAW_S = 0.5, 0.1
@@ -61,11 +61,11 @@ class Console:
             stack.callback(self._loop.close)
             listener = stack.enter_context(_listener(port))
             self._host = f"127.0.0.1:{listener.getsockname()[1]}"
-            self._desk = Desk(stack.enter_context(risctl.connect(bench)).bench, self._changed)
-            LOG.addFilter(self._desk)
-            stack.callback(LOG.removeFilter, self._desk)
-            stack.callback(self._desk.close)
-            self._page, ready = Page(self._desk), Future[None]()
+            self._controller = Controller(stack.enter_context(risctl.connect(bench)).bench, self._changed)
+            LOG.addFilter(self._controller)
+            stack.callback(LOG.removeFilter, self._controller)
+            stack.callback(self._controller.close)
+            self._page, ready = Page(self._controller), Future[None]()
             thread = threading.Thread(target=self._loop.run_until_complete, args=[self._serve(listener, ready)])
             thread.start()
             stack.callback(thread.join)
@@ -79,7 +79,7 @@ class Console:
 
     @property
     def outcomes(self) -> dict[str, Outcome]:
-        return self._desk.outcomes
+        return self._controller.outcomes
 
     def __enter__(self) -> Self:
         return self
@@ -129,7 +129,7 @@ class Console:
         ready.set_result(None)
         chores = [asyncio.create_task(chore) for chore in (self._keep_looking(), self._keep_drawing())]
         await self._closing.wait()
-        self._desk.stop()
+        self._controller.stop()
         for chore in chores:
             chore.cancel()
         await asyncio.gather(*chores, *(tab.close() for tab in list(self._tabs)), return_exceptions=True)
@@ -137,11 +137,11 @@ class Console:
 
     async def _keep_looking(self) -> None:
         while True:
-            before = self._desk.preview
+            before = self._controller.preview
             await asyncio.sleep(_REFRESH_S)
             # A drag that writes nothing has the processor to itself.
-            if self._tabs and (self._desk.preview is before or self._desk.live is not None):
-                self._desk.refresh()
+            if self._tabs and (self._controller.preview is before or self._controller.live is not None):
+                self._controller.refresh()
 
     async def _keep_drawing(self) -> None:
         while True:
@@ -151,7 +151,7 @@ class Console:
             await asyncio.sleep(_REDRAW_S)
 
     async def _file(self, request: web.Request) -> web.Response:
-        name, preview = request.match_info["name"], self._desk.preview
+        name, preview = request.match_info["name"], self._controller.preview
         if not name:
             return web.Response(text=self._page.whole(self._token), content_type="text/html")
         if name in _STATIC:
@@ -175,33 +175,35 @@ class Console:
         await asyncio.gather(*messages, return_exceptions=True)
 
     def _act(self, tab: object, asked: Request) -> None:
-        desk, bench = self._desk, self._desk.preview.bench
+        controller, bench = self._controller, self._controller.preview.bench
         if asked.do != "choose":  # a drag ends with one, and what was wrong with it must stay on show
-            desk.problem = None
+            controller.problem = None
         if asked.do == "move":
             check_choice("user", asked.user, bench.users)
             before = bench.scene.users[bench.users.index(asked.user)].position_m
             place = [asked.place.get(axis, at) for axis, at in zip("xyz", before, strict=True)]
-            desk.change(lambda preview: preview.moved(asked.user, place))
+            controller.change(lambda preview: preview.moved(asked.user, place))
         elif asked.do == "choose":
-            desk.change(lambda preview: preview.choosing(asked.user))
+            controller.change(lambda preview: preview.choosing(asked.user))
         elif asked.do == "edit":
-            desk.change(lambda preview: preview.edited(asked.board, asked.field, asked.row, asked.column, asked.code))
+            controller.change(
+                lambda preview: preview.edited(asked.board, asked.field, asked.row, asked.column, asked.code)
+            )
         elif asked.do == "field":
             check_choice("field", asked.field, code_counts(bench, bench.mount(asked.board).name))
             self._page.fields[asked.board] = asked.field
         elif asked.do == "take":
-            desk.change(desk.as_held)
-        elif asked.do == "send" and asked.seen != fingerprint(desk.preview):
+            controller.change(controller.as_held)
+        elif asked.do == "send" and asked.seen != fingerprint(controller.preview):
             raise InputError("the preview changed in another tab, so nothing was sent", "look at it, and send again")
         elif asked.do == "send":
-            desk.send()
+            controller.send()
         elif asked.do == "live":
-            desk.go_live(tab if asked.on else None)
+            controller.go_live(tab if asked.on else None)
         elif asked.do == "stop":
-            desk.stop()
+            controller.stop()
         else:
-            desk.start(asked.do, tab)
+            controller.start(asked.do, tab)
 
     async def _tab(self, request: web.Request) -> web.WebSocketResponse:
         tab = web.WebSocketResponse(heartbeat=10, max_msg_size=1 << 16, compress=False, timeout=1)
@@ -213,12 +215,12 @@ class Console:
                 try:
                     self._act(tab, Request.model_validate_json(message.data if message.type == WSMsgType.TEXT else ""))
                 except ValidationError:
-                    self._desk.problem = Problem("that is no valid position, code or request", "type a number")
+                    self._controller.problem = Problem("that is no valid position, code or request", "type a number")
                 except InputError as error:
-                    self._desk.problem = Problem.of(error)
+                    self._controller.problem = Problem.of(error)
                 await self._draw(tab)
         finally:
             del self._tabs[tab]
-            self._desk.release(tab)
+            self._controller.release(tab)
             self._stale.set()
         return tab

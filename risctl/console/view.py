@@ -8,12 +8,12 @@ import jinja2
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from risctl.console.desk import Desk, Problem
+from risctl.bench.mounts import Mount
+from risctl.console.controller import Controller, Problem
 from risctl.console.preview import Outlook, Preview, code_counts
 from risctl.errors import InputError
 from risctl.files.image import Image
-from risctl.files.mounts import Mount
-from risctl.lab.measure import Measurement, curves_of
+from risctl.lab.measuring.measure import Measurement, curves_of
 from risctl.report.plots import Curves
 from risctl.report.sketch import View, marks, places_m, views
 from sim.basics import Array, decibels
@@ -106,14 +106,14 @@ def _main_field(mount: Mount) -> str:
 class Page:
     """`fields` has the field that is on show for each board. The frames stay put while a user is dragged."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk, bench = desk, desk.preview.bench
+    def __init__(self, controller: Controller) -> None:
+        self._controller, bench = controller, controller.preview.bench
         self.fields = {name: _main_field(mount) for name, mount in bench.mounts.items()}
         self._frames = _frames(bench.scene)
         self._parts: Any = _TEMPLATES.get_template("parts.html").module
 
     def whole(self, token: str) -> str:
-        bench = self._desk.preview.bench
+        bench = self._controller.preview.bench
         order = sorted(range(len(bench.boards)), key=lambda number: bench.boards[number] == "bs")
         return _TEMPLATES.get_template("page.html").render(bench=bench, surfaces_first=order, token=token)
 
@@ -148,37 +148,37 @@ class Page:
 
     def _board(self, preview: Preview, number: int, name: str, held: bytes | None) -> dict[str, Any]:
         counts, wanted = code_counts(preview.bench, name), preview.image.registers[name]
-        mount, desk, field = preview.bench.mounts[name], self._desk, self.fields[name]
-        states = [(b.name, desk.outcomes[b.name], desk.remedies.get(b.name)) for b in mount.boards]
+        mount, controller, field = preview.bench.mounts[name], self._controller, self.fields[name]
+        states = [(b.name, controller.outcomes[b.name], controller.remedies.get(b.name)) for b in mount.boards]
         grids = (self._codes(preview, name, data) for data in (wanted, held))
         cells, found = (None if grid is None else grid.tolist() for grid in grids)
         shades = [round(code * (_SHADES - 1) / max(counts[field] - 1, 1)) for code in range(counts[field])]
         return {
-            f"board-{number}": self._parts.board(number, mount, field, counts, states, desk.job),
+            f"board-{number}": self._parts.board(number, mount, field, counts, states, controller.job),
             f"wanted-{number}": self._parts.wanted(number, name, field, cells, found, shades, wanted == held),
             f"held-{number}": self._parts.held(found, shades, states[0][1].state == "unverified"),
         }
 
     def parts(self) -> dict[str, str]:
-        desk, preview = self._desk, self._desk.preview
-        held = {} if desk.job and desk.job.name != "design" else preview.bench.joined(desk.held)
+        controller, preview = self._controller, self._controller.preview
+        held = {} if controller.job and controller.job.name != "design" else preview.bench.joined(controller.held)
         found = {"held": preview.outlook(held), "preview": preview.outlook(preview.image.registers)}
         outlooks = {name: outlook for name, outlook in found.items() if outlook}
-        trace = desk.trace
+        trace = controller.trace
         parts = {
-            "status": self._parts.status(desk, held == preview.image.registers, fingerprint(preview)),
-            "controls": self._parts.controls(desk.live is not None, desk.job is not None),
-            "progress": self._parts.progress(desk.job),
+            "status": self._parts.status(controller, held == preview.image.registers, fingerprint(preview)),
+            "controls": self._parts.controls(controller.live is not None, controller.job is not None),
+            "progress": self._parts.progress(controller.job),
             "room": self._room(preview, outlooks),
             "place": self._parts.place(preview, preview.bench.scene.users[preview.path.user].position_m),
             "beam": self._beam(preview, outlooks),
             "trace": self._parts.trace(
                 trace if isinstance(trace, Problem) else None,
                 _chart(curves_of(trace)) if isinstance(trace, Measurement) else None,
-                preview.bench.scene.users != desk.stated_users,
+                preview.bench.scene.users != controller.stated_users,
                 preview.bench.instrument_user,
             ),
-            "results": self._parts.results(desk.sweep and _chart(curves_of(desk.sweep)), desk.report),
+            "results": self._parts.results(controller.sweep and _chart(curves_of(controller.sweep)), controller.report),
         }
         for number, name in enumerate(preview.bench.boards):
             parts |= self._board(preview, number, name, held.get(name))

@@ -1,1 +1,1 @@
-"""The files that users write and keep."""
+"""The files that users keep beside a bench: settings, images, patterns, readings and the logbook."""

@@ -8,9 +8,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.files.settings import stored_objective
 from risctl.maps.layout import Layout, Placed
 from risctl.parsing.arrays import complex_numbers, complex_section, finite_array, first_place, named_parts, section

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import sim.settings
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some
 from risctl.errors import InputError, check_option
-from risctl.files.bench import Bench
 from risctl.parsing.arrays import complex_numbers, complex_section, numbers, section
 from risctl.parsing.containers import write_arrays
 from risctl.parsing.text import PathLike, read_json, write_json

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+from risctl.bench.model import Bench
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.lab import registers
-from risctl.lab.measure import Measurement, measure
-from risctl.lab.meter import Reader
-from risctl.lab.registers import Outcomes, Verification
-from risctl.lab.stations import connected
+from risctl.lab.boards import registers
+from risctl.lab.boards.opening import connected
+from risctl.lab.boards.registers import Outcomes, Verification
+from risctl.lab.measuring.instruments import Reader
+from risctl.lab.measuring.measure import Measurement, measure
 from risctl.planning.aiming import Aimer, SideName
 from risctl.planning.steer import Steered
 

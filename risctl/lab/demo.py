@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 from drivers.transaction import Outcome
+from risctl.bench.model import build_bench, example_path
 from risctl.display import Shown, Summary, percent, table
-from risctl.files.bench import build_bench, example_path
-from risctl.lab.mocks import MockLab
-from risctl.lab.registers import Verification, push, read, verify
-from risctl.lab.tune import Tuning, tune
+from risctl.lab.boards.registers import Verification, push, read, verify
+from risctl.lab.learning.tune import Tuning, tune
+from risctl.lab.virtual.mocks import MockLab
 from risctl.parsing.text import read_toml
 from risctl.planning.compile import compile_image
 from risctl.planning.design import evaluate

@@ -7,8 +7,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.errors import LOG, InputError, check_option
-from risctl.files.bench import Bench
 from risctl.parsing.arrays import finite_array
 from risctl.planning.compile import CLIPPING_HINT
 from risctl.planning.path import in_focus
@@ -17,9 +17,9 @@ from sim.analysis.pattern import surface_gain
 from sim.basics import SIDES, Array, Side, decibels
 from sim.channel.sight import antenna_gain, path_gain
 from sim.optimise.focus import focus_surface
-from sim.quantize.beams import Steerer
 from sim.quantize.hardware import Coded
 from sim.quantize.nearest import delay_reach
+from sim.quantize.steerer import Steerer
 from sim.scene import BaseStation, Surface, User
 from sim.threads import one_thread
 

@@ -7,9 +7,9 @@ import numpy as np
 from drivers.errors import ConfigError
 from drivers.links.link import Link
 from drivers.protocols.base import Board
+from risctl.bench.model import Bench
+from risctl.bench.schema import MAX_ELEMENTS
 from risctl.errors import LOG, InputError
-from risctl.files.bench import Bench
-from risctl.files.bench_schema import MAX_ELEMENTS
 from risctl.files.image import Image
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board

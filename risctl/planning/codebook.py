@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.files.image import BoardImage
 from risctl.parsing.arrays import numbers, section
 from risctl.parsing.text import PathLike, read_json, write_json

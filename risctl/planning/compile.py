@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import sim.settings
+from risctl.bench.model import Bench
+from risctl.bench.mounts import Mount
 from risctl.errors import LOG, InputError, check_option
-from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.files.mounts import Mount
 from risctl.files.settings import Settings, array_section
 from risctl.planning.design import design, evaluate, plain_settings, realised, rounded, surpassed
 from risctl.planning.results import Compiled, rate_fields

@@ -6,8 +6,8 @@ from typing import Any
 
 import sim.optimise.design
 import sim.settings
+from risctl.bench.model import Bench
 from risctl.errors import LOG, InputError, check_option
-from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.settings import Settings, parse_array, precoder_shape
 from risctl.planning.results import Design, Evaluation, rate_fields

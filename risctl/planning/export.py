@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.maps.fields import describe_code
 from risctl.maps.layout import Layout

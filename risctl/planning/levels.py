@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some, table
-from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.settings import Settings
 from risctl.planning.design import state_of

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from sim.channel.model import search_channel
 from sim.channel.sight import path_gain
 from sim.optimise.focus import Plan, focus, focus_bs, focus_surface

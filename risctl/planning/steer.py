@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from risctl.bench.model import Bench, build_bench
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import InputError, check_option
-from risctl.files.bench import Bench, build_bench
 from risctl.files.image import Image
 from risctl.maps.info import natural_band
 from risctl.maps.load import load_map

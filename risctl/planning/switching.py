@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.display import Summary, percent
-from risctl.files.bench import Bench
 from risctl.files.schedule import Schedule, Turn
 from risctl.planning.compile import compile_image
 from risctl.planning.design import design

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import tomlkit
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, percent
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.maps.cells import hardware_for
 from risctl.maps.layout import fit_layout
 from risctl.maps.load import build_map

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, decimals, percent
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import best_effort, compile_image
 from risctl.planning.design import design, designed, merit, realised, surpassed
@@ -16,8 +16,8 @@ from risctl.planning.results import Compiled, Rates, rates_table
 from risctl.progress import Progress
 from risctl.report.page import CodeGrid, LossPage, write_loss_page
 from risctl.report.patterns import Beam
-from risctl.studies.beams import beam_table, beams, served
 from risctl.studies.engine import run_tasks
+from risctl.studies.half_space import beam_table, beams, served
 from sim.analysis.attribution import Cause, OneCause
 from sim.analysis.pattern import bs_gain, surface_gain
 from sim.basics import Array, decibels

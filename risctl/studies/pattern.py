@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.settings import Settings
 from risctl.parsing.tables import write_csv
@@ -16,7 +16,7 @@ from risctl.parsing.text import PathLike, check_output
 from risctl.planning.design import design, realised, rounded
 from risctl.report.canvas import PICTURES
 from risctl.report.patterns import Beam, Cut, plot_patterns
-from risctl.studies.beams import beam_table, beams
+from risctl.studies.half_space import beam_table, beams
 from sim.analysis.pattern import bs_pattern, surface_pattern
 from sim.basics import SIDES, Array, decibels, unit
 from sim.scene import Scene

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.bench.model import build_bench, example_path
 from risctl.errors import InputError
-from risctl.files.bench import build_bench, example_path
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, make_folder, read_toml
 from risctl.progress import Progress

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from risctl.bench.model import Bench, load_bench
+from risctl.bench.scene import placed_scene
+from risctl.bench.schema import BenchFile
 from risctl.display import Shown, Summary, size, table
 from risctl.errors import InputError
-from risctl.files.bench import Bench, load_bench
-from risctl.files.bench_schema import BenchFile
 from risctl.files.image import Image
-from risctl.files.scene import placed_scene
 from risctl.files.settings import Settings
 from risctl.parsing.schema import validate
 from risctl.parsing.tables import write_csv

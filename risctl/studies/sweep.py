@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from risctl.bench.model import Bench, build_bench
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import InputError, check_choice, check_option
-from risctl.files.bench import Bench, build_bench
 from risctl.parsing.schema import listed
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output

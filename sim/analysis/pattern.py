@@ -8,7 +8,7 @@ import numpy as np
 from sim.basics import Array, C
 from sim.channel.model import analog_beams, frequency_blocks
 from sim.channel.sight import element_channel, steering, travel
-from sim.given import ChannelArrays
+from sim.dense import ChannelArrays
 from sim.scene import Scene
 from sim.settings import Response
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sim.basics import Array, Side
 from sim.channel.sight import centre_path, element_channel, spherical_arrivals, spherical_rows, steering
-from sim.given import ChannelArrays
+from sim.dense import ChannelArrays
 from sim.scene import Grid, Scene, Surface
 from sim.settings import Weights
 from sim.subspace import row_space
@@ -116,7 +116,7 @@ def sight_hop(scene: Scene, index: int, frequencies_hz: Array, beams: Array | No
     return _hop(scene, index, frequencies_hz, launch, arrive, outgoing)
 
 
-def given_hop(scene: Scene, index: int, given: ChannelArrays, beams: Array | None) -> Hop:
+def imported_hop(scene: Scene, index: int, given: ChannelArrays, beams: Array | None) -> Hop:
     """The hop of a channel that is given as arrays, of whatever rank."""
     name, frequencies_hz = scene.surfaces[index].name, given.frequencies_hz
     launch = every_mode(scene, len(frequencies_hz)) if beams is None else _modes_of(beams)

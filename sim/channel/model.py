@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim.basics import Array, C
-from sim.channel.hop import every_mode, given_hop, outgoing_channel, sight_hop
+from sim.channel.hop import every_mode, imported_hop, outgoing_channel, sight_hop
 from sim.channel.sight import direct_channel, element_channel, spherical_arrivals, steering
-from sim.given import ChannelArrays
+from sim.dense import ChannelArrays
 from sim.scene import Scene, aperture_m
 from sim.settings import Response, Weights, weights_at
 
@@ -58,7 +58,7 @@ class ChannelModel:
             direct = np.concatenate(list(map(direct_channel, draws, np.split(self.frequencies_hz, len(draws)))))
         else:
             given = scene.channel.at(self.frequencies_hz)
-            self.hops, direct = [given_hop(scene, index, given, beams) for index in surfaces], given.direct
+            self.hops, direct = [imported_hop(scene, index, given, beams) for index in surfaces], given.direct
         self.direct = direct / np.sqrt(scene.noise_w) if direct.any() else None
         """(M, K, Nt) over √noise, or None if every direct path is blocked."""
 

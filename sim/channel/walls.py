@@ -9,7 +9,7 @@ import numpy as np
 from sim.basics import Array, Point, unit
 from sim.channel.model import channel_arrays
 from sim.channel.sight import direct_channel
-from sim.given import ChannelArrays
+from sim.dense import ChannelArrays
 from sim.scene import BaseStation, Scene, User
 
 E = TypeVar("E", BaseStation, User)

@@ -14,8 +14,7 @@ from drivers.mock.analyser import AnalyserDevice
 from drivers.mock.device import Device
 from drivers.mock.servers import serve
 from drivers.mock.wire import Faults, MockTransport, Wire
-from risctl.files.instruments import shipped_command_sets
-from risctl.lab.turning import turntable_spec
+from risctl.bench.instruments import shipped_command_sets, turntable_spec
 from tests.support import LINKS, bench, run, run_json
 
 FREQUENCIES = np.linspace(27.25e9, 28.75e9, 4)

@@ -9,7 +9,7 @@ import pytest
 import skrf
 
 import risctl
-from risctl.lab.virtual import VirtualBench
+from risctl.lab.virtual.room import VirtualBench
 from risctl.planning.path import in_focus
 from tests.risctl.test_commands import rows_of
 from tests.support import (

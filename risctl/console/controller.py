@@ -12,17 +12,17 @@ import numpy as np
 import risctl
 from drivers.errors import DriverError
 from drivers.transaction import Interrupted, Outcome
+from risctl.bench.model import Bench
+from risctl.bench.mounts import MOCK
 from risctl.console.preview import Preview
 from risctl.display import Summary
 from risctl.errors import LOG, InputError
-from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.files.mounts import MOCK
+from risctl.lab.boards.opening import connected
+from risctl.lab.boards.registers import Outcomes
+from risctl.lab.boards.restoring import contents
 from risctl.lab.connection import Lab
-from risctl.lab.loan import contents
-from risctl.lab.measure import Measurement
-from risctl.lab.registers import Outcomes
-from risctl.lab.stations import connected
+from risctl.lab.measuring.measure import Measurement
 
 _SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
 _NOTICES = 4
@@ -52,16 +52,16 @@ class Job:
     stopped: threading.Event = field(default_factory=threading.Event)
 
 
-class Desk(logging.Filter):
+class Controller(logging.Filter):
     """`held` has what each physical board is known to hold, and `outcomes` how that is known.
 
-    `live` is the tab whose switch sends every change. As a log filter, the desk keeps warnings for the page, and lets
-    each through only once, however often the boards are looked at.
+    `live` is the tab whose switch sends every change. As a log filter, the controller keeps warnings for the page,
+    and lets each through only once, however often the boards are looked at.
     """
 
     def __init__(self, bench: Bench, changed: Callable[[], None]) -> None:
         super().__init__()
-        self._changed, self._worker = changed, ThreadPoolExecutor(1, "risctl-desk")
+        self._changed, self._worker = changed, ThreadPoolExecutor(1, "risctl-controller")
         self._sent: dict[str, bytes] = {}
         self._looking = self._following = False
         self.held: dict[str, bytes] = {}
@@ -107,10 +107,10 @@ class Desk(logging.Filter):
         for array, mount in bench.mounts.items():
             try:
                 with connected(bench, [array]) as session:
-                    found = session.all(session.stations, partial(contents, session))
+                    found = session.all(session.connections, partial(contents, session))
                 for name, data in found.items():
                     held |= {} if data is None else {name: data}
-                    outcomes[name] = self._judged(name, data, session.stations[name].board.reads_back)
+                    outcomes[name] = self._judged(name, data, session.connections[name].board.reads_back)
                     remedies[name] = "press Send" * outcomes[name].needs_repair
             except DriverError as error:
                 outcomes |= {board.name: Outcome("unknown", str(error)) for board in mount.boards}

@@ -15,12 +15,12 @@ from drivers.links.opening import transport_for
 from drivers.links.transport import LineSettings
 from drivers.locks import locked
 from drivers.mock.wire import MockTransport, Wire
+from risctl.bench.instruments import command_sets
+from risctl.bench.model import Bench
+from risctl.bench.mounts import MOCK
 from risctl.errors import InputError
-from risctl.files.bench import Bench
-from risctl.files.instruments import command_sets
-from risctl.files.mounts import MOCK
-from risctl.lab.stations import stored_transport
-from risctl.lab.virtual import VirtualBench
+from risctl.lab.boards.opening import stored_transport
+from risctl.lab.virtual.room import VirtualBench
 from sim.basics import Array
 
 Reader: TypeAlias = Callable[..., Any]

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import LOG, InputError
-from risctl.files.bench import Bench
-from risctl.lab.loan import Loan, borrowed
-from risctl.lab.meter import Read, Reader, open_meter
-from risctl.lab.target import probe_frequencies
+from risctl.lab.boards.restoring import BorrowedBoards, borrowed
+from risctl.lab.learning.tuned_array import probe_frequencies
+from risctl.lab.measuring.instruments import Read, Reader, open_meter
 from risctl.planning.aiming import Aimer, SideName, direction_grid, points_toward
 from risctl.progress import Progress
 from sim.analysis.searching import belief
@@ -56,12 +56,12 @@ class Found(Shown):
 class Listener:
     """Puts a beam on the surface, and reads its level as an amplitude."""
 
-    def __init__(self, loan: Loan, surface: str, meter: Read) -> None:
-        self._loan, self._surface, self._meter = loan, surface, meter
+    def __init__(self, boards: BorrowedBoards, surface: str, meter: Read) -> None:
+        self._boards, self._surface, self._meter = boards, surface, meter
         self.unit, self.readings = "dB", 0
 
     def __call__(self, registers: bytes) -> float:
-        self._loan.show({self._surface: registers}, self._loan.bench.instrument.settle)
+        self._boards.show({self._surface: registers}, self._boards.bench.instrument.settle)
         reading, self.readings = self._meter(), self.readings + 1
         self.unit = "dB" if np.iscomplexobj(reading) else "dBm"
         return math.sqrt(max(squared(reading).mean() if self.unit == "dB" else reading[0] * 1e3, 0))
@@ -179,11 +179,11 @@ def find(
     """
     aimer = Aimer(bench, surface, side, allow_clipping=True)
     finder, name = Finder(bench, aimer, azimuths_deg, elevations_deg, distance_m), aimer.mount.name
-    with open_meter(bench, probe_frequencies(bench), reader) as meter, borrowed(bench, [name]) as loan:
-        listen = Listener(loan, name, meter)
+    with open_meter(bench, probe_frequencies(bench), reader) as meter, borrowed(bench, [name]) as boards:
+        listen = Listener(boards, name, meter)
         best, level = finder.search(listen, progress)
         azimuth_deg, elevation_deg = finder.grid[best].tolist()
-        loan.show({name: aimer.at(azimuth_deg, elevation_deg, distance_m)[0]})
-        loan.keep()
+        boards.show({name: aimer.at(azimuth_deg, elevation_deg, distance_m)[0]})
+        boards.keep()
     azimuth_deg, elevation_deg = finder.reported((azimuth_deg, elevation_deg))
     return Found(azimuth_deg, elevation_deg, float(decibels(level)), listen.unit, listen.readings, len(finder.grid))

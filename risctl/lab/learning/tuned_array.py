@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from risctl.bench.calibration import ArrayCalibration, places
+from risctl.bench.model import Bench
+from risctl.bench.mounts import Mount
 from risctl.errors import InputError
-from risctl.files.bench import Bench
-from risctl.files.calibration import ArrayCalibration, places
-from risctl.files.mounts import Mount
 from risctl.maps.layout import Layout
 from risctl.maps.schema import WIRINGS, WiringTable
 from risctl.maps.tiling import rewired
@@ -40,7 +40,7 @@ class Expected:
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class TunedArray:
     """`index` is the array's place in a `State`, and `control` that of the control which the patterns vary."""
 
     path: MeasuredPath
@@ -50,7 +50,7 @@ class Target:
     control: int
 
     @classmethod
-    def of(cls, bench: Bench, name: str | None) -> "Target":
+    def of(cls, bench: Bench, name: str | None) -> "TunedArray":
         if name is None and len(bench.mounts) > 1:
             name = MeasuredPath.of(bench).scene.surfaces[0].name
         mount = bench.mount(name)

@@ -9,16 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.instruments.turntable import Turntable, TurntableSpec
+from drivers.instruments.turntable import Turntable
 from drivers.mock.turntable import TurntableDevice
 from drivers.mock.wire import Wire
+from risctl.bench.instruments import turntable_spec
+from risctl.bench.model import Bench
+from risctl.bench.schema import TurntableTable
 from risctl.display import Shown, Summary, table
 from risctl.errors import InputError
-from risctl.files.bench import Bench
-from risctl.files.bench_schema import TurntableTable
-from risctl.lab.loan import borrowed
-from risctl.lab.measure import prediction
-from risctl.lab.meter import Reader, named_errors, open_link, open_meter
+from risctl.lab.boards.restoring import borrowed
+from risctl.lab.measuring.instruments import Reader, named_errors, open_link, open_meter
+from risctl.lab.measuring.measure import prediction
 from risctl.parsing.arrays import finite_array
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
@@ -58,21 +59,6 @@ class MeasuredPattern(Shown):
         return [
             table("Measured against predicted", ["angles", "correlation", "main lobe (°)", "its level (dB)"], [row])
         ]
-
-
-def turntable_spec(keys: TurntableTable) -> TurntableSpec:
-    return TurntableSpec(
-        keys.move,
-        keys.limits,
-        keys.position,
-        keys.ack,
-        keys.stop,
-        keys.setup,
-        keys.terminator,
-        keys.steps_per_degree,
-        keys.tolerance,
-        keys.timeout,
-    )
 
 
 def _checked_angles(bench: Bench, angles_deg: Sequence[float], has_callable: bool) -> Array:
@@ -153,24 +139,22 @@ def measure_pattern(
                 driver = Turntable(link, spec)
                 driver.connect()
         meter = stack.enter_context(open_meter(bench, frequencies, reader, lambda: at_deg[0]))
-        loan = stack.enter_context(borrowed(bench, bench.boards))
-        setting = (
-            f"{bench.digest()} {bench.instrument.model_dump(exclude={'address', 'port'})} {sorted(loan.state.items())}"
-        )
-        rows, turntable = [], turntable or (lambda angle_deg: driver.turn(angle_deg, loan.wait))
+        boards = stack.enter_context(borrowed(bench, bench.boards))
+        setting = f"{bench.digest()} {bench.instrument.model_dump(exclude={'address', 'port'})} {sorted(boards.state.items())}"
+        rows, turntable = [], turntable or (lambda angle_deg: driver.turn(angle_deg, boards.wait))
         for at_deg[0] in tracked(angles.tolist(), progress):
             key = hashlib.sha256(f"{setting} {keys.steps_per_degree} {at_deg}".encode()).hexdigest()
             if key not in journal.results:
-                loan.wait(0)
+                boards.wait(0)
                 with named_errors("turntable"):
                     turntable(at_deg[0])
-                loan.wait(keys.settle)
+                boards.wait(keys.settle)
                 reading = meter()
-                loan.check()
+                boards.check()
                 is_trace = bool(np.iscomplexobj(reading))
                 journal.add(key, [float(squared(reading).mean() if is_trace else reading[0] * 1e3), is_trace])
             rows.append(journal.results[key])
-        state = loan.state
+        state = boards.state
     is_trace = rows[0][1]
     scenes = (bench.scene.turned(path.surface, math.radians(angle), keys.carries_feed) for angle in angles)
     off_place = replace(path, bench=bench.off_path())

@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from drivers.instruments.commands import NAMES, CommandSet, Step
+from drivers.instruments.turntable import TurntableSpec
+from risctl.bench.schema import InstrumentTable, Line, TurntableTable
 from risctl.errors import InputError, check_choice, suggest
-from risctl.files.bench_schema import InstrumentTable, Line
 from risctl.maps.load import shipped_folder
 from risctl.parsing.schema import Count, Name, Table, Word, validate
 from risctl.parsing.text import beside, read_toml
@@ -90,3 +91,18 @@ def command_sets(table: InstrumentTable, bench_path: Path) -> list[CommandSet]:
             f"there is no kind {table.kind!r}", suggest(kind, ["analyser", *shipped]) + "; or name a .toml file"
         )
     return [shipped["spectrum"], shipped[kind]] if kind == "power" else [shipped[kind]]
+
+
+def turntable_spec(keys: TurntableTable) -> TurntableSpec:
+    return TurntableSpec(
+        keys.move,
+        keys.limits,
+        keys.position,
+        keys.ack,
+        keys.stop,
+        keys.setup,
+        keys.terminator,
+        keys.steps_per_degree,
+        keys.tolerance,
+        keys.timeout,
+    )

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.bench.antenna import build_antenna
+from risctl.bench.channel import imported_channel
+from risctl.bench.schema import BenchFile, BsTable, SurfaceTable, UserTable
 from risctl.errors import InputError
-from risctl.files.antenna import build_antenna
-from risctl.files.bench_schema import BenchFile, BsTable, SurfaceTable, UserTable
-from risctl.files.channel import given_channel
 from risctl.parsing.units import with_prefix
 from sim.antenna import Antenna
 from sim.basics import unit
@@ -141,7 +141,7 @@ def _with_channel(scene: Scene, file: BenchFile, path: Path) -> Scene:
         message = f"user[{user.name}].uncertainty needs the geometry, but link.channel replaces it"
         raise InputError(message, "remove one of the two")
     try:
-        return replace(scene, channel=given_channel(file.link.channel, scene, path))
+        return replace(scene, channel=imported_channel(file.link.channel, scene, path))
     except InputError as error:
         raise error.at("link.channel") from None
 

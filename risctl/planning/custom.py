@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from risctl.bench.channel import Channel, check_size
+from risctl.bench.model import Bench
 from risctl.errors import InputError
-from risctl.files.bench import Bench
-from risctl.files.channel import Channel, check_size
 from risctl.files.settings import Settings
 from risctl.parsing.arrays import finite_array, first_place, named_parts
 from risctl.planning.design import designed

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, size, table
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.files.image import Image
 from risctl.files.traces import write_touchstone
-from risctl.lab.loan import borrowed, contents
-from risctl.lab.meter import Reader, open_meter
-from risctl.lab.player import Player
-from risctl.lab.stations import connected
+from risctl.lab.boards.opening import connected
+from risctl.lab.boards.player import Player
+from risctl.lab.boards.restoring import borrowed, contents
+from risctl.lab.measuring.instruments import Reader, open_meter
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.codebook import Codebook
@@ -163,7 +163,7 @@ def _present(path: MeasuredPath, frequencies_hz: Array, reader: Reader | None) -
     """One reading on a held connection. Nothing is written, and the boards are looked at once, after it."""
     with open_meter(path.bench, frequencies_hz, reader) as meter, connected(path.bench) as session:
         reading = meter()
-        held = session.all(session.stations, lambda name, board: contents(session, name, board))
+        held = session.all(session.connections, lambda name, board: contents(session, name, board))
     state = path.bench.joined({name: data for name, data in held.items() if data is not None})
     return _result(path, frequencies_hz, [reading], [state], [])
 
@@ -196,17 +196,17 @@ def measure(
     if codebook is None and output is None and bench.open_session:
         return _present(path, frequencies, reader)
     journal, readings = Journal(None if output is None else Path(output)), []
-    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, bench.boards) as loan:
-        states, player = [loan.state | entry for entry in entries], Player(loan, entries)
+    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, bench.boards) as boards:
+        states, player = [boards.state | entry for entry in entries], Player(boards, entries)
         table = bench.instrument.model_dump(exclude={"address", "port"})
         setting = f"{bench.digest()} {table} {frequencies.tolist()}"
         for number in tracked(range(len(entries)), progress):
             key = hashlib.sha256(f"{setting} {number} {sorted(states[number].items())}".encode()).hexdigest()
             if key not in journal.results:
                 player.show(number)
-                loan.wait(bench.instrument.settle)
+                boards.wait(bench.instrument.settle)
                 reading = meter()
-                loan.check()
+                boards.check()
                 if not np.iscomplexobj(reading) and Path(output or ".").suffix.lower() == ".s1p":
                     raise InputError(f"{output}: Touchstone cannot hold a power reading", "end the name in .csv")
                 journal.add(key, [reading.real.tolist(), reading.imag.tolist()][: 1 + np.iscomplexobj(reading)])

@@ -13,8 +13,8 @@ from drivers.links.transport import LineSettings
 from drivers.mock.wire import Wire
 from drivers.protocols.base import Board
 from drivers.protocols.registry import driver_for
+from risctl.bench.schema import ArrayTable, BenchFile, SurfaceTable, TileTable
 from risctl.errors import InputError
-from risctl.files.bench_schema import ArrayTable, BenchFile, SurfaceTable, TileTable
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.layout import Layout, fit_layout

@@ -10,6 +10,7 @@ from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 import tomlkit
 
+from drivers.connection import record_key
 from drivers.links.address import canonical
 from drivers.mock.device import Bus, Device
 from drivers.mock.native import NativeDevice
@@ -17,15 +18,14 @@ from drivers.mock.servers import serve
 from drivers.mock.turntable import TurntableDevice
 from drivers.mock.wire import Faults as Faults
 from drivers.mock.wire import Wire
-from drivers.station import record_key
 from drivers.storage import state_path
+from risctl.bench.calibration import Calibration
+from risctl.bench.instruments import turntable_spec
+from risctl.bench.model import Bench
+from risctl.bench.mounts import MOCK, Mount
 from risctl.errors import InputError, check_option
-from risctl.files.bench import Bench
-from risctl.files.calibration import Calibration
-from risctl.files.mounts import MOCK, Mount
-from risctl.lab.stations import mock_device, port_of
-from risctl.lab.turning import turntable_spec
-from risctl.lab.virtual import VirtualBench
+from risctl.lab.boards.opening import mock_device, port_of
+from risctl.lab.virtual.room import VirtualBench
 from risctl.parsing.text import PathLike, check_output, write_file
 
 Via: TypeAlias = Literal["mock", "serial", "socket", "visa", "udp", "http"]

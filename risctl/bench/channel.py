@@ -15,7 +15,7 @@ from risctl.parsing.arrays import finite_array
 from risctl.parsing.containers import check_shape, flattened, matlab_name, read_arrays, write_arrays
 from risctl.parsing.text import PathLike, beside, check_output
 from sim.basics import Array, decibels, phasor
-from sim.given import ChannelArrays
+from sim.dense import ChannelArrays
 from sim.scene import Scene
 
 FORMAT = "risctl-channel/1"
@@ -113,7 +113,7 @@ def _checked(arrays: Mapping[str, Any], scene: Scene) -> Channel:
     return Channel(scene.band.frequencies_hz, incoming, outgoing, found["direct"])
 
 
-def given_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
+def imported_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
     """What `[link] channel` names: a file, or in Python a `Channel` or a dict with a file's keys."""
     check_size(scene)
     if isinstance(source, ChannelArrays):

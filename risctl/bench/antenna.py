@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.bench.schema import AntennaKeys
 from risctl.errors import InputError
-from risctl.files.bench_schema import AntennaKeys
 from risctl.parsing.tables import Sheet, read_sheet
 from risctl.parsing.text import beside
 from sim.antenna import Antenna, GainTable

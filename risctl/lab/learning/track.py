@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import LOG, InputError
-from risctl.files.bench import Bench
-from risctl.lab.finding import Finder, Listener, beam_widths_deg
-from risctl.lab.loan import Loan, borrowed
-from risctl.lab.meter import Reader, open_meter
-from risctl.lab.positions import Position, Positions
-from risctl.lab.target import probe_frequencies
+from risctl.lab.boards.restoring import BorrowedBoards, borrowed
+from risctl.lab.learning.find import Finder, Listener, beam_widths_deg
+from risctl.lab.learning.positions import Position, Positions
+from risctl.lab.learning.tuned_array import probe_frequencies
+from risctl.lab.measuring.instruments import Reader, open_meter
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.aiming import Aimer, SideName
 from sim.basics import Array, decibels
@@ -99,7 +99,9 @@ def _by_readings(
         LOG.info("the receiver is lost; searching again")
 
 
-def _by_positions(positions: Positions, aimer: Aimer, loan: Loan, listen: Listener | None) -> Iterator[Step]:
+def _by_positions(
+    positions: Positions, aimer: Aimer, boards: BorrowedBoards, listen: Listener | None
+) -> Iterator[Step]:
     for x, y, z in positions:
         azimuth_deg, elevation_deg, distance_m = aimer.surface.direction_of((x, y, z))
         try:
@@ -110,7 +112,7 @@ def _by_positions(positions: Positions, aimer: Aimer, loan: Loan, listen: Listen
             positions.skip(str(error))
             continue
         if listen is None:
-            loan.show({aimer.mount.name: registers})
+            boards.show({aimer.mount.name: registers})
         yield (azimuth_deg, elevation_deg), listen(registers) if listen else math.nan, "position"
 
 
@@ -152,12 +154,12 @@ def track(
             if finder or reader or bench.instrument.address
             else None
         )
-        loan, started = stack.enter_context(borrowed(bench, [aimer.mount.name])), time.monotonic()
+        boards, started = stack.enter_context(borrowed(bench, [aimer.mount.name])), time.monotonic()
         log = stack.enter_context(Path(output).open("w", buffering=1, encoding="ascii")) if output else None
-        listen = Listener(loan, aimer.mount.name, meter) if meter else None
+        listen = Listener(boards, aimer.mount.name, meter) if meter else None
 
         def wait(seconds: float) -> None:
-            loan.wait(seconds)
+            boards.wait(seconds)
             if duration_s and time.monotonic() - started > duration_s:
                 raise _TimeIsUp
 
@@ -167,7 +169,7 @@ def track(
             )
         else:
             course = _by_positions(
-                source := Positions(() if positions is None else positions, max_age_s, wait), aimer, loan, listen
+                source := Positions(() if positions is None else positions, max_age_s, wait), aimer, boards, listen
             )
         if log:
             print(_HEADER, file=log)
@@ -193,5 +195,5 @@ def track(
                 if count == steps:
                     break
                 wait(0)
-        loan.keep()
+        boards.keep()
     return Tracked(count, fix, searches, source.skipped if source else 0)

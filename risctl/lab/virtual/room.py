@@ -8,10 +8,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from drivers.mock.analyser import AnalyserDevice
-from risctl.files.bench import Bench
-from risctl.files.calibration import Calibration
-from risctl.files.instruments import command_sets
-from risctl.files.mounts import Mount
+from risctl.bench.calibration import Calibration
+from risctl.bench.instruments import command_sets
+from risctl.bench.model import Bench
+from risctl.bench.mounts import Mount
 from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel

@@ -6,6 +6,7 @@ import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+from drivers.connection import Connection
 from drivers.errors import ConfigError
 from drivers.links.address import canonical
 from drivers.links.link import Link
@@ -14,14 +15,13 @@ from drivers.mock.device import Device
 from drivers.mock.stored import StoredTransport
 from drivers.mock.wire import MockTransport, Wire
 from drivers.session import Session, open_session
-from drivers.station import Station
 from drivers.storage import state_path
 from drivers.transaction import Interrupted as Interrupted
 from drivers.transaction import PushFailed as PushFailed
+from risctl.bench.model import Bench
+from risctl.bench.mounts import MOCK, Mount
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.files.mounts import MOCK, Mount
 
 _SHOWN = 3
 
@@ -54,16 +54,16 @@ def _link(bench: Bench, board: Mount) -> Link:
     return Link(board.name, transport_for(str(board.address), board.line), board.line, board.address)
 
 
-def _stations(bench: Bench, boards: Iterable[Mount]) -> dict[str, Station]:
+def _connections(bench: Bench, boards: Iterable[Mount]) -> dict[str, Connection]:
     """Boards behind one address share its link."""
     links: dict[str, Link] = {}
-    stations = {}
+    connections = {}
     for board in boards:
         port = port_of(bench, board)
         if port not in links:
             links[port] = _link(bench, board)
-        stations[board.name] = Station(board.driver(links[port]), port)
-    return stations
+        connections[board.name] = Connection(board.driver(links[port]), port)
+    return connections
 
 
 @contextmanager
@@ -72,13 +72,13 @@ def connected(bench: Bench, names: Iterable[str] | None = None, connect: bool = 
     bench.need_boards()
     boards = [board for name in (bench.mounts if names is None else names) for board in bench.mounts[name].boards]
     if (whole := bench.open_session) is None:
-        with open_session(_stations(bench, boards), connect) as session:
+        with open_session(_connections(bench, boards), connect) as session:
             yield session
         return
     with whole.in_use:
         held = whole.part(board.name for board in boards)
-        if closed := [name for name, station in held.stations.items() if connect and not station.is_connected]:
-            held.all(closed, lambda name, _: held.stations[name].connect())
+        if closed := [name for name, connection in held.connections.items() if connect and not connection.is_connected]:
+            held.all(closed, lambda name, _: held.connections[name].connect())
         yield held
 
 

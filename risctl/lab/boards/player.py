@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 
 from drivers.protocols.store import Store
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import InputError
-from risctl.files.bench import Bench
 from risctl.files.schedule import Schedule
-from risctl.lab.loan import Loan, borrowed
+from risctl.lab.boards.restoring import BorrowedBoards, borrowed
 from risctl.parsing.units import with_prefix
 from risctl.planning.codebook import Codebook
 from risctl.progress import Progress
@@ -43,12 +43,14 @@ class Played(Shown):
 class Player:
     """`entries` are registers by array. A board that is the same in all of them is pushed once, and left alone."""
 
-    def __init__(self, loan: Loan, entries: Sequence[Mapping[str, bytes]]) -> None:
-        self._loan, self._entries = loan, [loan.bench.split(entry) for entry in entries]
+    def __init__(self, boards: BorrowedBoards, entries: Sequence[Mapping[str, bytes]]) -> None:
+        self._boards, self._entries = boards, [boards.bench.split(entry) for entry in entries]
         first = self._entries[0]
         self._changing = [name for name in first if any(entry[name] != first[name] for entry in self._entries)]
-        loan.show_boards({name: data for name, data in first.items() if name not in self._changing})
-        found = loan.session.all(self._changing, lambda name, board: Store.on(board, [e[name] for e in self._entries]))
+        boards.show_boards({name: data for name, data in first.items() if name not in self._changing})
+        found = boards.session.all(
+            self._changing, lambda name, board: Store.on(board, [e[name] for e in self._entries])
+        )
         self._stores = {name: store for name, store in found.items() if store}
         self._loaded = False
 
@@ -58,16 +60,16 @@ class Player:
 
     def load(self) -> None:
         if not self._loaded:
-            self._loan.session.all(self._stores, lambda name, board: board.persist(self._stores[name].load))
+            self._boards.session.all(self._stores, lambda name, board: board.persist(self._stores[name].load))
         self._loaded = True
 
     def show(self, index: int) -> None:
-        loan, entry = self._loan, self._entries[index]
+        boards, entry = self._boards, self._entries[index]
         selected = [name for name, store in self._stores.items() if index < len(store.entries)]
         self.load()
-        loan.hand_over({name: entry[name] for name in selected})
-        loan.session.all(selected, lambda name, board: board.persist(partial(self._stores[name].select, index)))
-        loan.show_boards({name: entry[name] for name in self._changing if name not in selected})
+        boards.hand_over({name: entry[name] for name in selected})
+        boards.session.all(selected, lambda name, board: board.persist(partial(self._stores[name].select, index)))
+        boards.show_boards({name: entry[name] for name in self._changing if name not in selected})
 
     def by_host(self, dwells_s: Sequence[float], passes: int, progress: Progress | None) -> Played:
         """Switches start on a fixed grid of times. One that ends late still gets half of its dwell."""
@@ -77,36 +79,38 @@ class Player:
             late_s = max(late_s, time.perf_counter() - started - due_s)
             self.show(step % len(dwells_s))
             due_s += dwells_s[step % len(dwells_s)]
-            self._loan.wait(max(started + due_s - time.perf_counter(), dwells_s[step % len(dwells_s)] / 2))
+            self._boards.wait(max(started + due_s - time.perf_counter(), dwells_s[step % len(dwells_s)] / 2))
             if progress:
                 progress(step + 1, steps)
         elapsed_s = time.perf_counter() - started
-        self._loan.check()
+        self._boards.check()
         return Played(steps, "host", self.stored, elapsed_s / steps, late_s)
 
     def by_board(
         self, dwells_s: Sequence[float], passes: int, triggered: bool, progress: Progress | None
     ) -> Played | None:
         """None if the boards cannot. Several boards can follow one trigger, but their timers would drift apart."""
-        loan, stores, steps = self._loan, self._stores, len(dwells_s) * passes
+        boards, stores, steps = self._boards, self._stores, len(dwells_s) * passes
         able = all(store.can_play(dwells_s, triggered) for store in stores.values()) and steps < 1 << 32
         if not (able and stores and len(stores) == len(self._changing) and (triggered or len(stores) == 1)):
             return None
-        loan.hand_over({name: self._entries[-1][name] for name in stores})
+        boards.hand_over({name: self._entries[-1][name] for name in stores})
         try:
-            loan.session.all(stores, lambda name, _: stores[name].start(dwells_s, passes, triggered))
+            boards.session.all(stores, lambda name, _: stores[name].start(dwells_s, passes, triggered))
             while True:
-                found = loan.session.all(stores, lambda name, board: board.persist(stores[name].status))
+                found = boards.session.all(stores, lambda name, board: board.persist(stores[name].status))
                 status = min(found.values(), key=lambda one: (not one.playing, one.steps))
                 if progress:
                     progress(status.steps, steps)
                 if not status.playing:
                     break
-                loan.wait(_POLL_S if triggered else min(_POLL_S, max(sum(dwells_s) * passes - status.elapsed_s, 1e-3)))
-            loan.wait(dwells_s[-1] if triggered else 0)
+                boards.wait(
+                    _POLL_S if triggered else min(_POLL_S, max(sum(dwells_s) * passes - status.elapsed_s, 1e-3))
+                )
+            boards.wait(dwells_s[-1] if triggered else 0)
         finally:
-            loan.session.each(stores, lambda name, board: board.persist(stores[name].stop))
-        loan.check()
+            boards.session.each(stores, lambda name, board: board.persist(stores[name].stop))
+        boards.check()
         dwell_s = status.elapsed_s / max(steps - triggered, 1)
         return Played(steps, "trigger" if triggered else "board", self.stored, dwell_s, status.late_s)
 
@@ -140,8 +144,8 @@ def play(
         hint = 'give a dwell such as "0.5 s", and at least one pass'
         raise InputError(f"cannot play {repeat} time(s) with a dwell of {dwell_s} s", hint)
     entries, dwells_s = _steps(bench, codebook, dwell_s)
-    with borrowed(bench, list(entries[0])) as loan:
-        player = Player(loan, entries)
+    with borrowed(bench, list(entries[0])) as boards:
+        player = Player(boards, entries)
         on_board = trigger or (progress is None if board_timer is None else board_timer)
         played = player.by_board(dwells_s, repeat, trigger, progress) if on_board else None
         if played is None and trigger:

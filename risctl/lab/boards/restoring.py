@@ -10,14 +10,14 @@ from drivers.protocols.base import Board, Snapshot
 from drivers.session import Session, combined
 from drivers.signals import Stop, deferred_signals
 from drivers.transaction import Interrupted, Outcome, PushFailed, roll_back
+from risctl.bench.model import Bench
 from risctl.errors import LOG
-from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.lab.stations import connected, explained, push_command
+from risctl.lab.boards.opening import connected, explained, push_command
 
 
 @dataclass
-class Loan:
+class BorrowedBoards:
     """`found` is what the boards held, where that is known; `shown` is what has been put on them since.
 
     Both are by physical board.
@@ -51,8 +51,8 @@ class Loan:
         self.wait(0)
         self.shown |= images
         for name in images:
-            self.session.stations[name].board.pushed_at = None
-            self.session.stations[name].note(registers=None)
+            self.session.connections[name].board.pushed_at = None
+            self.session.connections[name].note(registers=None)
 
     @property
     def state(self) -> dict[str, bytes]:
@@ -76,48 +76,48 @@ class Loan:
             outcomes = roll_back(self.session, before, self.found | self.shown, self.shown)
             lost = Outcome("unknown", "its earlier contents are not known, so it keeps the last pattern")
             outcomes |= {name: lost for name in self.shown if name not in self.found}
-        for name, station in self.session.stations.items():
+        for name, connection in self.session.connections.items():
             if name not in self.found or self.kept or not outcomes[name].needs_repair:
-                station.remember(owed=None, repair="")
+                connection.remember(owed=None, repair="")
         return outcomes
 
 
 def contents(session: Session, name: str, board: Board) -> bytes | None:
     """What a board holds, as far as that can be known, with a warning if that is not what was last pushed."""
-    last = session.stations[name].record.registers
+    last = session.connections[name].record.registers
     held = board.persist(lambda: board.snapshot(last).data)
     if held is None and board.stages:
         held = board.persist(board.read)
-    if last is not None and held != last and not session.stations[name].record.repair:
+    if last is not None and held != last and not session.connections[name].record.repair:
         LOG.warning("%s does not hold what was last pushed to it; it may have been reset", name)
     return held
 
 
 @contextmanager
-def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[Loan]:
+def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[BorrowedBoards]:
     """Unless `keep` is called, the boards are restored on every way out, Ctrl-C included.
 
     What a killed run had borrowed is put back first, and counts as what was found.
     """
     failure: BaseException | None = None
     with connected(bench, names) as session:
-        held = session.all(session.stations, lambda name, board: contents(session, name, board))
-        owed = {name: data for name, station in session.stations.items() if (data := station.record.owed)}
+        held = session.all(session.connections, lambda name, board: contents(session, name, board))
+        owed = {name: data for name, connection in session.connections.items() if (data := connection.record.owed)}
         found = {name: data for name, data in held.items() if data is not None} | owed
         image = Image.of(bench, bench.joined(found))
         repair = push_command(bench, image, f"restore {sorted(found)}") if image.boards else ""
         with deferred_signals() as stop:
-            loan = Loan(bench, session, found, stop)
-            for name, station in session.stations.items():
-                station.remember(
+            boards = BorrowedBoards(bench, session, found, stop)
+            for name, connection in session.connections.items():
+                connection.remember(
                     owed=found.get(name), repair=repair if name in found and repair else "push your image again"
                 )
             try:
-                loan.show_boards(owed)
-                yield loan
+                boards.show_boards(owed)
+                yield boards
             except BaseException as error:
-                failure, loan.kept = error, False
-            outcomes = loan.give_back()
+                failure, boards.kept = error, False
+            outcomes = boards.give_back()
     with explained(bench, image, f"restore {sorted(found)}"):
         if isinstance(failure, KeyboardInterrupt):
             raise Interrupted(outcomes) from failure

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from drivers.mock.wire import Wire
+from risctl.bench.calibration import Calibration, load_calibration
+from risctl.bench.instruments import command_sets
+from risctl.bench.mounts import MOCK, Mount, build_mounts
+from risctl.bench.scene import build_scene, scene_warnings
+from risctl.bench.schema import BenchFile, InstrumentTable
 from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option
-from risctl.files.bench_schema import BenchFile, InstrumentTable
-from risctl.files.calibration import Calibration, load_calibration
-from risctl.files.instruments import command_sets
-from risctl.files.mounts import MOCK, Mount, build_mounts
-from risctl.files.scene import build_scene, scene_warnings
 from risctl.maps.load import shipped_maps
 from risctl.parsing.arrays import plain
 from risctl.parsing.schema import listed, validate

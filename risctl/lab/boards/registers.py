@@ -12,13 +12,13 @@ from drivers.links.serial_port import serial_ports
 from drivers.selftest import Check, run_checks
 from drivers.signals import deferred_signals
 from drivers.transaction import Outcome
+from risctl.bench.model import Bench
+from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import LOG, InputError
-from risctl.files.bench import Bench
 from risctl.files.image import Image
-from risctl.files.mounts import Mount
-from risctl.lab.loan import borrowed
-from risctl.lab.stations import connected, explained, port_of
+from risctl.lab.boards.opening import connected, explained, port_of
+from risctl.lab.boards.restoring import borrowed
 from risctl.maps.layout import Layout
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import compile_image
@@ -187,13 +187,13 @@ def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
             "test other boards with --board",
         )
     checks: dict[str, list[Check]] = {board.name: [] for mount in mounts for board in mount.boards}
-    with borrowed(bench, [mount.name for mount in mounts]) as loan:
+    with borrowed(bench, [mount.name for mount in mounts]) as boards:
         for mount in map(bench.physical.__getitem__, checks):
             patterns = _test_patterns(mount.layout)
-            loan.shown[mount.name] = patterns[-1]
-            for check in run_checks(loan.session.stations[mount.name].board, patterns):
+            boards.shown[mount.name] = patterns[-1]
+            for check in run_checks(boards.session.connections[mount.name].board, patterns):
                 checks[mount.name].append(check)
-                loan.wait(0)
+                boards.wait(0)
     return checks
 
 

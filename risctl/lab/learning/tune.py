@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from drivers.errors import DriverError
+from risctl.bench.calibration import ArrayCalibration, Calibration
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary
 from risctl.errors import InputError
-from risctl.files.bench import Bench
-from risctl.files.calibration import ArrayCalibration, Calibration
-from risctl.lab.loan import borrowed
-from risctl.lab.meter import Reader, open_meter
-from risctl.lab.target import Target, probe_frequencies
+from risctl.lab.boards.restoring import borrowed
+from risctl.lab.learning.tuned_array import TunedArray, probe_frequencies
+from risctl.lab.measuring.instruments import Reader, open_meter
 from risctl.maps.schema import WiringTable
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.path import State, in_focus
@@ -121,7 +121,7 @@ class _Findings:
     alike: list[str]
 
 
-def _estimate(target: Target, state: State, probe: Probe, power_only: bool, patterns: int, seed: int) -> _Findings:
+def _estimate(target: TunedArray, state: State, probe: Probe, power_only: bool, patterns: int, seed: int) -> _Findings:
     bench, rng, slots = target.path.bench, np.random.default_rng(seed), target.slots
     center_hz = bench.scene.band.center_hz
     frequencies = np.array([center_hz]) if power_only else probe_frequencies(bench)
@@ -201,7 +201,7 @@ def tune(
     By default an analyser takes at most 2N + 12 `readings`, and power alone 8N. The calibration
     goes to `output`, by default the file that the bench loads. A run that fails restores the boards.
     """
-    target = Target.of(bench, array)
+    target = TunedArray.of(bench, array)
     path, name, settle_s = target.path, target.mount.name, bench.instrument.settle
     to_file = save and (output or bench.has_file or bench.file.calibration)
     destination, taken = _check_destination(bench, output) if to_file else None, 0
@@ -209,19 +209,19 @@ def tune(
     base = state[target.index]
     assert isinstance(base, Coded)
     frequencies = np.array([bench.scene.band.center_hz]) if power_only else probe_frequencies(bench)
-    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, list(path.boards.values())) as loan:
+    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, list(path.boards.values())) as boards:
         found = [meter() for _ in range(_REPEATS)]
         power_only = power_only or not np.iscomplexobj(found[0])
         patterns = _budget(target.slots.size, power_only, readings)
 
         def measured(images: dict[str, bytes]) -> list[Array]:
-            loan.show(images, settle_s)
+            boards.show(images, settle_s)
             return [meter() for _ in range(_REPEATS)]
 
         def probe(codes: Array) -> Array:
             nonlocal taken
             pattern = [codes if i == target.control else part for i, part in enumerate(base.codes)]
-            loan.show({name: path.registers(target.index, pattern)}, settle_s)
+            boards.show({name: path.registers(target.index, pattern)}, settle_s)
             taken += 1
             if progress:
                 progress(taken, patterns)
@@ -233,14 +233,14 @@ def tune(
         entry = findings.entry
         tuned = replace(path, bench=bench.calibrated(Calibration({**bench.calibration.arrays, name: entry})))
         after = measured(tuned.images(in_focus(path.scene, {target.index: tuned.hardware[target.index]}, state)))
-        loan.check()
+        boards.check()
         if not (reason := _objection(findings.fit, patterns, found, before, after)):
             if len(bench.scene.surfaces) > 1:  # the static part holds the other surfaces' present patterns
                 entry = replace(entry, stray={})
             bench = bench.calibrated(Calibration({**bench.calibration.arrays, name: entry}))
             if destination:
                 bench.calibration.save(destination)
-            loan.keep()
+            boards.keep()
     cols, offset = base.hardware.grid.shape[1], 0 if target.index else path.chain
     wiring = findings.wiring
     return Tuning(

@@ -30,7 +30,7 @@ def record_key(port: str, node: object) -> str:
     return port if node is None else f"{port} node {node}"
 
 
-class Station:
+class Connection:
     """`port` is the canonical name under which the board is locked; with its node, it is remembered."""
 
     def __init__(self, board: Board, port: str) -> None:

@@ -1,0 +1,1 @@
+"""Opens boards, pushes, reads and plays patterns, and restores the boards after a run."""

@@ -1,0 +1,1 @@
+"""Experiments that choose their next pattern by the readings, and what is learnt from readings."""

@@ -1,0 +1,1 @@
+"""Instruments, the logbook, and the one engine that every experiment runs in."""

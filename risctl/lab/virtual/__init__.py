@@ -1,0 +1,1 @@
+"""Mock boards, and the simulated room that a mock instrument measures."""
