@@ -5,11 +5,10 @@ from collections import ChainMap, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from drivers.connection import LOG, Connection
 from drivers.errors import DriverError
-from drivers.instruments.meter import Meter
 from drivers.locks import locked
 from drivers.protocols.base import Board, Snapshot
 
@@ -24,8 +23,8 @@ class Session:
         self.is_open, self.in_use = True, threading.RLock()
         self.closing = ExitStack()
         """What else is to be closed with the session."""
-        self.meter: Meter | None = None
-        """The instrument, once it has been opened for this session."""
+        self.kept: dict[object, Any] = {}
+        """What stays open with the session, such as its instruments, by any key that its opener chooses."""
 
     def part(self, names: Iterable[str]) -> "Session":
         """Some of the boards, which stay open with this session."""

@@ -6,9 +6,11 @@ from .bench.model import load_bench as load_bench
 from .bench.model import make_bench as make_bench
 from .errors import DriverError as DriverError
 from .errors import InputError as InputError
+from .files.codebook import load_codebook as load_codebook
 from .files.image import Image as Image
 from .files.image import load_image as load_image
 from .files.image import make_image as make_image
+from .files.patterns import load_patterns as load_patterns
 from .files.schedule import load_schedule as load_schedule
 from .files.settings import Settings as Settings
 from .files.settings import load_settings as load_settings
@@ -29,7 +31,8 @@ from .lab.learning.state_tables import calibrate as calibrate
 from .lab.learning.track import track as track
 from .lab.learning.tune import tune as tune
 from .lab.measuring.measure import measure as measure
-from .lab.measuring.turntable import measure_pattern as measure_pattern
+from .lab.measuring.measure import measure_pattern as measure_pattern
+from .lab.measuring.runs import runs as runs
 from .lab.virtual.mocks import Faults as Faults
 from .lab.virtual.mocks import MockLab as MockLab
 from .maps.export import export_map as export_map
@@ -37,7 +40,6 @@ from .planning.catalog import check_map as check_map
 from .planning.catalog import list_maps as list_maps
 from .planning.catalog import preview_push as preview_push
 from .planning.codebook import codebook as codebook
-from .planning.codebook import load_codebook as load_codebook
 from .planning.compile import compile_image as compile_image
 from .planning.compile import decode as decode
 from .planning.custom import channel as channel
@@ -46,6 +48,7 @@ from .planning.design import design as design
 from .planning.design import evaluate as evaluate
 from .planning.export import export_image as export_image
 from .planning.levels import link_budget as link_budget
+from .planning.predict import predict as predict
 from .planning.steer import steer as steer
 from .planning.switching import time_switching as time_switching
 from .studies.budget import budget as budget

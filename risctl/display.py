@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 _MOST_ROWS = 100
+NO_SIGNAL_DB = -200.0
+"""A level under this is the rounding of a zero."""
 
 
 @dataclass(frozen=True)
@@ -70,3 +72,8 @@ def some(items: Iterable[object], most: int = 4) -> str:
 
 def size(shape: Sequence[int]) -> str:
     return " × ".join(map(str, shape))
+
+
+def figure(level: float, digits: int = 2) -> str:
+    """A level in dB for a table: empty where it is not known, or where there is no signal."""
+    return f"{round(level, digits) + 0:.{digits}f}" if level > NO_SIGNAL_DB else ""

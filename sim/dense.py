@@ -15,14 +15,21 @@ class ChannelArrays:
     """Complex field gains at M frequencies, with every antenna's and cell's gain in them.
 
     By the surface's name, `incoming` (M, N, Nt) leads from the Nt antennas to its N elements, row by row, and
-    `outgoing` (M, K, N) from those to the K users. `direct` (M, K, Nt) bypasses the surfaces, and is 0 where that
-    way is blocked. With weights w on one surface, user k gets `(outgoing[m, k] * w) @ incoming[m] + direct[m, k]`.
+    `outgoing` (M, K, N) from those to the K users. `direct` (M, K, Nt) bypasses the surfaces, and is 0 or None where
+    that way is blocked.
+
+    With weights w on one surface, user k gets `(outgoing[m, k] * w) @ incoming[m] + direct[m, k]`.
     """
 
     frequencies_hz: Array
     incoming: Mapping[str, Array]
     outgoing: Mapping[str, Array]
     direct: Array
+
+    def __post_init__(self) -> None:
+        if self.direct is None and self.incoming.keys() == self.outgoing.keys() and self.incoming:
+            inward, outward = (np.shape(next(iter(hop.values()))) for hop in (self.incoming, self.outgoing))
+            object.__setattr__(self, "direct", np.zeros(outward[:2] + inward[2:], complex))
 
     @cached_property
     def _digest(self) -> str:
@@ -43,6 +50,11 @@ class ChannelArrays:
         if not np.allclose(known[rows], frequencies_hz, rtol=1e-6, atol=0):
             raise ValueError("a channel that is given as arrays is known only at its own frequencies")
         return np.arange(len(known)) if len(rows) == len(known) else rows
+
+    def toward(self, user: int) -> "ChannelArrays":
+        """The same channel to one of its users."""
+        outgoing = {name: part[:, [user]] for name, part in self.outgoing.items()}
+        return ChannelArrays(self.frequencies_hz, self.incoming, outgoing, self.direct[:, [user]])
 
     def at(self, frequencies_hz: Array) -> "ChannelArrays":
         """The same channel at some of its frequencies."""

@@ -105,13 +105,14 @@ def shape_of(text):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
 def test_the_manuals_commands_run_and_print_what_it_shows(page):
-    for block in blocks(page, "toml"):
-        if named := re.match(r"# (\S+\.toml)\n", block):
-            Path(named[1]).write_text(block, encoding="utf-8")
-    for step in "".join(blocks(page, "console")).split("$ risctl ")[1:]:
-        line, _, shown = step.partition("\n")
-        printed = run(*shlex.split(line, comments=True)).stdout
-        assert not shown or shape_of(shown) == shape_of(printed)
+    for block in blocks(page, "(?:toml|text|console)"):
+        if named := re.match(r"# (add to )?(\S+\.\w+)\n", block):
+            with Path(named[2]).open("a" if named[1] else "w", encoding="utf-8") as file:
+                file.write(block)
+        for step in block.split("$ risctl ")[1:]:
+            line, _, shown = step.partition("\n")
+            printed = run(*shlex.split(line, comments=True)).stdout
+            assert not shown or shape_of(shown) == shape_of(printed)
 
 
 def test_the_manuals_script_runs():

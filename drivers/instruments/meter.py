@@ -50,6 +50,18 @@ class Meter:
     def commands(self) -> CommandSet:
         return self._talk.commands
 
+    @property
+    def identity(self) -> str:
+        return self._talk.identity
+
+    def prepare(self, frequencies_hz: NDArray[Any], center_hz: float) -> None:
+        """Connect and set up, as far as that is not done, or another meter on the link has undone it."""
+        if not (self.link.is_open and self.identity):
+            self.connect()
+        if self.link.set_up_by is not self:
+            self._asked_hz, self.link.set_up_by = np.zeros(0), self
+        self.configure(frequencies_hz, center_hz)
+
     def connect(self) -> None:
         self._talk.connect()
         identity, self._asked_hz = self._talk.identity, np.zeros(0)

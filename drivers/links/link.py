@@ -29,6 +29,8 @@ class Link:
         self.medium = medium_of(address)
         self.openings, self.slow_start, self.strays = 0, False, 0
         """How often it was opened; whether the device was silent at first; the datagrams that nobody asked for."""
+        self.set_up_by: object = None
+        """Of several that share an instrument, the one whose settings it has."""
         self._request, self._patience_s, self._wait_key = b"", 0.0, ""
         self._buffer, self._heard = bytearray(), b""
         self._deadline, self.is_open = 0.0, False

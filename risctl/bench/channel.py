@@ -118,7 +118,7 @@ def imported_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
     check_size(scene)
     if isinstance(source, ChannelArrays):
         source = {key: getattr(source, key) for key in ("frequencies_hz", "incoming", "outgoing", "direct")}
-        source["direct"] = source["direct"] if source["direct"].any() else None
+        source["direct"] = source["direct"] if np.any(source["direct"]) else None
     if isinstance(source, Mapping):
         return _checked({key: value for key, value in flattened(source) if value is not None}, scene)
     if not isinstance(source, str):

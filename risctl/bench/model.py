@@ -46,7 +46,8 @@ class Bench(Shown):
     scene: Scene = field(repr=False)
     mounts: Mapping[str, Mount] = field(repr=False)
     calibration: Calibration = field(repr=False)
-    instrument_wire: Wire | None = field(default=None, repr=False)
+    instrument_wire: Mapping[str, Wire] | None = field(default=None, repr=False)
+    """The mock instruments in this process, by their users."""
     session: "Session | None" = field(default=None, repr=False)
     """The open ports, for the bench of a `connect` block."""
     turntable_wire: Wire | None = field(default=None, repr=False)
@@ -84,7 +85,8 @@ class Bench(Shown):
     @property
     def input_paths(self) -> list[Path]:
         """Every file that the bench was made from."""
-        return [self.path, self.calibration_path, *(Path(entry[key]) for entry, key in _named_files(self.to_dict()))]
+        named = (Path(entry[key]) for entry, key in _named_files(self.to_dict()))
+        return [self.path, self.calibration_path, *filter(None, [self.logbook_path]), *named]
 
     @property
     def has_file(self) -> bool:
@@ -122,7 +124,35 @@ class Bench(Shown):
 
     @property
     def instrument(self) -> InstrumentTable:
-        return self.file.instrument or InstrumentTable()
+        """The first of `instruments`."""
+        return self.instruments[0]
+
+    @property
+    def instruments(self) -> list[InstrumentTable]:
+        return self.file.instrument or [InstrumentTable()]
+
+    def with_instruments(self, tables: Sequence[InstrumentTable]) -> "Bench":
+        return replace(self, file=self.file.model_copy(update={"instrument": list(tables)}))
+
+    def listening_at(self, user: str | None) -> "Bench":
+        """The bench with only this user's instrument, by default the first. A user without one gets a blank table."""
+        if user is None:
+            return self.with_instruments([self.instrument])
+        check_choice("user", user, self.users)
+        own = [table for table in self.instruments if (table.user or self.users[0]) == user]
+        return self.with_instruments(own or [InstrumentTable(user=user, chain=self.instrument.chain)])
+
+    @property
+    def tone_hz(self) -> float:
+        """Where a power is read: at the centre, or with an imported channel at the nearest subcarrier that it has."""
+        band = self.scene.band
+        return band.center_hz if self.scene.channel is None else float(band.frequencies_hz[band.subcarriers // 2])
+
+    @property
+    def logbook_path(self) -> Path | None:
+        if self.file.logbook is None:
+            return self.path.with_suffix(".logbook.db") if self.has_file else None
+        return beside(self.path, self.file.logbook) if self.file.logbook else None
 
     @property
     def instrument_user(self) -> str:
@@ -216,11 +246,11 @@ def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str
         document,
         document["link"],
         document["bs"],
-        document.get("instrument", {}),
+        *listed(document.get("instrument", [])),
         *document["surface"],
         *document["user"],
     ):
-        for key in ("calibration", "channel", "pattern", "board", "kind"):
+        for key in ("calibration", "logbook", "channel", "pattern", "board", "kind"):
             value = entry.get(key)
             if (
                 value
@@ -293,10 +323,12 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
     try:
         scene = build_scene(file, path)
         mounts = build_mounts(file, scene, path)
-        if file.instrument:
-            _check_instrument(file.instrument, scene, path)
+        for table in file.instrument:
+            _check_instrument(table, scene, path)
+        if len({table.user or scene.users[0].name for table in file.instrument}) < len(file.instrument):
+            raise InputError("two instruments have the same `user`", "add a [[user]] for the place of each")
         bench = Bench(path, document, file, _limited(scene, mounts), mounts, Calibration({}))
-        stored = bench.calibration_path
+        stored, _ = bench.calibration_path, bench.logbook_path
     except InputError as error:
         raise error.at(path) from None
     if calibrated and file.calibration != "":

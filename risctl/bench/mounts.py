@@ -182,10 +182,8 @@ def _check_addresses(file: BenchFile, boards: list[Mount]) -> None:
                 raise InputError(f"{board.key}.address {board.address!r} is also that of {other.key}", hint)
         others.append(board)
     owners = {port: others[0].key for port, others in sharing.items()}
-    for key, table in (("instrument", file.instrument), ("turntable", file.turntable)):
-        if (
-            table
-            and table.address not in (None, MOCK)
-            and (owner := owners.setdefault(_port(key, str(table.address)), key)) != key
-        ):
-            raise InputError(f"{key}.address {table.address!r} is also that of {owner}", "give each its own address")
+    # Instruments may share an address, as the ports of one analyser do.
+    devices = [("instrument", table.address) for table in file.instrument]
+    for key, address in [*devices, ("turntable", file.turntable.address if file.turntable else None)]:
+        if address not in (None, MOCK) and (owner := owners.setdefault(_port(key, str(address)), key)) != key:
+            raise InputError(f"{key}.address {address!r} is also that of {owner}", "give each its own address")

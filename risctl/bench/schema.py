@@ -290,11 +290,12 @@ class BenchFile(Table):
     format: Literal["risctl-bench/1"] = "risctl-bench/1"
     objective: Annotated[ObjectiveName, Word] = "sum-rate"
     calibration: str | None = None
+    logbook: str | None = None
     band: BandTable
     link: LinkTable
     bs: BsTable
     surface: Annotated[list[SurfaceTable], Listed, Field(min_length=1), _at_most(32, "surfaces")]
     user: Annotated[list[UserTable], Listed, Field(min_length=1), _at_most(64, "users")]
-    instrument: InstrumentTable | None = None
+    instrument: Annotated[list[InstrumentTable], Listed, _at_most(16, "instruments")] = Field(default_factory=list)
     turntable: TurntableTable | None = None
     virtual: VirtualTable = Field(default_factory=VirtualTable)

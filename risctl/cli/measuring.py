@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,57 +13,84 @@ from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
 
+if TYPE_CHECKING:
+    from risctl.lab.measuring.results import Measurement
+
+
+_SHOWN = 20
+
+
+def _levels(result: Measurement) -> dict[str, Any]:
+    measured, predicted = result.mean_levels(result.values), result.mean_levels(result.predicted)
+    return {"unit": result.unit, "measured": measured, "predicted": predicted, "scatter_db": result.scatter_db}
+
 
 @command(
     "measure bench.toml -o now.s1p",
-    "measure bench.toml --codebook book.json -o scan.csv",
+    "measure bench.toml --codebook patterns.csv --repeat 3 -o scan.csv",
     "measure bench.toml --angles -60:60:2 -o pattern.csv",
 )
 @options.bench
-@click.option("--codebook", type=options.FILE, help="Measure each of its entries, not the present state.")
+@click.option("--codebook", type=options.FILE, help="Measure each pattern of this file, not the present state.")
+@options.pattern_options
 @click.option("--points", type=int, help="Sweep this many frequencies, not the subcarriers.")
-@click.option("--angles", type=options.ANGLES, help="Measure a pattern at these angles of the turntable.")
-@options.output("A .csv or .s1p file; a plot goes beside it.", required=True)
-@options.trace
-def measure(bench: risctl.Bench, codebook: Path | None, points: int | None, angles: Any, output: Path) -> None:
+@click.option("--angles", "angles_deg", type=options.ANGLES, help="Measure at these angles of the turntable.")
+@click.option("--repeat", type=click.IntRange(1), default=1, help="Readings of each, for their mean and scatter.")
+@options.output("A .csv or .s1p file; a plot goes beside it. The logbook has the readings in any case.")
+@options.run_options
+def measure(
+    bench: risctl.Bench, codebook: Path | None, surface: str | None, first_code: int | None, **choices: Any
+) -> None:
     """Measure the link, beside the prediction.
 
     After an interruption, the same command goes on where it stopped.
     """
-    if angles is not None:
-        if codebook or points:
-            raise risctl.InputError("a pattern is of one beam, on the subcarriers", "leave out --codebook and --points")
-        with progress_bar("Turning") as progress:
-            pattern = risctl.measure_pattern(bench, angles, output=output, progress=progress)
-        return show(vars(pattern), *pattern.tables(), wrote(output, output.with_suffix(".png")))
+    patterns = codebook and risctl.load_patterns(codebook, bench, surface=surface, first_code=first_code)
     with progress_bar("Measuring") as progress:
-        result = risctl.measure(
-            bench,
-            risctl.load_codebook(codebook) if codebook else None,
-            points=points,
-            output=output,
-            progress=progress,
-        )
-    measured, predicted = result.mean_levels(result.values), result.mean_levels(result.predicted)
-    best = int(measured.argmax())
-    where = (
-        "Strongest at azimuth {:g}°, elevation {:g}°".format(*result.directions_deg[best]) if codebook else "Mean level"
-    )
-    line = f"{where}: {measured[best]:.2f} {result.unit} measured, {predicted[best]:.2f} predicted."
-    keys = {
-        "unit": result.unit,
-        "measured": measured,
-        "predicted": predicted,
-        "directions_deg": result.directions_deg,
+        result = risctl.measure(bench, patterns, progress=progress, **choices)
+    keys = _levels(result) | {"directions_deg": result.directions_deg, "angles_deg": result.angles_deg}
+    keys["users"] = {user: _levels(one) for user, one in result.by_user.items()}
+    tables, output = [one.summary(_SHOWN) for one in result.by_user.values()], choices["output"]
+    if len(result.angles_deg) > 1 and not patterns:
+        keys, tables = keys | vars(result.pattern), [*result.pattern.tables(), *tables[1:]]
+    several = output and output.suffix.lower() != ".csv" and (result.labels or result.angles_deg or result.others)
+    written = output.with_stem(output.stem + "-*") if several else output
+    show(keys, *tables, wrote(written, output and output.with_suffix(".png")))
+
+
+@command("runs bench.toml", "runs bench.toml 3 -o readings.csv")
+@options.bench
+@click.argument("number", metavar="[ID]", type=int, required=False)
+@options.output("Write that run as a readings table (.csv).")
+def runs(bench: risctl.Bench, number: int | None, output: Path | None) -> None:
+    """List the logbook's runs, or export one."""
+    found = risctl.runs(bench)
+    if number is None and output:
+        raise risctl.InputError("-o writes one run", "give its ID after the bench file")
+    if number is not None:
+        found[:] = [found.with_id(number)]
+    if output:
+        found[0].export(output)
+    keys: dict[str, Any] = {
+        "runs": [{key: value for key, value in vars(run).items() if key != "bench"} for run in found]
     }
-    show(
-        keys,
-        line,
-        wrote(
-            output.with_stem(output.stem + "-*") if codebook and output.suffix != ".csv" else output,
-            output.with_suffix(".png"),
-        ),
-    )
+    keys |= {} if number is None else {"snapshot": found[0].snapshot, "output": output}
+    show(keys, *(found.tables() if found else ["The logbook has no run yet."]), wrote(output))
+
+
+@command("predict bench.toml patterns.csv", "predict bench.toml codes.npy -o training.npz")
+@options.bench
+@click.argument("patterns", type=options.FILE)
+@options.pattern_options
+@options.user
+@options.output("The levels as .csv, or the complex values too as .npz or .mat.")
+def predict(bench: risctl.Bench, patterns: Path, user: str | None, output: Path | None, **choices: Any) -> None:
+    """Say what the instrument would read for each pattern."""
+    options.check_output(output, bench, patterns, suffixes=(".csv", ".npz", ".mat"))
+    result = risctl.predict(bench, risctl.load_patterns(patterns, bench, **choices), user=user)
+    if output:
+        result.save(output)
+    show({"user": result.user, "power_dbm": result.power_dbm, "s_db": result.s_db}, *result.tables(), wrote(output))
 
 
 @command("calibrate states --freq 11GHz --reference metal.s1p --background empty.s1p -o states.csv")
@@ -108,7 +135,8 @@ def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
 )
 @options.output("The calibration to write.  [default: the one that the bench loads]")
 @options.seed
-@options.trace
+@options.user
+@options.run_options
 def tune(bench: risctl.Bench, output: Path | None, **choices: Any) -> None:
     """Calibrate an array over the air.
 

@@ -72,6 +72,10 @@ def load_source(path: Path, bench: "risctl.Bench") -> "risctl.Settings | risctl.
     return risctl.load_settings(path, bench)
 
 
+def has_format(path: Path, start: str) -> bool:
+    return parsing.text.format_of(path).startswith(start)
+
+
 def check_output(
     path: Path | None, bench: "risctl.Bench", *inputs: Path | None, suffixes: tuple[str, ...] = ()
 ) -> None:
@@ -137,6 +141,27 @@ trace = click.option(
     callback=_start_trace,
     help="Show the wire on standard error.",
 )
+
+
+user = click.option("--user", help="Whose instrument, if there are several.  [default: the first]")
+surface = click.option("--surface", help="Which surface, if several have a board.")
+
+
+def pattern_options(function: F) -> F:
+    help_text = "Whether the states in a .npy or .mat file count from 0 or from 1.  [default: inferred]"
+    return surface(click.option("--first-code", type=click.IntRange(0, 1), help=help_text)(function))
+
+
+def run_options(function: F) -> F:
+    """Of every command that measures, and can go on after an interruption."""
+    restart = click.option(
+        "--restart",
+        "resume",
+        is_flag=True,
+        callback=lambda _, __, value: not value,
+        help="Begin a new run, even if this one was interrupted.",
+    )
+    return restart(trace(function))
 
 
 def _direction(text: str) -> list[float]:

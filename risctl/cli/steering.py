@@ -11,7 +11,6 @@ from typing import Any
 import click
 
 import risctl
-from risctl import parsing
 from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
 from risctl.cli.shell import command
@@ -22,7 +21,6 @@ _distance = click.option(
     type=options.quantity_type("length"),
     help="Focus at this distance.  [default: far field]",
 )
-_surface = click.option("--surface", help="Which surface, if several have a board.")
 _repeat = click.option("--repeat", type=click.IntRange(1), default=1, help="Passes to play.")
 
 
@@ -99,7 +97,7 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
 @click.option("--azimuth", type=options.ANGLES, help="A list, or START:STOP:STEP.")
 @click.option("--elevation", type=options.ANGLES, default="0", help="Likewise.")
 @_distance
-@_surface
+@options.pattern_options
 @click.option(
     "--width",
     "widths_deg",
@@ -110,7 +108,7 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
 @options.side
 @options.clipping
 @options.output("The codebook to write.")
-@click.option("--load", type=options.FILE, help="Take this codebook instead of compiling one.")
+@click.option("--load", type=options.FILE, help="Take this codebook or patterns file instead of compiling one.")
 @click.option(
     "--dwell",
     type=options.quantity_type("time"),
@@ -126,6 +124,7 @@ def codebook(
     load: Path | None,
     dwell: float | None,
     repeat: int,
+    first_code: int | None,
     **choices: Any,
 ) -> None:
     """Compile a grid of directions, and play it."""
@@ -136,24 +135,29 @@ def codebook(
             "the codebook would be neither played nor kept", "add --dwell to play it, or -o to keep it"
         )
     options.check_output(output, bench, load)
-    with progress_bar("Compiling") as progress:
-        book = (
-            risctl.load_codebook(load)
-            if load
-            else risctl.codebook(bench, azimuth, elevation, progress=progress, **choices)
-        )
+    book: Any
+    if load and not options.has_format(load, "risctl-"):
+        if output:
+            raise risctl.InputError(f"{load} has no directions, so it makes no codebook", "leave out -o")
+        book, gains = risctl.load_patterns(load, bench, surface=choices["surface"], first_code=first_code), []
+        count, summary = len(book), f"{len(book)} patterns."
+    else:
+        with progress_bar("Compiling") as progress:
+            book = (
+                risctl.load_codebook(load)
+                if load
+                else risctl.codebook(bench, azimuth, elevation, progress=progress, **choices)
+            )
+        count, gains = len(book.entries), [entry.gain_db for entry in book.entries]
+        summary = f"{count} beams on {book.surface}, with predicted gains from {min(gains):.2f} to {max(gains):.2f} dB."
     if output:
         book.save(output)
     played = None
     if dwell is not None:
         with progress_bar("Playing") as progress:
             played = risctl.play(bench, book, dwell, repeat, progress, board_timer=True)
-    gains = [entry.gain_db for entry in book.entries]
-    summary = (
-        f"{len(gains)} beams on {book.surface}, with predicted gains from {min(gains):.2f} to {max(gains):.2f} dB."
-    )
     show(
-        {"entries": len(gains), "gains_db": gains, "played": dwell is not None, "timing": played},
+        {"entries": count, "gains_db": gains, "played": dwell is not None, "timing": played},
         summary,
         wrote(output),
         *(played.tables() if played else ()),
@@ -162,20 +166,21 @@ def codebook(
 
 @command("play bench.toml book.json --dwell 2ms --repeat 100", "play bench.toml turns.json --dwell 0.1s")
 @options.bench
-@click.argument("source", metavar="CODEBOOK_OR_SCHEDULE", type=options.FILE)
+@click.argument("source", metavar="PATTERNS_OR_SCHEDULE", type=options.FILE)
 @click.option(
     "--dwell", type=options.quantity_type("time"), required=True, help="Of each beam, or of a schedule's whole period."
 )
 @_repeat
+@options.pattern_options
 @click.option("--trigger", is_flag=True, help="Step at each edge on the board's trigger input.")
 @options.trace
-def play(bench: risctl.Bench, source: Path, dwell: float, repeat: int, trigger: bool) -> None:
-    """Play a codebook or a time-switching schedule.
+def play(bench: risctl.Bench, source: Path, dwell: float, repeat: int, trigger: bool, **choices: Any) -> None:
+    """Play a codebook, a patterns file or a time-switching schedule.
 
     A board that can store the beams plays them by its own timer. The boards are restored at the end.
     """
-    is_book = parsing.text.read_json(source, "risctl-codebook/1", "risctl-schedule/1")["format"] == "risctl-codebook/1"
-    loaded = risctl.load_codebook(source) if is_book else risctl.load_schedule(source)
+    is_schedule = options.has_format(source, "risctl-schedule/")
+    loaded = risctl.load_schedule(source) if is_schedule else risctl.load_patterns(source, bench, **choices)
     with progress_bar("Playing") as progress:
         played = risctl.play(bench, loaded, dwell, repeat, progress, trigger=trigger, board_timer=True)
     show(vars(played), *played.tables())
@@ -183,9 +188,9 @@ def play(bench: risctl.Bench, source: Path, dwell: float, repeat: int, trigger: 
 
 def _search_options(function: Callable[..., None]) -> Callable[..., None]:
     for option in (
-        options.trace,
         options.side,
-        _surface,
+        options.surface,
+        options.user,
         _distance,
         click.option("--elevation", "elevations_deg", type=options.ANGLES, help="Likewise.  [default: -30 to 30]"),
         click.option(
@@ -202,6 +207,7 @@ def _search_options(function: Callable[..., None]) -> Callable[..., None]:
 @command("find bench.toml", "find bench.toml --azimuth -60:60:2 --elevation 0")
 @options.bench
 @_search_options
+@options.run_options
 def find(bench: risctl.Bench, **choices: Any) -> None:
     """Find a receiver of unknown direction, from wide beams to narrow.
 
@@ -235,6 +241,7 @@ def _lines() -> Iterator[str]:
 )
 @options.output("The CSV of time, direction and level, written as it goes.")
 @_search_options
+@options.trace
 def track(bench: risctl.Bench, positions: bool, **choices: Any) -> None:
     """Keep the beam on a moving receiver.
 

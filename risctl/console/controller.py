@@ -13,7 +13,6 @@ import risctl
 from drivers.errors import DriverError
 from drivers.transaction import Interrupted, Outcome
 from risctl.bench.model import Bench
-from risctl.bench.mounts import MOCK
 from risctl.console.preview import Preview
 from risctl.display import Summary
 from risctl.errors import LOG, InputError
@@ -21,8 +20,9 @@ from risctl.files.image import Image
 from risctl.lab.boards.opening import connected
 from risctl.lab.boards.registers import Outcomes
 from risctl.lab.boards.restoring import contents
-from risctl.lab.connection import Lab
-from risctl.lab.measuring.measure import Measurement
+from risctl.lab.measuring.instruments import forget_mock_instruments
+from risctl.lab.measuring.measure import present_state
+from risctl.lab.measuring.results import Measurement
 
 _SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
 _NOTICES = 4
@@ -121,10 +121,11 @@ class Controller(logging.Filter):
 
     def _measure(self) -> None:
         bench = self.preview.bench
-        if bench.session and bench.instrument.address == MOCK and self._measured_at != bench.scene.users:
-            bench.session.meter, self._measured_at = None, bench.scene.users  # a mock receiver moves with its user
+        if self._measured_at != bench.scene.users:
+            self._measured_at = bench.scene.users
+            forget_mock_instruments(bench)
         try:
-            self.trace = Lab(bench).measure()
+            self.trace = present_state(bench, command="console")
         except (InputError, DriverError) as error:
             self.trace = Problem.of(error)
 
@@ -215,11 +216,11 @@ class Controller(logging.Filter):
             side=preview.side,
             distance_m=distance_m,
         )
-        self.sweep = risctl.measure(preview.bench, book, progress=self._progress)
+        self.sweep = risctl.measure(preview.bench, book, progress=self._progress, resume=False)
 
     def _tune(self) -> None:
         preview = self.preview = self.preview.choosing(self.preview.bench.instrument_user)
-        tuning = risctl.tune(preview.bench, preview.surface.name, progress=self._progress)
+        tuning = risctl.tune(preview.bench, preview.surface.name, progress=self._progress, resume=False)
         self.report = tuning.tables()
         if tuning.kept:
             self._look()

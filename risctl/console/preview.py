@@ -11,7 +11,6 @@ import risctl
 from risctl.bench.model import Bench
 from risctl.errors import InputError, check_choice
 from risctl.files.image import Image
-from risctl.lab.measuring.measure import responses
 from risctl.parsing.schema import listed
 from risctl.parsing.text import read_text
 from risctl.planning.aiming import SideName, direction_grid, points_toward
@@ -97,7 +96,7 @@ class Preview:
 
     def outlook(self, registers: Mapping[str, bytes]) -> Outlook | None:
         """On the chain that reaches the user best. None if a board's registers are unknown, or no codes."""
-        if (arrays := responses(self.path, registers)) is None:
+        if (arrays := self.path.responses(registers)) is None:
             return None
         scene, index, user = self.bench.scene.thinned(_FREQUENCIES), self.path.surface, self.path.user
         power = squared(exact_channel(scene, arrays).gain[:, user]).mean(0).max() * scene.noise_w

@@ -13,7 +13,7 @@ from risctl.console.controller import Controller, Problem
 from risctl.console.preview import Outlook, Preview, code_counts
 from risctl.errors import InputError
 from risctl.files.image import Image
-from risctl.lab.measuring.measure import Measurement, curves_of
+from risctl.lab.measuring.results import Measurement, curves_of
 from risctl.report.plots import Curves
 from risctl.report.sketch import View, marks, places_m, views
 from sim.basics import Array, decibels

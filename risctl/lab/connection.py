@@ -6,12 +6,14 @@ from dataclasses import replace
 
 from risctl.bench.model import Bench
 from risctl.errors import InputError
+from risctl.files.codebook import Entry
 from risctl.files.image import Image
 from risctl.lab.boards import registers
 from risctl.lab.boards.opening import connected
 from risctl.lab.boards.registers import Outcomes, Verification
-from risctl.lab.measuring.instruments import Reader
-from risctl.lab.measuring.measure import Measurement, measure
+from risctl.lab.measuring.instruments import Readers
+from risctl.lab.measuring.measure import present_state
+from risctl.lab.measuring.results import Measurement
 from risctl.planning.aiming import Aimer, SideName
 from risctl.planning.steer import Steered
 
@@ -31,15 +33,15 @@ class Lab:
             raise InputError("the lab's ports are closed", "use it inside its `with risctl.connect(bench)` block")
         return self.bench
 
-    def push(self, image: Image, boards: Sequence[str] | None = None) -> Outcomes:
-        """As `risctl.push`, with the same promise."""
+    def push(self, image: Image | Entry, boards: Sequence[str] | None = None) -> Outcomes:
+        """As `risctl.push`, with the same promise. A codebook's entry leaves the other boards as they are."""
         return registers.push(self._held(), image, boards=boards)
 
     def read(self) -> Image:
         """The active registers of every board that has a read-back."""
         return registers.read(self._held())
 
-    def verify(self, image: Image, boards: Sequence[str] | None = None) -> Verification:
+    def verify(self, image: Image | Entry, boards: Sequence[str] | None = None) -> Verification:
         """As `risctl.verify`."""
         return registers.verify(self._held(), image, boards)
 
@@ -62,9 +64,9 @@ class Lab:
         registers.push_checked(bench, image, quick=True)
         return Steered(bench, image, gain_db)
 
-    def measure(self, *, reader: Reader | None = None, points: int | None = None) -> Measurement:
-        """One reading of the present state, beside its prediction. The instrument stays open and set up."""
-        return measure(self._held(), reader=reader, points=points)
+    def measure(self, *, reader: Readers | None = None, points: int | None = None) -> Measurement:
+        """One reading of the present state, beside its prediction. It is logged; the instrument stays set up."""
+        return present_state(self._held(), reader, points)
 
 
 @contextmanager

@@ -175,6 +175,16 @@ class Layout:
         bits = _bits_of(data)[self.bits(placed)[:, : spec.bits]] ^ spec.invert
         return np.asarray(bits.astype(np.int64) @ (1 << np.arange(spec.bits, dtype=np.int64)))
 
+    def unpack_many(self, registers: Array) -> Codes:
+        """The codes (images, slots) of each field in registers (images, bytes); -1 where a slot holds no code."""
+        bits, codes = np.unpackbits(registers, axis=1, bitorder="little"), []
+        for placed in self.controls:
+            spec, raw = placed.field.spec, np.zeros((len(bits), len(placed.position)), np.int64)
+            for bit, places in enumerate(self.bits(placed).T[: spec.bits]):
+                raw |= (bits[:, places] ^ spec.invert).astype(np.int64) << bit
+            codes.append(placed.field.codes_of(raw))
+        return tuple(codes)
+
     def unpack(self, data: bytes) -> Codes:
         codes = []
         for placed in self.controls:

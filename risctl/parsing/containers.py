@@ -8,13 +8,14 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.parsing.text import PathLike, write_file
+from risctl.parsing.text import MAX_FILE_BYTES, PathLike, write_file
 from sim.basics import Array
 
 Shapes = Mapping[str, tuple[int, ...] | None]
@@ -68,12 +69,16 @@ def _variable_sizes(path: Path) -> Iterator[int]:
             file.seek(start + length)
 
 
-def _read_mat(path: Path, shapes: Shapes) -> dict[str, Array]:
-    from scipy.io import loadmat, whosmat
-
+def _refuse_hdf5(path: Path) -> None:
     with path.open("rb") as file:
         if file.read(10) in (b"MATLAB 7.3", b"\x89HDF\r\n\x1a\n\x00\x00"):
             raise InputError("it is a version 7.3 MAT-file", "in MATLAB, save it again with save(name, ..., '-v7')")
+
+
+def _read_mat(path: Path, shapes: Shapes) -> dict[str, Array]:
+    from scipy.io import loadmat, whosmat
+
+    _refuse_hdf5(path)
     names = [name for name, _, _ in whosmat(path)]
     wanted = [name for name in names if any(key == name or key.startswith(f"{name}.") for key in shapes)]
     size = sum(count for name, count in zip(names, _variable_sizes(path), strict=False) if name in wanted)
@@ -94,10 +99,38 @@ def read_arrays(path: Path, shapes: Shapes) -> dict[str, Array]:
     readers = {".npz": _read_npz, ".mat": _read_mat}
     if path.suffix.lower() not in readers:
         raise InputError(f"{path} has the wrong ending", "give a .npz or .mat file")
+    with _named_errors(path):
+        return readers[path.suffix.lower()](path, shapes)
+
+
+def read_numbers(path: Path) -> dict[str, Array]:
+    """Every array of real numbers in a .npy, .npz or .mat file, whatever its shape. A .npy file stays on the disk."""
+    from scipy.io import loadmat
+
+    def check_size(unpacked: int) -> None:
+        if unpacked > MAX_FILE_BYTES:
+            raise InputError(f"it unpacks to over {MAX_FILE_BYTES >> 20} MB", "save it as .npy, with 8-bit integers")
+
+    with _named_errors(path):
+        if path.suffix.lower() == ".npy":
+            arrays = {"": np.load(path, mmap_mode="r", allow_pickle=False)}
+        elif path.suffix.lower() == ".npz":
+            with zipfile.ZipFile(path) as archive, np.load(path, allow_pickle=False) as stored:
+                check_size(sum(member.file_size for member in archive.infolist()))
+                arrays = dict(stored)
+        else:
+            _refuse_hdf5(path)
+            check_size(sum(_variable_sizes(path)))
+            arrays = loadmat(path)
+    return {name: a for name, a in arrays.items() if isinstance(a, np.ndarray) and a.dtype.kind in "biuf"}
+
+
+@contextmanager
+def _named_errors(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return readers[path.suffix.lower()](path, shapes)
+            yield
     except InputError as error:
         raise error.at(path) from None
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:

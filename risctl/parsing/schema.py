@@ -125,6 +125,8 @@ def _place(document: Any, location: tuple[int | str, ...]) -> str:
     """Such as `surface[ris2].elements`. Entries without a name are counted from 1."""
     text = ""
     for step in location:
+        if isinstance(step, int) and isinstance(document, dict):
+            continue  # one [table] where [[tables]] may stand
         if isinstance(step, int):
             document = document[step] if isinstance(document, list | tuple) and step < len(document) else None
             text += f"[{document.get('name', step + 1) if isinstance(document, dict) else step + 1}]"

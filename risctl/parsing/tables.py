@@ -1,9 +1,12 @@
 """CSV as spreadsheets and instruments save it, and as spreadsheets can safely open it."""
 
+import codecs
 import csv
 import io
+import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +14,7 @@ from risctl.errors import InputError
 from risctl.parsing.text import PathLike, read_text, write_file
 from risctl.parsing.units import quantity
 
+_BLOCK_BYTES = 1 << 20
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 Rows = Iterable[tuple[int, list[str]]]
 """Each row's line number and cells."""
@@ -81,16 +85,32 @@ class Sheet:
         return values
 
 
+def _parted(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Without comments and empty rows."""
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells) and not is_comment(cells[0]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}", "save it again as CSV") from None
+
+
+def read_rows(path: Path) -> tuple[Iterator[tuple[int, list[str]]], str]:
+    """The rows of a table that need have no header, and the delimiter that most of its lines have."""
+    text = read_text(path)
+    lines = [line for line in text[:_BLOCK_BYTES].split("\n")[:200] if line.strip() and not is_comment(line)]
+    delimiter = next((mark for mark in ";\t,|" if 2 * sum(mark in line for line in lines) >= len(lines)), " ")
+    return _parted(text, delimiter, path), delimiter
+
+
 def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> Sheet:
     """The table whose header has a column that satisfies `is_header`. Titles, comments and empty rows are skipped."""
     text = read_text(path)
     for delimiter in ";\t,|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}", "save it again as CSV") from None
-        rows = [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells[0])]
+        rows = list(_parted(text, delimiter, path))
         for at, (_, cells) in enumerate(rows):
             columns = [_key(cell) for cell in cells]
             if sum(map(bool, columns)) < 2 or not any(map(is_header, columns)):
@@ -109,16 +129,26 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe. NaN leaves its cell empty."""
 
     def cell(value: object) -> object:
         if isinstance(value, str):
             return "'" + value if value.startswith(_FORMULA) else value
-        return f"{value:.12g}" if isinstance(value, float) else value
+        if isinstance(value, float):
+            return f"{value:.12g}" if value == value else ""
+        return value
 
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(
-        [cell(value) for value in row] for rows in ([header], rows) for row in rows
-    )
-    text = buffer.getvalue()
-    write_file(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8
+    def blocks() -> Iterator[bytes]:
+        """The rows pass through a scratch file, for only the last one tells whether Excel needs the mark of UTF-8."""
+        remaining, is_ascii = itertools.chain([header], rows), True
+        with tempfile.SpooledTemporaryFile(_BLOCK_BYTES, dir=str(Path(path).resolve().parent)) as scratch:
+            while some := list(itertools.islice(remaining, 1000)):
+                buffer = io.StringIO()
+                csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for row in some)
+                is_ascii &= buffer.getvalue().isascii()
+                scratch.write(buffer.getvalue().encode())
+            scratch.seek(0)
+            yield b"" if is_ascii else codecs.BOM_UTF8
+            yield from iter(lambda: scratch.read(_BLOCK_BYTES), b"")
+
+    write_file(path, blocks())

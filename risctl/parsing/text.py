@@ -7,6 +7,7 @@ import os
 import re
 import tomllib
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -94,13 +95,30 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def read_json(path: Path, *formats: str) -> dict[str, Any]:
-    """A JSON object whose `format` is one of `formats`."""
+def read_any_json(path: Path, hint: str) -> Any:
     text = read_text(path)
     try:
-        document = json.loads(text, object_pairs_hook=_unique)
+        return json.loads(text, object_pairs_hook=_unique)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON: {error}", f"give a {formats[0]} file, or make it again") from None
+        raise InputError(f"{path} is not valid JSON: {error}", hint) from None
+
+
+def is_json(path: Path) -> bool:
+    """By its content, for its name may end in anything."""
+    if path.suffix.lower() in (".json", ".npy", ".npz", ".mat", ".xlsx"):
+        return path.suffix.lower() == ".json"
+    return bool(re.match(r'\s*(\{|\[\s*["{\[])', read_text(path)))
+
+
+def format_of(path: Path) -> str:
+    """The `format` that a JSON file names, or nothing."""
+    document = read_any_json(path, "check that this is the right file") if is_json(path) else None
+    return str(document.get("format", "")) if isinstance(document, dict) else ""
+
+
+def read_json(path: Path, *formats: str) -> dict[str, Any]:
+    """A JSON object whose `format` is one of `formats`."""
+    document = read_any_json(path, f"give a {formats[0]} file, or make it again")
     found = document.get("format") if isinstance(document, dict) else None
     if found not in formats:
         newer = any(str(found).startswith(known.split("/")[0] + "/") for known in formats)
@@ -143,7 +161,7 @@ def make_folder(path: Path) -> None:
         raise InputError(f"cannot make the folder {path}: {error.strerror}", "choose another") from None
 
 
-def write_file(path: PathLike, content: str | bytes) -> None:
+def write_file(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
     try:
         replace_file(Path(path), content.encode() if isinstance(content, str) else content)
     except OSError as error:

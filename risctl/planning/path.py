@@ -16,7 +16,7 @@ from sim.quantize.hardware import Coded, Hardware
 from sim.quantize.nearest import shifted_into_range
 from sim.rates import Objective
 from sim.scene import Scene
-from sim.settings import ArraySettings
+from sim.settings import ArraySettings, Response
 from sim.threads import one_thread
 
 State = Sequence[Coded | ArraySettings]
@@ -47,7 +47,6 @@ class MeasuredPath:
     @classmethod
     def of(cls, bench: Bench, surface: str | None = None) -> "MeasuredPath":
         """By default through the surface that reaches the instrument's user best."""
-        bench.need_geometry("predicting or tuning what an instrument measures")
         table, scene = bench.instrument, bench.scene
         if table.user is None and len(scene.users) > 1:
             raise InputError(
@@ -65,9 +64,8 @@ class MeasuredPath:
     def scene(self) -> Scene:
         scene = self.bench.scene
         user = replace(scene.users[self.user], weight=1.0, uncertainty_m=0.0)
-        return replace(
-            scene, bs=replace(scene.bs, rf_chains=1), surfaces=(scene.surfaces[self.surface],), users=(user,)
-        )
+        bs, channel = replace(scene.bs, rf_chains=1), scene.channel and scene.channel.toward(self.user)
+        return replace(scene, bs=bs, surfaces=(scene.surfaces[self.surface],), users=(user,), channel=channel)
 
     @property
     def boards(self) -> dict[int, str]:
@@ -94,6 +92,16 @@ class MeasuredPath:
         return {
             self.boards[i]: self.registers(i, array.codes) for i, array in enumerate(state) if isinstance(array, Coded)
         }
+
+    def responses(self, registers: Mapping[str, bytes]) -> list[Response] | None:
+        """What each array does with these registers; None if a board's are unknown, or no code of its map."""
+        found: list[Response] = list(self.undriven())
+        try:
+            for name, mount in self.bench.mounts.items():
+                found[mount.index] = Coded(self.bench.hardware(name), mount.layout.unpack(registers[name]))
+        except (InputError, KeyError):
+            return None
+        return found
 
     def undriven(self) -> list[ArraySettings]:
         """What the arrays without a board are taken to do while this path is measured: serve it, or stay dark."""

@@ -243,7 +243,7 @@ def test_a_reset_of_another_board_stops_a_scan_and_is_undone(mock_lab):
             reader=lambda: len(lab._wires["bs"].device.reset()),
             output="scan.csv",
         )
-    assert lab.registers == image.registers and not Path("scan.csv.partial").exists()
+    assert lab.registers == image.registers and risctl.runs(lab.bench)[-1].readings == 0
 
 
 @posix_only

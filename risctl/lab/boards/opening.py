@@ -5,6 +5,8 @@ import shlex
 import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 from drivers.connection import Connection
 from drivers.errors import ConfigError
@@ -42,6 +44,28 @@ def port_of(bench: Bench, board: Mount) -> str:
     if board.address == MOCK:
         return f"mock {board.name} {board.layout.map_id} of {bench.path.resolve()}"
     return canonical(board.address)
+
+
+def served_marker(address: str) -> Path:
+    """A file that exists while `MockLab` serves a mock at this address."""
+    return state_path("served", canonical(address))
+
+
+def is_mock_address(address: str | None) -> bool:
+    return address == MOCK or (address is not None and served_marker(address).exists())
+
+
+def identities(bench: Bench, session: Session) -> dict[str, dict[str, Any]]:
+    """What tells each open board from another, for the logbook."""
+    return {
+        name: {
+            "address": bench.physical[name].address,
+            "node": connection.board.node,
+            "serial": connection.board.serial,
+            "mock": is_mock_address(bench.physical[name].address),
+        }
+        for name, connection in session.connections.items()
+    }
 
 
 def stored_transport(bench: Bench, board: Mount) -> StoredTransport:

@@ -9,10 +9,10 @@ from drivers.protocols.store import Store
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import InputError
+from risctl.files.patterns import PatternSource, as_patterns
 from risctl.files.schedule import Schedule
 from risctl.lab.boards.restoring import BorrowedBoards, borrowed
 from risctl.parsing.units import with_prefix
-from risctl.planning.codebook import Codebook
 from risctl.progress import Progress
 
 _POLL_S = 0.1
@@ -45,9 +45,10 @@ class Player:
 
     def __init__(self, boards: BorrowedBoards, entries: Sequence[Mapping[str, bytes]]) -> None:
         self._boards, self._entries = boards, [boards.bench.split(entry) for entry in entries]
+        self._indices = {tuple(entry.items()): index for index, entry in enumerate(entries)}
         first = self._entries[0]
         self._changing = [name for name in first if any(entry[name] != first[name] for entry in self._entries)]
-        boards.show_boards({name: data for name, data in first.items() if name not in self._changing})
+        self._constant = {name: data for name, data in first.items() if name not in self._changing}
         found = boards.session.all(
             self._changing, lambda name, board: Store.on(board, [e[name] for e in self._entries])
         )
@@ -58,7 +59,12 @@ class Player:
     def stored(self) -> int:
         return min((len(store.entries) for store in self._stores.values()), default=0)
 
+    def index_of(self, entry: Mapping[str, bytes]) -> int | None:
+        return self._indices.get(tuple(entry.items()))
+
     def load(self) -> None:
+        if not self._constant.items() <= self._boards.shown.items():
+            self._boards.show_boards(self._constant)
         if not self._loaded:
             self._boards.session.all(self._stores, lambda name, board: board.persist(self._stores[name].load))
         self._loaded = True
@@ -94,6 +100,7 @@ class Player:
         able = all(store.can_play(dwells_s, triggered) for store in stores.values()) and steps < 1 << 32
         if not (able and stores and len(stores) == len(self._changing) and (triggered or len(stores) == 1)):
             return None
+        boards.show_boards(self._constant)
         boards.hand_over({name: self._entries[-1][name] for name in stores})
         try:
             boards.session.all(stores, lambda name, _: stores[name].start(dwells_s, passes, triggered))
@@ -115,9 +122,12 @@ class Player:
         return Played(steps, "trigger" if triggered else "board", self.stored, dwell_s, status.late_s)
 
 
-def _steps(bench: Bench, source: Codebook | Schedule, dwell_s: float) -> tuple[list[dict[str, bytes]], list[float]]:
-    if isinstance(source, Codebook):
-        return [{source.surface: data} for data in source.for_bench(bench)], [dwell_s] * len(source.entries)
+def _steps(
+    bench: Bench, source: PatternSource | Schedule, dwell_s: float
+) -> tuple[list[dict[str, bytes]], list[float]]:
+    if not isinstance(source, Schedule):
+        entries = as_patterns(bench, source).registers()
+        return entries, [dwell_s] * len(entries)
     turns = [turn for turn in source.turns if turn.share]
     for turn in turns:
         turn.image.codes(bench)
@@ -126,7 +136,7 @@ def _steps(bench: Bench, source: Codebook | Schedule, dwell_s: float) -> tuple[l
 
 def play(
     bench: Bench,
-    codebook: Codebook | Schedule,
+    codebook: PatternSource | Schedule,
     dwell_s: float,
     repeat: int = 1,
     progress: Progress | None = None,
@@ -134,7 +144,7 @@ def play(
     trigger: bool = False,
     board_timer: bool | None = None,
 ) -> Played:
-    """Hold each entry of a codebook for `dwell_s`, or share that time among a schedule's turns; then restore.
+    """Hold each of some patterns for `dwell_s`, or share that time among a schedule's turns; then restore.
 
     A board that can store the entries plays them by its own timer. With `trigger`, each edge on its trigger input
     takes the next, and only the last is held for `dwell_s`. A `progress` function is called while each entry is still

@@ -16,6 +16,7 @@ from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import LOG, InputError
+from risctl.files.codebook import Entry
 from risctl.files.image import Image
 from risctl.lab.boards.opening import connected, explained, port_of
 from risctl.lab.boards.restoring import borrowed
@@ -74,8 +75,13 @@ class Applied(Compiled):
         return super().tables() + self.outcomes.tables()
 
 
-def _selected(bench: Bench, image: Image, boards: Sequence[str] | None) -> tuple[Bench, Image]:
-    """The bench and the image with only the named boards."""
+def _selected(bench: Bench, image: Image | Entry, boards: Sequence[str] | None) -> tuple[Bench, Image]:
+    """The bench and the image with only the named boards, or with only a codebook entry's."""
+    if isinstance(image, Entry):
+        name = bench.mount(image.surface or None, surfaces_only=True).name
+        image, boards = Image({name: image.board}), boards or [name]
+    if not isinstance(image, Image):
+        raise InputError(f"a {type(image).__name__} is no image", "give an Image, or one of a codebook's `entries`")
     if not boards:
         return bench, image
     mounts = {mount.name: mount for mount in map(bench.mount, boards)}
@@ -84,7 +90,7 @@ def _selected(bench: Bench, image: Image, boards: Sequence[str] | None) -> tuple
     )
 
 
-def push(bench: Bench, image: Image, dry_run: bool = False, boards: Sequence[str] | None = None) -> Outcomes:
+def push(bench: Bench, image: Image | Entry, dry_run: bool = False, boards: Sequence[str] | None = None) -> Outcomes:
     """Write, check and activate an image on all boards, or on those named.
 
     If it returns, every board that can be read has been verified. If it raises `PushFailed` or
@@ -132,7 +138,7 @@ def read(bench: Bench) -> Image:
     return Image.of(bench, registers)
 
 
-def verify(bench: Bench, image: Image, boards: Sequence[str] | None = None) -> Verification:
+def verify(bench: Bench, image: Image | Entry, boards: Sequence[str] | None = None) -> Verification:
     """Read all of the active registers, and compare them with an image."""
     bench, image = _selected(bench, image, boards)
     expected = image.for_bench(bench)

@@ -35,10 +35,13 @@ class BorrowedBoards:
         if self.stop.wait(seconds):
             raise KeyboardInterrupt
 
-    def show(self, images: Mapping[str, bytes], hold_s: float = 0.0) -> None:
-        """Push registers, by array, and wait."""
+    def show(self, images: Mapping[str, bytes]) -> None:
+        """Push registers, by array."""
         self.show_boards(self.bench.split(images))
-        self.wait(hold_s)
+
+    def shows(self, images: Mapping[str, bytes]) -> bool:
+        """Whether these registers, by array, are what was last put on their boards."""
+        return self.bench.split(images).items() <= self.shown.items()
 
     def show_boards(self, images: Mapping[str, bytes]) -> None:
         self.wait(0)
@@ -93,6 +96,12 @@ def contents(session: Session, name: str, board: Board) -> bytes | None:
     return held
 
 
+def held_registers(session: Session) -> dict[str, bytes]:
+    """By physical board, where they can be known."""
+    held = session.all(session.connections, lambda name, board: contents(session, name, board))
+    return {name: data for name, data in held.items() if data is not None}
+
+
 @contextmanager
 def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[BorrowedBoards]:
     """Unless `keep` is called, the boards are restored on every way out, Ctrl-C included.
@@ -101,9 +110,9 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[BorrowedBoards]:
     """
     failure: BaseException | None = None
     with connected(bench, names) as session:
-        held = session.all(session.connections, lambda name, board: contents(session, name, board))
+        held = held_registers(session)
         owed = {name: data for name, connection in session.connections.items() if (data := connection.record.owed)}
-        found = {name: data for name, data in held.items() if data is not None} | owed
+        found = held | owed
         image = Image.of(bench, bench.joined(found))
         repair = push_command(bench, image, f"restore {sorted(found)}") if image.boards else ""
         with deferred_signals() as stop:

@@ -3,22 +3,26 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import LOG, InputError
-from risctl.lab.boards.restoring import BorrowedBoards, borrowed
+from risctl.files.readings import powers, unit_of
 from risctl.lab.learning.tuned_array import probe_frequencies
-from risctl.lab.measuring.instruments import Read, Reader, open_meter
+from risctl.lab.measuring.engine import Engine, experiment
+from risctl.lab.measuring.instruments import Reader
+from risctl.lab.measuring.recording import Plan
 from risctl.planning.aiming import Aimer, SideName, direction_grid, points_toward
 from risctl.progress import Progress
 from sim.analysis.searching import belief
-from sim.basics import Array, decibels, squared
+from sim.basics import Array, decibels
 from sim.scene import Surface
 
 _MOST_SHARES = 1 << 24
+_MOVED_DB = 3.0
 _WIDE_SHARE, _LEAST_READINGS = 0.5, 5
 
 
@@ -54,17 +58,15 @@ class Found(Shown):
 
 
 class Listener:
-    """Puts a beam on the surface, and reads its level as an amplitude."""
+    """Puts a beam on the surface, and reads its level as an amplitude. The receiver's place is logged as unknown."""
 
-    def __init__(self, boards: BorrowedBoards, surface: str, meter: Read) -> None:
-        self._boards, self._surface, self._meter = boards, surface, meter
-        self.unit, self.readings = "dB", 0
+    def __init__(self, engine: Engine, surface: str) -> None:
+        self._engine, self._surface, self.unit = engine, surface, "dB"
 
-    def __call__(self, registers: bytes) -> float:
-        self._boards.show({self._surface: registers}, self._boards.bench.instrument.settle)
-        reading, self.readings = self._meter(), self.readings + 1
-        self.unit = "dB" if np.iscomplexobj(reading) else "dBm"
-        return math.sqrt(max(squared(reading).mean() if self.unit == "dB" else reading[0] * 1e3, 0))
+    def __call__(self, registers: bytes, **step: Any) -> float:
+        values = self._engine.read({self._surface: registers}, placed=False, **step)
+        self.unit = unit_of(values)
+        return math.sqrt(powers(values).mean())
 
 
 def beam_widths_deg(aimer: Aimer, wavelength_m: float) -> Array:
@@ -140,7 +142,7 @@ class Finder:
             else []
         )
 
-    def search(self, listen: Callable[[bytes], float], progress: Progress | None = None) -> tuple[int, float]:
+    def search(self, listen: Callable[[bytes], float]) -> tuple[int, float]:
         """The best direction's place in the grid, and its level."""
         wide = self._wide_beams()
         expected, levels = [pattern for _, pattern in wide], [listen(registers) for registers, _ in wide]
@@ -157,8 +159,6 @@ class Finder:
             tried[at] = listen(registers)
             expected.append(pattern)
             levels.append(tried[at])
-            if progress:
-                progress(len(levels), self.budget)
         return max(tried.items(), key=lambda found: found[1])
 
 
@@ -172,18 +172,27 @@ def find(
     distance_m: float | None = None,
     reader: Reader | None = None,
     progress: Progress | None = None,
+    user: str | None = None,
+    resume: bool = True,
 ) -> Found:
     """Find the best beam of a grid with at most a fifth of a sweep's readings (but five), and leave it on the board.
 
     By default the grid covers ±60° by ±30° in steps of half a beamwidth. The users' stated places are not used.
+    `user` chooses among several instruments.
     """
     aimer = Aimer(bench, surface, side, allow_clipping=True)
     finder, name = Finder(bench, aimer, azimuths_deg, elevations_deg, distance_m), aimer.mount.name
-    with open_meter(bench, probe_frequencies(bench), reader) as meter, borrowed(bench, [name]) as boards:
-        listen = Listener(boards, name, meter)
-        best, level = finder.search(listen, progress)
-        azimuth_deg, elevation_deg = finder.grid[best].tolist()
-        boards.show({name: aimer.at(azimuth_deg, elevation_deg, distance_m)[0]})
-        boards.keep()
-    azimuth_deg, elevation_deg = finder.reported((azimuth_deg, elevation_deg))
-    return Found(azimuth_deg, elevation_deg, float(decibels(level)), listen.unit, listen.readings, len(finder.grid))
+    arguments = {"surface": name, "side": side, "distance_m": distance_m, "directions_deg": finder.grid}
+    plan = Plan("find", probe_frequencies(bench), [name], arguments, resumable=resume)
+    with experiment(bench.listening_at(user), plan, reader, progress) as engine:
+        listen, engine.total = Listener(engine, name), finder.budget
+        best, level = finder.search(listen)
+        registers = aimer.toward(finder.grid[[best]], distance_m)[0][0]
+        if engine.record.earlier_count and abs(decibels(listen(registers, fresh=True)) - decibels(level)) > _MOVED_DB:
+            LOG.info("the receiver has moved since the earlier readings, so the search begins anew")
+            engine.record.forget()
+            best, level = finder.search(listen)
+        engine.show({name: aimer.toward(finder.grid[[best]], distance_m)[0][0]})
+        engine.boards.keep()
+    azimuth_deg, elevation_deg = finder.reported(finder.grid[best].tolist())
+    return Found(azimuth_deg, elevation_deg, float(decibels(level)), listen.unit, engine.taken, len(finder.grid))

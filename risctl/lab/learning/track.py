@@ -12,11 +12,12 @@ import numpy as np
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import LOG, InputError
-from risctl.lab.boards.restoring import BorrowedBoards, borrowed
 from risctl.lab.learning.find import Finder, Listener, beam_widths_deg
 from risctl.lab.learning.positions import Position, Positions
 from risctl.lab.learning.tuned_array import probe_frequencies
-from risctl.lab.measuring.instruments import Reader, open_meter
+from risctl.lab.measuring.engine import Engine, experiment
+from risctl.lab.measuring.instruments import Reader
+from risctl.lab.measuring.recording import Plan
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.aiming import Aimer, SideName
 from sim.basics import Array, decibels
@@ -62,13 +63,13 @@ class Tracked(Shown):
         ]
 
 
-Step = tuple[Sequence[float], float, str]
+Beam = tuple[Sequence[float], float, str]
 """A direction, its level as an amplitude, and the state."""
 
 
 def _by_readings(
     finder: Finder, aimer: Aimer, listen: Listener, widths_deg: Array, distance_m: float | None
-) -> Iterator[Step]:
+) -> Iterator[Beam]:
     """Probes on either side of the beam give the slope of its level, and so the error of its direction."""
     axes = np.flatnonzero(np.ptp(finder.grid, axis=0))
 
@@ -99,9 +100,7 @@ def _by_readings(
         LOG.info("the receiver is lost; searching again")
 
 
-def _by_positions(
-    positions: Positions, aimer: Aimer, boards: BorrowedBoards, listen: Listener | None
-) -> Iterator[Step]:
+def _by_positions(positions: Positions, aimer: Aimer, engine: Engine, listen: Listener | None) -> Iterator[Beam]:
     for x, y, z in positions:
         azimuth_deg, elevation_deg, distance_m = aimer.surface.direction_of((x, y, z))
         try:
@@ -112,8 +111,8 @@ def _by_positions(
             positions.skip(str(error))
             continue
         if listen is None:
-            boards.show({aimer.mount.name: registers})
-        yield (azimuth_deg, elevation_deg), listen(registers) if listen else math.nan, "position"
+            engine.show({aimer.mount.name: registers})
+        yield (azimuth_deg, elevation_deg), listen(registers, place_m=(x, y, z)) if listen else math.nan, "position"
 
 
 class _TimeIsUp(Exception):
@@ -135,6 +134,7 @@ def track(
     max_age_s: float = 1.0,
     reader: Reader | None = None,
     on_step: Callable[[Fix], object] | None = None,
+    user: str | None = None,
 ) -> Tracked:
     """Follow a receiver by the instrument's readings, or by `positions`: lines or tuples of `x y z` or `t x y z`.
 
@@ -149,17 +149,16 @@ def track(
         check_output(output, *bench.input_paths, suffixes=(".csv",), replaces=_HEADER)
     count, searches, fix, source = 0, 0, None, None
     with ExitStack() as stack:
-        meter = (
-            stack.enter_context(open_meter(bench, probe_frequencies(bench), reader))
-            if finder or reader or bench.instrument.address
-            else None
-        )
-        boards, started = stack.enter_context(borrowed(bench, [aimer.mount.name])), time.monotonic()
+        bench, name = bench.listening_at(user), aimer.mount.name
+        measured = bool(finder or reader or bench.instrument.address)
+        # Old readings say nothing of where a moving receiver is now, so each start is a new run.
+        plan = Plan("track", probe_frequencies(bench), [name], {"surface": name, "side": side}, resumable=False)
+        engine, started = stack.enter_context(experiment(bench, plan, reader, measured=measured)), time.monotonic()
         log = stack.enter_context(Path(output).open("w", buffering=1, encoding="ascii")) if output else None
-        listen = Listener(boards, aimer.mount.name, meter) if meter else None
+        listen = Listener(engine, name) if measured else None
 
         def wait(seconds: float) -> None:
-            boards.wait(seconds)
+            engine.boards.wait(seconds)
             if duration_s and time.monotonic() - started > duration_s:
                 raise _TimeIsUp
 
@@ -169,7 +168,7 @@ def track(
             )
         else:
             course = _by_positions(
-                source := Positions(() if positions is None else positions, max_age_s, wait), aimer, boards, listen
+                source := Positions(() if positions is None else positions, max_age_s, wait), aimer, engine, listen
             )
         if log:
             print(_HEADER, file=log)
@@ -185,9 +184,9 @@ def track(
                 )
                 count, searches = count + 1, searches + (state == "found")
                 if log:
-                    measured = f"{fix.level:.2f}" if listen else ""
+                    shown = f"{fix.level:.2f}" if listen else ""
                     print(
-                        f"{fix.time_s:.4f},{azimuth_deg:.3f},{elevation_deg:.3f},{measured},{fix.unit},{state}",
+                        f"{fix.time_s:.4f},{azimuth_deg:.3f},{elevation_deg:.3f},{shown},{fix.unit},{state}",
                         file=log,
                     )
                 if on_step:
@@ -195,5 +194,5 @@ def track(
                 if count == steps:
                     break
                 wait(0)
-        boards.keep()
+        engine.boards.keep()
     return Tracked(count, fix, searches, source.skipped if source else 0)

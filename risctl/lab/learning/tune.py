@@ -11,9 +11,10 @@ from risctl.bench.calibration import ArrayCalibration, Calibration
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary
 from risctl.errors import InputError
-from risctl.lab.boards.restoring import borrowed
 from risctl.lab.learning.tuned_array import TunedArray, probe_frequencies
-from risctl.lab.measuring.instruments import Reader, open_meter
+from risctl.lab.measuring.engine import experiment
+from risctl.lab.measuring.instruments import Reader
+from risctl.lab.measuring.recording import Plan
 from risctl.maps.schema import WiringTable
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.path import State, in_focus
@@ -195,52 +196,51 @@ def tune(
     save: bool = True,
     seed: int = 0,
     progress: Progress | None = None,
+    user: str | None = None,
+    resume: bool = True,
 ) -> Tuning:
     """Calibrate one side of a surface, or one chain of `bs`, on the path to the instrument's user.
 
     By default an analyser takes at most 2N + 12 `readings`, and power alone 8N. The calibration
     goes to `output`, by default the file that the bench loads. A run that fails restores the boards.
     """
-    target = TunedArray.of(bench, array)
-    path, name, settle_s = target.path, target.mount.name, bench.instrument.settle
+    target = TunedArray.of(bench.listening_at(user), array)
+    path, name = target.path, target.mount.name
     to_file = save and (output or bench.has_file or bench.file.calibration)
-    destination, taken = _check_destination(bench, output) if to_file else None, 0
+    destination = _check_destination(bench, output) if to_file else None
     state = in_focus(path.scene, path.hardware)
     base = state[target.index]
     assert isinstance(base, Coded)
     frequencies = np.array([bench.scene.band.center_hz]) if power_only else probe_frequencies(bench)
-    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, list(path.boards.values())) as boards:
-        found = [meter() for _ in range(_REPEATS)]
-        power_only = power_only or not np.iscomplexobj(found[0])
-        patterns = _budget(target.slots.size, power_only, readings)
+    arguments = {"array": name, "power_only": power_only, "readings": readings, "seed": seed}
+    plan = Plan("tune", frequencies, list(path.boards.values()), arguments, resumable=resume)
+    with experiment(path.bench, plan, reader, progress) as engine:
 
         def measured(images: dict[str, bytes]) -> list[Array]:
-            boards.show(images, settle_s)
-            return [meter() for _ in range(_REPEATS)]
+            return [engine.read(images, fresh=True) for _ in range(_REPEATS)]
+
+        found = measured({})
+        power_only = power_only or not np.iscomplexobj(found[0])
+        patterns = _budget(target.slots.size, power_only, readings)
+        engine.total = patterns + _CHECKS
 
         def probe(codes: Array) -> Array:
-            nonlocal taken
             pattern = [codes if i == target.control else part for i, part in enumerate(base.codes)]
-            boards.show({name: path.registers(target.index, pattern)}, settle_s)
-            taken += 1
-            if progress:
-                progress(taken, patterns)
-            return meter()
+            return engine.read({name: path.registers(target.index, pattern)})
 
         before = measured(path.images(state))
         with one_thread():
             findings = _estimate(target, state, probe, power_only, patterns, seed)
         entry = findings.entry
-        tuned = replace(path, bench=bench.calibrated(Calibration({**bench.calibration.arrays, name: entry})))
+        tuned = replace(path, bench=path.bench.calibrated(Calibration({**bench.calibration.arrays, name: entry})))
         after = measured(tuned.images(in_focus(path.scene, {target.index: tuned.hardware[target.index]}, state)))
-        boards.check()
         if not (reason := _objection(findings.fit, patterns, found, before, after)):
             if len(bench.scene.surfaces) > 1:  # the static part holds the other surfaces' present patterns
                 entry = replace(entry, stray={})
             bench = bench.calibrated(Calibration({**bench.calibration.arrays, name: entry}))
             if destination:
                 bench.calibration.save(destination)
-            boards.keep()
+            engine.boards.keep()
     cols, offset = base.hardware.grid.shape[1], 0 if target.index else path.chain
     wiring = findings.wiring
     return Tuning(
@@ -251,7 +251,7 @@ def tune(
         unit="dB" if np.iscomplexobj(found[0]) else "dBm",
         kept=not reason,
         reason=reason,
-        readings=taken + _CHECKS,
+        readings=engine.taken,
         dead=[
             (int(n) // cols + offset, int(n) % cols) for n in np.flatnonzero(target.varied.spread(findings.fit.dead))
         ],

@@ -51,6 +51,7 @@ class TunedArray:
 
     @classmethod
     def of(cls, bench: Bench, name: str | None) -> "TunedArray":
+        bench.need_geometry("tuning")
         if name is None and len(bench.mounts) > 1:
             name = MeasuredPath.of(bench).scene.surfaces[0].name
         mount = bench.mount(name)

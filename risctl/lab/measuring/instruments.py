@@ -1,32 +1,50 @@
-"""A bench's instrument, or a Python callable, as a source of readings."""
+"""A bench's instruments, or Python callables, as sources of readings."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from drivers.errors import ConfigError, DriverError
+from drivers.errors import DriverError
 from drivers.instruments.meter import Meter, Request
 from drivers.links.address import canonical
-from drivers.links.link import Link
-from drivers.links.opening import transport_for
-from drivers.links.transport import LineSettings
-from drivers.locks import locked
-from drivers.mock.wire import MockTransport, Wire
+from drivers.mock.wire import Wire
 from risctl.bench.instruments import command_sets
 from risctl.bench.model import Bench
 from risctl.bench.mounts import MOCK
 from risctl.errors import InputError
-from risctl.lab.boards.opening import stored_transport
+from risctl.lab.boards.opening import is_mock_address, stored_transport
+from risctl.lab.measuring.links import named_errors, open_link
+from risctl.lab.measuring.turntable import Table
 from risctl.lab.virtual.room import VirtualBench
 from sim.basics import Array
 
 Reader: TypeAlias = Callable[..., Any]
 """Takes the frequencies in Hz, or nothing. Returns the complex response at each, or one power in watts."""
+Readers: TypeAlias = Reader | Mapping[str, Reader]
+"""One, or one for each of some users."""
 Read: TypeAlias = Callable[[], Array]
 """Returns complex values (M,), or a real power (1,)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """What gives the readings at one user's place, ready to be read."""
+
+    user: str
+    identity: str
+    settings: Mapping[str, Any]
+    is_mock: bool
+    settle_s: float
+    read: Read
+
+
+def _reader_name(reader: Reader) -> str:
+    named = reader if hasattr(reader, "__qualname__") else type(reader)
+    return f"reader {named.__module__}.{named.__qualname__}"
 
 
 def _stored_mock(bench: Bench) -> VirtualBench:
@@ -63,75 +81,75 @@ def _from_callable(reader: Reader, frequencies_hz: Array) -> Read:
     return meter
 
 
-@contextmanager
-def named_errors(what: str) -> Iterator[None]:
-    try:
-        yield
-    except ConfigError as error:
-        raise InputError(f"{what}: {error}", error.hint) from None
-    except DriverError as error:
-        raise type(error)(f"{what}: {error}", error.hint) from error
-
-
-def open_link(stack: ExitStack, name: str, address: str, line: LineSettings, mock: Callable[[], Wire]) -> Link:
-    """The locked link to an instrument, which the stack closes."""
-    if address == MOCK:
-        return Link(name, MockTransport(mock()), line)
-    stack.enter_context(locked([canonical(address)]))
-    link = Link(name, transport_for(address, line), line, address)
-    stack.callback(link.close)
-    return link
-
-
-def _instrument(stack: ExitStack, bench: Bench, angle_deg: Callable[[], float]) -> Meter:
-    table = bench.instrument
-    if table.address is None:
+def _meter(stack: ExitStack, bench: Bench, links: dict[object, Any], table: Table | None) -> Meter:
+    """Instruments at one address share its link, as the ports of one analyser do."""
+    keys = bench.instrument
+    if keys.address is None:
         hint = 'add [instrument] with its VISA address, or address = "mock"'
         raise InputError(f"{bench.path}: instrument.address is missing", hint)
 
     def mock() -> Wire:
         if bench.instrument_wire:
-            return bench.instrument_wire
+            return bench.instrument_wire[bench.instrument_user]
         virtual = _stored_mock(bench)
-        virtual.turntable_deg = angle_deg
+        virtual.turntable_deg = lambda: (table and table.angle_deg) or 0.0
         return Wire(virtual.device())
 
+    port = ("link", bench.instrument_user if keys.address == MOCK else canonical(keys.address))
+    if port not in links:
+        links[port] = open_link(stack, "instrument", keys.address, keys.port.line(), mock)
     request = Request(
-        table.parameter, table.if_bandwidth, table.sweep_timeout, table.setup, table.own_query, table.unit == "dbm"
+        keys.parameter, keys.if_bandwidth, keys.sweep_timeout, keys.setup, keys.own_query, keys.unit == "dbm"
     )
-    return Meter(
-        open_link(stack, "instrument", table.address, table.port.line(), mock), command_sets(table, bench.path), request
-    )
+    return Meter(links[port], command_sets(keys, bench.path), request)
 
 
-@contextmanager
-def open_meter(
-    bench: Bench, frequencies_hz: Array, reader: Reader | None, mock_angle_deg: Callable[[], float] | None = None
-) -> Iterator[Read]:
-    """The reader if there is one, or else the bench's instrument, set up for these frequencies.
+def _from_meter(meter: Meter, bench: Bench, frequencies_hz: Array) -> tuple[str, Read]:
+    def read(values: bool = True) -> Any:
+        with named_errors("instrument"):
+            try:
+                meter.prepare(frequencies_hz, bench.tone_hz)
+                return meter.read() if values else None
+            except DriverError:
+                meter.link.close()  # so that the next use starts afresh
+                raise
 
-    In a `connect` block the instrument stays open. A mock one sees its surface turned by `mock_angle_deg`.
+    read(values=False)
+    return meter.identity, read
+
+
+def forget_mock_instruments(bench: Bench) -> None:
+    """In a `connect` block, make them anew at their next use, for the users have moved."""
+    for key in ((kind, t.user or bench.users[0]) for t in bench.instruments for kind in ("meter", "link")):
+        if bench.session and bench.listening_at(key[1]).instrument.address == MOCK:
+            bench.session.kept.pop(key, None)
+
+
+def open_instruments(
+    stack: ExitStack, bench: Bench, frequencies_hz: Array, reader: Readers | None, table: Table | None = None
+) -> list[Instrument]:
+    """The readers if there are any, or else the bench's instruments, set up for these frequencies.
+
+    One reader stands for the first instrument. In a `connect` block, instruments stay open.
     """
-    if reader is not None:
-        yield _from_callable(reader, frequencies_hz)
-        return
-    with ExitStack() as stack:
-        session = bench.open_session
-        if session is None or (mock_angle_deg and bench.instrument.address == MOCK):
-            meter = _instrument(stack, bench, mock_angle_deg or float)
+    readers = reader if isinstance(reader, Mapping) else {bench.instrument_user: reader} if reader else {}
+    if reader is not None and not readers:
+        raise InputError("the dict of readers is empty", "give a function for each user that is measured")
+    session, opened, found = bench.open_session, dict[object, Any](), []
+    if session:
+        stack.enter_context(session.in_use)
+    for user in readers or [keys.user or bench.users[0] for keys in bench.instruments]:
+        own = bench.listening_at(user)
+        keys, is_mock = own.instrument, False
+        if readers:
+            identity, read = _reader_name(readers[user]), _from_callable(readers[user], frequencies_hz)
         else:
-            stack.enter_context(session.in_use)
-            meter = session.meter = session.meter or _instrument(session.closing, bench, float)
-
-        def guarded(action: Callable[[], Any]) -> Any:
-            with named_errors("instrument"):
-                try:
-                    return action()
-                except DriverError:
-                    meter.link.close()  # so that the next use starts afresh
-                    raise
-
-        if not meter.link.is_open:
-            guarded(meter.connect)
-        guarded(lambda: meter.configure(frequencies_hz, bench.scene.band.center_hz))
-        yield lambda: guarded(meter.read)
+            is_mock, closing, kept = is_mock_address(keys.address), stack, opened
+            if session and not (table and table.is_used and keys.address == MOCK):  # that one must see the table turn
+                closing, kept = session.closing, session.kept
+            if ("meter", user) not in kept:
+                kept["meter", user] = _meter(closing, own, kept, table)
+            identity, read = _from_meter(kept["meter", user], own, frequencies_hz)
+        settings = keys.model_dump(exclude={"port", "sweep_timeout", "user"})
+        found.append(Instrument(user, identity, settings, is_mock, keys.settle, read))
+    return found

@@ -1,220 +1,225 @@
-"""Plays a codebook, and measures the present state or each entry."""
+"""Measures the present state or a list of patterns, at some angles and some times over, beside the prediction."""
 
 import hashlib
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from risctl.bench.model import Bench
-from risctl.display import Shown, Summary, size, table
 from risctl.errors import InputError
-from risctl.files.image import Image
-from risctl.files.traces import write_touchstone
-from risctl.lab.boards.opening import connected
-from risctl.lab.boards.player import Player
-from risctl.lab.boards.restoring import borrowed, contents
-from risctl.lab.measuring.instruments import Reader, open_meter
-from risctl.parsing.tables import write_csv
+from risctl.files.patterns import Patterns, PatternSource, as_patterns
+from risctl.files.readings import Reading, ReadingsTable, cell_level, powers
+from risctl.lab.measuring.engine import Engine, Step, experiment, observe
+from risctl.lab.measuring.instruments import Readers
+from risctl.lab.measuring.partial import PartialFile
+from risctl.lab.measuring.recording import Plan
+from risctl.lab.measuring.results import MeasuredPattern, Measurement, curves_of, write_traces
+from risctl.lab.measuring.turntable import Turn, checked_angles
 from risctl.parsing.text import PathLike, check_output
-from risctl.planning.codebook import Codebook
 from risctl.planning.path import MeasuredPath
-from risctl.progress import Journal, Progress, tracked
-from risctl.report.plots import Curves, plot_curves
-from sim.basics import Array, decibels
-from sim.channel.model import exact_channel
-from sim.scene import Scene
-from sim.settings import Response
+from risctl.planning.predict import held_responses, responses_to
+from risctl.progress import Progress
+from risctl.report.plots import plot_curves
+from sim.basics import Array, squared
 
-_MAX_POINTS = 100_001
+_MAX_POINTS, _MAX_STEPS = 100_001, 10**7
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Measurement(Shown):
-    """`values` and `predicted` are (entries, frequencies): complex S, or from a power meter real watts.
+class _Expectations:
+    """What each reading should be. All patterns are computed at once, when the first of an angle and a user comes."""
 
-    `directions_deg` has each codebook entry's azimuth and elevation. A prediction that needs a board
-    that cannot be read is NaN.
-    """
+    def __init__(self, bench: Bench, patterns: Patterns | None, frequencies_hz: Array) -> None:
+        self._bench, self._frequencies_hz = bench, frequencies_hz
+        self._patterns = patterns or Patterns(bench, {}, [0])
+        self._known: dict[str, tuple[float | None, Array]] = {}
 
-    frequencies_hz: Array
-    values: Array
-    predicted: Array
-    directions_deg: list[tuple[float, float]]
+    def _computed(self, reading: Reading) -> Array:
+        bench, table = self._bench.listening_at(reading.user), self._bench.file.turntable
+        frequencies_hz = self._frequencies_hz if reading.is_trace else np.array([bench.tone_hz])
+        path, scene = MeasuredPath.of(bench), bench.scene
+        if reading.angle_deg is not None:
+            turned = MeasuredPath.of(self._bench).surface
+            scene = scene.turned(turned, math.radians(reading.angle_deg), table is None or table.carries_feed)
+            path = replace(path, bench=bench.off_path())
+        if (others := held_responses(path, self._patterns, reading.pattern)) is None:
+            values = np.full((len(self._patterns), len(frequencies_hz)), complex(math.nan))
+        else:
+            values = responses_to(path, replace(self._patterns, bench=path.bench), others, frequencies_hz, scene)
+        return values if reading.is_trace else scene.power_w * squared(values)
 
-    def _brief(self) -> str:
-        best = self.mean_levels(self.values).max()
-        return f"{size(self.values.shape)} readings, the strongest state at {best:.2f} {self.unit}"
-
-    def tables(self) -> list[Summary]:
-        names = [f"{azimuth:g}°, {elevation:g}°" for azimuth, elevation in self.directions_deg] or ["as it is"]
-        levels = zip(names, self.mean_levels(self.values), self.mean_levels(self.predicted), strict=True)
-        rows = ([name, f"{measured:.2f}", f"{predicted:.2f}"] for name, measured, predicted in levels)
-        return [table(f"Mean level ({self.unit})", ["state", "measured", "predicted"], rows)]
-
-    @property
-    def unit(self) -> str:
-        return "dB" if np.iscomplexobj(self.values) else "dBm"
-
-    def levels(self, values: Array) -> Array:
-        """Measured or predicted values in `unit`."""
-        return decibels(values if self.unit == "dB" else np.sqrt(np.maximum(values, 0) * 1e3))
-
-    def mean_levels(self, values: Array) -> Array:
-        """The level of each entry's mean power over the band."""
-        return np.asarray(10 * np.log10(np.mean(10 ** (self.levels(values) / 10), axis=1)))
+    def of(self, entry: int, reading: Reading) -> Array:
+        if reading.user not in self._known or self._known[reading.user][0] != reading.angle_deg:
+            self._known[reading.user] = reading.angle_deg, self._computed(reading)
+        return np.asarray(self._known[reading.user][1][entry])
 
 
-def responses(path: MeasuredPath, registers: Mapping[str, bytes]) -> list[Response] | None:
-    """What each array does with these registers; None if a board's are unknown, or no code of its map."""
-    bench, image = path.bench, Image.of(path.bench, registers)
-    found: list[Response] = list(path.undriven())
-    try:
-        image.for_bench(bench)
-        for name, mount in bench.mounts.items():
-            found[mount.index] = image.coded(bench, name)
-    except InputError:
-        return None
-    return found
+def _frequencies_hz(bench: Bench, points: int | None) -> Array:
+    band = bench.scene.band
+    if points is not None:
+        bench.need_geometry("a sweep between the subcarriers")
+        if not (2 <= points <= _MAX_POINTS and band.subcarriers > 1 and band.bandwidth_hz):
+            hint = f"give 2 to {_MAX_POINTS:,}, on a bench with several subcarriers"
+            raise InputError(f"cannot sweep {points} points", hint)
+    return band.spanned(points or band.subcarriers)
 
 
-def prediction(
-    path: MeasuredPath, registers: Mapping[str, bytes], frequencies_hz: Array, scene: Scene | None = None
-) -> Array:
-    """S on the measured path with these registers, in the bench's scene or in another."""
-    if (arrays := responses(path, registers)) is None:
-        return np.full(len(frequencies_hz), complex(math.nan))
-    gain = exact_channel(scene or path.bench.scene, arrays, frequencies_hz).gain
-    return np.asarray(gain[:, path.user, path.chain] * np.sqrt(path.bench.scene.noise_w))
+def _labels(patterns: Patterns | None, entry: int) -> dict[str, object]:
+    labels: dict[str, object] = {"entry": entry}
+    if patterns and patterns.directions_deg:
+        return labels | dict(zip(("azimuth_deg", "elevation_deg"), patterns.directions_deg[entry], strict=True))
+    return labels | ({"label": patterns.labels[entry]} if patterns else {})
 
 
-def _rows(result: Measurement) -> Iterator[list[object]]:
-    columns = [result.levels(result.values), result.levels(result.predicted)]
-    if result.unit == "dB":
-        columns.insert(1, np.angle(result.values, deg=True))
-    for entry, direction in enumerate(result.directions_deg or [()]):
-        for point, frequency in enumerate(result.frequencies_hz.tolist()):
-            values = (float(column[entry, point]) for column in columns)
-            yield [entry, *direction, frequency, *("" if math.isnan(value) else value for value in values)]
-
-
-def curves_of(result: Measurement) -> Curves:
-    """One state against frequency, or a codebook's mean levels against its entries."""
-    both, level = {"measured": result.values, "predicted": result.predicted}, f"level ({result.unit})"
-    if not result.directions_deg:
-        lines = {name: result.levels(values)[0] for name, values in both.items()}
-        return Curves("", "frequency (GHz)", level, result.frequencies_hz / 1e9, lines)
-    azimuths, elevations = np.array(result.directions_deg).T
-    lines = {name: result.mean_levels(values) for name, values in both.items()}
-    if np.ptp(elevations):
-        return Curves("", "codebook entry", level, np.arange(len(azimuths)), lines)
-    return Curves("", "azimuth of the beam (°)", level, azimuths, lines)
-
-
-def _save(result: Measurement, path: Path, parameter: str) -> None:
-
-    if path.suffix.lower() == ".csv":
-        levels = (
-            ["magnitude_db", "phase_deg", "predicted_db"] if result.unit == "dB" else ["power_dbm", "predicted_dbm"]
-        )
-        write_csv(
-            path,
-            [
-                "entry",
-                *["azimuth_deg", "elevation_deg"] * bool(result.directions_deg),
-                "frequency_hz",
-                *levels,
-            ],
-            _rows(result),
-        )
-    elif not result.directions_deg:
-        write_touchstone(path, result.frequencies_hz, result.values[0], parameter)
-    else:
-        for entry, (azimuth, elevation) in enumerate(result.directions_deg):
-            comment = f"{parameter}, azimuth {azimuth:g} deg, elevation {elevation:g} deg"
-            write_touchstone(
-                path.with_stem(f"{path.stem}-{entry:04d}"),
-                result.frequencies_hz,
-                result.values[entry],
-                comment,
-            )
-    plot_curves(curves_of(result), path.with_suffix(".png"))
+def _taken(engine: Engine, step: Step, partial_file: PartialFile) -> list[Reading]:
+    """From the engine, unless an earlier release has left this reading."""
+    state, user = engine.boards.state | dict(step.pattern), engine.instruments[0].user
+    alone = len(engine.instruments) == 1 and not step.labels.get("repeat")
+    if not alone or (values := partial_file.values(step.labels["entry"], state, step.angle_deg)) is None:
+        return engine.take(step)
+    engine.taken += 1
+    if earlier := engine.record.earlier([user], state, step.angle_deg):
+        return earlier
+    reading = Reading(user, time.time(), state, values, step.angle_deg, None, None, step.labels)
+    engine.record.add([reading := replace(reading, predicted=step.predicted and step.predicted(reading))])
+    return [reading]
 
 
 def _result(
-    path: MeasuredPath,
-    frequencies_hz: Array,
-    readings: list[Array],
-    states: list[dict[str, bytes]],
-    directions_deg: list[tuple[float, float]],
+    bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], patterns: Patterns | None, angles_deg: Sequence[float]
 ) -> Measurement:
-    values, scene = np.array(readings), path.bench.scene
-    if not np.iscomplexobj(values):
-        frequencies_hz = np.array([scene.band.center_hz])
-    predicted = np.array([prediction(path, state, frequencies_hz) for state in states])
-    if not np.iscomplexobj(values):
-        predicted = scene.power_w * np.abs(predicted) ** 2
-    return Measurement(frequencies_hz, values, predicted, directions_deg)
+    directions, labels = (patterns.directions_deg, patterns.labels) if patterns else ([], ())
+    results = []
+    for readings in zip(*steps, strict=True):
+        if len({reading.is_trace for reading in readings}) > 1:
+            raise InputError("the reader returned both complex values and powers", "return the same kind each time")
+        frequencies_hz = plan.frequencies_hz if readings[0].is_trace else np.array([bench.tone_hz])
+        repeat = plan.arguments["repeat"]
+        results.append(Measurement.of(readings, repeat, frequencies_hz, directions, labels, angles_deg))
+    return replace(results[0], others=results[1:])
 
 
-def _present(path: MeasuredPath, frequencies_hz: Array, reader: Reader | None) -> Measurement:
-    """One reading on a held connection. Nothing is written, and the boards are looked at once, after it."""
-    with open_meter(path.bench, frequencies_hz, reader) as meter, connected(path.bench) as session:
-        reading = meter()
-        held = session.all(session.connections, lambda name, board: contents(session, name, board))
-    state = path.bench.joined({name: data for name, data in held.items() if data is not None})
-    return _result(path, frequencies_hz, [reading], [state], [])
+def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: Measurement, path: Path) -> None:
+    results, (first, last), repeat = list(result.by_user.values()), plan.labels, plan.arguments["repeat"]
+    curves = curves_of(result)
+    if len(result.angles_deg) > 1 and not result.labels:
+        unit, curves = result.unit.lower(), replace(curves, title=result.pattern._brief())
+        first = ("angle_deg", f"measured_{unit}", f"predicted_{unit}")
+    if path.suffix.lower() == ".s1p":
+        for number, one in enumerate(results):
+            own = path.with_stem(f"{path.stem}-instrument{number + 1}") if result.others else path
+            write_traces(one, own, bench.listening_at(one.user).instrument.parameter)
+    else:
+        means = [[[cell_level(p) for p in powers(v).mean(1)] for v in (one.values, one.predicted)] for one in results]
+        scatters = [one.scatter_db for one in results]
+
+        def labelled(reading: Reading, entry: int, number: int) -> Reading:
+            measured, predicted = (column[entry] for column in means[number])
+            labels = {"mean_db": measured, "scatter_db": float(scatters[number][entry])}
+            if first[0] == "angle_deg" and results[number].unit == result.unit:
+                labels |= dict(zip(first[1:], (measured, predicted), strict=True))
+            return replace(reading, labels={**reading.labels, **labels, "angle_deg": reading.angle_deg})
+
+        rows = (labelled(r, at // repeat, n) for at, step in enumerate(steps) for n, r in enumerate(step))
+        last = [*last, *["mean_db", "scatter_db"] * (repeat > 1)]
+        units = {one.unit for one in results}
+        columns = ReadingsTable(plan.frequencies_hz.tolist(), bench.tone_hz, bench.boards, first, last)
+        columns.write(path, rows, "dB" in units, "dBm" in units)
+    plot_curves(curves, path.with_suffix(".png"))
+
+
+def _plan(
+    bench: Bench, patterns: Patterns | None, entries: Sequence[Mapping[str, bytes]], frequencies_hz: Array, repeat: int
+) -> Plan:
+    digest = hashlib.sha256(b"".join(data for entry in entries for data in entry.values())).hexdigest()
+    arguments = {"patterns": patterns and (patterns.path or "given"), "patterns_sha256": digest, "repeat": repeat}
+    names = list(_labels(patterns, 0))
+    labels = [name for name in names if name != "label"], ["label"] * ("label" in names) + ["repeat"] * (repeat > 1)
+    return Plan("measure", frequencies_hz, bench.boards, arguments, labels=labels)
+
+
+def present_state(
+    bench: Bench, reader: Readers | None = None, points: int | None = None, command: str = "measure"
+) -> Measurement:
+    """One reading in a `connect` block. Nothing is written to the boards."""
+    frequencies_hz = _frequencies_hz(bench, points)
+    plan = Plan(command, frequencies_hz, (), {"repeat": 1}, resumable=False)
+    step = Step(predicted=partial(_Expectations(bench, None, frequencies_hz).of, 0))
+    return _result(bench, plan, [observe(bench, plan, step, reader)], None, ())
 
 
 def measure(
     bench: Bench,
-    codebook: Codebook | None = None,
+    codebook: PatternSource | None = None,
     *,
-    reader: Reader | None = None,
+    reader: Readers | None = None,
     points: int | None = None,
     output: PathLike | None = None,
     progress: Progress | None = None,
+    angles_deg: Sequence[float] | None = None,
+    repeat: int = 1,
+    turntable: Turn | None = None,
+    resume: bool = True,
 ) -> Measurement:
-    """The response in the present state, or for each entry of a codebook; the boards are restored.
+    """The response in the present state, or for each pattern of a codebook or patterns file; the boards are restored.
 
-    It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv` or `.s1p`
-    file (one an entry), with a plot beside it; with it, a run that was interrupted goes on.
+    Every pattern is read at each of the turntable's `angles_deg`, `repeat` times, by each of the bench's instruments.
+    It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv` or `.s1p` file (one an
+    entry), with a plot beside it. With `resume`, the same call goes on with a run that was interrupted.
     """
-    if codebook:
-        MeasuredPath.of(bench, bench.mount(codebook.surface, True).name)  # the codebook's surface must reach the user
-    band, path = bench.scene.band, MeasuredPath.of(bench)
-    if points is not None and not (2 <= points <= _MAX_POINTS and band.subcarriers > 1 and band.bandwidth_hz):
-        raise InputError(
-            f"cannot sweep {points} points", f"give 2 to {_MAX_POINTS:,}, on a bench with several subcarriers"
-        )
-    frequencies = band.spanned(points or band.subcarriers)
-    entries = [{}] if codebook is None else [{codebook.surface: data} for data in codebook.for_bench(bench)]
+    patterns = None if codebook is None else as_patterns(bench, codebook)
+    entries, frequencies_hz = patterns.registers() if patterns else [{}], _frequencies_hz(bench, points)
+    angles = [] if angles_deg is None else checked_angles(bench, angles_deg, turntable is not None)
+    for table in bench.instruments:
+        MeasuredPath.of(bench.listening_at(table.user))
+    if not 1 <= repeat <= _MAX_STEPS / len(entries) / max(len(angles), 1):
+        raise InputError(f"cannot take {repeat} repeats", f"give 1 or more, and at most {_MAX_STEPS:,} readings in all")
     if output is not None:
-        check_output(output, bench.path, suffixes=(".csv", ".s1p"))
-    if codebook is None and output is None and bench.open_session:
-        return _present(path, frequencies, reader)
-    journal, readings = Journal(None if output is None else Path(output)), []
-    with open_meter(bench, frequencies, reader) as meter, borrowed(bench, bench.boards) as boards:
-        states, player = [boards.state | entry for entry in entries], Player(boards, entries)
-        table = bench.instrument.model_dump(exclude={"address", "port"})
-        setting = f"{bench.digest()} {table} {frequencies.tolist()}"
-        for number in tracked(range(len(entries)), progress):
-            key = hashlib.sha256(f"{setting} {number} {sorted(states[number].items())}".encode()).hexdigest()
-            if key not in journal.results:
-                player.show(number)
-                boards.wait(bench.instrument.settle)
-                reading = meter()
-                boards.check()
-                if not np.iscomplexobj(reading) and Path(output or ".").suffix.lower() == ".s1p":
-                    raise InputError(f"{output}: Touchstone cannot hold a power reading", "end the name in .csv")
-                journal.add(key, [reading.real.tolist(), reading.imag.tolist()][: 1 + np.iscomplexobj(reading)])
-            parts = np.array(journal.results[key])
-            readings.append(parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1])
-    directions = [(entry.azimuth_deg, entry.elevation_deg) for entry in codebook.entries] if codebook else []
-    result = _result(path, frequencies, readings, states, directions)
-    if output is not None:
-        _save(result, Path(output), bench.instrument.parameter)
-    journal.finish()
+        check_output(output, *bench.input_paths, patterns.path if patterns else None, suffixes=(".csv", ".s1p"))
+    elif not (patterns or angles) and repeat == 1 and bench.open_session:
+        return present_state(bench, reader, points)
+    plan, path = _plan(bench, patterns, entries, frequencies_hz, repeat), None if output is None else Path(output)
+    plan = replace(plan, arguments={**plan.arguments, "angles_deg": angles}, output=path, resumable=resume)
+    expected, steps = _Expectations(bench, patterns, frequencies_hz), []
+    partial_file = PartialFile(bench, path if resume else None, frequencies_hz)
+    with experiment(bench, plan, reader, progress, bool(angles) and (turntable or True)) as engine:
+        engine.total = len(entries) * max(len(angles), 1) * repeat
+        engine.store(entries)
+        turns: Sequence[float | None] = angles or [None]
+        for angle_deg, entry, count in product(turns, range(len(entries)), range(repeat)):
+            labels = _labels(patterns, entry) | ({"repeat": count} if repeat > 1 else {})
+            step = Step(entries[entry], angle_deg, labels, predicted=partial(expected.of, entry))
+            steps.append(_taken(engine, step, partial_file))
+            if path and path.suffix.lower() == ".s1p" and not all(reading.is_trace for reading in steps[-1]):
+                raise InputError(f"{output}: Touchstone cannot hold a power reading", "end the name in .csv")
+        result = _result(bench, plan, steps, patterns, angles)
+        if path is not None:
+            _save(bench, plan, steps, result, path)
+    partial_file.finish()
     return result
+
+
+def measure_pattern(
+    bench: Bench,
+    angles_deg: Sequence[float],
+    *,
+    turntable: Callable[[float], object] | None = None,
+    reader: Readers | None = None,
+    output: PathLike | None = None,
+    progress: Progress | None = None,
+) -> MeasuredPattern:
+    """Turn the surface through the angles, and measure its present beam at each, beside the prediction.
+
+    `turntable` is any function that moves to an angle in degrees and returns once it is there; by default the bench's
+    [turntable] is used. `output` gets a CSV with a plot beside it. The same call goes on with an interrupted run.
+    """
+    angles = checked_angles(bench, angles_deg, turntable is not None, least=2)
+    if output is not None:
+        check_output(output, suffixes=(".csv",))
+    result = measure(bench, reader=reader, output=output, progress=progress, angles_deg=angles, turntable=turntable)
+    return result.pattern

@@ -14,6 +14,7 @@ from drivers.connection import record_key
 from drivers.links.address import canonical
 from drivers.mock.device import Bus, Device
 from drivers.mock.native import NativeDevice
+from drivers.mock.servers import Via as Served
 from drivers.mock.servers import serve
 from drivers.mock.turntable import TurntableDevice
 from drivers.mock.wire import Faults as Faults
@@ -24,8 +25,9 @@ from risctl.bench.instruments import turntable_spec
 from risctl.bench.model import Bench
 from risctl.bench.mounts import MOCK, Mount
 from risctl.errors import InputError, check_option
-from risctl.lab.boards.opening import mock_device, port_of
+from risctl.lab.boards.opening import mock_device, port_of, served_marker
 from risctl.lab.virtual.room import VirtualBench
+from risctl.parsing.schema import listed
 from risctl.parsing.text import PathLike, check_output, write_file
 
 Via: TypeAlias = Literal["mock", "serial", "socket", "visa", "udp", "http"]
@@ -48,6 +50,15 @@ def _check_faults(name: str, faults: Faults, device: Device) -> None:
         )
 
 
+def _serve(stack: ExitStack, wire: Wire, via: Served) -> str:
+    """The address of a mock that the stack stops. Until then it is marked, so that logbooks know it for a mock."""
+    server = serve(wire, via)
+    stack.callback(server.close)
+    served_marker(server.address).touch()
+    stack.callback(served_marker(server.address).unlink, missing_ok=True)
+    return server.address
+
+
 def _with_addresses(bench: Bench) -> dict[str, Any]:
     """The bench's tables, with the mocks' addresses in place of the real ones."""
     document = bench.to_dict()
@@ -61,9 +72,9 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
             entry |= {"address": board.address, "port": entry.get("port", {}) | _ON_A_MOCK}
             entry["port"].pop("reply_port", None)
             entry |= {} if board.node is None else {"node": board.node}
-    instrument = document.setdefault("instrument", {})
-    instrument |= {"address": bench.instrument.address, "user": bench.instrument.user}
-    instrument["port"] = instrument.get("port", {}) | _ON_A_MOCK
+    instruments = listed(document.setdefault("instrument", {})) or [{}]
+    for entry, keys in zip(instruments, bench.instruments, strict=True):
+        entry |= {"address": keys.address, "user": keys.user, "port": entry.get("port", {}) | _ON_A_MOCK}
     if table := bench.file.turntable:
         document["turntable"] |= {"address": table.address, "move": table.move, "settle": max(table.settle, 1e-3)}
     document.pop("calibration", None)
@@ -111,7 +122,7 @@ class MockLab:
                 name: replace(mount, tiles=tuple(served[t.name] for t in mount.tiles)) if mount.tiles else served[name]
                 for name, mount in bench.mounts.items()
             }
-            self.bench = self._with_instrument(stack, replace(bench, mounts=mounts), set(ways.values()) <= {"mock"})
+            self.bench = self._with_instruments(stack, replace(bench, mounts=mounts), set(ways.values()) <= {"mock"})
             self.bench = replace(self.bench, document=_with_addresses(self.bench), session=None)
             self._forget()
             stack.callback(self._forget)
@@ -131,39 +142,34 @@ class MockLab:
         boards, wire = [self.bench.physical[name] for name in names], self._wires[names[0]]
         if via == "mock":
             return {board.name: replace(board, address=MOCK, wire=wire) for board in boards}
-        server = serve(wire, "socket" if via != "visa" and self._drivers[names[0]].tcp_only else via)
-        stack.callback(server.close)
+        address = _serve(stack, wire, "socket" if via != "visa" and self._drivers[names[0]].tcp_only else via)
         line = replace(boards[0].line, data_bits=8, parity="none", visa_library="@py", boot_s=0, reply_port=None)
-        return {board.name: replace(board, address=server.address, wire=None, line=line) for board in boards}
+        return {board.name: replace(board, address=address, wire=None, line=line) for board in boards}
 
     @staticmethod
-    def _with_turntable(stack: ExitStack, bench: Bench, virtual: VirtualBench, in_process: bool) -> Bench:
+    def _with_turntable(stack: ExitStack, bench: Bench, rooms: list[VirtualBench], in_process: bool) -> Bench:
         if (table := bench.file.turntable) is None:
             return bench
-        device, address = TurntableDevice(turntable_spec(table)), MOCK
-        virtual.turntable_deg, wire = lambda: device.angle_deg, Wire(device)
-        if not in_process:
-            server = serve(wire, "socket")
-            stack.callback(server.close)
-            address = server.address
+        wire = Wire(device := TurntableDevice(turntable_spec(table)))
+        for room in rooms:
+            room.turntable_deg = lambda: device.angle_deg
+        address = MOCK if in_process else _serve(stack, wire, "socket")
         file = bench.file.model_copy(update={"turntable": table.model_copy(update={"address": address})})
         return replace(bench, file=file, turntable_wire=wire)
 
-    def _with_instrument(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
-        table = bench.instrument.model_copy(update={"user": bench.instrument_user, "address": MOCK})
+    def _with_instruments(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
         # Tuning the mocks must not replace the real boards' calibration.
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="risctl-")), "calibration.json").as_posix()
-        bench = replace(bench, file=bench.file.model_copy(update={"instrument": table, "calibration": scratch}))
-        virtual = VirtualBench(bench, lambda: self.registers)
-        bench, device = self._with_turntable(stack, bench, virtual, in_process), virtual.device()
-        if in_process:
-            return replace(bench, instrument_wire=Wire(device))
-        server = serve(Wire(device), "visa")
-        stack.callback(server.close)
-        table = table.model_copy(
-            update={"address": server.address, "port": table.port.model_copy(update={"visa_library": "@py"})}
-        )
-        return replace(bench, file=bench.file.model_copy(update={"instrument": table}), instrument_wire=None)
+        bench = replace(bench, file=bench.file.model_copy(update={"calibration": scratch}))
+        tables = [keys.model_copy(update={"user": keys.user or bench.users[0]}) for keys in bench.instruments]
+        rooms = [VirtualBench(bench.with_instruments([keys]), lambda: self.registers) for keys in tables]
+        wires = {str(keys.user): Wire(room.device()) for keys, room in zip(tables, rooms, strict=True)}
+        for number, (keys, wire) in enumerate(zip(tables, wires.values(), strict=True)):
+            address = MOCK if in_process else _serve(stack, wire, "visa")
+            port = keys.port.model_copy(update={"visa_library": "@py"})
+            tables[number] = keys.model_copy(update={"address": address, "port": port})
+        bench = self._with_turntable(stack, bench.with_instruments(tables), rooms, in_process)
+        return replace(bench, instrument_wire=wires if in_process else None)
 
     def _forget(self) -> None:
         """Pty names and ports are used again, so what was recorded under them must not outlive a mock."""
@@ -201,6 +207,8 @@ class MockLab:
             raise InputError("a bench file cannot hold a channel's arrays", "save the channel, and name its file")
         # The new bench starts from a copy of the calibration, under its own name.
         document.pop("calibration", None)
+        if document.get("logbook"):
+            del document["logbook"]
         if bench.calibration.arrays:
             copies = {name: replace(entry, on_mock=False) for name, entry in bench.calibration.arrays.items()}
             Calibration(copies).save(Path(path).with_suffix(".calibration.json"))

@@ -30,7 +30,8 @@ class VirtualBench:
 
     def __init__(self, bench: Bench, registers: Callable[[], Mapping[str, bytes]]) -> None:
         self._bench, self._registers, self._table = bench.calibrated(Calibration({})), registers, bench.file.virtual
-        self._noise = np.random.default_rng([self._table.seed, 0])
+        user = bench.users.index(bench.instrument_user)  # each instrument has its own noise
+        self._noise = np.random.default_rng([self._table.seed, 0, user])
         self._channel = lru_cache(2)(self._channel_at)
         self.readings = 0
         """Its clock: drift and motion go by the readings taken, so that a run is the same on any computer."""
@@ -138,7 +139,7 @@ class VirtualBench:
 
     def power_w(self) -> float:
         """The received power of a tone at the centre frequency; the noise adds before the detector."""
-        return float(self.scene.power_w * abs(self.trace(np.array([self.scene.band.center_hz]))[0]) ** 2)
+        return float(self.scene.power_w * abs(self.trace(np.array([self._bench.tone_hz]))[0]) ** 2)
 
     def device(self) -> AnalyserDevice:
         table = self._bench.instrument

@@ -1,0 +1,138 @@
+"""Many patterns as arrays of codes, from a program or from a NumPy or MATLAB file. They are checked, and not copied."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from risctl.display import some
+from risctl.errors import LOG, InputError
+from risctl.maps.layout import Layout, Placed
+from risctl.parsing.arrays import first_place, named_parts
+from risctl.parsing.containers import read_numbers
+from sim.basics import Array
+from sim.quantize.hardware import Codes
+
+_BLOCK = 1 << 17
+
+
+@dataclass(frozen=True, eq=False)
+class CodeArrays:
+    """Each field's codes (patterns, rows, cols), counted from `first_code`, and each pattern's number in its source."""
+
+    fields: tuple[Array, ...]
+    numbers: Sequence[int]
+    first_code: int = 0
+
+    def part(self, patterns: slice) -> Codes:
+        parts = (values[patterns].astype(np.intp, copy=False) for values in self.fields)
+        return tuple((part - 1 if self.first_code else part).reshape(len(part), -1) for part in parts)
+
+
+def _blocks(values: Array) -> Iterator[tuple[int, Array]]:
+    step = max(1, _BLOCK // values[0].size)
+    return ((start, values[start : start + step]) for start in range(0, len(values), step))
+
+
+def _shaped(given: Any, placed: Placed, where: str) -> Array:
+    """(patterns, rows, cols), from that or from one pattern. A field by column or by row may lack its axis of 1."""
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind not in "biuf" or not values.size:
+        raise InputError(f"{where} is not a regular array of codes", "give whole numbers, [pattern][row][col]")
+    if values.shape == placed.shape:
+        return values[None]
+    if values.ndim < 2 or [n for n in values.shape[1:] if n != 1] != [n for n in placed.shape if n != 1]:
+        message = f"{where} has the shape {list(values.shape)}, but the bench needs [patterns, {some(placed.shape)}]"
+        raise InputError(message, "give it as [pattern][row][col]; in MATLAB, permute(codes, [3 1 2]) may do that")
+    return values.reshape(-1, *placed.shape)
+
+
+def _check_range(values: Array, count: int, first_code: int, where: str, numbers: Sequence[int]) -> None:
+    last = first_code + count - 1
+    for start, block in _blocks(values):
+        if first_code <= block.min() and block.max() <= last and (block.dtype.kind != "f" or not (block % 1).any()):
+            continue
+        wrong = ~np.isin(block, np.arange(first_code, last + 1))
+        at = int(wrong.any((1, 2)).argmax())
+        place = f"{where}[{numbers[start + at]}]{first_place(wrong[at])}"
+        raise InputError(
+            f"{place} is {block[wrong][0]:g}, which is no code of this field",
+            f"give whole numbers from {first_code} to {last}",
+        )
+
+
+def _by_field(given: Any, layout: Layout, where: str) -> dict[str, Array]:
+    """By the name under which errors should cite it."""
+    names = [placed.field.name for placed in layout.controls]
+    if not isinstance(given, Mapping):
+        if len(names) > 1:
+            raise InputError(
+                f"{where} is one array, but the map has {len(names)} fields", f"name each: {', '.join(names)}"
+            )
+        return {where: _shaped(given, layout.controls[0], where)}
+    parts = named_parts(given, where, names, names)
+    fields = {
+        f"{where}[{name!r}]": _shaped(parts[name], placed, f"{where}[{name!r}]")
+        for name, placed in zip(names, layout.controls, strict=True)
+    }
+    if len(counts := {len(values) for values in fields.values()} - {1}) > 1:
+        raise InputError(
+            f"{where}: its fields have {some(counts)} patterns", "give each the same number, or one for all"
+        )
+    count = max(counts, default=1)
+    return {name: np.broadcast_to(values, (count, *values.shape[1:])) for name, values in fields.items()}
+
+
+def _checked(fields: Mapping[str, Array], layout: Layout, first_code: int, numbers: Sequence[int] = ()) -> CodeArrays:
+    numbers = numbers or range(len(next(iter(fields.values()))))
+    for (where, values), placed in zip(fields.items(), layout.controls, strict=True):
+        _check_range(values, len(placed.field.raw), first_code, where, numbers)
+    return CodeArrays(tuple(fields.values()), numbers, first_code)
+
+
+def checked_codes(given: Any, layout: Layout, where: str) -> CodeArrays:
+    """From one array, or from a dict with one for each field."""
+    return _checked(_by_field(given, layout, where), layout, 0)
+
+
+def _inferred_first_code(path: Path, fields: Mapping[str, Array], layout: Layout) -> int:
+    """1 only if nothing else makes every value a code. A MATLAB file gets no benefit of the doubt."""
+    past_the_last = False
+    for values, placed in zip(fields.values(), layout.controls, strict=True):
+        for _, block in _blocks(values):
+            if not block[block.any((1, 2))].all():
+                return 0
+            past_the_last |= bool(block.max() == len(placed.field.raw))
+    if past_the_last:
+        LOG.warning("%s: its states are taken to count from 1, since 0 is never among them and the top one is", path)
+    elif path.suffix.lower() == ".mat" and any(values.any() for values in fields.values()):
+        raise InputError(f"{path}: its states may count from 0 or from 1", "pass --first-code 0 or --first-code 1")
+    return int(past_the_last)
+
+
+def stored_codes(path: Path, layout: Layout, first_code: int | None) -> CodeArrays:
+    """The file has one array, or one for each field under its name."""
+    if first_code not in (None, 0, 1):
+        raise InputError(f"codes cannot count from {first_code}", "give 0 or 1")
+    arrays, names = read_numbers(path), [placed.field.name for placed in layout.controls]
+    given: Any = {name: arrays[name] for name in names if name in arrays}
+    if not given:
+        candidates = [name for name, values in arrays.items() if values.ndim > 2] or list(arrays)
+        if len(candidates) != 1:
+            raise InputError(f"{path} holds {len(candidates)} arrays", f"keep one, or name them: {', '.join(names)}")
+        given = arrays[candidates[0]]
+    fields = _by_field(given, layout, f"{path}: codes")
+    if not (_inferred_first_code(path, fields, layout) if first_code is None else first_code):
+        return _checked(fields, layout, 0)
+    used = np.any([values.any((1, 2)) for values in fields.values()], axis=0)
+    if not used.any():
+        raise InputError(f"{path} holds only 0, which is no state when they count from 1", "pass --first-code 0")
+    if not used.all():
+        LOG.warning("%s: left out, as all 0 is no state: patterns %s", path, some(np.flatnonzero(~used), 20))
+        fields = {where: values[used] for where, values in fields.items()}
+    return _checked(fields, layout, 1, np.flatnonzero(used).tolist())

@@ -1,0 +1,98 @@
+"""Readings, and the table in which they are written: a row for each reading and frequency (docs/measuring.md)."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from risctl.display import NO_SIGNAL_DB
+from risctl.parsing.tables import write_csv
+from risctl.parsing.text import PathLike
+from sim.basics import Array, Point, decibels, squared
+
+TRACE_COLUMNS, POWER_COLUMNS = ("magnitude_db", "phase_deg", "predicted_db"), ("power_dbm", "predicted_dbm")
+_CONTEXT = ("user", "time", "turntable_deg", "x_m", "y_m", "z_m")
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """`values` are complex S (M,), or one real power in watts. `pattern` has the registers that are known, by array.
+
+    `place_m` is None where the receiver's place is not known. `labels` are further columns, such as `entry`.
+    """
+
+    user: str
+    time_s: float
+    pattern: Mapping[str, bytes]
+    values: Array
+    angle_deg: float | None = None
+    place_m: Point | None = None
+    predicted: Array | None = None
+    labels: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_trace(self) -> bool:
+        return self.values.dtype.kind == "c"
+
+
+def unit_of(values: Array) -> str:
+    return "dB" if np.iscomplexobj(values) else "dBm"
+
+
+def powers(values: Array) -> Array:
+    """|S|², or milliwatts: what `unit_of` counts in decibels."""
+    return squared(values) if np.iscomplexobj(values) else np.asarray(np.maximum(values, 0) * 1e3)
+
+
+def mean_level(values: Array) -> Array:
+    """The level of the mean power along the last axis, which is the band."""
+    return decibels(np.sqrt(powers(values).mean(-1)))
+
+
+def iso_time(time_s: float) -> str:
+    return datetime.fromtimestamp(time_s, UTC).isoformat(timespec="milliseconds")
+
+
+def cell_level(power: float) -> float:
+    """In dB; NaN, which leaves a cell empty, where there is no signal."""
+    return 10 * math.log10(power) if power > 10 ** (NO_SIGNAL_DB / 10) else math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingsTable:
+    """The columns of one run. `first` are labels that stand before the frequency, and `last` those at the end."""
+
+    frequencies_hz: Sequence[float]
+    tone_hz: float
+    arrays: Sequence[str]
+    first: Sequence[str] = ("entry",)
+    last: Sequence[str] = ()
+
+    def _rows(self, readings: Iterable[Reading], measured: Sequence[str]) -> Iterator[list[object]]:
+        for number, reading in enumerate(readings):
+            labels = {"entry": number, **reading.labels}
+            first = [labels.get(name) for name in self.first]
+            last: list[object] = [reading.pattern.get(name, b"").hex() for name in self.arrays]
+            last += [reading.user, iso_time(reading.time_s), reading.angle_deg, *(reading.place_m or [None] * 3)]
+            last += [labels.get(name) for name in self.last]
+            values = reading.values.tolist()
+            predicted = [math.nan] * len(values) if reading.predicted is None else reading.predicted.tolist()
+            frequencies = self.frequencies_hz if reading.is_trace else [self.tone_hz]
+            for frequency, value, expected in zip(frequencies, values, predicted, strict=True):
+                if reading.is_trace:
+                    phase = math.degrees(math.atan2(value.imag, value.real)) if value else math.nan
+                    parts = [cell_level(abs(value) ** 2), phase, cell_level(abs(expected) ** 2)]
+                else:
+                    parts = [cell_level(value * 1e3), cell_level(expected * 1e3)]
+                cells = dict(zip(TRACE_COLUMNS if reading.is_trace else POWER_COLUMNS, parts, strict=True))
+                yield [*first, frequency, *map(cells.get, measured), *last]
+
+    def write(self, path: PathLike, readings: Iterable[Reading], traces: bool, levels: bool) -> None:
+        """`traces` and `levels` say whether there are complex readings among them, and readings of power."""
+        measured = [name for name in TRACE_COLUMNS * traces + POWER_COLUMNS * levels if name not in self.first]
+        patterns = [f"pattern.{name}" for name in self.arrays] if len(self.arrays) > 1 else ["pattern"]
+        header = [*self.first, "frequency_hz", *measured, *patterns, *_CONTEXT, *self.last]
+        write_csv(path, header, self._rows(readings, measured))

@@ -1,0 +1,151 @@
+"""The one loop of every experiment. An experiment says which step is next; the engine turns, sets, waits and reads."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from drivers.session import Session
+from risctl.bench.model import Bench
+from risctl.bench.mounts import MOCK
+from risctl.files.readings import Reading
+from risctl.lab.boards.opening import connected, identities
+from risctl.lab.boards.player import Player
+from risctl.lab.boards.restoring import BorrowedBoards, borrowed, held_registers
+from risctl.lab.measuring.instruments import Instrument, Readers, open_instruments
+from risctl.lab.measuring.recording import Plan, Recording, recording, run_header
+from risctl.lab.measuring.turntable import Table, Turn
+from risctl.progress import Progress
+from sim.basics import Array, Point
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Show a `pattern` (registers by array; the others stay), at an angle of the turntable, and read each instrument.
+
+    A `fresh` step is never answered from an earlier attempt. The receiver is logged at its stated place, or at
+    `place_m`; unless it is `placed`, at none. `predicted` gives what a user's reading should be, beside what it is.
+    """
+
+    pattern: Mapping[str, bytes] = field(default_factory=dict)
+    angle_deg: float | None = None
+    labels: Mapping[str, Any] = field(default_factory=dict)
+    fresh: bool = False
+    placed: bool = True
+    place_m: Point | None = None
+    predicted: Callable[[Reading], Array] | None = None
+
+
+def _readings(
+    bench: Bench, step: Step, taken: Mapping[str, tuple[float, Array]], state: Mapping[str, bytes]
+) -> list[Reading]:
+    """From each user's time and values."""
+    readings = []
+    for user, (time_s, values) in taken.items():
+        place_m = step.place_m or (bench.scene.users[bench.users.index(user)].position_m if step.placed else None)
+        reading = Reading(user, time_s, state, values, step.angle_deg, place_m, None, step.labels)
+        readings.append(replace(reading, predicted=step.predicted(reading)) if step.predicted else reading)
+    return readings
+
+
+def _read_all(instruments: Sequence[Instrument]) -> dict[str, tuple[float, Array]]:
+    return {instrument.user: (time.time(), instrument.read()) for instrument in instruments}
+
+
+class Engine:
+    """`taken` counts the steps so far, of `total`, which an experiment sets to have its progress shown."""
+
+    def __init__(
+        self,
+        boards: BorrowedBoards,
+        instruments: Sequence[Instrument],
+        table: Table,
+        record: Recording,
+        progress: Progress | None,
+    ) -> None:
+        self.bench, self.boards, self.instruments, self.record = boards.bench, boards, instruments, record
+        self._table, self._progress = table, progress
+        self._player: Player | None = None
+        self.taken = self.total = 0
+
+    def store(self, patterns: Sequence[Mapping[str, bytes]]) -> None:
+        """Announce the patterns to come, so that boards with a store of their own can switch faster."""
+        self._player = Player(self.boards, patterns)
+
+    def show(self, pattern: Mapping[str, bytes]) -> None:
+        """Put a pattern on the boards, unless this run has just done so, and let it settle."""
+        if self.boards.shows(pattern):
+            return
+        if self._player and (index := self._player.index_of(pattern)) is not None:
+            self._player.show(index)
+        else:
+            self.boards.show(pattern)
+        self.boards.wait(max((instrument.settle_s for instrument in self.instruments), default=0))
+
+    def take(self, step: Step) -> list[Reading]:
+        """A reading of each instrument. It is logged, once the boards are known to have held the pattern."""
+        self.boards.wait(0)
+        state, users = self.boards.state | dict(step.pattern), [instrument.user for instrument in self.instruments]
+        readings = [] if step.fresh else self.record.earlier(users, state, step.angle_deg)
+        if not readings:
+            self._table.turn(step.angle_deg, self.boards.wait)
+            self.show(step.pattern)
+            taken = _read_all(self.instruments)
+            self.boards.check()
+            self.record.add(readings := _readings(self.bench, step, taken, state))
+        self.taken += 1
+        if self._progress and self.total:
+            self._progress(min(self.taken, self.total), self.total)
+        return readings
+
+    def read(self, pattern: Mapping[str, bytes], **step: Any) -> Array:
+        """The first instrument's values."""
+        return self.take(Step(pattern, **step))[0].values
+
+
+@contextmanager
+def experiment(
+    bench: Bench,
+    plan: Plan,
+    reader: Readers | None = None,
+    progress: Progress | None = None,
+    turn: Turn | bool = False,
+    measured: bool = True,
+) -> Iterator[Engine]:
+    """Open the devices and the logbook. The boards are restored on every way out, unless `boards.keep()` was called.
+
+    `turn` is a function that moves the turntable, or true for the bench's own. A run that is not `measured` only shows.
+    """
+    with ExitStack() as stack:
+        table = Table(stack, bench, turn)
+        instruments = open_instruments(stack, bench, plan.frequencies_hz, reader, table) if measured else []
+        boards = stack.enter_context(borrowed(bench, plan.arrays))
+        found = identities(bench, boards.session)
+        header = run_header(bench, plan, found, instruments, table.address == MOCK)
+        record = stack.enter_context(recording(bench, plan, header)) if measured else Recording()
+        yield Engine(boards, instruments, table, record, progress)
+
+
+def _session_recording(bench: Bench, plan: Plan, session: Session, instruments: Sequence[Instrument]) -> Recording:
+    """The single readings of a `connect` block are one run, until it ends or what they are taken with changes."""
+    whole = bench.open_session or session
+    key = (bench.scene, plan.command, plan.frequencies_hz.tobytes(), [(i.user, i.identity) for i in instruments])
+    stack, known, record = whole.kept.get(Recording) or (whole.closing.enter_context(ExitStack()), None, None)
+    if record is None or known != key:
+        stack.close()
+        header = run_header(bench, plan, identities(bench, session), instruments, False)
+        record = stack.enter_context(recording(bench, plan, header))
+        whole.kept[Recording] = stack, key, record
+    return record
+
+
+def observe(bench: Bench, plan: Plan, step: Step, reader: Readers | None = None) -> list[Reading]:
+    """One step in a `connect` block that writes nothing: the boards are looked at once, after the reading."""
+    with ExitStack() as stack:
+        instruments = open_instruments(stack, bench, plan.frequencies_hz, reader)
+        session = stack.enter_context(connected(bench))
+        record = _session_recording(bench, plan, session, instruments)
+        taken = _read_all(instruments)
+        record.add(readings := _readings(bench, step, taken, bench.joined(held_registers(session))))
+    return readings

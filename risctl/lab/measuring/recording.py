@@ -1,0 +1,148 @@
+"""A run's place in the logbook: what it ran on, the readings that an earlier attempt left, and the new ones."""
+
+import hashlib
+import json
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from drivers.storage import state_path
+from risctl.bench.model import Bench
+from risctl.errors import LOG, InputError
+from risctl.files.logbook import Logbook, RunHeader
+from risctl.files.readings import Reading
+from risctl.lab.measuring.instruments import Instrument
+from sim.basics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """An experiment, as far as it is known before its first reading.
+
+    It sweeps `frequencies_hz` while it holds the boards of `arrays`. If it is `resumable`, it goes on with a run that
+    had the same `command`, `arguments` and `output`. `labels` are its tables' first and last columns.
+    """
+
+    command: str
+    frequencies_hz: Array
+    arrays: Sequence[str]
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    output: Path | None = None
+    resumable: bool = True
+    labels: tuple[Sequence[str], Sequence[str]] = (("entry",), ())
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value.hex() if isinstance(value, bytes) else str(value)
+
+
+def run_header(
+    bench: Bench, plan: Plan, boards: Mapping[str, Mapping[str, Any]], instruments: Sequence[Instrument], mock: bool
+) -> RunHeader:
+    """`boards` has each one's identity, and `mock` says whether anything else was a mock."""
+    maps = {
+        name: {
+            "id": m.layout.map_id,
+            "digest": m.layout.digest,
+            "map": m.layout.map.file.model_dump(exclude_unset=True),
+        }
+        for name, m in bench.mounts.items()
+    }
+    snapshot = {
+        "version": version("risctl"),
+        "arguments": {**plan.arguments, "output": plan.output and plan.output.resolve()},
+        "bench": bench.to_dict(),
+        "maps": maps,
+        "boards": boards,
+        "instruments": {
+            one.user: {"identity": one.identity, "mock": one.is_mock, **one.settings} for one in instruments
+        },
+        "frequencies_hz": plan.frequencies_hz,
+        "tone_hz": bench.tone_hz,
+        "labels": plan.labels,
+    }
+    snapshot = json.loads(json.dumps(snapshot, default=_plain))
+    same = {key: value for key, value in snapshot.items() if key not in ("version", "bench")}
+    text = json.dumps([plan.command, same, bench.digest(), repr(bench.file.virtual), repr(bench.file.turntable)])
+    return RunHeader(
+        plan.command,
+        mock or any(board["mock"] for board in boards.values()) or any(one.is_mock for one in instruments),
+        "; ".join(dict.fromkeys(one.identity for one in instruments)),
+        hashlib.sha256(text.encode()).hexdigest(),
+        snapshot,
+    )
+
+
+def _key(user: str, pattern: Mapping[str, bytes], angle_deg: float | None) -> object:
+    return user, tuple(sorted(pattern.items())), angle_deg
+
+
+class Recording:
+    """Without a `logbook`, it keeps nothing."""
+
+    def __init__(self, logbook: Logbook | None = None, run: int = 0) -> None:
+        self._logbook, self._run = logbook, run
+        self._earlier: dict[object, deque[Reading]] = defaultdict(deque)
+        for reading in logbook.readings(run) if logbook else ():
+            self._earlier[_key(reading.user, reading.pattern, reading.angle_deg)].append(reading)
+        self.earlier_count = sum(map(len, self._earlier.values()))
+
+    def earlier(self, users: Sequence[str], pattern: Mapping[str, bytes], angle_deg: float | None) -> list[Reading]:
+        """The next readings of this state that an earlier attempt took, each given once; or none."""
+        waiting = [self._earlier.get(_key(user, pattern, angle_deg)) for user in users]
+        return [queue.popleft() for queue in waiting if queue] if all(waiting) else []
+
+    def forget(self) -> None:
+        """The earlier readings stay in the logbook, but are not used again."""
+        self._earlier.clear()
+
+    def add(self, readings: Sequence[Reading]) -> None:
+        if self._logbook:
+            self._logbook.add(self._run, readings)
+
+
+@contextmanager
+def _recording_in(path: Path, header: RunHeader, resume: bool) -> Iterator[Recording | None]:
+    """None, after a warning, if the file cannot be written."""
+    logbook = None
+    try:
+        logbook = Logbook(path, writing=True)
+        run = (logbook.unfinished(header.fingerprint) if resume else None) or logbook.begin(header)
+        found = Recording(logbook, run)
+    except InputError as error:
+        LOG.warning("%s; this run goes on without a logbook", error)
+        if logbook:
+            logbook.close()
+        logbook = None
+    if logbook is None:
+        yield None
+        return
+    with closing(logbook):
+        if found.earlier_count:
+            LOG.info("going on with run %d, which has %d readings; --restart begins anew", run, found.earlier_count)
+        yield found
+        logbook.finish(run)
+
+
+@contextmanager
+def recording(bench: Bench, plan: Plan, header: RunHeader) -> Iterator[Recording]:
+    """The run counts as finished if the block ends without an error.
+
+    Without a logbook, a run that has an output file can still go on, from a scratch logbook that lasts until then.
+    """
+    if bench.logbook_path is not None:
+        with _recording_in(bench.logbook_path, header, plan.resumable) as found:
+            if found is not None:
+                yield found
+                return
+    if plan.output is None:
+        yield Recording()
+        return
+    scratch = state_path("db", str(plan.output.resolve()))
+    with _recording_in(scratch, header, plan.resumable) as found:
+        yield found or Recording()
+    scratch.unlink(missing_ok=True)
