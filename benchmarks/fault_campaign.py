@@ -1,9 +1,10 @@
 """Seeded faulty pushes, judged by what the mocks really hold afterwards.
 
-    python benchmarks/fault_campaign.py [PUSHES]
+    python -m benchmarks.fault_campaign [PUSHES]
 
 Each bench has two boards on the risctl protocol, an Open Source RIS, a Colby delay line, a board
 with a text protocol whose replies do not say what they answer, and two tiles with a binary protocol.
+MQTT goes through a real mosquitto.
 """
 
 import contextlib
@@ -21,6 +22,7 @@ from pathlib import Path
 import numpy as np
 
 import risctl
+from tests.drivers.fake_instruments import mosquitto
 
 PORT = 'address = "mock"\nport = { timeout = "15 ms", connect_timeout = "0.7 s" }'
 SURFACE = '[[surface]]\nname = "{}"\nposition = [{}, 0, 0]\nnormal = [0, -1, 0]\nelements = [16, 16]\nboard = "{}"\n'
@@ -65,7 +67,7 @@ write = "AA 01 {bytes} {crc16-modbus:u16le}"
 read = "AA 02 {crc16-modbus:u16le}"
 reply = "AA 82 {bytes} {crc16-modbus:u16le}"
 """
-VIAS = ("serial", "visa", "mock", "mock", "udp", "http", "mock")
+VIAS = ("serial", "visa", "mock", "mock", "udp", "http", "mock", "mqtt")
 KINDS = ("noise", "heavy noise", "reset", "replug", "unplug", "stuck bit", "wrong board", "Ctrl-C", "mixed")
 NOISE = {"corrupt": 0.02, "lose": 0.01, "double": 0.01, "late": 0.01, "late_s": 0.04}
 """One exchange in twenty is damaged or late."""
@@ -173,13 +175,15 @@ def trial(bench, seed, via):
         )
 
 
-def run(seeds, folder):
+def run(seeds, folder, vias=VIAS):
     path = Path(folder, "bench.toml")
     path.write_text(BENCH)
     path.with_name("text.toml").write_text(TEXT_MAP)
     path.with_name("binary.toml").write_text(BINARY_MAP)
     bench = risctl.load_bench(path)
-    return [(seed, *trial(bench, seed, VIAS[seed % len(VIAS)])) for seed in seeds]
+    with mosquitto(folder) if "mqtt" in vias else contextlib.nullcontext() as port:
+        ways = [f"mqtt://127.0.0.1:{port}" if via == "mqtt" else via for via in vias]
+        return [(seed, *trial(bench, seed, ways[seed % len(ways)])) for seed in seeds]
 
 
 def _isolated(seeds):

@@ -1,11 +1,18 @@
 """What goes wrong between a host and a device."""
 
+import re
+
+
+def redacted(text: str) -> str:
+    """Without the password of any address in it."""
+    return re.sub(r"(://[^:/@\s]*):(?!PASSWORD@).*@", r"\1@", re.sub(r"(?i)(pass(?:word)?=)[^&\s'\"]*", r"\1***", text))
+
 
 class DriverError(Exception):
     """A board, an instrument or a link failed. `hint` is the remedy."""
 
     def __init__(self, message: str, hint: str = "") -> None:
-        super().__init__(message)
+        super().__init__(redacted(message))
         self.hint = hint
 
 
@@ -27,6 +34,9 @@ class PortForbidden(DriverError):
 
 class NoReply(DriverError):
     """The deadline passed in silence or in the middle of a reply. A driver tries again."""
+
+    broken_off = b""
+    """What had come of the reply."""
 
 
 class BadReply(DriverError):

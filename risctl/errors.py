@@ -6,6 +6,7 @@ import typing
 from collections.abc import Collection, Iterable
 
 from drivers.errors import DriverError as DriverError
+from drivers.errors import redacted
 
 LOG = logging.getLogger("risctl")
 
@@ -14,7 +15,7 @@ class InputError(ValueError):
     """Bad input, found before any board is written. `hint` is the remedy."""
 
     def __init__(self, message: str, hint: str = "") -> None:
-        super().__init__(message)
+        super().__init__(redacted(message))
         self.hint = hint
 
     def at(self, place: object) -> "InputError":

@@ -1,5 +1,6 @@
 """Binary templates such as `AA 55 {length:u16be} {bytes} {crc16-modbus:u16le}`."""
 
+import bisect
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -10,27 +11,40 @@ from drivers.framing import checksums
 from drivers.framing.templates import Term, Value
 
 _TOKEN = re.compile(r"\s*(?:(?:0[xX])?([0-9A-Fa-f]{2})|'([ -&(-~]+)'|(\?\?)|([\[\]])|\{([^{}:]*)(?::([^{}]*))?\})")
+_CONTENT = re.compile(r"bytes(?:\[(-?\d+)?:(-?\d+)?\])?(?:\*([1-9]\d{0,3}))?")
 _FORMAT = re.compile(r"u8|u(16|24|32|64)(be|le)")
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """Literal bytes, a number, a checksum, or (with none of them) a byte that may be anything. `{bytes}` has size 0."""
+    """Literal bytes, a number, a checksum, or (with none of them) a byte that may be anything. `{bytes}` has size 0.
+
+    That stands for a `part` of the content, some `times` over.
+    """
 
     size: int
     literal: bytes | None = None
     term: Term | None = None
     checksum: checksums.Checksum | None = None
     order: Literal["big", "little"] = "big"
+    part: tuple[int | None, int | None] = (None, None)
+    times: int = 1
+
+    def places(self, content_bytes: int) -> range:
+        return range(content_bytes)[slice(*self.part)]
+
+    def length(self, content_bytes: int) -> int:
+        return self.size or len(self.places(content_bytes)) * self.times
 
 
 def _number(name: str, form: str | None, names: Collection[str]) -> _Piece:
+    if "bytes" in names and (content := _CONTENT.fullmatch((name + (f":{form}" if form else "")).replace(" ", ""))):
+        start, stop = (None if end is None else int(end) for end in content.group(1, 2))
+        return _Piece(0, term=Term("bytes"), part=(start, stop), times=int(content[3] or 1))
     checksum = checksums.checksum(name)
     term = None if checksum else Term.parse(name, names)
     if term and term.name == "bytes":
-        if form:
-            raise ValueError("{bytes} takes no format")
-        return _Piece(0, term=term)
+        raise ValueError("{bytes} takes no format")
     found = _FORMAT.fullmatch((form or "u8").strip())
     size = int(found[1] or 8) // 8 if found else 0
     if found is None or (checksum and size != checksum.size):
@@ -70,8 +84,8 @@ class BinaryTemplate:
 
     def _checked_span(self, marks: Mapping[str, int]) -> slice | None:
         sums = [at for at, piece in enumerate(self._pieces) if piece.checksum]
-        if not self._pieces or sum(not piece.size for piece in self._pieces) > 1:
-            raise ValueError("it is empty, or has {bytes} twice")
+        if not self._pieces:
+            raise ValueError("it is empty")
         if not marks:
             return None
         if len(marks) < 2 or marks["["] >= marks["]"] or len(sums) != 1 or marks["["] <= sums[0] < marks["]"]:
@@ -84,7 +98,7 @@ class BinaryTemplate:
 
     def size(self, content_bytes: int) -> int:
         """The length of a message whose `{bytes}` are this many."""
-        return sum(piece.size or content_bytes for piece in self._pieces)
+        return sum(piece.length(content_bytes) for piece in self._pieces)
 
     def _checksum(self, at: int, parts: list[bytes]) -> bytes:
         piece = self._pieces[at]
@@ -95,7 +109,9 @@ class BinaryTemplate:
         parts = []
         for piece in self._pieces:
             value = piece.term.written(values) if piece.term else piece.literal or bytes(piece.size)
-            if not isinstance(value, bytes):
+            if isinstance(value, bytes):
+                value = value[slice(*piece.part)] * piece.times
+            else:
                 if piece.term is None or not isinstance(value, int) or not 0 <= value < 256**piece.size:
                     name = piece.term.name if piece.term else ""
                     message = f"{self._where}: {{{name}}} comes to {value}, which does not fit its {piece.size} byte(s)"
@@ -116,19 +132,23 @@ class BinaryTemplate:
         return lead[: len(head)] == head[: len(lead)]
 
     def match(self, message: bytes) -> dict[str, Value] | None:
-        content = len(message) - self.size(0)
-        if content < 0 or bool(content) != ("bytes" in self.names):
+        count = bisect.bisect_left(range(len(message) + 1), len(message), key=self.size)
+        if self.size(count) != len(message) or bool(count) != ("bytes" in self.names):
             return None
-        parts, at = [], 0
+        parts, at, content = [], 0, bytearray(count)
         for piece in self._pieces:
-            parts.append(message[at : (at := at + (piece.size or content))])
-        values: dict[str, Value] = {}
+            parts.append(message[at : (at := at + piece.length(count))])
+            if not piece.size:
+                content[slice(*piece.part)] = parts[-1][: len(piece.places(count))]
+        values: dict[str, Value] = {"bytes": bytes(content)} if count else {}
         for place, (piece, part) in enumerate(zip(self._pieces, parts, strict=True)):
             if piece.literal not in (None, part) or (piece.checksum and self._checksum(place, parts) != part):
                 return None
-            if piece.term:
+            if not piece.size and part != content[slice(*piece.part)] * piece.times:
+                return None
+            if piece.term and piece.size:
                 try:
-                    value = piece.term.meant(int.from_bytes(part, piece.order)) if piece.size else part
+                    value = piece.term.meant(int.from_bytes(part, piece.order))
                 except ValueError:
                     return None
                 if values.setdefault(piece.term.name, value) != value:

@@ -3,7 +3,7 @@
 import base64
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from drivers.framing.spec import Slot, SlotGroup
 from drivers.framing.templates import Template, Value
@@ -24,6 +24,7 @@ class Command:
     reply: Template | None
     unit: float
     reply_unit: float
+    presets: Mapping[str, bytes] = field(default_factory=dict)
 
     def content(self, data: bytes, slot: Slot) -> Content:
         if self.group is None:
@@ -43,12 +44,14 @@ class Command:
             "".join(f"{byte:08b}" for byte in content),
             ",".join(map(str, content)),
         )
-        return {**slot.place, **dict(zip(TEXT_FORMS, texts, strict=True)), "bytes": content, "length": len(content)}
+        preset = next((name for name, data in self.presets.items() if data == content), "")
+        forms = dict(zip(TEXT_FORMS, texts, strict=True))
+        return {**slot.place, **forms, "preset": preset, "bytes": content, "length": len(content)}
 
     def parse(self, slot: Slot, found: Mapping[str, Value], unit: float) -> Content | None:
         """The content that a template's match stands for, if any does."""
         if self.group is None:
-            data = _frame(found)
+            data = self.presets.get(str(found["preset"])) if "preset" in found else _frame(found)
             return data if data is not None and len(data) == slot.place["count"] else None
         code = int(found["code"]) if "code" in found else self.group.code_of(float(found["value"]) * unit)
         return None if code is None or code >> len(slot.bits) else code

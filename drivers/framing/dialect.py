@@ -27,8 +27,8 @@ BINARY_OPTIONS = frozenset(
         "command",
     }
 )
-TEXT_OPTIONS = BINARY_OPTIONS | {"write_terminator", "read_terminator", "prompt"}
-_COMMAND_KEYS = ("per", "field", "chunk", "write", "read", "reply", "unit", "reply_unit")
+TEXT_OPTIONS = BINARY_OPTIONS | {"write_terminator", "read_terminator", "prompt", "chatter", "content_type", "presets"}
+_COMMAND_KEYS = ("per", "field", "chunk", "write", "read", "reply", "unit", "reply_unit", "wait_s")
 _PLACES = ("index", "row", "col", "index1", "row1", "col1", "address", "chip", "channel", "offset", "count")
 _UNITS = {
     "s": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15},
@@ -75,6 +75,11 @@ class Dialect:
         self.write_terminator: bytes = self._option("write_terminator", "" if binary else "\n").encode()
         self.read_terminator: bytes = self._option("read_terminator", self.write_terminator.decode()).encode()
         self.prompt: bytes = self._option("prompt", "").encode()
+        self.chatter: bool = self._option("chatter", False)
+        self.content_type: str = self._option("content_type", "")
+        self.presets = {name: bytes.fromhex(data) for name, data in spec.options.get("presets", {}).items()}
+        self.waits_s: dict[Template, float] = {}
+        """The silence that follows single commands, after their acknowledgement if they have one."""
         self.echo: bool = self._option("echo", False)
         self.settled_by_read: bool = self._option("settled_by_read", False)
         self.settle_s: float = self._option("settle_s", 0.0)
@@ -119,12 +124,24 @@ class Dialect:
         """Commands that carry no slot: one, or a list of them."""
         given = self._spec.options.get(key) or []
         listed = given if isinstance(given, list) and key != "identify" else [self._option(key, "")] if given else []
-        plain = (t if self.binary or not isinstance(t, str) else only_names_in_braces(t, self._common) for t in listed)
-        return [self._template(text, (), f"protocol.{key}") for text in plain]
+        templates = []
+        for entry in listed:
+            table = entry if isinstance(entry, dict) and entry.keys() <= {"send", "wait_s"} else {"send": entry}
+            text = table.get("send")
+            plain = text if self.binary or not isinstance(text, str) else only_names_in_braces(text, self._common)
+            templates.append(self._waiting(self._template(plain, (), f"protocol.{key}"), table, f"protocol.{key}"))
+        return templates
+
+    def _waiting(self, template: Template, table: Mapping[str, Any], where: str) -> Template:
+        wait_s = table.get("wait_s", 0)
+        if type(wait_s) not in (int, float) or not 0 <= wait_s <= 600:
+            raise ConfigError(f"{where}.wait_s is {wait_s!r}", "give a number of seconds, up to 600")
+        self.waits_s[template] = wait_s
+        return template
 
     def _answer(self, key: str) -> Template | None:
         """A reply that may repeat what its request said."""
-        names, text = (*_PLACES, "code"), self._option(key, "")
+        names, text = (*_PLACES, "code", *(() if self.binary else (*TEXT_FORMS, "preset"))), self._option(key, "")
         if not self.binary:
             text = only_names_in_braces(text, (*names, *self._common))
         return self._template(text, names, f"protocol.{key}", is_reply=True) if text else None
@@ -145,10 +162,12 @@ class Dialect:
             raise ConfigError(f"{where} has only one of read and reply", "give both, or neither")
         slots = _chunks(spec, table.get("chunk", spec.size), where) if group is None else group.slots
         place: tuple[str, ...] = tuple(slots[0].place)
-        content: tuple[str, ...] = ("bytes",) if self.binary else TEXT_FORMS
+        content: tuple[str, ...] = ("bytes",) if self.binary else ("preset",) if self.presets else TEXT_FORMS
+        if self.presets and (per != "frame" or "chunk" in table):
+            raise ConfigError(f"{where} does not send a preset", 'write per = "frame", with {preset} in `write`')
         if group is not None:
             content = ("code", "value") if group.values and not self.binary else ("code",)
-        write = self._template(table.get("write"), place + content, f"{where}.write")
+        write = self._waiting(self._template(table.get("write"), place + content, f"{where}.write"), table, where)
         read = self._template(table["read"], place, f"{where}.read") if "read" in table else None
         reply = self._template(table["reply"], place + content, f"{where}.reply", is_reply=True) if read else None
         for template in filter(None, (write, reply)):
@@ -156,7 +175,8 @@ class Dialect:
                 raise ConfigError(
                     f"{where} leaves out the content", f"put one of these in braces: {', '.join(content)}"
                 )
-        command = Command(group, slots, write, read, reply, *self._units(table, group, (write, reply), where))
+        unit, reply_unit = self._units(table, group, (write, reply), where)
+        command = Command(group, slots, write, read, reply, unit, reply_unit, self.presets)
         self._check_command(command, where)
         return command
 
@@ -195,7 +215,11 @@ class Dialect:
             ones = b"\xff" * self._spec.size
             for slot in command.slots:
                 for template in filter(None, (command.write, command.read, command.reply)):
-                    template.fill(self.with_common(command.values(ones, slot, 1.0), 255))
+                    frame = template.fill(self.with_common(command.values(ones, slot, 1.0), 255))
+                    if "bytes" in template.names and (template.match(frame) or {}).get("bytes") != command.content(
+                        ones, slot
+                    ):
+                        raise ConfigError(f"{where} leaves out some of the registers", "let its slices cover them all")
 
     def requests(self) -> Iterator[Template]:
         yield from filter(None, (self.identify, *self.setup, *self.latch))

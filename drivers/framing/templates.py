@@ -12,6 +12,7 @@ from drivers.errors import ConfigError
 _SPEC = re.compile(r"(0?\d{1,2})?(\.\d{1,2})?[dxXbfeEg]?")
 _DIGITS = {"x": (16, "[0-9A-Fa-f]"), "X": (16, "[0-9A-Fa-f]"), "b": (2, "[01]")}
 _TEXT = {"hex": "[0-9A-Fa-f]+", "HEX": "[0-9A-Fa-f]+", "base64": "[A-Za-z0-9+/=]+", "bits": "[01]+", "list": "[0-9,]+"}
+_TEXT["preset"] = r"[!-~]+"
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TERM = re.compile(r"([A-Za-z]\w*)(?:\*([1-9]\d*))?(?:([-+])(0[xX][0-9A-Fa-f]+|\d+))?")
 

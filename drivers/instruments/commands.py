@@ -1,25 +1,40 @@
 """An instrument's language, as a command set file gives it (docs/instruments.md)."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
-NAMES = ("start", "stop", "points", "center", "if_bandwidth", "parameter", "unit")
+NAMES = ("start", "stop", "points", "center", "if_bandwidth", "parameter", "unit", "power")
 """What may stand in braces in a command."""
+_MOST_DIVIDER = 512
 
 
 @dataclass(frozen=True)
 class Step:
     """A set-up command. An `optional` one may be unknown to the instrument.
 
-    With `when`, it is sent only if the answer to that query contains `has`. A `hold` step stops the free run.
+    With `when`, it is sent only if the answer to that query contains `has`. With `refuse`, that answer is an error.
+    A `hold` step stops the free run. The IF bandwidth may have to be one `among` a few, or be sent as the N of
+    `divides`/(N + 1).
     """
 
-    send: str
+    send: str = ""
     optional: bool = False
     when: str = ""
     has: str = ""
     hold: bool = False
+    refuse: str = ""
+    among: tuple[float, ...] = ()
+    divides: float = 0.0
+
+    def bandwidth(self, wanted_hz: float) -> tuple[float, float]:
+        """What to send for the widest IF bandwidth that is not over the wanted one, and that bandwidth."""
+        if self.divides:
+            divider = min(math.ceil(self.divides / wanted_hz), _MOST_DIVIDER)
+            return divider - 1, self.divides / divider
+        chosen = max((hz for hz in self.among if hz <= wanted_hz), default=min(self.among, default=wanted_hz))
+        return chosen, chosen
 
 
 @dataclass(frozen=True)
@@ -30,7 +45,7 @@ class CommandSet:
     """
 
     name: str
-    reads: Literal["trace", "power"]
+    reads: Literal["trace", "power", "output"]
     data: str
     models: str = ""
     identify: str = "*IDN?"
@@ -47,6 +62,17 @@ class CommandSet:
     least_points: int = 1
     terminator: str = "\n"
     prompt: str = ""
+    range: tuple[float, float] = (0.0, math.inf)
+    mean: bool = False
+    off: tuple[str, ...] = ()
+
+    def asking(self, query: str | None) -> "CommandSet":
+        """A power meter's set with a bench's own query. One that only fetches a result needs a trigger before it."""
+        if query is None or self.reads != "power":
+            return self
+        if self.trigger or query.upper().lstrip(":").startswith("FETC"):
+            return replace(self, data=query, trigger=self.trigger or ("INIT",))
+        return replace(self, data=query, setup=tuple(step for step in self.setup if not step.hold))
 
 
 def filled(command: str, values: Mapping[str, float | str]) -> str:

@@ -1,5 +1,6 @@
 """A network analyser, a power sensor or a spectrum analyser, set up and read by its command set."""
 
+import contextlib
 import logging
 import math
 import re
@@ -18,20 +19,24 @@ from drivers.instruments.traces import number, parse_trace, read_block
 from drivers.links.link import Link
 
 LOG = logging.getLogger("risctl")
+_POWER_STEP_DB, _MOST_POINTS = 0.05, 100_001
 _UNKNOWN = re.compile(r"-11[0-4]\b|.*(undefined header|command error|unknown)", re.IGNORECASE)
+_OF_OUR_MAKING = re.compile(r"-410\b")
+"""Query interrupted: what skipping a late reply causes."""
+_UNCORRECTED = re.compile(r"\+?0|off|none|$", re.IGNORECASE)
 _TABLE_HINT = "check the [instrument] table against its ports and range"
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a bench asks of its instrument. With a `query` of its own, a power reading leaves the trigger alone."""
+    """What a bench asks of its instrument."""
 
     parameter: str = "S21"
     if_bandwidth_hz: float = 1e3
     patience_s: float = 10.0
     setup: tuple[str, ...] = ()
-    query: str | None = None
     in_dbm: bool = True
+    power_dbm: float = -math.inf
 
 
 class Meter:
@@ -59,8 +64,21 @@ class Meter:
         if not (self.link.is_open and self.identity):
             self.connect()
         if self.link.set_up_by is not self:
-            self._asked_hz, self.link.set_up_by = np.zeros(0), self
-        self.configure(frequencies_hz, center_hz)
+            self._forget_set_up()
+        try:
+            self.configure(frequencies_hz, center_hz)
+        except NoReply as silence:
+            with contextlib.suppress(NoReply, BadReply):
+                self._explain(silence, self._talk.recover())
+            raise
+
+    def _forget_set_up(self) -> None:
+        self._asked_hz, self.link.set_up_by = np.zeros(0), self
+
+    @staticmethod
+    def _explain(silence: DriverError, complaint: str) -> None:
+        if complaint and not _OF_OUR_MAKING.match(complaint):
+            raise DriverError(f"it reports {complaint}: {silence}", _TABLE_HINT) from silence
 
     def connect(self) -> None:
         self._talk.connect()
@@ -78,7 +96,12 @@ class Meter:
         talk = self._talk
         if step.when and step.has.lower() not in talk.query(step.when, wait_s=talk.patience_s).lower():
             return
-        command = filled(step.send, self._values)
+        if step.refuse:
+            raise DriverError(step.refuse, "connect it, and run the command again")
+        sent, bandwidth_hz = step.bandwidth(self._request.if_bandwidth_hz)
+        if not math.isclose(bandwidth_hz, self._request.if_bandwidth_hz, rel_tol=0.01):
+            LOG.warning("the instrument lacks that if_bandwidth, so %.4g Hz is used", bandwidth_hz)
+        command = filled(step.send, self._values | {"if_bandwidth": sent})
         if (complaint := talk.complaint(command)) and not (step.optional and _UNKNOWN.match(complaint)):
             raise DriverError(f"it reports {complaint} after {command!r}", _TABLE_HINT)
         if not complaint:
@@ -95,11 +118,15 @@ class Meter:
 
     def _check_queue(self) -> None:
         """A plain meter may have no error queue; it is then not asked again."""
-        if self.commands.errors:
-            self._talk.write("*CLS")
-            if self.commands.reads == "power" and self._answer_if_any(self.commands.errors) is None:
+        talk, commands = self._talk, self.commands
+        if commands.errors and commands.reads == "power":
+            talk.commands = replace(commands, errors="")
+            if self._answer_if_any(commands.errors) is None:
                 LOG.warning("the instrument has no error queue, so its set-up cannot be checked")
-                self._talk.commands = replace(self.commands, errors="")
+                return
+            talk.commands = commands
+        if complaint := talk.complaint():
+            LOG.info("before its set-up, the instrument's error queue held %s", complaint)
 
     def _confirm(self) -> None:
         """Instruments clip a value to their range without an error."""
@@ -111,10 +138,11 @@ class Meter:
             wanted = float(self._values[name])
             if reply is None:
                 LOG.warning("the instrument does not answer %s, so its %s is not confirmed", query, name)
-            elif (len(self._sweep_hz) > 1 or name != "stop") and not math.isclose(number(reply), wanted, rel_tol=1e-6):
-                raise DriverError(
-                    f"it set {query[:-1]} to {reply}, not {wanted:.15g}", "keep the band within its range"
-                )
+            elif len(self._sweep_hz) == 1 and name == "stop":
+                continue
+            elif not math.isclose(number(reply), wanted, rel_tol=1e-6, abs_tol=_POWER_STEP_DB * (name == "power")):
+                hint = f"keep the {'power' if name == 'power' else 'band'} within its range"
+                raise DriverError(f"it set {query[:-1]} to {reply}, not {wanted:.15g}", hint)
 
     def _confirm_unit(self) -> None:
         """The unit that the instrument names is the one that counts."""
@@ -137,6 +165,9 @@ class Meter:
             raise ConfigError(
                 f"a {commands.name} cannot measure {request.parameter}", f"use {' or '.join(commands.parameters)}"
             )
+        if not commands.range[0] <= frequencies_hz.min() <= frequencies_hz.max() <= commands.range[1]:
+            low, high = (hz / 1e6 for hz in commands.range)
+            raise ConfigError(f"a {commands.name} measures from {low:g} to {high:g} MHz", "keep the band within that")
         self._asked_hz = np.zeros(0)
         self._sweep_hz = frequencies_hz if len(frequencies_hz) > 1 else frequencies_hz.repeat(commands.least_points)
         self._values = {
@@ -147,14 +178,21 @@ class Meter:
             "if_bandwidth": request.if_bandwidth_hz,
             "parameter": commands.parameters.get(request.parameter, request.parameter),
             "unit": "DBM" if request.in_dbm else "W",
+            "power": round(request.power_dbm, 2),
         }
         self._taken = set()
         self._check_queue()
-        corrected = commands.correction and talk.query(commands.correction, wait_s=talk.patience_s)
-        for step in (*(s for s in commands.setup if not (s.hold and request.query)), *map(Step, request.setup)):
+        corrected = commands.correction and self._answer_if_any(commands.correction)
+        for step in (*commands.setup, *map(Step, request.setup)):
             self._run(step)
-        if corrected and talk.query(commands.correction, wait_s=talk.patience_s) != corrected:
-            LOG.warning("the new sweep has switched the analyser's error correction off")
+        if corrected and _UNCORRECTED.match(talk.query(commands.correction, wait_s=talk.patience_s)):
+            if not _UNCORRECTED.match(corrected):
+                LOG.warning("the new sweep has switched the analyser's calibration (error correction) off")
+        elif corrected is None:
+            LOG.info("the analyser does not say whether its calibration is on")
+        conditional = [step.send for step in commands.setup if step.when and "{if_bandwidth}" in step.send]
+        if conditional and not self._taken.intersection(conditional):
+            LOG.warning("this firmware's way to set if_bandwidth is not known, so that is left as it is")
         self._confirm()
         if commands.reads == "power":
             self._confirm_unit()
@@ -177,29 +215,49 @@ class Meter:
             time.sleep(0.005)
 
     def _power_w(self, reply: str) -> NDArray[Any]:
-        value = number(reply)
-        if not self._unit_is_sure and (0 < value < 1e-3 if self._in_dbm else value < -1e-3):
+        """Of one number, or of a trace the mean power."""
+        values = np.array([number(word) for word in (reply.strip(", ").split(",") if self.commands.mean else [reply])])
+        if not self._unit_is_sure and (0 < values[0] < 1e-3 if self._in_dbm else values[0] < -1e-3):
             likely = "W" if self._in_dbm else "dBm"
-            raise DriverError(f"its reading {reply} looks like {likely}", f'set unit = "{likely}" under [instrument]')
-        return np.array([10 ** (min(value, 300) / 10 - 3) if self._in_dbm else value])
+            message = f"its reading {reply[:40]} looks like {likely}"
+            raise DriverError(message, f'set unit = "{likely}" under [instrument]')
+        return np.asarray((10 ** (np.minimum(values, 300) / 10 - 3) if self._in_dbm else values).mean(keepdims=True))
 
     def _read_once(self) -> NDArray[Any]:
         commands, talk, points = self.commands, self._talk, len(self._sweep_hz)
         wait_s = talk.patience_s + 2 * points / self._request.if_bandwidth_hz
-        query = self._request.query if commands.reads == "power" else None
-        if query is None:
-            self._acquire(wait_s)
-        talk.write(query or filled(commands.data, self._values), wait_s=wait_s, reply_bytes=50 * points)
-        if commands.reads == "power":
+        self._acquire(wait_s)
+        talk.write(
+            filled(commands.data, self._values), wait_s=wait_s, reply_bytes=50 * (1001 if commands.mean else points)
+        )
+        if commands.mean:
+            values = self._power_w(read_block(self.link, _MOST_POINTS, talk.line_end).decode("latin-1"))
+        elif commands.reads == "power":
             values = self._power_w(talk.reply())
+        elif commands.prompt:  # a shell parts its numbers by spaces, and may be set to decimal commas
+            values = parse_trace(talk.reply().replace(",", ".").encode("latin-1"), self._sweep_hz)
         else:
-            values = parse_trace(
-                talk.reply().encode("latin-1") if commands.prompt else read_block(self.link, points), self._sweep_hz
-            )
+            values = parse_trace(read_block(self.link, points, talk.line_end), self._sweep_hz)
         if complaint := talk.complaint():
             raise DriverError(f"it reports {complaint} as it measures", _TABLE_HINT)
         return values if len(self._asked_hz) > 1 or len(values) == 1 else np.asarray(values.mean(keepdims=True))
 
     def read(self) -> NDArray[Any]:
         """One fresh reading: the complex S-parameter at each frequency, or one power in watts."""
-        return self.link.retry(self._read_once, self._talk.recover)
+        failures: list[DriverError] = []
+        complaints: list[str] = []
+
+        def attempt() -> NDArray[Any]:
+            try:
+                return self._read_once()
+            except (NoReply, BadReply) as failure:
+                failures.append(failure)
+                raise
+
+        def recover() -> None:
+            """Noise on the line may cause one complaint. The same one twice is why the reply is missing."""
+            complaints.append(self._talk.recover())
+            if complaints[-2:] == complaints[-1:] * 2:
+                self._explain(failures[-1], complaints[-1])
+
+        return self.link.retry(attempt, recover)

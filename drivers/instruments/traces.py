@@ -12,6 +12,8 @@ from drivers.links.link import Link
 
 MISSING = 9e37
 """SCPI marks an overload or a missing value with 9.9e37 or 9.91e37."""
+_OVERFLOW = 1e9
+"""No S-parameter is this large; a NanoVNA prints 2147483647 for what it cannot."""
 
 
 def number(reply: str) -> float:
@@ -24,11 +26,12 @@ def number(reply: str) -> float:
     return value
 
 
-def read_block(link: Link, points: int) -> bytes:
+def read_block(link: Link, points: int, line_end: bytes = b"\n") -> bytes:
     """An IEEE 488.2 block, which may hold line feeds, or else a line of text."""
-    first = link.read_exactly(1)
+    while (first := link.read_exactly(1)) <= b" ":  # what ended the last reply, or acknowledged a command
+        pass
     if first != b"#":
-        return first + link.read_until(b"\n", 100 * points)
+        return first + link.read_until(line_end, 100 * points + 1000).rstrip(b"\0")
     digits = link.read_exactly(1)
     length = link.read_exactly(int(digits)) if re.fullmatch(rb"[1-9]", digits) else b""
     if not length.isdigit() or int(length) > 100 * points:
@@ -36,7 +39,7 @@ def read_block(link: Link, points: int) -> bytes:
             f"a trace begins with {first + digits + length!r}, not a block of {points} points", link.cable_hint
         )
     block = link.read_exactly(int(length))
-    if link.read_until(b"\n").strip():
+    if (link.read_until(line_end) if line_end and link.has_more else link.drain(0.02)).strip(b"\0\r\n "):
         raise BadReply("a trace is longer than its header says", link.cable_hint)
     return block
 
@@ -58,13 +61,16 @@ def parse_trace(data: bytes, frequencies_hz: NDArray[Any]) -> NDArray[Any]:
     """Real and imaginary parts in turn, as text or doubles; each pair may follow its frequency."""
     points = len(frequencies_hz)
     values = _numbers(data, points)
+    if not len(values) and re.search(rb"\x19|inf|nan", data, re.IGNORECASE) and data.isascii():
+        raise BadReply("the trace has missing points", "check for a receiver overload")
     if len(values) == 3 * points:
-        if not np.allclose(values[::3], frequencies_hz, rtol=1e-5):
+        is_in_time = points > 1 and not np.ptp(frequencies_hz) and values[::3].max() < 1e4  # in zero span
+        if not (is_in_time or np.allclose(values[::3], frequencies_hz, rtol=1e-5)):
             message = f"the trace runs from {values[0]:g} to {values[-3]:g} Hz, not over the sweep that was set"
             raise BadReply(message, "keep the band within the analyser's range")
         values = values.reshape(-1, 3)[:, 1:].ravel()
     if len(values) != 2 * points:
         raise BadReply(f"the trace is not {points} complex points; it begins {data[:60]!r}", "check its command set")
-    if not (np.abs(values) < MISSING).all():
+    if not (np.abs(values) < _OVERFLOW).all():
         raise BadReply("the trace has missing points", "check for a receiver overload")
     return np.asarray(values[::2] + 1j * values[1::2])

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from drivers.errors import ConfigError, LinkLost
+from drivers.links.mqtt import MqttAddress
 from drivers.links.transport import Medium
 
-_URL_SCHEMES = ("socket", "rfc2217", "udp", "http", "hwgrep", "cp2110", "loop")
+_URL_SCHEMES = ("socket", "rfc2217", "udp", "http", "mqtt", "hwgrep", "cp2110", "loop")
 _VISA = re.compile(r"(ASRL|TCPIP|GPIB|USB|PXI|VXI|VICP|PRLGX)[^:]*::", re.IGNORECASE)
 _NETWORK = re.compile(r"(?:socket|rfc2217)://([^/?]+):(\d+)(?:[/?].*)?|TCPIP\d*::(.+)::(\d+)::SOCKET", re.IGNORECASE)
 
@@ -19,6 +20,8 @@ def is_visa(address: str) -> bool:
 
 def medium_of(address: str | None) -> Medium:
     text = (address or "").lower()
+    if text.startswith("mqtt://"):
+        return "mqtt"
     if text.startswith(("udp://", "http://")):
         return "datagram" if text.startswith("udp") else "http"
     return "stream" if text.startswith("socket://") or (is_visa(text) and not text.startswith("asrl")) else "serial"
@@ -61,7 +64,7 @@ def tcp_endpoint(address: str) -> tuple[str, int] | None:
 
 def check_address(address: str) -> None:
     """Refuse what could never be opened, and pyserial's URLs that write files."""
-    hint = 'write a port ("/dev/ttyUSB0", "COM3"), "socket://HOST:PORT" (or udp, http), a VISA resource, or "mock"'
+    hint = 'write a port ("/dev/ttyUSB0", "COM3"), "socket://HOST:PORT" (udp, http, mqtt), a VISA resource, or "mock"'
     if not address or not address.isprintable():
         raise ConfigError(f"{address!r} is not an address", hint)
     if is_visa(address):
@@ -74,8 +77,8 @@ def check_address(address: str) -> None:
     scheme, separator, _ = address.lower().partition("://")
     if separator and scheme not in _URL_SCHEMES:
         raise ConfigError(f"{scheme}:// addresses are not supported", hint)
-    if scheme in ("udp", "http"):
-        parse_url(address)
+    if scheme in ("udp", "http", "mqtt"):
+        (MqttAddress.parse if scheme == "mqtt" else parse_url)(address)
         return
     network = _NETWORK.fullmatch(address)
     needs_port = (separator and scheme in _URL_SCHEMES[:2]) or address.upper().endswith("::SOCKET")
@@ -85,6 +88,9 @@ def check_address(address: str) -> None:
 
 def canonical(address: str) -> str:
     """One spelling for all the names of a device, as far as that can be told without opening it."""
+    if medium_of(address) == "mqtt":
+        to = MqttAddress.parse(address)
+        return f"mqtt://{'127.0.0.1' if to.host == 'localhost' else to.host}:{to.port}/{to.topic}"
     if medium_of(address) in ("datagram", "http"):
         url = parse_url(address)
         place = f"{'127.0.0.1' if url.host == 'localhost' else url.host}:{url.port}"

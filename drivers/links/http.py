@@ -13,6 +13,8 @@ from drivers.links.transport import LineSettings
 
 REQUEST = re.compile(rb"(?:(GET|POST|PUT) )?(/[^\r\n]*)(?:\r?\n(.*))?", re.DOTALL)
 """A command that names its own path: the method (GET if left out), the path, and after a line end the body."""
+FORM = "application/x-www-form-urlencoded"
+_FIELDS = re.compile(rb"[\w.%\[\]-]+=[^\r\n]*[\r\n]*")
 _MAX_BODY = 1 << 20
 
 
@@ -27,6 +29,7 @@ class HttpTransport:
         self._connection: Any = None
         self.names_paths = False
         """Whether commands may be of the form `REQUEST`; a binary frame that looks like one is not."""
+        self.content_type, self.redirected = "", False
 
     def _connect(self) -> Any:
         self.close()
@@ -57,10 +60,19 @@ class HttpTransport:
             return "GET", base.replace("{}", quote(data.rstrip(b"\r\n") if self.names_paths else data, safe="")), None
         return "POST", base, data
 
+    def _type_of(self, body: bytes) -> str:
+        if self.content_type or not self.names_paths:
+            return self.content_type or "application/octet-stream"
+        return "application/json" if body[:1] in b"{[" else FORM if _FIELDS.fullmatch(body) else "text/plain"
+
     def write(self, data: bytes) -> None:
         method, target, body = self._request(data)
-        kind = "application/json" if (body or b"")[:1] in (b"{", b"[") else "text/plain"
-        headers = {"Content-Type": kind if self.names_paths else "application/octet-stream"} if body else {}
+        headers = {}
+        if body:
+            headers["Content-Type"] = kind = self._type_of(body)
+            if kind == FORM:
+                fields = (field.partition(b"=") for field in body.rstrip(b"\r\n").split(b"&"))
+                body = b"&".join(name + sign + quote(value, safe=",%").encode() for name, sign, value in fields)
         try:
             self._connect().request(method, quote(target, safe="/?&=%:,;@+"), body, headers | {"Connection": "close"})
         except (OSError, self._client.HTTPException) as error:
@@ -92,6 +104,9 @@ class HttpTransport:
             timer.cancel()
             self.close()
         status = f"HTTP {answer.status} {answer.reason[:40]!r}"
+        self.redirected = answer.status == 303
+        if self.redirected:  # how many sketches end a request, whether they took it or not; so it says nothing
+            return None if late.is_set() else b""
         if 300 <= answer.status < 400:
             where = answer.getheader("Location", "")[:80]
             raise DriverError(f"{status} leads to {where!r}, and is not followed", "give the board's own address")
@@ -100,6 +115,6 @@ class HttpTransport:
             raise kind(f"it answered {status}: {body[:80]!r}", "check the address and the map's commands")
         return None if late.is_set() else body
 
-    def read(self, timeout_s: float, expected: int = 1) -> bytes:
+    def read(self, timeout_s: float, expected: int = 1, until: bytes = b"") -> bytes:
         """Nothing comes unasked."""
         return b""

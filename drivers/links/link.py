@@ -17,7 +17,7 @@ WIRE = logging.getLogger("risctl.wire")
 ATTEMPTS = 8
 _SILENT_ATTEMPTS = 5
 _MAX_FRAME = 1 << 17
-_SHOWN = 120
+_SHOWN, _SHORT = 120, 200
 _PAUSE_S = 0.02
 
 
@@ -54,21 +54,30 @@ class Link:
     @property
     def in_messages(self) -> bool:
         """Whether a reply comes whole, and so needs no terminator."""
-        return self.medium in ("datagram", "http")
+        return self.medium in ("datagram", "mqtt", "http")
 
     @property
     def can_mix_replies(self) -> bool:
         """Whether a doubled or late reply could be taken for the next one."""
-        return isinstance(self._port, UdpTransport) and self._port.reply_port is not None
+        return self.medium == "mqtt" or (isinstance(self._port, UdpTransport) and self._port.reply_port is not None)
 
     @property
     def cable_hint(self) -> str:
         return "check the baud rate and the cable" if self.medium == "serial" else "check the address and the network"
 
-    def allow_paths(self) -> None:
-        """Over HTTP, let text commands name their own method and path."""
+    @property
+    def at_end(self) -> bool:
+        """Whether all of a message has come, by its own framing or by VISA's END."""
+        return self.in_messages or getattr(self._port, "at_end", False)
+
+    @property
+    def has_more(self) -> bool:
+        return bool(self._buffer) or not self.at_end
+
+    def allow_paths(self, content_type: str) -> None:
+        """Over HTTP, let text commands name their own method and path, and give their bodies a type."""
         if isinstance(self._port, HttpTransport):
-            self._port.names_paths = True
+            self._port.names_paths, self._port.content_type = True, content_type
 
     def close(self) -> None:
         self.is_open = False
@@ -97,14 +106,18 @@ class Link:
             repr(text[:60].decode()) if re.fullmatch(rb"[ -~\r\n]+", text) else self._request[:20].hex(" ").upper()
         )
         asked, longer = f"to {command} in {self._patience_s:.2g} s", f"if the device is slow, raise {self._wait_key}"
+        if getattr(self._port, "redirected", False):
+            return NoReply(f"HTTP 303 is no reply {asked}", "remove `ack` from the map, and give it a `read` instead")
         if not self._heard:
             return NoReply(f"no reply {asked}", f"{longer}; else {self.cable_hint}, the power and the protocol")
         what = f"the reply {asked} broke off" if half else f"no valid reply {asked}"
-        return NoReply(f"{what}; heard {self._heard!r}", f"{longer}; else {self.cable_hint}, and the terminators")
+        error = NoReply(f"{what}; heard {self._heard!r}", f"{longer}; else {self.cable_hint}, and the terminators")
+        error.broken_off = half
+        return error
 
-    def _fill(self, expected: int = 1) -> None:
+    def _fill(self, expected: int = 1, until: bytes = b"") -> None:
         left = self._deadline - time.monotonic()
-        if not (data := self._transport.read(left, expected) if left > 0 else b""):
+        if not (data := self._transport.read(left, expected, until) if left > 0 else b""):
             raise self._silence()
         self._buffer += data
 
@@ -117,24 +130,25 @@ class Link:
         return frame
 
     def read_until(self, terminator: bytes, longest: int = 0) -> bytes:
-        """The next frame, without its terminator. With none, a frame ends where its message does, or at a pause."""
+        """The next frame, without its terminator. With none, a frame ends where its message does, or at a pause.
+
+        One that may be `longest` bytes long is read in large pieces.
+        """
         if not terminator:
             if not self._buffer:
                 self._fill()
-            while (
-                not self.in_messages and time.monotonic() < self._deadline and (more := self._transport.read(_PAUSE_S))
-            ):
+            while not self.at_end and time.monotonic() < self._deadline and (more := self._transport.read(_PAUSE_S)):
                 self._buffer += more
             return self._take(len(self._buffer))
         searched = 0
         while (end := self._buffer.find(terminator, searched)) < 0:
-            if self._buffer and self.in_messages:
+            if self._buffer and self.at_end:
                 return self._take(len(self._buffer))
             if len(self._buffer) > max(_MAX_FRAME, longest):
                 self._take(len(self._buffer))
                 raise BadReply(f"a frame has no end; heard {self._heard!r}", f"{self.cable_hint}, and the terminators")
             searched = max(0, len(self._buffer) - len(terminator) + 1)
-            self._fill()
+            self._fill(1, terminator[-1:] if longest and len(self._buffer) > _SHORT else b"")
         return self._take(end + len(terminator))[:end]
 
     def read_exactly(self, count: int) -> bytes:
@@ -142,13 +156,13 @@ class Link:
             self._fill(count - len(self._buffer))
         return self._take(count)
 
-    def drain(self, quiet_s: float = 0.0) -> None:
+    def drain(self, quiet_s: float = 0.0) -> bytes:
         """Discard what has come, until the line is quiet for `quiet_s`: for protocols without tags."""
         deadline = time.monotonic() + quiet_s + self.line.timeout_s
         while self.is_open and time.monotonic() < deadline and (data := self._transport.read(quiet_s)):
             self._buffer += data
             self.strays += self.in_messages
-        self._take(len(self._buffer))
+        return self._take(len(self._buffer))
 
     def retry(self, exchange: Callable[[], T], between: Callable[[], None] = lambda: None) -> T:
         """Repeat a harmless exchange while its reply is missing or damaged; give up sooner on plain silence."""

@@ -10,7 +10,7 @@ from typing import Any
 from drivers.errors import DriverError, LinkLost, PortBusy, PortForbidden
 from drivers.links.transport import LineSettings
 
-_POLL_S = 0.01
+_POLL_S, _LONG_READ = 0.01, 1 << 16
 PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
 if sys.platform != "win32":
     import termios
@@ -122,14 +122,18 @@ class SerialTransport:
         except PORT_ERRORS as error:
             raise self._lost(error) from error
 
-    def read(self, timeout_s: float, expected: int = 1) -> bytes:
+    def read(self, timeout_s: float, expected: int = 1, until: bytes = b"") -> bytes:
         """Polls with one fixed timeout, since changing it reconfigures the port."""
         assert self._port is not None
         deadline = time.monotonic() + timeout_s
         try:
             while True:
-                waiting = self._port.in_waiting
-                data: bytes = self._port.read(max(expected, waiting)) if waiting or timeout_s > 0 else b""
+                waiting = self._port.in_waiting  # for a socket, only 0 or 1
+                data: bytes = (
+                    self._port.read(max(_LONG_READ if until else expected, waiting))
+                    if waiting or timeout_s > 0
+                    else b""
+                )
                 if data or time.monotonic() >= deadline:
                     return data
         except PORT_ERRORS as error:

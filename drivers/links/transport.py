@@ -1,6 +1,6 @@
 """The interface of a byte transport, and the settings of its port."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 
@@ -21,13 +21,14 @@ class LineSettings:
     boot_s: float = 0.0
     """How long the board is deaf after its port opens."""
     reply_port: int | None = None
+    password: str | None = field(default=None, repr=False)
 
     def wire_time_s(self, count: int) -> float:
         return count * (1 + self.data_bits + (self.parity != "none") + self.stop_bits) / self.baud
 
 
-Medium = Literal["serial", "stream", "datagram", "http"]
-"""A serial line; another stream of bytes; messages that may be lost, doubled or late; requests with one answer each."""
+Medium = Literal["serial", "stream", "datagram", "mqtt", "http"]
+"""A serial line; another stream of bytes; two kinds of messages that may be lost, doubled or late; requests."""
 
 
 class Transport(Protocol):
@@ -39,5 +40,8 @@ class Transport(Protocol):
 
     def write(self, data: bytes) -> None: ...
 
-    def read(self, timeout_s: float, expected: int = 1) -> bytes:
-        """Some bytes as soon as there are any, or none after the timeout. At least `expected` are due."""
+    def read(self, timeout_s: float, expected: int = 1, until: bytes = b"") -> bytes:
+        """Some bytes as soon as there are any, or none after the timeout.
+
+        At least `expected` are due; or with `until`, a long run of them that ends in this byte.
+        """

@@ -1,5 +1,6 @@
 """UDP: each write is one datagram, and so is each read."""
 
+import logging
 import select
 import socket
 import time
@@ -8,6 +9,8 @@ from typing import Any
 from drivers.errors import PortBusy
 from drivers.links.address import parse_url, unreachable
 from drivers.links.transport import LineSettings
+
+_LONGEST = 1460
 
 
 class UdpTransport:
@@ -21,6 +24,7 @@ class UdpTransport:
         self.reply_port = self._url.reply_port or line.reply_port
         self._socket: socket.socket | None = None
         self._peer: Any = None
+        self._warned = False
         # Boards speak IPv4, and no handshake would show that a name's IPv6 address is the wrong one.
         self._family = socket.AF_INET6 if ":" in self._url.host else socket.AF_INET
 
@@ -51,6 +55,10 @@ class UdpTransport:
 
     def write(self, data: bytes) -> None:
         assert self._socket is not None
+        if len(data) > _LONGEST and not self._warned:
+            message = "%s: a datagram has %d bytes, but an ESP32 keeps only %d; send the registers in chunks"
+            logging.getLogger("risctl").warning(message, self._address, len(data), _LONGEST)
+            self._warned = True
         if self.reply_port is None:
             fresh = self._bound()  # before the old one is closed, so that it gets another number
             self._socket.close()
@@ -60,7 +68,7 @@ class UdpTransport:
         except OSError as error:
             raise unreachable(self._address, error) from error
 
-    def read(self, timeout_s: float, expected: int = 1) -> bytes:
+    def read(self, timeout_s: float, expected: int = 1, until: bytes = b"") -> bytes:
         assert self._socket is not None
         deadline = time.monotonic() + timeout_s
         try:

@@ -17,6 +17,10 @@ _MANAGER_LOCK = threading.Lock()
 _MESSAGE_BYTES = 1 << 16
 _STOP_BITS = {1: StopBits.one, 1.5: StopBits.one_and_a_half, 2: StopBits.two}
 _FLOW = {"none": ControlFlow.none, "rtscts": ControlFlow.rts_cts, "xonxoff": ControlFlow.xon_xoff}
+_BACKENDS = {
+    "USB": "run `pip install pyusb` and install libusb",
+    "GPIB": "install your adapter's driver (linux-gpib on Linux) and run `pip install gpib-ctypes`",
+}
 
 
 def _manager(library: str) -> pyvisa.ResourceManager:
@@ -39,6 +43,8 @@ class VisaTransport:
         self._resource: Any = None
         self._held = contextlib.ExitStack()
         self._timeout_ms = 0
+        self.at_end = False
+        """Whether the last read reached the END of a message."""
 
     def open(self) -> None:
         line, manager = self._line, _manager(self._line.visa_library)
@@ -62,6 +68,10 @@ class VisaTransport:
                 StatusCode.error_resource_locked,
             ):
                 raise PortBusy(f"{self._address} is in use", "close the program that holds it") from error
+            for kind, needs in _BACKENDS.items():
+                if self._address.upper().startswith(kind) and re.search("install|backend|library", str(error), re.I):
+                    message = f"nothing here can open {self._address}: {str(error).splitlines()[0]}"
+                    raise DriverError(message, f"install your vendor's VISA, or {needs}") from error
             raise open_failure(self._address, error) from error
         send_at_once(getattr(getattr(resource.visalib, "sessions", {}).get(resource.session), "interface", None))
         self._resource, self._timeout_ms = resource, 0
@@ -82,16 +92,22 @@ class VisaTransport:
     def write(self, data: bytes) -> None:
         try:
             self._set_timeout(max(self._line.timeout_s, 1) + self._line.wire_time_s(len(data)))
+            self.at_end = False
             self._resource.write_raw(data)
         except Exception as error:  # a dropped HiSLIP connection, for one, is a RuntimeError
             raise self._lost(error) from error
 
-    def read(self, timeout_s: float, expected: int = 1) -> bytes:
+    def read(self, timeout_s: float, expected: int = 1, until: bytes = b"") -> bytes:
         """On a stream, ask for no more than is due: a read that times out loses what it had got."""
         try:
             self._set_timeout(timeout_s)
-            count = min(expected, 256) if self._stream else _MESSAGE_BYTES
-            return bytes(self._resource.visalib.read(self._resource.session, count)[0])
+            ends_at = until.decode("latin-1") if until and self._stream else None
+            if ends_at != self._resource.read_termination:
+                self._resource.read_termination = ends_at
+            count = min(expected, 256) if self._stream and not ends_at else _MESSAGE_BYTES
+            data, status = self._resource.visalib.read(self._resource.session, count)
+            self.at_end = not self._stream and status != StatusCode.success_max_count_read
+            return bytes(data)
         except Exception as error:  # a dropped HiSLIP connection, for one, is a RuntimeError
             if getattr(error, "error_code", None) == StatusCode.error_timeout:
                 return b""

@@ -30,15 +30,15 @@ class AnalyserDevice(Device):
     def __init__(
         self,
         commands: CommandSet,
-        trace: Callable[[NDArray[Any]], NDArray[Any]],
-        power_w: Callable[[], float],
+        trace: Callable[[NDArray[Any]], NDArray[Any]] = np.zeros_like,
+        power_w: Callable[[], float] = float,
         extra: Collection[str] = (),
     ) -> None:
         super().__init__(0)
         self._commands, self._trace, self._power_w, self._extra = commands, trace, power_w, extra
         self.terminator = commands.terminator.encode()
-        self.values = {"start": "1e9", "stop": "2e9", "points": "201", "center": "5e7", "unit": "W"}
-        orders = [*(step.send for step in commands.setup), *commands.trigger]
+        self.values = {"start": "1e9", "stop": "2e9", "points": "201", "center": "5e7", "unit": "W", "power": "0"}
+        orders = [*(step.send for step in commands.setup if step.send), *commands.trigger, *commands.off]
         self._orders, self._data_query = {order: _pattern(order) for order in orders}, _pattern(commands.data)
         self._missing = {step.send for step in commands.setup if not (step.optional or step.when)}
         self._errors: list[str] = []
@@ -59,6 +59,8 @@ class AnalyserDevice(Device):
         return b"" if data is None else data + b"\n"
 
     def _measured(self) -> bytes:
+        if self._commands.reads == "output":
+            return b"1"
         if self._commands.reads == "power":
             power_w = self._power_w()
             return b"%.9E" % (
@@ -70,23 +72,25 @@ class AnalyserDevice(Device):
         if any("REAL" in order for order in self._orders):
             return b"#%d%d" % (len(str(values.nbytes)), values.nbytes) + values.tobytes()
         columns = [values.real, values.imag] if self._commands.errors else [frequencies, values.real, values.imag]
-        return b",".join(b"%.15E" % number for number in np.ravel(columns, "F"))
+        return (b" " if self._commands.prompt else b",").join(b"%.15E" % number for number in np.ravel(columns, "F"))
 
     def _query(self, line: str) -> str | bytes | None:
         commands = self._commands
-        if line in self._extra and "?" in line:
-            return self._measured()
         if found := self._data_query.fullmatch(line):
             self.values |= found.groupdict()
-            if self._missing or (commands.trigger and self._data is None):
+            if (self._missing and commands.reads != "output") or (commands.trigger and self._data is None):
                 raise ValueError(_STALE)
             return self._data if commands.trigger else self._measured()
+        if line == commands.errors == "*ESR?":
+            status, self._errors = 32 * bool(self._errors), []
+            return str(status)
         if line and line == commands.errors:
             return self._errors.pop(0) if self._errors else '+0,"No error"'
         if line and line == commands.done:
             self._polls += 1
             return commands.done_reply if line == "*OPC?" or self._polls > 1 else "FALSE"
-        replies = {step.when: '"NO CATALOG"' for step in commands.setup} | {commands.correction: "0"}
+        replies = {step.when: step.has if step.among else '"NO CATALOG"' for step in commands.setup}
+        replies[commands.correction] = "0"
         replies |= {query: self.values[name] for query, name in commands.confirm.items()}
         replies |= {
             commands.unit: self.values["unit"],
@@ -106,6 +110,8 @@ class AnalyserDevice(Device):
                 self._missing.discard(order)
                 if order in self._commands.trigger[-1:]:
                     self._data, self._polls = self._measured(), 0
+                elif order in self._commands.off:
+                    self._data = b"0"
                 return
         if line not in self._extra:
             raise ValueError(_UNDEFINED)

@@ -117,4 +117,4 @@ class DescribedDevice(Device):
             command.store(self._staged, slot, content)
         if not dialect.latch:
             self.latch(bytes(self._staged))
-        return self._filled(dialect.ack, {**slot.place, **found})
+        return self._filled(dialect.ack, {**command.values(self.active, slot, command.unit), **found})

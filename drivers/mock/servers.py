@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import secrets
 import select
 import socket
 import socketserver
@@ -15,6 +16,10 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 from urllib.parse import unquote_plus
 
+from drivers.errors import DriverError
+from drivers.links.http import FORM
+from drivers.links.mqtt import MqttTransport
+from drivers.links.transport import LineSettings
 from drivers.mock.wire import Wire
 
 Via: TypeAlias = Literal["serial", "visa", "socket", "udp", "http"]
@@ -96,34 +101,75 @@ class SocketServer(Server):
         self._listener.close()
 
 
-class UdpServer(Server):
-    """Each datagram is a request, and is answered to where it came from. Faults strike whole datagrams too."""
+class MessageServer(Server):
+    """Each message is a request. Faults strike whole messages too."""
+
+    def __init__(self, wire: Wire) -> None:
+        self._outbox: list[tuple[float, bytes, Any]] = []
+        super().__init__(wire)
+
+    @abstractmethod
+    def _receive(self, wait_s: float) -> tuple[bytes, Any] | None:
+        """A request and its sender."""
+
+    @abstractmethod
+    def _reply(self, reply: bytes, sender: Any) -> None: ...
+
+    def _unplug(self) -> None:
+        self._outbox.clear()
+        with contextlib.suppress(OSError, DriverError):
+            while self._receive(0):
+                pass
+
+    def _serve(self, wait_s: float) -> None:
+        wait_s = min([wait_s, *(max(due - time.monotonic(), 0) for due, _, _ in self._outbox)])
+        with contextlib.suppress(OSError, DriverError):
+            if received := self._receive(wait_s):
+                for _ in range(self.wire.copies()):
+                    self.wire.receive(received[0])
+                replies = self.wire.take_replies()
+                self._outbox += [(*reply, received[1]) for reply in replies for _ in range(self.wire.copies())]
+            for entry in [entry for entry in self._outbox if entry[0] <= time.monotonic()]:
+                self._outbox.remove(entry)
+                self._reply(*entry[1:])
+
+
+class MqttServer(MessageServer):
+    """A device on two topics of its own, at a `broker` such as mqtt://127.0.0.1:1883."""
+
+    def __init__(self, wire: Wire, broker: str) -> None:
+        topic = f"risctl-mock/{secrets.token_hex(8)}"
+        self.address = f"{broker.rstrip('/')}/{topic}/command?reply={topic}/reply"
+        self._client = MqttTransport(f"{broker.rstrip('/')}/{topic}/reply?reply={topic}/command", LineSettings())
+        self._client.open()
+        super().__init__(wire)
+
+    def _receive(self, wait_s: float) -> tuple[bytes, Any] | None:
+        request, end = self._client.read(wait_s), self.wire.device.terminator
+        return (request.removesuffix(end) + end, None) if request else None
+
+    def _reply(self, reply: bytes, sender: Any) -> None:
+        self._client.write(reply)
+
+    def close(self) -> None:
+        super().close()
+        self._client.close()
+
+
+class UdpServer(MessageServer):
+    """A datagram is answered to where it came from."""
 
     def __init__(self, wire: Wire) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.bind(("127.0.0.1", 0))
-        self._outbox: list[tuple[float, bytes, Any]] = []
         self.address = f"udp://127.0.0.1:{self._socket.getsockname()[1]}"
         super().__init__(wire)
 
-    def _unplug(self) -> None:
-        self._outbox.clear()
-        while select.select([self._socket], [], [], 0)[0]:
-            self._socket.recv(1 << 16)
+    def _receive(self, wait_s: float) -> tuple[bytes, Any] | None:
+        return self._socket.recvfrom(1 << 16) if select.select([self._socket], [], [], wait_s)[0] else None
 
-    def _serve(self, wait_s: float) -> None:
-        wait_s = min([wait_s, *(max(due - time.monotonic(), 0) for due, _, _ in self._outbox)])
-        with contextlib.suppress(OSError):
-            if select.select([self._socket], [], [], wait_s)[0]:
-                request, sender = self._socket.recvfrom(1 << 16)
-                for _ in range(self.wire.copies()):
-                    self.wire.receive(request)
-                self._outbox += [
-                    (*reply, sender) for reply in self.wire.take_replies() for _ in range(self.wire.copies())
-                ]
-            for entry in [entry for entry in self._outbox if entry[0] <= time.monotonic()]:
-                self._outbox.remove(entry)
-                self._socket.sendto(entry[1], entry[2])
+    def _reply(self, reply: bytes, sender: Any) -> None:
+        self._socket.sendto(reply, sender)
 
     def close(self) -> None:
         super().close()
@@ -139,6 +185,8 @@ class HttpServer(Server):
 
             def do_POST(self) -> None:
                 body, end = self.rfile.read(int(self.headers.get("Content-Length", 0))), wire.device.terminator
+                if self.headers.get("Content-Type") == FORM:
+                    body = unquote_plus(body.decode()).encode() + end
                 line = f"{self.command} {unquote_plus(self.path)}".encode()
                 wire.hang_up()
                 wire.receive(body if line == b"POST /" else (line + b"\n" * bool(body) + body).removesuffix(end) + end)
@@ -215,8 +263,13 @@ if sys.platform != "win32":
                 self._folder.cleanup()
 
 
-def serve(wire: Wire, via: Via, stable_name: bool = False) -> Server:
-    """`serial` is a pty, or on Windows a `socket://` URL. A `stable_name` survives an unplugging."""
+def serve(wire: Wire, via: str, stable_name: bool = False) -> Server:
+    """`via` is a `Via` or an MQTT broker's address. A `stable_name` survives an unplugging.
+
+    `serial` is a pty, or on Windows a `socket://` URL.
+    """
+    if via.startswith("mqtt://"):
+        return MqttServer(wire, via)
     if sys.platform != "win32" and via == "serial":
         return PtyServer(wire, stable_name or wire.faults.unplug_at is not None)
     if via in ("udp", "http"):

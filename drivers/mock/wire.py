@@ -161,7 +161,7 @@ class MockTransport:
         self._check()
         self.wire.receive(data)
 
-    def read(self, timeout_s: float, expected: int = 1) -> bytes:
+    def read(self, timeout_s: float, expected: int = 1, until: bytes = b"") -> bytes:
         self._check()
         if wait_s := min(timeout_s, self.wire.wait_s()):
             time.sleep(wait_s)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import ClassVar
 
-from drivers.errors import BadReply, ConfigError, NoReply, OffMap, WrongBoard
+from drivers.errors import BadReply, ConfigError, DriverError, NoReply, OffMap, WrongBoard
 from drivers.framing.binary import BinaryTemplate
 from drivers.framing.command import Command, Content
 from drivers.framing.dialect import BINARY_OPTIONS, TEXT_OPTIONS, Dialect
@@ -20,10 +20,15 @@ from drivers.mock.device import Device
 from drivers.protocols.base import DirectBoard
 
 Values = Mapping[str, Value]
-_CONTENT = ("value", "bytes", "hex", "HEX", "base64", "bits", "list")
+_CONTENT = ("value", "bytes", "hex", "HEX", "base64", "bits", "list", "preset")
+_ANY_LINE = TextTemplate("any line", (), "")
 _SETTLE = "protocol.settle_s"
 _ECHO_S = 0.01
 """How long a doubled datagram is given to follow the first."""
+
+
+def _same(name: str, sent: Value, heard: Value) -> bool:
+    return str(sent).lower() == str(heard).lower() if name in ("hex", "HEX") else sent == heard
 
 
 class DescribedBoard(DirectBoard):
@@ -43,8 +48,14 @@ class DescribedBoard(DirectBoard):
             raise ConfigError("`serial` cannot be checked without protocol.identify", hint)
 
     @property
+    def _terminator(self) -> bytes:
+        """An MQTT message has no line end, unless the map gives it one."""
+        implied = self.link.medium == "mqtt" and "write_terminator" not in self.spec.options
+        return b"" if implied else self._dialect.write_terminator
+
+    @property
     def assurance(self) -> str:
-        if self.reads_back or self._dialect.ack or self.link.medium == "http":
+        if self.reads_back or self._dialect.ack:
             return super().assurance
         return "NOT verified: the board has no read-back and no acknowledgement; the commands were only sent"
 
@@ -66,12 +77,10 @@ class DescribedBoard(DirectBoard):
             values["length"] = length
         if dialect.pause_s:
             time.sleep(max(0.0, self._sent_at + dialect.pause_s - time.monotonic()))
-        if self.binary:
+        if self.binary or dialect.chatter:
             self.link.drain()
         sent = request.fill(values)
-        self.link.send(
-            sent + dialect.write_terminator, len(sent) + 8 * self.spec.size + 128, wait_s, _SETTLE * (wait_s > 0)
-        )
+        self.link.send(sent + self._terminator, len(sent) + 8 * self.spec.size + 128, wait_s, _SETTLE * (wait_s > 0))
         try:
             return self._replies(sent, expected, values, wait_s), values
         finally:
@@ -91,7 +100,7 @@ class DescribedBoard(DirectBoard):
             found = expected.match(reply)
             free = ("code", "length", *_CONTENT) if own else ()
             if found is not None and all(
-                sent.get(key, value) == value for key, value in found.items() if key not in free
+                _same(key, sent.get(key, value), value) for key, value in found.items() if key not in free
             ):
                 return found
         hint = "check the map's `reply`" if own else "check the map's commands"
@@ -112,21 +121,26 @@ class DescribedBoard(DirectBoard):
         return kind(f"it calls itself {self._shown(reply)}, without {expected}", "check which device is on which port")
 
     def _order(self, request: Template, values: Values, wait_s: float = 0.0) -> None:
-        """A command that changes the board.
+        """A command that changes the board, and the silence that the map asks for after it."""
+        self._acknowledged(request, values, wait_s)
+        if silence_s := self._dialect.waits_s.get(request, 0):
+            time.sleep(silence_s)
 
-        Where a stray datagram could pass for its acknowledgement, it is acknowledged more often than strays are due.
-        """
+    def _acknowledged(self, request: Template, values: Values, wait_s: float) -> None:
+        """Where a stray message could pass for the acknowledgement, that must come more often than strays are due."""
         ack = self._dialect.ack
         if ack is None:
             self._retry(lambda: self._ask(request, values, None, wait_s))
             return
-        doubtful = self.link.can_mix_replies and "seq" not in ack.names and not self.reads_back
+        doubtful = self.link.can_mix_replies and not {"seq", *_CONTENT} & set(ack.names) and not self.reads_back
         acknowledged = 0
         while acknowledged <= (min(self._doubts + self.link.strays, 2) if doubtful else 0):
             fresh = self._retry(lambda: self._match(request, values, ack, wait_s))[1]
             acknowledged, self._doubts = acknowledged + 1, self._doubts + (not fresh)
             if doubtful:
                 self.link.drain(_ECHO_S)
+        if self.link.medium == "mqtt":  # which may deliver this acknowledgement again, at any time
+            self._doubts = max(self._doubts, 1)
 
     def _writes(self, data: bytes, held: bytes | None) -> Iterator[tuple[Command, Slot]]:
         for command in self._dialect.commands:
@@ -142,7 +156,7 @@ class DescribedBoard(DirectBoard):
         ]
         orders += [(order, {}) for order in dialect.latch]
         return [
-            request.fill(dialect.with_common(values, number % 256)) + dialect.write_terminator
+            request.fill(dialect.with_common(values, number % 256)) + self._terminator
             for number, (request, values) in enumerate(orders)
         ]
 
@@ -157,6 +171,8 @@ class DescribedBoard(DirectBoard):
     def _write(self, data: bytes, held: bytes | None) -> None:
         """Each command has its own retries. A second try sets up again, and sends only what the first got wrong."""
         dialect = self._dialect
+        if dialect.presets and data not in dialect.presets.values():
+            raise DriverError("those registers are none of its presets", "push one of the map's presets")
         if held is not None or self._set_up_at != self.link.openings:
             self._set_up()
         for command, slot in self._writes(data, None if dialect.setup else held):
@@ -242,7 +258,7 @@ class TextBoard(DescribedBoard):
 
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         super().__init__(spec, link)
-        link.allow_paths()
+        link.allow_paths(self._dialect.content_type)
 
     def _line(self) -> bytes:
         while not (line := self.link.read_until(self._dialect.read_terminator).strip(b" \t\r\n\0")):
@@ -257,6 +273,12 @@ class TextBoard(DescribedBoard):
         replies = []
         if isinstance(expected, TextTemplate):
             lines = [self._line()]
+            while (
+                dialect.chatter
+                and expected is not _ANY_LINE
+                and all(t.match(lines[0]) is None for t in (expected, dialect.nak) if t)
+            ):
+                lines = [self._line()]
             while (
                 end
                 and len(lines) <= expected.text.count(end.decode())
@@ -276,7 +298,7 @@ class TextBoard(DescribedBoard):
         if not dialect.identify:
             return None
         self.recover()
-        reply = self._ask(dialect.identify, {}, TextTemplate("any line", (), ""))[0][0]
+        reply = self._ask(dialect.identify, {}, _ANY_LINE)[0][0]
         serial = rf"(?<![\w.-]){re.escape(self.spec.serial)}(?![\w.-])" if self.spec.serial else ""
         text = reply.decode("latin-1")
         if dialect.identity.lower() in text.lower() and re.search(serial, text, re.IGNORECASE):

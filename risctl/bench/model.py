@@ -4,17 +4,17 @@ import copy
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from drivers.mock.wire import Wire
 from risctl.bench.calibration import Calibration, load_calibration
-from risctl.bench.instruments import command_sets
+from risctl.bench.instruments import command_sets, generator_commands
 from risctl.bench.mounts import MOCK, Mount, build_mounts
 from risctl.bench.scene import build_scene, scene_warnings
-from risctl.bench.schema import BenchFile, InstrumentTable
+from risctl.bench.schema import BenchFile, GeneratorTable, InstrumentTable
 from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option
 from risctl.maps.load import shipped_maps
@@ -216,6 +216,11 @@ class Bench(Shown):
         """Registers by physical board, as those of each array that they cover."""
         return {name: data for name, mount in self.mounts.items() if (data := mount.joined(by_board)) is not None}
 
+    def need_free_codes(self, what: str, names: Iterable[str]) -> None:
+        for name in (name for name in names if self.mounts[name].layout.presets):
+            hint = "choose among them with `risctl find`, or `risctl measure --presets`"
+            raise InputError(f"{self.path}: {what} sets each cell, but {name} has only presets", hint)
+
     def need_boards(self) -> None:
         if not self.mounts:
             hint = 'add one, such as board = "star-fine" under [[surface]]; `risctl maps list` shows the maps'
@@ -247,6 +252,7 @@ def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str
         document["link"],
         document["bs"],
         *listed(document.get("instrument", [])),
+        document.get("generator", {}),
         *document["surface"],
         *document["user"],
     ):
@@ -278,6 +284,17 @@ def _check_instrument(table: InstrumentTable, scene: Scene, path: Path) -> None:
         raise InputError("instrument.user is missing", "name the user whose place the instrument takes")
     if table.chain >= scene.bs.rf_chains:
         raise InputError(f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}")
+
+
+def _check_generator(table: GeneratorTable, scene: Scene, path: Path) -> None:
+    try:
+        generator_commands(table, path)
+    except InputError as error:
+        raise error.at("generator.kind") from None
+    if scene.power_w > table.limit * (1 + 1e-9):
+        wanted, most = (10 * math.log10(watts * 1e3) for watts in (scene.power_w, table.limit))
+        message = f"link.power is {wanted:.4g} dBm, over generator.limit of {most:.4g} dBm"
+        raise InputError(message, "lower the power; a number without a unit is in W")
 
 
 def _shared(mount: Mount, kind: str) -> tuple[int, int] | None:
@@ -325,6 +342,8 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         mounts = build_mounts(file, scene, path)
         for table in file.instrument:
             _check_instrument(table, scene, path)
+        if file.generator:
+            _check_generator(file.generator, scene, path)
         if len({table.user or scene.users[0].name for table in file.instrument}) < len(file.instrument):
             raise InputError("two instruments have the same `user`", "add a [[user]] for the place of each")
         bench = Bench(path, document, file, _limited(scene, mounts), mounts, Calibration({}))

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from drivers.errors import ConfigError
+from drivers.errors import ConfigError, redacted
 from drivers.links.address import canonical, check_address
 from drivers.links.link import Link
+from drivers.links.mqtt import password_in
 from drivers.links.transport import LineSettings
 from drivers.mock.wire import Wire
 from drivers.protocols.base import Board
@@ -46,6 +47,12 @@ class Mount:
     wire: Wire | None = None
     node: int | None = None
     tiles: tuple["Mount", ...] = ()
+
+    def __post_init__(self) -> None:
+        """A password moves out of the address, which is shown and logged."""
+        if (password := password_in(self.address)) is not None:
+            object.__setattr__(self, "line", replace(self.line, password=password))
+            object.__setattr__(self, "address", redacted(str(self.address)))
 
     @property
     def surface_index(self) -> int:
@@ -124,6 +131,8 @@ def _tiles(whole: Mount, table: SurfaceTable, rows: list[list[TileTable]]) -> tu
 def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene) -> Mount:
     rows = table.tiles if isinstance(table, SurfaceTable) else None
     rotations = [[entry.rotation for entry in row] for row in rows or ()]
+    if rows and board_map.file.preset:
+        raise InputError("a board with presets cannot be a tile", "give each board a [[surface]] of its own")
     layout = tiled_layout(board_map, array.grid, rotations) if rows else fit_layout(board_map, array.grid)
     hardware, line = hardware_for(layout, scene.band), table.port.over(board_map.file.port).line()
     mount = Mount(
@@ -183,7 +192,8 @@ def _check_addresses(file: BenchFile, boards: list[Mount]) -> None:
         others.append(board)
     owners = {port: others[0].key for port, others in sharing.items()}
     # Instruments may share an address, as the ports of one analyser do.
-    devices = [("instrument", table.address) for table in file.instrument]
-    for key, address in [*devices, ("turntable", file.turntable.address if file.turntable else None)]:
+    devices = [("instrument", table.address) for table in file.instrument if not table.is_stream]
+    devices += [(key, table.address) for key in ("generator", "turntable") if (table := getattr(file, key))]
+    for key, address in devices:
         if address not in (None, MOCK) and (owner := owners.setdefault(_port(key, str(address)), key)) != key:
             raise InputError(f"{key}.address {address!r} is also that of {owner}", "give each its own address")

@@ -6,7 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from risctl.errors import InputError
+from drivers.errors import ConfigError
+from drivers.instruments.stream import endpoint
+from risctl.errors import InputError, check_choice
+from risctl.maps.load import shipped_folder
 from risctl.maps.schema import WiringTable
 from risctl.parsing.schema import (
     Count,
@@ -26,10 +29,12 @@ from risctl.parsing.schema import (
     Word,
     unit_of,
 )
+from risctl.parsing.text import read_toml
 from risctl.parsing.units import quantity, split_quantity, stated_angle
 from sim.rates import ObjectiveName
 
 MAX_ELEMENTS = 512 * 512
+IQ = "iq"
 
 
 def _at_most(limit: int, what: str) -> AfterValidator:
@@ -53,6 +58,12 @@ def _power(value: object) -> float:
             'write its unit, as in "-85 dBm"',
         )
     return watts
+
+
+def _stated_power(value: object) -> float:
+    if not split_quantity(value)[1]:
+        raise InputError(f"{value} may be in dBm or in W", f'write its unit, as in "{value} dBm"')
+    return _power(value)
 
 
 def _bandwidth(value: object) -> float:
@@ -224,6 +235,29 @@ class InstrumentTable(Table):
     settle: Seconds = 0.0
     sweep_timeout: Seconds = 10.0
     port: PortTable = Field(default_factory=PortTable)
+    check_lag: bool = True
+    sample_rate: Annotated[float, unit_of("frequency"), Field(ge=1)] | None = None
+    samples: Annotated[Count, Field(ge=16, le=1 << 24)] = 4096
+    tone: Annotated[float, unit_of("frequency")] | None = None
+    tone_width: Annotated[float, unit_of("frequency"), Field(ge=0)] = 0.0
+
+    @property
+    def is_stream(self) -> bool:
+        return self.kind.strip().lower() == IQ
+
+    @model_validator(mode="after")
+    def _stream_keys(self) -> "InstrumentTable":
+        given = self.model_fields_set & {"sample_rate", "samples", "tone", "tone_width"}
+        if not self.is_stream and (given or (self.address or "").lower().startswith("zmq:")):
+            raise InputError(f"{min(given, default='a zmq:// address')} is for a stream of samples", 'set kind = "iq"')
+        if self.is_stream and self.address not in (None, "mock"):
+            try:
+                endpoint(str(self.address))
+            except ConfigError as error:
+                raise InputError(str(error), error.hint) from None
+        if self.tone is not None and not abs(self.tone) < (self.sample_rate or 0) / 2:
+            raise InputError("`tone` is not within half of `sample_rate`", "give both; the tone counts from the centre")
+        return self
 
     @property
     def own_query(self) -> str | None:
@@ -231,11 +265,30 @@ class InstrumentTable(Table):
         return None if self.query.upper() == "READ?" else self.query
 
 
+class GeneratorTable(Table):
+    """What sends the tone that a receiver of power reads. `limit` is the most that it may be set to."""
+
+    kind: str = "generator"
+    address: Annotated[str, AfterValidator(str.strip)]
+    limit: Annotated[float, BeforeValidator(_stated_power)]
+    setup: Annotated[tuple[Line, ...], _Lines] = ()
+    port: PortTable = Field(default_factory=PortTable)
+
+
 class TurntableTable(Table):
     """What turns a surface about its `up`. A positive angle moves the receiver toward a larger azimuth."""
 
     address: Annotated[str, AfterValidator(str.strip)] | None = None
+    kind: str = ""
     limits: tuple[Degrees, Degrees]
+    reply: Annotated[tuple[Line, ...], _Lines] = ()
+    offset: Degrees = 0.0
+    idle: Line = ""
+    faults: Annotated[tuple[Line, ...], _Lines] = ()
+    bare: Annotated[tuple[Line, ...], _Lines] = ()
+    poll: Seconds = 0.02
+    park: Degrees | None = None
+    travel: tuple[Number, Number] | None = None
     move: Line = "GOTO {angle:.3f}"
     position: Line = ""
     ack: Line = ""
@@ -249,8 +302,26 @@ class TurntableTable(Table):
     carries_feed: bool = True
     port: PortTable = Field(default_factory=PortTable)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, keys: Any) -> Any:
+        if not (isinstance(keys, dict) and keys.get("kind")):
+            return keys
+        presets = {path.stem: path for path in (shipped_folder() / "turntables").glob("*.toml")}
+        check_choice("kind", name := str(keys["kind"]).strip().lower(), sorted(presets))
+        preset = read_toml(presets[name])
+        return preset | keys | ({"port": preset["port"] | keys["port"]} if isinstance(keys.get("port"), dict) else {})
+
     @model_validator(mode="after")
     def _usable(self) -> "TurntableTable":
+        if any(reply.count("{angle}") != 1 for reply in self.reply):
+            raise InputError(
+                "`reply` does not say where the angle stands", 'put {angle} in it once, as in "AZ={angle}"'
+            )
+        ends = sorted((limit + self.offset) * self.steps_per_degree for limit in self.limits)
+        if self.travel and not self.travel[0] <= ends[0] <= ends[1] <= self.travel[1]:
+            message = "its limits need positions from {:g} to {:g}, but it has {:g} to {:g}".format(*ends, *self.travel)
+            raise InputError(message, "give an `offset`, such as 180, or narrower limits")
         if self.limits[0] >= self.limits[1] or not self.steps_per_degree:
             raise InputError("its limits do not rise, or steps_per_degree is 0", "write limits = [-90, 90]")
         if self.address not in (None, "mock") and (
@@ -297,5 +368,6 @@ class BenchFile(Table):
     surface: Annotated[list[SurfaceTable], Listed, Field(min_length=1), _at_most(32, "surfaces")]
     user: Annotated[list[UserTable], Listed, Field(min_length=1), _at_most(64, "users")]
     instrument: Annotated[list[InstrumentTable], Listed, _at_most(16, "instruments")] = Field(default_factory=list)
+    generator: GeneratorTable | None = None
     turntable: TurntableTable | None = None
     virtual: VirtualTable = Field(default_factory=VirtualTable)

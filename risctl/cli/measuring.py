@@ -32,6 +32,7 @@ def _levels(result: Measurement) -> dict[str, Any]:
 )
 @options.bench
 @click.option("--codebook", type=options.FILE, help="Measure each pattern of this file, not the present state.")
+@click.option("--presets", is_flag=True, help="Measure each preset of a board that has them.")
 @options.pattern_options
 @click.option("--points", type=int, help="Sweep this many frequencies, not the subcarriers.")
 @click.option("--angles", "angles_deg", type=options.ANGLES, help="Measure at these angles of the turntable.")
@@ -39,13 +40,22 @@ def _levels(result: Measurement) -> dict[str, Any]:
 @options.output("A .csv or .s1p file; a plot goes beside it. The logbook has the readings in any case.")
 @options.run_options
 def measure(
-    bench: risctl.Bench, codebook: Path | None, surface: str | None, first_code: int | None, **choices: Any
+    bench: risctl.Bench,
+    codebook: Path | None,
+    presets: bool,
+    surface: str | None,
+    first_code: int | None,
+    **choices: Any,
 ) -> None:
     """Measure the link, beside the prediction.
 
     After an interruption, the same command goes on where it stopped.
     """
-    patterns = codebook and risctl.load_patterns(codebook, bench, surface=surface, first_code=first_code)
+    patterns: Any = codebook and risctl.load_patterns(codebook, bench, surface=surface, first_code=first_code)
+    if presets:
+        if codebook or not (named := bench.mount(surface, surfaces_only=True)).layout.presets:
+            raise risctl.InputError("--presets needs a map with [[preset]] tables", "or give --codebook alone")
+        patterns = {named.name: list(named.layout.presets)}
     with progress_bar("Measuring") as progress:
         result = risctl.measure(bench, patterns, progress=progress, **choices)
     keys = _levels(result) | {"directions_deg": result.directions_deg, "angles_deg": result.angles_deg}

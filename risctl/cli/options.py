@@ -1,11 +1,12 @@
 """Options and argument types that commands share."""
 
+import functools
 import logging
 import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import click
 
@@ -152,6 +153,31 @@ def pattern_options(function: F) -> F:
     return surface(click.option("--first-code", type=click.IntRange(0, 1), help=help_text)(function))
 
 
+lag_check = click.option(
+    "--no-lag-check",
+    "check_lag",
+    is_flag=True,
+    callback=lambda _, __, value: not value,
+    help="Do not first check that the readings follow the boards.",
+)
+
+
+def reader(function: F) -> F:
+    """Of every command that reads an instrument. The command gets `reader`, a callable or None."""
+
+    @functools.wraps(function)
+    def with_program(bench: "risctl.Bench", reader: str | None, reader_timeout: float | None, **choices: Any) -> Any:
+        from risctl.lab.measuring.program import ProgramReader
+
+        keys = bench.listening_at(choices.get("user")).instrument
+        program = None if reader is None else ProgramReader(reader, reader_timeout or keys.sweep_timeout, keys.unit)
+        return function(bench, reader=program, **choices)
+
+    program = click.option("--reader", metavar="COMMAND", help="A program that prints a reading, as the instrument.")
+    timeout = click.option("--reader-timeout", type=quantity_type("time"), help="[default: instrument.sweep_timeout]")
+    return cast(F, program(timeout(trace(with_program))))
+
+
 def run_options(function: F) -> F:
     """Of every command that measures, and can go on after an interruption."""
     restart = click.option(
@@ -161,7 +187,7 @@ def run_options(function: F) -> F:
         callback=lambda _, __, value: not value,
         help="Begin a new run, even if this one was interrupted.",
     )
-    return restart(trace(function))
+    return restart(lag_check(reader(function)))
 
 
 def _direction(text: str) -> list[float]:

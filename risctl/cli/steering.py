@@ -241,7 +241,8 @@ def _lines() -> Iterator[str]:
 )
 @options.output("The CSV of time, direction and level, written as it goes.")
 @_search_options
-@options.trace
+@options.lag_check
+@options.reader
 def track(bench: risctl.Bench, positions: bool, **choices: Any) -> None:
     """Keep the beam on a moving receiver.
 

@@ -6,6 +6,7 @@ import importlib.util
 import sys
 import webbrowser
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -64,14 +65,14 @@ def coverage(bench: risctl.Bench, source: Path | None, output: Path, plane: str 
 @options.bench
 @click.option("--port", type=click.IntRange(0, 65535), default=0, help="On 127.0.0.1; 0 is any free one.")
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
-@options.trace
-def console(bench: risctl.Bench, port: int, no_browser: bool) -> None:
+@options.reader
+def console(bench: risctl.Bench, port: int, no_browser: bool, reader: Any) -> None:
     """Preview, send and measure in the browser, until stopped."""
     if importlib.util.find_spec("aiohttp") is None:
         raise risctl.InputError("the console is not installed", 'install its extra: pip install "risctl[console]"')
     from risctl.console.server import Console
 
-    with deferred_signals() as stop, Console(bench, port) as served:
+    with deferred_signals() as stop, Console(bench, port, reader) as served:
         show({"url": served.url}, f"The console is at {served.url}", "Stop with Ctrl-C.")
         if not no_browser:
             webbrowser.open(served.url)

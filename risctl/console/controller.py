@@ -20,7 +20,7 @@ from risctl.files.image import Image
 from risctl.lab.boards.opening import connected
 from risctl.lab.boards.registers import Outcomes
 from risctl.lab.boards.restoring import contents
-from risctl.lab.measuring.instruments import forget_mock_instruments
+from risctl.lab.measuring.instruments import Reader, forget_mock_instruments
 from risctl.lab.measuring.measure import present_state
 from risctl.lab.measuring.results import Measurement
 
@@ -59,8 +59,9 @@ class Controller(logging.Filter):
     and lets each through only once, however often the boards are looked at.
     """
 
-    def __init__(self, bench: Bench, changed: Callable[[], None]) -> None:
+    def __init__(self, bench: Bench, changed: Callable[[], None], reader: Reader | None = None) -> None:
         super().__init__()
+        self._reader = reader
         self._changed, self._worker = changed, ThreadPoolExecutor(1, "risctl-controller")
         self._sent: dict[str, bytes] = {}
         self._looking = self._following = False
@@ -125,7 +126,7 @@ class Controller(logging.Filter):
             self._measured_at = bench.scene.users
             forget_mock_instruments(bench)
         try:
-            self.trace = present_state(bench, command="console")
+            self.trace = present_state(bench, self._reader, command="console")
         except (InputError, DriverError) as error:
             self.trace = Problem.of(error)
 
@@ -216,11 +217,13 @@ class Controller(logging.Filter):
             side=preview.side,
             distance_m=distance_m,
         )
-        self.sweep = risctl.measure(preview.bench, book, progress=self._progress, resume=False)
+        self.sweep = risctl.measure(preview.bench, book, reader=self._reader, progress=self._progress, resume=False)
 
     def _tune(self) -> None:
         preview = self.preview = self.preview.choosing(self.preview.bench.instrument_user)
-        tuning = risctl.tune(preview.bench, preview.surface.name, progress=self._progress, resume=False)
+        tuning = risctl.tune(
+            preview.bench, preview.surface.name, reader=self._reader, progress=self._progress, resume=False
+        )
         self.report = tuning.tables()
         if tuning.kept:
             self._look()

@@ -20,6 +20,7 @@ from risctl.console.controller import Controller, Problem
 from risctl.console.preview import bench_source, code_counts, with_places
 from risctl.console.view import Page, fingerprint
 from risctl.errors import LOG, InputError, check_choice
+from risctl.lab.measuring.instruments import Reader
 from risctl.parsing.text import json_text
 
 _REFRESH_S, _REDRAW_S = 0.5, 0.1
@@ -52,7 +53,7 @@ def _listener(port: int) -> socket.socket:
 class Console:
     """Holds the bench's ports and serves its page until it is closed. `outcomes` then has each board's state."""
 
-    def __init__(self, bench: Bench, port: int = 0) -> None:
+    def __init__(self, bench: Bench, port: int = 0, reader: Reader | None = None) -> None:
         bench.need_geometry("the console")
         self._first, self._source, self._token = bench, bench_source(bench), secrets.token_urlsafe(24)
         self._tabs: dict[web.WebSocketResponse, dict[str, str]] = {}
@@ -61,7 +62,7 @@ class Console:
             stack.callback(self._loop.close)
             listener = stack.enter_context(_listener(port))
             self._host = f"127.0.0.1:{listener.getsockname()[1]}"
-            self._controller = Controller(stack.enter_context(risctl.connect(bench)).bench, self._changed)
+            self._controller = Controller(stack.enter_context(risctl.connect(bench)).bench, self._changed, reader)
             LOG.addFilter(self._controller)
             stack.callback(LOG.removeFilter, self._controller)
             stack.callback(self._controller.close)

@@ -1,7 +1,8 @@
 """Images: the register contents of a bench's boards."""
 
+import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,20 @@ from numpy.typing import ArrayLike
 
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some, table
-from risctl.errors import InputError
+from risctl.errors import LOG, InputError
 from risctl.files.settings import stored_objective
 from risctl.maps.layout import Layout, Placed
-from risctl.parsing.arrays import complex_numbers, complex_section, finite_array, first_place, named_parts, section
+from risctl.parsing.arrays import (
+    complex_numbers,
+    complex_section,
+    finite_array,
+    first_place,
+    named_parts,
+    numbers,
+    section,
+)
 from risctl.parsing.text import PathLike, read_json, write_json
+from risctl.parsing.units import with_prefix
 from sim.basics import Array
 from sim.quantize.hardware import Coded
 from sim.rates import ObjectiveName
@@ -30,14 +40,16 @@ class BoardImage:
     map_id: str
     digest: str
     registers: bytes = field(repr=False)
+    center_hz: float | None = field(default=None, compare=False)
+    """What the codes were chosen for, if that is known."""
 
     @classmethod
-    def of(cls, layout: Layout, registers: bytes) -> "BoardImage":
-        return cls(layout.map_id, layout.digest, registers)
+    def of(cls, layout: Layout, registers: bytes, center_hz: float | None = None) -> "BoardImage":
+        return cls(layout.map_id, layout.digest, registers, center_hz)
 
     @classmethod
     def parse(cls, value: Any, where: str) -> "BoardImage":
-        entry = section(value, where, ("map", "crc32", "registers"), ("map", "registers"))
+        entry = section(value, where, ("map", "crc32", "registers", "center_hz"), ("map", "registers"))
         identity = section(entry["map"], f"{where}.map", ("id", "digest"), ("id", "digest"))
         try:
             registers = bytes.fromhex("".join(entry["registers"]))
@@ -48,7 +60,8 @@ class BoardImage:
                 f"{where}.registers do not match their crc32",
                 f"{_AGAIN}, or remove crc32 if you edited them on purpose",
             )
-        return cls(str(identity["id"]), str(identity["digest"]), registers)
+        center_hz = float(numbers(entry["center_hz"], f"{where}.center_hz", ())) if "center_hz" in entry else None
+        return cls(str(identity["id"]), str(identity["digest"]), registers, center_hz)
 
     def section(self) -> dict[str, Any]:
         lines = [self.registers[start : start + 32].hex() for start in range(0, len(self.registers), 32)]
@@ -56,6 +69,7 @@ class BoardImage:
             "map": {"id": self.map_id, "digest": self.digest},
             "crc32": f"{zlib.crc32(self.registers):08x}",
             "registers": lines,
+            **({} if self.center_hz is None else {"center_hz": self.center_hz}),
         }
 
     def checked(self, layout: Layout, where: str) -> bytes:
@@ -107,8 +121,12 @@ class Image(Shown):
         }
 
     @classmethod
-    def of(cls, bench: Bench, registers: Mapping[str, bytes]) -> "Image":
-        return cls({name: BoardImage.of(bench.mounts[name].layout, data) for name, data in registers.items()})
+    def of(cls, bench: Bench, registers: Mapping[str, bytes], aimed: bool = False) -> "Image":
+        """`aimed` says that the codes were chosen for this bench's frequency."""
+        center_hz = bench.scene.band.center_hz if aimed else None
+        return cls(
+            {name: BoardImage.of(bench.mounts[name].layout, data, center_hz) for name, data in registers.items()}
+        )
 
     @property
     def registers(self) -> dict[str, bytes]:
@@ -155,6 +173,16 @@ class Image(Shown):
             raise error.at(self.where(name)) from None
 
 
+def check_frequency(bench: Bench, boards: Iterable[BoardImage], source: object) -> None:
+    """Warn of beams that were formed for another frequency: at this one they point elsewhere."""
+    center_hz = bench.scene.band.center_hz
+    for other_hz in {
+        b.center_hz for b in boards if b.center_hz and not math.isclose(b.center_hz, center_hz, rel_tol=1e-6)
+    }:
+        made, here = (with_prefix(hz, "Hz") for hz in (other_hz, center_hz))
+        LOG.warning("%s was made for the frequency %s, but the bench is at %s; make it again", source, made, here)
+
+
 def parse_image(document: dict[str, Any], path: Path) -> Image:
     try:
         section(document, "the file", ("format", "objective", "boards", "ideal", "precoder"), ("boards",))
@@ -194,4 +222,4 @@ def make_image(bench: Bench, codes: Mapping[str, Mapping[str, ArrayLike]]) -> Im
             _checked_codes(given[n], f"codes[{name!r}][{n!r}]", p) for n, p in zip(names, layout.controls, strict=True)
         )
         registers[name] = layout.pack(tuple(checked))
-    return Image.of(bench, {name: registers[name] for name in bench.boards})
+    return Image.of(bench, {name: registers[name] for name in bench.boards}, aimed=True)

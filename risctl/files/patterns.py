@@ -74,6 +74,8 @@ class Patterns(Shown):
                     where = f"{self.path or 'the patterns'}: pattern {self.labels[part.start + int(at)]}"
                     raise InputError(f"{where}: {wrong}", f"give registers as the map {layout.map.name} packs them")
                 columns[name] += [row.tobytes() for row in packed]
+            for label, data in zip(self.labels, columns[name], strict=True):
+                layout.check_preset(data, f"{self.path or 'the patterns'}: pattern {label}")
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
@@ -102,7 +104,7 @@ def parse_registers(bench: Bench, name: str, cells: Iterable[tuple[str, str]]) -
     """An array's registers (patterns, bytes), from each pattern's place and text. Every slot must hold a code."""
     layout, remaining, blocks = bench.mounts[name].layout, iter(cells), []
     while block := list(itertools.islice(remaining, max(1, _BLOCK_BYTES // layout.size))):
-        digits = [hex_digits(text) for _, text in block]
+        digits = [layout.presets[text].hex() if text in layout.presets else hex_digits(text) for _, text in block]
         for (where, text), found in zip(block, digits, strict=True):
             if len(found) != 2 * layout.size:
                 problem = f"the pattern has {len(found)} digits" if found else f"{text[:80]!r} is not hexadecimal"
@@ -161,8 +163,13 @@ def _from_rows(bench: Bench, rows: Iterator[Row], surface: str | None, path: Pat
         header, columns = next(headed, (-1, {}))
         if first and not columns:
             name = default_array(bench, surface)
+            presets = bench.mounts[name].layout.presets
             column = _likeliest_column(first, 2 * bench.mounts[name].layout.size)
-            starts = (at for at, (_, cells) in enumerate(first) if any(map(_may_be_a_pattern, cells[column:][:1])))
+            starts = (
+                at
+                for at, (_, cells) in enumerate(first)
+                if any(text in presets or _may_be_a_pattern(text) for text in cells[column:][:1])
+            )
             header, columns = next(starts, len(first)) - 1, {name: column}
     except InputError as error:
         raise error.at(path) from None
@@ -234,7 +241,10 @@ def load_patterns(
 
 
 def as_patterns(bench: Bench, source: PatternSource) -> Patterns:
-    """Codes are [pattern][row][col] for a board of one field, or `{field: such an array}`, or `{board: {field: …}}`."""
+    """Codes are [pattern][row][col] for a board of one field, or `{field: such an array}`, or `{board: {field: …}}`.
+
+    A list of registers in hexadecimal, or of presets' names, may stand for a board's codes.
+    """
     if isinstance(source, Patterns):
         for name in source.stored:
             if bench.mount(name).layout.digest != source.bench.mounts[name].layout.digest:
@@ -244,18 +254,19 @@ def as_patterns(bench: Bench, source: PatternSource) -> Patterns:
         return _from_codebook(bench, source)
     if isinstance(source, str | os.PathLike):
         return load_patterns(source, bench)
-    if isinstance(source, Sequence) and source and all(isinstance(item, str | bytes) for item in source):
-        texts = (
-            (f"patterns[{n}]", item.hex() if isinstance(item, bytes) else str(item)) for n, item in enumerate(source)
-        )
-        name = default_array(bench, None)
-        return Patterns(bench, {name: parse_registers(bench, name, texts)}, range(len(source)))
     by_board = isinstance(source, Mapping) and any(key in bench.mounts for key in source)
     given = source if isinstance(source, Mapping) and by_board else {default_array(bench, None): source}
-    stored = {
-        name: checked_codes(values, bench.mount(name).layout, f"codes[{name!r}]" if by_board else "codes")
-        for name, values in given.items()
-    }
-    if len(counts := {len(codes.numbers) for codes in stored.values()}) > 1:
+    stored: dict[str, Array | CodeArrays] = {}
+    labels: list[Sequence[object]] = []
+    for name, values in given.items():
+        layout, where = bench.mount(name).layout, f"codes[{name!r}]" if by_board else "codes"
+        if isinstance(values, Sequence) and values and all(isinstance(item, str | bytes) for item in values):
+            texts = [item.hex() if isinstance(item, bytes) else item for item in values]
+            stored[name] = parse_registers(bench, name, ((f"{where}[{n}]", text) for n, text in enumerate(texts)))
+            labels.append(texts if layout.presets else range(len(texts)))
+        else:
+            stored[name] = codes = checked_codes(values, layout, where)
+            labels.append(codes.numbers)
+    if len(counts := set(map(len, labels))) > 1:
         raise InputError(f"the boards have {some(counts)} patterns", "give the same number for each")
-    return Patterns(bench, stored, range(counts.pop()))
+    return Patterns(bench, stored, labels[0])

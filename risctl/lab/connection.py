@@ -60,7 +60,7 @@ class Lab:
         if (key := (surface, side, allow_clipping)) not in self._aimers:
             self._aimers[key] = Aimer(bench, surface, side, allow_clipping)
         data, gain_db = self._aimers[key].at(azimuth_deg, elevation_deg, distance_m)
-        image = Image.of(bench, {self._aimers[key].mount.name: data})
+        image = Image.of(bench, {self._aimers[key].mount.name: data}, aimed=True)
         registers.push_checked(bench, image, quick=True)
         return Steered(bench, image, gain_db)
 

@@ -66,6 +66,8 @@ def make_board(
 ) -> Board:
     """A driver that has checked its options and opened nothing. The bench's `options` override the map's."""
     merged = {key: value for key, value in layout.map.file.protocol.items() if key != "name"} | dict(options)
+    if layout.presets:
+        merged["presets"] = {name: data.hex() for name, data in layout.presets.items()}
     spec = BoardSpec(
         name,
         layout.map_id,

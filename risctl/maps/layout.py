@@ -90,6 +90,25 @@ class Layout:
         """The fields that are not constants, in the order of `Codes`."""
         return [placed for placed in self.placed if placed.field.sides]
 
+    @cached_property
+    def presets(self) -> dict[str, bytes]:
+        """The registers of each, by its name. Where the map does not know them, they only count the presets."""
+        return {
+            preset.name: bytes.fromhex(preset.pattern.lower().removeprefix("0x"))
+            if preset.pattern
+            else (number % 256**self.size).to_bytes(self.size)
+            for number, preset in enumerate(self.map.file.preset, 1)
+        }
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the registers say what the cells do."""
+        return all(preset.pattern for preset in self.map.file.preset)
+
+    def check_preset(self, data: bytes, where: str) -> None:
+        if self.presets and data not in self.presets.values():
+            raise InputError(f"{where} is none of the board's presets", f"it has only: {', '.join(self.presets)}")
+
     def bits(self, placed: Placed) -> Array:
         """8·byte + bit of each slot's bits (slots, width), least significant first."""
         return self._bits[placed]
@@ -319,6 +338,9 @@ def fit_layout(board: BoardMap, grid: Grid) -> Layout:
                 raise InputError(message, "check registers.origin and count, and the field's base and stride")
         layout = Layout(board, grid, tuple(placed), max(words, min(registers.count or 0, room)))
         _check_overlaps(layout)
+        if len({data for data in layout.presets.values() if len(data) == layout.size}) < len(board.file.preset):
+            hint = f"give each its own name, and its own pattern of {2 * layout.size} digits or none"
+            raise InputError("two presets are alike, or a pattern has the wrong length", hint)
     except InputError as error:
         raise error.at(board.path.name) from None
     return layout

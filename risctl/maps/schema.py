@@ -10,6 +10,7 @@ from risctl.parsing.schema import (
     Decibels,
     Listed,
     Name,
+    Number,
     Pitch,
     PortTable,
     RadioFrequency,
@@ -119,6 +120,15 @@ class FieldTable(Table):
     chip_stride: Annotated[Count, Field(le=1 << 24)] | None = None
 
 
+class PresetTable(Table):
+    """A beam that the firmware knows by a name. Without its `pattern`, nothing can be predicted."""
+
+    name: Annotated[Name, Field(pattern=r"^[!-~]+$")]
+    pattern: Annotated[str, Field(pattern=r"^(0[xX])?([0-9A-Fa-f]{2})+$")] | None = None
+    azimuth: Number | None = None
+    elevation: Number | None = None
+
+
 class MapFile(Table):
     format: Literal["risctl-map/1"]
     name: Name
@@ -134,5 +144,6 @@ class MapFile(Table):
     layout: LayoutTable = Field(default_factory=LayoutTable)
     field: Annotated[list[FieldTable], Listed, Field(min_length=1, max_length=64)]
     stuck: Annotated[list[StuckTable], Listed] = Field(default_factory=list)
+    preset: Annotated[list[PresetTable], Listed] = Field(default_factory=list)
     port: PortTable = Field(default_factory=PortTable)
     protocol: dict[str, Any] = Field(default_factory=dict)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from drivers.errors import redacted
 from drivers.links.transport import LineSettings
 from risctl.errors import InputError, suggest
 from risctl.parsing.units import quantity, whole
@@ -157,5 +158,5 @@ def validate(model: type[M], document: Any, source: object) -> M:
         raise InputError(f"{where} is {error['input']!r}", f"write {context['expected']}")
     demand = re.sub(r"^\w+ should", "it should", error["msg"]).replace(" after validation", "").replace("tuple", "list")
     raise InputError(
-        f"{where} is {str(error['input'])[:60]}", re.sub(r"dictionary or instance of \w+", "table", demand)
+        f"{where} is {redacted(str(error['input']))[:60]}", re.sub(r"dictionary or instance of \w+", "table", demand)
     )

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from drivers.errors import redacted
 from drivers.storage import replace_file
 from risctl.errors import LOG, InputError
 
@@ -81,7 +82,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             raise InputError(f"{path} is JSON, where TOML is due", "check the order of the arguments") from None
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else ""
-        shown = f": {line.strip()[:80]}" if line else ""
+        shown = f": {redacted(line).strip()[:80]}" if line else ""
         raise InputError(f"{path}: {error}{shown}", _toml_hint(line)) from None
 
 

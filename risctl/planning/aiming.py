@@ -60,6 +60,7 @@ class Aimer:
         check_option("side", side, SideName)
         bench.need_geometry("steering")
         self.mount, self.side, self._allow_clipping = bench.mount(surface, surfaces_only=True), side, allow_clipping
+        bench.need_free_codes("steering", [self.mount.name])
         self.surface, self._side = bench.scene.surfaces[self.mount.surface_index], Side(SIDES.index(side))
         if self._side not in self.surface.usable_sides:
             raise InputError(f"map {self.mount.layout.map.name} has no {side} side", "choose the other side")

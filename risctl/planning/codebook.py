@@ -37,6 +37,6 @@ def codebook(
         raise InputError(f"{list(widths_deg)} are no widths of a beam", "give 0 to 180°, in azimuth and in elevation")
     grid, layout = direction_grid(azimuths_deg, elevations_deg), aimer.mount.layout
     registers, gains_db = aimer.toward(grid, distance_m, aimer.bend(widths_deg) if any(widths_deg) else 0.0, progress)
-    boards = (BoardImage.of(layout, data) for data in registers)
+    boards = (BoardImage.of(layout, data, bench.scene.band.center_hz) for data in registers)
     entries = map(Entry, *grid.T.tolist(), gains_db.round(3).tolist(), boards, repeat(aimer.mount.name))
     return Codebook(aimer.mount.name, side, list(entries))

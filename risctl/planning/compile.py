@@ -44,7 +44,9 @@ def best_effort(bench: Bench, settings: Settings, objective: ObjectiveName, roun
             registers[array.name] = bench.mounts[array.name].layout.pack(state.codes)
         else:
             undriven[array.name] = array_section(state)
-    image = replace(Image.of(bench, registers), precoder=result.precoder, ideal=undriven, objective=objective)
+    image = replace(
+        Image.of(bench, registers, aimed=True), precoder=result.precoder, ideal=undriven, objective=objective
+    )
     real = realised(bench, image)
     return Compiled(**rate_fields(scene, real.gain, real.precoder, objective), image=image, ideal=ideal)
 
@@ -63,6 +65,7 @@ def compile_image(
     objective = bench.chosen_objective(objective, settings.objective if settings else None)
     check_option("rounding", rounding, Rounding)
     bench.need_boards()
+    bench.need_free_codes("compiling", bench.boards)
     given, settings = settings, settings or design(bench, objective).settings
     result = best_effort(bench, settings, objective, rounding)
     if given is None and (better := surpassed(bench.scene, settings, realised(bench, result.image), objective)):

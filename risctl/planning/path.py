@@ -98,6 +98,8 @@ class MeasuredPath:
         found: list[Response] = list(self.undriven())
         try:
             for name, mount in self.bench.mounts.items():
+                if not mount.layout.is_modelled:
+                    return None
                 found[mount.index] = Coded(self.bench.hardware(name), mount.layout.unpack(registers[name]))
         except (InputError, KeyError):
             return None

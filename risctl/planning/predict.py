@@ -132,6 +132,8 @@ def predict(bench: Bench, codes: PatternSource, *, user: str | None = None) -> P
         raise InputError(f"{bench.path} has several users, and no instrument", f"pass --user: {', '.join(bench.users)}")
     bench = bench.listening_at(user)
     patterns, frequencies_hz = as_patterns(bench, codes), bench.scene.band.frequencies_hz
+    for name in (name for name in patterns.stored if not bench.mounts[name].layout.is_modelled):
+        raise InputError(f"the map of {name} does not say what its presets do", "give each preset its `pattern`")
     path = MeasuredPath.of(bench)
     values = responses_to(path, patterns, assumed_responses(path, patterns.stored), frequencies_hz)
     return Prediction(frequencies_hz, values, bench.instrument_user, bench.scene.power_w, patterns)

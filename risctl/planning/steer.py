@@ -115,7 +115,7 @@ def steer(
         raise InputError("a direct path needs both ends' places", "give a distance in both directions")
     else:
         registers = compile_image(bench, allow_clipping=allow_clipping).image.registers[frame.name]
-    image = Image.of(bench, {frame.name: registers})
+    image = Image.of(bench, {frame.name: registers}, aimed=True)
     scene, coded = bench.scene, image.coded(bench, frame.name)
     if direct_db is not None:
         gain_db = float(decibels(np.sqrt(np.mean(surface_gain(scene, 0, coded, 0) ** 2))))

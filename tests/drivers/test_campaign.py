@@ -9,7 +9,9 @@ from drivers.transaction import Outcome
 
 @pytest.mark.parametrize("start", [0, 18])
 def test_a_short_fault_campaign_breaks_no_promise(tmp_path, start):
-    verdicts = {verdict for _, _, verdict, _ in fault_campaign.run(range(start, start + 18), tmp_path)}
+    verdicts = {
+        verdict for _, _, verdict, _ in fault_campaign.run(range(start, start + 18), tmp_path, fault_campaign.VIAS[:-1])
+    }
     assert {"verified", "left as it was"} <= verdicts <= {"verified", "left as it was", "reported, with a repair"}
 
 

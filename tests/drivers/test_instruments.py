@@ -18,7 +18,7 @@ from risctl.bench.instruments import shipped_command_sets, turntable_spec
 from tests.support import LINKS, bench, run, run_json
 
 FREQUENCIES = np.linspace(27.25e9, 28.75e9, 4)
-STIMULUS = r"SENS1?:(FREQ:STAR|FREQ:STOP|SWE:POIN|BWID)|VNA:(FREQ:START|FREQ:STOP|ACQ:POINTS|ACQ:IFBW)"
+STIMULUS = r"SENS1?:(FREQ:STAR|FREQ:STOP|SWE:POIN|BWID)"
 ENA = (
     ["CALC1:PAR1:DEF S21", "CALC1:PAR1:SEL", "TRIG:SOUR BUS", "FORM:DATA REAL", "FORM:BORD SWAP"],
     ["INIT", "TRIG:SING"],
@@ -54,7 +54,7 @@ FAMILIES = {
         "<",
     ),
     "Agilent Technologies,E5071C,1,A": ENA,
-    "CMT, C1209, 1, 2": ENA,
+    "CMT, C1209, 1, 2": (["CALC1:PAR1:DEF S21", "CALC1:PAR1:SEL", "TRIG:SOUR BUS", "FORM:DATA ASC"], *ENA[1:3], "text"),
     "Keysight Technologies,N9918A,1,A": (
         ["CALC:PAR1:DEF S21", "CALC:PAR1:SEL", "INIT:CONT 0", "FORM REAL,64"],
         ["INIT"],
@@ -73,7 +73,6 @@ FAMILIES = {
         "CALC1:PAR1:DATA:SDAT?",
         "text block",
     ),
-    "LibreVNA,LibreVNA-GUI,1,1.6": ([], ["VNA:ACQ:SINGLE TRUE"], "VNA:TRACE:DATA? S21", "triples"),
 }
 
 
@@ -111,19 +110,17 @@ class FakeAnalyser(Fake):
     def reply(self, line):
         needed, trigger, data, form = FAMILIES.get(self.identity, ENA)
         if found := re.fullmatch(rf"(?:{STIMULUS})(\?| .*)", line):
-            key = (found[1] or found[2]).split(":")[-1][:4]
-            return self.values[key] if found[3] == "?" else self.values.update({key: found[3].strip()})
+            key = found[1].split(":")[-1][:4]
+            return self.values[key] if found[2] == "?" else self.values.update({key: found[2].strip()})
         if line in (*needed, *trigger, "SENS1:SWE:TYPE LIN", "SENS1:AVER OFF", "SENS1:AVER:CLE"):
             self.sweeps += self.heard[-len(trigger) :] == trigger and set(needed) <= set(self.heard)
             return None
         if line != data:
-            return {"SENS1:CORR:STAT?": "1", "CALC1:PAR:CAT:EXT?": '"m,S11"', "VNA:ACQ:FIN?": "TRUE"}.get(
+            return {"SENS1:CORR:STAT?": "1", "SENS:CORR:STAT?": "1", "CALC1:PAR:CAT:EXT?": '"m,S11"'}.get(
                 line
             ) or self.common(line)
         frequencies = np.linspace(float(self.values["STAR"]), float(self.values["STOP"]), int(self.values["POIN"]))
         values = response(frequencies, self.sweeps)
-        if form == "triples":
-            return ",".join(f"[{f},{v.real},{v.imag}]" for f, v in zip(frequencies, values, strict=True))
         text = ("," if form == "text" else "\n").join(f"{v.real:.15E},{v.imag:.15E}" for v in values).encode()
         block = values.astype(f"{form}c16").tobytes() if len(form) == 1 else text
         return text if form == "text" else b"#9%09d" % len(block) + block
@@ -177,7 +174,7 @@ class FakeSensor(Fake):
 
 
 def test_a_power_sensor_is_given_its_unit_frequency_and_set_up():
-    sensor = FakeSensor("Rohde&Schwarz,NRP33S,1,2")
+    sensor = FakeSensor("Keysight Technologies,U2004A,1,2")
     sensor.knows = ("UNIT:POW", "SENS:FREQ", "INIT:CONT", "SENS:AVER:COUN")
     assert reading(sensor, kind="power", setup=["SENS:AVER:COUN 4"])[0] == pytest.approx(2e-6, rel=1e-4)
     assert sensor.values == {"UNIT:POW": "DBM", "SENS:FREQ": "28000000000", "INIT:CONT": "OFF", "SENS:AVER:COUN": "4"}
@@ -193,30 +190,16 @@ def test_watts_from_a_meter_that_names_no_unit_are_not_taken_for_dbm():
     assert reading(sensor, kind="power", unit="W")[0] == pytest.approx(2e-6)
 
 
-def test_a_nanovna_is_read_through_its_shell():
-    class Shell(Device):
-        terminator = b"\r"
-
-        def answer(self, request):
-            verb, *numbers = request.decode().split()
-            lines = ["Board: NanoVNA-H 4"]
-            if verb == "scan" and numbers[3] == "5":
-                frequencies = np.linspace(*map(int, numbers[:3]))
-                lines = [
-                    f"{f:.0f} {v.real:.9f} {v.imag:.9f} "
-                    for f, v in zip(frequencies, response(frequencies), strict=True)
-                ]
-            return "\r\n".join([request.decode(), *lines, "ch> "]).encode()
-
-    assert reading(Shell(0), "serial", kind="nanovna")[1] == pytest.approx(response(FREQUENCIES))
-
-
-@pytest.mark.parametrize("kind", shipped_command_sets())
+@pytest.mark.parametrize("kind", [*(name for name in shipped_command_sets() if name != "generator"), "iq"])
 def test_each_mock_measures_the_virtual_bench_and_ignores_what_it_does_not_know(kind):
-    made = bench(surface={"board": "star-1bit", "address": "mock"}, instrument={"address": "mock", "kind": kind})
+    made = bench(
+        surface={"board": "star-1bit", "address": "mock"},
+        instrument={"address": "mock", "kind": kind},
+        band={"center": "2 GHz", "bandwidth": "0.1 GHz"},
+    )
     found = risctl.measure(made)
     assert found.values == pytest.approx(found.predicted, rel=1e-6, abs=0)
-    commands = shipped_command_sets()[kind]
+    commands = shipped_command_sets()["power" if kind == "iq" else kind]
     device = AnalyserDevice(commands, np.ones_like, float)
     assert commands.prompt or device.feed(b"NO:SUCH?\n") == b""
     assert not commands.models or re.search(commands.models, commands.example, re.IGNORECASE)

@@ -101,9 +101,11 @@ def test_an_interrupted_scan_keeps_its_readings_and_goes_on(mock_lab):
         return float(len(readings))
 
     with pytest.raises(risctl.Interrupted):
-        risctl.measure(lab.bench, book, reader=reader, output="scan.csv")
+        risctl.measure(lab.bench, book, reader=reader, output="scan.csv", check_lag=False)
     assert not any(lab.registers["ris"])
-    assert risctl.measure(lab.bench, book, reader=reader, output="scan.csv").values.ravel().tolist() == [1, 2, 3, 4]
+    assert risctl.measure(
+        lab.bench, book, reader=reader, output="scan.csv", check_lag=False
+    ).values.ravel().tolist() == [1, 2, 3, 4]
     assert readings == [entry.board.registers for entry in book.entries]
 
 
@@ -242,6 +244,7 @@ def test_a_reset_of_another_board_stops_a_scan_and_is_undone(mock_lab):
             risctl.codebook(lab.bench, [0, 10]),
             reader=lambda: len(lab._wires["bs"].device.reset()),
             output="scan.csv",
+            check_lag=False,
         )
     assert lab.registers == image.registers and risctl.runs(lab.bench)[-1].readings == 0
 

@@ -9,6 +9,7 @@ from drivers.protocols.store import Store
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import InputError
+from risctl.files.image import check_frequency
 from risctl.files.patterns import PatternSource, as_patterns
 from risctl.files.schedule import Schedule
 from risctl.lab.boards.restoring import BorrowedBoards, borrowed
@@ -131,6 +132,7 @@ def _steps(
     turns = [turn for turn in source.turns if turn.share]
     for turn in turns:
         turn.image.codes(bench)
+    check_frequency(bench, (board for turn in turns for board in turn.image.boards.values()), "the schedule")
     return [turn.image.registers for turn in turns], [turn.share * dwell_s for turn in turns]
 
 

@@ -17,7 +17,7 @@ from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import LOG, InputError
 from risctl.files.codebook import Entry
-from risctl.files.image import Image
+from risctl.files.image import Image, check_frequency
 from risctl.lab.boards.opening import connected, explained, port_of
 from risctl.lab.boards.restoring import borrowed
 from risctl.maps.layout import Layout
@@ -99,7 +99,9 @@ def push(bench: Bench, image: Image | Entry, dry_run: bool = False, boards: Sequ
     """
     part, image = _selected(bench, image, boards)
     registers = image.for_bench(part)
+    check_frequency(bench, image.boards.values(), image.path or "the image")
     for name, data in registers.items():
+        bench.mounts[name].layout.check_preset(data, image.where(name))
         # A board's power-on state may be no valid code, and can still be put back byte for byte.
         if any(data) or bench.mounts[name].layout.map.protocol in ("text", "binary"):
             image.coded(bench, name)
@@ -192,6 +194,7 @@ def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
             f"{mount.name} has no read-back, so it could be neither checked nor restored",
             "test other boards with --board",
         )
+    bench.need_free_codes("the self-test", [mount.name for mount in mounts])
     checks: dict[str, list[Check]] = {board.name: [] for mount in mounts for board in mount.boards}
     with borrowed(bench, [mount.name for mount in mounts]) as boards:
         for mount in map(bench.physical.__getitem__, checks):

@@ -1,17 +1,19 @@
 """A coarse-to-fine search for a receiver of unknown direction."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from risctl.bench.model import Bench
+from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, table
 from risctl.errors import LOG, InputError
 from risctl.files.readings import powers, unit_of
 from risctl.lab.learning.tuned_array import probe_frequencies
+from risctl.lab.measuring.contrast import among
 from risctl.lab.measuring.engine import Engine, experiment
 from risctl.lab.measuring.instruments import Reader
 from risctl.lab.measuring.recording import Plan
@@ -36,6 +38,8 @@ class Found(Shown):
     unit: str
     readings: int
     sweep_readings: int
+    preset: str | None = None
+    """Its name, on a board that has only presets."""
 
     def _brief(self) -> str:
         return f"{self.azimuth_deg:g}°, {self.elevation_deg:g}° at {self.level:.1f} {self.unit}"
@@ -53,6 +57,7 @@ class Found(Shown):
                 "Best beam",
                 ["azimuth (°)", "elevation (°)", f"level ({self.unit})", "readings", "of a full sweep"],
                 [row],
+                [f"That is the preset {self.preset}."] if self.preset else [],
             )
         ]
 
@@ -142,6 +147,13 @@ class Finder:
             else []
         )
 
+    def contrasting(self) -> Sequence[Mapping[str, bytes]]:
+        """Wherever the receiver is, a beam as wide as the search reaches it, and differently from two narrow ones."""
+        azimuth_deg, elevation_deg = np.minimum(1.3 * np.ptp(self.grid, axis=0), 170).tolist()
+        wide = self._beam(self.grid.mean(0), self._aimer.bend((azimuth_deg, elevation_deg)))
+        beams = [wide, self._beam(self.grid[0]), self._beam(self.grid[-1])]
+        return among([{self._aimer.mount.name: registers} for registers, _ in beams])
+
     def search(self, listen: Callable[[bytes], float]) -> tuple[int, float]:
         """The best direction's place in the grid, and its level."""
         wide = self._wide_beams()
@@ -162,6 +174,17 @@ class Finder:
         return max(tried.items(), key=lambda found: found[1])
 
 
+def _best_preset(engine: Engine, mount: Mount) -> Found:
+    presets, listen = mount.layout.presets, Listener(engine, mount.name)
+    engine.total = len(presets)
+    engine.check_lag(lambda: among([{mount.name: data} for data in presets.values()]))
+    level, best = max(((listen(presets[one.name]), one) for one in mount.layout.map.file.preset), key=lambda x: x[0])
+    engine.show({mount.name: presets[best.name]})
+    engine.boards.keep()
+    azimuth_deg, elevation_deg = (math.nan if angle is None else angle for angle in (best.azimuth, best.elevation))
+    return Found(azimuth_deg, elevation_deg, float(decibels(level)), listen.unit, len(presets), len(presets), best.name)
+
+
 def find(
     bench: Bench,
     azimuths_deg: Sequence[float] | None = None,
@@ -174,18 +197,24 @@ def find(
     progress: Progress | None = None,
     user: str | None = None,
     resume: bool = True,
+    check_lag: bool = True,
 ) -> Found:
     """Find the best beam of a grid with at most a fifth of a sweep's readings (but five), and leave it on the board.
 
     By default the grid covers ±60° by ±30° in steps of half a beamwidth. The users' stated places are not used.
     `user` chooses among several instruments.
     """
+    if (mount := bench.mount(surface, surfaces_only=True)).layout.presets:
+        plan = Plan("find", probe_frequencies(bench), [mount.name], resumable=False, check_lag=check_lag)
+        with experiment(bench.listening_at(user), plan, reader, progress) as engine:
+            return _best_preset(engine, mount)
     aimer = Aimer(bench, surface, side, allow_clipping=True)
     finder, name = Finder(bench, aimer, azimuths_deg, elevations_deg, distance_m), aimer.mount.name
     arguments = {"surface": name, "side": side, "distance_m": distance_m, "directions_deg": finder.grid}
-    plan = Plan("find", probe_frequencies(bench), [name], arguments, resumable=resume)
+    plan = Plan("find", probe_frequencies(bench), [name], arguments, resumable=resume, check_lag=check_lag)
     with experiment(bench.listening_at(user), plan, reader, progress) as engine:
         listen, engine.total = Listener(engine, name), finder.budget
+        engine.check_lag(finder.contrasting)
         best, level = finder.search(listen)
         registers = aimer.toward(finder.grid[[best]], distance_m)[0][0]
         if engine.record.earlier_count and abs(decibels(listen(registers, fresh=True)) - decibels(level)) > _MOVED_DB:

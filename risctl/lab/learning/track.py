@@ -15,6 +15,7 @@ from risctl.errors import LOG, InputError
 from risctl.lab.learning.find import Finder, Listener, beam_widths_deg
 from risctl.lab.learning.positions import Position, Positions
 from risctl.lab.learning.tuned_array import probe_frequencies
+from risctl.lab.measuring.contrast import made_for
 from risctl.lab.measuring.engine import Engine, experiment
 from risctl.lab.measuring.instruments import Reader
 from risctl.lab.measuring.recording import Plan
@@ -135,6 +136,7 @@ def track(
     reader: Reader | None = None,
     on_step: Callable[[Fix], object] | None = None,
     user: str | None = None,
+    check_lag: bool = True,
 ) -> Tracked:
     """Follow a receiver by the instrument's readings, or by `positions`: lines or tuples of `x y z` or `t x y z`.
 
@@ -152,8 +154,17 @@ def track(
         bench, name = bench.listening_at(user), aimer.mount.name
         measured = bool(finder or reader or bench.instrument.address)
         # Old readings say nothing of where a moving receiver is now, so each start is a new run.
-        plan = Plan("track", probe_frequencies(bench), [name], {"surface": name, "side": side}, resumable=False)
-        engine, started = stack.enter_context(experiment(bench, plan, reader, measured=measured)), time.monotonic()
+        plan = Plan(
+            "track",
+            probe_frequencies(bench),
+            [name],
+            {"surface": name, "side": side},
+            resumable=False,
+            check_lag=check_lag,
+        )
+        engine = stack.enter_context(experiment(bench, plan, reader, measured=measured))
+        engine.check_lag(finder.contrasting if finder else lambda: made_for(bench, [name]))
+        started = time.monotonic()
         log = stack.enter_context(Path(output).open("w", buffering=1, encoding="ascii")) if output else None
         listen = Listener(engine, name) if measured else None
 

@@ -12,6 +12,7 @@ from risctl.bench.model import Bench
 from risctl.display import Shown, Summary
 from risctl.errors import InputError
 from risctl.lab.learning.tuned_array import TunedArray, probe_frequencies
+from risctl.lab.measuring.contrast import made_for
 from risctl.lab.measuring.engine import experiment
 from risctl.lab.measuring.instruments import Reader
 from risctl.lab.measuring.recording import Plan
@@ -198,6 +199,7 @@ def tune(
     progress: Progress | None = None,
     user: str | None = None,
     resume: bool = True,
+    check_lag: bool = True,
 ) -> Tuning:
     """Calibrate one side of a surface, or one chain of `bs`, on the path to the instrument's user.
 
@@ -213,12 +215,13 @@ def tune(
     assert isinstance(base, Coded)
     frequencies = np.array([bench.scene.band.center_hz]) if power_only else probe_frequencies(bench)
     arguments = {"array": name, "power_only": power_only, "readings": readings, "seed": seed}
-    plan = Plan("tune", frequencies, list(path.boards.values()), arguments, resumable=resume)
+    plan = Plan("tune", frequencies, list(path.boards.values()), arguments, resumable=resume, check_lag=check_lag)
     with experiment(path.bench, plan, reader, progress) as engine:
 
         def measured(images: dict[str, bytes]) -> list[Array]:
             return [engine.read(images, fresh=True) for _ in range(_REPEATS)]
 
+        engine.check_lag(lambda: made_for(path.bench, [name]))
         found = measured({})
         power_only = power_only or not np.iscomplexobj(found[0])
         patterns = _budget(target.slots.size, power_only, readings)

@@ -55,6 +55,7 @@ class TunedArray:
         if name is None and len(bench.mounts) > 1:
             name = MeasuredPath.of(bench).scene.surfaces[0].name
         mount = bench.mount(name)
+        bench.need_free_codes("tuning", bench.boards)
         path, hardware = MeasuredPath.of(bench, mount.name if mount.index else None), mount.hardware
         side = int(path.scene.sides[0, 0]) if mount.index else 0
         shifters = {

@@ -8,12 +8,13 @@ from typing import Any
 
 from drivers.session import Session
 from risctl.bench.model import Bench
-from risctl.bench.mounts import MOCK
 from risctl.files.readings import Reading
-from risctl.lab.boards.opening import connected, identities
+from risctl.lab.boards.opening import connected, identities, is_mock_address
 from risctl.lab.boards.player import Player
 from risctl.lab.boards.restoring import BorrowedBoards, borrowed, held_registers
+from risctl.lab.measuring.generator import switch_on
 from risctl.lab.measuring.instruments import Instrument, Readers, open_instruments
+from risctl.lab.measuring.lag import LagCheck, Pattern
 from risctl.lab.measuring.recording import Plan, Recording, recording, run_header
 from risctl.lab.measuring.turntable import Table, Turn
 from risctl.progress import Progress
@@ -54,7 +55,10 @@ def _read_all(instruments: Sequence[Instrument]) -> dict[str, tuple[float, Array
 
 
 class Engine:
-    """`taken` counts the steps so far, of `total`, which an experiment sets to have its progress shown."""
+    """`taken` counts the steps so far, of `total`, which an experiment sets to have its progress shown.
+
+    `spent` counts the readings of the check for lag, which are not logged: they may not belong to their patterns.
+    """
 
     def __init__(
         self,
@@ -67,7 +71,17 @@ class Engine:
         self.bench, self.boards, self.instruments, self.record = boards.bench, boards, instruments, record
         self._table, self._progress = table, progress
         self._player: Player | None = None
-        self.taken = self.total = 0
+        self.taken = self.total = self.spent = 0
+        self._changed = True
+
+    def check_lag(self, patterns: Callable[[], Sequence[Pattern]]) -> None:
+        """See that readings follow the boards, on two or three patterns. The boards then hold what they did."""
+        if not any(instrument.check_lag for instrument in self.instruments) or len(chosen := patterns()) < 2:
+            return
+        before, check = self.boards.state, LagCheck(chosen, self.boards.show, self.boards.wait)
+        self.instruments = [check.on_time(one) if one.check_lag else one for one in self.instruments]
+        self.spent += check.readings
+        self.show({name: before[name] for name in chosen[0] if name in before})
 
     def store(self, patterns: Sequence[Mapping[str, bytes]]) -> None:
         """Announce the patterns to come, so that boards with a store of their own can switch faster."""
@@ -81,7 +95,11 @@ class Engine:
             self._player.show(index)
         else:
             self.boards.show(pattern)
+        self._settle()
+
+    def _settle(self) -> None:
         self.boards.wait(max((instrument.settle_s for instrument in self.instruments), default=0))
+        self._changed = True
 
     def take(self, step: Step) -> list[Reading]:
         """A reading of each instrument. It is logged, once the boards are known to have held the pattern."""
@@ -89,9 +107,13 @@ class Engine:
         state, users = self.boards.state | dict(step.pattern), [instrument.user for instrument in self.instruments]
         readings = [] if step.fresh else self.record.earlier(users, state, step.angle_deg)
         if not readings:
-            self._table.turn(step.angle_deg, self.boards.wait)
+            if self._table.turn(step.angle_deg, self.boards.wait):
+                self._settle()
             self.show(step.pattern)
-            taken = _read_all(self.instruments)
+            for instrument in self.instruments if self._changed else ():
+                for _ in range(instrument.discard):
+                    instrument.read()
+            taken, self._changed = _read_all(self.instruments), False
             self.boards.check()
             self.record.add(readings := _readings(self.bench, step, taken, state))
         self.taken += 1
@@ -120,11 +142,16 @@ def experiment(
     with ExitStack() as stack:
         table = Table(stack, bench, turn)
         instruments = open_instruments(stack, bench, plan.frequencies_hz, reader, table) if measured else []
+        instruments = [replace(one, check_lag=one.check_lag and plan.check_lag) for one in instruments]
         boards = stack.enter_context(borrowed(bench, plan.arrays))
         found = identities(bench, boards.session)
-        header = run_header(bench, plan, found, instruments, table.address == MOCK)
+        header = run_header(bench, plan, found, instruments, is_mock_address(table.address))
         record = stack.enter_context(recording(bench, plan, header)) if measured else Recording()
-        yield Engine(boards, instruments, table, record, progress)
+        with ExitStack() as sending:
+            if measured:
+                switch_on(bench, sending)
+            yield Engine(boards, instruments, table, record, progress)
+        table.park(boards.wait)
 
 
 def _session_recording(bench: Bench, plan: Plan, session: Session, instruments: Sequence[Instrument]) -> Recording:
@@ -146,6 +173,7 @@ def observe(bench: Bench, plan: Plan, step: Step, reader: Readers | None = None)
         instruments = open_instruments(stack, bench, plan.frequencies_hz, reader)
         session = stack.enter_context(connected(bench))
         record = _session_recording(bench, plan, session, instruments)
+        switch_on(bench, None)
         taken = _read_all(instruments)
         record.add(readings := _readings(bench, step, taken, bench.joined(held_registers(session))))
     return readings

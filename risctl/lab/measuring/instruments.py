@@ -1,6 +1,7 @@
 """A bench's instruments, or Python callables, as sources of readings."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 
 from drivers.errors import DriverError
 from drivers.instruments.meter import Meter, Request
+from drivers.instruments.stream import SampleStream
 from drivers.links.address import canonical
 from drivers.mock.wire import Wire
 from risctl.bench.instruments import command_sets
@@ -18,6 +20,7 @@ from risctl.bench.mounts import MOCK
 from risctl.errors import InputError
 from risctl.lab.boards.opening import is_mock_address, stored_transport
 from risctl.lab.measuring.links import named_errors, open_link
+from risctl.lab.measuring.program import ProgramReader
 from risctl.lab.measuring.turntable import Table
 from risctl.lab.virtual.room import VirtualBench
 from sim.basics import Array
@@ -40,9 +43,14 @@ class Instrument:
     is_mock: bool
     settle_s: float
     read: Read
+    check_lag: bool = True
+    discard: int = 0
+    """How many readings are thrown away after each change."""
 
 
 def _reader_name(reader: Reader) -> str:
+    if isinstance(reader, ProgramReader):
+        return reader.identity
     named = reader if hasattr(reader, "__qualname__") else type(reader)
     return f"reader {named.__module__}.{named.__qualname__}"
 
@@ -98,9 +106,7 @@ def _meter(stack: ExitStack, bench: Bench, links: dict[object, Any], table: Tabl
     port = ("link", bench.instrument_user if keys.address == MOCK else canonical(keys.address))
     if port not in links:
         links[port] = open_link(stack, "instrument", keys.address, keys.port.line(), mock)
-    request = Request(
-        keys.parameter, keys.if_bandwidth, keys.sweep_timeout, keys.setup, keys.own_query, keys.unit == "dbm"
-    )
+    request = Request(keys.parameter, keys.if_bandwidth, keys.sweep_timeout, keys.setup, keys.unit == "dbm")
     return Meter(links[port], command_sets(keys, bench.path), request)
 
 
@@ -116,6 +122,21 @@ def _from_meter(meter: Meter, bench: Bench, frequencies_hz: Array) -> tuple[str,
 
     read(values=False)
     return meter.identity, read
+
+
+def _from_stream(bench: Bench) -> Read:
+    """Full scale counts as 0 dBm."""
+    keys = bench.instrument
+    rate_hz = keys.sample_rate or math.inf
+    with named_errors("instrument"):
+        stream = SampleStream(str(keys.address), rate_hz, keys.samples, keys.tone, keys.tone_width, keys.sweep_timeout)
+        stream.read()  # so that a stream which is not there is found before any board is written
+
+    def read() -> Array:
+        with named_errors("instrument"):
+            return np.array([stream.read() * 1e-3])
+
+    return read
 
 
 def forget_mock_instruments(bench: Bench) -> None:
@@ -143,6 +164,8 @@ def open_instruments(
         keys, is_mock = own.instrument, False
         if readers:
             identity, read = _reader_name(readers[user]), _from_callable(readers[user], frequencies_hz)
+        elif keys.is_stream and keys.address not in (None, MOCK):
+            identity, read = f"samples from {keys.address}", _from_stream(own)
         else:
             is_mock, closing, kept = is_mock_address(keys.address), stack, opened
             if session and not (table and table.is_used and keys.address == MOCK):  # that one must see the table turn
@@ -150,6 +173,6 @@ def open_instruments(
             if ("meter", user) not in kept:
                 kept["meter", user] = _meter(closing, own, kept, table)
             identity, read = _from_meter(kept["meter", user], own, frequencies_hz)
-        settings = keys.model_dump(exclude={"port", "sweep_timeout", "user"})
-        found.append(Instrument(user, identity, settings, is_mock, keys.settle, read))
+        settings = keys.model_dump(exclude={"port", "sweep_timeout", "user", "check_lag"})
+        found.append(Instrument(user, identity, settings, is_mock, keys.settle, read, keys.check_lag))
     return found

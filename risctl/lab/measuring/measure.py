@@ -15,6 +15,7 @@ from risctl.bench.model import Bench
 from risctl.errors import InputError
 from risctl.files.patterns import Patterns, PatternSource, as_patterns
 from risctl.files.readings import Reading, ReadingsTable, cell_level, powers
+from risctl.lab.measuring.contrast import among, made_for
 from risctl.lab.measuring.engine import Engine, Step, experiment, observe
 from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.partial import PartialFile
@@ -74,6 +75,18 @@ def _labels(patterns: Patterns | None, entry: int) -> dict[str, object]:
     if patterns and patterns.directions_deg:
         return labels | dict(zip(("azimuth_deg", "elevation_deg"), patterns.directions_deg[entry], strict=True))
     return labels | ({"label": patterns.labels[entry]} if patterns else {})
+
+
+def _contrasting(
+    engine: Engine, patterns: Patterns | None, entries: Sequence[Mapping[str, bytes]], turns: bool
+) -> Sequence[Mapping[str, bytes]]:
+    """The run's own patterns if they differ. Others are shown only on boards that can be put back."""
+    bench, path = engine.bench, MeasuredPath.of(engine.bench)
+    if patterns and len(among(entries)) > 1:
+        if (others := held_responses(path, patterns, engine.boards.state)) is None:
+            return among(entries)
+        return among(entries, np.abs(responses_to(path, patterns, others, np.array([bench.tone_hz]))).ravel())
+    return made_for(bench, list(engine.boards.state)) if patterns or turns else []
 
 
 def _taken(engine: Engine, step: Step, partial_file: PartialFile) -> list[Reading]:
@@ -165,12 +178,14 @@ def measure(
     repeat: int = 1,
     turntable: Turn | None = None,
     resume: bool = True,
+    check_lag: bool = True,
 ) -> Measurement:
     """The response in the present state, or for each pattern of a codebook or patterns file; the boards are restored.
 
     Every pattern is read at each of the turntable's `angles_deg`, `repeat` times, by each of the bench's instruments.
     It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv` or `.s1p` file (one an
-    entry), with a plot beside it. With `resume`, the same call goes on with a run that was interrupted.
+    entry), with a plot beside it. With `resume`, the same call goes on with a run that was interrupted. With
+    `check_lag`, a run that changes the pattern or the angle first sees that the readings follow the boards.
     """
     patterns = None if codebook is None else as_patterns(bench, codebook)
     entries, frequencies_hz = patterns.registers() if patterns else [{}], _frequencies_hz(bench, points)
@@ -184,11 +199,14 @@ def measure(
     elif not (patterns or angles) and repeat == 1 and bench.open_session:
         return present_state(bench, reader, points)
     plan, path = _plan(bench, patterns, entries, frequencies_hz, repeat), None if output is None else Path(output)
-    plan = replace(plan, arguments={**plan.arguments, "angles_deg": angles}, output=path, resumable=resume)
+    plan = replace(
+        plan, arguments={**plan.arguments, "angles_deg": angles}, output=path, resumable=resume, check_lag=check_lag
+    )
     expected, steps = _Expectations(bench, patterns, frequencies_hz), []
     partial_file = PartialFile(bench, path if resume else None, frequencies_hz)
     with experiment(bench, plan, reader, progress, bool(angles) and (turntable or True)) as engine:
         engine.total = len(entries) * max(len(angles), 1) * repeat
+        engine.check_lag(partial(_contrasting, engine, patterns, entries, bool(angles)))
         engine.store(entries)
         turns: Sequence[float | None] = angles or [None]
         for angle_deg, entry, count in product(turns, range(len(entries)), range(repeat)):
@@ -212,6 +230,7 @@ def measure_pattern(
     reader: Readers | None = None,
     output: PathLike | None = None,
     progress: Progress | None = None,
+    check_lag: bool = True,
 ) -> MeasuredPattern:
     """Turn the surface through the angles, and measure its present beam at each, beside the prediction.
 
@@ -221,5 +240,13 @@ def measure_pattern(
     angles = checked_angles(bench, angles_deg, turntable is not None, least=2)
     if output is not None:
         check_output(output, suffixes=(".csv",))
-    result = measure(bench, reader=reader, output=output, progress=progress, angles_deg=angles, turntable=turntable)
+    result = measure(
+        bench,
+        reader=reader,
+        output=output,
+        progress=progress,
+        angles_deg=angles,
+        turntable=turntable,
+        check_lag=check_lag,
+    )
     return result.pattern

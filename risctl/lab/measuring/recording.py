@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from drivers.errors import redacted
 from drivers.storage import state_path
 from risctl.bench.model import Bench
 from risctl.errors import LOG, InputError
@@ -33,11 +34,20 @@ class Plan:
     arguments: Mapping[str, Any] = field(default_factory=dict)
     output: Path | None = None
     resumable: bool = True
+    check_lag: bool = True
     labels: tuple[Sequence[str], Sequence[str]] = (("entry",), ())
 
 
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value.hex() if isinstance(value, bytes) else str(value)
+
+
+def _without_passwords(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_passwords(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_passwords, value))
+    return redacted(value) if isinstance(value, str) else value
 
 
 def run_header(
@@ -65,13 +75,13 @@ def run_header(
         "tone_hz": bench.tone_hz,
         "labels": plan.labels,
     }
-    snapshot = json.loads(json.dumps(snapshot, default=_plain))
+    snapshot = _without_passwords(json.loads(json.dumps(snapshot, default=_plain)))
     same = {key: value for key, value in snapshot.items() if key not in ("version", "bench")}
     text = json.dumps([plan.command, same, bench.digest(), repr(bench.file.virtual), repr(bench.file.turntable)])
     return RunHeader(
         plan.command,
         mock or any(board["mock"] for board in boards.values()) or any(one.is_mock for one in instruments),
-        "; ".join(dict.fromkeys(one.identity for one in instruments)),
+        "; ".join(dict.fromkeys(redacted(one.identity) for one in instruments)),
         hashlib.sha256(text.encode()).hexdigest(),
         snapshot,
     )

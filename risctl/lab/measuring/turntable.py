@@ -15,6 +15,7 @@ from risctl.errors import LOG, InputError
 from risctl.lab.measuring.links import named_errors, open_link
 from risctl.parsing.arrays import finite_array
 
+_ROUNDING_DEG = 0.2
 Turn: TypeAlias = Callable[[float], object]
 """Moves to an angle in degrees, and returns once it is there."""
 
@@ -33,6 +34,14 @@ def checked_angles(bench: Bench, angles_deg: Sequence[float], has_callable: bool
         raise InputError(
             f"{bench.path}: {angle:g}° is outside turntable.limits, {low:g}° to {high:g}°", "give angles inside them"
         )
+    if keys and not has_callable:
+        with named_errors("turntable"):
+            spec = turntable_spec(keys)
+            move = spec.template()
+        for angle in angles.tolist():
+            sent = move.match(move.fill({"value": spec.steps(angle)}))
+            if sent and abs(spec.angle_deg(float(sent["value"])) - angle) > min(keys.tolerance, _ROUNDING_DEG):
+                raise InputError(f"{bench.path}: turntable.move cannot ask for {angle:g}°", "give angles that it can")
     return list(angles.tolist())
 
 
@@ -44,6 +53,7 @@ class Table:
         self.angle_deg: float | None = None
         self.is_used, self.address = bool(turn), keys.address if keys and turn is True else None
         self._settle_s, self._turn, self._driver = keys.settle if keys else 0.0, turn, None
+        self._park_deg = keys.park if keys and keys.limits[0] <= (keys.park or 0) <= keys.limits[1] else None
         if keys and turn is True:
             with named_errors("turntable"):
                 spec, line = turntable_spec(keys), keys.port.line()
@@ -64,9 +74,17 @@ class Table:
                 "the turntable stays at %g°; what is measured without --angles takes it to be at 0°", self.angle_deg
             )
 
-    def turn(self, angle_deg: float | None, wait: Callable[[float], None]) -> None:
+    def park(self, wait: Callable[[float], None]) -> None:
+        """After a run that has ended well."""
+        if self._driver:
+            with named_errors("turntable"):
+                self._driver.check()
+            self.turn(self._park_deg, wait)
+
+    def turn(self, angle_deg: float | None, wait: Callable[[float], None]) -> bool:
+        """Whether it had to move."""
         if angle_deg is None or angle_deg == self.angle_deg:
-            return
+            return False
         self.angle_deg = None
         with named_errors("turntable"):
             if self._driver:
@@ -75,3 +93,4 @@ class Table:
                 self._turn(angle_deg)
         self.angle_deg = angle_deg
         wait(self._settle_s)
+        return True

@@ -14,7 +14,6 @@ from drivers.connection import record_key
 from drivers.links.address import canonical
 from drivers.mock.device import Bus, Device
 from drivers.mock.native import NativeDevice
-from drivers.mock.servers import Via as Served
 from drivers.mock.servers import serve
 from drivers.mock.turntable import TurntableDevice
 from drivers.mock.wire import Faults as Faults
@@ -24,6 +23,7 @@ from risctl.bench.calibration import Calibration
 from risctl.bench.instruments import turntable_spec
 from risctl.bench.model import Bench
 from risctl.bench.mounts import MOCK, Mount
+from risctl.bench.schema import IQ, InstrumentTable
 from risctl.errors import InputError, check_option
 from risctl.lab.boards.opening import mock_device, port_of, served_marker
 from risctl.lab.virtual.room import VirtualBench
@@ -35,6 +35,8 @@ _ON_A_MOCK: dict[str, Any] = {"data_bits": 8, "parity": "none", "visa_library": 
 """A pty refuses parity, a mock does not boot, and a vendor's VISA need not be installed."""
 
 
+_OF_A_STREAM = {"address", "user", "surface", "chain", "settle", "check_lag", "port"}
+"""The keys that the power meter keeps which stands in for a stream of samples."""
 T = TypeVar("T")
 
 
@@ -50,7 +52,7 @@ def _check_faults(name: str, faults: Faults, device: Device) -> None:
         )
 
 
-def _serve(stack: ExitStack, wire: Wire, via: Served) -> str:
+def _serve(stack: ExitStack, wire: Wire, via: str) -> str:
     """The address of a mock that the stack stops. Until then it is marked, so that logbooks know it for a mock."""
     server = serve(wire, via)
     stack.callback(server.close)
@@ -74,7 +76,13 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
             entry |= {} if board.node is None else {"node": board.node}
     instruments = listed(document.setdefault("instrument", {})) or [{}]
     for entry, keys in zip(instruments, bench.instruments, strict=True):
+        if str(entry.get("kind")).strip().lower() == IQ:
+            for key in entry.keys() - _OF_A_STREAM:
+                del entry[key]
+            entry["kind"] = keys.kind
         entry |= {"address": keys.address, "user": keys.user, "port": entry.get("port", {}) | _ON_A_MOCK}
+    if bench.file.generator:
+        document["generator"]["address"] = MOCK
     if table := bench.file.turntable:
         document["turntable"] |= {"address": table.address, "move": table.move, "settle": max(table.settle, 1e-3)}
     document.pop("calibration", None)
@@ -85,14 +93,16 @@ class MockLab:
     """Serves a mock of every board of a bench, and a mock instrument, until it is closed.
 
     `bench` is the same bench with the mocks' addresses. `via` is how they are reached, for all boards or
-    by name: `mock` (in this process), `serial` (a pty; `socket://` on Windows), `socket`, `visa`, `udp` or `http`.
+    by name: `mock` (in this process), `serial` (a pty; `socket://` on Windows), `socket`, `visa`, `udp`, `http`,
+    or the address of an MQTT broker, such as `mqtt://127.0.0.1:1883`.
+
     Boards that share an address share their mock's. `faults` too holds for all boards, or by name.
     """
 
     def __init__(
         self,
         bench: Bench,
-        via: Via | Mapping[str, Via] = "mock",
+        via: Via | str | Mapping[str, Via | str] = "mock",
         faults: Faults | Mapping[str, Faults] | None = None,
     ) -> None:
         bench.need_boards()
@@ -137,8 +147,9 @@ class MockLab:
             for board in (physical.get(name) or self.bench.mount(name)).boards
         }
 
-    def _served(self, stack: ExitStack, names: list[str], via: Via) -> dict[str, Mount]:
-        check_option("way to serve a mock", via, Via)
+    def _served(self, stack: ExitStack, names: list[str], via: str) -> dict[str, Mount]:
+        if not via.startswith("mqtt://"):
+            check_option("way to serve a mock", via, Via)
         boards, wire = [self.bench.physical[name] for name in names], self._wires[names[0]]
         if via == "mock":
             return {board.name: replace(board, address=MOCK, wire=wire) for board in boards}
@@ -160,7 +171,8 @@ class MockLab:
     def _with_instruments(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
         # Tuning the mocks must not replace the real boards' calibration.
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="risctl-")), "calibration.json").as_posix()
-        bench = replace(bench, file=bench.file.model_copy(update={"calibration": scratch}))
+        generator = bench.file.generator and bench.file.generator.model_copy(update={"address": MOCK})
+        bench = replace(bench, file=bench.file.model_copy(update={"calibration": scratch, "generator": generator}))
         tables = [keys.model_copy(update={"user": keys.user or bench.users[0]}) for keys in bench.instruments]
         rooms = [VirtualBench(bench.with_instruments([keys]), lambda: self.registers) for keys in tables]
         wires = {str(keys.user): Wire(room.device()) for keys, room in zip(tables, rooms, strict=True)}
@@ -168,6 +180,8 @@ class MockLab:
             address = MOCK if in_process else _serve(stack, wire, "visa")
             port = keys.port.model_copy(update={"visa_library": "@py"})
             tables[number] = keys.model_copy(update={"address": address, "port": port})
+            if keys.is_stream:
+                tables[number] = InstrumentTable(kind="power", **tables[number].model_dump(include=_OF_A_STREAM))
         bench = self._with_turntable(stack, bench.with_instruments(tables), rooms, in_process)
         return replace(bench, instrument_wire=wires if in_process else None)
 

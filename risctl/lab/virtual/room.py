@@ -145,4 +145,4 @@ class VirtualBench:
         table = self._bench.instrument
         candidates = command_sets(table, self._bench.path)
         commands = candidates[-1] if candidates[0].reads == "power" else candidates[0]
-        return AnalyserDevice(commands, self.trace, self.power_w, (*table.setup, *filter(None, [table.own_query])))
+        return AnalyserDevice(commands, self.trace, self.power_w, table.setup)

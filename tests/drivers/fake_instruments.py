@@ -1,0 +1,179 @@
+"""Fakes of instruments and turntables, written from their sources and manuals. They share no code with the drivers."""
+
+import re
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from drivers.mock.device import Device
+
+
+class LibreVna(Device):
+    """LibreVNA-GUI 1.6. A sweep runs on after FIN? turns TRUE; what fails is silent, and sets a bit of *ESR?."""
+
+    def __init__(self, connected=True):
+        super().__init__(0)
+        self.connected, self.status, self.sweeps, self.running, self.polls = connected, 0, 0, True, 0
+        self.settings = {"VNA:FREQ:START": "1000000", "VNA:FREQ:STOP": "6000000000", "VNA:SWEEPTYPE": "LOG"}
+        self.settings |= dict.fromkeys(["DEV:MODE", "VNA:SWEEP", "VNA:ACQ:POINTS", "VNA:ACQ:IFBW", "VNA:ACQ:AVG"], "")
+        self.calibration = "SOLT_12"
+
+    def trace(self):
+        start, stop, points = (int(self.settings[f"VNA:{key}"]) for key in ("FREQ:START", "FREQ:STOP", "ACQ:POINTS"))
+        axis = (np.geomspace if self.settings["VNA:SWEEPTYPE"] == "LOG" else np.linspace)(start, stop, points)
+        return ",".join(f"[{x:.0f},{self.sweeps / 10},0]" for x in (axis if start != stop else np.arange(points)))
+
+    def reply(self, line):
+        key, _, value = line.partition(" ")
+        if key in self.settings and value:
+            self.settings[key], self.running, self.calibration = value, True, "None"
+        elif line == "VNA:ACQ:STOP":
+            self.running = False
+        elif line == "VNA:ACQ:SINGLE TRUE":
+            if not self.running:
+                self.sweeps, self.running, self.polls = self.sweeps + 1, True, 0
+        elif line == "VNA:ACQ:FIN?":
+            self.polls += 1
+            return "TRUE" if self.polls > 2 else "FALSE"
+        elif line in ("*ESR?", "*CLS"):
+            status, self.status = self.status, 0
+            return str(status) if line == "*ESR?" else None
+        elif line == "VNA:TRACE:DATA? S21":
+            return self.trace()
+        else:
+            known = {f"{name}?": held for name, held in self.settings.items()} | {"VNA:CAL:ACTIVE?": self.calibration}
+            known["DEV:CONN?"] = "206039903350" if self.connected else "Not connected"
+            known["*IDN?"] = f"LibreVNA,LibreVNA-GUI,{known['DEV:CONN?']},1.6.0"
+            self.status |= 32 * (line not in known)
+            return known.get(line)
+
+    def answer(self, request):
+        return b"" if (reply := self.reply(request.decode())) is None else reply.encode() + b"\n"
+
+
+class NanoVna(Device):
+    terminator = b"\r"
+
+    def __init__(self, firmware="DiSlord", value="0.250000000"):
+        super().__init__(0)
+        self.firmware, self.value, self.bandwidth_hz = firmware, value, 4000
+
+    def lines(self, verb, *words):
+        if verb == "info":
+            return ["Board: NanoVNA-H 4"]
+        if verb == "bandwidth" and self.firmware == "DiSlord":
+            self.bandwidth_hz = 4000 // ((int(words[0]) & 511) + 1) if words else self.bandwidth_hz
+            return [f"bandwidth {4000 // self.bandwidth_hz - 1} ({self.bandwidth_hz}Hz)"]
+        if verb == "bandwidth" and words in (("1000",), ("300",), ("100",), ("30",), ("10",)):
+            self.bandwidth_hz = int(words[0])
+            return []
+        if verb == "scan" and words[3] == "5":
+            return [f"{f:.0f} {self.value} -{self.value} " for f in np.linspace(*map(int, words[:3]))]
+        return ["usage: bandwidth {1000|300|100|30|10}" if verb == "bandwidth" else f"{verb}?"]
+
+    def answer(self, request):
+        return "\r\n".join([request.decode(), *self.lines(*request.decode().split()), "ch> "]).encode("latin-1")
+
+
+class Scpi(Device):
+    """It knows its `settings` and the `actions` that a test gives it; all else is error -113, and gets no reply."""
+
+    def __init__(self, identity, settings=(), actions=(), end=b"\n", ack=b""):
+        super().__init__(0)
+        self.identity, self.settings, self.actions = identity, dict(settings), dict(actions)
+        self.end, self.ack, self.errors, self.heard = end, ack, [], []
+
+    def reply(self, line):
+        key, _, value = line.partition(" ")
+        if line in self.actions:
+            return self.actions[line]()
+        if key in self.settings and value:
+            return self.settings.update({key: value.split()[0]})
+        if line.endswith("?") and line[:-1] in self.settings:
+            return {"ON": "1", "OFF": "0"}.get(self.settings[line[:-1]], self.settings[line[:-1]])
+        if line == "SYST:ERR?":
+            return self.errors.pop(0) if self.errors else '0,"No error"'
+        if line in ("*CLS", "*WAI"):
+            return self.errors.clear() if line == "*CLS" else None
+        return {"*IDN?": self.identity, "*OPC?": "1"}.get(line) or self.errors.append('-113,"Undefined header"')
+
+    def answer(self, request):
+        self.heard.append(request.decode())
+        return self.ack if (reply := self.reply(request.decode())) is None else reply.encode() + self.end
+
+
+class Grbl:
+    """GRBL 1.1 at 200°/s. `real_deg` is where the table is; the controller counts from where it last started."""
+
+    def __init__(self):
+        self.zero = self.start = self.target = self.moved_at = 0.0
+        self.line, self.polls = b"", []
+
+    @property
+    def real_deg(self):
+        reach = 200 * (time.monotonic() - self.moved_at)
+        return self.start + float(np.clip(self.target - self.start, -reach, reach))
+
+    def reset(self):
+        self.zero = self.start = self.target = self.real_deg
+
+    def feed(self, data):
+        reply = b""
+        for byte in (data[at : at + 1] for at in range(len(data))):
+            if byte == b"?":
+                self.polls.append(time.monotonic())
+                state = "Idle" if self.real_deg == self.target else "Run"
+                reply += f"<{state}|MPos:{self.real_deg - self.zero:.3f},0.000,0.000|FS:0,0>\r\n".encode()
+            elif byte == b"!":
+                self.start = self.target = self.real_deg
+            elif byte == b"\n":
+                if move := re.fullmatch(rb"G90 G0 X(-?[\d.]+)", self.line):
+                    self.start, self.target, self.moved_at = self.real_deg, self.zero + float(move[1]), time.monotonic()
+                reply, self.line = reply + (b"ok\r\n" if move or not self.line else b"error:20\r\n"), b""
+            else:
+                self.line += byte
+        return reply
+
+
+class Gs232(Device):
+    terminator = b"\r"
+
+    def __init__(self, form):
+        super().__init__(0)
+        self.form, self.azimuth, self.target = form, 180, 180
+
+    def answer(self, request):
+        if request == b"C2":
+            self.azimuth += int(np.clip(self.target - self.azimuth, -15, 15))
+            return self.form % (self.azimuth, 45) + b"\r\n"
+        if (move := re.fullmatch(rb"M(\d{3})", request)) and int(move[1]) <= 450:
+            self.target = int(move[1])
+            return b"\r"
+        return b"\r" if request == b"S" else b"?>\r"
+
+
+@contextmanager
+def mosquitto(folder, password=None):
+    """A real broker on the loopback interface; its port."""
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    lines = [f"listener {port} 127.0.0.1", "set_tcp_nodelay true", f"allow_anonymous {str(not password).lower()}"]
+    lines.append("user root")
+    if password:
+        subprocess.run(["mosquitto_passwd", "-b", "-c", Path(folder, "passwords"), "lab", password], check=True)
+        lines.append(f"password_file {Path(folder, 'passwords').resolve()}")
+    Path(folder, "mosquitto.conf").write_text("\n".join(lines) + "\n")
+    with subprocess.Popen(["mosquitto", "-c", Path(folder, "mosquitto.conf")], stderr=subprocess.DEVNULL) as broker:
+        try:
+            for _ in range(500):
+                with socket.socket() as probe:
+                    if not probe.connect_ex(("127.0.0.1", port)):
+                        break
+                time.sleep(0.01)
+            yield port
+        finally:
+            broker.terminate()
