@@ -4,6 +4,7 @@
 
 16 × 16 cells of one bit at 5.5 GHz between two horns, at 40 dB SNR and on one frequency. `gap` is from the optimum
 on the measured path. `elsewhere` is over eight other beams, against a rightly wired board without calibration.
+A wrong wiring is tuned at a second place too.
 """
 
 import logging
@@ -40,6 +41,7 @@ ROOMS = {
     "flawed cells": (FLAWED, False),
     "all at once, power only": ({"walls": WALLS, "leakage": 0, "wiring": {"mirror_rows": True}, **FLAWED}, True),
 }
+SECOND_PLACE = [-0.3, -2.2, -0.55]
 ELSEWHERE = [(azimuth, elevation) for azimuth in (-45, -15, 10, 55) for elevation in (-20, 15)]
 
 
@@ -85,6 +87,10 @@ def trial(folder, name, seed, size=16):
         tuning = risctl.tune(lab.bench, power_only=power_only, save=False, seed=seed)
         virtual = VirtualBench(bench, dict)
         gap = 20 * np.log10(optimum(virtual, frequencies, size**2) / abs(virtual.truth(frequencies, lab.registers)[0]))
+    if "wiring" in flaws:  # it takes a second place to confirm it
+        moved = risctl.make_bench(tables | {"user": tables["user"] | {"position": SECOND_PLACE}})
+        with risctl.MockLab(moved.calibrated(tuning.bench.calibration)) as lab:
+            tuning = risctl.tune(lab.bench, power_only=power_only, save=False, seed=seed)
     right = tables | {"virtual": tables["virtual"] | {"wiring": None}}
     changes = [beam_level(tables, tuning.bench, *to) - beam_level(right, bench, *to) for to in ELSEWHERE]
     dead = {divmod(int(n), size) for n in np.flatnonzero(virtual.hardware["ris"].flaws.gain[0] == 0)}

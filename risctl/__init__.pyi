@@ -27,6 +27,7 @@ from .lab.connection import Lab as Lab
 from .lab.connection import connect as connect
 from .lab.demo import demo as demo
 from .lab.learning.find import find as find
+from .lab.learning.fit import fit as fit
 from .lab.learning.state_tables import calibrate as calibrate
 from .lab.learning.track import track as track
 from .lab.learning.tune import tune as tune

@@ -16,21 +16,25 @@ _TINY = 1e-200
 
 
 def signal_and_clutter(received: Array) -> tuple[Array, Array]:
-    """Wanted power, and interference plus unit noise, (M, K) each, from amplitudes (M, user, stream)."""
-    power = squared(received)
-    diagonal = power.reshape(len(power), -1)[:, :: power.shape[1] + 1]
+    """Wanted power, and interference plus unit noise, (M, K) each, from amplitudes (..., M, user, stream)."""
+    power = np.ascontiguousarray(squared(received))
+    diagonal = power.reshape(*power.shape[:-2], -1)[..., :: power.shape[-1] + 1]
     signal = diagonal.copy()
     diagonal[:] = 0
     return signal, power.sum(-1) + 1.0
 
 
 def _bits(signal: Array, clutter: Array) -> Array:
-    return np.asarray(np.log1p(signal / clutter).sum(0) / np.log(2))
+    return np.asarray(np.log1p(signal / clutter).sum(-2) / np.log(2))
+
+
+def received_rates(received: Array) -> Array:
+    return _bits(*signal_and_clutter(received))
 
 
 def user_rates(gain: Array, precoder: Array) -> Array:
     """Each user's rate in bit/s/Hz, summed over the subcarriers, (K,)."""
-    return _bits(*signal_and_clutter(gain @ precoder))
+    return received_rates(gain @ precoder)
 
 
 def rates_of(scene: Scene, settings: Settings) -> Array:

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from sim.basics import Array, phasor
+from sim.coupling import Coupling
 from sim.scene import Grid
 
 
@@ -17,13 +18,19 @@ class Weights:
     `outer` (sides, M, N) multiplies the field that leaves each element. With a combined feed, `inner`
     (2, M, N) acts before the mean over a sub-surface, eq. (11). `stray` (M, K) is a static path to each
     user, in units of the path through one element at the surface's centre. `echo` (M, K, N) multiplies
-    each element's way to each user, where a calibration has measured it.
+    each element's way to each user, where a calibration has measured it. `coupling` has each side's.
     """
 
     outer: Array
     inner: Array | None = None
     stray: Array | None = None
     echo: Array | None = None
+    coupling: Sequence[Coupling | None] = (None, None)
+
+    def lit(self, side: int, wave: Array) -> Array:
+        """A wave (M, any, N) that reaches the cells, with what their neighbours scatter onto them."""
+        coupling = self.coupling[side]
+        return wave if coupling is None else coupling.lit(self.outer[side][:, None], wave)
 
 
 class Response(Protocol):

@@ -87,11 +87,11 @@ def test_version_1_files_still_open():
         assert f"{layout.map_id} {layout.digest}" == identity
 
 
-def test_the_formats_of_the_second_release_still_open():
+def test_the_formats_of_the_second_release_still_open(caplog):
     shutil.copytree(DATA / "v2", "v2")
     made, expected = risctl.load_bench("v2/bench.toml"), json.loads(Path("v2/expected.json").read_text())
     entry, schedule = made.calibration.arrays["ris"], risctl.load_schedule("v2/schedule.json")
-    assert entry.wiring.mirror_columns and list(entry.path_gain) == ["front"]
+    assert entry.wiring.mirror_columns and entry.places[0].path_gain is not None and "unconfirmed" in caplog.text
     assert risctl.evaluate(made, schedule.turns[0].image).sum_rate == pytest.approx(expected["turn"], rel=1e-9)
     risctl.play(made, schedule, 0.001)
     assert risctl.measure(made).values.shape == (1, 4)

@@ -176,7 +176,7 @@ class Bench(Shown):
         if entry is None:
             return hardware
         sides = self.scene.sides[self.mounts[name].surface_index].tolist()
-        return replace(hardware, flaws=entry.flaws(self.scene.users, sides) if on_path else entry.flaws())
+        return entry.applied(hardware, self.scene.users, sides) if on_path else entry.applied(hardware)
 
     def with_user_at(self, name: str, position_m: Sequence[float]) -> "Bench":
         """The bench with one user moved, checked as a file is. Its boards, ports and calibration stay."""
@@ -192,7 +192,7 @@ class Bench(Shown):
 
     def off_path(self) -> "Bench":
         """The bench with only the boards' part of its calibration, for when things have been turned or moved."""
-        arrays = {name: replace(entry, stray={}, path_gain={}) for name, entry in self.calibration.arrays.items()}
+        arrays = {name: replace(entry, places=()) for name, entry in self.calibration.arrays.items()}
         return replace(self, calibration=Calibration(arrays))
 
     def calibrated(self, calibration: Calibration) -> "Bench":

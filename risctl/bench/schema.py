@@ -346,6 +346,8 @@ class VirtualTable(Table):
     gain_error: Annotated[Decibels, Field(ge=0, le=40)] = 0.0
     delay_error: Annotated[float, unit_of("time"), Field(ge=0, le=1e-6)] = 0.0
     dead: Share = 0.0
+    coupling: Annotated[Decibels, Field(le=-6)] | None = None
+    coupling_phase: Annotated[float, BeforeValidator(stated_angle)] = 0.0
     misplacement: Annotated[Length, Field(ge=0)] = 0.0
     leakage: Decibels | None = None
     snr: Decibels | None = None

@@ -12,6 +12,7 @@ import risctl
 from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
+from risctl.parsing.text import check_output
 
 if TYPE_CHECKING:
     from risctl.lab.measuring.results import Measurement
@@ -136,6 +137,9 @@ def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
     )
 
 
+_trust_wiring = click.option("--trust-wiring", is_flag=True, help="Apply a suspected wiring without a second place.")
+
+
 @command("tune bench.toml", "tune bench.toml --array bs --power-only")
 @options.bench
 @click.option("--array", help="A surface's name, or bs.  [default: the surface on the instrument's link]")
@@ -144,6 +148,7 @@ def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
     "--readings", type=int, help="More of them lower the noise.  [default: 2 for each element; 8 by power alone]"
 )
 @options.output("The calibration to write.  [default: the one that the bench loads]")
+@_trust_wiring
 @options.seed
 @options.user
 @options.run_options
@@ -160,4 +165,33 @@ def tune(bench: risctl.Bench, output: Path | None, **choices: Any) -> None:
         *result.tables(),
         wrote(saved),
     )
+    sys.exit(0 if result.kept else CHECK_FAILED)
+
+
+@command("fit bench.toml", "fit bench.toml log.csv --columns angle,id,hz,dbm --patterns patterns.json")
+@options.bench
+@click.argument("readings", nargs=-1, type=Path)
+@click.option("--columns", help="The names of a table's columns, parted by commas; - skips one.")
+@click.option("--patterns", type=Path, help="The file that a table's IDs refer to.")
+@click.option("--array", help="A surface's name, or bs.  [default: each whose pattern changed]")
+@click.option("--plot", type=Path, help="Measured against predicted.  [default: beside the calibration, as .png]")
+@options.output("The calibration to write.  [default: the one that the bench loads]")
+@_trust_wiring
+@options.user
+def fit(bench: risctl.Bench, columns: str | None, plot: Path | None, output: Path | None, **choices: Any) -> None:
+    """Learn the bench from tables of READINGS, or else from its logbook.
+
+    Exits 1, with the calibration as it was, if the result predicts no better.
+    """
+    plot = plot or (output or bench.calibration_path).with_suffix(".png")
+    check_output(plot, *choices["readings"], suffixes=(".png", ".svg", ".pdf"))
+    result = risctl.fit(bench, columns=columns.split(",") if columns else None, output=output, **choices)
+    saved, drawn = (
+        (output or bench.calibration_path) if result.kept else None,
+        plot if len(result.measured_db) else None,
+    )
+    if drawn:
+        result.plot(drawn)
+    values = {key: value for key, value in vars(result).items() if key != "bench"}
+    show(values | {"calibration": saved}, *result.tables(), wrote(saved, drawn))
     sys.exit(0 if result.kept else CHECK_FAILED)

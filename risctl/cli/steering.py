@@ -13,7 +13,7 @@ import click
 import risctl
 from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
-from risctl.cli.shell import command
+from risctl.cli.shell import CHECK_FAILED, command
 
 _distance = click.option(
     "--distance",
@@ -211,11 +211,12 @@ def _search_options(function: Callable[..., None]) -> Callable[..., None]:
 def find(bench: risctl.Bench, **choices: Any) -> None:
     """Find a receiver of unknown direction, from wide beams to narrow.
 
-    The best beam stays on the board.
+    The best beam stays on the board. Exits 1 if none is surely on the receiver.
     """
     with progress_bar("Searching") as progress:
         found = risctl.find(bench, progress=progress, **choices)
     show(vars(found), *found.tables())
+    sys.exit(0 if found.found else CHECK_FAILED)
 
 
 def _lines() -> Iterator[str]:
@@ -246,7 +247,8 @@ def _lines() -> Iterator[str]:
 def track(bench: risctl.Bench, positions: bool, **choices: Any) -> None:
     """Keep the beam on a moving receiver.
 
-    At the end the last beam stays; after Ctrl-C the board is restored.
+    At the end the last beam stays; after Ctrl-C, or with exit 1 if the receiver is not found, the board is restored.
     """
     tracked = risctl.track(bench, _lines() if positions else None, **choices)
-    show(vars(tracked), *tracked.tables(), wrote(choices["output"]))
+    show(vars(tracked) | {"found": tracked.found}, *tracked.tables(), wrote(choices["output"]))
+    sys.exit(0 if tracked.found else CHECK_FAILED)

@@ -70,6 +70,8 @@ class ReadingsTable:
     arrays: Sequence[str]
     first: Sequence[str] = ("entry",)
     last: Sequence[str] = ()
+    mock: bool = False
+    """A run with a mock says so in a last column, so that no real board learns from it."""
 
     def _rows(self, readings: Iterable[Reading], measured: Sequence[str]) -> Iterator[list[object]]:
         for number, reading in enumerate(readings):
@@ -77,7 +79,7 @@ class ReadingsTable:
             first = [labels.get(name) for name in self.first]
             last: list[object] = [reading.pattern.get(name, b"").hex() for name in self.arrays]
             last += [reading.user, iso_time(reading.time_s), reading.angle_deg, *(reading.place_m or [None] * 3)]
-            last += [labels.get(name) for name in self.last]
+            last += [labels.get(name) for name in self.last] + ["yes"] * self.mock
             values = reading.values.tolist()
             predicted = [math.nan] * len(values) if reading.predicted is None else reading.predicted.tolist()
             frequencies = self.frequencies_hz if reading.is_trace else [self.tone_hz]
@@ -94,5 +96,5 @@ class ReadingsTable:
         """`traces` and `levels` say whether there are complex readings among them, and readings of power."""
         measured = [name for name in TRACE_COLUMNS * traces + POWER_COLUMNS * levels if name not in self.first]
         patterns = [f"pattern.{name}" for name in self.arrays] if len(self.arrays) > 1 else ["pattern"]
-        header = [*self.first, "frequency_hz", *measured, *patterns, *_CONTEXT, *self.last]
+        header = [*self.first, "frequency_hz", *measured, *patterns, *_CONTEXT, *self.last, *["mock"] * self.mock]
         write_csv(path, header, self._rows(readings, measured))

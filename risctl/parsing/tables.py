@@ -46,7 +46,7 @@ def has_decimal_commas(rows: Rows, delimiter: str) -> bool:
     return delimiter == ";" or any(_DECIMAL_COMMA.fullmatch(cell) for _, cells in rows for cell in cells)
 
 
-def _key(heading: str) -> str:
+def heading_key(heading: str) -> str:
     """`Freq (Hz)` and `freq_hz` are both `freq_hz`."""
     return "_".join(re.findall(r"[a-z0-9]+", heading.lower().replace("°", " deg")))
 
@@ -112,20 +112,21 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
     for delimiter in ";\t,|":
         rows = list(_parted(text, delimiter, path))
         for at, (_, cells) in enumerate(rows):
-            columns = [_key(cell) for cell in cells]
+            columns = [heading_key(cell) for cell in cells]
             if sum(map(bool, columns)) < 2 or not any(map(is_header, columns)):
                 continue
             body = [(n, row) for n, row in rows[at + 1 :] if row != cells and "".join(row).upper() != "END"]
             if body and all(is_unit(c) and not c.isdigit() for c in body[0][1]):
                 units = [*body.pop(0)[1], *[""] * len(cells)]
                 columns = [
-                    key if key.endswith(_key(u)) else f"{key}_{_key(u)}" for key, u in zip(columns, units, strict=False)
+                    key if key.endswith(heading_key(u)) else f"{key}_{heading_key(u)}"
+                    for key, u in zip(columns, units, strict=False)
                 ]
             check_width(path, body, len(columns))
             if not body:
                 raise InputError(f"{path} has no rows under its header", "add the data")
             return Sheet(path, columns, body, has_decimal_commas(body, delimiter))
-    raise InputError(f"{path} has no header row with {wanted}", "add one; docs/calibration.md shows the columns")
+    raise InputError(f"{path} has no header row with {wanted}", "add one; docs/cells.md shows the columns")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -78,8 +78,8 @@ class MeasuredPath:
         found = {}
         for index, name in self.boards.items():
             entry = self.bench.calibration.arrays.get(name)
-            flaws = entry.flaws(self.scene.users, self.scene.sides[0].tolist()) if entry else None
-            hardware = replace(self.bench.mounts[name].hardware, flaws=flaws)
+            hardware = self.bench.mounts[name].hardware
+            hardware = entry.applied(hardware, self.scene.users, self.scene.sides[0].tolist()) if entry else hardware
             found[index] = hardware if index else hardware.chain(self.chain)
         return found
 

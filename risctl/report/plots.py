@@ -119,3 +119,16 @@ def plot_states(table: StateTable, frequency_hz: float, at_centre: Array, gated:
             axes.plot(np.asarray(table.frequencies_hz) / 1e9, lines, linewidth=0.8)
             axes.axvline(frequency_hz / 1e9, color="black", linestyle="--", linewidth=1)
             axes.set(xlabel="frequency (GHz)", ylabel=name)
+
+
+def plot_agreement(measured_db: Array, predicted_db: dict[str, Array], path: Path) -> None:
+    """The last of the predictions is the one that counts."""
+    with canvas(path, size=(5.2, 5.2)) as (figure, (axes,)):
+        for (name, values), colour in zip(predicted_db.items(), ("0.7", "C0"), strict=True):
+            axes.plot(measured_db, values, ".", color=colour, label=name)
+        shown = np.concatenate([measured_db, *predicted_db.values()])
+        ends = (max(shown.min(), measured_db.max() - 70) - 2, shown.max() + 2)
+        axes.plot(ends, ends, color="black", linewidth=0.8)
+        axes.set(xlim=ends, ylim=ends, aspect="equal", xlabel="measured S21 (dB)", ylabel="predicted S21 (dB)")
+        axes.set_title("Readings that the fit did not see")
+        figure.legend(loc="outside lower center", ncols=2)

@@ -48,7 +48,9 @@ def _leaving(scene: Scene, index: int, response: Response, frequencies_hz: Array
     surface, weights = scene.surfaces[index], response.weights(frequencies_hz)
     field = element_channel(scene, surface, scene.bs, frequencies_hz)
     field /= np.maximum(np.abs(field).mean(1, keepdims=True), 1e-300)
-    return np.asarray(weights.outer * (field if weights.inner is None else surface.grid.mean(weights.inner * field)))
+    if weights.inner is not None:
+        return np.asarray(weights.outer * surface.grid.mean(weights.inner * field))
+    return np.asarray(weights.outer * [weights.lit(side, field[:, None])[:, 0] for side in (0, 1)])
 
 
 def surface_pattern(

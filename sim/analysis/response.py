@@ -17,7 +17,7 @@ class SurfacePath:
     """One side of a board, between the wave `arriving` at its elements and the way `onward` from them, (M, N) each."""
 
     def __init__(self, hardware: Hardware, side: int, frequencies_hz: Array, arriving: Array, onward: Array) -> None:
-        self.hardware, self.arriving, self.onward = hardware, arriving, onward
+        self.hardware, self.arriving, self.onward, self._coupling = hardware, arriving, onward, hardware.coupling[side]
         self.static = hardware.static(frequencies_hz)[side]
         self._tables: dict[int, Array] = {}
         """What each code of a control does (M or 1, codes), for the controls that can change this side."""
@@ -50,7 +50,7 @@ class SurfacePath:
         return np.asarray(states)
 
     def incident(self, codes: Codes, m: int) -> Array:
-        """The wave (patterns or 1, N) that those weights multiply."""
+        """The wave (patterns or 1, N) that those weights multiply, but for coupling."""
         if not self.hardware.grid.combined:
             return self.arriving[m : m + 1]
         return self.hardware.grid.mean(self._factor(codes, self._at(m, inner=True)) * self.arriving[m])
@@ -71,12 +71,14 @@ class SurfacePath:
         if (
             len(changing) < 2
             and sum(changing) <= count
-            and not (hardware.grid.combined or hardware.shares_energy_freely)
+            and not (hardware.grid.combined or hardware.shares_energy_freely or self._coupling)
         ):
             return reduce(np.add, self._terms(codes))
-        return np.column_stack(
-            [(self.states(codes, m) * self.incident(codes, m)) @ self.onward[m] for m in range(count)]
-        )
+        return np.column_stack([self._sent(codes, m) @ self.onward[m] for m in range(count)])
+
+    def _sent(self, codes: Codes, m: int) -> Array:
+        states, wave = self.states(codes, m), self.incident(codes, m)
+        return np.asarray(states * (self._coupling.lit(states, wave) if self._coupling else wave))
 
 
 class PathResponse:
@@ -99,11 +101,14 @@ class PathResponse:
         self.rest = channel.effective(dark).gain[:, user, chain] * unit
         """What arrives whatever the codes are, (M,)."""
         self.surfaces: dict[int, SurfacePath] = {}
+        self.stray_units: dict[int, Array] = {}
+        """What a stray path of size 1 adds, (M,), by the surface that it is counted with."""
         for index, board in boards.items():
             hop = channel.hops[index - 1]
             out = next(out for out in hop.exits if user in out.users)
             arriving = np.einsum("mqa,ma,mqn->mn", hop.launch, beams[:, chain], hop.arrive, optimize=True)
             onward = out.under(weights[index])[:, out.users.tolist().index(user)] * unit
+            self.stray_units[index] = hop.centre[:, user] * (hop.aim * beams[:, chain]).sum(1) * unit
             self.surfaces[index] = SurfacePath(board, out.side, frequencies_hz, arriving, onward)
 
     def received(self, codes: Mapping[int, Codes]) -> Array:

@@ -45,7 +45,7 @@ class Hop:
     def incident(self, weights: Weights, side: int) -> Array:
         """The field that the outer weights multiply, (M, q, N)."""
         if weights.inner is None:
-            return self.arrive
+            return weights.lit(side, self.arrive)
         return self.grid.mean(self.arrive * weights.inner[side][:, None])
 
     def cascade(self, weights: Weights, users: int) -> Array:
@@ -61,7 +61,7 @@ class Hop:
         outer = np.zeros(weights.outer.shape, complex)
         inner = None if weights.inner is None else np.zeros_like(outer)
         for out in self.exits:
-            by_leaving = by_cascade[:, out.users].mT @ out.under(weights)
+            by_leaving = weights.lit(out.side, by_cascade[:, out.users].mT @ out.under(weights))
             np.einsum("mqn,mqn->mn", by_leaving, self.incident(weights, out.side), out=outer[out.side])
             if inner is not None:
                 by_combined = self.grid.mean(by_leaving * weights.outer[out.side][:, None])

@@ -10,17 +10,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sim.basics import Array, squared
-from sim.channel.model import ChannelModel
+from sim.channel.model import ChannelModel, analog_beams
 from sim.optimise.precoder import first_precoder, follow, solve_precoder
+from sim.quantize.cells import CellSearch
 from sim.quantize.hardware import Coded, Codes, Hardware
 from sim.quantize.nearest import merged, round_nearest
 from sim.quantize.stepper import Score, Stepper
-from sim.rates import Objective, slope
+from sim.rates import Objective, received_rates, slope
 from sim.settings import ArraySettings, Weights, weights_at
 
 _TURNS = 17  # prime, so that no two are the same to a uniform phase shifter
 _FINE = 32
 _LIT = 0.05
+_COUPLED_WORK = 2048
+"""Cells times starts, of the search on a coupled surface."""
 _SHARES = (1, 1 / 4, 1 / 16, 1 / 64)
 
 
@@ -39,7 +42,8 @@ def _turns(hardware: Hardware) -> Array:
     plain = all(
         c.count >= _FINE and len(c.sides) == 1 and abs(c.table[c.sides[0]].mean(1)).max() < 1e-3 for c in shifters
     )
-    count = 1 if shifters and plain and (hardware.flaws is None or hardware.flaws.stray is None) else _TURNS
+    flaws = hardware.flaws
+    count = 1 if shifters and plain and (flaws is None or (flaws.stray is None and flaws.echo is None)) else _TURNS
     return np.asarray(np.exp(2j * np.pi * np.arange(count) / count))
 
 
@@ -129,14 +133,33 @@ class _Search:
             return self.changed(state, array, stepper.improve(codes, Score(aim.conj())), reschedule=True), aim
 
         options = (target, _dithered(target)) if lit.all() else (target * lit[:, None, None],)
-        best = max(map(fitted, options), key=lambda found: found[0].value)
+        tried = list(map(fitted, options))
+        best = max(tried, key=lambda found: found[0].value)
         for side in np.flatnonzero(lit):
             aims = [
                 best[1] * np.where(np.arange(2) == side, turn, 1)[:, None, None]
                 for turn in _turns(stepper.hardware)[1:]
             ]
-            best = max((best, *map(fitted, aims)), key=lambda found: found[0].value)
-        return best[0]
+            tried += map(fitted, aims)
+            best = max(tried, key=lambda found: found[0].value)
+        if not any(stepper.hardware.coupling):
+            return best[0]
+        starts = sorted((found for found, _ in tried), key=lambda found: -found.value)[
+            : _COUPLED_WORK // stepper.grid.size + 1
+        ]
+        found = max((self.by_cells(start, array) for start in starts), key=lambda found: found.value)
+        return self.by_cells(found, array, 2 * _COUPLED_WORK // stepper.grid.size)
+
+    def by_cells(self, state: _State, array: int, shakes: int = 0) -> _State:
+        """The state after a search by cells under its precoder, if that is better."""
+        stepper, hop = self.outer[array], self.channel.hops[array - 1]
+        received = self.channel.effective(state.weights, state.cascades).gain @ state.precoder
+        if not CellSearch.suits(stepper, received):
+            return state
+        fed = hop.launch @ analog_beams(self.channel.scene, state.weights[0]).mT @ state.precoder
+        search = CellSearch(stepper, hop, state.codes[array], state.weights[array], fed, received)
+        search = search.shaken(lambda received: self.objective.smooth(received_rates(received))[0], shakes)
+        return max(state, self.changed(state, array, search.codes), key=lambda found: found.value)
 
     def _score(self, state: _State, array: int, inner: bool) -> Score:
         """The objective near the present weights: linear, but for the power that the base station radiates."""

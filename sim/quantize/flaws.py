@@ -9,11 +9,18 @@ from sim.scene import Grid
 from sim.settings import delay_factor
 
 
+def interpolated(wanted_hz: Array, known_hz: Array, values: Array) -> Array:
+    """Values (F, ...) at other frequencies."""
+    parts = np.array([np.interp(wanted_hz, known_hz, row) for row in np.eye(len(known_hz))])
+    return np.asarray(np.tensordot(parts.T, values, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Flaws:
     """`gain` (sides, N) is each element's factor at `center_hz`; `delay_s` (sides, S) tilts it across the band.
 
     `stray` (K, F), known at `stray_hz`, is the static path of `Weights`, and `echo` (F, K, N) its `echo`.
+    `coupling` (sides, 4, 4) has each side's kernel.
     """
 
     center_hz: float
@@ -22,6 +29,7 @@ class Flaws:
     stray_hz: Array | None = None
     stray: Array | None = None
     echo: Array | None = None
+    coupling: Array | None = None
 
     def factor(self, grid: Grid, frequencies_hz: Array) -> Array:
         """(sides, M, N)."""
@@ -30,13 +38,12 @@ class Flaws:
     def echo_at(self, frequencies_hz: Array) -> Array | None:
         if self.echo is None or self.stray_hz is None:
             return None
-        parts = np.array([np.interp(frequencies_hz, self.stray_hz, row) for row in np.eye(len(self.stray_hz))])
-        return np.asarray(np.tensordot(parts.T, self.echo, 1))
+        return interpolated(frequencies_hz, self.stray_hz, self.echo)
 
     def stray_at(self, frequencies_hz: Array) -> Array | None:
         if self.stray is None or self.stray_hz is None:
             return None
-        return np.array([np.interp(frequencies_hz, self.stray_hz, row) for row in self.stray]).T
+        return interpolated(frequencies_hz, self.stray_hz, self.stray.T)
 
 
 @dataclass(frozen=True)

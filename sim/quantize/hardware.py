@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sim.basics import Array
+from sim.coupling import Coupling
 from sim.quantize.flaws import Flaws
 from sim.scene import Grid
 from sim.settings import ArraySettings, Weights, delay_factor, feasible_amplitudes
@@ -115,6 +116,13 @@ class Hardware:
         )
 
     @cached_property
+    def coupling(self) -> tuple[Coupling | None, ...]:
+        """Each side's. Cells behind a combiner have none."""
+        if self.flaws is None or self.flaws.coupling is None or self.grid.combined:
+            return None, None
+        return tuple(Coupling(self.grid.shape, kernel) if kernel.any() else None for kernel in self.flaws.coupling)
+
+    @cached_property
     def shares_energy_freely(self) -> bool:
         """Whether each side has its own attenuator, so that some codes ask for more energy than arrives."""
         amplitudes = [c for c in self.controls if c.kind == "amplitude"]
@@ -151,7 +159,8 @@ class Coded:
         outer *= self.product(frequencies_hz, [c for c in hardware.controls if c not in inner])
         flaws = hardware.flaws
         stray, echo = (flaws.stray_at(frequencies_hz), flaws.echo_at(frequencies_hz)) if flaws else (None, None)
-        return Weights(outer, self.product(frequencies_hz, inner) if hardware.grid.combined else None, stray, echo)
+        combined = self.product(frequencies_hz, inner) if hardware.grid.combined else None
+        return Weights(outer, combined, stray, echo, hardware.coupling)
 
     def delays_s(self) -> Array:
         """What the delay lines are set to, (sides, S)."""

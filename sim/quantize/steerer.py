@@ -204,4 +204,5 @@ class Steerer:
             )
         if np.any(bend_rad):
             field = (self._shares(path_m, size) * self.weights(tuple(codes))).sum(2)
-        return Beams(tuple(codes), np.sqrt(squared(field).sum(1) / field.shape[1]), delay_s, kept > _SPLIT)
+        settled = (kept > _SPLIT) & (self._hardware.coupling[self._side] is None)
+        return Beams(tuple(codes), np.sqrt(squared(field).sum(1) / field.shape[1]), delay_s, settled)

@@ -186,7 +186,7 @@ def test_tuning_one_side_keeps_the_others_calibration():
         "ris"
     ]
     assert np.array_equal(both.gain[0], front.gain[0]) and (front.gain[1] == 1).all() and (both.gain[1] != 1).all()
-    assert set(both.stray) == {"front", "behind"}
+    assert {place.user for place in both.places} == {"front", "behind"}
 
 
 @pytest.mark.parametrize("trouble", ["worse", "signal", "exception", "instrument", "dBm", "deaf"])

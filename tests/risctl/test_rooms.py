@@ -40,6 +40,11 @@ def test_a_wrong_wiring_is_named_corrected_and_mended_by_the_printed_lines():
     changes = {"instrument": {"address": "mock"}, "user": {"position": [1.2, -1.8, 0.8]}, "virtual": {"wiring": wiring}}
     bench(**changes, surface=SURFACE | {"board": write_map(field)}, link={"wavefront": "spherical"})
     wrong, said = beam_db(), run("tune", "bench.toml").stdout
+    assert "Suspicion" in said and beam_db() == pytest.approx(wrong, abs=0.01)
+    first = Path("bench.toml").read_text()
+    Path("bench.toml").write_text(first.replace("1.2,", "-0.9,").replace("0.8", "-0.5"))
+    said = run("tune", "bench.toml").stdout
+    Path("bench.toml").write_text(first)
     corrected = beam_db()
     assert "wired by columns, mirror rows" in said and corrected > wrong + 6
     lines = [line.strip() for line in said.splitlines()]

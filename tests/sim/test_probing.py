@@ -1,35 +1,60 @@
+"""Probing patterns, coupling and the fit's slopes, each against dense linear algebra."""
+
 import numpy as np
 import pytest
-from scipy.linalg import hadamard
 
-from sim.analysis.probing import _walsh_transform, probe_orthogonal, probe_power, sweeps_needed
-
-
-def test_the_fast_transform_is_the_hadamard_matrix():
-    values = np.random.default_rng(0).normal(size=(16, 3))
-    assert _walsh_transform(values) == pytest.approx(hadamard(16) @ values)
+from sim.coupling import Coupling, falling_kernel
+from sim.learning.model import BOARD, Cells, Problem, Readings, Site, blank_values
+from sim.learning.probing import orthogonal_patterns, probe_power, sweeps_needed
+from sim.learning.retrieval import retrieve
 
 
-@pytest.mark.parametrize("count", [2, 7, 16, 33])
-def test_orthogonal_patterns_recover_every_element_exactly(count):
-    rng = np.random.default_rng(count)
-    truth, table, taken = rng.normal(size=(3, 2 * count)).view(complex), rng.normal(size=(3, 10)).view(complex), []
+def random(rng, *shape):
+    return rng.normal(size=(*shape, 2)).view(complex)[..., 0]
 
-    def probe(codes):
-        taken.append(codes)
-        return 2j + (truth * table[:, codes]).sum(1)
 
-    estimate = probe_orthogonal(probe, table, count, rng)
-    assert estimate.elements == pytest.approx(truth) and estimate.static == pytest.approx(2j)
-    assert len(taken) == sweeps_needed(count) <= 2 * count
+@pytest.mark.parametrize(("count", "states"), [(2, 2), (7, 4), (16, 2), (33, 8)])
+def test_the_patterns_of_one_pass_show_each_cell_apart(count, states):
+    table, order = np.exp(2j * np.pi * np.arange(states) / states), sweeps_needed(count)
+    values = table[list(orthogonal_patterns(table, count, order, np.random.default_rng(count)))]
+    assert order <= 2 * count and np.linalg.cond(values) < 3
+    assert np.linalg.matrix_rank(np.column_stack([values, np.ones(order)])) == count + 1
 
 
 @pytest.mark.parametrize("table", [[1, 1j], [1, 1j, -1, -1j]])
 def test_power_alone_focuses_without_any_geometry(table):
-    rng, table = np.random.default_rng(1), np.array(table)
+    rng, table, shown = np.random.default_rng(1), np.array(table), []
     truth = np.exp(2j * np.pi * rng.random(64))
-    estimate = probe_power(lambda codes: abs(np.array([3 + truth @ table[codes]])) ** 2, table, np.zeros(64), 512, rng)
-    codes = rng.integers(len(table), size=(50, 64))
-    assert abs(estimate.static + table[codes] @ estimate.elements[0]) == pytest.approx(
-        abs(3 + table[codes] @ truth), abs=0.7
-    )
+    probe_power(lambda codes: shown.append(codes) or abs(3 + truth @ table[codes]), table, 64, 512, rng)
+    codes = np.vstack([shown, rng.integers(len(table), size=(50, 64))])
+    sizes = abs(3 + table[codes] @ truth)
+    patterns = np.column_stack([(table - table.mean())[codes] / table.std(), np.ones(len(codes))])
+    x = retrieve(patterns[:512], sizes[:512], random(rng, 3, 65))[0]
+    assert abs(patterns[512:] @ x) == pytest.approx(sizes[512:], abs=0.7)
+
+
+@pytest.mark.parametrize(("shape", "strength"), [((3, 5), 0.1), ((6, 6), 0.9), ((33, 32), 0.1)])
+def test_the_coupled_wave_is_that_of_the_dense_formula(shape, strength):
+    rng, kernel = np.random.default_rng(0), strength * falling_kernel((0.4, 0.5), 1)
+    rows, cols = (abs(index[:, None] - index) for index in np.divmod(np.arange(np.prod(shape)), shape[1]))
+    matrix = np.where((rows < 4) & (cols < 4), kernel[np.minimum(rows, 3), np.minimum(cols, 3)], 0)
+    weights, wave = np.exp(2j * np.pi * rng.random((2, len(matrix)))), random(rng, len(matrix))
+    wanted = [np.linalg.solve(np.eye(len(matrix)) - matrix * row, wave) for row in weights]
+    assert Coupling(shape, kernel).lit(weights, wave) == pytest.approx(np.array(wanted), abs=1e-6)
+
+
+@pytest.mark.parametrize("has_phase", [True, False])
+def test_the_fits_slopes_are_those_of_finite_differences(has_phase, monkeypatch):
+    monkeypatch.setattr("sim.learning.model._PRECISION", 1e-13)
+    rng, codes = np.random.default_rng(2), np.random.default_rng(3).integers(3, size=(9, 12))
+    cells = Cells((3, 4), rng.normal(size=(5, 12)), np.arange(12) % 4, np.eye(3), random(rng, 3, 4, 4), np.zeros((4, 4)))
+    measured, runs = random(rng, 9) if has_phase else rng.random(9), np.arange(9) % 2
+    one = Readings(measured, 1j**codes, codes, random(rng, 1, 12), random(rng, 12), random(rng, 9, 1), 0.3j, runs)
+    blank = blank_values(cells, [Site(measured[:, None], runs, np.arange(9), lambda *_: one)])
+    values = {key: 0.02 * random(rng, len(zeros)) + (key == ("level", BOARD)) for key, zeros in blank.items()}
+    problem = Problem(cells, {0: one}, values, dict.fromkeys(values, 1 + 2j), 0.5)
+    step = 1e-6 * rng.normal(size=len(problem.start))
+    change = (problem.residuals(problem.start + step) - problem.residuals(problem.start - step)) / 2
+    matrix, operator = problem.matrix(problem.start), problem.operator(problem.start)
+    assert matrix @ step == pytest.approx(change, abs=1e-9) and operator @ step == pytest.approx(change, abs=1e-9)
+    assert operator.T @ change == pytest.approx(matrix.T @ change)

@@ -12,9 +12,10 @@ import numpy as np
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import LOG, InputError
-from risctl.lab.learning.find import Finder, Listener, beam_widths_deg
+from risctl.lab.learning.find import NOT_FOUND
+from risctl.lab.learning.finder import Finder, Listener, beam_widths_deg
 from risctl.lab.learning.positions import Position, Positions
-from risctl.lab.learning.tuned_array import probe_frequencies
+from risctl.lab.learning.sites import probe_frequencies
 from risctl.lab.measuring.contrast import made_for
 from risctl.lab.measuring.engine import Engine, experiment
 from risctl.lab.measuring.instruments import Reader
@@ -31,7 +32,10 @@ _HEADER = "time_s,azimuth_deg,elevation_deg,level,unit,state"
 
 @dataclass(frozen=True)
 class Fix:
-    """One row of the log. `level` is NaN without an instrument; `state` is found, tracking, lost or position."""
+    """One row of the log. `level` is NaN without an instrument.
+
+    `state` is found, not found, tracking, lost or position.
+    """
 
     time_s: float
     azimuth_deg: float
@@ -50,16 +54,26 @@ class Tracked(Shown):
     searches: int
     skipped: int
 
+    @property
+    def found(self) -> bool:
+        """Unless the last search failed; the board is then as before."""
+        return self.last is None or self.last.state != "not found"
+
     def _brief(self) -> str:
         return f"{self.steps} steps, {self.searches} search(es), {self.skipped} skipped"
 
     def tables(self) -> list[Summary]:
-        held = f"{self.last.azimuth_deg:.1f}°, {self.last.elevation_deg:.1f}°" if self.last else "what it held before"
+        held = (
+            f"{self.last.azimuth_deg:.1f}°, {self.last.elevation_deg:.1f}°"
+            if self.last and self.found
+            else "what it held before"
+        )
         return [
             table(
                 "Tracking",
                 ["steps", "searches", "skipped", "the board keeps"],
                 [[self.steps, self.searches, self.skipped, held]],
+                [NOT_FOUND] * (not self.found),
             )
         ]
 
@@ -68,19 +82,25 @@ Beam = tuple[Sequence[float], float, str]
 """A direction, its level as an amplitude, and the state."""
 
 
-def _by_readings(
-    finder: Finder, aimer: Aimer, listen: Listener, widths_deg: Array, distance_m: float | None
-) -> Iterator[Beam]:
+def _by_readings(finder: Finder, listen: Listener, widths_deg: Array) -> Iterator[Beam]:
     """Probes on either side of the beam give the slope of its level, and so the error of its direction."""
     axes = np.flatnonzero(np.ptp(finder.grid, axis=0))
 
     def level_at(direction: Array) -> float:
         azimuth_deg, elevation_deg = np.clip(direction, -89, 89).tolist()
-        return listen(aimer.at(azimuth_deg, elevation_deg, distance_m)[0])
+        return listen(finder.aimer.at(azimuth_deg, elevation_deg, finder.distance_m)[0])
 
     peak_db = -math.inf
     while True:
-        direction, speed, weak = finder.grid[finder.search(listen)[0]].copy(), np.zeros(2), 0
+        if not (best := finder.search(listen)).sure:
+            yield (math.nan, math.nan), best.level, "not found"
+            if peak_db == -math.inf:
+                return
+            continue
+        if best.finder.aimer.side != finder.aimer.side:
+            LOG.warning("the receiver is on the %s side, and is followed there", best.finder.aimer.side)
+            finder = best.finder
+        direction, speed, weak = best.direction_deg, np.zeros(2), 0
         level = level_at(direction)
         peak_db = max(peak_db - _LOST_DB / 4, float(decibels(level)))  # a lasting fade is accepted in time
         yield finder.reported(direction.tolist()), level, "found"
@@ -174,9 +194,7 @@ def track(
                 raise _TimeIsUp
 
         if finder and listen:
-            course = _by_readings(
-                finder, aimer, listen, beam_widths_deg(aimer, bench.scene.band.wavelength_m), distance_m
-            )
+            course = _by_readings(finder, listen, beam_widths_deg(aimer, bench.scene.band.wavelength_m))
         else:
             course = _by_positions(
                 source := Positions(() if positions is None else positions, max_age_s, wait), aimer, engine, listen
@@ -205,5 +223,6 @@ def track(
                 if count == steps:
                     break
                 wait(0)
-        engine.boards.keep()
-    return Tracked(count, fix, searches, source.skipped if source else 0)
+        if (result := Tracked(count, fix, searches, source.skipped if source else 0)).found:
+            engine.boards.keep()
+    return result

@@ -63,7 +63,7 @@ class LagCheck:
         if clarity > _CLEAR and late:
             # Buffers are emptied by reading and a slow board by waiting. The readings cannot tell which, so do both.
             patient = replace(instrument, discard=late, settle_s=instrument.settle_s + (late + 1) * reading_s)
-            if clarity > _VERY_CLEAR and not self._switched(patient):
+            if clarity > _VERY_CLEAR and not any(self._switched(patient) for _ in range(3)):
                 raise DriverError(f"{name} lag behind the boards, and not always by as much", remedy)
             message = "%s lag behind the boards; after each change, risctl waits %.3g s and discards %d of them"
             LOG.warning(message, name, patient.settle_s, late)

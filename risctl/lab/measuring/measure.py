@@ -15,6 +15,7 @@ from risctl.bench.model import Bench
 from risctl.errors import InputError
 from risctl.files.patterns import Patterns, PatternSource, as_patterns
 from risctl.files.readings import Reading, ReadingsTable, cell_level, powers
+from risctl.lab.boards.opening import is_mock_address
 from risctl.lab.measuring.contrast import among, made_for
 from risctl.lab.measuring.engine import Engine, Step, experiment, observe
 from risctl.lab.measuring.instruments import Readers
@@ -141,7 +142,8 @@ def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: 
         rows = (labelled(r, at // repeat, n) for at, step in enumerate(steps) for n, r in enumerate(step))
         last = [*last, *["mean_db", "scatter_db"] * (repeat > 1)]
         units = {one.unit for one in results}
-        columns = ReadingsTable(plan.frequencies_hz.tolist(), bench.tone_hz, bench.boards, first, last)
+        mock = any(map(is_mock_address, [b.address for b in bench.physical.values()] + [i.address for i in bench.instruments]))
+        columns = ReadingsTable(plan.frequencies_hz.tolist(), bench.tone_hz, bench.boards, first, last, mock)
         columns.write(path, rows, "dB" in units, "dBm" in units)
     plot_curves(curves, path.with_suffix(".png"))
 

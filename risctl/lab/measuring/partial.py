@@ -14,6 +14,7 @@ import numpy as np
 
 from risctl.bench.model import Bench
 from risctl.errors import LOG
+from risctl.parsing.text import read_text
 from risctl.progress import Journal
 from sim.basics import Array
 
@@ -47,9 +48,15 @@ def _printed(value: Any, known: Mapping[str, str]) -> str:
 
 
 def _setting(bench: Bench, number: int, known: Mapping[str, str]) -> str:
+    stored = (
+        json.loads(read_text(bench.calibration_path))["arrays"]
+        if bench.calibration.arrays and bench.calibration_path.exists()
+        else {}
+    )
+    unset: dict[str, Any] = {"users_m": {}, "path_gain": {}}
     arrays = {
-        name: {key: entry.section()[key] for key in known["calibration"].split()}
-        for name, entry in bench.calibration.arrays.items()
+        name: {key: table.get(key, unset.get(key)) for key in known["calibration"].split()}
+        for name, table in stored.items()
     }
     maps = [mount.layout.digest for mount in bench.mounts.values()]
     parts = [_printed(bench.scene, known), maps, {"format": f"risctl-calibration/{number}", "arrays": arrays}]

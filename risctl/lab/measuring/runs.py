@@ -84,8 +84,9 @@ class Run:
         check_output(path, *self.bench.input_paths, suffixes=(".csv",))
         with reading_logbook(self._path) as logbook:
             snapshot = logbook.snapshot(self.id)
+            first, last = snapshot["labels"]
             columns = ReadingsTable(
-                snapshot["frequencies_hz"], snapshot["tone_hz"], list(snapshot["maps"]), *snapshot["labels"]
+                snapshot["frequencies_hz"], snapshot["tone_hz"], list(snapshot["maps"]), first, last, self.mock
             )
             columns.write(path, logbook.readings(self.id), *logbook.kinds(self.id))
 

@@ -16,6 +16,7 @@ from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel
 from sim.channel.walls import Wall, with_walls
+from sim.coupling import falling_kernel
 from sim.quantize.flaws import Tolerances
 from sim.quantize.hardware import Coded, Hardware
 from sim.scene import Scene
@@ -107,6 +108,10 @@ class VirtualBench:
             flaws = tolerances.draw(mount.layout.grid, center_hz, rng)
             if table.leakage is not None and mount.index == self.path.surface + 1:
                 flaws = replace(flaws, stray_hz=np.array([center_hz]), stray=self._stray(rng))
+            if table.coupling is not None and mount.index:
+                kernel = falling_kernel(self.scene.surfaces[mount.surface_index].pitch_m, self.scene.band.wavelength_m)
+                kernel = kernel * 10 ** (table.coupling / 20) * np.exp(1j * table.coupling_phase)
+                flaws = replace(flaws, coupling=np.array([kernel, kernel]))
             found[name] = replace(mount.hardware, flaws=flaws)
         return found
 

@@ -188,7 +188,10 @@ def part_echoes(ratio: Array, noise: Array, shape: tuple[int, int], rigid: bool 
     length = 1 + (fit.magnitude / size - 1) * fit.size_variance / (
         fit.size_variance + size_noise + (not plain) * fit.size_variance / size**2
     )
-    spread = fit.phase_variance * (fit.phase_variance > 5e-4) + 1e-9
+    # Echoes too weak or too many to be found spread the phases as far as they spread the sizes.
+    unfound = (not plain) * fit.size_variance
+    spread = max(fit.phase_variance - unfound, 0) * (fit.phase_variance > 5e-4) + 1e-9
+    phase_noise = phase_noise + unfound / size**2
     pull = max(1 - spread / 2, 0) / spread + fit.ratio / field / phase_noise
     dead = lit & (fit.odds_of_death(field) > np.log(_DEAD_ODDS if not plain else 3))
     gain = np.where(lit, np.where(dead, 0, length * phasor(np.angle(pull))), 1)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sim.analysis.echoes import part_echoes
-from sim.analysis.probing import Estimate
 from sim.basics import Array, squared
+from sim.learning.echoes import part_echoes
+from sim.learning.survey import Estimate
 from sim.scene import Grid
 from sim.settings import delay_factor
 
@@ -21,17 +21,20 @@ _SURE = 35.0
 class Fit:
     """The board's `gain` (N,) near 1 with its `precision`, its lines' `delay_s` (S,), and its `dead` (N,) elements.
 
-    `static` (M,) is in the model's units. Where the room adds echoes, `path_gain` (M, N) is what was measured on this
-    path in all. `variance` is that of one gain on this path: near 1, the gains are noise.
+    `path_gain` (M, N) is what was measured on this path in all, in units of `level` (M,); it is `plain` if the room
+    adds nothing to the gains. `variance` is that of one gain on this path: near 1, the gains are noise. Unless they
+    are `the_boards`, the gains might as well be the room's.
     """
 
     gain: Array
     precision: Array
     delay_s: Array
     dead: Array
-    static: Array
-    path_gain: Array | None
+    level: Array
+    path_gain: Array
+    plain: bool
     variance: float
+    the_boards: bool
 
 
 def _delay_errors(grid: Grid, ratio: Array, offsets_hz: Array, variance: float) -> Array:
@@ -49,9 +52,9 @@ def _delay_errors(grid: Grid, ratio: Array, offsets_hz: Array, variance: float) 
     return np.asarray(delay * max(0.0, 1 - noise / max(float(np.mean(delay**2)), 1e-300)))
 
 
-def _over_model(estimate: Estimate, predicted: Array) -> tuple[Array, Array]:
+def _over_model(estimate: Estimate) -> tuple[Array, Array]:
     """Each share over the model's (M, N), and each element's noise variance there; infinite where the model is dark."""
-    strength = squared(predicted).mean(0)
+    strength = squared(predicted := estimate.expected).mean(0)
     lit = strength > 1e-6 * strength.max()
     ratio = np.where(lit, estimate.elements / np.where(lit, predicted, 1), 0)
     return ratio, np.where(lit, estimate.variance / np.where(lit, strength, 1), np.inf)
@@ -62,13 +65,13 @@ def _common(ratio: Array, noise: Array) -> Array:
     return np.asarray(np.linalg.svd(ratio * np.isfinite(noise), full_matrices=False)[0][:, 0])
 
 
-def fit_flaws(grid: Grid, estimate: Estimate, predicted: Array, offsets_hz: Array, in_room: bool = True) -> Fit:
-    """Compare an estimate with the model's contributions `predicted` (M, N).
+def fit_flaws(grid: Grid, estimate: Estimate, offsets_hz: Array, in_room: bool, smooth: bool) -> Fit:
+    """Compare an estimate with the model's shares.
 
     Delay errors are relative to their mean. Elements that the model leaves dark keep a gain of 1. Unless `in_room`,
-    no echoes are looked for.
+    no echoes are looked for. With `smooth`, the path's gains are cleared of noise by the waves that were found.
     """
-    ratio, noise = _over_model(estimate, predicted)
+    ratio, noise = _over_model(estimate)
     lit, common = np.isfinite(noise), _common(ratio, noise)
     size = float(np.sqrt(np.mean(squared(common.conj() @ ratio)[lit])))
     variance = float(np.mean(noise[lit])) * len(offsets_hz) / size**2
@@ -79,9 +82,16 @@ def fit_flaws(grid: Grid, estimate: Estimate, predicted: Array, offsets_hz: Arra
     mean = parted.field.mean()
     unit = np.exp(1j * np.angle(common)) / np.sqrt(len(common)) if not parted.plain else common
     unit = unit * (mean if parted.plain else np.sqrt(squared(parted.field).mean()) * np.exp(1j * np.angle(mean)))
-    path_gain = None if parted.plain else np.where(lit, ratio / unit[:, None], 1)
+    path_gain = np.where(lit, ratio / unit[:, None], 1)
+    if smooth and len(unit) == 1:
+        path_gain = np.where(lit, common * parted.field * parted.gain / unit, 1)[None]
     on_path = float(np.median(noise[lit])) / size**2 * min(1, estimate.path_variance / max(estimate.variance, 1e-300))
-    return Fit(parted.gain, parted.precision, delay, parted.dead, estimate.static / unit, path_gain, on_path)
+    # A few waves can be laid through any shares. Only if they fit far better than that is the rest the board's.
+    agreement = squared(np.exp(1j * np.angle(common.conj() @ ratio / parted.field))[lit & ~parted.dead].mean())
+    the_boards = not in_room or agreement > max(0.1, min(0.8, (2 + 7 * (parted.waves - parted.plain)) / lit.sum()))
+    return Fit(
+        parted.gain, parted.precision, delay, parted.dead, unit, path_gain, parted.plain, on_path, bool(the_boards)
+    )
 
 
 def _sight(ratio: Array, shape: tuple[int, int]) -> float:
@@ -94,18 +104,16 @@ def reordered(estimate: Estimate, order: Array) -> Estimate:
     return replace(estimate, elements=estimate.elements[:, order], twin=None)
 
 
-def find_wiring(
-    estimate: Estimate, predicted: Array, shape: tuple[int, int], orders: Sequence[Array]
-) -> tuple[int, Estimate, list[int]]:
+def find_wiring(estimate: Estimate, shape: tuple[int, int], orders: Sequence[Array]) -> tuple[list[int], Estimate]:
     """Which of the `orders` puts the measured shares where the geometry expects them; the first is the map's own.
 
-    It returns that order's index, the estimate in that order, and the orders that fit about as well. The first order
-    stands unless another is clearly better.
+    It returns the orders that fit, the best first, and the one of two twins that does, in the map's order. The first
+    order stands unless another is clearly better. Where the geometry cannot tell the twins apart, both are kept.
     """
     readings = [estimate, *filter(None, [estimate.twin])]
     collapsed = {}
     for key in itertools.product(range(len(orders)), range(len(readings))):
-        ratio, noise = _over_model(reordered(readings[key[1]], orders[key[0]]), predicted)
+        ratio, noise = _over_model(reordered(readings[key[1]], orders[key[0]]))
         collapsed[key] = _common(ratio, noise).conj() @ ratio, noise
     sight = {key: _sight(ratio, shape) for key, (ratio, _) in collapsed.items()}
     most = max(sight.values())
@@ -122,4 +130,5 @@ def find_wiring(
         own or alike, key=lambda key: (min(fits[key].cost, 1e9) if fits else 0) - _SURE * 5 * np.log(sight[key])
     )
     others = sorted({key[0] for key in alike} - {chosen[0]})
-    return chosen[0], reordered(readings[chosen[1]], orders[chosen[0]]), others
+    twin = readings[1 - chosen[1]] if (chosen[0], 1 - chosen[1]) in alike else None
+    return [chosen[0], *others], replace(readings[chosen[1]], twin=twin)

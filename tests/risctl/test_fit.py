@@ -1,0 +1,185 @@
+"""Learning a bench from its readings, and claiming only what they confirm."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import risctl
+from benchmarks import dipoles
+from risctl.lab.virtual.room import VirtualBench
+from tests.support import bench, document, run, run_json, write_bench, write_map
+
+DATA = Path(__file__).parents[1] / "data"
+ELSEWHERE = [-0.8, -2.2, 0.5]
+COUPLED = {"coupling": "-17 dB", "coupling_phase": "70 deg", "leakage": "-15 dB", "snr": "55 dB"}
+
+
+def field(name):
+    return shutil.copy(DATA / "field" / name, name)
+
+
+def moved(name, position, **virtual):
+    tables = risctl.load_bench(name).document
+    flaws = {key: value for key, value in (tables["virtual"] | virtual).items() if value is not None}
+    write_bench(name, tables | {"user": [tables["user"][0] | {"position": position}], "virtual": flaws})
+
+
+def applied_db(name):
+    made = risctl.load_bench(name)
+    risctl.apply(made)
+    reading = risctl.measure(made)
+    return reading.mean_levels(reading.values)[0]
+
+
+def lab(bits=1, **changes):
+    surface = {"elements": [8, 8], "board": write_map({"controls": "phase", "bits": bits}), "address": "mock"}
+    base = document(link={"wavefront": "spherical"}, band={"subcarriers": 1}, surface=surface)
+    return bench(base, instrument={"address": "mock"}, **changes)
+
+
+def log_of(made, codes):
+    """Each pattern in hexadecimal, and what the virtual bench reads."""
+    virtual, layout, frequencies = VirtualBench(made, dict), made.mounts["ris"].layout, made.scene.band.frequencies_hz
+    patterns = [layout.pack((row.ravel(),)) for row in codes]
+    return [data.hex() for data in patterns], np.array([virtual.truth(frequencies, {"ris": data})[0] for data in patterns])
+
+
+def write_log(made, codes, name="log.csv"):
+    patterns, values = log_of(made, codes)
+    dbm = 10 * np.log10(abs(values) ** 2 * made.scene.power_w * 1e3)
+    Path(name).write_text("pattern,power_dbm\n" + "".join(f"{p},{v:.2f}\n" for p, v in zip(patterns, dbm, strict=True)))
+    return patterns, dbm
+
+
+def patterns(count, bits=1, seed=0, shape=(8, 8)):
+    return np.broadcast_to(np.random.default_rng(seed).integers(2**bits, size=(count, *shape)), (count, 8, 8))
+
+
+def error_db(learnt, made, codes):
+    truth = log_of(made, codes)[1]
+    errors = risctl.predict(learnt, codes).s_db - 20 * np.log10(abs(truth))
+    return np.sqrt(np.mean(errors[abs(truth) > np.median(abs(truth)) / 2] ** 2))
+
+
+def test_a_misplaced_receiver_raises_a_suspicion_that_harms_no_other_beam():
+    said = run_json("tune", name := field("misplaced.toml"))
+    assert said["kept"] and not said["wiring_applied"] and said["after_db"] > -26
+    moved(name, ELSEWHERE, offset=None)
+    assert applied_db(name) == pytest.approx(-25.5, abs=0.3)
+
+
+@pytest.mark.parametrize("wiring", [None, {"order": "columns"}])
+def test_a_miswiring_of_two_layers_is_corrected_after_two_places(wiring):
+    name = field("two-layers.toml")
+    moved(name, risctl.load_bench(name).document["user"][0]["position"], **({"wiring": wiring} if wiring else {}))
+    assert not run_json("tune", name)["wiring_applied"]
+    moved(name, [0.1, -2.0, -0.9])
+    assert run_json("tune", name)["wiring_applied"]
+    moved(name, ELSEWHERE)
+    assert applied_db(name) == pytest.approx(-31.0, abs=0.5)
+
+
+def test_the_user_can_confirm_a_wiring_by_a_flag_or_in_the_map(caplog):
+    made = lab(2, user={"position": [1.2, -1.8, 0.8]}, virtual={"wiring": {"order": "columns", "mirror_rows": True}})
+    assert risctl.tune(made, trust_wiring=True, save=False).wiring_applied
+    Path("map.toml").write_text("\n".join([Path("map.toml").read_text(), *risctl.tune(made).layout_lines]))
+    assert not risctl.load_bench("bench.toml").calibration.arrays and "has been mended" in caplog.text
+
+
+def test_two_surfaces_keep_their_relative_phase():
+    applied_db(name := field("two-surfaces.toml"))
+    reached = [run_json("tune", name, "--array", array)["after_db"] for array in ("left", "right")]
+    assert applied_db(name) == pytest.approx(-32.2, abs=0.3) and reached[1] > -32.5
+
+
+def test_a_receiver_behind_the_surface_is_found_there_and_none_is_not_found():
+    tables = risctl.load_bench(field("behind.toml")).document
+    made = bench(tables, surface={"elements": [8, 8]})
+    found = risctl.find(made)
+    assert found.side == "transmit" and found.level > applied_db("bench.toml") - 1
+    write_bench(base=made.document, virtual={"snr": "-10 dB"})
+    before = risctl.read(made).registers
+    assert not json.loads(run("find", "bench.toml", "--json", status=1).stdout)["found"]
+    run("track", "bench.toml", "--steps", "3", status=1)
+    assert risctl.read(made).registers == before
+
+
+def test_a_receiver_outside_the_grid_is_found_beyond_it():
+    found = risctl.find(lab(2, user={"position": [2.0, -1.2, 0.1]}), list(range(-40, 21, 4)), list(range(-20, 21, 4)))
+    assert found.found and found.azimuth_deg == pytest.approx(59, abs=6)
+
+
+def test_a_log_of_columns_by_power_teaches_the_place_and_the_coupling():
+    made = lab(virtual=COUPLED | {"offset": [0.15, 0, 0]})
+    write_log(made, patterns(150, shape=(1, 8)))
+    said = run_json("fit", "bench.toml", "log.csv")
+    assert said["held_out_rms_db"] < 0.5 < 2 < said["before_rms_db"] and "each column" in said["notes"][0]
+    assert error_db(risctl.load_bench("bench.toml"), made, patterns(60, seed=1, shape=(1, 8))) < 0.5
+    assert Path("bench.calibration.png").exists()
+
+
+def test_coupling_from_the_logbook_carries_over_to_other_directions():
+    made = lab(2, virtual=COUPLED | {"phase_error": "20 deg"})
+    risctl.measure(made, patterns(300, 2))
+    fitted = risctl.fit(made)
+    assert fitted.kept and "coupling" in fitted.fitted and error_db(fitted.bench, made, patterns(50, 2, 1)) < 0.3
+    there = risctl.make_bench(made.to_dict() | {"virtual": COUPLED | {"phase_error": "20 deg", "leakage": -200}})
+    there = there.with_user_at(made.users[0], ELSEWHERE)
+    learnt = there.calibrated(fitted.bench.calibration)
+    assert error_db(learnt, there, patterns(50, 2, 1)) < 1 < 2 < error_db(there, there, patterns(50, 2, 1))
+    truth, frequencies = VirtualBench(there, dict), there.scene.band.frequencies_hz
+    plain, aware = (abs(truth.truth(frequencies, risctl.compile_image(b).image.registers)[0]) for b in (there, learnt))
+    assert 20 * np.log10(aware / plain) > 0.5
+
+
+def test_many_places_with_few_readings_each_teach_the_cells():
+    made, rows = lab(2, virtual={"phase_error": "40 deg"}), ["pattern,x_m,y_m,z_m,magnitude_db,phase_deg"]
+    for seed, x in enumerate(np.linspace(-1.5, 1.5, 8)):
+        for text, s in zip(*log_of(made.with_user_at(made.users[0], [x, -2, 0.3]), patterns(30, 2, seed)), strict=True):
+            rows.append(f"{text},{x},-2,0.3,{20 * np.log10(abs(s))},{np.angle(s, deg=True)}")
+    Path("log.csv").write_text("\n".join(rows))
+    fitted = risctl.fit(made, "log.csv")
+    assert fitted.places == 8 and error_db(fitted.bench, made, patterns(50, 2, 99)) < 1
+
+
+def test_a_log_without_headings_names_its_patterns_by_ids():
+    made = lab(virtual={"leakage": "-10 dB"})
+    texts, dbm = write_log(made, patterns(40))
+    Path("book.json").write_text(json.dumps({"PATTERNS": [{"ID": n + 1, "HEX": t} for n, t in enumerate(texts)]}))
+    lines = (f"0;{n + 1};{made.tone_hz:.0f};{level:.2f}".replace(".", ",") for n, level in enumerate(dbm))
+    Path("bare.csv").write_text("\n".join(lines))
+    assert "--columns" in run("fit", "bench.toml", "bare.csv", status=2).stderr
+    assert "--patterns" in run("fit", "bench.toml", "bare.csv", "--columns", "angle,id,hz,dbm", status=2).stderr
+    said = run_json("fit", "bench.toml", "bare.csv", "--columns", "angle,id,hz,dbm", "--patterns", "book.json")
+    assert said["held_out_rms_db"] == pytest.approx(risctl.fit(made, "log.csv", save=False).held_out_rms_db, abs=0.01)
+
+
+def test_readings_that_do_not_follow_their_patterns_are_not_kept():
+    made = lab()
+    texts, dbm = write_log(made, patterns(100))
+    Path("log.csv").write_text("pattern,dBm\n" + "".join(f"{p},{v}\n" for p, v in zip(texts, dbm[::-1], strict=True)))
+    assert not json.loads(run("fit", "bench.toml", "log.csv", "--json", status=1).stdout)["kept"]
+    assert not made.calibration_path.exists()
+
+
+def test_three_readings_are_read_but_too_few():
+    fitted = risctl.fit(risctl.init_bench("bench.toml", "lab-5ghz"), DATA / "field" / "patterns" / "log.csv")
+    assert fitted.readings == 3 and not fitted.kept and "different patterns" in fitted.reason
+
+
+def test_readings_of_mocks_never_count_for_a_real_board():
+    made = lab(virtual={"leakage": "-5 dB"})
+    risctl.measure(made, patterns(30), output="scan.csv")
+    assert risctl.fit(made, "scan.csv", save=False).kept
+    write_bench(base=made.document, surface={"address": "COM3"})
+    assert "had a mock" in run("fit", "bench.toml", status=2).stderr
+    assert "readings of mocks" in run("fit", "bench.toml", "scan.csv", status=2).stderr
+
+
+@pytest.mark.skipif(not shutil.which("nec2c"), reason="needs nec2c")
+def test_tuning_comes_near_the_best_pattern_of_a_full_wave_model(tmp_path):
+    by_the_model, tuned, compiled = dipoles.trial(tmp_path, 0.4, 1, 0)
+    assert max(tuned, compiled) < 0.3 < by_the_model
