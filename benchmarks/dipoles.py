@@ -2,7 +2,8 @@
 
     python benchmarks/dipoles.py [SEEDS]
 
-8 × 8 loaded dipoles stand a quarter of a wavelength over a perfect ground. The array is solved once for each port and once for the plane wave;
+8 × 8 loaded dipoles stand a quarter of a wavelength over a perfect ground.
+The array is solved once for each port and once for the plane wave;
 any pattern then follows from the admittance matrix and the ports' far fields. Each figure is in dB under the best
 pattern that a search on that true array finds. There are 640 readings at 40 dB SNR.
 """

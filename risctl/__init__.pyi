@@ -6,6 +6,7 @@ from .bench.model import load_bench as load_bench
 from .bench.model import make_bench as make_bench
 from .errors import DriverError as DriverError
 from .errors import InputError as InputError
+from .errors import LimitNotMet as LimitNotMet
 from .files.codebook import load_codebook as load_codebook
 from .files.image import Image as Image
 from .files.image import load_image as load_image

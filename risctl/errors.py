@@ -23,6 +23,10 @@ class InputError(ValueError):
         return InputError(f"{place}: {self}", self.hint)
 
 
+class LimitNotMet(InputError):
+    """No codes were found that keep a user under its `limit`. The command exits 1."""
+
+
 def suggest(word: str, options: Iterable[str]) -> str:
     """A hint for a word that is not among the options."""
     by_lower = {option.lower(): option for option in options}

@@ -13,6 +13,9 @@ from sim.settings import Settings
 
 ObjectiveName: TypeAlias = Literal["sum-rate", "max-min", "proportional"]
 _TINY = 1e-200
+STRICTNESS_STEPS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 300.0)
+_MARGIN = 0.003
+"""How far under a limit the penalty begins, as a logarithm: a penalty alone always leaves some excess."""
 
 
 def signal_and_clutter(received: Array) -> tuple[Array, Array]:
@@ -54,17 +57,32 @@ def at_power(gram: Array, precoder: Array, power_w: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Σ w·R, min R/w or Σ w·log R over the users with a weight above 0."""
+    """Σ w·R, min R/w or Σ w·log R over the users with a weight above 0.
+
+    `limits` (K,) is the most that each user may receive over its noise, if any has a limit. `slope` takes off
+    `strictness` times the square of the logarithm of each excess.
+    """
 
     name: ObjectiveName
     weights: Array
+    limits: Array | None = None
+    strictness: float = 0.0
 
     @classmethod
     def of(cls, scene: Scene, name: ObjectiveName) -> "Objective":
         """A user whom no signal can reach is left out, unless all are: it would hold a fair objective at 0."""
         weights = np.array([user.weight for user in scene.users], float)
         served = weights * reachable(scene)
-        return cls(name, served if served.any() else weights)
+        limits = np.array([user.limit_w or np.inf for user in scene.users]) / (scene.noise_w * scene.band.subcarriers)
+        return cls(name, served if served.any() else weights, limits if np.isfinite(limits).any() else None)
+
+    def excess(self, received: Array) -> Array:
+        """Each user's level over its limit, (..., K); 0 without one."""
+        return np.asarray(squared(received).sum(-1).mean(-2) / (np.inf if self.limits is None else self.limits))
+
+    def rank(self, received: Array) -> tuple[float, float]:
+        """To compare results by: the limits come first."""
+        return -max(float(self.excess(received).max()), 1), self.value(received_rates(received))
 
     @property
     def is_fair(self) -> bool:
@@ -125,6 +143,12 @@ def slope(
     by_received = received.conj() * (-by_total * signal / clutter)[:, :, None]
     users = np.arange(len(price))
     by_received[:, users, users] = received[:, users, users].conj() * by_total
+    if objective.strictness and objective.limits is not None:
+        above = np.maximum(np.log(objective.excess(received) + _TINY) + _MARGIN, 0)
+        value = value - objective.strictness * (above @ above)
+        by_received -= (
+            received.conj() * (4 * objective.strictness * above / (squared(received).sum((0, 2)) + _TINY))[:, None]
+        )
     cost = float((by_received * received).real.sum()) / used
     return Slope(
         float(value),

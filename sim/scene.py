@@ -179,7 +179,8 @@ class Surface:
 class User:
     """A receiver. `direct_loss_db` is the extra loss on its line of sight from the base station; None blocks it.
 
-    `uncertainty_m` is the rms distance between its stated and its true position.
+    `uncertainty_m` is the rms distance between its stated and its true position. `limit_w` is the most that may arrive
+    over the band.
     """
 
     name: str
@@ -188,6 +189,7 @@ class User:
     antenna: Antenna = Antenna()
     direct_loss_db: float | None = None
     uncertainty_m: float = 0.0
+    limit_w: float | None = None
 
 
 def aperture_m(array: BaseStation | Surface) -> float:

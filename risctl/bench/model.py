@@ -396,7 +396,7 @@ def example_path(name: str) -> Path:
 
 
 def init_bench(path: PathLike, example: str = "starter", force: bool = False) -> Bench:
-    """Write a commented bench file: `starter`, `paper`, `large`, `lab-5ghz` or `virtual`."""
+    """Write a commented bench file: `starter`, `paper`, `large`, `lab-5ghz`, `two-sided` or `virtual`."""
     if Path(path).exists() and not force:
         raise InputError(f"{path} exists already", "choose another name, or pass --force to replace it")
     write_file(path, example_path(example).read_bytes())

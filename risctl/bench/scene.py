@@ -54,8 +54,8 @@ def _check_names(file: BenchFile) -> None:
                     f"{table}[{name}].name is already taken",
                     'give each its own name; "bs" is the base station',
                 )
-    if not any(user.weight for user in file.user):
-        raise InputError("every user has weight 0", "give at least one user a weight above 0")
+    if not any(user.weight and user.limit is None for user in file.user):
+        raise InputError("every user has weight 0, or a limit", "give at least one user a weight above 0, and no limit")
 
 
 def _surface(table: SurfaceTable, band: Band) -> Surface:
@@ -133,7 +133,12 @@ def _antenna(table: BsTable | UserTable, where: str, path: Path) -> Antenna:
 
 def _user(table: UserTable, path: Path) -> User:
     antenna = _antenna(table, f"user[{table.name}]", path)
-    return User(table.name, table.position, table.weight, antenna, table.direct, table.uncertainty)
+    if table.limit is not None and "weight" in table.model_fields_set and table.weight:
+        raise InputError(
+            f"user[{table.name}] has both a limit and a weight", "a user with a limit is not served; remove one"
+        )
+    weight = table.weight * (table.limit is None)
+    return User(table.name, table.position, weight, antenna, table.direct, table.uncertainty, table.limit)
 
 
 def _with_channel(scene: Scene, file: BenchFile, path: Path) -> Scene:

@@ -217,6 +217,7 @@ class UserTable(AntennaKeys):
     weight: Annotated[Number, Field(ge=0, le=1e9)] = 1.0
     direct: Annotated[float, BeforeValidator(_loss), Field(le=400)] | None = None
     uncertainty: Annotated[Length, Field(ge=0)] = 0.0
+    limit: Power | None = None
 
 
 class InstrumentTable(Table):

@@ -50,7 +50,8 @@ def print_json(document: Mapping[str, Any]) -> None:
 
 
 def rate_keys(rates: Rates) -> dict[str, Any]:
-    return {key: getattr(rates, key) for key in ("sum_rate", "user_rates", "unserved", "received_dbm", "snr_db")}
+    keys = ("sum_rate", "user_rates", "unserved", "received_dbm", "snr_db", "sinr_db", "bit_rate", "s21_db", "limits")
+    return {key: getattr(rates, key) for key in keys}
 
 
 def _console(stderr: bool = False) -> Console:

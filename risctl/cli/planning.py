@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import click
 import risctl
 from risctl.cli import options
 from risctl.cli.output import rate_keys, show, wrote
-from risctl.cli.shell import command
+from risctl.cli.shell import CHECK_FAILED, command
 from risctl.display import Summary
 
 if TYPE_CHECKING:
@@ -36,9 +37,16 @@ def _extras(
     return keys, tables
 
 
+def _stop_unless_met(result: Rates) -> None:
+    """Settings that break a limit are shown, but not saved."""
+    if not result.limits_met:
+        show(rate_keys(result), *result.tables())
+        sys.exit(CHECK_FAILED)
+
+
 @command("init bench.toml", "init lab.toml --example lab-5ghz")
 @click.argument("file", type=options.FILE)
-@click.option("--example", default="starter", help="starter, paper, large, lab-5ghz or virtual.")
+@click.option("--example", default="starter", help="starter, paper, large, lab-5ghz, two-sided or virtual.")
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
 def init(file: Path, example: str, force: bool) -> None:
     """Write a commented bench file."""
@@ -63,6 +71,7 @@ def design(bench: risctl.Bench, output: Path | None, time_switching: bool, link_
     """Find ideal settings."""
     options.check_output(output, bench)
     result = risctl.design(bench, **choices)
+    _stop_unless_met(result)
     if output:
         result.settings.save(output)
     keys = rate_keys(result) | {"iterations": result.iterations, "seconds": result.seconds}
@@ -123,6 +132,7 @@ def compile_image(
     options.check_output(csv, bench, settings, output, suffixes=(".csv",))
     options.check_output(schedule, bench, settings, output, csv)
     result = risctl.compile_image(bench, risctl.load_settings(settings, bench) if settings else None, **choices)
+    _stop_unless_met(result)
     choices["objective"] = result.image.objective
     switched = risctl.time_switching(bench, **choices) if schedule else None
     result.image.save(output)

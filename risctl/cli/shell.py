@@ -81,6 +81,8 @@ class _Shell(click.Group):
             raise
         except KeyboardInterrupt as error:
             _report(context, "interrupted", error, INTERRUPTED)
+        except risctl.LimitNotMet as error:
+            _report(context, str(error), error, CHECK_FAILED)
         except (risctl.InputError, OSError) as error:
             _report(context, str(error), error, BAD_INPUT)
         except risctl.DriverError as error:

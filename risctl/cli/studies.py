@@ -75,7 +75,12 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
         "nearest_sum_rate": result.nearest.sum_rate,
         "aware_sum_rate": result.aware.sum_rate,
     }
-    keys |= {"frequencies_hz": result.frequencies_hz, "monte_carlo": result.spread, "ok": not exceeded}
+    keys |= {
+        "frequencies_hz": result.frequencies_hz,
+        "monte_carlo": result.spread,
+        "ok": not exceeded and result.decoded.limits_met,
+    }
+    keys["trade"] = result.trade
     keys["gains_db"] = {beam: {"ideal": ideal, "decoded": real} for beam, (ideal, real) in result.gains_db.items()}
     keys["beams"] = {beam.label: beam.lobes for beam in result.beams}
     verdict = (
@@ -90,7 +95,7 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
         verdict,
         wrote(choices["report"]),
     )
-    sys.exit(CHECK_FAILED if exceeded else 0)
+    sys.exit(0 if keys["ok"] else CHECK_FAILED)
 
 
 @command("budget bench.toml --max-loss 5% -o budget")

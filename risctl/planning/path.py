@@ -63,7 +63,7 @@ class MeasuredPath:
     @cached_property
     def scene(self) -> Scene:
         scene = self.bench.scene
-        user = replace(scene.users[self.user], weight=1.0, uncertainty_m=0.0)
+        user = replace(scene.users[self.user], weight=1.0, uncertainty_m=0.0, limit_w=None)
         bs, channel = replace(scene.bs, rf_chains=1), scene.channel and scene.channel.toward(self.user)
         return replace(scene, bs=bs, surfaces=(scene.surfaces[self.surface],), users=(user,), channel=channel)
 

@@ -1,21 +1,32 @@
 """The results that carry rates."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypedDict
 
 import numpy as np
 
-from risctl.display import Shown, Summary, decimals, some
+from risctl.display import Shown, Summary, decimals, figure, some, table
 from risctl.files.image import Image
 from risctl.files.settings import Settings
-from sim.basics import Array, decibels
+from risctl.parsing.units import with_prefix
+from sim.basics import Array, decibels, squared
 from sim.channel.sight import reachable
 from sim.rates import ObjectiveName, signal_and_clutter, user_rates
 from sim.scene import Scene
 
 _STARVED = 1e-4
 """A rate under this share of the best user's counts as none."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    """All that arrives at a user over the band, and the most that may."""
+
+    level_dbm: float
+    limit_dbm: float
+    met: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +41,17 @@ class Rates(Shown):
     """The power of each user's own stream, over all subcarriers."""
     snr_db: dict[str, float]
     """That power over the noise of all subcarriers."""
+    sinr_db: dict[str, float] = field(default_factory=dict, kw_only=True)
+    """The SINR that would give the user's rate if it were the same on all subcarriers."""
+    bit_rate: dict[str, float] = field(default_factory=dict, kw_only=True)
+    """In bit/s."""
+    s21_db: dict[str, float] = field(default_factory=dict, kw_only=True)
+    """What a VNA would show from the user's strongest chain: the mean power gain over the band."""
+    limits: dict[str, "Limit"] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def limits_met(self) -> bool:
+        return all(limit.met for limit in self.limits.values())
 
     def _brief(self) -> str:
         return f"{self.sum_rate:.4g} bit/s/Hz ({some(f'{user} {rate:.4g}' for user, rate in self.user_rates.items())})"
@@ -38,7 +60,7 @@ class Rates(Shown):
         return {"rate": self}
 
     def tables(self) -> list[Summary]:
-        return [rates_table(self._columns())]
+        return [rates_table(self._columns()), *limits_tables(self._columns())]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,9 +100,15 @@ class RateFields(TypedDict):
     unserved: dict[str, str]
     received_dbm: dict[str, float]
     snr_db: dict[str, float]
+    sinr_db: dict[str, float]
+    bit_rate: dict[str, float]
+    s21_db: dict[str, float]
+    limits: dict[str, Limit]
 
 
 def _why_unserved(scene: Scene, user: int, objective: ObjectiveName | None) -> str:
+    if scene.users[user].limit_w:
+        return "it has a limit"
     if not scene.users[user].weight:
         return "its weight is 0"
     if not reachable(scene)[user]:
@@ -97,11 +125,25 @@ def rate_fields(scene: Scene, gain: Array, precoder: Array, objective: Objective
     snr_db = decibels(np.sqrt(signal_and_clutter(gain @ precoder)[0].mean(0)))
     noise_dbm = 10 * np.log10(scene.noise_w * scene.band.subcarriers) + 30
     starved = np.flatnonzero(rates <= _STARVED * rates.max())
+    each = rates / scene.band.subcarriers
+    levels_dbm = decibels(np.sqrt(squared(gain @ precoder).sum(2).mean(0))) + noise_dbm
+    limits_dbm = {k: 10 * math.log10(user.limit_w) + 30 for k, user in enumerate(scene.users) if user.limit_w}
+
+    def by_name(values: Array) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
     return RateFields(
+        sinr_db=by_name(decibels(np.sqrt(np.expm1(each * np.log(2))))),
+        bit_rate=by_name(each * scene.band.bandwidth_hz),
+        s21_db=by_name(decibels(np.sqrt(squared(gain).mean(0).max(1) * scene.noise_w))),
+        limits={
+            names[k]: Limit(float(levels_dbm[k]), most, bool(levels_dbm[k] <= most + 1e-6))
+            for k, most in limits_dbm.items()
+        },
         sum_rate=float(rates.sum()),
-        user_rates=dict(zip(names, rates.tolist(), strict=True)),
-        received_dbm=dict(zip(names, (snr_db + noise_dbm).tolist(), strict=True)),
-        snr_db=dict(zip(names, snr_db.tolist(), strict=True)),
+        user_rates=by_name(rates),
+        received_dbm=by_name(snr_db + noise_dbm),
+        snr_db=by_name(snr_db),
         unserved={scene.users[k].name: _why_unserved(scene, int(k), objective) for k in starved},
     )
 
@@ -113,11 +155,43 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
     rows = [[user, *(f"{r.user_rates[user]:.{digits}f}" for r in results)] for user in results[0].user_rates]
     last = reasons or results[-1]
     unserved = last.unserved
+
+    def per_second(bit_rate: float) -> str:
+        return with_prefix(float(f"{bit_rate:.3g}"), "bit/s") if bit_rate else ""
+
     for row, user in zip(rows, last.user_rates, strict=True):
-        row += ["", ""] if user in unserved else [f"{last.received_dbm[user]:.1f}", f"{last.snr_db[user]:.1f}"]
-    rows.append(["sum", *(f"{r.sum_rate:.{digits}f}" for r in results), "", ""])
+        levels = (last.sinr_db, last.received_dbm, last.snr_db, last.s21_db)
+        row += [""] * 5 if user in unserved else [per_second(last.bit_rate[user]), *(f"{x[user]:.1f}" for x in levels)]
+    rows.append(
+        ["sum", *(f"{r.sum_rate:.{digits}f}" for r in results), per_second(sum(last.bit_rate.values())), *[""] * 4]
+    )
     notes = [
         f"Rate 0 for {', '.join(u for u in unserved if unserved[u] == why)}: {why}."
         for why in dict.fromkeys(unserved.values())
     ]
-    return Summary("Rates (bit/s/Hz)", ["user", *columns, "received (dBm)", "SNR (dB)"], rows, notes)
+    header = ["user", *columns, "bit rate", "SINR (dB)", "received (dBm)", "SNR (dB)", "S21 (dB)"]
+    return Summary("Rates (bit/s/Hz, summed over the subcarriers)", header, rows, notes)
+
+
+def unmet_limits(result: Rates) -> str:
+    missed = {user: limit for user, limit in result.limits.items() if not limit.met}
+    return "; ".join(
+        f"{user} gets {one.level_dbm:.2f} dBm, over its limit of {one.limit_dbm:.2f} dBm"
+        for user, one in missed.items()
+    )
+
+
+def limits_tables(columns: Mapping[str, Rates], judged: Rates | None = None) -> list[Summary]:
+    """One table, if any user has a limit. `judged` is the result that must meet them, by default the last."""
+    last = judged or list(columns.values())[-1]
+    rows = [
+        [
+            user,
+            figure(limit.limit_dbm),
+            *(figure(r.limits[user].level_dbm) for r in columns.values()),
+            "holds" if limit.met else "does not hold",
+        ]
+        for user, limit in last.limits.items()
+    ]
+    notes = [f"Not met: {unmet_limits(last)}."] * (not last.limits_met)
+    return [table("Levels at users with a limit (dBm)", ["user", "limit", *columns, ""], rows, notes)] * bool(rows)

@@ -7,6 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
 
 from risctl.display import Summary, percent
 from risctl.parsing.text import PathLike, write_file
@@ -29,6 +32,16 @@ class CodeGrid:
 
 
 @dataclass(frozen=True, eq=False)
+class Trade:
+    """Pairs of two `users`' S21 in dB: those that the board can reach, the ideal's curve, and the chosen one."""
+
+    users: list[str]
+    reachable_db: Array
+    ideal_db: Array
+    chosen_db: Array
+
+
+@dataclass(frozen=True, eq=False)
 class LossPage:
     """All that the page shows. `codes` is by the board's title."""
 
@@ -47,6 +60,7 @@ class LossPage:
     runs: Array
     flawless_rate: float
     codes: dict[str, list[CodeGrid]]
+    trade: Trade | None
 
 
 def _gains(page: LossPage, target: io.BytesIO) -> None:
@@ -61,6 +75,18 @@ def _gains(page: LossPage, target: io.BytesIO) -> None:
 
 def _beams(page: LossPage, target: io.BytesIO) -> None:
     plot_patterns(page.beams, [], target)
+
+
+def plot_trade(trade: Trade, target: io.BytesIO | Path) -> None:
+    with canvas(target, size=(6.4, 4.6)) as (figure, (axes,)):
+        axes.plot(*trade.ideal_db.T, ":", color="black", label="ideal cells, any split")
+        axes.plot(*trade.reachable_db.T, ".", color="C0", markersize=4, label="what the board can reach")
+        axes.plot(*trade.chosen_db, "o", color="C3", fillstyle="none", markersize=11, label="chosen")
+        x, y = (f"S21 to {user} (dB)" for user in trade.users)
+        x_top, y_top = np.maximum(trade.ideal_db.max(0), trade.reachable_db.max(0)) + 1
+        x_low, y_low = np.minimum(trade.chosen_db - 3, (x_top - 25, y_top - 25))
+        axes.set(title="The trade between the two users", xlabel=x, ylabel=y, xlim=(x_low, x_top), ylim=(y_low, y_top))
+        figure.legend(loc="outside lower center", ncols=3)
 
 
 def _causes(page: LossPage, target: io.BytesIO) -> None:
@@ -99,9 +125,11 @@ def _embedded(draw: Callable[[io.BytesIO], None]) -> str:
 def write_loss_page(page: LossPage, path: PathLike) -> None:
     import jinja2
 
-    drawings = {"Loss by cause": _causes, "Array gain": _gains}
+    drawings: dict[str, Callable[[LossPage, io.BytesIO], None]] = {"Loss by cause": _causes, "Array gain": _gains}
     if page.beams:
         drawings["Each beam's half-space"] = _beams
+    if trade := page.trade:
+        drawings["The trade between the two users"] = lambda _, target: plot_trade(trade, target)
     if len(page.runs):
         drawings["Monte Carlo runs"] = _runs
     errors = page.tolerances

@@ -8,17 +8,26 @@ import numpy as np
 from risctl.display import Summary, table
 from risctl.report.patterns import Beam
 from sim.analysis.lobes import find_lobes
-from sim.analysis.pattern import surface_gain, user_pattern
+from sim.analysis.pattern import gains_to_users, user_pattern
 from sim.basics import SIDES, Array, decibels
 from sim.scene import Scene
 from sim.settings import Response
 
 _SERVED_GAIN = 0.3
+Gains = Sequence[Mapping[str, Array]]
+"""For each surface and state, the gain (K, M) toward each user."""
 
 
-def served(scene: Scene, index: int, response: Response) -> dict[int, str]:
-    """The users that a surface forms a beam for, each with the beam's label."""
-    gains = [surface_gain(scene, index, response, k).mean() for k in range(len(scene.users))]
+def surface_gains(scene: Scene, states: Mapping[str, Sequence[Response]]) -> Gains:
+    return [
+        {name: gains_to_users(scene, index, arrays[index + 1]) for name, arrays in states.items()}
+        for index in range(len(scene.surfaces))
+    ]
+
+
+def served(scene: Scene, index: int, by_user: Array) -> dict[int, str]:
+    """The users that a surface with these gains (K, M) forms a beam for, each with the beam's label."""
+    gains = by_user.mean(1)
     return {
         k: f"{scene.surfaces[index].name} {SIDES[scene.sides[index, k]]} to {user.name}"
         for k, user in enumerate(scene.users)
@@ -51,12 +60,12 @@ def _beams_of(scene: Scene, index: int, states: Mapping[str, Response], users: d
         yield Beam(label, targets[k], azimuths, elevations, gains_db, lobes)
 
 
-def beams(scene: Scene, states: Mapping[str, Sequence[Response]]) -> list[Beam]:
+def beams(scene: Scene, states: Mapping[str, Sequence[Response]], known: Gains | None = None) -> list[Beam]:
     """`states` has every array's response, by a name such as `ideal`. A beam of any of them is shown for all."""
     found: list[Beam] = []
-    for index in range(len(scene.surfaces)):
+    for index, gains in enumerate(known or surface_gains(scene, states)):
         responses = {name: arrays[index + 1] for name, arrays in states.items()}
-        users = {k: label for response in responses.values() for k, label in served(scene, index, response).items()}
+        users = {k: label for by_user in gains.values() for k, label in served(scene, index, by_user).items()}
         found += _beams_of(scene, index, responses, users)
     return found
 

@@ -12,15 +12,16 @@ from risctl.errors import InputError
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import best_effort, compile_image
 from risctl.planning.design import design, designed, merit, realised, surpassed
-from risctl.planning.results import Compiled, Rates, rates_table
+from risctl.planning.results import Compiled, Rates, limits_tables, rates_table
 from risctl.progress import Progress
-from risctl.report.page import CodeGrid, LossPage, write_loss_page
+from risctl.report.page import CodeGrid, LossPage, Trade, write_loss_page
 from risctl.report.patterns import Beam
 from risctl.studies.engine import run_tasks
-from risctl.studies.half_space import beam_table, beams, served
+from risctl.studies.half_space import Gains, beam_table, beams, served, surface_gains
+from risctl.studies.trade import trade_of
 from sim.analysis.attribution import Cause, OneCause
-from sim.analysis.pattern import bs_gain, surface_gain
-from sim.basics import Array, decibels
+from sim.analysis.pattern import bs_gain
+from sim.basics import Array, decibels, squared
 from sim.channel.model import draw_positions, exact_channel
 from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.quantize.flaws import Tolerances
@@ -62,6 +63,8 @@ class Loss(Shown):
     spread: dict[str, dict[str, float]]
     beams: list[Beam] = field(default_factory=list)
     """Each beam's half-space and figures; none where `link.channel` replaces the geometry."""
+    trade: Trade | None = None
+    """For two users that the same codes of one surface serve."""
 
     def _brief(self) -> str:
         return f"{percent(self.loss)}; sum rate {self.ideal.sum_rate:.4g} ideal, {self.decoded.sum_rate:.4g} decoded"
@@ -106,6 +109,7 @@ def _tables(result: Loss) -> list[Summary]:
     ]
     tables = [
         rates_table({"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware}, result.decoded),
+        *limits_tables({"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware}, result.decoded),
         Summary("Loss by cause", ["cause", "loss"], causes, [_INTERPLAY] * (rest < -0.01)),
         Summary(
             "Array gain over the subcarriers (dB)",
@@ -149,7 +153,9 @@ def _causes(
     return causes
 
 
-def _gains(scene: Scene, ideal: Sequence[ArraySettings], real: Quantized) -> dict[str, tuple[Array, Array]]:
+def _gains(
+    scene: Scene, ideal: Sequence[ArraySettings], real: Quantized, surfaces: Gains
+) -> dict[str, tuple[Array, Array]]:
     """For each array with a board, the beams that the ideal design forms."""
     gains = {}
     if isinstance(real.arrays[0], Coded) and scene.channel is None:
@@ -159,14 +165,22 @@ def _gains(scene: Scene, ideal: Sequence[ArraySettings], real: Quantized) -> dic
                 before[:, chain, target],
                 after[:, chain, target],
             )
-    for index, pair in enumerate(zip(ideal[1:], real.arrays[1:], strict=True)):
-        for k, label in served(scene, index, pair[0]).items() if isinstance(pair[1], Coded) else ():
-            gains[label] = (surface_gain(scene, index, pair[0], k), surface_gain(scene, index, pair[1], k))
+    for index, known in enumerate(surfaces):
+        if isinstance(real.arrays[index + 1], Coded):
+            gains |= {
+                label: (known["ideal"][k], known["decoded"][k])
+                for k, label in served(scene, index, known["ideal"]).items()
+            }
     return {label: (decibels(before), decibels(after)) for label, (before, after) in gains.items()}
 
 
 def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: ObjectiveName, seed: list[int]) -> Array:
-    """One bench built to the tolerances, its users off their places. The precoder adapts, as it would to pilots."""
+    """One bench built to the tolerances, its users off their places: (2, K).
+
+    It gives each user's rate and level in watts.
+
+    For the rates the precoder adapts, as it would to pilots. A user with a limit sends none.
+    """
     rng, arrays = np.random.default_rng(seed), list(real.arrays)
     for index, coded in enumerate(arrays):
         if isinstance(coded, Coded):
@@ -179,7 +193,9 @@ def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: Objec
             arrays[index] = Coded(replace(coded.hardware, flaws=flaws), coded.codes)
     if scene.is_uncertain:
         scene = draw_positions(scene, 1, rng)[0]
-    return with_precoder(scene, arrays, objective, [real.precoder]).rates
+    free = replace(scene, users=tuple(replace(user, limit_w=None) for user in scene.users))
+    adapted = with_precoder(free, arrays, objective, [real.precoder])
+    return np.array([adapted.rates, squared(adapted.gain @ real.precoder).sum((0, 2)) * scene.noise_w])
 
 
 def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) -> LossPage:
@@ -198,6 +214,7 @@ def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) ->
         frequencies_hz=result.frequencies_hz,
         gains_db=result.gains_db,
         runs=result.runs,
+        trade=result.trade,
         flawless_rate=result.decoded.sum_rate,
         codes={
             f"{name} ({mount.layout.map.name})": [
@@ -258,8 +275,10 @@ def loss(
     if not ideal.sum_rate > 0:
         raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
     with one_thread():
-        causes, gains = _causes(scene, arrays, real, goal, best), _gains(scene, arrays, real)
-        lobes = [] if scene.channel else beams(scene, {"ideal": arrays, "decoded": real.arrays})
+        states = {"ideal": arrays, "decoded": real.arrays}
+        known = surface_gains(scene, states)
+        causes, gains = _causes(scene, arrays, real, goal, best), _gains(scene, arrays, real, known)
+        lobes = [] if scene.channel else beams(scene, states, known)
     if any(surface.ties for surface in scene.surfaces):
         free, tied = designed(scene.untied(), objective), best
         ideal, best = (
@@ -271,10 +290,13 @@ def loss(
     sums, spread = np.zeros(0), {}
     if tolerances != Tolerances() or scene.is_uncertain:
         tasks = {str(n): (scene, real, tolerances, objective, [seed, n]) for n in range(runs)}
-        rates = np.array(run_tasks(_run, tasks, jobs, scheduler, progress=progress))
+        rates, levels_w = np.array(run_tasks(_run, tasks, jobs, scheduler, progress=progress)).swapaxes(0, 1)
         sums, losses = rates.sum(1), np.array([1 - goal.value(run) / best for run in rates])
         weakest = rates[:, goal.weights > 0].min(1)
         spread = {"sum_rate": _spread(sums), "weakest_user": _spread(weakest), "loss": _spread(losses)}
+        for k, user in enumerate(scene.users):
+            if user.limit_w:
+                spread[f"level at {user.name} (dBm)"] = _spread(decibels(np.sqrt(levels_w[:, k] * 1e3)))
     aware, nearest = (decoded, other) if rounding == "aware" else (other, decoded)
     result = Loss(
         ideal,
@@ -288,6 +310,7 @@ def loss(
         sums,
         spread,
         lobes,
+        trade_of(scene, real),
     )
     if report is not None:
         write_loss_page(_page(bench, result, objective, tolerances), report)

@@ -1,6 +1,6 @@
 """Radiation patterns and array gains, as amplitudes: 1 is a lossless array in perfect focus."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -113,16 +113,22 @@ def _given_gain(scene: Scene, channel: ChannelArrays, index: int, response: Resp
     return np.asarray(reached / np.maximum(bound, 1e-300))
 
 
-def surface_gain(scene: Scene, index: int, response: Response, user: int) -> Array:
-    """Gain toward a user at each subcarrier, (M,): eqs. (6), (9) and (11) over their greatest value."""
+def gains_to_users(scene: Scene, index: int, response: Response, users: Sequence[int] = ()) -> Array:
+    """Gain toward these users, or all, at each subcarrier, (K, M): eqs. (6), (9) and (11) over their greatest value."""
+    users = users or range(len(scene.users))
     if scene.channel is not None:
-        return _given_gain(scene, scene.channel, index, response, user)
+        return np.array([_given_gain(scene, scene.channel, index, response, user) for user in users])
     surface, gains = scene.surfaces[index], []
     for block in frequency_blocks(scene, scene.band.frequencies_hz):
-        onward = element_channel(scene, surface, scene.users[user], block)
-        field = _leaving(scene, index, response, block)[scene.sides[index, user]]
-        gains.append(np.abs((onward * field).sum(1)) / np.maximum(np.abs(onward).sum(1), 1e-300))
-    return np.concatenate(gains)
+        fields = _leaving(scene, index, response, block)
+        ways = ((element_channel(scene, surface, scene.users[k], block), fields[scene.sides[index, k]]) for k in users)
+        gains.append([np.abs((way * field).sum(1)) / np.maximum(np.abs(way).sum(1), 1e-300) for way, field in ways])
+    return np.concatenate(gains, axis=1)
+
+
+def surface_gain(scene: Scene, index: int, response: Response, user: int) -> Array:
+    """Gain toward one user at each subcarrier, (M,)."""
+    return np.asarray(gains_to_users(scene, index, response, [user])[0])
 
 
 def bs_gain(scene: Scene, response: Response) -> Array:

@@ -192,7 +192,9 @@ class Ladder:
         priors = self._each("cell", self._spread(below) * (0.7 + 0.7j)) | self._each("static", 3 + 3j)
         if not self.full or "coupling" in below.names:
             return self._tried(below, "cells", priors)
-        priors |= {("cell", at): priors["cell", at] + abs(below.folds[0]["level", BOARD][0]) * (0.5 + 0.5j) for at in self.full}
+        priors |= {
+            ("cell", at): priors["cell", at] + abs(below.folds[0]["level", BOARD][0]) * (0.5 + 0.5j) for at in self.full
+        }
         untilted = {key: prior for key, prior in below.priors.items() if key[0] != "tilt" or key[1] not in self.full}
         return self._tried(replace(below, priors=untilted), "cells", priors, self._surveyed)
 

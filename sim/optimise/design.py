@@ -1,7 +1,7 @@
 """Ideal settings for a scene."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from sim.optimise import Method, Solver
 from sim.optimise.algorithm1 import algorithm1
 from sim.optimise.assign import ranked_plans
 from sim.optimise.focus import Plan, focus, in_phase_with_direct
+from sim.optimise.limits import within_limits
 from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.optimise.search import Search, Trial, best_of, pulled
 from sim.optimise.sharing import in_blocks, reallocated
@@ -144,6 +145,19 @@ class _Joint:
         return Design(Settings(best.settings.arrays, precoder), effective.gain, self.search.iterations)
 
 
+def _limited(scene: Scene, free: Design, goal: Objective, fixed: Mapping[int, ArraySettings]) -> Design:
+    if goal.excess(free.gain @ free.settings.precoder).max() <= 1:
+        return free
+    channel, settings = ChannelModel(working_scene(scene, _PAPER_SUBCARRIERS)), free.settings
+    if channel.scene is not scene:
+        effective = channel.effective(weights_at(settings.arrays, channel.frequencies_hz))
+        settings = replace(settings, precoder=solve_precoder(effective, replace(goal, limits=None), channel.power_w))
+    settings = within_limits(channel, settings, goal, fixed)
+    effective = exact_channel(scene, settings.arrays)
+    precoder = solve_precoder(effective, goal, scene.power_w, [settings.precoder] * (channel.scene is scene))
+    return Design(Settings(settings.arrays, precoder), effective.gain, free.iterations)
+
+
 def design(
     scene: Scene,
     objective: ObjectiveName = "sum-rate",
@@ -162,8 +176,10 @@ def design(
     with one_thread():
         if method == "paper":
             return _paper(scene, solver)
-        joint = _Joint(scene, goal, fixed or {})
+        joint = _Joint(scene, replace(goal, limits=None), fixed or {})
         found = [joint.design(start)]
+        if goal.limits is not None:
+            return _limited(scene, found[0], goal, fixed or {})
         plain = not (scene.channel or fixed or start or any(surface.ties for surface in scene.surfaces))
         if plain and joint.paper_estimate(solver) > _CLOSE * goal.value(found[0].rates):
             found.append(_paper(scene, solver))

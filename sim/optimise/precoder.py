@@ -1,6 +1,7 @@
 """The best precoder for arrays that are already set."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from sim.channel.model import EffectiveChannel, search_channel
 from sim.optimise.climb import climb
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
 from sim.optimise.schedule import scheduled_precoder
-from sim.rates import Objective, at_power, slope, user_rates
+from sim.rates import STRICTNESS_STEPS, Objective, at_power, slope, user_rates
 from sim.scene import Scene
 from sim.settings import Response, weights_at
 
@@ -24,13 +25,16 @@ def first_precoder(effective: EffectiveChannel, objective: Objective, power_w: f
 def _refined(gain: Array, start: Array, objective: Objective, power_w: float, rough: bool) -> Array:
     effective = EffectiveChannel(gain, np.eye(gain.shape[2]))
 
-    def function(point: Array, sharpness: float) -> tuple[float, Array]:
-        found = slope(effective, point.view(complex).reshape(start.shape), power_w, objective, sharpness)
+    def function(point: Array, sharpness: float, goal: Objective = objective) -> tuple[float, Array]:
+        found = slope(effective, point.view(complex).reshape(start.shape), power_w, goal, sharpness)
         return found.value, found.by_precoder.conj().ravel().view(float)
 
     point = (start / np.linalg.norm(start)).ravel().view(float)
     for sharpness in objective.sharpness_steps[: 1 if rough else None]:
         point, _ = climb(partial(function, sharpness=sharpness), point, 30 if rough else 200, 1e-11)
+    for strictness in STRICTNESS_STEPS if objective.limits is not None and not rough else ():
+        goal = replace(objective, strictness=strictness)
+        point, _ = climb(partial(function, sharpness=objective.sharpness_steps[-2:][0], goal=goal), point, 100, 1e-11)
     return np.asarray(point.view(complex).reshape(start.shape))
 
 
@@ -51,7 +55,7 @@ def solve_precoder(
     ]
     found = [white @ _refined(gain, point, objective, power_w, rough) for point in points if point.any()]
     scaled = [at_power(effective.gram, precoder, power_w) for precoder in (*found, *starts)]
-    return max(scaled or [white @ points[0]], key=lambda p: objective.value(user_rates(effective.gain, p)))
+    return max(scaled or [white @ points[0]], key=lambda p: objective.rank(effective.gain @ p))
 
 
 def follow(

@@ -154,10 +154,12 @@ class _Search:
         """The state after a search by cells under its precoder, if that is better."""
         stepper, hop = self.outer[array], self.channel.hops[array - 1]
         received = self.channel.effective(state.weights, state.cascades).gain @ state.precoder
-        if not CellSearch.suits(stepper, received):
+        if not stepper.moves or not CellSearch.suits(stepper, stepper.moves[0]):
             return state
         fed = hop.launch @ analog_beams(self.channel.scene, state.weights[0]).mT @ state.precoder
-        search = CellSearch(stepper, hop, state.codes[array], state.weights[array], fed, received)
+        search = CellSearch(stepper, stepper.moves[0], hop, state.codes[array], state.weights[array], fed, received)
+        if not search.has_few_states:
+            return state
         search = search.shaken(lambda received: self.objective.smooth(received_rates(received))[0], shakes)
         return max(state, self.changed(state, array, search.codes), key=lambda found: found.value)
 
@@ -210,7 +212,7 @@ def round_aware(
     rounds: int = 12,
 ) -> dict[int, Coded]:
     """Codes for the arrays that have a board, by their index; the others stay as in `ideal`."""
-    search = _Search(channel, boards, objective)
+    search = _Search(channel, boards, objective := replace(objective, limits=None))
     weights = weights_at(ideal, channel.frequencies_hz)
     precoder = first_precoder(channel.effective(weights), objective, search.power_w)
     state = search.settled(_State({}, weights, channel.cascades(weights), precoder))

@@ -4,6 +4,7 @@ With coupling, changing one cell changes (I - SΓ)⁻¹ by rank one, so a trial 
 """
 
 import copy
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,52 +12,65 @@ import numpy as np
 from sim.basics import Array
 from sim.channel.hop import Hop
 from sim.quantize.hardware import Codes
-from sim.quantize.stepper import Stepper
+from sim.quantize.stepper import Move, Stepper
 from sim.settings import Weights
 
 Merit = Callable[[Array], Array]
 """From what the users receive of each stream, (..., M, K, streams), to a number each (...)."""
-_MOST_STATES, _MOST_TRIALS, _MOST_COUPLED, _MOST_SHAKEN = 64, 1 << 20, 1024, 16
+_FEW_STATES, _MOST_COUPLED, _MOST_SHAKEN = 64, 1024, 16
+_MOST_TRIALS, _MOST_WORK = 1 << 17, 1 << 24
+"""The numbers that one step may take, and one climb."""
 
 
 class CellSearch:
-    """Over the states of a surface's first team of controls.
+    """Over the states of one team of a surface's controls: a `move` of its stepper.
 
     `fed` (M, q, streams) is what each stream puts into the hop's modes, and `received` what arrives with these `codes`.
     """
 
-    def __init__(self, stepper: Stepper, hop: Hop, codes: Codes, weights: Weights, fed: Array, received: Array) -> None:
-        self._move, self._codes, self.received = stepper.moves[0], list(codes), received
-        controls = [stepper.controls[index] for index in self._move.members]
-        self._control, count = controls[0], len(received)
-        self.states = np.ravel_multi_index([codes[i] for i in self._move.members], [c.count for c in controls])
-        self.allowed = np.all(
-            [
-                (c.stuck[:, None] < 0) | (c.stuck[:, None] == s)
-                for c, s in zip(controls, self._move.states, strict=True)
-            ],
-            axis=0,
-        )
+    def __init__(
+        self, stepper: Stepper, move: Move, hop: Hop, codes: Codes, weights: Weights, fed: Array, received: Array
+    ) -> None:
+        controls, count = [stepper.controls[index] for index in move.members], len(received)
+        self._move, self._codes, self._control, self.received = move, list(codes), controls[0], received
+        self.steers = {side for control in controls if control.kind != "amplitude" for side in control.sides}
+        self.states = np.ravel_multi_index([codes[i] for i in move.members], [c.count for c in controls])
+        pairs = zip(controls, move.states, strict=True)
+        self.allowed = np.all([(c.stuck[:, None] < 0) | (c.stuck[:, None] == s) for c, s in pairs], axis=0)
         """(slots, states)."""
-        self._rest = np.broadcast_to(stepper.weights(codes, self._move.members), weights.outer.shape)
-        self._table = np.broadcast_to(self._move.table, (2, count, self._move.table.shape[2]))
+        self._cells = np.argsort(controls[0].spread(np.arange(len(self.states))), kind="stable").reshape(
+            len(self.states), -1
+        )
+        self._rest = np.broadcast_to(stepper.weights(codes, move.members), weights.outer.shape)
+        self._table = np.broadcast_to(move.table, (2, count, move.table.shape[2]))
         self._exits, self._bounces = hop.exits, dict[int, Array]()
         self._waves: dict[int, Array] = {out.side: fed.mT @ hop.incident(weights, out.side) for out in hop.exits}
         self._ways: dict[int, Array] = {out.side: weights.lit(out.side, out.under(weights)) for out in hop.exits}
         for side in self._ways:
-            if coupling := weights.coupling[side]:  # from each cell to each, at the middle of the band
+            coupling = weights.coupling[side]
+            if coupling and not controls[0].blocks and stepper.grid.size <= _MOST_COUPLED:
                 loop = np.eye(len(coupling.matrix)) - coupling.matrix * weights.outer[side, count // 2]
-                self._bounces[side] = np.linalg.solve(loop, coupling.matrix)
+                self._bounces[side] = np.linalg.solve(loop, coupling.matrix)  # from each cell to each, in mid band
 
     @staticmethod
-    def suits(stepper: Stepper, received: Array) -> bool:
-        """Whether the states are few enough to be tried. With coupling, each cell must have its own."""
-        if not stepper.moves or stepper.controls[stepper.moves[0].members[0]].kind == "amplitude":
-            return False
-        control, states = stepper.controls[stepper.moves[0].members[0]], stepper.moves[0].table.shape[2]
-        if any(stepper.hardware.coupling) and (control.blocks or stepper.grid.size > _MOST_COUPLED):
-            return False
-        return bool(states <= _MOST_STATES and stepper.grid.size * states * received.size <= _MOST_TRIALS)
+    def suits(stepper: Stepper, move: Move) -> bool:
+        """Attenuators that share the energy cannot be changed alone."""
+        is_amplitude = stepper.controls[move.members[0]].kind == "amplitude"
+        return not (is_amplitude and stepper.hardware.shares_energy_freely)
+
+    @property
+    def has_few_states(self) -> bool:
+        return bool(self.allowed.shape[1] <= _FEW_STATES)
+
+    @property
+    def trials(self) -> int:
+        """The numbers that it takes to try everything once."""
+        return int(self._cells.size * self.allowed.shape[1] * self.received.size)
+
+    def blocks(self) -> list[Array]:
+        """The slots, in parts that can each be tried at once, and that are each spread over the surface."""
+        count = min(-(-self.trials // _MOST_TRIALS), len(self.states))
+        return [np.arange(first, len(self.states), count) for first in range(count)]
 
     @property
     def codes(self) -> Codes:
@@ -65,39 +79,42 @@ class CellSearch:
             codes[member] = column[self.states]
         return tuple(codes)
 
-    def _steps(self, side: int) -> Array:
-        """By how much each state would change each cell's weight, with all its bounces: (states, M, N)."""
-        table = self._table[side]
-        steps = (table.T[:, :, None] - self._control.spread(table[:, self.states])) * self._rest[side]
-        return np.asarray(steps / (1 - steps * self._bounces[side].diagonal()) if side in self._bounces else steps)
+    def _steps(self, side: int, slots: Array) -> Array:
+        """By how much each state would change these slots' cells, with all bounces: (states, M, slots, cells)."""
+        table, cells = self._table[side], self._cells[slots]
+        steps = (table.T[:, :, None] - table[:, self.states[slots]])[..., None] * self._rest[side][:, cells]
+        return np.asarray(steps / (1 - steps * self._bounces[side][cells, cells]) if side in self._bounces else steps)
 
-    def changes(self) -> Array:
-        """What each state of each slot would add to `received`, (slots, states, M, K, streams)."""
-        changes = np.zeros((*self.allowed.shape, *self.received.shape), complex)
+    def changes(self, slots: Array) -> Array:
+        """What each state of these slots would add to `received`, (slots, states, M, K, streams)."""
+        changes, cells = (
+            np.zeros((len(slots), self.allowed.shape[1], *self.received.shape), complex),
+            self._cells[slots],
+        )
         for out in self._exits:
-            paths = self._ways[out.side][:, :, None] * self._waves[out.side][:, None]
-            added = self._control.gather(self._steps(out.side)[:, :, None, None] * paths)
-            changes[:, :, :, out.users] = np.moveaxis(added, -1, 0)
+            paths = self._ways[out.side][:, :, None][..., cells] * self._waves[out.side][:, None][..., cells]
+            changes[:, :, :, out.users] = np.einsum("omsc,mkjsc->somkj", self._steps(out.side, slots), paths)
         return changes
 
-    def _change(self, slot: int, state: int, added: Array) -> None:
+    def change(self, slot: int, state: int) -> None:
+        self.received = self.received + self.changes(np.array([slot]))[0, state]
         for side, bounces in self._bounces.items():
-            step, column = self._steps(side)[state, :, slot], bounces[slot].copy()
+            step, column = self._steps(side, np.array([slot]))[state, :, 0, 0], bounces[slot].copy()
             for fields in (self._waves, self._ways):
                 fields[side] = fields[side] + (step[:, None] * fields[side][:, :, slot])[:, :, None] * column
             bounces += np.outer(step[len(step) // 2] * column, column)
-        self.states[slot], self.received = state, self.received + added
+        self.states[slot] = state
 
     def climb(self, merit: Merit) -> float:
-        best = float(merit(self.received))
-        for _ in range(4 * len(self.states)):
-            changes = self.changes()
-            values = np.where(self.allowed, merit(self.received + changes), -np.inf)
-            slot, state = divmod(int(values.argmax()), values.shape[1])
-            if not values[slot, state] > best + 1e-9:
+        best, blocks, idle = float(merit(self.received)), self.blocks(), 0
+        for slots in itertools.islice(itertools.cycle(blocks), _MOST_WORK * len(blocks) // self.trials + 1):
+            values = np.where(self.allowed[slots], merit(self.received + self.changes(slots)), -np.inf)
+            at, state = divmod(int(values.argmax()), values.shape[1])
+            if values[at, state] > best + 1e-7:
+                best, idle = float(values[at, state]), 0
+                self.change(slots[at], state)
+            elif (idle := idle + 1) == len(blocks):
                 break
-            best = float(values[slot, state])
-            self._change(slot, state, changes[slot, state])
         return best
 
     def shaken(self, merit: Merit, times: int) -> "CellSearch":
@@ -108,8 +125,7 @@ class CellSearch:
             trial.states, trial._waves, trial._ways = best.states.copy(), dict(best._waves), dict(best._ways)
             trial._bounces = {side: bounces.copy() for side, bounces in best._bounces.items()}
             for slot in rng.permutation(len(trial.states))[: min(len(trial.states) // 5 + 1, _MOST_SHAKEN)]:
-                state = rng.choice(np.flatnonzero(trial.allowed[slot]))
-                trial._change(slot, state, trial.changes()[slot, state])
+                trial.change(slot, rng.choice(np.flatnonzero(trial.allowed[slot])))
             if (reached := trial.climb(merit)) > value:
                 best, value = trial, reached
         return best

@@ -1,18 +1,23 @@
 """From ideal settings to codes and the precoder that goes with them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from sim.basics import Array
-from sim.channel.model import exact_channel, search_channel
+from sim.channel.model import ChannelModel, exact_channel, search_channel, working_scene
 from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.quantize.aware import round_aware
 from sim.quantize.hardware import Coded, Hardware, Rounding
 from sim.quantize.nearest import round_nearest, shifted_into_range
+from sim.quantize.polish import Arrays, for_all_users, held
 from sim.rates import Objective, ObjectiveName, user_rates
 from sim.scene import Scene
 from sim.settings import ArraySettings, Settings
 from sim.threads import one_thread
+
+ROUNDS = 12
+"""With fewer, as in a quick comparison of boards, the search for several users at once is left out too."""
+_LIMITED_SUBCARRIERS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +52,27 @@ def quantize(
     boards: dict[int, Hardware],
     objective: ObjectiveName = "sum-rate",
     rounding: Rounding = "aware",
-    rounds: int = 12,
+    rounds: int = ROUNDS,
 ) -> Quantized:
     """`boards` is keyed by the array's index. Delays that do not fit are clipped: check `delay_shortfall` first."""
     center_hz, goal = scene.band.center_hz, Objective.of(scene, objective)
     arrays = [shifted_into_range(a, boards[i], center_hz) if i in boards else a for i, a in enumerate(ideal.arrays)]
+
+    def merit(result: Quantized) -> tuple[float, float]:
+        rates = expected_rates(scene, result.arrays, goal, result.rates)
+        return goal.rank(result.gain @ result.precoder)[0], goal.value(rates)
+
+    def whole(coded: Mapping[int, Coded]) -> Arrays:
+        return [coded.get(index, array) for index, array in enumerate(arrays)]
+
     with one_thread():
-        choices = [{i: round_nearest(arrays[i], board, center_hz) for i, board in boards.items()}]
+        choices = [whole({i: round_nearest(arrays[i], board, center_hz) for i, board in boards.items()})]
         if rounding == "aware":
-            choices.append(round_aware(search_channel(scene, goal.is_fair), arrays, boards, goal, rounds))
-    found = [
-        with_precoder(scene, [coded.get(i, a) for i, a in enumerate(arrays)], objective, [ideal.precoder])
-        for coded in choices
-    ]
-    return max(found, key=lambda result: goal.value(expected_rates(scene, result.arrays, goal, result.rates)))
+            channel = search_channel(scene, goal.is_fair)
+            choices.append(aware := whole(round_aware(channel, arrays, boards, goal, rounds)))
+            if rounds >= ROUNDS and (shared := for_all_users(channel, aware, goal)) is not aware:
+                choices.append(shared)
+            if goal.limits is not None:
+                channel = ChannelModel(working_scene(scene, _LIMITED_SUBCARRIERS))
+                choices += [held(channel, start, goal) for start in choices]
+    return max((with_precoder(scene, choice, objective, [ideal.precoder]) for choice in choices), key=merit)

@@ -32,7 +32,7 @@ class Score:
         return np.asarray(total.sum((0, 1)))
 
     def features(self, flat: bool) -> Array:
-        """Real (N, features), such that features · `_Move.features` is the score of each state."""
+        """Real (N, features), such that features · `Move.features` is the score of each state."""
         terms = [self.pull] if self.stiffness is None else [self.pull, self.stiffness]
         if flat:
             terms = [term.sum(1, keepdims=True) for term in terms]
@@ -44,7 +44,7 @@ class Score:
 
 
 @dataclass(frozen=True, eq=False)
-class _Move:
+class Move:
     """Controls that are searched together: every combination `states` (controls, count) of their codes."""
 
     members: tuple[int, ...]
@@ -97,7 +97,7 @@ class Stepper:
                 teams.append((index,))
         return teams
 
-    def _move(self, members: tuple[int, ...]) -> _Move:
+    def _move(self, members: tuple[int, ...]) -> Move:
         states = (
             np.indices([self.controls[i].count for i in members]).reshape(len(members), -1)
             if members
@@ -106,7 +106,7 @@ class Stepper:
         table = np.ones((self.grid.sides, 1, states.shape[1]), complex)
         for index, codes in zip(members, states, strict=True):
             table = table * self.tables[index][:, :, codes]
-        return _Move(members, states, table)
+        return Move(members, states, table)
 
     def weights(self, codes: Sequence[Array], skip: Sequence[int] = ()) -> Array:
         """The layer's weights (sides, M or 1, N), without the controls in `skip`."""
@@ -116,7 +116,7 @@ class Stepper:
                 result = result * control.spread(self.tables[index][:, :, codes[index]])
         return np.asarray(result * self.static)
 
-    def _choose(self, move: _Move, score: Score, codes: Sequence[Array]) -> tuple[Array, Array]:
+    def _choose(self, move: Move, score: Score, codes: Sequence[Array]) -> tuple[Array, Array]:
         """The best state of each slot, and its score."""
         features = score.features(flat=move.table.shape[1] == 1)
         table = move.features[: features.shape[1]]
@@ -165,7 +165,7 @@ class Stepper:
         touched = sorted(sides.union(*(self.controls[i].sides for i in move.members)))
         rest = score.times(self.weights(codes, (index, *move.members)))
         rest = Score(rest.pull[touched], None if rest.stiffness is None else rest.stiffness[touched])
-        move, table = _Move(move.members, move.states, move.table[touched]), self.tables[index][touched]
+        move, table = Move(move.members, move.states, move.table[touched]), self.tables[index][touched]
         best = np.full(self.grid.group_count, -np.inf)
         for option in self._delay_options(index, codes[index]):
             states, values = self._choose(move, rest.times(self.grid.spread(table[:, :, option])), codes)

@@ -40,7 +40,7 @@ class Transcript:
         assert data == expected
         self.reply += reply
 
-    def read(self, timeout_s, expected=1):
+    def read(self, timeout_s, *_):
         data, self.reply = self.reply, b""
         return data
 

@@ -44,7 +44,9 @@ def log_of(made, codes):
     """Each pattern in hexadecimal, and what the virtual bench reads."""
     virtual, layout, frequencies = VirtualBench(made, dict), made.mounts["ris"].layout, made.scene.band.frequencies_hz
     patterns = [layout.pack((row.ravel(),)) for row in codes]
-    return [data.hex() for data in patterns], np.array([virtual.truth(frequencies, {"ris": data})[0] for data in patterns])
+    return [data.hex() for data in patterns], np.array(
+        [virtual.truth(frequencies, {"ris": data})[0] for data in patterns]
+    )
 
 
 def write_log(made, codes, name="log.csv"):

@@ -47,7 +47,9 @@ def test_the_coupled_wave_is_that_of_the_dense_formula(shape, strength):
 def test_the_fits_slopes_are_those_of_finite_differences(has_phase, monkeypatch):
     monkeypatch.setattr("sim.learning.model._PRECISION", 1e-13)
     rng, codes = np.random.default_rng(2), np.random.default_rng(3).integers(3, size=(9, 12))
-    cells = Cells((3, 4), rng.normal(size=(5, 12)), np.arange(12) % 4, np.eye(3), random(rng, 3, 4, 4), np.zeros((4, 4)))
+    cells = Cells(
+        (3, 4), rng.normal(size=(5, 12)), np.arange(12) % 4, np.eye(3), random(rng, 3, 4, 4), np.zeros((4, 4))
+    )
     measured, runs = random(rng, 9) if has_phase else rng.random(9), np.arange(9) % 2
     one = Readings(measured, 1j**codes, codes, random(rng, 1, 12), random(rng, 12), random(rng, 9, 1), 0.3j, runs)
     blank = blank_values(cells, [Site(measured[:, None], runs, np.arange(9), lambda *_: one)])

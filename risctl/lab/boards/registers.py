@@ -15,7 +15,7 @@ from drivers.transaction import Outcome
 from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, some, table
-from risctl.errors import LOG, InputError
+from risctl.errors import LOG, InputError, LimitNotMet
 from risctl.files.codebook import Entry
 from risctl.files.image import Image, check_frequency
 from risctl.lab.boards.opening import connected, explained, port_of
@@ -23,7 +23,7 @@ from risctl.lab.boards.restoring import borrowed
 from risctl.maps.layout import Layout
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import compile_image
-from risctl.planning.results import Compiled
+from risctl.planning.results import Compiled, unmet_limits
 from sim.quantize.hardware import Rounding
 from sim.rates import ObjectiveName
 
@@ -163,6 +163,9 @@ def apply(
     if output is not None:
         check_output(output, bench.path)
     compiled = compile_image(bench, None, objective, rounding, allow_clipping)
+    if not compiled.limits_met:
+        message = f"{bench.path}: with the best codes found, {unmet_limits(compiled)}; no board is written"
+        raise LimitNotMet(message, "raise the limit to that level, lower link.power, or move the user")
     image = compiled.image
     if output is not None:
         image.save(output)

@@ -47,8 +47,6 @@ class Check:
     predicted: Array
     before: Array
     better: bool
-    informative: bool = True
-    """Whether the fit predicts better than the readings' mean does."""
 
     def rms_db(self, sizes: Array) -> float:
         counted = decibels(self.measured) >= np.median(decibels(self.measured)) - _NULL_DB
@@ -142,8 +140,7 @@ class Estimator:
         mean = np.concatenate([np.full(len(rows), site.measured[:, site.middle].mean()) for site, _, rows in held])
         guessed = np.concatenate([site.measured[rows, site.middle] for site, _, rows in held]) - mean
         better = clearly_less((predicted - measured) / self._scale, (before - measured) / self._scale)
-        informative = clearly_less(rung.errors, guessed)
-        return Check(measured, predicted, before, better and informative, informative)
+        return Check(measured, predicted, before, better and clearly_less(rung.errors, guessed))
 
     def _surveyed(self, at: int, values: Values, rung: Rung) -> Finding:
         model, site, spot, in_room = self.models[at], self.sites[at], self._spots[at], bool(self.mount.index)

@@ -63,16 +63,15 @@ def _controls(surface: Surface) -> tuple[int, int]:
     return across, down
 
 
-def _stands_out(expected: Array, levels: Array) -> bool:
+def _stands_out(expected: Array, levels: Array, best: int) -> bool:
     """Whether the best beam is as far over those that should miss it as focusing would put it."""
-    best = int(levels.argmax())
     missing = expected <= min(np.median(expected), expected[best] / 2)
     if not missing.any():
         return bool(len(levels) <= _LEAST_READINGS and levels[best] > 1.4 * levels.min())
     should, does = (
         np.log(x[best] + 1e-300) - np.log(np.mean(x[missing] ** 2) + 1e-300) / 2 for x in (expected, levels)
     )
-    return bool(does > _FOCUS_SHARE * min(should, np.log(10)))
+    return bool(does > max(_FOCUS_SHARE * min(should, np.log(10)), min(0.8 * should, np.log(2))))
 
 
 class Finder:
@@ -101,7 +100,7 @@ class Finder:
         if not 0 < len(self.grid) * aimer.surface.grid.size <= _MOST_SHARES:
             raise InputError(f"a search cannot hold {len(self.grid):,} directions", "give a smaller or coarser grid")
         whole = self._whole_axes(_MOST_SHARES // 4)
-        beyond = direction_grid(*(axes[at] if self._blind[at] else whole[at] for at in (0, 1)))
+        beyond = direction_grid(*(list(axes[at]) if self._blind[at] else whole[at] for at in (0, 1)))
         margin_deg = self._widths_deg / 4
         beyond = beyond[((beyond < self.grid.min(0) - margin_deg) | (beyond > self.grid.max(0) + margin_deg)).any(1)]
         self._places = np.vstack([self.grid, beyond])
@@ -152,7 +151,7 @@ class Finder:
         expected, levels = [pattern for _, pattern in wide], [listen(registers) for registers, _ in wide]
         tried: dict[int, float] = {}
         prior = np.where(np.arange(len(self._places)) < len(self.grid), 1, _BEYOND)
-        while len(levels) < self.budget and len(tried) < _MOST_NARROW:
+        while len(levels) < self.budget - (again := self.budget > _LEAST_READINGS) and len(tried) < _MOST_NARROW:
             chance = prior * (belief(np.array(expected), np.array(levels)) if levels else 1)
             chance /= chance.sum()
             if tried:  # the best beam's neighbours are always worth a try, whatever the model thinks
@@ -166,7 +165,10 @@ class Finder:
             expected.append(pattern)
             levels.append(tried[at])
         best = max(tried, key=lambda at: tried[at] * (1 if at < len(self.grid) else 0.9))
-        sure = _stands_out(np.array(expected)[:, best], np.array(levels))
+        at = len(wide) + list(tried).index(best)
+        if again:  # the highest of many noisy readings stands out by chance, but not twice
+            levels[at] = min(levels[at], listen(self._beam(self._places[best])[0]))
+        sure = _stands_out(np.array(expected)[:, best], np.array(levels), at)
         return Sighting(self, self._places[best].copy(), tried[best], sure)
 
     def _whole_axes(self, most_shares: int) -> list[list[float]]:

@@ -58,9 +58,7 @@ class Prober:
             codes[control] = opposites(self._table(coded.hardware, control, side), codes[control])
         return path.registers(1, coded.codes), path.registers(1, codes)
 
-    def probe(
-        self, read: Read, count: int, power_only: bool, rng: np.random.Generator
-    ) -> None:
+    def probe(self, read: Read, count: int, power_only: bool, rng: np.random.Generator) -> None:
         base = self._state[self._index]
         assert isinstance(base, Coded)
         table = self._table(base.hardware, self._control, self._side)
@@ -78,7 +76,8 @@ class Prober:
 
     def probe_near(self, read: Read, beam: Mapping[str, bytes], count: int, rng: np.random.Generator) -> None:
         parts = list(self.mount.layout.unpack(beam[self.mount.name]))
-        for parts[self._control] in patterns_near(parts[self._control], self.varied.count, count, rng):
+        for codes in patterns_near(parts[self._control], self.varied.count, count, rng):
+            parts[self._control] = codes
             read({**beam, self.mount.name: self.mount.layout.pack(tuple(parts))})
 
     def _with_others(self, path: MeasuredPath, held: Mapping[str, bytes]) -> Hardware:

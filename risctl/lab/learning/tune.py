@@ -30,7 +30,7 @@ from sim.learning.probing import sweeps_needed
 _REPEATS = 2
 _CHECKS = 12
 """The readings beside the patterns, unless the check for lag needs more."""
-_MOST_VARIANCE = 0.5
+_MOST_VARIANCE, _MOST_ERROR = 0.5, 0.25
 _LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.1, 0.5
 _NOISY_DB = 1.0
 
@@ -125,7 +125,9 @@ def _objection(learnt: Learnt, patterns: int, found: list[Array], before: list[A
         "the readings are too noisy to show one element's share; "
         f"raise the power, narrow if_bandwidth, or take more with --readings {needed}"
     )
-    if variance > _MOST_VARIANCE or not (np.iscomplexobj(found[0]) or learnt.check.informative):
+    # From power alone, noise can pass for shares. It then shows as an error that is large even beside the best readings.
+    error = np.std(learnt.check.predicted - learnt.check.measured) / np.percentile(learnt.check.measured, 90)
+    if variance > _MOST_VARIANCE or (error > _MOST_ERROR and not np.iscomplexobj(found[0])):
         return noisy
     scatter_db = np.mean([np.var([_level([one]) for one in repeats], ddof=1) for repeats in (before, after)]) ** 0.5
     margin_db = float(np.clip(4 * scatter_db * (2 / _REPEATS) ** 0.5, _LEAST_MARGIN_DB, _MOST_MARGIN_DB))
@@ -183,7 +185,10 @@ def tune(
         spent = 3 * _REPEATS + (engine.spent if readings else min(engine.spent, _CHECKS - 2 * _REPEATS))
         patterns = _patterns(prober.slot_count, power_only, readings, spent)
         engine.total = patterns + 3 * _REPEATS
-        rng, spare = np.random.default_rng(seed), patterns // 3 * (not power_only and patterns > 3 * sweeps_needed(prober.slot_count))
+        rng, spare = (
+            np.random.default_rng(seed),
+            patterns // 3 * (not power_only and patterns > 3 * sweeps_needed(prober.slot_count)),
+        )
         prober.probe(read, patterns - spare, power_only, rng)
         values = np.array([reading.values for reading in taken])
         if not np.abs(values - values[0]).max() > 1e-9 * np.abs(values).max():

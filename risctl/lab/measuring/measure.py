@@ -142,7 +142,9 @@ def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: 
         rows = (labelled(r, at // repeat, n) for at, step in enumerate(steps) for n, r in enumerate(step))
         last = [*last, *["mean_db", "scatter_db"] * (repeat > 1)]
         units = {one.unit for one in results}
-        mock = any(map(is_mock_address, [b.address for b in bench.physical.values()] + [i.address for i in bench.instruments]))
+        mock = any(
+            map(is_mock_address, [b.address for b in bench.physical.values()] + [i.address for i in bench.instruments])
+        )
         columns = ReadingsTable(plan.frequencies_hz.tolist(), bench.tone_hz, bench.boards, first, last, mock)
         columns.write(path, rows, "dB" in units, "dBm" in units)
     plot_curves(curves, path.with_suffix(".png"))
