@@ -77,16 +77,39 @@ def shortfall_db(seed, size, objective):
     return np.interp(reached, value(best * 10 ** (-falls_db[:, None] / 10), objective), falls_db), seconds
 
 
-def null_cost_db(seed, depth_db=50):
-    """What it costs one user of 16 × 16 cells of one bit to hold another this far under its beam; NaN if that fails."""
+def best_null_db(parts, most):
+    """No codes beat this level: each cell may take any mixture of its two states, which makes the problem convex."""
+    import cvxpy as cp
+
+    unit, mixture, direction = np.abs(parts[0]).sum() / 2, cp.Variable(parts.shape[1]), cp.Parameter(complex=True)
+    served, spared = (one[:, 0].sum() + (one[:, 1] - one[:, 0]) @ mixture for one in parts / unit)
+    limits = [mixture >= 0, mixture <= 1, cp.abs(spared) <= most / unit]
+    problem, best = cp.Problem(cp.Maximize(cp.real(direction * served)), limits), 0
+    for direction.value in np.exp(2j * np.pi * np.arange(72) / 72):
+        problem.solve()
+        best = max(best, abs(served.value))
+    return 20 * np.log10(best * unit)
+
+
+def null_cost_db(seed, depth_db=50, bound=False):
+    """What it costs one user of 16 × 16 cells of one bit to hold another this far under its beam; NaN if that fails.
+
+    With `bound`, also the least that it must cost.
+    """
     document = tables(seed, 16, "star-two-state", (-1, -1), 1)
     document["surface"]["board"], document["band"]["center"] = "open-source-ris", "5.53 GHz"
     document["surface"]["pitch"] = ["13 mm", "20 mm"]
     document["user"][1]["weight"] = 0
     free = risctl.compile_image(risctl.make_bench(document)).received_dbm["a"]
     document["user"][1]["limit"] = f"{free - depth_db} dBm"
-    held = risctl.compile_image(risctl.make_bench(document))
-    return free - held.received_dbm["a"] if held.limits_met else np.nan
+    bench = risctl.make_bench(document)
+    held = risctl.compile_image(bench)
+    cost = free - held.received_dbm["a"] if held.limits_met else np.nan
+    if not bound:
+        return cost, np.nan
+    channel, states = risctl.channel(bench), bench.hardware("ris").controls[0].factor(np.array([5.53e9]))[0, 0]
+    parts = (channel.outgoing["ris"][0] * channel.incoming["ris"][0, :, 0])[..., None] * states
+    return cost, free - 10 - best_null_db(parts, 10 ** ((free - depth_db - 10) / 20))
 
 
 def main(seeds=12):
@@ -96,8 +119,8 @@ def main(seeds=12):
         for size in (4, 8, 16):
             gap, seconds = np.array([shortfall_db(seed, size, objective) for seed in range(int(seeds))]).T
             print(f"| {objective} | {size} × {size} | {np.median(gap):.3f}, {gap.max():.3f} | {seconds.max():.1f} |")
-    costs = [null_cost_db(seed) for seed in range(int(seeds))]
-    print(f"A null of 50 dB costs {np.median(costs):.3f} dB (median) and {np.max(costs):.3f} (worst).")
+    costs, least = np.array([null_cost_db(seed, bound=True) for seed in range(int(seeds))]).T
+    print(f"A null of 50 dB costs {np.sort(costs).round(2)} dB, at most {(costs - least).max():.2f} more than it must.")
 
 
 if __name__ == "__main__":

@@ -140,13 +140,14 @@ def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
 _trust_wiring = click.option("--trust-wiring", is_flag=True, help="Apply a suspected wiring without a second place.")
 
 
-@command("tune bench.toml", "tune bench.toml --array bs --power-only")
+@command("tune bench.toml", "tune bench.toml --array bs --power-only", "tune bench.toml --minimise")
 @options.bench
 @click.option("--array", help="A surface's name, or bs.  [default: the surface on the instrument's link]")
 @click.option("--power-only", is_flag=True, help="Use no phase. A power meter implies this.")
 @click.option(
     "--readings", type=int, help="More of them lower the noise.  [default: 2 for each element; 8 by power alone]"
 )
+@click.option("--minimise", is_flag=True, help="Find the least level in place of the most.")
 @options.output("The calibration to write.  [default: the one that the bench loads]")
 @_trust_wiring
 @options.seed

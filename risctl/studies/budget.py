@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, percent
 from risctl.errors import InputError
 from risctl.maps.cells import hardware_for
-from risctl.maps.layout import fit_layout
+from risctl.maps.layout import Layout, fit_layout
 from risctl.maps.load import build_map
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output, make_folder, write_file
@@ -24,22 +24,35 @@ from risctl.progress import Progress
 from risctl.report.plots import plot_budget
 from risctl.studies.engine import run_tasks
 from sim.basics import SIDES
-from sim.optimise.design import design
-from sim.quantize.hardware import Hardware
+from sim.optimise.design import Design, design
+from sim.quantize.hardware import Coded, Hardware
 from sim.quantize.nearest import delay_shortfall
-from sim.quantize.rounding import quantize
+from sim.quantize.rounding import quantize, quick_value
 from sim.rates import ObjectiveName
 from sim.scene import Scene, Surface
-from sim.settings import Settings
+from sim.settings import ArraySettings
 
 _PHASE_BITS, _SPLIT_BITS, _DELAY_BITS = (1, 2, 3, 4, 5, 6), (1, 2, 3, 4), (1, 2, 3, 4, 6)
 _RANGES = (1.0, 0.6)
 _BLOCKS = (1, 2, 4, 8, 16)
-_ROUNDS = 2
+_WAVE = 10
 _WORTHWHILE = 0.002
 """The least cut in loss that earns a costlier board a place on the front."""
 _Choice = tuple[int, int, int, int, int]
 """Indices: sub-surfaces, phase bits, split bits, delay bits, delay range."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """One division of the surfaces: its ideal settings, and the base station as it serves those."""
+
+    scene: Scene
+    ideal: Design
+    station: Coded | ArraySettings
+
+    @property
+    def surfaces(self) -> Sequence[ArraySettings]:
+        return self.ideal.settings.arrays[1:]
 
 
 @dataclass(frozen=True)
@@ -152,10 +165,15 @@ def _sides(scene: Scene) -> list[int]:
     return sorted(set(scene.sides.ravel().tolist()))
 
 
-def _try(
-    scene: Scene, ideal: Settings, bs: Hardware | None, choice: _Choice, objective: ObjectiveName, best: float
-) -> Candidate:
-    surfaces = list(zip(scene.surfaces, ideal.arrays[1:], strict=True))
+def _prepared(scene: Scene, bs: Hardware | None, objective: ObjectiveName) -> _Plan:
+    ideal = design(scene, objective)
+    rounded = quantize(scene, ideal.settings, {0: bs}, objective) if bs and ideal.rates.any() else ideal.settings
+    return _Plan(scene, ideal, rounded.arrays[0])
+
+
+def _board(plan: _Plan, choice: _Choice) -> tuple[Candidate, list[Layout]]:
+    """With its costs, but not yet tried."""
+    scene, surfaces = plan.scene, list(zip(plan.scene.surfaces, plan.surfaces, strict=True))
     span = max(float(np.ptp(side)) for _, settings in surfaces for side in settings.delay_s)
     bits = _DELAY_BITS[choice[3]] if any(s.subsurfaces for s in scene.surfaces) else 0
     step = float(f"{max(span, 1e-13) * 1.05 * _RANGES[choice[4]] / (2**bits - 1):.2g}") if bits else 0.0
@@ -173,17 +191,17 @@ def _try(
     )
     board_map = build_map(_map_document(board, scene), Path("budget"))
     layouts = [fit_layout(board_map, surface.grid) for surface in scene.surfaces]
-    boards = ({0: bs} if bs else {}) | {
-        index: hardware_for(layout, scene.band) for index, layout in enumerate(layouts, 1)
-    }
-    real = quantize(scene, ideal, boards, objective, rounds=_ROUNDS)
-    return replace(
-        board,
-        clips_delays=any(delay_shortfall(settings, boards[index]) for index, (_, settings) in enumerate(surfaces, 1)),
-        control_bits=sum(placed.stream.size for layout in layouts for placed in layout.placed),
-        delay_lines=sum(len(_sides(scene)) * s.grid.group_count for s in scene.surfaces if s.subsurfaces),
-        loss=1 - merit(scene, real, objective) / best,
-    )
+    control_bits = sum(placed.stream.size for layout in layouts for placed in layout.placed)
+    lines = sum(len(_sides(scene)) * s.grid.group_count for s in scene.surfaces if s.subsurfaces)
+    return replace(board, control_bits=control_bits, delay_lines=lines), layouts
+
+
+def _try(plan: _Plan, choice: _Choice, objective: ObjectiveName, best: float) -> Candidate:
+    (board, layouts), scene = _board(plan, choice), plan.scene
+    boards = {index: hardware_for(layout, scene.band) for index, layout in enumerate(layouts, 1)}
+    value = quick_value(scene, [plan.station, *plan.surfaces], plan.ideal.settings.precoder, boards, objective)
+    clips = any(delay_shortfall(settings, boards[index]) for index, settings in enumerate(plan.surfaces, 1))
+    return replace(board, clips_delays=clips, loss=1 - value / best)
 
 
 def _undominated(candidates: list[Candidate], margin: float) -> list[Candidate]:
@@ -237,29 +255,28 @@ def budget(
         check_output(Path(output, "budget.csv"))
     scene, bs = bench.scene.untied(), bench.hardware("bs") if "bs" in bench.mounts else None
     free = replace(scene, surfaces=tuple(replace(s, usable_sides=(0, 1), max_delay_s=math.inf) for s in scene.surfaces))
-    reference = design(free, objective)
-    if not reference.rates.any():
-        raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
-    best = merit(free, reference.settings, objective)
     scenes = list(
         dict.fromkeys(replace(scene, surfaces=tuple(_divided(s, n) for s in scene.surfaces)) for n in _BLOCKS)
     )
-    ideals = [
-        found.settings
-        for found in run_tasks(design, {str(n): (s, objective) for n, s in enumerate(scenes)}, jobs, scheduler)
-    ]
+    designed = list(dict.fromkeys([*scenes, free]))
+    plans = run_tasks(_prepared, {str(n): (s, bs, objective) for n, s in enumerate(designed)}, jobs, scheduler)
+    reference = plans[designed.index(free)].ideal
+    if not reference.rates.any():
+        raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
+    best = merit(free, reference.settings, objective)
     tried: dict[_Choice, Candidate] = {}
-    wave: list[_Choice] = [(blocks, phase, 0, 2, 0) for blocks in range(len(scenes)) for phase in range(4)]
+    untried = cache(lambda choice: _board(plans[choice[0]], choice)[0])
+    seeds = {(blocks, phase, 0, 2, 0) for blocks in range(len(scenes)) for phase in range(2)}
+    wave: list[_Choice] = sorted(seeds)
     while wave:
-        tasks = {str(c): (scenes[c[0]], ideals[c[0]], bs, c, objective, best) for c in wave}
+        tasks = {str(c): (plans[c[0]], c, objective, best) for c in wave}
         step = partial(_shifted, progress, len(tried)) if progress else None
         tried |= dict(zip(wave, run_tasks(_try, tasks, jobs, scheduler, progress=step), strict=True))
         front = _undominated(list(tried.values()), _WORTHWHILE)
         cheapest = _undominated([c for c in tried.values() if c.loss <= max_loss], math.inf)
-        wave = sorted(
-            {n for choice, c in tried.items() if c in front or c in cheapest for n in _neighbours(choice, scenes)}
-            - set(tried)
-        )
+        near = {n for choice, c in tried.items() if c in front or c in cheapest for n in _neighbours(choice, scenes)}
+        # The cheapest go first: what they reach pushes costlier boards off the front, and so spares their neighbours.
+        wave = sorted(sorted(near - set(tried)), key=lambda n: untried(n).control_bits)[:_WAVE]
     result = Budget(max_loss, float(reference.rates.sum()), cheapest, front, list(tried.values()))
     if output is not None:
         _save(result, scene, Path(output))

@@ -62,7 +62,12 @@ class Hop:
         inner = None if weights.inner is None else np.zeros_like(outer)
         for out in self.exits:
             by_leaving = weights.lit(out.side, by_cascade[:, out.users].mT @ out.under(weights))
-            np.einsum("mqn,mqn->mn", by_leaving, self.incident(weights, out.side), out=outer[out.side])
+            first, *others = zip(
+                by_leaving.swapaxes(0, 1), self.incident(weights, out.side).swapaxes(0, 1), strict=True
+            )
+            np.multiply(*first, out=outer[out.side])
+            for sensitivity, mode in others:
+                outer[out.side] += sensitivity * mode
             if inner is not None:
                 by_combined = self.grid.mean(by_leaving * weights.outer[out.side][:, None])
                 inner[out.side] = (self.arrive * by_combined).sum(1)

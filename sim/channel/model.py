@@ -23,7 +23,7 @@ _SEARCH_SUBCARRIERS, _POSITION_DRAWS = 16, 256
 
 def analog_beams(scene: Scene, weights: Weights) -> Array:
     """The base station's beams, the transpose of the paper's F: (M, chains, Nt)."""
-    return np.asarray(weights.outer[0].reshape(-1, *scene.bs.grid.shape) / np.sqrt(scene.bs.antennas))
+    return np.asarray(weights.outer[0].reshape(-1, *scene.bs.grid.shape) * scene.bs.antennas**-0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +89,15 @@ class ChannelModel:
     ) -> list[Weights]:
         """Sensitivities to every array's weights, from those to the effective channel (`by_gram` is Hermitian)."""
         beams = analog_beams(self.scene, weights[0])
-        by_beams = 2 * by_gram.mT @ beams.conj()
-        by_surfaces = []
+        by_surfaces, shares, launches = [], [2 * by_gram.mT], [beams.conj()]
         for hop, surface, cascade in zip(self.hops, weights[1:], cascades, strict=True):
             by_surfaces.append(hop.pullback(surface, by_gain @ (beams @ hop.launch.mT)))
-            by_beams += (by_gain.mT @ cascade) @ hop.launch
+            shares.append(by_gain.mT @ cascade)
+            launches.append(hop.launch)
+        by_beams = np.concatenate(shares, axis=2) @ np.concatenate(launches, axis=1)
         if (static := self.static(weights)) is not None:
             by_beams += by_gain.mT @ static
-        return [Weights(by_beams.reshape(1, len(beams), -1) / np.sqrt(self.scene.bs.antennas)), *by_surfaces]
+        return [Weights(by_beams.reshape(1, len(beams), -1) * self.scene.bs.antennas**-0.5), *by_surfaces]
 
 
 def _entries_per_subcarrier(scene: Scene) -> int:

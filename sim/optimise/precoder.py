@@ -15,6 +15,8 @@ from sim.rates import STRICTNESS_STEPS, Objective, at_power, slope, user_rates
 from sim.scene import Scene
 from sim.settings import Response, weights_at
 
+TOLERANCE = 1e-11
+
 
 def first_precoder(effective: EffectiveChannel, objective: Objective, power_w: float) -> Array:
     """A quick precoder, good enough to compare plans and to start from."""
@@ -22,7 +24,7 @@ def first_precoder(effective: EffectiveChannel, objective: Objective, power_w: f
     return np.asarray(white @ scheduled_precoder(effective.gain @ white, objective, power_w))
 
 
-def _refined(gain: Array, start: Array, objective: Objective, power_w: float, rough: bool) -> Array:
+def _refined(gain: Array, start: Array, objective: Objective, power_w: float, rough: bool, tolerance: float) -> Array:
     effective = EffectiveChannel(gain, np.eye(gain.shape[2]))
 
     def function(point: Array, sharpness: float, goal: Objective = objective) -> tuple[float, Array]:
@@ -31,15 +33,22 @@ def _refined(gain: Array, start: Array, objective: Objective, power_w: float, ro
 
     point = (start / np.linalg.norm(start)).ravel().view(float)
     for sharpness in objective.sharpness_steps[: 1 if rough else None]:
-        point, _ = climb(partial(function, sharpness=sharpness), point, 30 if rough else 200, 1e-11)
+        point, _ = climb(partial(function, sharpness=sharpness), point, 30 if rough else 200, tolerance)
     for strictness in STRICTNESS_STEPS if objective.limits is not None and not rough else ():
         goal = replace(objective, strictness=strictness)
-        point, _ = climb(partial(function, sharpness=objective.sharpness_steps[-2:][0], goal=goal), point, 100, 1e-11)
+        point, _ = climb(
+            partial(function, sharpness=objective.sharpness_steps[-2:][0], goal=goal), point, 100, tolerance
+        )
     return np.asarray(point.view(complex).reshape(start.shape))
 
 
 def solve_precoder(
-    effective: EffectiveChannel, objective: Objective, power_w: float, starts: Sequence[Array] = (), rough: bool = False
+    effective: EffectiveChannel,
+    objective: Objective,
+    power_w: float,
+    starts: Sequence[Array] = (),
+    rough: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> Array:
     """The best precoder (M, chains, K) found from a schedule and from `starts`; never worse than those.
 
@@ -53,7 +62,7 @@ def solve_precoder(
         scheduled_precoder(gain, objective, power_w),
         *(white.conj().mT @ effective.gram @ s for s in starts),
     ]
-    found = [white @ _refined(gain, point, objective, power_w, rough) for point in points if point.any()]
+    found = [white @ _refined(gain, point, objective, power_w, rough, tolerance) for point in points if point.any()]
     scaled = [at_power(effective.gram, precoder, power_w) for precoder in (*found, *starts)]
     return max(scaled or [white @ points[0]], key=lambda p: objective.rank(effective.gain @ p))
 

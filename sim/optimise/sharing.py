@@ -68,10 +68,14 @@ def in_blocks(search: Search, trial: Trial, rng: np.random.Generator) -> Trial:
     return _with_groups(search, trial, _blocks(_groups(search, trial), np.flatnonzero(search.objective.weights), rng))
 
 
-def reallocated(search: Search, trial: Trial, tries: int, rng: np.random.Generator) -> Trial:
-    """The best trial found in `tries` random changes of the allocation. Its value is for a sharper minimum."""
+def reallocated(search: Search, trial: Trial, tries: int, rng: np.random.Generator, effort: float) -> Trial:
+    """The best trial found in `tries` random changes of the allocation. Its value is for a sharper minimum.
+
+    An `effort` under 1 shortens each look.
+    """
+    first_look, second_look = (round(steps * max(effort, 0.4)) for steps in (_FIRST_LOOK, _SECOND_LOOK))
     users, streams = np.flatnonzero(search.objective.weights), search.channel.scene.bs.rf_chains
-    best = search.refined(trial, _SECOND_LOOK, (_SHARPNESS,))
+    best = search.refined(trial, second_look, (_SHARPNESS,))
     seen: set[tuple[frozenset[int], ...]] = set()
     for _ in range(tries // _BATCH if trial.settings.precoder.any() else 0):
         groups = _groups(search, best)
@@ -82,8 +86,8 @@ def reallocated(search: Search, trial: Trial, tries: int, rng: np.random.Generat
             key = tuple(frozenset(changes.get(row, group)) for row, group in enumerate(groups))
             if key not in seen and all(key) and frozenset().union(*key).issuperset(users) and len(rivals) < _BATCH:
                 seen.add(key)
-                rivals.append(search.refined(_with_groups(search, best, changes), _FIRST_LOOK))
+                rivals.append(search.refined(_with_groups(search, best, changes), first_look))
         if not rivals:
             break
-        best = best_of([best, search.refined(best_of(rivals)[0], _SECOND_LOOK, (_SHARPNESS,))])[0]
+        best = best_of([best, search.refined(best_of(rivals)[0], second_look, (_SHARPNESS,))])[0]
     return best

@@ -11,7 +11,7 @@ import numpy as np
 
 from sim.basics import Array, squared
 from sim.channel.model import ChannelModel, analog_beams
-from sim.optimise.precoder import first_precoder, follow, solve_precoder
+from sim.optimise.precoder import TOLERANCE, first_precoder, follow, solve_precoder
 from sim.quantize.cells import CellSearch
 from sim.quantize.hardware import Coded, Codes, Hardware
 from sim.quantize.nearest import merged, round_nearest
@@ -20,6 +20,9 @@ from sim.rates import Objective, received_rates, slope
 from sim.settings import ArraySettings, Weights, weights_at
 
 _TURNS = 17  # prime, so that no two are the same to a uniform phase shifter
+_QUICK_TURNS, _JUDGED = {2: 11, 4: 5}, 2
+"""In a quick search: the turns by a shifter's number of codes, and how many of them get a precoder."""
+QUICK_TOLERANCE = 1e-5
 _FINE = 32
 _LIT = 0.05
 _COUPLED_WORK = 2048
@@ -36,7 +39,7 @@ class _State:
     value: float = -np.inf
 
 
-def _turns(hardware: Hardware) -> Array:
+def _turns(hardware: Hardware, quick: bool = False) -> Array:
     """The common phases worth trying: none but 0 where a fine, lossless shifter makes them all alike."""
     shifters = [c for c in hardware.controls if c.kind in ("phase", "state")]
     plain = all(
@@ -44,6 +47,8 @@ def _turns(hardware: Hardware) -> Array:
     )
     flaws = hardware.flaws
     count = 1 if shifters and plain and (flaws is None or (flaws.stray is None and flaws.echo is None)) else _TURNS
+    if quick and shifters:
+        count = min(count, _QUICK_TURNS.get(min(c.count for c in shifters), 1))
     return np.asarray(np.exp(2j * np.pi * np.arange(count) / count))
 
 
@@ -68,7 +73,8 @@ def _dithered(target: Array) -> Array:
 
 
 class _Search:
-    def __init__(self, channel: ChannelModel, boards: dict[int, Hardware], objective: Objective) -> None:
+    def __init__(self, channel: ChannelModel, boards: dict[int, Hardware], objective: Objective, quick: bool) -> None:
+        self.quick = quick
         self.channel, self.boards, self.objective, self.power_w = (
             channel,
             boards,
@@ -98,7 +104,14 @@ class _Search:
 
     def settled(self, state: _State) -> _State:
         effective = self.channel.effective(state.weights, state.cascades)
-        solved = solve_precoder(effective, self.objective, self.power_w, [state.precoder], rough=True)
+        solved = solve_precoder(
+            effective,
+            self.objective,
+            self.power_w,
+            [state.precoder],
+            True,
+            QUICK_TOLERANCE if self.quick else TOLERANCE,
+        )
         value, precoder = max(
             (follow(effective, p, self.objective, self.power_w) for p in (solved, state.precoder)),
             key=lambda f: f[0],
@@ -118,6 +131,13 @@ class _Search:
                 factor[out.side] = np.average(echo[:, out.users], 1, power[out.users]).conj()
         return factor
 
+    def _promise(self, state: _State, array: int, outer: Array) -> float:
+        """The objective if a surface had these weights, and each stream kept its power and met no interference."""
+        cascades, weights = list(state.cascades), replace(state.weights[array], outer=outer)
+        cascades[array - 1] = self.channel.hops[array - 1].cascade(weights, len(self.objective.weights))
+        gain = self.channel.effective(state.weights, cascades).gain
+        return float(self.objective.smooth(np.log1p(squared(gain).sum(2) * squared(state.precoder).sum(1)).sum(0))[0])
+
     def fit_surface(self, state: _State, array: int, codes: Codes) -> _State:
         stepper, ideal = self.outer[array], state.weights[array]
         target = ideal.outer
@@ -129,18 +149,16 @@ class _Search:
             target = target * np.exp(-1j * np.angle(arrived))
         lit = np.abs(target[:, 0]).mean(1) > _LIT * np.abs(target[:, 0]).mean()
 
-        def fitted(aim: Array) -> tuple[_State, Array]:
-            return self.changed(state, array, stepper.improve(codes, Score(aim.conj())), reschedule=True), aim
-
         options = (target, _dithered(target)) if lit.all() else (target * lit[:, None, None],)
-        tried = list(map(fitted, options))
+        tried = [(self.changed(state, array, stepper.improve(codes, Score(aim.conj())), True), aim) for aim in options]
         best = max(tried, key=lambda found: found[0].value)
         for side in np.flatnonzero(lit):
-            aims = [
-                best[1] * np.where(np.arange(2) == side, turn, 1)[:, None, None]
-                for turn in _turns(stepper.hardware)[1:]
-            ]
-            tried += map(fitted, aims)
+            turns = _turns(stepper.hardware, self.quick)[1:]
+            aims = [best[1] * np.where(np.arange(2) == side, turn, 1)[:, None, None] for turn in turns]
+            fits = [(stepper.improve(codes, Score(aim.conj())), aim) for aim in aims]
+            if self.quick:
+                fits = sorted(fits, key=lambda fit: -self._promise(best[0], array, stepper.weights(fit[0])))[:_JUDGED]
+            tried += [(self.changed(state, array, fit, reschedule=True), aim) for fit, aim in fits]
             best = max(tried, key=lambda found: found[0].value)
         if not any(stepper.hardware.coupling):
             return best[0]
@@ -210,12 +228,14 @@ def round_aware(
     boards: dict[int, Hardware],
     objective: Objective,
     rounds: int = 12,
+    quick: bool = False,
 ) -> dict[int, Coded]:
     """Codes for the arrays that have a board, by their index; the others stay as in `ideal`."""
-    search = _Search(channel, boards, objective := replace(objective, limits=None))
+    search = _Search(channel, boards, objective := replace(objective, limits=None), quick)
     weights = weights_at(ideal, channel.frequencies_hz)
     precoder = first_precoder(channel.effective(weights), objective, search.power_w)
-    state = search.settled(_State({}, weights, channel.cascades(weights), precoder))
+    state = _State({}, weights, channel.cascades(weights), precoder)
+    state = state if quick else search.settled(state)
     for array, board in boards.items():
         wanted = ideal[array]
         assert isinstance(wanted, ArraySettings)

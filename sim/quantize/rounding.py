@@ -1,12 +1,12 @@
 """From ideal settings to codes and the precoder that goes with them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel, search_channel, working_scene
 from sim.optimise.precoder import expected_rates, solve_precoder
-from sim.quantize.aware import round_aware
+from sim.quantize.aware import QUICK_TOLERANCE, round_aware
 from sim.quantize.hardware import Coded, Hardware, Rounding
 from sim.quantize.nearest import round_nearest, shifted_into_range
 from sim.quantize.polish import Arrays, for_all_users, held
@@ -15,8 +15,7 @@ from sim.scene import Scene
 from sim.settings import ArraySettings, Settings
 from sim.threads import one_thread
 
-ROUNDS = 12
-"""With fewer, as in a quick comparison of boards, the search for several users at once is left out too."""
+_QUICK_ROUNDS = 2
 _LIMITED_SUBCARRIERS = 64
 
 
@@ -52,7 +51,7 @@ def quantize(
     boards: dict[int, Hardware],
     objective: ObjectiveName = "sum-rate",
     rounding: Rounding = "aware",
-    rounds: int = ROUNDS,
+    rounds: int = 12,
 ) -> Quantized:
     """`boards` is keyed by the array's index. Delays that do not fit are clipped: check `delay_shortfall` first."""
     center_hz, goal = scene.band.center_hz, Objective.of(scene, objective)
@@ -70,9 +69,25 @@ def quantize(
         if rounding == "aware":
             channel = search_channel(scene, goal.is_fair)
             choices.append(aware := whole(round_aware(channel, arrays, boards, goal, rounds)))
-            if rounds >= ROUNDS and (shared := for_all_users(channel, aware, goal)) is not aware:
+            if (shared := for_all_users(channel, aware, goal)) is not aware:
                 choices.append(shared)
             if goal.limits is not None:
                 channel = ChannelModel(working_scene(scene, _LIMITED_SUBCARRIERS))
                 choices += [held(channel, start, goal) for start in choices]
     return max((with_precoder(scene, choice, objective, [ideal.precoder]) for choice in choices), key=merit)
+
+
+def quick_value(
+    scene: Scene, arrays: Arrays, precoder: Array, boards: dict[int, Hardware], objective: ObjectiveName
+) -> float:
+    """About the objective that `quantize` reaches, and rather less: for comparing many boards."""
+    goal = replace(Objective.of(scene, objective), limits=None)
+    arrays = [
+        shifted_into_range(a, boards[i], scene.band.center_hz) if i in boards and isinstance(a, ArraySettings) else a
+        for i, a in enumerate(arrays)
+    ]
+    with one_thread():
+        coded = round_aware(search_channel(scene, goal.is_fair), arrays, boards, goal, _QUICK_ROUNDS, quick=True)
+        effective = exact_channel(scene, arrays := [coded.get(index, array) for index, array in enumerate(arrays)])
+        precoder = solve_precoder(effective, goal, scene.power_w, [precoder], tolerance=QUICK_TOLERANCE / 10)
+        return goal.value(expected_rates(scene, arrays, goal, user_rates(effective.gain, precoder)))

@@ -67,6 +67,7 @@ class Stepper:
         self.tables = {i: np.where(np.abs(t) < _OFF, _OFF, t) for i, t in tables.items()}
         self.static = hardware.static(frequencies_hz) if not inner else np.ones((2, 1, self.grid.size), complex)
         self.moves = [self._move(members) for members in self._teams()]
+        self._options = {i: self._delay_options(i) for i, c in self.controls.items() if c.kind == "delay"}
 
     def _belong_together(self, controls: list[Control]) -> bool:
         """Phases that share a side, or attenuators that share the energy, where the combinations are few."""
@@ -116,8 +117,10 @@ class Stepper:
                 result = result * control.spread(self.tables[index][:, :, codes[index]])
         return np.asarray(result * self.static)
 
-    def _choose(self, move: Move, score: Score, codes: Sequence[Array]) -> tuple[Array, Array]:
-        """The best state of each slot, and its score."""
+    def _choose(
+        self, move: Move, score: Score, codes: Sequence[Array], slots: Array | slice = slice(None)
+    ) -> tuple[Array, Array]:
+        """The best state of each slot, and its score. The score may be for any list of `slots`."""
         features = score.features(flat=move.table.shape[1] == 1)
         table = move.features[: features.shape[1]]
         controls = [self.controls[i] for i in move.members]
@@ -129,11 +132,16 @@ class Stepper:
             if room is not None:
                 room = room[np.argsort(blocks.group_of, kind="stable")].reshape(len(features), -1, 2).max(1)
 
+        stuck = [
+            (c.stuck[slots, None], states)
+            for c, states in zip(controls, move.states, strict=True)
+            if c.stuck.max() >= 0
+        ]
+
         def scores(part: slice) -> Array:
             found = features[part] @ table
-            for control, states in zip(controls, move.states, strict=True):
-                if (control.stuck[part] >= 0).any():
-                    found[(control.stuck[part, None] >= 0) & (control.stuck[part, None] != states)] = -np.inf
+            for held, states in stuck:
+                found[(held[part] >= 0) & (held[part] != states)] = -np.inf
             if room is not None:
                 allowed = room[part] @ squared(move.table).max(1) <= 1 + 1e-12
                 present = np.ravel_multi_index([codes[i][part] for i in move.members], [c.count for c in controls])
@@ -143,14 +151,15 @@ class Stepper:
 
         return best_codes(scores, len(features), table.shape[1])
 
-    def _delay_options(self, index: int, codes: Array) -> list[Array]:
-        """Codes near the present ones: four steps each way, and all round one period of the carrier."""
-        control = self.controls[index]
-        assert control.delay_s is not None
-        step = np.median(np.diff(np.unique(control.delay_s))) if np.ptp(control.delay_s) else self.period_s
+    def _delay_options(self, index: int) -> Array:
+        """(options, codes): those near each code, four steps each way and all round one period of the carrier."""
+        delay_s = self.controls[index].delay_s
+        assert delay_s is not None
+        step = np.median(np.diff(np.unique(delay_s))) if np.ptp(delay_s) else self.period_s
         near, wide = np.arange(-4, 5), np.round(np.linspace(-0.5, 0.5, 13) * self.period_s / step)
-        offsets = sorted({*near, *wide}, key=abs)
-        return [control.acting(nearest_values(control.delay_s, control.delay_s[codes] + n * step)) for n in offsets]
+        offsets = np.array(sorted({*near, *wide}, key=abs))
+        options = nearest_values(delay_s, delay_s + offsets[:, None] * step)
+        return np.array(list({row.tobytes(): row for row in options}.values()))
 
     def _move_delay(self, index: int, score: Score, codes: list[Array]) -> None:
         """Each delay line takes the code with which its elements' phases, chosen anew, do best."""
@@ -164,16 +173,30 @@ class Stepper:
         move = next(absorbing, None) or self._move(())
         touched = sorted(sides.union(*(self.controls[i].sides for i in move.members)))
         rest = score.times(self.weights(codes, (index, *move.members)))
-        rest = Score(rest.pull[touched], None if rest.stiffness is None else rest.stiffness[touched])
         move, table = Move(move.members, move.states, move.table[touched]), self.tables[index][touched]
-        best = np.full(self.grid.group_count, -np.inf)
-        for option in self._delay_options(index, codes[index]):
-            states, values = self._choose(move, rest.times(self.grid.spread(table[:, :, option])), codes)
-            total = self.grid.gather(values)
-            better = total > best
-            best, codes[index] = np.maximum(best, total), np.where(better, option, codes[index])
-            for member, column in zip(move.members, move.states, strict=True):
-                codes[member] = np.where(self.grid.spread(better), column[states], codes[member])
+        options = self.controls[index].acting(self._options[index][:, codes[index]])
+        members = np.argsort(self.grid.group_of, kind="stable").reshape(self.grid.group_count, -1)
+        lines = table[:, :, options]
+
+        def with_each(terms: Array, factors: Array) -> Array:
+            """(sides, M or 1, options × N), in the order of `members`."""
+            terms = terms[touched][:, :, members]
+            if move.table.shape[1] > 1 or terms.shape[1] != factors.shape[1]:
+                return np.asarray(terms[:, :, None] * factors[..., None]).reshape(
+                    len(terms), -1, len(options) * members.size
+                )
+            summed = factors.transpose(0, 3, 2, 1) @ terms.swapaxes(1, 2)
+            return np.asarray(summed.swapaxes(1, 2).reshape(len(terms), 1, -1))
+
+        stiffness = None if rest.stiffness is None else with_each(rest.stiffness, squared(lines))
+        slots = np.tile(members.ravel(), len(options))
+        states, values = self._choose(move, Score(with_each(rest.pull, lines), stiffness), codes, slots)
+        groups = np.arange(len(members))
+        best = values.reshape(len(options), *members.shape).sum(2).argmax(0)
+        codes[index], chosen = options[best, groups], np.empty(self.grid.size, int)
+        chosen[members] = states.reshape(len(options), *members.shape)[best, groups]
+        for member, column in zip(move.members, move.states, strict=True):
+            codes[member] = column[chosen]
 
     def improve(self, start: Codes, score: Score, groups: bool = True) -> Codes:
         """One pass: delays first, then phases, then amplitudes. Without `groups`, shared controls stay."""

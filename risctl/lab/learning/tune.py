@@ -6,32 +6,32 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from drivers.errors import DriverError
 from risctl.bench.calibration import Calibration
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary
 from risctl.errors import InputError
-from risctl.files.logs import Series
 from risctl.files.readings import mean_level, unit_of
 from risctl.lab.learning.estimator import MOST_POWER_CELLS
-from risctl.lab.learning.learn import Learnt, learn
+from risctl.lab.learning.learn import Learnt
+from risctl.lab.learning.nulling import ROUNDS, Pattern, level_w
 from risctl.lab.learning.outcome import destination, saved, wiring_notes
 from risctl.lab.learning.probing import Prober
-from risctl.lab.learning.sites import probe_frequencies, sorted_by_spot
+from risctl.lab.learning.sites import probe_frequencies
+from risctl.lab.learning.tuning_run import REPEATS, Repeats, TuningRun
 from risctl.lab.measuring.contrast import made_for
-from risctl.lab.measuring.engine import Step, experiment
-from risctl.lab.measuring.instruments import Reader
+from risctl.lab.measuring.engine import experiment
+from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.recording import Plan
 from risctl.parsing.text import PathLike
 from risctl.progress import Progress
-from sim.basics import Array
 from sim.learning.probing import sweeps_needed
 
-_REPEATS = 2
 _CHECKS = 12
 """The readings beside the patterns, unless the check for lag needs more."""
 _MOST_VARIANCE, _MOST_ERROR = 0.5, 0.25
 _LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.1, 0.5
+_NULL_MARGIN_DB = 10.0
+"""A reading in a null is mostly noise, and scatters by this much."""
 _NOISY_DB = 1.0
 
 
@@ -67,6 +67,9 @@ class Tuning(Shown):
     fitted: list[str] = field(default_factory=list)
     held_out_rms_db: float = math.nan
     notes: list[str] = field(default_factory=list)
+    minimised: bool = False
+    limited_dbm: dict[str, float] = field(default_factory=dict)
+    """What was read after tuning at each limited user with an instrument."""
 
     def _brief(self) -> str:
         return f"{self.array} {self.after_db - self.before_db:+.2f} dB, {'kept' if self.kept else 'not kept'}"
@@ -74,10 +77,12 @@ class Tuning(Shown):
     def tables(self) -> list[Summary]:
         levels = {
             "as found": self.found_db,
-            "in focus by the model": self.before_db,
+            "null by the model" if self.minimised else "in focus by the model": self.before_db,
             "after tuning": self.after_db,
         }
-        notes = [f"Gain from tuning: {self.after_db - self.before_db:+.2f} dB in {self.readings} readings."]
+        change = f"{self.after_db - self.before_db:+.2f} dB in {self.readings} readings"
+        notes = [f"{'Change' if self.minimised else 'Gain'} from tuning: {change}."]
+        notes += [f"Measured at {user}, who has a limit: {level:.2f} dBm." for user, level in self.limited_dbm.items()]
         notes.append(f"Dead elements (row, col): {', '.join(map(str, self.dead)) or 'none'}.")
         if self.delay_errors_s:
             notes.append(f"Largest delay error: {max(map(abs, self.delay_errors_s)) * 1e12:.2f} ps.")
@@ -112,30 +117,72 @@ def _patterns(count: int, power_only: bool, readings: int | None, spent: int) ->
     )
 
 
-def _level(readings: list[Array]) -> float:
-    return float(mean_level(np.concatenate(readings)))
+def _level(repeats: Repeats) -> float:
+    """That of the first instrument."""
+    return float(mean_level(np.concatenate([readings[0].values for readings in repeats])))
 
 
-def _objection(learnt: Learnt, patterns: int, found: list[Array], before: list[Array], after: list[Array]) -> str:
-    """Why the result must not be kept, if so. A level is worse only by more than its repeats scatter."""
+def _too_noisy(learnt: Learnt, patterns: int, power_only: bool) -> tuple[bool, str]:
     cells = learnt.findings[0].cells
     variance = cells.variance if cells else 0
     needed = (patterns + 2) * 2 ** math.ceil(math.log2(np.clip(variance / 0.2, 2, 8))) + _CHECKS
-    noisy = (
+    words = (
         "the readings are too noisy to show one element's share; "
         f"raise the power, narrow if_bandwidth, or take more with --readings {needed}"
     )
-    # From power alone, noise can pass for shares. It then shows as an error that is large even beside the best readings.
+    # From power alone, noise can pass for shares. It then shows as an error that is large beside the best readings.
     error = np.std(learnt.check.predicted - learnt.check.measured) / np.percentile(learnt.check.measured, 90)
-    if variance > _MOST_VARIANCE or (error > _MOST_ERROR and not np.iscomplexobj(found[0])):
-        return noisy
+    return bool(variance > _MOST_VARIANCE or (error > _MOST_ERROR and power_only)), words
+
+
+def _limited_dbm(bench: Bench, repeats: Repeats) -> dict[str, float]:
+    """The measured level of each limited user that has an instrument."""
+    levels_w = np.mean([[level_w(bench, reading.values) for reading in readings] for readings in repeats], axis=0)
+    return {one.user: _dbm(level) for one, level in zip(repeats[0][1:], levels_w[1:], strict=True)}
+
+
+def _dbm(power_w: float) -> float:
+    return 10 * math.log10(max(power_w, 1e-33) * 1e3)
+
+
+def _broken_limits(bench: Bench, repeats: Repeats) -> list[str]:
+    limits_dbm = {user.name: _dbm(user.limit_w) for user in bench.scene.users if user.limit_w}
+    return [
+        f"{user} reads {level:.1f} dBm, over its limit of {limits_dbm[user]:.1f} dBm"
+        for user, level in _limited_dbm(bench, repeats).items()
+        if level > limits_dbm[user]
+    ]
+
+
+def _objection(bench: Bench, noisy: str, minimise: bool, found: Repeats, before: Repeats, after: Repeats) -> str:
+    """Why the result must not be kept, if so. A level is worse only by more than its repeats scatter."""
+    if broken := _broken_limits(bench, after):
+        return f"{broken[0]}; raise the limit, or lower the instrument's noise if that is what it reads"
     scatter_db = np.mean([np.var([_level([one]) for one in repeats], ddof=1) for repeats in (before, after)]) ** 0.5
-    margin_db = float(np.clip(4 * scatter_db * (2 / _REPEATS) ** 0.5, _LEAST_MARGIN_DB, _MOST_MARGIN_DB))
+    most_db = _NULL_MARGIN_DB if minimise else _MOST_MARGIN_DB
+    margin_db = float(np.clip(4 * scatter_db * (2 / REPEATS) ** 0.5, _LEAST_MARGIN_DB, most_db))
     for name, rival in (("the model's beam", before), ("the state that was found", found)):
-        if (worse := _level(rival) - _level(after)) > margin_db:
+        worse = (_level(rival) - _level(after)) * (-1 if minimise else 1)
+        if worse > margin_db and not _broken_limits(bench, rival):
             remedy = "if something moved during the run, run it again; else raise instrument.settle"
             return f"it measures {worse:.2f} dB worse than {name}; {noisy if scatter_db > _NOISY_DB else remedy}"
     return ""
+
+
+def _listeners(bench: Bench, user: str | None, minimise: bool, reader: Readers | None) -> Bench:
+    """The bench with the instrument whose level is tuned, and after it those of the users whose limits are held."""
+    limited = [one.name for one in bench.scene.users if one.limit_w]
+    heard = list(reader) if isinstance(reader, Mapping) else [t.user or bench.users[0] for t in bench.instruments]
+    if user is None and len(heard) > 1:
+        user = next((name for name in heard if (name in limited) == minimise), None)
+    first = bench.listening_at(user or (heard[0] if isinstance(reader, Mapping) else None))
+    if minimise:
+        return first
+    if first.instrument_user in limited:
+        hint = "pass --minimise, or add an [[instrument]] for a user who is served"
+        raise InputError(f"{bench.path}: {first.instrument_user} has a limit, so no beam is tuned toward it", hint)
+    guards = [name for name in heard if name in limited and not callable(reader)]
+    return bench.with_instruments([first.instrument, *(bench.listening_at(name).instrument for name in guards)])
 
 
 def tune(
@@ -143,7 +190,7 @@ def tune(
     array: str | None = None,
     *,
     power_only: bool = False,
-    reader: Reader | None = None,
+    reader: Readers | None = None,
     readings: int | None = None,
     output: PathLike | None = None,
     save: bool = True,
@@ -153,59 +200,48 @@ def tune(
     resume: bool = True,
     check_lag: bool = True,
     trust_wiring: bool = False,
+    minimise: bool = False,
 ) -> Tuning:
     """Calibrate one side of a surface, or one chain of `bs`, on the path to the instrument's user.
 
     By default an analyser takes at most 2N + 12 `readings`, and power alone 8N. The calibration goes to `output`, by
     default the file that the bench loads. A run that fails restores the boards. With `trust_wiring`, a wiring that
-    the readings suspect is applied without a second place.
+    the readings suspect is applied without a second place. A surface is left with the strongest beam that holds the
+    users' limits, or to `minimise`, with the deepest null.
     """
-    prober = Prober(here := bench.listening_at(user), array)
-    name, to_file = prober.mount.name, destination(bench, output, save)
+    prober = Prober(here := _listeners(bench, user, minimise, reader), array)
+    name, to_file, limited = (
+        prober.mount.name,
+        destination(bench, output, save),
+        [u.name for u in bench.scene.users if u.limit_w],
+    )
+    if minimise and not prober.mount.index:
+        raise InputError("only a surface can be tuned for a null", "name one with --array")
+    nulls = bool(minimise or (limited and prober.mount.index))
+    if isinstance(reader, Mapping):
+        reader = {key: read for key, read in reader.items() if key in [table.user for table in here.instruments]}
     frequencies = np.array([bench.scene.band.center_hz]) if power_only else probe_frequencies(bench)
-    arguments = {"array": name, "power_only": power_only, "readings": readings, "seed": seed}
+    arguments = {"array": name, "power_only": power_only, "readings": readings, "seed": seed, "minimise": minimise}
     plan = Plan("tune", frequencies, prober.boards, arguments, resumable=resume, check_lag=check_lag)
     with experiment(here, plan, reader, progress) as engine:
-        taken = []
-
-        def read(pattern: Mapping[str, bytes], fresh: bool = False) -> Array:
-            (reading,) = engine.take(Step(pattern, fresh=fresh))
-            if power_only and reading.is_trace:
-                reading = replace(reading, values=np.abs(reading.values) ** 2 * bench.scene.power_w)
-            taken.append(reading)
-            return reading.values
-
-        def measured(pattern: Mapping[str, bytes]) -> list[Array]:
-            return [engine.read(pattern, fresh=True) for _ in range(_REPEATS)]
-
+        run = TuningRun(engine, prober, frequencies, power_only, trust_wiring)
         engine.check_lag(lambda: made_for(here, [name]))
-        found, held = measured({}), {other: engine.boards.state.get(other) for other in prober.others}
-        as_found = {other: data or prober.others[other][0] for other, data in held.items()}
-        power_only = power_only or not np.iscomplexobj(found[0])
-        spent = 3 * _REPEATS + (engine.spent if readings else min(engine.spent, _CHECKS - 2 * _REPEATS))
-        patterns = _patterns(prober.slot_count, power_only, readings, spent)
-        engine.total = patterns + 3 * _REPEATS
-        rng, spare = (
-            np.random.default_rng(seed),
-            patterns // 3 * (not power_only and patterns > 3 * sweeps_needed(prober.slot_count)),
-        )
-        prober.probe(read, patterns - spare, power_only, rng)
-        values = np.array([reading.values for reading in taken])
-        if not np.abs(values - values[0]).max() > 1e-9 * np.abs(values).max():
-            message = f"the readings do not follow the patterns on {name}"
-            raise DriverError(message, "check the cables and instrument.parameter")
-        series = [Series(taken, frequencies, bench.scene.power_w)]
-        learnt = learn(here, sorted_by_spot(here, name, series), trust_wiring)
-        while spare:  # a coupled model is least sure where it matters: near the beam
-            count = min(spare, patterns // 6 + 1) if "coupling" in learnt.fitted else spare
-            if "coupling" in learnt.fitted:
-                prober.probe_near(read, prober.best(here.calibrated(learnt.calibration), as_found), count, rng)
-            else:
-                prober.probe(read, count, power_only, rng)
-            learnt, spare = learn(here, sorted_by_spot(here, name, series), trust_wiring), spare - count
-        before = measured(prober.focused | as_found)
-        after = measured(prober.best(here.calibrated(learnt.calibration), as_found))
-        if not (reason := _objection(learnt, patterns, found, before, after)):
+        found = run.measured({})
+        as_found = {other: engine.boards.state.get(other) or ways[0] for other, ways in prober.others.items()}
+        checks = 3 * REPEATS + ROUNDS * nulls
+        spent = checks + engine.spent if readings else 3 * REPEATS + min(engine.spent, _CHECKS - 2 * REPEATS)
+        patterns = _patterns(prober.slot_count, run.power_only, readings, spent)
+        engine.total = patterns + checks
+        learnt = run.learnt(patterns, as_found, np.random.default_rng(seed))
+        known = here.calibrated(learnt.calibration)
+        modelled: Pattern = prober.focused | as_found
+        tuned: Pattern = prober.best(known, as_found)
+        if nulls:
+            modelled = run.nuller(here, minimise).proposed(modelled)
+            tuned = run.nuller(known, minimise).found(tuned, run.take)
+        before, after = run.measured(modelled), run.measured(tuned)
+        too_noisy, noisy = _too_noisy(learnt, patterns, not found[0][0].is_trace)
+        if not (reason := noisy if too_noisy else _objection(here, noisy, minimise, found, before, after)):
             entries = learnt.calibration.arrays
             marked = {key: replace(entry, on_mock=bench.mounts[key].is_mock) for key, entry in entries.items()}
             bench = saved(bench, Calibration(marked), to_file)
@@ -213,13 +249,15 @@ def tune(
     cells, varied, wirings = learnt.findings[0].cells, prober.varied, learnt.wirings
     cols, offset = prober.mount.layout.grid.shape[1], 0 if prober.mount.index else prober.path.chain
     dead = np.flatnonzero(varied.spread(cells.dead)) if cells and cells.the_boards else np.empty(0)
-    has_delays = prober.mount.layout.grid.has_delays and varied.blocks is None and not power_only
+    has_delays = prober.mount.layout.grid.has_delays and varied.blocks is None and not run.power_only
+    levels_dbm, how = _limited_dbm(here, after), "held by the model only" if nulls and not minimise else "not held"
+    unread = [user for user in limited if user not in levels_dbm and user != here.instrument_user]
     return Tuning(
         array=name,
         found_db=_level(found),
         before_db=_level(before),
         after_db=_level(after),
-        unit=unit_of(found[0]),
+        unit=unit_of(found[0][0].values),
         kept=not reason,
         reason=reason,
         readings=engine.taken + engine.spent,
@@ -233,5 +271,7 @@ def tune(
         wiring_applied=learnt.wiring_applied,
         fitted=list(learnt.fitted),
         held_out_rms_db=learnt.check.rms_db(learnt.check.predicted),
-        notes=[*learnt.limits, *wiring_notes(learnt)],
+        notes=[*learnt.limits, *wiring_notes(learnt), *(f"The limit of {user} is {how}." for user in unread)],
+        minimised=minimise,
+        limited_dbm=levels_dbm,
     )
