@@ -1,6 +1,6 @@
 """An antenna's power gain toward any point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,14 +12,30 @@ class GainTable:
     """A measured pattern: `gain_db` [elevation][azimuth], both in degrees from boresight and rising.
 
     With no elevations it has one row, and is the same all round the boresight. Past its edges the last value holds.
+    `frame` has the table's own right, up and forward in the antenna's, if they differ. `notes` say how it was read.
     """
 
     azimuths_deg: tuple[float, ...]
     elevations_deg: tuple[float, ...]
     gain_db: tuple[tuple[float, ...], ...]
+    frame: tuple[tuple[float, ...], ...] | None = None
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def cut_db(self, angles_deg: Array, vertical: bool) -> Array:
+        """Through the boresight, to the right or upward."""
+        aside, forward = np.sin(np.radians(angles_deg)), np.cos(np.radians(angles_deg))
+        return np.asarray(10 * np.log10(self.at(aside * (not vertical), aside * vertical, forward)))
+
+    def width_deg(self, vertical: bool) -> float:
+        """Between the points 3 dB under the peak of that cut; NaN if it never falls so far."""
+        level = self.cut_db(np.arange(-1800, 1800) / 10, vertical)
+        outside = np.flatnonzero(np.roll(level, -int(level.argmax())) < level.max() - 3)
+        return float(outside[0] + len(level) - 1 - outside[-1]) / 10 if len(outside) else np.nan
 
     def at(self, right: Array, up: Array, forward: Array) -> Array:
         """The power gain toward unit directions in the antenna's own frame; linear in dB between the points."""
+        if self.frame is not None:
+            right, up, forward = np.array(self.frame) @ np.array([right, up, forward])
         if not self.elevations_deg:
             off_axis = np.degrees(np.arccos(np.clip(forward, -1, 1)))
             return np.asarray(10 ** (np.interp(off_axis, self.azimuths_deg, self.gain_db[0]) / 10))

@@ -361,7 +361,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
 
 
 def _announced(bench: Bench) -> Bench:
-    for warning in scene_warnings(bench.scene, bench.file):
+    for warning in scene_warnings(bench.scene, bench.file, bench.document["link"]):
         LOG.warning("%s: %s", bench.path, warning)
     if bench.calibration.arrays:
         LOG.info("using the calibration %s", bench.calibration_path)

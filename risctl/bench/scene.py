@@ -1,17 +1,17 @@
 """From a bench file's tables to a scene that makes physical sense."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from risctl.bench.antenna import build_antenna
+from risctl.bench.antennas.build import build_antenna
 from risctl.bench.channel import imported_channel
 from risctl.bench.schema import BenchFile, BsTable, SurfaceTable, UserTable
 from risctl.errors import InputError
-from risctl.parsing.units import with_prefix
+from risctl.parsing.units import split_quantity, with_prefix
 from sim.antenna import Antenna
 from sim.basics import unit
 from sim.channel.sight import antenna_gain, centre_path
@@ -124,15 +124,15 @@ def _check_places(scene: Scene) -> None:
         )
 
 
-def _antenna(table: BsTable | UserTable, where: str, path: Path) -> Antenna:
+def _antenna(table: BsTable | UserTable, where: str, band: Band, path: Path) -> Antenna:
     try:
-        return build_antenna(table, table.position, path)
+        return build_antenna(table, table.position, band.center_hz, path)
     except InputError as error:
         raise error.at(where) from None
 
 
-def _user(table: UserTable, path: Path) -> User:
-    antenna = _antenna(table, f"user[{table.name}]", path)
+def _user(table: UserTable, band: Band, path: Path) -> User:
+    antenna = _antenna(table, f"user[{table.name}]", band, path)
     if table.limit is not None and "weight" in table.model_fields_set and table.weight:
         raise InputError(
             f"user[{table.name}] has both a limit and a weight", "a user with a limit is not served; remove one"
@@ -166,10 +166,10 @@ def placed_scene(file: BenchFile, path: Path) -> Scene:
         table.antennas,
         table.rf_chains,
         table.delays_per_chain,
-        antenna=_antenna(table, "bs", path),
+        antenna=_antenna(table, "bs", band, path),
     )
     surfaces = tuple(_surface(surface, band) for surface in file.surface)
-    users = tuple(_user(user, path) for user in file.user)
+    users = tuple(_user(user, band, path) for user in file.user)
     return Scene(band, file.link.power, file.link.noise, bs, surfaces, users, file.link.absorption, file.link.wavefront)
 
 
@@ -207,11 +207,31 @@ def _pointing_warnings(scene: Scene) -> Iterator[str]:
             yield f"{where} points away from every surface, {level}; `toward` is a point, not a direction"
 
 
-def scene_warnings(scene: Scene, file: BenchFile) -> Iterator[str]:
-    """What is allowed, but is probably not what was meant."""
+def _cell_warnings(scene: Scene) -> Iterator[str]:
+    """An isotropic cell collects from λ²/4π, whatever room it has."""
+    for surface in (surface for surface in scene.surfaces if surface.element == "isotropic"):
+        if (share := 4 * math.pi * math.prod(surface.pitch_m) / scene.band.wavelength_m**2) < 1:
+            yield (
+                f"surface[{surface.name}]: isotropic cells at this pitch give out more than they get, so levels are "
+                f'{-20 * math.log10(share):.0f} dB or more too high; set element = "aperture"'
+            )
+
+
+def scene_warnings(scene: Scene, file: BenchFile, link: Mapping[str, object]) -> Iterator[str]:
+    """What is allowed, but is probably not what was meant. `link` is that table as it was typed."""
+    for key in ("power", "noise"):
+        number, unit = split_quantity(link[key])
+        if not unit and number >= 1:
+            yield (
+                f"link.{key} = {number:g} has no unit, so it is {number:g} W ({10 * math.log10(number) + 30:.0f} dBm); "
+                f'write "{number:g} dBm" or "{number:g} W"'
+            )
     if scene.channel is None:
+        yield from _cell_warnings(scene)
         yield from _near_field_warnings(scene)
         yield from _pointing_warnings(scene)
+        antennas = [scene.bs.antenna, *(user.antenna for user in scene.users)]
+        yield from dict.fromkeys(note for antenna in antennas if antenna.table for note in antenna.table.notes)
         return
     given = set().union(*(table.model_fields_set for table in (file.link, file.bs, *file.surface, *file.user)))
     if unused := sorted(given & {"absorption", "direct", "element", "gain", "pattern", "toward"}):

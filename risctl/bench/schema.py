@@ -130,6 +130,8 @@ class AntennaKeys(Table):
     gain: Gain | None = None
     toward: Point | None = None
     pattern: str | None = None
+    boresight: Literal["+x", "-x", "+y", "-y", "+z", "-z", "x", "y", "z"] | None = None
+    roll: Annotated[float, BeforeValidator(stated_angle)] = 0
 
 
 class BandTable(Table):

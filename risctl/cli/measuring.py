@@ -39,6 +39,7 @@ def _levels(result: Measurement) -> dict[str, Any]:
 @click.option("--angles", "angles_deg", type=options.ANGLES, help="Measure at these angles of the turntable.")
 @click.option("--repeat", type=click.IntRange(1), default=1, help="Readings of each, for their mean and scatter.")
 @options.output("A .csv or .s1p file; a plot goes beside it. The logbook has the readings in any case.")
+@options.plot
 @options.run_options
 def measure(
     bench: risctl.Bench,
@@ -66,7 +67,7 @@ def measure(
         keys, tables = keys | vars(result.pattern), [*result.pattern.tables(), *tables[1:]]
     several = output and output.suffix.lower() != ".csv" and (result.labels or result.angles_deg or result.others)
     written = output.with_stem(output.stem + "-*") if several else output
-    show(keys, *tables, wrote(written, output and output.with_suffix(".png")))
+    show(keys, *tables, wrote(written, options.plotted(choices["plot"], output)))
 
 
 @command("runs bench.toml", "runs bench.toml 3 -o readings.csv")
@@ -119,13 +120,19 @@ def predict(bench: risctl.Bench, patterns: Path, user: str | None, output: Path 
 @click.option(
     "--repeats", is_flag=True, help="Average files named STATE_1, STATE_2..., the reference's and the background's too."
 )
+@click.option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold one variable of a sweep over several.")
+@click.option("--combine", is_flag=True, help="Take each combination of a sweep's variables for a state.")
 @options.output("The state table (.csv) for a map; a plot goes beside it.")
-def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
+@options.plot
+def calibrate(source: Path, output: Path | None, fix: tuple[str, ...], **choices: Any) -> None:
     """Make a state table from measured or simulated S-parameters.
 
     FOLDER has one file for each state, named after it. One file of all states serves too, such as an HFSS or CST sweep.
     """
-    result = risctl.calibrate(source, output=output, **choices)
+    for text in (text for text in fix if "=" not in text):
+        raise risctl.InputError(f"--fix {text} has no value", "write NAME=VALUE, as in --fix theta_scan=0")
+    fixed = {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in fix)}
+    result = risctl.calibrate(source, output=output, fix=fixed, **choices)
     show(
         {
             "frequency_hz": result.frequency_hz,
@@ -133,7 +140,7 @@ def calibrate(source: Path, output: Path | None, **choices: Any) -> None:
             "phase_span_deg": result.phase_span_deg,
         },
         *result.tables(),
-        wrote(output, output and output.with_suffix(".png")),
+        wrote(output, options.plotted(choices["plot"], output)),
     )
 
 

@@ -95,6 +95,13 @@ def output(description: str, required: bool = False) -> Callable[[F], F]:
     return click.option("-o", "--output", type=FILE, required=required, help=description)
 
 
+plot = click.option("--plot", type=FILE, help="The plot, as .png, .svg or .pdf.  [default: beside the output, as .png]")
+
+
+def plotted(plot: Path | None, output: Path | None) -> Path | None:
+    return plot or (output and output.with_suffix(".png"))
+
+
 def _start_trace(_: click.Context, __: click.Parameter, value: bool) -> None:
     if value:
         logging.getLogger("risctl.wire").setLevel(logging.DEBUG)

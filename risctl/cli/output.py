@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from risctl.planning.results import Rates
     from risctl.progress import Progress
 
-_NUMERIC = re.compile(r"([-+]?\d+\.?\d*( %| \([-+.\d]+\))?)?")
+_NUMERIC = re.compile(r"([-+]?\d+\.?\d*( %| [kMGT]?bit/s| \([-+.\d]+\))?)?")
 _COLOURS = {
     "verified": "green",
     "match": "green",
@@ -95,7 +95,7 @@ def show(document: Mapping[str, Any], *parts: Summary | str) -> None:
 
 
 def wrote(*paths: object) -> str:
-    return f"Wrote {' and '.join(map(str, paths))}." if paths[0] else ""
+    return f"Wrote {' and '.join(map(str, filter(None, paths)))}." if any(paths) else ""
 
 
 @contextmanager

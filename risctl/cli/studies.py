@@ -19,7 +19,6 @@ from risctl.display import percent, table
 
 
 def _tolerance_deg(text: str) -> float:
-
     return math.degrees(parsing.units.stated_angle(text))
 
 
@@ -30,6 +29,7 @@ def _tolerance_deg(text: str) -> float:
 @options.bench
 @click.option("--max-loss", type=options.SHARE, help="Exit 1 if flawless boards lose more, such as 5%.")
 @click.option("--report", type=options.FILE, help="Write one self-contained HTML page.")
+@click.option("--plot", type=options.FILE, help="Such as loss.svg: each plot goes to a file like loss-causes.svg.")
 @click.option("--subcarriers", is_flag=True, help="Also print the array gain at each subcarrier.")
 @options.objective
 @options.rounding
@@ -93,7 +93,7 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
         *result.tables(),
         result.subcarrier_table() if subcarriers else "",
         verdict,
-        wrote(choices["report"]),
+        wrote(choices["report"], (plot := choices["plot"]) and plot.with_stem(f"{plot.stem}-*")),
     )
     sys.exit(0 if keys["ok"] else CHECK_FAILED)
 
@@ -102,6 +102,7 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
 @options.bench
 @click.option("--max-loss", type=options.SHARE, required=True, help="The target, such as 5%.")
 @options.output("A folder for all that was tried, a plot, and the cheapest board's map.")
+@options.plot
 @options.objective
 @options.workers
 def budget(bench: risctl.Bench, **choices: Any) -> None:
@@ -112,13 +113,12 @@ def budget(bench: risctl.Bench, **choices: Any) -> None:
     with progress_bar("Boards tried") as progress:
         result = risctl.budget(bench, progress=progress, **choices)
     verdict = "" if result.cheapest else "No board meets the target; `risctl loss` shows what the base station loses."
-    show(vars(result), *result.tables(), verdict, wrote(choices["output"]))
+    show(vars(result), *result.tables(), verdict, wrote(choices["output"], choices["plot"]))
     sys.exit(0 if result.cheapest else CHECK_FAILED)
 
 
 def _values(text: str) -> tuple[str, list[Any]]:
     """KEY=a,b,c or KEY=START:STOP:STEP; `none` removes the key."""
-
     key, values = options.assignment(text)
     if values.count(":") == 2 and "," not in values:
         return key, list(parsing.units.stepped(values))
@@ -148,6 +148,7 @@ def _values(text: str) -> tuple[str, list[Any]]:
     help="How far a user may move.",
 )
 @options.output("The CSV to write; a plot goes beside it.", required=True)
+@options.plot
 @options.objective
 @options.method
 @options.rounding
@@ -165,7 +166,7 @@ def sweep(bench: risctl.Bench, vary: tuple[tuple[str, list[Any]], ...], output: 
     clipped = "Some points need longer delays than their boards have: see the column delays_clipped."
     show(
         {"rows": result.rows},
-        wrote(output, output.with_suffix(".png")),
+        wrote(output, options.plotted(choices["plot"], output)),
         clipped * any(row["delays_clipped"] for row in result.rows),
     )
 
@@ -173,6 +174,7 @@ def sweep(bench: risctl.Bench, vary: tuple[tuple[str, list[Any]], ...], output: 
 @command("reproduce -o figures")
 @options.output("The folder for the plots and CSV files.", required=True)
 @click.option("--draws", type=click.IntRange(2), default=30, help="Channel estimates for each point of Fig. 11.")
+@click.option("--format", "plot_format", type=click.Choice(["png", "svg", "pdf"]), default="png", help="Of the plots.")
 @options.seed
 @options.jobs
 def reproduce(output: Path, **choices: Any) -> None:

@@ -26,7 +26,7 @@ _plot = options.output("The plot (.png, .svg, .pdf); the numbers go to a .csv be
 def show_bench(bench: Path, output: Path | None) -> None:
     """Draw the bench, and list its distances and angles."""
     result = risctl.show(bench, output)
-    show({"picture": output, "lines": result.lines}, *result.tables(), wrote(output))
+    show({"picture": output, "lines": result.lines, "antennas": result.antennas}, *result.tables(), wrote(output))
 
 
 @command("pattern bench.toml image.json -o pattern.png")
@@ -38,10 +38,19 @@ def show_bench(bench: Path, output: Path | None) -> None:
     type=options.ANGLE,
     help="Where to cut the surfaces' patterns.  [default: through the peak]",
 )
-def pattern(bench: risctl.Bench, source: Path | None, output: Path, elevation: float | None) -> None:
-    """Plot each beam's half-space, and gain against angle and frequency."""
+@click.option(
+    "--measured", type=options.FILE, help="Readings on the turntable.  [default: the image's, in the logbook]"
+)
+def pattern(
+    bench: risctl.Bench, source: Path | None, output: Path, elevation: float | None, measured: Path | None
+) -> None:
+    """Plot each beam: its half-space, and line and polar cuts."""
     result = risctl.pattern(
-        bench, options.load_source(source, bench) if source else None, elevation_deg=elevation, output=output
+        bench,
+        options.load_source(source, bench) if source else None,
+        elevation_deg=elevation,
+        measured=measured,
+        output=output,
     )
     keys = {"plot": output, "table": output.with_suffix(".csv"), "beams": {b.label: b.lobes for b in result.beams}}
     show(keys, *result.tables(), wrote(output, output.with_suffix(".csv")))

@@ -8,12 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from risctl.errors import LOG, InputError
-from risctl.files.exports import holds_table
+from risctl.files.exports import parts_in
+from risctl.files.sweeps import Selection
 from risctl.files.traces import TOUCHSTONE, chosen, read_traces
-from risctl.parsing.text import PathLike, read_text
+from risctl.parsing.text import PathLike
+from risctl.parsing.workbooks import WORKBOOKS, table_text
 from sim.basics import Array
 
-_TEXT = (".csv", ".txt", ".tsv", ".tab", ".dat")
+_TEXT = (".csv", ".txt", ".tsv", ".tab", ".dat", ".cti", ".citi", *WORKBOOKS)
+_PART = re.compile(
+    r"(?<![a-z])(mag(nitude)?|amp(litude)?|abs|db|phase|ang(le)?|arg|deg|re(al)?|im(ag)?)(?![a-z])", re.I
+)
 _REPEAT = re.compile(r"(.+?)(?:_\d+| \(\d+\))")
 _NO_STATE = re.compile(r"(metal|plate|pec|ref(erence)?|empty|nodut|background)\b", re.IGNORECASE)
 _NAME_PART = re.compile(r"((?:(?<![^_= ])-)?[0-9]+(?:[.,p][0-9]+)?)(?:([fpnuµm])(?=[FHVA]))?|([^0-9])")
@@ -63,14 +68,14 @@ def _state_files(folder: Path, skip: list[Path]) -> list[Path]:
     for path in sorted(folder.iterdir(), key=lambda path: (_natural_order(path.stem), path.name)):
         is_text = path.suffix.lower() in _TEXT
         if (
-            path.name.startswith(".")
+            path.name.startswith((".", "~$"))
             or path.resolve() in left_out
             or not (is_text or TOUCHSTONE.fullmatch(path.suffix))
         ):
             continue
-        if is_text and read_text(path).startswith("code,label,"):
+        if is_text and table_text(path).startswith("code,label,"):
             continue  # a state table from an earlier run
-        if is_text and not holds_table(path):
+        if is_text and not parts_in(path):
             LOG.warning("%s has no headings that could be understood, so it is left out", path)
         else:
             files.append(path)
@@ -78,6 +83,22 @@ def _state_files(folder: Path, skip: list[Path]) -> list[Path]:
         problem = "has two files for one state" if files else "has no Touchstone or CSV file"
         raise InputError(f"{folder} {problem}", "keep one file a state, named after it, such as 3.5.s1p")
     return files
+
+
+def _paired(files: list[Path]) -> dict[str, list[Path]]:
+    """The files of each state. Two that hold a part each belong together, if they are alone or their names say so."""
+    halves = {p: parts for p in files if p.suffix.lower() in _TEXT and len(parts := parts_in(p)) == 1}
+    if len(set(map(frozenset, halves.values()))) < 2:
+        return {path.stem: [path] for path in files}
+    groups = defaultdict(list)
+    for path in files:
+        name = "" if len(files) == 2 else _PART.sub("", path.stem).strip("_- .")
+        groups[name if path in halves else path.stem].append(path)
+    for first, *others in groups.values():
+        if first in halves and not others:
+            hint = "name the two files of a state alike, as in 3V_mag.csv and 3V_phase.csv"
+            raise InputError(f"{first} has one part of its values, and no file has the other", hint)
+    return groups
 
 
 def _refuse_repeats(source: Path, states: dict[str, Array]) -> None:
@@ -93,7 +114,12 @@ def _refuse_repeats(source: Path, states: dict[str, Array]) -> None:
 
 
 def read_states(
-    source: Path, plate: Path | None, background: Path | None, parameter: str | None, repeats: bool
+    source: Path,
+    plate: Path | None,
+    background: Path | None,
+    parameter: str | None,
+    repeats: bool,
+    selection: Selection,
 ) -> Measured:
     if not source.exists():
         raise InputError(f"{source} does not exist", "give a folder of Touchstone files, or a CSV table")
@@ -101,8 +127,8 @@ def read_states(
     codes: dict[str, int] = {}
     named: dict[str, Path] = {}
 
-    def read(path: Path) -> dict[str, Array]:
-        export, found = read_traces(path), {}
+    def read(path: Path, *others: Path) -> dict[str, Array]:
+        export, found = read_traces(path, *others, selection=selection), {}
         codes.update(export.codes)
         for label, traces in export.traces.items():
             frequencies, values = chosen(traces, parameter, path)
@@ -117,8 +143,8 @@ def read_states(
             found[label] = values[None]
         return found
 
-    def single(path: Path) -> Array:
-        if len(found := read(path)) > 1:
+    def single(path: Path, *others: Path) -> Array:
+        if len(found := read(path, *others)) > 1:
             raise InputError(f"{path} holds {len(found)} states", "give that file on its own, or keep one state in it")
         return next(iter(found.values()))
 
@@ -131,12 +157,17 @@ def read_states(
             if path.resolve() in map(Path.resolve, _with_repeats(plate) + _with_repeats(background))
         ):
             raise InputError(f"{path} is one of the repeats of the reference or the background", _REPEATS_HINT)
-        states = {path.stem: single(path) for path in files}
+        groups = _paired(files)
+        if len(groups) == 1 < len(files):
+            states = {label or source.name: values for label, values in read(*files).items()}
+        else:
+            states = {name: single(*paths) for name, paths in groups.items()}
         for name in (name for name in states if _NO_STATE.match(_base(name))):
             LOG.warning("%s is taken for a state; if it is the plate or the empty room, pass it as such", name)
     else:
         states = {label or source.stem: values for label, values in read(source).items()}
         states = dict(sorted(states.items(), key=lambda state: codes[state[0]])) if codes else states
+    selection.check_used(source)
     if repeats:
         bases = dict.fromkeys(map(_base, states))
         states = {base: np.concatenate([v for name, v in states.items() if _base(name) == base]) for base in bases}

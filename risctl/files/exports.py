@@ -1,35 +1,31 @@
 """S-parameters as analysers and field solvers export them in text: one reader that goes by the headings.
 
 States may be told apart by columns of sweep variables, by variations in the headings, or by the `Parameters` line
-above each block. A value's two parts may stand in different blocks.
+above each block. A value's two parts may stand in different blocks, or in two files.
 """
 
-import csv
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from risctl.errors import InputError
-from risctl.parsing.headings import Heading, in_context, read_heading, variation_in
-from risctl.parsing.tables import check_width, has_decimal_commas, is_comment, is_unit
-from risctl.parsing.text import read_text
+from risctl.errors import LOG, InputError
+from risctl.files.analysers import with_plain_headings
+from risctl.files.sweeps import Selection
+from risctl.parsing.blocks import NUMBER, Block, find_blocks
+from risctl.parsing.headings import Heading, Variation, in_context, read_heading
+from risctl.parsing.tables import check_width
 from risctl.parsing.units import quantity
+from risctl.parsing.workbooks import table_text
 from sim.basics import Array
 
-_NUMBER = re.compile(r"[-+−–]? ?(\d|[.,]\d|inf|nan)", re.IGNORECASE)
 _HINT = "name a frequency, and real and imaginary parts or a magnitude and a phase, each with its unit"
-
-
-@dataclass
-class _Block:
-    line: int
-    headings: list[Heading]
-    variation: str
-    rows: list[tuple[int, list[str]]] = field(default_factory=list)
+_NO_VALUE = ("frequency", "derived", "other")
+_Points = dict[Variation, dict[str, dict[str, dict[float, float]]]]
+"""By state, parameter, part and frequency."""
 
 
 @dataclass(frozen=True)
@@ -40,24 +36,12 @@ class Export:
     codes: dict[str, int]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter.isspace() and delimiter != "\t":
-        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+' + r"(?: \S+)*" * (len(delimiter) > 1), line)]
-    else:
-        # A comma between two ports, as in S(1,1), parts no cells.
-        guarded = re.sub(
-            r"(?<![A-Za-z])[SZY]t?(\([^()]*,[^()]*\)|\d,\d(?=\D))", lambda s: s[0].replace(",", "\0"), line
-        )
-        cells = [
-            cell.replace("\0", ",") for cell in next(csv.reader([guarded], delimiter=delimiter, skipinitialspace=True))
-        ]
-    return [cell.strip() for cell in cells]
+def _parts(cells: Sequence[str]) -> list[str]:
+    return [] if any(map(NUMBER.match, cells)) else [read_heading(cell).part for cell in cells if cell]
 
 
-def _is_heading(cells: list[str]) -> bool:
-    if any(_NUMBER.match(cell) for cell in cells):
-        return False
-    parts = [read_heading(cell).part for cell in cells if cell]
+def _is_heading(cells: Sequence[str]) -> bool:
+    parts = _parts(cells)
     return (
         len(parts) > 1
         and bool(set(parts) - {"other"})
@@ -65,52 +49,53 @@ def _is_heading(cells: list[str]) -> bool:
     )
 
 
-def _are_units(cells: list[str], headings: list[Heading]) -> bool:
-    """Whatever stands under a column of remarks does not count."""
-    judged = [cell for cell, heading in zip(cells, headings, strict=False) if heading.part != "other"]
-    return any(judged) and all(map(is_unit, judged)) and not any(map(_NUMBER.match, cells[1:]))
+def _has_one_value(cells: Sequence[str]) -> bool:
+    return len(cells) > 1 and bool(set(_parts(cells)) - set(_NO_VALUE))
 
 
-def _blocks(text: str, delimiter: str) -> list[_Block]:
-    blocks: list[_Block] = []
-    variation = ""
-    for number, line in enumerate(text.split("\n"), 1):
-        commented = is_comment(line.lstrip()) or line.lstrip().startswith("%")
-        bare = line.lstrip("#!% " if commented else " ").rstrip()
-        if re.match(r"Parameters\s*=", bare):
-            variation = variation_in(bare.partition("=")[2])
-            continue
-        cells, last = _cells(bare, delimiter) if bare else [], blocks[-1] if blocks else None
-        if last and not last.rows and _are_units(cells, last.headings):
-            units = cells + [""] * len(last.headings)
-            last.headings = [read_heading(f"{h.text} [{unit}]") for h, unit in zip(last.headings, units, strict=False)]
-        elif _is_heading(cells):
-            blocks.append(_Block(number, list(map(read_heading, cells)), variation))
-        elif last and not commented and sum(map(bool, cells)) > 1:
-            last.rows.append((number, cells))
-    return [replace(block, headings=in_context(block.headings)) for block in blocks if block.rows]
+def _find_blocks(path: Path) -> tuple[list[Block], bool]:
+    """A title may look like a table of one value, so that is the last thing to be tried."""
+    text = with_plain_headings(table_text(path), path)
+    for is_heading in (_is_heading, _has_one_value):
+        if (found := find_blocks(text, is_heading, lambda cell: read_heading(cell).part != "other"))[0]:
+            break
+    return found
 
 
-def _find_blocks(path: Path) -> tuple[list[_Block], bool]:
-    """The blocks, and whether a comma is a decimal mark."""
-    text = re.sub(r"([,;])\t", r"\1", read_text(path))
-    for delimiter in (";", "\t", ",", "  ", " "):
-        try:
-            blocks = _blocks(text, delimiter)
-        except csv.Error:
-            continue
-        if blocks:
-            return blocks, has_decimal_commas((row for block in blocks for row in block.rows), delimiter)
-    return [], False
+def parts_in(path: Path) -> set[str]:
+    """The parts of a value that the file's headings name, such as `db` and `angle`."""
+    parts = {
+        heading.part
+        for block in _find_blocks(path)[0]
+        for heading in in_context(list(map(read_heading, block.headings)))
+    }
+    return {str(part) for part in parts} - set(_NO_VALUE)
 
 
-def holds_table(path: Path) -> bool:
-    return bool(_find_blocks(path)[0])
+def _is_unnamed_axis(block: Block, headings: list[Heading], decimal_comma: bool) -> bool:
+    """CST may leave the heading of its frequencies blank. So may pandas that of its index, which counts from 0 or 1."""
+    if headings[0].text or any(h.part == "frequency" or h.frequency for h in headings):
+        return False
+    try:
+        axis = np.array([quantity(cell, "number", None, decimal_comma) for cell in block.texts(0)])
+    except InputError:
+        return False
+    counts = axis[0] in (0, 1) and (np.diff(axis) == 1).all()
+    is_cst = any(re.match(r"S[^ ]*,|Ref\.Imp", h.text) for h in headings)
+    return bool(any(h.parameter for h in headings) and (np.diff(axis) > 0).all() and (is_cst or not counts))
 
 
-def _column(path: Path, block: _Block, at: int, decimal_comma: bool) -> Array:
+def _headings(path: Path, block: Block, decimal_comma: bool) -> list[Heading]:
+    headings = in_context(list(map(read_heading, block.headings)))
+    if _is_unnamed_axis(block, headings, decimal_comma):
+        unit = "Hz" if quantity(block.texts(0)[-1], "number", None, decimal_comma) > 1e6 else "GHz"
+        headings[0] = Heading("", "frequency", unit=unit.lower())
+    return headings
+
+
+def _column(path: Path, block: Block, at: int, heading: Heading, decimal_comma: bool) -> Array:
     """In Hz, radians, dB or as it stands; NaN for an empty cell."""
-    heading, values = block.headings[at], []
+    values = []
     kind = {"frequency": "frequency", "angle": "angle", "db": "level"}.get(heading.part, "number")
     for line, row in block.rows:
         cell = row[at] if at < len(row) else ""
@@ -135,41 +120,25 @@ def _column(path: Path, block: _Block, at: int, decimal_comma: bool) -> Array:
     return found
 
 
-def _states(blocks: list[_Block]) -> Iterator[list[str]]:
-    """For each block, the state of each row: its label, or the sweep variables that vary."""
-
-    def texts(block: _Block, at: int) -> list[str]:
-        return [row[at].removeprefix("'") if at < len(row) else "" for _, row in block.rows]
-
-    for block in blocks:
-        others = {
-            h.text.lower(): texts(block, at) for at, h in enumerate(block.headings) if h.part == "other" and h.text
-        }
-        named = [
-            cells for key in ("label", "state", "code") for name, cells in others.items() if re.match(rf"{key}\b", name)
-        ]
+def _states(block: Block, headings: list[Heading]) -> list[Variation]:
+    """The state of each row: its label, under no name, or the sweep's variables."""
+    others = {h.text: block.texts(at) for at, h in enumerate(headings) if h.part == "other" and h.text}
+    for key in ("label", "state", "code"):
+        for cells in (cells for name, cells in others.items() if re.match(rf"{key}\b", name.lower())):
+            return [(("", cell),) for cell in cells]
+    swept = {name: cells for name, cells in others.items() if all(map(NUMBER.match, cells))}
+    axis = next((set(block.texts(at)) for at, h in enumerate(headings) if h.part == "frequency"), set())
+    if len(axis) > 1:  # a state has a whole sweep, so what changes within one, such as a time, names none
         swept = {
-            name: cells for name, cells in others.items() if all(map(_NUMBER.match, cells)) and len(set(cells)) > 1
+            name: cells
+            for name, cells in swept.items()
+            if len(set(cells)) == 1 or len(set(cells)) < len(cells) > len(axis)
         }
-        axis = next((texts(block, at) for at, h in enumerate(block.headings) if h.part == "frequency"), [])
-        if len(set(axis)) > 1:  # a state has a whole sweep, so what differs in every row, such as a time, names none
-            swept = {name: cells for name, cells in swept.items() if len(set(cells)) < len(cells) > len(set(axis))}
-        swept = {name: cells for name, cells in swept.items() if not re.match(r"(index|point|pnt|no)\b", name)} or swept
-        if named or len(swept) < 2:
-            yield (named or list(swept.values()) or [[""] * len(block.rows)])[0]
-        else:
-            names = [re.sub(r"\s*[\[(].*", "", name) for name in swept]
-            yield [" ".join(map("{}={}".format, names, row)) for row in zip(*swept.values(), strict=True)]
-
-
-def _short(names: list[str]) -> list[str]:
-    """Variations without the variables that are the same in all, and without the name of a single one."""
-    parts = [name.split() for name in names]
-    if not all("=" in word for words in parts for word in words):
-        return names
-    parts = [[word for word in words if not all(word in other for other in parts)] or words for words in parts]
-    single = len({word.partition("=")[0] for words in parts for word in words}) == 1
-    return [" ".join(word.partition("=")[2] if single else word for word in words) for words in parts]
+    counters = [name for name in swept if re.match(r"(index|point|pnt|no)\b", name.lower())]
+    if any(len(set(cells)) > 1 for name, cells in swept.items() if name not in counters):
+        swept = {name: cells for name, cells in swept.items() if name not in counters}
+    names = [re.sub(r"\s*[\[(].*", "", name) for name in swept]
+    return [tuple(zip(names, row, strict=True)) for row in zip(*swept.values(), strict=True)] or [()] * len(block.rows)
 
 
 def _complex(parts: dict[str, dict[float, float]], where: str) -> tuple[Array, Array]:
@@ -178,7 +147,9 @@ def _complex(parts: dict[str, dict[float, float]], where: str) -> tuple[Array, A
         if set(pair) <= set(parts):
             break
     else:
-        raise InputError(f"{where} has only its {' and '.join(parts)} part", _HINT)
+        raise InputError(
+            f"{where} has only its {' and '.join(parts)} part", f"{_HINT}; two files with a part each go in one folder"
+        )
     frequencies = sorted(parts[pair[0]])
     if frequencies != sorted(parts[pair[1]]):
         raise InputError(f"{where} has an empty cell, or its two parts have other frequencies", "export it again")
@@ -193,50 +164,66 @@ def _complex(parts: dict[str, dict[float, float]], where: str) -> tuple[Array, A
     return np.array([np.nan if frequency < 0 else frequency for frequency in frequencies]), values
 
 
-def read_export(path: Path) -> Export:
+def _values(path: Path, codes: dict[Variation, float]) -> Iterator[tuple[str, Variation, str, Heading, float, float]]:
+    """Each value's place in the file, state, parameter, heading and frequency (-1 without one), and the value."""
     blocks, decimal_comma = _find_blocks(path)
     if not blocks:
         raise InputError(f"{path} has no row of headings that could be understood", _HINT)
-    points: dict[str, dict[str, dict[str, dict[float, float]]]] = defaultdict(
-        lambda: defaultdict(lambda: defaultdict(dict))
-    )
-    codes: dict[str, int] = {}
-    for block, states in zip(blocks, _states(blocks), strict=True):
-        check_width(path, block.rows, len(block.headings))
-        places = [at for at, heading in enumerate(block.headings) if heading.part == "frequency"]
-        axes, parameter = {at: _column(path, block, at, decimal_comma) for at in places}, ""
-        for at, heading in enumerate(block.headings):
+    for block in blocks:
+        headings = _headings(path, block, decimal_comma)
+        check_width(path, block.rows, len(headings))
+        if block is blocks[0] and headings[0].part == "frequency" and not headings[0].text:
+            unit = headings[0].unit.upper().replace("HZ", "Hz")
+            LOG.warning("%s: the first column has no heading, and is taken for the frequency in %s", path, unit)
+        states, parameter = _states(block, headings), ""
+        axes = {
+            at: _column(path, block, at, h, decimal_comma) for at, h in enumerate(headings) if h.part == "frequency"
+        }
+        for at, heading in enumerate(headings):
             if re.match(r"code\b", heading.text, re.IGNORECASE):
-                codes |= dict(zip(states, _column(path, block, at, decimal_comma).tolist(), strict=True))
-            if heading.part in ("frequency", "derived", "other"):
+                codes |= dict(zip(states, _column(path, block, at, heading, decimal_comma).tolist(), strict=True))
+            if heading.part in _NO_VALUE:
                 continue
             parameter = heading.parameter or parameter  # a phase column often leaves it to the magnitude's
             axis = np.full(len(states), quantity(heading.frequency, "frequency") if heading.frequency else -1.0)
-            axis = axes[max((p for p in places if p < at), default=places[0])] if places else axis
-            for (line, _), state, frequency, value in zip(
-                block.rows, states, axis, _column(path, block, at, decimal_comma), strict=True
+            axis = axes[max((p for p in axes if p < at), default=min(axes))] if axes else axis
+            column = _column(path, block, at, heading, decimal_comma)
+            rows_are_states = (
+                not axes and len(states) > 1 and len(set(states)) == 1 and not (block.variation or heading.variation)
+            )
+            for row, ((line, _), state, frequency, value) in enumerate(
+                zip(block.rows, states, axis, column, strict=True)
             ):
-                if np.isnan(frequency) or np.isnan(value):
-                    if np.isnan(frequency) and not np.isnan(value):
-                        raise InputError(f"{path}, line {line} has no frequency", "fill it in, or remove the row")
-                    continue
-                name = " ".join(filter(None, (block.variation, heading.variation, state))) or (
-                    "" if places or (heading.frequency and len(states) == 1) else str(line)
-                )
-                if points[name][parameter][heading.part].setdefault(frequency, value) != value:
-                    message = f"{path}, line {line}: {heading.text!r} stands twice for one state and frequency"
-                    raise InputError(message, "keep one value for each, and tell the states apart by a column `label`")
+                if np.isnan(frequency) and not np.isnan(value):
+                    raise InputError(f"{path}, line {line} has no frequency", "fill it in, or remove the row")
+                if not np.isnan(value):
+                    name = (*block.variation, *heading.variation, *((("", str(row)),) if rows_are_states else state))
+                    yield f"{path}, line {line}", name, parameter, heading, frequency, value
+
+
+def read_export(paths: Sequence[Path], selection: Selection) -> Export:
+    """Several files each hold a part of the same values, such as the magnitudes and the phases."""
+    points: _Points = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
+    path, codes = paths[0], dict[Variation, float]()
+    for where, state, parameter, heading, frequency, value in (one for file in paths for one in _values(file, codes)):
+        if points[state][parameter][heading.part].setdefault(frequency, value) != value:
+            message = f"{where}: {heading.text!r} stands twice for one state and frequency"
+            raise InputError(message, "keep one value for each, and tell the states apart by a column `label`")
     if not points:
         raise InputError(f"{path} has no column of values that could be understood", _HINT)
     if any(code < 0 or not float(code).is_integer() for code in codes.values()):
         raise InputError(f"{path}: a code is not a whole number", "put other names in a column `label`")
-    unnamed = not any((h.part in ("frequency", "other") and h.text) or h.variation for b in blocks for h in b.headings)
-    labels = [str(n) for n in range(len(points))] if unnamed else _short(list(points))
+    labels = selection.labels(list(points), path)
+    every = [parts for state in labels for parts in points[state].values()]
+    if all(set(parts) == {"angle"} for parts in every):
+        LOG.warning("%s has phases only, so every state is taken to be lossless (0 dB)", path)
+        for parts in every:
+            parts["db"] = dict.fromkeys(parts["angle"], 0.0)
     traces = {
         label: {
             name: _complex(parts, f"{path}: {' '.join(filter(None, (label, name))) or 'its trace'}")
-            for name, parts in state.items()
+            for name, parts in points[state].items()
         }
-        for label, state in zip(labels, points.values(), strict=True)
+        for state, label in labels.items()
     }
-    return Export(traces, {label: int(code) for label, code in codes.items() if label in traces})
+    return Export(traces, {labels[state]: int(code) for state, code in codes.items() if state in labels})

@@ -9,6 +9,7 @@ import numpy as np
 
 from risctl.errors import InputError
 from risctl.files.exports import Export, read_export
+from risctl.files.sweeps import Selection
 from risctl.parsing.headings import canonical_parameter
 from risctl.parsing.text import PathLike, read_text, write_file
 from sim.basics import Array
@@ -52,10 +53,10 @@ def _touchstone(path: Path) -> tuple[Array, dict[str, Array]]:
     return frequencies, {f"S{i + 1}{j + 1}": values[:, i, j] for i in ports for j in ports}
 
 
-def read_traces(path: Path) -> Export:
-    """Every state and parameter in a file. Touchstone has one state, without a name."""
-    if not TOUCHSTONE.fullmatch(path.suffix):
-        return read_export(path)
+def read_traces(*paths: Path, selection: Selection | None = None) -> Export:
+    """Every state and parameter in a file, or in a pair of files. Touchstone has one state, without a name."""
+    if not TOUCHSTONE.fullmatch((path := paths[0]).suffix):
+        return read_export(paths, selection or Selection())
     frequencies, traces = _touchstone(path)
     order = np.argsort(frequencies)
     if not len(frequencies) or not np.isfinite(frequencies).all() or (np.diff(frequencies[order]) <= 0).any():

@@ -235,7 +235,8 @@ def describe_code(field: MapField, factor: Array, code: int) -> tuple[float | st
     kind = field.spec.controls
     if kind == "state":
         return " / ".join(
-            f"{decibels(f):.2f} dB {np.angle(f, deg=True):.1f} deg" for f in factor[:, code]
+            f"{decibels(f):.2f} dB {np.angle(f, deg=True):.1f} deg" if abs(f) > 1e-10 else "off"
+            for f in factor[:, code]
         ), "reflect / transmit"
     if field.values is None:
         return float(np.angle(factor[field.sides[0], code], deg=True)), "deg"

@@ -1,15 +1,16 @@
 """State tables: what each code of a cell does, over frequency."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from risctl.errors import InputError
+from risctl.errors import LOG, InputError
 from risctl.parsing.tables import Sheet, read_sheet, write_csv
 from risctl.parsing.text import PathLike
-from sim.basics import SIDES, Array, decibels
+from sim.basics import SIDES, Array, decibels, phasor
 
 FREQUENCY_COLUMN = r"freq(uency)?(_[kmgt]?hz)?|f_[kmgt]?hz"
 _MAGNITUDE, _PHASE = r"(mag|magnitude|gain|amplitude)_db", r"(phase|angle)_(deg|degrees|rad)"
@@ -49,6 +50,9 @@ def _responses(sheet: Sheet) -> Array:
         found = [(sheet.find(prefix + _MAGNITUDE), sheet.find(prefix + _PHASE)) for prefix in prefixes]
         if all(all(pair) for pair in found):
             return np.array([polar_columns(sheet, str(magnitude), str(phase)) for magnitude, phase in found])
+    if (phase := sheet.find(_PHASE)) and not any(re.search("mag|gain|amp|loss|db", name) for name in sheet.columns):
+        LOG.warning("%s has phases only, so every state is taken to be lossless (0 dB)", sheet.path)
+        return phasor(np.array([sheet.numbers(phase, "angle", "rad" if phase.endswith("rad") else "deg")]))
     raise InputError(f"{sheet.path} lacks the column magnitude_db or phase_deg", "name the columns with their units")
 
 
@@ -89,7 +93,7 @@ def write_state_table(path: PathLike, table: StateTable) -> None:
     header = ["code", "label", *["frequency_hz"] * (table.frequencies_hz is not None)]
     header += [prefix + name for prefix in prefixes for name in ("magnitude_db", "phase_deg")]
     polar = (
-        np.stack([decibels(table.values), np.angle(table.values, deg=True)], axis=1)
+        np.stack([np.where(table.values, decibels(table.values), -np.inf), np.angle(table.values, deg=True)], axis=1)
         .reshape(-1, *table.values.shape[1:])
         .round(5)
     )

@@ -7,6 +7,8 @@ from typing import Literal, TypeAlias
 
 Part: TypeAlias = Literal["frequency", "real", "imaginary", "db", "linear", "magnitude", "angle", "derived", "other"]
 """`derived` columns, such as an impedance, are passed over; `other` ones may tell the states apart."""
+Variation: TypeAlias = tuple[tuple[str, str], ...]
+"""Variables, each with its value as it was written."""
 
 _PORT = r"(?:Z(?:max|min)|\d+)(?:\(\d+\))?"
 _PARAMETER = re.compile(
@@ -45,7 +47,7 @@ class Heading:
     part: Part
     parameter: str = ""
     unit: str = ""
-    variation: str = ""
+    variation: Variation = ()
     scale: float = 1.0
     loss: bool = False
     frequency: str = ""
@@ -60,8 +62,12 @@ def canonical_parameter(text: str) -> str:
     return parameter_name(*filter(None, found.groups())) if found else text.strip().upper()
 
 
-def variation_in(text: str) -> str:
-    return " ".join(f"{name}={value}" for name, value in _VARIATION.findall(text))
+def variation_in(text: str) -> Variation:
+    return tuple(_VARIATION.findall(text))
+
+
+def without_variation(text: str) -> str:
+    return _VARIATION.sub(" ", text)
 
 
 def _part(text: str, words: list[str], parameter: str) -> Part:

@@ -4,15 +4,18 @@ import codecs
 import csv
 import io
 import itertools
+import math
 import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from risctl.display import NO_SIGNAL_DB
 from risctl.errors import InputError
-from risctl.parsing.text import PathLike, read_text, write_file
+from risctl.parsing.text import PathLike, write_file
 from risctl.parsing.units import quantity
+from risctl.parsing.workbooks import table_text
 
 _BLOCK_BYTES = 1 << 20
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
@@ -21,7 +24,7 @@ Rows = Iterable[tuple[int, list[str]]]
 _DECIMAL_COMMA = re.compile(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|[A-Z]+[!?])([,;\t]|$)")
 _UNIT = re.compile(
-    r"[\[(]?\s*([kmgt]?hz|db|deg\w*|rad\w*|°|lin\w*|real|imag\w*|mag\w*|[a-zµ]{0,3}|-|1)\s*[\])]?", re.IGNORECASE
+    r"[\[(]?\s*([kmgt]?hz|db[idm]?|deg\w*|rad\w*|°|lin\w*|real|imag\w*|mag\w*|[a-zµ]{0,3}|-|1)\s*[\])]?", re.IGNORECASE
 )
 
 
@@ -100,7 +103,7 @@ def _parted(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[s
 
 def read_rows(path: Path) -> tuple[Iterator[tuple[int, list[str]]], str]:
     """The rows of a table that need have no header, and the delimiter that most of its lines have."""
-    text = read_text(path)
+    text = table_text(path)
     lines = [line for line in text[:_BLOCK_BYTES].split("\n")[:200] if line.strip() and not is_comment(line)]
     delimiter = next((mark for mark in ";\t,|" if 2 * sum(mark in line for line in lines) >= len(lines)), " ")
     return _parted(text, delimiter, path), delimiter
@@ -108,7 +111,7 @@ def read_rows(path: Path) -> tuple[Iterator[tuple[int, list[str]]], str]:
 
 def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> Sheet:
     """The table whose header has a column that satisfies `is_header`. Titles, comments and empty rows are skipped."""
-    text = read_text(path)
+    text = table_text(path)
     for delimiter in ";\t,|":
         rows = list(_parted(text, delimiter, path))
         for at, (_, cells) in enumerate(rows):
@@ -130,13 +133,17 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe. NaN leaves its cell empty."""
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
-    def cell(value: object) -> object:
+    NaN leaves its cell empty, and so does a level in dB that stands for no signal.
+    """
+    levels = [bool(re.search(r"(_|\()dBm?\)?$", name, re.IGNORECASE)) for name in header]
+
+    def cell(value: object, is_level: bool) -> object:
         if isinstance(value, str):
             return "'" + value if value.startswith(_FORMULA) else value
         if isinstance(value, float):
-            return f"{value:.12g}" if value == value else ""
+            return f"{value:.12g}" if value == value and not (is_level and -math.inf < value < NO_SIGNAL_DB) else ""
         return value
 
     def blocks() -> Iterator[bytes]:
@@ -145,7 +152,7 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[obj
         with tempfile.SpooledTemporaryFile(_BLOCK_BYTES, dir=str(Path(path).resolve().parent)) as scratch:
             while some := list(itertools.islice(remaining, 1000)):
                 buffer = io.StringIO()
-                csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for row in some)
+                csv.writer(buffer, lineterminator="\n").writerows(map(cell, row, levels) for row in some)
                 is_ascii &= buffer.getvalue().isascii()
                 scratch.write(buffer.getvalue().encode())
             scratch.seek(0)

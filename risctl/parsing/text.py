@@ -106,7 +106,7 @@ def read_any_json(path: Path, hint: str) -> Any:
 
 def is_json(path: Path) -> bool:
     """By its content, for its name may end in anything."""
-    if path.suffix.lower() in (".json", ".npy", ".npz", ".mat", ".xlsx"):
+    if path.suffix.lower() in (".json", ".npy", ".npz", ".mat", ".xlsx", ".xlsm", ".xls", ".ods"):
         return path.suffix.lower() == ".json"
     return bool(re.match(r'\s*(\{|\[\s*["{\[])', read_text(path)))
 

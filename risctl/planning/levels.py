@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from risctl.bench.model import Bench
-from risctl.display import Shown, Summary, some, table
+from risctl.display import NO_SIGNAL_DB, Shown, Summary, figure, some, table
 from risctl.files.image import Image
 from risctl.files.settings import Settings
 from risctl.planning.design import state_of
@@ -18,6 +18,14 @@ from sim.scene import Scene, Surface
 from sim.threads import one_thread
 
 _RECEIVED, _NOISE, _SNR = "received power (dBm)", "noise over all subcarriers (dBm)", "SNR (dB)"
+_SHARE, _CELLS, _OTHERS = (
+    "this user's share (dB)",
+    "split, focus, rounding and cells' loss (dB)",
+    "direct path and other surfaces (dB)",
+)
+_CHANNEL = "channel through the surface (dB)"
+_LEFT = (_SHARE, _CELLS, _CHANNEL, _OTHERS, _SNR)
+"""The terms that mean nothing for a user who is sent nothing."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +44,11 @@ class LinkBudget(Shown):
     def tables(self) -> list[Summary]:
         columns = list(self.lines.values())
         rows = (
-            [term, *(f"{round(c[term], 2) + 0:.2f}" if c[term] > -250 else "" for c in columns)] for term in columns[0]
+            [
+                term,
+                *(figure(c[term] if c[_RECEIVED] > NO_SIGNAL_DB or term not in _LEFT else math.nan) for c in columns),
+            ]
+            for term in columns[0]
         )
         return [table("Link budget", ["", *(f"{user} via {self.surfaces[user]}" for user in self.lines)], rows)]
 
@@ -88,14 +100,14 @@ def link_budget(bench: Bench, source: Settings | Image) -> LinkBudget:
     for k, (user, best) in enumerate(zip(scene.users, np.argmax(through, axis=0), strict=True)):
         terms = {
             "radiated power (dBm)": _db(sent_w.sum()) + 30,
-            "this user's share (dB)": _db(sent_w[k]) - _db(sent_w.sum()),
+            _SHARE: _db(sent_w[k]) - _db(sent_w.sum()),
         }
-        rest = "channel through the surface (dB)"
+        rest = _CHANNEL
         if scene.channel is None:
             terms |= _geometry_terms(scene, scene.surfaces[best], user)
-            rest = "split, focus, rounding and cells' loss (dB)"
+            rest = _CELLS
         terms[rest] = _db(through[best][k]) + 30 - sum(terms.values())
-        terms["direct path and other surfaces (dB)"] = _db(received_w[k]) - _db(through[best][k])
+        terms[_OTHERS] = _db(received_w[k]) - _db(through[best][k])
         terms |= {_RECEIVED: _db(received_w[k]) + 30, _NOISE: _db(scene.noise_w * scene.band.subcarriers) + 30}
         lines[user.name], surfaces[user.name] = (
             terms | {_SNR: terms[_RECEIVED] - terms[_NOISE]},

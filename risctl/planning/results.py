@@ -161,7 +161,9 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
 
     for row, user in zip(rows, last.user_rates, strict=True):
         levels = (last.sinr_db, last.received_dbm, last.snr_db, last.s21_db)
-        row += [""] * 5 if user in unserved else [per_second(last.bit_rate[user]), *(f"{x[user]:.1f}" for x in levels)]
+        row += (
+            [""] * 5 if user in unserved else [per_second(last.bit_rate[user]), *(figure(x[user], 1) for x in levels)]
+        )
     rows.append(
         ["sum", *(f"{r.sum_rate:.{digits}f}" for r in results), per_second(sum(last.bit_rate.values())), *[""] * 4]
     )

@@ -30,7 +30,7 @@ class Switched(Rates):
         summary = rates_table({**(beside or {}), "time switching": self})
         shares = [*map(percent, self.shares.values()), percent(1)]
         rows = [[*row, share] for row, share in zip(summary.rows, shares, strict=True)]
-        title = "Rates (bit/s/Hz), with the levels during each user's turn"
+        title = f"{summary.title}, with the levels during each user's turn"
         return [replace(summary, title=title, header=[*summary.header, "time"], rows=rows)]
 
 
@@ -82,6 +82,9 @@ def time_switching(
         unserved={name: reasons[during[name] > 0] for name in bench.users if not rates[name]},
         received_dbm=each("received_dbm", -300.0),
         snr_db=each("snr_db", -300.0),
+        sinr_db=each("sinr_db", -300.0),
+        s21_db=each("s21_db", -300.0),
+        bit_rate={name: shares[name] * rate for name, rate in each("bit_rate", 0.0).items()},
         shares=shares,
         schedule=Schedule([Turn(name, shares[name], image) for name, image in images.items()]) if images else None,
     )

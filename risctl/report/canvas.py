@@ -5,10 +5,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-from risctl.parsing.text import write_file
+import numpy as np
 
+from risctl.display import NO_SIGNAL_DB
+from risctl.parsing.text import PathLike, check_output, write_file
+
+Target: TypeAlias = Path | io.BytesIO
 PICTURES = (".png", ".svg", ".pdf")
 # Without parse_math, a $ in a user's name stays a $.
 _STYLE: Any = {
@@ -16,13 +20,41 @@ _STYLE: Any = {
     "axes.grid": True,
     "grid.alpha": 0.3,
     "font.size": 9,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "axes.formatter.useoffset": False,
 }
 
 
+def plot_path(plot: PathLike | None, beside: PathLike | None, *inputs: PathLike | None) -> Path | None:
+    """Where a plot goes: to `plot`, which is checked, or else as a `.png` beside another output."""
+    if plot is None:
+        return None if beside is None else Path(beside).with_suffix(".png")
+    check_output(plot, beside, *inputs, suffixes=PICTURES)
+    return Path(plot)
+
+
+def legend(figure: Any, columns: int = 3, title: str | None = None) -> None:
+    """One for the whole figure, under it, where it can cover no data."""
+    found = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        found |= dict(zip(labels, handles, strict=True))
+    if found:
+        figure.legend(found.values(), found, loc="outside lower center", ncols=columns, title=title, frameon=False)
+
+
+def _leave_gaps(axes: Any) -> None:
+    """A level that stands for no signal is not drawn, and does not stretch its axis."""
+    for line in axes.lines if "dB" in axes.get_ylabel() else ():
+        if (silent := (levels := np.array(line.get_ydata(), float)) < NO_SIGNAL_DB).any():
+            line.set_ydata(np.where(silent, np.nan, levels))
+            axes.relim()
+            axes.autoscale_view()
+
+
 @contextmanager
 def canvas(
-    target: Path | io.BytesIO, rows: int = 1, cols: int = 1, size: tuple[float, float] = (6.4, 4.0)
+    target: Target, rows: int = 1, cols: int = 1, size: tuple[float, float] = (6.4, 4.0)
 ) -> Iterator[tuple[Any, list[Any]]]:
     """A figure and its axes, each `size` inches, saved on leaving the block."""
     import matplotlib
@@ -32,6 +64,8 @@ def canvas(
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((size[0] * cols, size[1] * rows), layout="constrained")
         yield figure, list(figure.subplots(rows, cols, squeeze=False).ravel())
+        for axes in figure.axes:
+            _leave_gaps(axes)
         buffer = io.BytesIO() if isinstance(target, Path) else target
         figure.savefig(buffer, format=target.suffix[1:].lower() if isinstance(target, Path) else "png", dpi=120)
     if isinstance(target, Path):

@@ -13,7 +13,7 @@ import numpy as np
 
 from risctl.display import Summary, percent
 from risctl.parsing.text import PathLike, write_file
-from risctl.report.canvas import canvas
+from risctl.report.canvas import Target, canvas, legend
 from risctl.report.patterns import Beam, plot_patterns
 from risctl.report.plots import RATE
 from risctl.report.sketch import plot_bench
@@ -24,11 +24,12 @@ from sim.scene import Scene
 
 @dataclass(frozen=True, eq=False)
 class CodeGrid:
-    """One field's codes as seen from the front, and how many codes it has."""
+    """One field's codes as seen from the front, how many codes it has, and the phase of each if it sets one."""
 
     field: str
     codes: Array
     count: int
+    phases_deg: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class LossPage:
     trade: Trade | None
 
 
-def _gains(page: LossPage, target: io.BytesIO) -> None:
+def _gains(page: LossPage, target: Target) -> None:
     with canvas(target, size=(9, 3.8)) as (figure, (axes,)):
         lines = []
         for number, (ideal, real) in enumerate(page.gains_db.values()):
@@ -73,11 +74,7 @@ def _gains(page: LossPage, target: io.BytesIO) -> None:
         figure.legend(lines, list(page.gains_db), loc="outside right center")
 
 
-def _beams(page: LossPage, target: io.BytesIO) -> None:
-    plot_patterns(page.beams, [], target)
-
-
-def plot_trade(trade: Trade, target: io.BytesIO | Path) -> None:
+def plot_trade(trade: Trade, target: Target) -> None:
     with canvas(target, size=(6.4, 4.6)) as (figure, (axes,)):
         axes.plot(*trade.ideal_db.T, ":", color="black", label="ideal cells, any split")
         axes.plot(*trade.reachable_db.T, ".", color="C0", markersize=4, label="what the board can reach")
@@ -86,32 +83,38 @@ def plot_trade(trade: Trade, target: io.BytesIO | Path) -> None:
         x_top, y_top = np.maximum(trade.ideal_db.max(0), trade.reachable_db.max(0)) + 1
         x_low, y_low = np.minimum(trade.chosen_db - 3, (x_top - 25, y_top - 25))
         axes.set(title="The trade between the two users", xlabel=x, ylabel=y, xlim=(x_low, x_top), ylim=(y_low, y_top))
-        figure.legend(loc="outside lower center", ncols=3)
+        legend(figure)
 
 
-def _causes(page: LossPage, target: io.BytesIO) -> None:
+def _causes(page: LossPage, target: Target) -> None:
     with canvas(target, size=(9, 2.2)) as (_, (axes,)):
         axes.barh(list(page.causes)[::-1], [100 * share for share in page.causes.values()][::-1])
         axes.set(title="Loss with only one kind of control quantized", xlabel="loss (%)", axisbelow=True)
 
 
-def _runs(page: LossPage, target: io.BytesIO) -> None:
-    with canvas(target, size=(9, 2.8)) as (_, (axes,)):
+def _runs(page: LossPage, target: Target) -> None:
+    with canvas(target, size=(9, 2.8)) as (figure, (axes,)):
         axes.ecdf(page.runs, label="built to the tolerances")
         axes.axvline(page.flawless_rate, color="black", linestyle="--", label="flawless boards")
         axes.set(title="Monte Carlo runs", xlabel=RATE, ylabel="share of the runs")
-        axes.legend()
+        legend(figure)
 
 
-def _codes(grids: list[CodeGrid], target: io.BytesIO) -> None:
+def _codes(grids: list[CodeGrid], target: Target) -> None:
     cols = min(len(grids), 4)
     with canvas(target, -(-len(grids) // cols), cols, (9 / max(cols, 2), 2.1)) as (figure, panels):
         for axes, grid in zip(panels, grids, strict=False):
-            shown = axes.imshow(grid.codes, vmin=0, vmax=grid.count - 1, aspect="auto", interpolation="nearest")
+            if grid.phases_deg is None:
+                shown = axes.imshow(grid.codes, vmin=0, vmax=grid.count - 1, aspect="auto", interpolation="nearest")
+                figure.colorbar(shown, ticks=sorted({0, grid.count // 2, grid.count - 1}), label="code")
+            else:
+                shown = axes.imshow(
+                    grid.phases_deg[grid.codes], "twilight", vmin=0, vmax=360, aspect="auto", interpolation="nearest"
+                )
+                figure.colorbar(shown, ticks=[0, 180, 360], label="phase (°)")
             axes.set_title(grid.field)
             axes.grid(False)
             axes.locator_params(nbins=4, integer=True, min_n_ticks=1)
-            figure.colorbar(shown, ticks=sorted({0, grid.count // 2, grid.count - 1}))
         for axes in panels[len(grids) :]:
             axes.set_visible(False)
 
@@ -122,16 +125,31 @@ def _embedded(draw: Callable[[io.BytesIO], None]) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
+def _drawings(page: LossPage) -> dict[str, tuple[str, Callable[[Target], None]]]:
+    """Each plot's title and what draws it, by the name that its file gets."""
+    found: dict[str, tuple[str, Callable[[Target], None]]] = {
+        "causes": ("Loss by cause", partial(_causes, page)),
+        "gain": ("Array gain", partial(_gains, page)),
+    }
+    if page.beams:
+        found["beams"] = "Each beam's half-space", partial(plot_patterns, page.beams, [], [])
+    if page.trade:
+        found["trade"] = "The trade between the two users", partial(plot_trade, page.trade)
+    if len(page.runs):
+        found["runs"] = "Monte Carlo runs", partial(_runs, page)
+    return found
+
+
+def write_loss_plots(page: LossPage, path: Path) -> None:
+    for name, (_, draw) in _drawings(page).items():
+        draw(path.with_stem(f"{path.stem}-{name}"))
+    for number, grids in enumerate(page.codes.values(), 1):
+        _codes(grids, path.with_stem(f"{path.stem}-codes{number}"))
+
+
 def write_loss_page(page: LossPage, path: PathLike) -> None:
     import jinja2
 
-    drawings: dict[str, Callable[[LossPage, io.BytesIO], None]] = {"Loss by cause": _causes, "Array gain": _gains}
-    if page.beams:
-        drawings["Each beam's half-space"] = _beams
-    if trade := page.trade:
-        drawings["The trade between the two users"] = lambda _, target: plot_trade(trade, target)
-    if len(page.runs):
-        drawings["Monte Carlo runs"] = _runs
     errors = page.tolerances
     source = (files("risctl.report") / "loss.html").read_text("utf-8")
     text = (
@@ -147,7 +165,7 @@ def write_loss_page(page: LossPage, path: PathLike) -> None:
             subcarriers=page.subcarriers,
             tolerances=len(page.runs)
             and (math.degrees(errors.phase_rad), errors.gain_db, errors.delay_s * 1e12, errors.dead * 100),
-            plots={title: _embedded(partial(draw, page)) for title, draw in drawings.items()},
+            plots={title: _embedded(draw) for title, draw in _drawings(page).values()},
             codes={title: _embedded(partial(_codes, grids)) for title, grids in page.codes.items()},
         )
     )

@@ -1,18 +1,22 @@
 """Pictures of radiation: each beam's half-space, and cuts against frequency."""
 
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from risctl.report.canvas import canvas
+from risctl.report.canvas import Target, canvas, legend
 from sim.analysis.lobes import Lobes
 from sim.basics import Array
 
 _SCALE = {"origin": "lower", "aspect": "auto", "vmin": -30, "vmax": 0}
+_LINES: dict[str, dict[str, Any]] = {
+    "ideal": {"color": "0.4", "linestyle": "--", "linewidth": 1},
+    "decoded": {"color": "C0", "linewidth": 1.3},
+    "measured": {"color": "C3", "linestyle": "", "marker": "o", "markersize": 3},
+}
+_SPAN_DB = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,16 @@ class Cut:
 
 
 @dataclass(frozen=True, eq=False)
+class LineCut:
+    """`lines` has the angles in degrees and the levels in dB, by state: `ideal`, `decoded` and `measured`."""
+
+    title: str
+    angle: str
+    level: str
+    lines: dict[str, tuple[Array, Array]] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
 class Beam:
     """One beam's half-space. `gains_db` [elevation][azimuth] and `lobes` are by state: `ideal`, and `decoded`."""
 
@@ -41,6 +55,8 @@ class Beam:
     elevations_deg: Array = field(repr=False)
     gains_db: dict[str, Array] = field(repr=False)
     lobes: dict[str, Lobes]
+    cuts: list[LineCut] = field(default_factory=list, repr=False)
+    """Through its target, in azimuth and in elevation."""
 
 
 def _draw_half_space(axes: Any, beam: Beam, state: str) -> Any:
@@ -79,15 +95,39 @@ def _draw_cut(axes: Any, cut: Cut) -> Any:
     return shown
 
 
-def plot_patterns(beams: Sequence[Beam], cuts: Sequence[Cut], target: Path | io.BytesIO) -> None:
-    """The half-spaces, each ideal one beside its decoded one; the cuts start on a new row."""
+def as_polar(figure: Any, axes: Any) -> Any:
+    """Polar axes in the place of these, with 0° at the top, growing clockwise."""
+    polar = figure.add_subplot(axes.get_subplotspec(), projection="polar", theta_offset=np.pi / 2, theta_direction=-1)
+    axes.remove()
+    return polar
+
+
+def _draw_line_cut(flat: Any, polar: Any, cut: LineCut) -> None:
+    top = 5 * np.ceil(max(levels.max() for _, levels in cut.lines.values()) / 5 + 0.05)
+    for state, (angles, levels) in cut.lines.items():
+        flat.plot(angles, levels, label=state, **_LINES[state])
+        polar.plot(np.radians(angles), np.maximum(levels, top - _SPAN_DB), **_LINES[state])
+    reach = 90 if max(np.abs(angles).max() for angles, _ in cut.lines.values()) <= 90 else 180
+    flat.set(title=cut.title, xlabel=cut.angle, ylabel=cut.level, ylim=(top - _SPAN_DB, top))
+    polar.set(thetamin=-reach, thetamax=reach, rlim=(top - _SPAN_DB, top), rticks=top - np.arange(0, _SPAN_DB, 10))
+    polar.set_title(cut.angle)
+    polar.tick_params(labelsize=7)
+
+
+def plot_patterns(beams: Sequence[Beam], lines: Sequence[LineCut], cuts: Sequence[Cut], target: Target) -> None:
+    """Half-spaces, ideal beside decoded; line cuts, flat beside polar; cuts against frequency. Each starts a row."""
     spaces = [(beam, state) for beam in beams for state in beam.gains_db]
     cols = 4 if max(len(spaces), len(cuts)) > 2 else 2
-    first_cut = -(-len(spaces) // cols) * cols
-    with canvas(target, -(-(first_cut + len(cuts)) // cols), cols, (3.4, 2.8)) as (figure, panels):
+    first_line = -(-len(spaces) // cols) * cols
+    first_cut = first_line + -(-2 * len(lines) // cols) * cols
+    with canvas(target, -(-(first_cut + len(cuts)) // cols), cols, (3.8, 2.9)) as (figure, panels):
         shown = [_draw_half_space(axes, *space) for axes, space in zip(panels, spaces, strict=False)]
         shown += [_draw_cut(axes, cut) for axes, cut in zip(panels[first_cut:], cuts, strict=False)]
+        for image in shown:
+            image.axes.grid(False)
+            figure.colorbar(image, label="gain (dB)")
+        for at, line in zip(range(first_line, first_cut, 2), lines, strict=False):
+            _draw_line_cut(panels[at], as_polar(figure, panels[at + 1]), line)
         for axes in panels:
-            axes.grid(False)
-            axes.set_visible(bool(axes.images))
-        figure.colorbar(shown[0], ax=panels, label="gain (dB)", shrink=0.8, aspect=30)
+            axes.set_visible(bool(axes.images or axes.lines))
+        legend(figure)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from risctl.maps.states import StateTable
-from risctl.report.canvas import canvas
+from risctl.report.canvas import canvas, legend
 from sim.analysis.gating import Gated
-from sim.basics import Array, decibels
+from sim.basics import SIDES, Array, decibels
 
-RATE = "sum rate (bit/s/Hz)"
+RATE = "sum rate (bit/s/Hz, summed over the subcarriers)"
+_POWERS = ("power", "noise", "limit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Curves:
 
 
 def plot_curves(curves: Curves, path: Path) -> None:
-    with canvas(path) as (_, (axes,)):
+    with canvas(path) as (figure, (axes,)):
         for (name, line), marker, dashes in zip(curves.lines.items(), cycle("osv^"), cycle(("-", "--", "-.", ":"))):
             style = {
                 "marker": marker if len(line) < 40 else "",
@@ -39,17 +40,22 @@ def plot_curves(curves: Curves, path: Path) -> None:
             }
             axes.errorbar(curves.x, line, curves.margins.get(name), label=name, **style)
         axes.set(title=curves.title, xlabel=curves.x_label, ylabel=curves.y_label)
-        axes.legend(title="mean and 95 % confidence interval" if curves.margins else None)
+        legend(figure, 2, "mean and 95 % confidence interval" if curves.margins else None)
+
+
+def _in_dbm(key: str, value: Any) -> Any:
+    return round(10 * np.log10(value) + 30, 6).item() if key.endswith(_POWERS) and not isinstance(value, str) else value
 
 
 def plot_sweep(keys: list[str], table: list[dict[str, Any]], path: Path) -> None:
     """Against the first key, a line for each combination of the others; with no key, the draws' distribution."""
-    points = {(*(row[key] for key in keys), row["draw"]): row for row in table}
+    points = {(*(_in_dbm(key, row[key]) for key in keys), row["draw"]): row for row in table}
+    keys = [f"{key} (dBm)" if key.endswith(_POWERS) else key for key in keys]
     quantized = any(row["sum_rate"] != row["ideal_sum_rate"] for row in table)
     kinds = (
         {"sum_rate": ("-", "decoded"), "ideal_sum_rate": (":", "ideal")} if quantized else {"sum_rate": ("-", "ideal")}
     )
-    with canvas(path) as (_, (axes,)):
+    with canvas(path) as (figure, (axes,)):
         if not keys:
             for column, (dashes, label) in kinds.items():
                 axes.ecdf([row[column] for row in points.values()], linestyle=dashes, label=label)
@@ -67,23 +73,23 @@ def plot_sweep(keys: list[str], table: list[dict[str, Any]], path: Path) -> None
                     axes.fill_between(x, *np.percentile(rates, [10, 90], axis=1), color=f"C{number}", alpha=0.15)
                     axes.set_title("mean, and the 10th to 90th percentile of the placements")
             axes.set(xlabel=keys[0], ylabel=RATE)
-            if not isinstance(x[0], str) and 0 < 100 * float(min(x)) <= float(max(x)):
+            if not (isinstance(x[0], str) or "dBm" in keys[0]) and 0 < 100 * float(min(x)) <= float(max(x)):
                 axes.set_xscale("log")
                 axes.xaxis.set_major_formatter("{x:g}")
         if len(lines) <= 10:
-            axes.legend()
+            legend(figure, 2)
 
 
 def plot_budget(tried: Array, front: Array, max_loss: float, path: Path) -> None:
     """Each row of `tried` and `front` is a board's control bits, delay lines and loss."""
-    with canvas(path) as (_, (axes,)):
+    with canvas(path) as (figure, (axes,)):
         axes.plot(tried[:, 0], 100 * tried[:, 2], ".", color="0.8", label="tried")
         for lines in np.unique(front[:, 1]):
             bits, _, loss = front[front[:, 1] == lines].T
             axes.plot(bits, 100 * loss, "o-", markersize=4, label=f"{lines:.0f} delay lines")
         axes.axhline(100 * max_loss, color="black", linestyle="--", linewidth=1, label="target")
         axes.set(title="The front of loss against cost", xlabel="control bits of all surfaces", ylabel="loss (%)")
-        axes.legend()
+        legend(figure, 4)
 
 
 def _draw_gate(gated: Gated, whole: Any, near: Any) -> None:
@@ -94,31 +100,38 @@ def _draw_gate(gated: Gated, whole: Any, near: Any) -> None:
         axes.set(xlabel="time (ns)", ylabel="dB", ylim=(-70, 5))
     opened = times_ns[gated.gate > 1e-6]
     near.set_xlim(opened[0] - np.ptp(opened), opened[-1] + np.ptp(opened))
-    whole.legend(loc="lower left")
 
 
-def plot_states(table: StateTable, frequency_hz: float, at_centre: Array, gated: Gated | None, path: Path) -> None:
-    """The states `at_centre` (states,), the whole table over frequency, and the impulse response under its gate."""
+def _draw_states(panels: list[Any], table: StateTable, side: int, frequency_hz: float, at_centre: Array) -> None:
+    """Two panels for the states at one frequency, and if there are two more, those for the whole table."""
     from matplotlib import colormaps
 
     labels, step = list(table.labels), -(-len(table.labels) // 24)
-    colours = colormaps["viridis"](np.linspace(0, 1, len(labels)))
-    swept = table.frequencies_hz is not None and len(table.frequencies_hz) > 1
-    with canvas(path, 1 + swept + bool(gated), 2, (5.0, 3.2)) as (_, panels):
+    colours, title = colormaps["viridis"](np.linspace(0, 1, len(labels))), f"{SIDES[side]}, " * (len(table.values) > 1)
+    magnitude_db = np.where(at_centre, decibels(at_centre), np.nan)
+    polar = (magnitude_db, np.unwrap(np.angle(at_centre, deg=True), period=360))
+    for axes, values, name in zip(panels, polar, ("magnitude (dB)", "phase, unwrapped (°)"), strict=False):
+        axes.plot(values, color="0.6", linewidth=1, zorder=1)
+        axes.scatter(range(len(labels)), values, c=colours, zorder=2)
+        axes.set_xticks(range(len(labels))[::step], labels[::step], rotation=90)
+        axes.set(title=f"{title}at {frequency_hz / 1e9:g} GHz", xlabel="state", ylabel=name)
+    over_band = (decibels(table.values[side]), np.angle(table.values[side], deg=True))
+    for axes, lines, name in zip(panels[2:], over_band, ("magnitude (dB)", "phase (°)"), strict=False):
+        axes.set_prop_cycle(color=colours)
+        axes.plot(np.asarray(table.frequencies_hz) / 1e9, lines, linewidth=0.8)
+        axes.axvline(frequency_hz / 1e9, color="black", linestyle="--", linewidth=1)
+        axes.set(title=f"{title}over the band", xlabel="frequency (GHz)", ylabel=name)
+
+
+def plot_states(table: StateTable, frequency_hz: float, at_centre: Array, gated: Gated | None, path: Path) -> None:
+    """For each side, the states `at_centre` (states, sides) and over frequency; then the gate's impulse response."""
+    each = 2 + 2 * (table.frequencies_hz is not None and len(table.frequencies_hz) > 1)
+    with canvas(path, len(table.values) * each // 2 + bool(gated), 2, (5.0, 3.2)) as (figure, panels):
+        for side, values in enumerate(at_centre.T):
+            _draw_states(panels[side * each : (side + 1) * each], table, side, frequency_hz, values)
         if gated:
-            _draw_gate(gated, panels[4], panels[5])
-        polar = (decibels(at_centre), np.unwrap(np.angle(at_centre, deg=True), period=360))
-        for axes, values, name in zip(panels, polar, ("magnitude (dB)", "phase, unwrapped (°)"), strict=False):
-            axes.plot(values, color="0.6", linewidth=1, zorder=1)
-            axes.scatter(range(len(labels)), values, c=colours, zorder=2)
-            axes.set_xticks(range(len(labels))[::step], labels[::step], rotation=90)
-            axes.set(title=f"at {frequency_hz / 1e9:g} GHz", xlabel="state", ylabel=name)
-        over_band = (decibels(table.values[0]), np.angle(table.values[0], deg=True))
-        for axes, lines, name in zip(panels[2:], over_band, ("magnitude (dB)", "phase (°)"), strict=False):
-            axes.set_prop_cycle(color=colours)
-            axes.plot(np.asarray(table.frequencies_hz) / 1e9, lines, linewidth=0.8)
-            axes.axvline(frequency_hz / 1e9, color="black", linestyle="--", linewidth=1)
-            axes.set(xlabel="frequency (GHz)", ylabel=name)
+            _draw_gate(gated, *panels[-2:])
+        legend(figure)
 
 
 def plot_agreement(measured_db: Array, predicted_db: dict[str, Array], path: Path) -> None:
@@ -131,4 +144,4 @@ def plot_agreement(measured_db: Array, predicted_db: dict[str, Array], path: Pat
         axes.plot(ends, ends, color="black", linewidth=0.8)
         axes.set(xlim=ends, ylim=ends, aspect="equal", xlabel="measured S21 (dB)", ylabel="predicted S21 (dB)")
         axes.set_title("Readings that the fit did not see")
-        figure.legend(loc="outside lower center", ncols=2)
+        legend(figure)

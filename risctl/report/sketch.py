@@ -1,8 +1,6 @@
 """The bench as marks in space, and their picture from above and from the side."""
 
-import io
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from risctl.report.canvas import canvas
+from risctl.report.canvas import Target, canvas, legend
+from risctl.report.patterns import as_polar
+from sim.antenna import GainTable
 from sim.basics import SIDES, Array, unit
 from sim.scene import BaseStation, Scene, Surface, User
 
@@ -18,6 +18,7 @@ Kind = Literal["path", "surface", "front", "origin", "pointing", "array", "bs", 
 _LEAST_SURFACE, _ARROW = 0.22, 0.13
 """As shares of the bench's span."""
 _MOST_NOTES = 10
+_PATTERN_SPAN_DB = 40
 _STYLES: dict[Kind, tuple[str, dict[str, Any]]] = {
     "path": ("", {"color": "0.65", "linewidth": 0.8, "linestyle": "--"}),
     "surface": ("surface (enlarged if small)", {"color": "black", "linewidth": 2.5}),
@@ -110,33 +111,77 @@ def draw_marks(axes: Any, scene: Scene, view: View) -> None:
         axes.plot(*points.T, label=label, **style)
         if mark.kind in ("front", "pointing"):
             axes.annotate("", points[1], points[0], arrowprops={"arrowstyle": "-|>", "shrinkB": 0, **style})
-        if mark.label:
-            backing = {"color": "white", "alpha": 0.7, "pad": 1}
-            axes.annotate(mark.label, max(points.tolist()), (8, 6), textcoords="offset points", bbox=backing)
     axes.set(xlabel=f"{'xyz'[view.across]} (m)", ylabel=f"{'xyz'[view.upward]} (m)")
 
 
-def plot_bench(scene: Scene, target: Path | io.BytesIO) -> None:
-    """Each end has its distance and azimuth (from above) or its elevation (from the side), as each surface sees it."""
-    with canvas(target, 1, 2, (5.0, 5.2)) as (figure, panels):
-        for axes, view in zip(panels, views(scene), strict=True):
+def label_marks(axes: Any, scene: Scene, view: View, notes: dict[str, str]) -> None:
+    """Each name goes to the nearest free place around its mark, so the axes must have their final size."""
+    from matplotlib.transforms import Bbox
+
+    shown = [(mark, axes.transData.transform(view.of(mark.points_m))) for mark in marks(scene) if mark.kind != "path"]
+    taken = [Bbox([points.min(0), points.max(0)]).padded(7) for _, points in shown]
+    for mark, _ in (pair for pair in shown if pair[0].label):
+        backing = {"color": "white", "alpha": 0.75, "pad": 1}
+        style = {"textcoords": "offset pixels", "fontsize": 8, "ha": "center", "va": "center", "bbox": backing}
+        at, text = view.of(mark.points_m[:4].mean(0)), mark.label + notes.get(mark.label, "")
+        size = (trial := axes.annotate(text, at, (0, 0), **style)).get_window_extent().padded(2)
+        trial.remove()
+        turns = np.exp(2j * np.pi * np.arange(1, 17) / 16)
+        offsets = [np.array([z.real, z.imag]) * (size.size / 2 + gap) for gap in range(10, 130, 12) for z in turns]
+
+        def crowding(box: Any) -> int:
+            return int(box.count_overlaps(taken) + (axes.bbox.count_contains(box.corners()) < 4))
+
+        offset = min(offsets, key=lambda offset, size=size: crowding(size.translated(*offset)))  # type: ignore[misc]
+        taken.append(size.translated(*offset))
+        style |= {"textcoords": "offset points", "arrowprops": {"arrowstyle": "-", "color": "0.5", "linewidth": 0.5}}
+        axes.annotate(text, at, offset * 72 / axes.figure.dpi, **style).set_in_layout(False)
+
+
+def antenna_patterns(scene: Scene) -> dict[str, GainTable]:
+    ends: list[BaseStation | User] = [scene.bs, *scene.users]
+    return {end.name: end.antenna.table for end in ends if end.antenna.table}
+
+
+def _draw_antenna(flat: Any, polar: Any, names: str, table: GainTable) -> None:
+    angles_deg, peak_dbi = np.linspace(-180, 180, 721), float(np.max(table.gain_db))
+    ends = (peak_dbi - _PATTERN_SPAN_DB, peak_dbi + 2)
+    for vertical, (plane, dashes) in enumerate({"horizontal cut": "-", "vertical cut": "--"}.items()):
+        level = table.cut_db(angles_deg, bool(vertical))
+        flat.plot(angles_deg, level, dashes, color=f"C{5 + 4 * vertical}", label=plane)
+        polar.plot(np.radians(angles_deg), np.maximum(level, ends[0]), dashes, color=f"C{5 + 4 * vertical}")
+    widths = " × ".join(f"{table.width_deg(vertical):.0f}°".replace("nan", "360") for vertical in (False, True))
+    flat.set(title=f"{names}: peak {peak_dbi:.1f} dBi, {widths} wide at -3 dB", ylabel="gain (dBi)", ylim=ends)
+    flat.set(xlabel="angle from the boresight, to the right or upward (°)", xticks=range(-180, 181, 60))
+    polar.set(rlim=ends, rticks=10 * np.arange(np.ceil(ends[0] / 10), ends[1] / 10))
+
+
+def plot_bench(scene: Scene, target: Target) -> None:
+    """Each end has its distance and azimuth (from above) or its elevation (from the side), as each surface sees it.
+
+    Below come the antennas that have a pattern file.
+    """
+    patterns, places = antenna_patterns(scene), places_m(scene)
+    distinct = list(dict.fromkeys(patterns.values()))[:_MOST_NOTES]
+    with canvas(target, 1 + len(distinct), 2, (5.4, 5.4 if not distinct else 4.6)) as (figure, panels):
+        for axes, view in zip(panels, views(scene), strict=False):
             draw_marks(axes, scene, view)
-            notes = defaultdict(list)
+            middle, half = view.of(places.min(0) + places.max(0)) / 2, 0.72 * max(np.ptp(places, axis=0).max(), 1e-3)
+            xlim, ylim = middle[:, None] + half * np.array([-1, 1])
+            axes.set(title=view.title, aspect="equal", xlim=xlim, ylim=ylim)
+        for row, table in enumerate(distinct, 1):
+            names = ", ".join(name for name in patterns if patterns[name] == table)
+            _draw_antenna(panels[2 * row], as_polar(figure, panels[2 * row + 1]), names, table)
+        legend(figure, 4)
+        figure.draw_without_rendering()
+        for axes, view in zip(panels, views(scene), strict=False):
+            notes: dict[str, str] = {}
             for surface, end, _, azimuth, elevation, distance_m in sight_lines(scene):
                 text = f"{distance_m:.2f} m, az {azimuth:+.0f}°" if view.upward == 1 else f"el {elevation:+.0f}°"
-                notes[end.position_m].append(f"{surface.name}: " * (len(scene.surfaces) > 1) + text)
-            for place_m, lines in notes.items() if len(notes) <= _MOST_NOTES else ():
-                style = {"textcoords": "offset points", "ha": "center", "va": "top", "fontsize": 8, "color": "0.3"}
-                axes.annotate("\n".join(lines), view.of(np.array(place_m)), (0, -9), **style)
-            axes.set_title(view.title)
-            places = places_m(scene)
-            middle, half = view.of(places.min(0) + places.max(0)) / 2, 0.68 * max(np.ptp(places, axis=0).max(), 1e-3)
-            axes.set(
-                aspect="equal", xlim=middle[0] + half * np.array([-1, 1]), ylim=middle[1] + half * np.array([-1, 1])
-            )
-        handles, labels = panels[0].get_legend_handles_labels()
-        legend = dict(zip(labels, handles, strict=True))
-        figure.legend(legend.values(), legend, loc="outside lower center", ncols=4)
+                notes[end.name] = (
+                    notes.get(end.name, "") + "\n" + f"{surface.name}: " * (len(scene.surfaces) > 1) + text
+                )
+            label_marks(axes, scene, view, notes if len(notes) * len(scene.surfaces) <= _MOST_NOTES else {})
 
 
 def plot_levels(scene: Scene, view: View, axes_m: tuple[Array, Array], dbm: Array, title: str, target: Path) -> None:
@@ -147,3 +192,5 @@ def plot_levels(scene: Scene, view: View, axes_m: tuple[Array, Array], dbm: Arra
         draw_marks(axes, scene, view)
         axes.set(title=title, aspect="equal", xlim=axes_m[0][[0, -1]], ylim=axes_m[1][[0, -1]])
         figure.colorbar(shown, label="received by a 0 dBi antenna (dBm)", extend="both", shrink=0.85)
+        figure.draw_without_rendering()
+        label_marks(axes, scene, view, {})

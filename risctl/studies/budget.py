@@ -21,6 +21,7 @@ from risctl.parsing.text import PathLike, check_output, make_folder, write_file
 from risctl.parsing.units import with_prefix
 from risctl.planning.design import merit
 from risctl.progress import Progress
+from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_budget
 from risctl.studies.engine import run_tasks
 from sim.basics import SIDES
@@ -241,11 +242,13 @@ def budget(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    plot: PathLike | None = None,
 ) -> Budget:
     """Search surface boards for those that lose at most `max_loss` (0.05 is 5 %) of the bench's ideal objective.
 
     The base station stays as in the bench. The search grows the front a neighbour at a time, so it is not
-    exhaustive. The folder `output` gets a CSV of all that was tried, a plot, and the cheapest board's map.
+    exhaustive. The folder `output` gets a CSV of all that was tried, a plot, and the cheapest board's map;
+    `plot` names another place for the plot.
     """
     objective = bench.chosen_objective(objective)
     if not 0 <= max_loss < 1:
@@ -253,6 +256,7 @@ def budget(
     if output is not None:
         make_folder(Path(output))
         check_output(Path(output, "budget.csv"))
+    picture = plot_path(plot, output and Path(output, "budget.csv"))
     scene, bs = bench.scene.untied(), bench.hardware("bs") if "bs" in bench.mounts else None
     free = replace(scene, surfaces=tuple(replace(s, usable_sides=(0, 1), max_delay_s=math.inf) for s in scene.surfaces))
     scenes = list(
@@ -280,20 +284,18 @@ def budget(
     result = Budget(max_loss, float(reference.rates.sum()), cheapest, front, list(tried.values()))
     if output is not None:
         _save(result, scene, Path(output))
+    if picture:
+        costs = [np.array([(c.control_bits, c.delay_lines, c.loss) for c in some]) for some in (result.tried, front)]
+        plot_budget(costs[0], costs[1], max_loss, picture)
     return result
 
 
 def _save(result: Budget, scene: Scene, folder: Path) -> None:
-
     rows = [
         vars(c) | {"subsurfaces": "x".join(map(str, c.subsurfaces or ())), "on_front": c in result.front}
         for c in result.tried
     ]
     write_csv(folder / "budget.csv", list(rows[0]), (list(row.values()) for row in rows))
-    tried, front = (
-        [(c.control_bits, c.delay_lines, c.loss) for c in boards] for boards in (result.tried, result.front)
-    )
-    plot_budget(np.array(tried), np.array(front), result.max_loss, folder / "budget.png")
     for best in result.cheapest[:1]:
         note = f"set subsurfaces = {list(best.subsurfaces)}" if best.subsurfaces else "leave subsurfaces out"
         write_file(

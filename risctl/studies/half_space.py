@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from risctl.display import Summary, table
-from risctl.report.patterns import Beam
+from risctl.display import Summary, figure, table
+from risctl.report.patterns import Beam, LineCut
 from sim.analysis.lobes import find_lobes
 from sim.analysis.pattern import gains_to_users, user_pattern
 from sim.basics import SIDES, Array, decibels
@@ -14,6 +14,7 @@ from sim.scene import Scene
 from sim.settings import Response
 
 _SERVED_GAIN = 0.3
+_CUT_DEG = np.linspace(-90, 90, 721)
 Gains = Sequence[Mapping[str, Array]]
 """For each surface and state, the gain (K, M) toward each user."""
 
@@ -51,13 +52,17 @@ def _beams_of(scene: Scene, index: int, states: Mapping[str, Response], users: d
         spared = [
             to for other, to in targets.items() if other != k and scene.sides[index, other] == scene.sides[index, k]
         ]
-        gains_db, lobes = {}, {}
+        gains_db, lobes, (azimuth, elevation) = {}, {}, targets[k]
+        across = LineCut(label, f"azimuth (°), at elevation {round(elevation)}°", "gain (dB)", {})
+        upward = LineCut(label, f"elevation (°), at azimuth {round(azimuth)}°", "gain (dB)", {})
         for name, response in states.items():
             gain = user_pattern(scene, index, response, k)
             levels = gain(*np.meshgrid(azimuths, elevations))
             gains_db[name] = decibels(levels)
             lobes[name] = find_lobes(gain, (azimuths, elevations), levels, targets[k], spared)
-        yield Beam(label, targets[k], azimuths, elevations, gains_db, lobes)
+            across.lines[name] = _CUT_DEG, decibels(gain(_CUT_DEG, np.full_like(_CUT_DEG, elevation)))
+            upward.lines[name] = _CUT_DEG, decibels(gain(np.full_like(_CUT_DEG, azimuth), _CUT_DEG))
+        yield Beam(label, targets[k], azimuths, elevations, gains_db, lobes, [across, upward])
 
 
 def beams(scene: Scene, states: Mapping[str, Sequence[Response]], known: Gains | None = None) -> list[Beam]:
@@ -78,7 +83,7 @@ def beam_table(found: Sequence[Beam]) -> Summary:
         [
             beam.label,
             name,
-            shown("{:.2f}", lobes.gain_db),
+            figure(lobes.gain_db),
             shown("{:.1f} × {:.1f}", *lobes.widths_deg),
             shown("{:.2f}", lobes.pointing_error_deg),
             "none"

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from risctl.bench.model import Bench
-from risctl.display import Shown, Summary, decimals, percent
+from risctl.display import Shown, Summary, decimals, figure, percent
 from risctl.errors import InputError
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import best_effort, compile_image
 from risctl.planning.design import design, designed, merit, realised, surpassed
 from risctl.planning.results import Compiled, Rates, limits_tables, rates_table
 from risctl.progress import Progress
-from risctl.report.page import CodeGrid, LossPage, Trade, write_loss_page
+from risctl.report.canvas import plot_path
+from risctl.report.page import CodeGrid, LossPage, Trade, write_loss_page, write_loss_plots
 from risctl.report.patterns import Beam
 from risctl.studies.engine import run_tasks
 from risctl.studies.half_space import Gains, beam_table, beams, served, surface_gains
@@ -76,7 +77,10 @@ class Loss(Shown):
         rows = [
             [
                 f"{frequency / 1e9:.6g}",
-                *(f"{real[at]:.2f} ({real[at] - ideal[at]:+.2f})" for ideal, real in self.gains_db.values()),
+                *(
+                    figure(real[at]) and f"{real[at]:.2f} ({real[at] - ideal[at]:+.2f})"
+                    for ideal, real in self.gains_db.values()
+                ),
             ]
             for at, frequency in enumerate(self.frequencies_hz)
         ]
@@ -103,7 +107,8 @@ def _tables(result: Loss) -> list[Summary]:
     gains = [
         [
             beam,
-            *(f"{value:.2f}" for value in (ideal.mean(), real.mean(), (ideal - real).mean(), (ideal - real).max())),
+            figure(ideal.mean()),
+            *(figure(real.mean()) and figure(v) for v in (real.mean(), (ideal - real).mean(), (ideal - real).max())),
         ]
         for beam, (ideal, real) in result.gains_db.items()
     ]
@@ -199,7 +204,7 @@ def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: Objec
 
 
 def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) -> LossPage:
-    codes = result.decoded.image.codes(bench)
+    codes, center_hz = result.decoded.image.codes(bench), bench.scene.band.center_hz
     return LossPage(
         name=bench.path.name,
         scene=bench.scene,
@@ -218,8 +223,13 @@ def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) ->
         flawless_rate=result.decoded.sum_rate,
         codes={
             f"{name} ({mount.layout.map.name})": [
-                CodeGrid(placed.field.name, codes[name][placed.field.name], len(placed.field.raw))
-                for placed in mount.layout.controls
+                CodeGrid(
+                    placed.field.name,
+                    codes[name][placed.field.name],
+                    len(placed.field.raw),
+                    control.phases_deg(center_hz),
+                )
+                for placed, control in zip(mount.layout.controls, mount.hardware.controls, strict=True)
             ]
             for name, mount in bench.mounts.items()
         },
@@ -242,10 +252,12 @@ def loss(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    plot: PathLike | None = None,
 ) -> Loss:
     """The loss from the ideal design to the decoded image. Errors are standard deviations.
 
-    With any, or with an uncertain user, `runs` are drawn. `report` gets one self-contained HTML page.
+    With any, or with an uncertain user, `runs` are drawn. `report` gets one self-contained HTML page. With
+    a `plot` such as `loss.svg`, its plots go to `loss-causes.svg` and the like.
     """
     tolerances = Tolerances(math.radians(phase_error_deg), gain_error_db, delay_error_s, dead_share)
     limits = {
@@ -263,6 +275,7 @@ def loss(
             )
     if report is not None:
         check_output(report, bench.path)
+    picture = plot_path(plot, None)
     bench.need_boards()
     objective = bench.chosen_objective(objective)
     scene, ideal, goal = bench.scene, design(bench, objective), Objective.of(bench.scene, objective)
@@ -314,4 +327,6 @@ def loss(
     )
     if report is not None:
         write_loss_page(_page(bench, result, objective, tolerances), report)
+    if picture:
+        write_loss_plots(_page(bench, result, objective, tolerances), picture)
     return result

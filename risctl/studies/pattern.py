@@ -15,23 +15,24 @@ from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.design import design, realised, rounded
 from risctl.report.canvas import PICTURES
-from risctl.report.patterns import Beam, Cut, plot_patterns
+from risctl.report.patterns import Beam, Cut, LineCut, plot_patterns
 from risctl.studies.half_space import beam_table, beams
+from risctl.studies.turned import logged_gains, table_gains, turned_cut
 from sim.analysis.pattern import bs_pattern, surface_pattern
 from sim.basics import SIDES, Array, decibels, unit
 from sim.scene import Scene
 from sim.settings import Response
 from sim.threads import one_thread
 
-_FREQUENCIES = 21
+_FREQUENCIES, _DARK_DB = 21, -60
 
 
 class Pattern(Shown, list[Cut]):
-    """The cuts. `beams` has each beam's half-space and its figures."""
+    """The cuts. `beams` has each beam's half-space and its figures, and `lines` the line cuts."""
 
-    def __init__(self, cuts: list[Cut], beams: list[Beam]) -> None:
+    def __init__(self, cuts: list[Cut], beams: list[Beam], lines: Sequence[LineCut] = ()) -> None:
         super().__init__(cuts)
-        self.beams = beams
+        self.beams, self.lines = beams, lines
 
     def _brief(self) -> str:
         return f"{len(self)} cuts; beams {some(beam.label for beam in self.beams)}"
@@ -102,11 +103,13 @@ def pattern(
     *,
     elevation_deg: float | None = None,
     output: PathLike | None = None,
+    measured: PathLike | None = None,
 ) -> Pattern:
     """Far-field cuts for every chain and both sides of every surface, from settings, an image or a new design.
 
     A surface is cut through its peak unless an elevation is given. Each beam's whole half-space comes too, ideal and
     decoded. `output` gets the plot (`.png`, `.svg` or `.pdf`), with the cuts' numbers in a `.csv` beside it.
+    A table of readings on the turntable, `measured`, is drawn with both; by default the image's, from the logbook.
     """
     bench.need_geometry("a pattern")
     if elevation_deg is not None and not abs(elevation_deg) < 90:
@@ -115,11 +118,20 @@ def pattern(
         check_output(output, suffixes=PICTURES)
         check_output(Path(output).with_suffix(".csv"), replaces="array,part,")
     scene, source = bench.scene, source or design(bench).settings
+    gains = (
+        table_gains(bench, Path(measured))
+        if measured
+        else logged_gains(bench, source)
+        if isinstance(source, Image)
+        else {}
+    )
     states = _states(bench, source)
     arrays = states["decoded" if isinstance(source, Image) else "ideal"]
     frequencies = scene.band.spanned(_FREQUENCIES)
     with one_thread():
         found = beams(scene, states)
+        lines = [cut for beam in found for cut in beam.cuts]
+        lines += [turned_cut(bench, _states(bench.off_path(), source), gains)] if gains else []
         cuts = _bs_cuts(scene, arrays[0], frequencies)
         cuts += [
             _surface_cut(scene, r, arrays[r + 1], side, frequencies, elevation_deg)
@@ -138,5 +150,10 @@ def pattern(
             ("array", "part", "elevation_deg", "frequency_hz", "angle_deg", "gain_db"),
             rows,
         )
-        plot_patterns(found, [cut for cut in cuts if np.ptp(cut.gain_db) > 1e-6] or cuts, Path(output))
-    return Pattern(cuts, found)
+        plot_patterns(
+            found,
+            lines,
+            [cut for cut in cuts if np.ptp(cut.gain_db) > 1e-6 and cut.gain_db.max() > _DARK_DB] or cuts,
+            Path(output),
+        )
+    return Pattern(cuts, found, lines)

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from risctl.bench.model import build_bench, example_path
-from risctl.errors import InputError
+from risctl.errors import InputError, check_choice
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, make_folder, read_toml
 from risctl.progress import Progress
+from risctl.report.canvas import PICTURES
 from risctl.report.plots import Curves, plot_curves
 from risctl.studies.figures import (
     BY_ANGLE,
@@ -136,10 +137,12 @@ def reproduce(
     seed: int = 0,
     jobs: int | None = None,
     progress: Progress | None = None,
+    plot_format: str = "png",
 ) -> list[Claim]:
     """Write Figs. 2, 4 and 7 to 11 as plots and CSV into a folder, and judge the paper's claims."""
     if not 2 <= draws <= 10_000 or seed < 0:
         raise InputError("the draws or the seed is out of range", "give 2 to 10,000 draws, and a seed of 0 or more")
+    check_choice("plot format", plot_format, [suffix[1:] for suffix in PICTURES])
     folder, paths = Path(output), map(example_path, ("paper", "large"))
     make_folder(folder)
     paper, large = (build_bench(read_toml(path), path, calibrated=False).scene for path in paths)
@@ -155,7 +158,7 @@ def reproduce(
             ["curve", figure.x_label, figure.y_label, *["ci95"] * bool(figure.margins)],
             rows,
         )
-        plot_curves(replace(figure, title=f"Fig. {number}: {figure.title}"), folder / f"fig{number}.png")
+        plot_curves(replace(figure, title=f"Fig. {number}: {figure.title}"), folder / f"fig{number}.{plot_format}")
     claims = list(_claims(found))
     write_csv(folder / "claims.csv", ("figure", "claim", "measured", "holds"), map(astuple, claims))
     return claims

@@ -1,8 +1,7 @@
 """Pictures of the room: where everything stands, and what level arrives where."""
 
-import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from risctl.bench.model import Bench, load_bench
 from risctl.bench.scene import placed_scene
 from risctl.bench.schema import BenchFile
-from risctl.display import Shown, Summary, size, table
+from risctl.display import Shown, Summary, figure, size, table
 from risctl.errors import InputError
 from risctl.files.image import Image
 from risctl.files.settings import Settings
@@ -21,7 +20,7 @@ from risctl.parsing.text import PathLike, check_output, read_toml
 from risctl.parsing.units import quantity
 from risctl.planning.design import design, rounded, state_of
 from risctl.report.canvas import PICTURES
-from risctl.report.sketch import View, places_m, plot_bench, plot_levels, sight_lines
+from risctl.report.sketch import View, antenna_patterns, places_m, plot_bench, plot_levels, sight_lines
 from sim.analysis.coverage import received_w
 from sim.basics import Array, decibels
 from sim.scene import Scene
@@ -32,9 +31,13 @@ _MARGIN, _MOST_POINTS = 0.25, 1001
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Geometry(Shown):
-    """`lines` has each end as each surface sees it: its `side`, `azimuth_deg`, `elevation_deg` and `distance_m`."""
+    """`lines` has each end as each surface sees it: its `side`, `azimuth_deg`, `elevation_deg` and `distance_m`.
+
+    `antennas` has each end with a pattern file: its `peak_dbi`, and its horizontal and vertical `widths_deg` at -3 dB.
+    """
 
     lines: list[dict[str, Any]]
+    antennas: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def _brief(self) -> str:
         return f"{len(self.lines)} lines of sight"
@@ -42,16 +45,30 @@ class Geometry(Shown):
     def tables(self) -> list[Summary]:
         rows = ([v if isinstance(v, str) else f"{round(v, 2) + 0:.2f}" for v in line.values()] for line in self.lines)
         header = ["surface", "sees", "side", "azimuth (°)", "elevation (°)", "distance (m)"]
-        return [table("Lines of sight; azimuth grows to the right as seen from the front", header, rows)]
+        patterns = [
+            [name, *map(figure, (one["peak_dbi"], *one["widths_deg"]), (2, 1, 1))]
+            for name, one in self.antennas.items()
+        ]
+        columns = ["antenna", "peak gain (dBi)", "horizontal width (°)", "vertical width (°)"]
+        return [
+            table("Lines of sight; azimuth grows to the right as seen from the front", header, rows),
+            *[table("Antenna patterns, as they were read", columns, patterns)] * bool(patterns),
+        ]
 
 
 def _geometry(scene: Scene) -> Geometry:
     keys = ("surface", "name", "side", "azimuth_deg", "elevation_deg", "distance_m")
-    return Geometry([dict(zip(keys, (s.name, end.name, *rest), strict=True)) for s, end, *rest in sight_lines(scene)])
+    antennas = {
+        name: {"peak_dbi": float(np.max(gains.gain_db)), "widths_deg": [gains.width_deg(False), gains.width_deg(True)]}
+        for name, gains in antenna_patterns(scene).items()
+    }
+    return Geometry(
+        [dict(zip(keys, (s.name, end.name, *rest), strict=True)) for s, end, *rest in sight_lines(scene)], antennas
+    )
 
 
 def show(bench: Bench | PathLike, output: PathLike | None = None) -> Geometry:
-    """Draw the bench from above and from the side, to a `.png`, `.svg` or `.pdf`.
+    """Draw the bench from above and from the side, and each antenna's pattern file, to a `.png`, `.svg` or `.pdf`.
 
     Given a bench file's path, it draws even a geometry that `load_bench` refuses, and then raises that error.
     """
@@ -136,7 +153,7 @@ def coverage(
         raise InputError(f"the plane {plane} is a surface's own", "choose one in front of it or behind it")
     result = Coverage(f"{'xyz'[fixed]} = {at_m:g} m", grid, decibels(np.sqrt(power_w * 1e3)))
     if output is not None:
-        levels = ("" if math.isnan(level) else round(level, 3) for level in result.dbm.ravel().tolist())
+        levels = (round(level, 3) for level in result.dbm.ravel().tolist())
         rows = ([*point, level] for point, level in zip(grid.reshape(-1, 3).round(6).tolist(), levels, strict=True))
         write_csv(Path(output).with_suffix(".csv"), ("x_m", "y_m", "z_m", "received_dbm"), rows)
         title = f"Through the surfaces, at {result.plane}"

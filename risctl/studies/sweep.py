@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from risctl.bench.model import Bench, build_bench
-from risctl.display import Shown, Summary, some, table
+from risctl.display import Shown, Summary, figure, some, table
 from risctl.errors import InputError, check_choice, check_option
 from risctl.parsing.schema import listed
 from risctl.parsing.tables import write_csv
@@ -20,6 +20,7 @@ from risctl.planning.compile import best_effort, shortfalls
 from risctl.planning.design import design, design_objective, realised, surpassed
 from risctl.planning.results import Compiled
 from risctl.progress import Journal, Progress
+from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_sweep
 from risctl.studies.engine import run_tasks
 from sim.optimise import Method
@@ -41,7 +42,12 @@ class Sweep(Shown):
         return f"{len(self.rows)} rows over {some(self.keys or ['placements'])}"
 
     def tables(self) -> list[Summary]:
-        cells = ([f"{v:.6g}" if isinstance(v, float) else v for v in row.values()] for row in self.rows)
+        def cell(key: str, value: object) -> object:
+            if not isinstance(value, float):
+                return value
+            return figure(value) if key.endswith(("_db", "_dbm")) else f"{value:.6g}"
+
+        cells = ([cell(*item) for item in row.items()] for row in self.rows)
         return [table("Sweep", list(self.rows[0]), cells)]
 
 
@@ -132,11 +138,13 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    plot: PathLike | None = None,
 ) -> Sweep:
     """Design, and compile if there are boards, at every combination of `vary` and each of `draws` user placements.
 
     Keys are like `link.power`, `surface.elements` (all surfaces) or `user.r1.position`; a value of None
-    removes the key. `output` gets the CSV with a plot beside it; with it, an interrupted sweep goes on.
+    removes the key. `output` gets the CSV with a plot beside it or in `plot`. With an `output`, an interrupted sweep
+    goes on.
     """
     vary = dict(vary or {})
     objective = design_objective(bench, objective, method)
@@ -149,7 +157,7 @@ def sweep(
         raise InputError("there is nothing to sweep, or too much", hint)
     if output is not None:
         check_output(output, bench.path, suffixes=(".csv",))
-    points = []
+    points, picture = [], plot_path(plot, output)
     for values in itertools.product(*vary.values()):
         variant = _variant(bench, dict(zip(vary, values, strict=True)))
         for draw in range(max(draws, 1)):
@@ -162,6 +170,7 @@ def sweep(
     result = Sweep(list(vary), [columns | row for key, columns, _ in points for row in results[key]])
     if output is not None:
         write_csv(output, list(result.rows[0]), (list(row.values()) for row in result.rows))
-        plot_sweep(result.keys, result.rows, Path(output).with_suffix(".png"))
+    if picture:
+        plot_sweep(result.keys, result.rows, picture)
     journal.finish()
     return result

@@ -49,6 +49,12 @@ class Control:
         """(..., N) to (..., slots): the sum over each slot's elements."""
         return values if self.blocks is None else self.blocks.gather(values)
 
+    def phases_deg(self, frequency_hz: float) -> Array | None:
+        """What each code does on the first of its sides, from 0 to 360; None unless it sets a phase."""
+        if self.kind not in ("phase", "state"):
+            return None
+        return np.asarray(np.angle(self.factor(np.array([frequency_hz]))[self.sides[0], 0], deg=True).round(6) % 360)
+
     def acting(self, codes: Array) -> Array:
         return np.where(self.stuck < 0, codes, self.stuck)
 

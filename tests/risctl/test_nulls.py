@@ -29,7 +29,7 @@ def test_two_sides_reach_an_exhaustive_or_fine_search(objective, size):
 
 
 def test_the_reported_two_state_bench():
-    assert min(run_json("compile", DATA / "field" / "two-state.toml")["user_rates"].values()) >= 7.635
+    assert min(run_json("compile", DATA / "field" / "two-state.toml", "-o", "i.json")["user_rates"].values()) >= 7.635
 
 
 def test_the_shipped_two_sided_bench_draws_its_trade():
@@ -65,7 +65,7 @@ def test_a_limit_that_cannot_be_met_writes_no_board():
     assert "neighbour" in run("apply", path, status=1).output
     run("read", path, "-o", "after.json")
     assert risctl.load_image("after.json").registers == risctl.load_image("before.json").registers
-    assert not run_json("compile", path, status=1)["limits_met"]
+    assert not run_json("compile", path, "-o", "i.json", status=1)["limits_met"]
 
 
 def test_loss_shows_how_shallow_a_null_is_on_a_flawed_board():

@@ -1,16 +1,19 @@
 """A state table from measurements of a cell, one for each state."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from risctl.display import Shown, Summary
+from risctl.display import Shown, Summary, figure
 from risctl.errors import LOG, InputError
 from risctl.files.cells import Measured, find, read_states
+from risctl.files.sweeps import Selection
 from risctl.maps.states import StateTable, write_state_table
 from risctl.parsing.text import PathLike, check_output
 from risctl.parsing.units import with_prefix
+from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_states
 from sim.analysis.gating import Gated, time_gate
 from sim.basics import Array, decibels
@@ -57,7 +60,7 @@ class CellStates(Shown):
         columns = {name: key for name, key in columns.items() if any(getattr(s, key) is not None for s in self.states)}
 
         def cell(state: CellState, key: str) -> str:
-            return "" if (value := getattr(state, key)) is None else f"{value:.{2 if key.endswith('db') else 1}f}"
+            return "" if (value := getattr(state, key)) is None else figure(value, 2 if key.endswith("db") else 1)
 
         rows = [[str(s.code), s.label, *(cell(s, key) for key in columns.values())] for s in self.states]
         span = f"From state to state the phase spans {self.phase_span_deg:.0f}°."
@@ -147,18 +150,23 @@ def calibrate(
     parameter: str | None = None,
     output: PathLike | None = None,
     repeats: bool = False,
+    fix: Mapping[str, object] | None = None,
+    combine: bool = False,
+    plot: PathLike | None = None,
 ) -> CellStates:
     """Each state's response -(S - background)/(reference - background), from a folder of traces or one export.
 
     The reference is a metal plate; without one the response is S - background. Two parameters, as in "S11,S21", give
     reflection and transmission. With `repeats`, files named STATE_1, STATE_2… are averaged. `output` gets the table
-    over all frequencies, for a map's `table` key, with a plot beside it.
+    over all frequencies, for a map's `table` key, with a plot beside it or in `plot`. Of a sweep over several variables, `fix` holds
+    all but one, as in `{"theta_scan": 0}`; or with `combine`, each combination is a state.
     """
     source = Path(source)
     plate, empty = find(reference, source), find(background, source)
     if output is not None:
         check_output(output, source, plate, empty, suffixes=(".csv",))
-    measured = read_states(source, plate, empty, parameter, repeats)
+    picture = plot_path(plot, output)
+    measured = read_states(source, plate, empty, parameter, repeats, Selection(fix or {}, combine))
     responses, gated = _responses(measured, gate_s, plate)
     means, grid_hz = np.array([response.mean(0) for response in responses]), measured.frequencies_hz
     table = StateTable(list(measured.states), measured.codes, grid_hz, means.transpose(1, 2, 0))
@@ -172,5 +180,6 @@ def calibrate(
     span_deg = float(np.ptp(np.unwrap([state.phase_deg for state in states], period=360)))
     if output is not None:
         write_state_table(output, table)
-        plot_states(table, frequency_hz, values[:, 0], gated, Path(output).with_suffix(".png"))
+    if picture:
+        plot_states(table, frequency_hz, values, gated, picture)
     return CellStates(frequency_hz, states, span_deg, table)

@@ -27,6 +27,7 @@ from risctl.parsing.text import PathLike, check_output
 from risctl.planning.path import MeasuredPath
 from risctl.planning.predict import held_responses, responses_to
 from risctl.progress import Progress
+from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_curves
 from sim.basics import Array, squared
 
@@ -122,7 +123,7 @@ def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: 
     results, (first, last), repeat = list(result.by_user.values()), plan.labels, plan.arguments["repeat"]
     curves = curves_of(result)
     if len(result.angles_deg) > 1 and not result.labels:
-        unit, curves = result.unit.lower(), replace(curves, title=result.pattern._brief())
+        unit = result.unit.lower()
         first = ("angle_deg", f"measured_{unit}", f"predicted_{unit}")
     if path.suffix.lower() == ".s1p":
         for number, one in enumerate(results):
@@ -147,7 +148,6 @@ def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: 
         )
         columns = ReadingsTable(plan.frequencies_hz.tolist(), bench.tone_hz, bench.boards, first, last, mock)
         columns.write(path, rows, "dB" in units, "dBm" in units)
-    plot_curves(curves, path.with_suffix(".png"))
 
 
 def _plan(
@@ -183,12 +183,13 @@ def measure(
     turntable: Turn | None = None,
     resume: bool = True,
     check_lag: bool = True,
+    plot: PathLike | None = None,
 ) -> Measurement:
     """The response in the present state, or for each pattern of a codebook or patterns file; the boards are restored.
 
     Every pattern is read at each of the turntable's `angles_deg`, `repeat` times, by each of the bench's instruments.
     It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv` or `.s1p` file (one an
-    entry), with a plot beside it. With `resume`, the same call goes on with a run that was interrupted. With
+    entry), with a plot beside it or in `plot`. With `resume`, the same call goes on with an interrupted run. With
     `check_lag`, a run that changes the pattern or the angle first sees that the readings follow the boards.
     """
     patterns = None if codebook is None else as_patterns(bench, codebook)
@@ -200,12 +201,13 @@ def measure(
         raise InputError(f"cannot take {repeat} repeats", f"give 1 or more, and at most {_MAX_STEPS:,} readings in all")
     if output is not None:
         check_output(output, *bench.input_paths, patterns.path if patterns else None, suffixes=(".csv", ".s1p"))
-    elif not (patterns or angles) and repeat == 1 and bench.open_session:
+    elif not (patterns or angles or plot) and repeat == 1 and bench.open_session:
         return present_state(bench, reader, points)
     plan, path = _plan(bench, patterns, entries, frequencies_hz, repeat), None if output is None else Path(output)
     plan = replace(
         plan, arguments={**plan.arguments, "angles_deg": angles}, output=path, resumable=resume, check_lag=check_lag
     )
+    picture = plot_path(plot, output)
     expected, steps = _Expectations(bench, patterns, frequencies_hz), []
     partial_file = PartialFile(bench, path if resume else None, frequencies_hz)
     with experiment(bench, plan, reader, progress, bool(angles) and (turntable or True)) as engine:
@@ -223,6 +225,9 @@ def measure(
         if path is not None:
             _save(bench, plan, steps, result, path)
     partial_file.finish()
+    if picture:
+        title = result.pattern._brief() if len(angles) > 1 and not patterns else None
+        plot_curves(replace(curves := curves_of(result), title=title or curves.title), picture)
     return result
 
 

@@ -1,0 +1,220 @@
+"""Pattern files with headings: a chamber's CSV, CST's text, HFSS's reports and FEKO's .ffe."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from risctl.bench.antennas.formats import DIPOLE_DB
+from risctl.bench.antennas.samples import MANUAL, Samples, power_db
+from risctl.errors import InputError
+from risctl.parsing.blocks import NUMBER, Block, find_blocks
+from risctl.parsing.headings import read_heading, variation_in, without_variation
+from risctl.parsing.tables import check_width
+from risctl.parsing.units import quantity
+from sim.basics import Array
+
+_AXES = {"theta": "theta|θ|th", "phi": "phi|φ", "azimuth": "az|azi|azim|azimuth", "elevation": "el|elev|elevation"}
+_AXES |= {"angle": "angle|ang|deg|degrees?|position"}
+_QUANTITIES = {
+    "realized gain": "reali[sz]ed|g?rlzd?",
+    "directivity": "dir|directivity",
+    "gain": "gain|db[id]",
+    "level": r"level|mag|magnitude|amp|amplitude|pattern|power|s21|s12|db\w*|e|v",
+}
+_BEST_FIRST = ("realized gain", "gain", "directivity", "level")
+_POLARISATIONS = {"co": "co|copol|copolar", "cross": "cross|xpol|crosspol|cx|x", "theta": "theta|θ", "phi": "phi|φ"}
+_POLARISATIONS |= {"left": "left|lhcp", "right": "right|rhcp", "hpol": "hpol|horiz", "vpol": "vpol|verti"}
+_WHOLES = (("",), ("co",), ("theta", "phi"), ("left", "right"), ("hpol", "vpol"))
+"""The polarisations that together are a gain, the best first."""
+_NO_LEVEL = "phase|ang|arg|ratio|ax|axial|re|im|real|imag|vswr|efficiency"
+_PLANES = {180.0: r"\b(h plane|hplane|horizontal|az|azimuth)\b", 90.0: r"\b(e plane|eplane|vertical|el|elevation)\b"}
+"""By the φ at which a cut's positive angles lie, about a boresight of +z."""
+_IN_HZ = re.compile(r"\d[\d.]*\s*[kmgt]?hz", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _Heading:
+    """`kind` is an axis, `frequency`, a quantity or nothing. `fixed` has what the heading states for its column."""
+
+    text: str
+    kind: str
+    words: tuple[str, ...] = ()
+    polarisation: str = ""
+    fixed: tuple[tuple[str, str], ...] = ()
+
+    def has(self, pattern: str) -> bool:
+        return any(re.fullmatch(pattern, word) for word in self.words)
+
+
+def _named(names: dict[str, str], words: Sequence[str]) -> str:
+    return next((name for name, pattern in names.items() if any(re.fullmatch(pattern, word) for word in words)), "")
+
+
+def _heading(text: str) -> _Heading:
+    if read_heading(text).part == "frequency" and not _IN_HZ.search(text):
+        return _Heading(text, "frequency")
+    rest = without_variation(text)
+    fixed = (*variation_in(text), *(("frequency", found) for found in _IN_HZ.findall(rest)))
+    parted = re.sub(
+        r"(?<=[a-z])(?<!\bd)(?<![_a-z]d)(?=[A-Z])|(?<=[a-z]d)(?=[AC-Z])", " ", _IN_HZ.sub(" ", rest)
+    ).lower()
+    words = tuple(
+        re.findall(r"s[12]{2}|db\d*[a-z]*|[^\W\d_]+", re.sub(r"([hv])\W?pol", r"\1pol", parted).replace("°", " deg"))
+    )
+    if not (kind := _named(_QUANTITIES, words)):
+        return _Heading(
+            text, _named(_AXES, words) if not re.search(r"phase|\(\s*(theta|phi)|ang_", rest, re.I) else "", words
+        )
+    if _named({"no": _NO_LEVEL}, words):
+        return _Heading(text, "")
+    planes = [("plane", str(phi)) for phi, pattern in _PLANES.items() if re.search(pattern, " ".join(words))]
+    return _Heading(text, kind, words, _named(_POLARISATIONS, words), (*fixed, *planes[:1]))
+
+
+def _is_heading(cells: Sequence[str]) -> bool:
+    kinds = {_heading(cell).kind for cell in cells}
+    return bool(kinds & set(_AXES)) and bool(kinds & set(_QUANTITIES))
+
+
+class _Table:
+    def __init__(self, path: Path, block: Block, decimal_comma: bool, is_feko: bool) -> None:
+        check_width(path, block.rows, len(block.headings))
+        self._path, self._block, self._decimal_comma, self._is_feko = path, block, decimal_comma, is_feko
+        self.headings = list(map(_heading, block.headings))
+
+    def _numbers(self, at: int, kind: str, bare: str | None = None) -> Array:
+        values, scale = [], quantity(1, kind, bare)
+        for (line, _), cell in zip(self._block.rows, self._block.texts(at), strict=True):
+            try:
+                is_plain = cell.lower() == "-inf" or re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d{1,2})?", cell)
+                values.append(float(cell) * scale if is_plain else quantity(cell, kind, bare, self._decimal_comma))
+            except InputError as error:
+                raise error.at(f"{self._path}, line {line}, column {self.headings[at].text!r}") from None
+        return np.array(values)
+
+    def level_db(self, at: int) -> Array:
+        heading, values = self.headings[at], self._numbers(at, "level")
+        if heading.has(r"db\w*") or self._is_feko or (values < 0).any():
+            return np.asarray(
+                np.maximum(values, -300) * (0.5 if heading.has("db20") and heading.kind != "level" else 1)
+                + DIPOLE_DB * heading.has("dbd")
+            )
+        if heading.kind == "level" and heading.has("e|v|s21|s12|power"):
+            return power_db(values if heading.has("power") else values**2)
+        if heading.kind != "level" and (heading.has("lin|linear|abs|mag") or re.search(r"\[\s*\]", heading.text)):
+            return power_db(values)
+        hint = "name its unit, as in Gain (dBi) or Gain (linear)"
+        raise InputError(f"{self._path}: the column {heading.text!r} may be linear or in dB", hint)
+
+    def coordinates(self, at: int) -> dict[str, Array]:
+        """The angles and the frequency of a column's rows, from the columns beside it and from its heading."""
+        found: dict[str, Array] = {}
+        for other, heading in [*list(enumerate(self.headings))[:at:-1], *list(enumerate(self.headings))[:at]]:
+            if heading.kind == "frequency":
+                found["frequency"] = self._numbers(other, "frequency", read_heading(heading.text).unit or None)
+            elif heading.kind in _AXES:
+                found[heading.kind] = np.degrees(
+                    self._numbers(other, "angle", "rad" if heading.has("rad.*") else "deg")
+                )
+        for name, text in (*self._block.variation, *self.headings[at].fixed):
+            if key := _named(_AXES | {"frequency": "f|freq|frequency", "plane": "plane"}, [name.lower()]):
+                try:
+                    value = quantity(text, key) if key == "frequency" else np.degrees(quantity(text, "angle", "deg"))
+                except InputError as error:
+                    raise error.at(f"{self._path}, line {self._block.line}: {name}") from None
+                found.setdefault(key, np.full(len(self._block.rows), value))
+        return found
+
+    def variables(self) -> list[tuple[str, str]]:
+        """All else that has a value, with each of its values."""
+        stated = [*self._block.variation, *(pair for heading in self.headings for pair in heading.fixed)]
+        others = (at for at, heading in enumerate(self.headings) if not heading.kind and not heading.has(_NO_LEVEL))
+        swept = [
+            (self.headings[at].text, cell) for at in others for cell in set(self._block.texts(at)) if NUMBER.match(cell)
+        ]
+        return [(n, v) for n, v in stated if not re.fullmatch("theta|phi|plane|f|freq.*", n.lower())] + swept
+
+
+def _directions(found: dict[str, Array], count: int) -> tuple[Array, Array, bool]:
+    """θ and φ, or azimuth and elevation; and which. A lone angle is a cut through +z."""
+    if {"azimuth", "elevation"} <= set(found) and np.ptp(found["azimuth"]) and np.ptp(found["elevation"]):
+        return found["azimuth"], found["elevation"], False
+    if "theta" in found and "phi" in found:
+        return found["theta"], found["phi"], True
+    angles = {key: found[key] for key in _AXES if key in found}
+    key = max(angles, key=lambda key: np.ptp(angles[key]))
+    plane = found.get("plane", found.get("phi") if key != "phi" else None)
+    return angles[key], np.full(count, 90.0 if key == "elevation" else 180.0) if plane is None else plane, True
+
+
+def _chosen(headings: Sequence[_Heading], path: Path) -> tuple[str, tuple[str, ...]]:
+    """The best quantity, and the polarisations to add. A total counts before parts, for CST names only that."""
+    have = {(heading.kind, heading.polarisation) for heading in headings if heading.kind in _QUANTITIES}
+    lone = [(polarisation,) for _, polarisation in sorted(have) if polarisation != "cross"]
+    for wholes in ((_WHOLES[0],), _WHOLES[1:], lone):
+        for kind in _BEST_FIRST:
+            for whole in (whole for whole in wholes if all((kind, part) in have for part in whole)):
+                return kind, whole
+    raise InputError(f"{path} has only the cross-polar level", "export the total or the co-polar gain")
+
+
+def _doubt(heading: _Heading, gain_db: Array) -> str:
+    """Why the levels cannot be taken for dBi, if so."""
+    if heading.kind == "level" or heading.has("dbm|dbv|dbuv"):
+        return f"has a raw level in {heading.text!r}, not a gain in dBi"
+    if "norm" in heading.text.lower() or (not heading.has("db[id]") and abs(gain_db.max()) < 0.05):
+        return "peaks at 0 dB, so it looks normalised"
+    if not heading.has("db[id]") and not -15 < gain_db.max() < 60:
+        return f"peaks at {gain_db.max():.0f} dB, so it looks like a raw level, not a gain in dBi"
+    return ""
+
+
+def read_columns(text: str, path: Path) -> Samples:
+    blocks, decimal_comma = find_blocks(text, _is_heading, lambda cell: bool(_heading(cell).kind))
+    if not blocks:
+        raise InputError(
+            f"{path} has no row of headings with an angle and a gain", f"name them angle_deg and gain_dbi; {MANUAL}"
+        )
+    is_feko = path.suffix.lower() == ".ffe" or "##file type" in text[:200].lower()
+    tables = [_Table(path, block, decimal_comma, is_feko) for block in blocks]
+    every = [heading for table in tables for heading in table.headings]
+    kind, whole = _chosen(every, path)
+    parts, values = [], defaultdict[str, set[str]](set)
+    for table in tables:
+        columns = [[at for at, h in enumerate(table.headings) if (h.kind, h.polarisation) == (kind, p)] for p in whole]
+        for together in zip(*columns, strict=False):
+            gain_db = power_db(sum(10 ** (np.minimum(table.level_db(at), 300) / 10) for at in together) + np.zeros(1))
+            found = table.coordinates(together[0])
+            *angles, is_spherical = _directions(found, len(gain_db))
+            parts.append([*angles, gain_db, found.get("frequency", np.full(len(gain_db), np.nan))])
+        for name, value in table.variables():
+            values[name].add(value)
+    first, second, gain_db, frequency_hz = np.concatenate(parts, axis=1)
+    if 0 < np.nan_to_num(frequency_hz).max() < 1e6:
+        raise InputError(
+            f"{path}: the frequencies reach only {np.nanmax(frequency_hz):g} Hz", "name their unit, as in Freq [GHz]"
+        )
+    heading, notes = next(h for h in every if (h.kind, h.polarisation) == (kind, whole[0])), []
+    if len({h.kind for h in every if h.kind in _QUANTITIES and h.polarisation == whole[0]}) > 1:
+        notes.append(f"{path} has several quantities; the {kind} is taken")
+    elif kind == "directivity":
+        notes.append(f"{path} has the directivity, which leaves out the antenna's losses; `gain` would set its peak")
+    if len(whole) == 1 and whole[0] not in ("", "co"):
+        notes.append(f"{path} has one polarisation only, {heading.text!r}; that is taken for the whole gain")
+    if any(re.search(r"\be\W?plane", h.text, re.IGNORECASE) for h in every):
+        notes.append(f'{path}: the E-plane is taken to be vertical; roll = "90 deg" would turn it')
+    swept = tuple(name for name, seen in values.items() if len(seen) > 1)
+    return Samples(
+        first.round(6),
+        second.round(6),
+        gain_db,
+        frequency_hz,
+        is_spherical,
+        _doubt(heading, gain_db),
+        tuple(notes),
+        swept,
+    )

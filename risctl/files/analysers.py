@@ -1,0 +1,97 @@
+"""Analysers' own layouts, which say above the data what it is, rewritten as tables with plain headings."""
+
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+
+from risctl.errors import InputError
+from risctl.parsing.units import quantity
+
+_CITI_PARTS = {
+    "RI": ("re({})", "im({})"),
+    "MAGANGLE": ("mag({})", "phase({}) [deg]"),
+    "DBANGLE": ("dB({})", "phase({}) [deg]"),
+}
+_AGAIN = "save it again from the analyser"
+
+
+def _siglent(text: str) -> str:
+    """Each trace has lines of settings, then `Frequency,Formatted Data`. Every line keeps its number."""
+    lines, settings = [], dict[str, str]()
+    for line in text.split("\n"):
+        key, mark, value = (part.strip(' "') for part in re.split("([,;\t]|$)", line, maxsplit=1))
+        if key.lower() == "frequency" and value.lower().startswith("formatted data"):
+            form = settings.get("format", "")
+            unit = " [deg]" * ("phase" in form.lower())
+            lines.append(f"Frequency [Hz]{mark}{settings.get('meas type', '')} {form}{unit}")
+        elif key[:1].isalpha():
+            settings[key.lower()] = re.split("[,;\t]", value)[0].strip('"')
+            lines.append("")
+        else:
+            lines.append(line)
+    return "\n".join(lines)
+
+
+def _numbers(path: Path, line: int, words: list[str], count: int) -> list[float]:
+    try:
+        if len(words) != count:
+            raise InputError(f"it has {len(words)} values, where {count} are due", _AGAIN)
+        return [quantity(word, "number") for word in words]
+    except InputError as error:
+        raise error.at(f"{path}, line {line}") from None
+
+
+def _citi_package(path: Path, lines: list[tuple[int, list[str]]]) -> str:
+    """Each `VAR` has a list of values, the last one changing fastest, and each `DATA` a block of pairs."""
+    variables = [words[1:] for _, words in lines if words[0].upper() == "VAR" and len(words) == 4]
+    traces = [("".join(words[1:-1]), words[-1].upper()) for _, words in lines if words[0].upper() == "DATA"]
+    axes, blocks, inside = list[list[float]](), list[list[list[float]]](), ""
+    for line, words in lines:
+        if (key := words[0].upper()) in ("VAR_LIST_BEGIN", "SEG_LIST_BEGIN", "BEGIN"):
+            inside = key
+            blocks.append([]) if key == "BEGIN" else axes.append([])
+        elif key.endswith("END"):
+            inside = ""
+        elif inside == "BEGIN":
+            blocks[-1].append(_numbers(path, line, " ".join(words).replace(",", " ").split(), 2))
+        elif inside == "VAR_LIST_BEGIN":
+            axes[-1] += _numbers(path, line, words, 1)
+        elif inside:
+            start, stop, count = _numbers(path, line, words[1:], 3)
+            axes[-1] += np.linspace(start, stop, int(np.clip(count, 0, len(lines)))).tolist()
+    if len(axes) != len(variables) or not axes:
+        raise InputError(f"{path} does not list its frequencies", "save it with them, or as Touchstone")
+    if inside or len(blocks) != len(traces) or any(len(block) != np.prod(list(map(len, axes))) for block in blocks):
+        raise InputError(f"{path} is cut short, or has other data than its header announces", _AGAIN)
+    headings = ["Freq [Hz]" if name.upper().startswith("FREQ") else name for name, *_ in variables]
+    for name, form in traces:
+        if form not in _CITI_PARTS:
+            raise InputError(f"{path}: {name} has the format {form}", f"save it as {', '.join(_CITI_PARTS)}")
+        headings += [part.format("S11" if name.upper() == "S" else name) for part in _CITI_PARTS[form]]
+    rows = zip(itertools.product(*axes), *blocks, strict=True)
+    return "\n".join(["\t".join(headings), *("\t".join(f"{v:.15g}" for part in row for v in part) for row in rows)])
+
+
+def with_plain_headings(text: str, path: Path) -> str:
+    """CITI and Siglent's CSV are rewritten; any other text stays."""
+    if (
+        re.search(r'^"?Frequency"?[,;\t] *"?Formatted Data', text, re.MULTILINE | re.IGNORECASE)
+        and "meas type" in text.lower()
+    ):
+        return _siglent(text)
+    if not re.search(r"^\s*CITIFILE\b", text, re.MULTILINE | re.IGNORECASE):
+        return text
+    packages: list[list[tuple[int, list[str]]]] = [[]]
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip().upper().startswith("CITIFILE"):
+            packages.append([])
+        elif line.strip() and not line.lstrip().startswith(("#", "!")):
+            packages[-1].append((number, line.split()))
+    # An analyser may save its memory trace and its error terms too, each in a package of its own.
+    names = [
+        next((" ".join(words[1:]).upper() for _, words in one if words[0].upper() == "NAME"), "") for one in packages
+    ]
+    data = [one for one, name in zip(packages[1:], names[1:], strict=True) if not re.search("MEMORY|CAL_SET|RAW", name)]
+    return "\n".join(_citi_package(path, one) for one in data or packages[1:])

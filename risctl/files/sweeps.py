@@ -1,0 +1,69 @@
+"""From the variables of a solver's sweep to the states of a cell: all but one of the variables must be fixed."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from risctl.display import some
+from risctl.errors import InputError
+from risctl.parsing.headings import Variation
+from risctl.parsing.units import split_quantity
+
+
+def _key(name: str) -> str:
+    return name.lstrip("$").lower()
+
+
+def _is_same(value: str, wanted: object) -> bool:
+    """`0` stands for `0deg` and `0.0`."""
+    try:
+        (number, unit), (other, other_unit) = split_quantity(value), split_quantity(wanted)
+    except InputError:
+        return value == str(wanted)
+    return math.isclose(number, other, rel_tol=1e-9) and (
+        not (unit and other_unit) or unit.lower() == other_unit.lower()
+    )
+
+
+def _values(states: Sequence[Variation]) -> dict[str, list[str]]:
+    """Of each variable, in the file's order."""
+    found: dict[str, dict[str, None]] = {}
+    for name, value in (pair for state in states for pair in state):
+        found.setdefault(name, {})[value] = None
+    return {name: list(values) for name, values in found.items()}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The variables to `fix`. With `combine`, each combination of the others is a state. `seen` collects all names."""
+
+    fix: Mapping[str, object] = field(default_factory=dict)
+    combine: bool = False
+    seen: set[str] = field(default_factory=set)
+
+    def labels(self, states: Sequence[Variation], path: Path) -> dict[Variation, str]:
+        """The states that are kept, each named by what tells it from the others."""
+        fixed = {_key(name): value for name, value in self.fix.items()}
+        for name, values in _values(states).items():
+            self.seen.add(name)
+            if _key(name) in fixed:
+                states = [state for state in states if _is_same(dict(state).get(name, ""), fixed[_key(name)])]
+                if not states:
+                    message = f"{path} has no state with {name} = {fixed[_key(name)]}"
+                    raise InputError(message, f"its values are {some(values, 12)}")
+        varied = {name: values for name, values in _values(states).items() if len(values) > 1}
+        if len(varied) > 1 and all(len(values) < len(states) for values in varied.values()) and not self.combine:
+            swept = " and ".join(f"{name or 'label'} ({some(values)})" for name, values in varied.items())
+            name, values = min(reversed(varied.items()), key=lambda pair: (not pair[0], len(pair[1])))
+            hint = f"fix all but one, as in --fix {name}={values[0]}; if each combination is a state, pass --combine"
+            raise InputError(f"{path} sweeps {swept}", hint)
+        shown = {state: [pair for pair in state if pair[0] in varied] if varied else state for state in states}
+        return {
+            state: " ".join(f"{name}={value}" if name and len(pairs) > 1 else value for name, value in pairs)
+            for state, pairs in shown.items()
+        }
+
+    def check_used(self, source: Path) -> None:
+        for name in (name for name in self.fix if _key(name) not in map(_key, self.seen)):
+            raise InputError(f"{source} sweeps no {name!r}", f"its variables are: {some(sorted(self.seen - {''}), 12)}")

@@ -1,0 +1,83 @@
+"""A table's text, from a text file or from the one sheet of an Excel workbook."""
+
+import csv
+import datetime
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from risctl.errors import InputError
+from risctl.parsing.text import MAX_FILE_BYTES, read_text
+
+WORKBOOKS = (".xlsx", ".xlsm")
+_MOST_CELLS = 1 << 25
+
+
+def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # some writers state a wrong size
+    count = 0
+    for row in sheet.iter_rows():
+        if (count := count + len(row)) > _MOST_CELLS:
+            raise InputError(f"the sheet {sheet.title!r} has over {_MOST_CELLS:,} cells", "save it as CSV")
+        yield row
+
+
+def _text(cell: Any, typed: Any) -> str:
+    """`typed` is the same cell with its formula."""
+    if cell.value is None and typed.data_type == "f" and cell.data_type != "str":
+        hint = "open the workbook in a spreadsheet program and save it, so that its formulas are computed"
+        raise InputError(f"cell {typed.coordinate} has a formula, but no stored value", hint)
+    if isinstance(cell.value, datetime.date | datetime.time):
+        return cell.value.isoformat()
+    return "" if cell.value is None else " ".join(str(cell.value).split())
+
+
+def _cells(path: Path) -> list[list[str]]:
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+            raise InputError(f"it unpacks to over {MAX_FILE_BYTES >> 20} MB", "check that this is the right file")
+    with (
+        closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as values,
+        closing(openpyxl.load_workbook(path, read_only=True)) as formulas,
+    ):
+        used = [
+            sheet.title
+            for sheet in formulas.worksheets
+            if sheet.sheet_state == "visible" and any(cell.value is not None for row in _rows(sheet) for cell in row)
+        ]
+        if len(used) > 1:
+            hint = "hide or delete all but one, or save that one as CSV"
+            raise InputError(f"it has several sheets: {', '.join(used)}", hint)
+        if not used:
+            raise InputError("it has no visible sheet with anything on it", "check that this is the right file")
+        pairs = zip(_rows(values[used[0]]), _rows(formulas[used[0]]), strict=True)
+        return [list(map(_text, *pair)) for pair in pairs]
+
+
+def table_text(path: Path) -> str:
+    """A sheet comes as a line for each row, with tabs between its cells, and without empty columns at its left."""
+    if path.suffix.lower() in (".xls", ".ods"):
+        raise InputError(f"{path} is a kind of workbook that is not read", "save it as .xlsx or CSV")
+    if path.suffix.lower() not in WORKBOOKS:
+        return read_text(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions, which are not used
+            rows = _cells(path)
+    except InputError as error:
+        raise error.at(path) from None
+    except FileNotFoundError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}", "check the path") from None
+    except Exception as error:  # the library has no error class of its own
+        raise InputError(
+            f"{path} is not a valid workbook: {error}", "save it again as .xlsx, without a password"
+        ) from None
+    left = min((next(at for at, cell in enumerate(row) if cell) for row in rows if any(row)), default=0)
+    csv.writer(buffer := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(row[left:] for row in rows)
+    return buffer.getvalue()
