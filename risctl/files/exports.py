@@ -74,7 +74,7 @@ def parts_in(path: Path) -> set[str]:
 
 def _is_unnamed_axis(block: Block, headings: list[Heading], decimal_comma: bool) -> bool:
     """CST may leave the heading of its frequencies blank. So may pandas that of its index, which counts from 0 or 1."""
-    if headings[0].text or any(h.part == "frequency" or h.frequency for h in headings):
+    if headings[0].text.strip('#" ') or any(h.part == "frequency" or h.frequency for h in headings):
         return False
     try:
         axis = np.array([quantity(cell, "number", None, decimal_comma) for cell in block.texts(0)])
@@ -216,6 +216,9 @@ def read_export(paths: Sequence[Path], selection: Selection) -> Export:
     labels = selection.labels(list(points), path)
     every = [parts for state in labels for parts in points[state].values()]
     if all(set(parts) == {"angle"} for parts in every):
+        headings = (heading for file in paths for block in _find_blocks(file)[0] for heading in block.headings)
+        for text in (h for h in headings if re.search(r"\bd ?b\b|\|", h, re.IGNORECASE)):
+            raise InputError(f"{path} has phases, but the column {text!r} was not understood", _HINT)
         LOG.warning("%s has phases only, so every state is taken to be lossless (0 dB)", path)
         for parts in every:
             parts["db"] = dict.fromkeys(parts["angle"], 0.0)

@@ -1,6 +1,7 @@
 """From the variables of a solver's sweep to the states of a cell: all but one of the variables must be fixed."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +13,7 @@ from risctl.parsing.units import split_quantity
 
 
 def _key(name: str) -> str:
-    return name.lstrip("$").lower()
+    return re.sub(r"[$_ ]", "", name).lower()
 
 
 def _is_same(value: str, wanted: object) -> bool:
@@ -56,7 +57,8 @@ class Selection:
         if len(varied) > 1 and all(len(values) < len(states) for values in varied.values()) and not self.combine:
             swept = " and ".join(f"{name or 'label'} ({some(values)})" for name, values in varied.items())
             name, values = min(reversed(varied.items()), key=lambda pair: (not pair[0], len(pair[1])))
-            hint = f"fix all but one, as in --fix {name}={values[0]}; if each combination is a state, pass --combine"
+            option = f"--fix {name.replace(' ', '_')}={values[0]}"
+            hint = f"fix all but one, as in {option}; if each combination is a state, pass --combine"
             raise InputError(f"{path} sweeps {swept}", hint)
         shown = {state: [pair for pair in state if pair[0] in varied] if varied else state for state in states}
         return {

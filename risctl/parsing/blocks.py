@@ -68,7 +68,7 @@ def _blocks(
             last.headings = [f"{h} [{unit}]" if unit else h for h, unit in zip(last.headings, units, strict=False)]
         elif not is_data and is_heading(cells):
             blocks.append(Block(number, cells, variation))
-        elif last and not commented and sum(map(bool, cells)) > 1:
+        elif last and not commented and (sum(map(bool, cells)) > 1 or (is_data and len(cells) > 1)):
             last.rows.append((number, cells))
     return [block for block in blocks if block.rows]
 

@@ -96,7 +96,7 @@ def read_heading(text: str) -> Heading:
     side = next((word[:7] for word in words if word.startswith(("reflect", "transm"))), "")
     parameter = parameter_name(*filter(None, named.groups())) if named else side.upper().replace("TRANSMI", "TRANSMIT")
     part = _part(plain, words, parameter)
-    if part != "other" and _DERIVED.search(_VARIATION.sub(" ", plain)):
+    if plain.startswith("Ref.Imp") or (part != "other" and _DERIVED.search(_VARIATION.sub(" ", plain))):
         part = "derived"
     if part in ("other", "derived"):
         return Heading(text, part)

@@ -129,7 +129,7 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
             if not body:
                 raise InputError(f"{path} has no rows under its header", "add the data")
             return Sheet(path, columns, body, has_decimal_commas(body, delimiter))
-    raise InputError(f"{path} has no header row with {wanted}", "add one; docs/cells.md shows the columns")
+    raise InputError(f"{path} has no header row with {wanted}", "add one; docs/exports.md shows the columns")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

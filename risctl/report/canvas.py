@@ -35,7 +35,7 @@ def plot_path(plot: PathLike | None, beside: PathLike | None, *inputs: PathLike 
 
 def legend(figure: Any, columns: int = 3, title: str | None = None) -> None:
     """One for the whole figure, under it, where it can cover no data."""
-    found = {}
+    found: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         found |= dict(zip(labels, handles, strict=True))

@@ -62,6 +62,7 @@ def _heading(text: str) -> _Heading:
     parted = re.sub(
         r"(?<=[a-z])(?<!\bd)(?<![_a-z]d)(?=[A-Z])|(?<=[a-z]d)(?=[AC-Z])", " ", _IN_HZ.sub(" ", rest)
     ).lower()
+    parted = re.sub(r"(gain|dir)(?=total|theta|phi|[lr]hcp)", r" \1 ", parted)
     words = tuple(
         re.findall(r"s[12]{2}|db\d*[a-z]*|[^\W\d_]+", re.sub(r"([hv])\W?pol", r"\1pol", parted).replace("°", " deg"))
     )

@@ -158,8 +158,8 @@ def calibrate(
 
     The reference is a metal plate; without one the response is S - background. Two parameters, as in "S11,S21", give
     reflection and transmission. With `repeats`, files named STATE_1, STATE_2… are averaged. `output` gets the table
-    over all frequencies, for a map's `table` key, with a plot beside it or in `plot`. Of a sweep over several variables, `fix` holds
-    all but one, as in `{"theta_scan": 0}`; or with `combine`, each combination is a state.
+    over all frequencies, for a map's `table` key, with a plot beside it or in `plot`. Of a sweep over several
+    variables, `fix` holds all but one, as in `{"theta_scan": 0}`; or with `combine`, each combination is a state.
     """
     source = Path(source)
     plate, empty = find(reference, source), find(background, source)

@@ -121,7 +121,6 @@ def _result(
 
 def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: Measurement, path: Path) -> None:
     results, (first, last), repeat = list(result.by_user.values()), plan.labels, plan.arguments["repeat"]
-    curves = curves_of(result)
     if len(result.angles_deg) > 1 and not result.labels:
         unit = result.unit.lower()
         first = ("angle_deg", f"measured_{unit}", f"predicted_{unit}")
