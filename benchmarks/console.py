@@ -39,7 +39,7 @@ def main(screenshot=None):
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         os.environ["RISCTL_STATE_DIR"] = folder
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        for example in ("starter", "virtual", "lab-5ghz"):
+        for example in ("starter", "virtual", "lab-5ghz", "paper"):
             bench = risctl.init_bench(Path(folder, f"{example}.toml"), example)
             if not bench.instrument.address:
                 bench.path.write_text(
@@ -58,6 +58,7 @@ def main(screenshot=None):
                 print(f"{example}: median {median:.0f} ms, 95th percentile {high:.0f} ms, worst {worst:.0f} ms")
                 if screenshot and example == "starter":
                     page.wait_for_timeout(1500)
+                    page.set_viewport_size({"width": 1280, "height": 960})
                     page.screenshot(path=screenshot)
                 page.close()
 

@@ -74,14 +74,15 @@ def coverage(bench: risctl.Bench, source: Path | None, output: Path, plane: str 
 @options.bench
 @click.option("--port", type=click.IntRange(0, 65535), default=0, help="On 127.0.0.1; 0 is any free one.")
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
+@click.option("--watch", is_flag=True, help="Leave the boards to other commands, and follow their runs.")
 @options.reader
-def console(bench: risctl.Bench, port: int, no_browser: bool, reader: Any) -> None:
+def console(bench: risctl.Bench, port: int, no_browser: bool, watch: bool, reader: Any) -> None:
     """Preview, send and measure in the browser, until stopped."""
     if importlib.util.find_spec("aiohttp") is None:
         raise risctl.InputError("the console is not installed", 'install its extra: pip install "risctl[console]"')
     from risctl.console.server import Console
 
-    with deferred_signals() as stop, Console(bench, port, reader) as served:
+    with deferred_signals() as stop, Console(bench, port, reader, watch) as served:
         show({"url": served.url}, f"The console is at {served.url}", "Stop with Ctrl-C.")
         if not no_browser:
             webbrowser.open(served.url)

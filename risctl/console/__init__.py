@@ -1,1 +1,2 @@
-"""The live page: `preview` is what would be sent, `controller` owns the boards, `view` draws both, `server` listens."""
+"""The live page: `preview` is what would be sent, `controller` owns the boards, `lookup` adds rates
+and runs, `view` draws them all, `server` listens."""

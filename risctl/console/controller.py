@@ -1,7 +1,10 @@
 """The console's one way to the boards. A single thread does all of its work, so no two writes can interleave."""
 
 import logging
+import re
 import threading
+import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -25,7 +28,7 @@ from risctl.lab.measuring.measure import present_state
 from risctl.lab.measuring.results import Measurement
 
 _SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
-_NOTICES = 4
+_NOTICES, _HISTORY = 4, 240
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,9 @@ class Problem:
     @classmethod
     def of(cls, error: BaseException) -> "Problem":
         if isinstance(error, InputError | DriverError):
-            return cls(str(error), error.hint)
+            return cls(str(error), re.sub(r"\bpass (?=--)", "do it on the command line, with ", error.hint))
         LOG.debug("console fault", exc_info=error)
-        return cls(f"{type(error).__name__}: {error}", "run the console with --trace, and report this")
+        return cls(f"{type(error).__name__}: {error}", "start it as risctl --trace console, and report this")
 
 
 @dataclass
@@ -55,13 +58,15 @@ class Job:
 class Controller(logging.Filter):
     """`held` has what each physical board is known to hold, and `outcomes` how that is known.
 
+    One that is `watching` touches no board and no instrument.
+    `history` has the time, the measured and the predicted level of the last readings.
     `live` is the tab whose switch sends every change. As a log filter, the controller keeps warnings for the page,
     and lets each through only once, however often the boards are looked at.
     """
 
-    def __init__(self, bench: Bench, changed: Callable[[], None], reader: Reader | None = None) -> None:
+    def __init__(self, bench: Bench, changed: Callable[[], None], reader: Reader | None, watching: bool) -> None:
         super().__init__()
-        self._reader = reader
+        self._reader, self.watching = reader, watching
         self._changed, self._worker = changed, ThreadPoolExecutor(1, "risctl-controller")
         self._sent: dict[str, bytes] = {}
         self._looking = self._following = False
@@ -75,13 +80,23 @@ class Controller(logging.Filter):
         self.report: list[Summary] = []
         self.trace: Measurement | Problem | None = None
         self.sweep: Measurement | None = None
+        self.history: deque[tuple[float, float, float]] = deque(maxlen=_HISTORY)
+        LOG.addFilter(self)
         try:
-            image = risctl.compile_image(bench).image
-        except InputError as error:
-            image, self.problem = risctl.compile_image(bench, allow_clipping=True).image, Problem.of(error)
-        self.preview = Preview(bench, image, bench.instrument_user)
+            compiled = risctl.compile_image(bench, allow_clipping=True)
+        except BaseException:
+            LOG.removeFilter(self)
+            raise
+        best = max(compiled.user_rates, key=compiled.user_rates.__getitem__)
+        first = best if bench.instrument_user in compiled.unserved else bench.instrument_user
+        self.preview = Preview(bench, compiled.image, first)
         self.stated_users = self._measured_at = bench.scene.users
         self._look()
+
+    @property
+    def shown_as_held(self) -> dict[str, bytes]:
+        """By array; nothing while a run is putting its own patterns on the boards."""
+        return {} if self.job and self.job.name != "design" else self.preview.bench.joined(self.held)
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.levelno < logging.WARNING:
@@ -105,7 +120,7 @@ class Controller(logging.Filter):
         """Ask each board what it holds."""
         held: dict[str, bytes] = {}
         bench, outcomes, remedies = self.preview.bench, {}, {}
-        for array, mount in bench.mounts.items():
+        for array, mount in () if self.watching else bench.mounts.items():
             try:
                 with connected(bench, [array]) as session:
                     found = session.all(session.connections, partial(contents, session))
@@ -126,7 +141,9 @@ class Controller(logging.Filter):
             self._measured_at = bench.scene.users
             forget_mock_instruments(bench)
         try:
-            self.trace = present_state(bench, self._reader, command="console")
+            trace = self.trace = present_state(bench, self._reader, command="console")
+            measured, predicted = trace.mean_levels(np.concatenate([trace.values, trace.predicted]))
+            self.history.append((time.time(), measured, predicted))
         except (InputError, DriverError) as error:
             self.trace = Problem.of(error)
 
@@ -150,13 +167,18 @@ class Controller(logging.Filter):
             self._attempt(self._measure)
             self._looking = False
 
-        if not self._looking and self.job is None:
+        if not self._looking and self.job is None and not self.watching:
             self._looking = True
             self._worker.submit(refreshed)
 
     def _need_idle(self) -> None:
         if job := self.job:
             raise InputError(f"the {job.name} is still running", "wait for it, or press Stop")
+
+    def _need_boards(self) -> None:
+        self._need_idle()
+        if self.watching:
+            raise InputError("this console only watches", "start it again without --watch, once the boards are free")
 
     def _push(self, image: Image) -> None:
         risctl.push(self.preview.bench, image)
@@ -180,13 +202,13 @@ class Controller(logging.Filter):
         self._follow()
 
     def send(self) -> None:
-        self._need_idle()
+        self._need_boards()
         image = self.preview.image
         self._worker.submit(self._attempt, lambda: self._push(image))
 
     def go_live(self, owner: object | None) -> None:
         if owner is not None:
-            self._need_idle()
+            self._need_boards()
         self.live = owner
         self._follow()
 
@@ -204,7 +226,7 @@ class Controller(logging.Filter):
             raise KeyboardInterrupt
 
     def _design(self) -> None:
-        self.preview = replace(self.preview, image=risctl.compile_image(self.preview.bench).image)
+        self.preview = replace(self.preview, image=risctl.compile_image(self.preview.bench, allow_clipping=True).image)
 
     def _sweep(self) -> None:
         preview = self.preview = self.preview.choosing(self.preview.bench.instrument_user)
@@ -216,6 +238,7 @@ class Controller(logging.Filter):
             surface=preview.surface.name,
             side=preview.side,
             distance_m=distance_m,
+            allow_clipping=True,
         )
         self.sweep = risctl.measure(preview.bench, book, reader=self._reader, progress=self._progress, resume=False)
 
@@ -245,7 +268,7 @@ class Controller(logging.Filter):
             self.job = None
             self._changed()
 
-        self._need_idle()
+        self._need_idle() if name == "design" else self._need_boards()
         self.job, self.live, self.report = Job(name, owner), None, []
         self._worker.submit(run)
 
@@ -265,3 +288,4 @@ class Controller(logging.Filter):
         self.stop()
         self._worker.submit(self._look)
         self._worker.shutdown()
+        LOG.removeFilter(self)

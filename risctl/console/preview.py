@@ -78,7 +78,13 @@ class Preview:
             return moved
         azimuth, elevation, distance_m = moved.direction
         book = risctl.codebook(
-            moved.bench, [azimuth], [elevation], surface=moved.surface.name, side=moved.side, distance_m=distance_m
+            moved.bench,
+            [azimuth],
+            [elevation],
+            surface=moved.surface.name,
+            side=moved.side,
+            distance_m=distance_m,
+            allow_clipping=True,
         )
         return moved.with_registers({book.surface: book.entries[0].board.registers})
 

@@ -3,25 +3,30 @@
 import asyncio
 import secrets
 import socket
+import tempfile
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from importlib.resources import files
+from pathlib import Path
 from typing import Literal, Self
 
 from aiohttp import WSMsgType, web
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 import risctl
+from drivers.errors import PortBusy
 from drivers.transaction import Outcome
 from risctl.bench.model import Bench
 from risctl.console.controller import Controller, Problem
+from risctl.console.lookup import Lookup
 from risctl.console.preview import bench_source, code_counts, with_places
-from risctl.console.view import Page, fingerprint
+from risctl.console.view import Page, fingerprint, trace_files
 from risctl.errors import LOG, InputError, check_choice
 from risctl.lab.measuring.instruments import Reader
-from risctl.parsing.text import json_text
+from risctl.lab.measuring.results import Measurement, write_trace_table, write_traces
+from risctl.parsing.text import json_text, read_text
 
 _REFRESH_S, _REDRAW_S = 0.5, 0.1
 _STATIC = {"console.js": "text/javascript", "console.css": "text/css"}
@@ -31,7 +36,7 @@ class Request(BaseModel):
     """What a tab asks for. `seen` is the fingerprint of the preview that it showed."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-    do: Literal["move", "choose", "edit", "field", "take", "send", "live", "design", "sweep", "tune", "stop"]
+    do: Literal["move", "choose", "edit", "field", "take", "send", "live", "design", "sweep", "tune", "stop", "run"]
     user: str = ""
     place: dict[str, float] = Field(default_factory=dict)
     board: str = ""
@@ -39,6 +44,7 @@ class Request(BaseModel):
     row: int | None = None
     column: int | None = None
     code: int | None = Field(None, ge=0, lt=1 << 32)
+    run: int | None = None
     on: bool = False
     seen: int | None = None
 
@@ -50,10 +56,20 @@ def _listener(port: int) -> socket.socket:
         raise InputError(f"cannot listen on port {port}: {error.strerror}", "pass --port 0 for any free one") from None
 
 
-class Console:
-    """Holds the bench's ports and serves its page until it is closed. `outcomes` then has each board's state."""
+def _trace_text(trace: Measurement, name: str, parameter: str) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, name)
+        write_traces(trace, path, parameter) if path.suffix == ".s1p" else write_trace_table(trace, path)
+        return read_text(path)
 
-    def __init__(self, bench: Bench, port: int = 0, reader: Reader | None = None) -> None:
+
+class Console:
+    """Holds the bench's ports and serves its page until it is closed. `outcomes` then has each board's state.
+
+    With `watch`, or if another process has the ports, it leaves them alone for good.
+    """
+
+    def __init__(self, bench: Bench, port: int = 0, reader: Reader | None = None, watch: bool = False) -> None:
         bench.need_geometry("the console")
         self._first, self._source, self._token = bench, bench_source(bench), secrets.token_urlsafe(24)
         self._tabs: dict[web.WebSocketResponse, dict[str, str]] = {}
@@ -62,11 +78,15 @@ class Console:
             stack.callback(self._loop.close)
             listener = stack.enter_context(_listener(port))
             self._host = f"127.0.0.1:{listener.getsockname()[1]}"
-            self._controller = Controller(stack.enter_context(risctl.connect(bench)).bench, self._changed, reader)
-            LOG.addFilter(self._controller)
-            stack.callback(LOG.removeFilter, self._controller)
+            try:
+                bench = bench if watch else stack.enter_context(risctl.connect(bench)).bench
+            except PortBusy as error:
+                LOG.warning("%s, so the console only watches", error)
+                watch = True
+            self._controller = Controller(bench, self._changed, reader, watch)
             stack.callback(self._controller.close)
-            self._page, ready = Page(self._controller), Future[None]()
+            self._lookup = stack.enter_context(closing(Lookup(self._changed)))
+            self._page, ready = Page(self._controller, self._lookup, self._token), Future[None]()
             thread = threading.Thread(target=self._loop.run_until_complete, args=[self._serve(listener, ready)])
             thread.start()
             stack.callback(thread.join)
@@ -116,7 +136,7 @@ class Console:
 
         application = web.Application(middlewares=[guard])
         application.on_response_prepare.append(harden)
-        application.add_routes([web.get("/socket", self._tab), web.get("/{name:[a-z.]*}", self._file)])
+        application.add_routes([web.get("/socket", self._tab), web.get("/{name:[a-z1.]*}", self._file)])
         return application
 
     async def _serve(self, listener: socket.socket, ready: Future[None]) -> None:
@@ -143,6 +163,8 @@ class Console:
             # A drag that writes nothing has the processor to itself.
             if self._tabs and (self._controller.preview is before or self._controller.live is not None):
                 self._controller.refresh()
+            if self._tabs and self._controller.preview is before:
+                self._lookup.refresh(before, self._controller.shown_as_held)
 
     async def _keep_drawing(self) -> None:
         while True:
@@ -154,7 +176,7 @@ class Console:
     async def _file(self, request: web.Request) -> web.Response:
         name, preview = request.match_info["name"], self._controller.preview
         if not name:
-            return web.Response(text=self._page.whole(self._token), content_type="text/html")
+            return web.Response(text=self._page.whole(), content_type="text/html")
         if name in _STATIC:
             text = (files("risctl.console") / "static" / name).read_text("utf-8")
             return web.Response(text=text, content_type=_STATIC[name])
@@ -162,6 +184,8 @@ class Console:
             text = with_places(self._source, self._first, preview.bench)
         elif name == "image.json":
             text = json_text(preview.image.document())
+        elif isinstance(trace := self._controller.trace, Measurement) and name in trace_files(trace):
+            text = _trace_text(trace, name, preview.bench.instrument.parameter)
         else:
             return web.Response(status=404, text="The console has no such page.")
         return web.Response(text=text, headers={"Content-Disposition": f'attachment; filename="{name}"'})
@@ -193,6 +217,8 @@ class Console:
         elif asked.do == "field":
             check_choice("field", asked.field, code_counts(bench, bench.mount(asked.board).name))
             self._page.fields[asked.board] = asked.field
+        elif asked.do == "run":
+            self._lookup.chosen = asked.run
         elif asked.do == "take":
             controller.change(controller.as_held)
         elif asked.do == "send" and asked.seen != fingerprint(controller.preview):

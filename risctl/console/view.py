@@ -1,33 +1,33 @@
 """The page's parts as HTML, by their ids. Jinja escapes every name."""
 
+import math
 import zlib
 from dataclasses import dataclass
 from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from risctl.bench.mounts import Mount
-from risctl.console.controller import Controller, Problem
+from risctl.console.charts import Chart, chart, polyline
+from risctl.console.controller import Controller
+from risctl.console.lookup import Followed, Lookup
 from risctl.console.preview import Outlook, Preview, code_counts
+from risctl.display import NO_SIGNAL_DB, figure
 from risctl.errors import InputError
 from risctl.files.image import Image
 from risctl.lab.measuring.results import Measurement, curves_of
+from risctl.parsing.units import with_prefix
+from risctl.planning.results import Rates
 from risctl.report.plots import Curves
 from risctl.report.sketch import View, marks, places_m, views
-from sim.basics import Array, decibels
+from sim.basics import SIDES, Array, decibels
 from sim.scene import Scene
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("risctl.console"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
 )
-_ROOM_WIDTH, _SHADES = 400, 8
-_CHART_LEFT, _CHART_TOP, _CHART_WIDTH, _CHART_HEIGHT = 48, 10, 330, 120
-
-
-def _points(pixels: Array) -> str:
-    return " ".join(f"{x:.1f},{y:.1f}" for x, y in pixels.tolist())
+_ROOM_WIDTH, _SHADES, _PHASES, _MOST_RUNS = 400, 8, 12, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,31 +64,28 @@ def _frames(scene: Scene) -> list[Frame]:
     return [Frame.around(view, _framed_m(scene)) for view in views(scene)]
 
 
-def _ticks(values: Array, least_span: float) -> Array:
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    spare = max(least_span - (high - low), 0) / 2
-    return np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low - spare, high + spare))
+def trace_files(trace: Measurement) -> list[str]:
+    return ["trace.csv", *["trace.s1p"] * (trace.unit == "dB")]
 
 
-def _chart(curves: Curves) -> dict[str, Any] | None:
-    """A line that is under -200 dB throughout has no signal, and is left out. A null ends 80 dB under its peak."""
-    lines = {name: np.maximum(line, line.max() - 80) for name, line in curves.lines.items() if line.max() > -200}
-    if not lines:
-        return None
-    x_ticks, y_ticks = _ticks(curves.x, 1e-3), _ticks(np.array(list(lines.values())), 2)
+def _shades(mount: Mount, place: int, center_hz: float) -> list[str]:
+    """Each code's class in the style sheet: a phase on a circle of colours, anything else from light to dark."""
+    if (phases_deg := mount.hardware.controls[place].phases_deg(center_hz)) is not None:
+        return [f"p{round(phase * _PHASES / 360) % _PHASES}" for phase in phases_deg.tolist()]
+    count = len(mount.layout.controls[place].field.raw)
+    return [f"s{round(code * (_SHADES - 1) / max(count - 1, 1))}" for code in range(count)]
 
-    def across(x: Array) -> Array:
-        return np.interp(x, x_ticks[[0, -1]], [_CHART_LEFT, _CHART_LEFT + _CHART_WIDTH])
 
-    def down(y: Array) -> Array:
-        return np.interp(y, y_ticks[[0, -1]], [_CHART_TOP + _CHART_HEIGHT, _CHART_TOP])
-
-    return {
-        "curves": curves,
-        "x_ticks": [(f"{round(tick, 9):g}", at) for tick, at in zip(x_ticks, across(x_ticks).round(1), strict=True)],
-        "y_ticks": [(f"{round(tick, 9):g}", at) for tick, at in zip(y_ticks, down(y_ticks).round(1), strict=True)],
-        "lines": {name: _points(np.column_stack([across(curves.x), down(line)])) for name, line in lines.items()},
-    }
+def _agreement(followed: Followed) -> tuple[Chart | None, float]:
+    """Each reading over its prediction, and their rms difference in dB."""
+    known = np.flatnonzero((followed.predicted > NO_SIGNAL_DB) & (followed.measured > NO_SIGNAL_DB))
+    if not len(known):
+        return None, math.nan
+    order = known[np.argsort(followed.predicted[known])]
+    predicted, measured, unit = followed.predicted[order], followed.measured[order], followed.unit
+    lines = {"measured": measured, "predicted": predicted}
+    curves = Curves("", f"predicted ({unit})", f"measured ({unit})", predicted, lines)
+    return chart(curves, dots=("measured",)), float(np.sqrt(np.mean((measured - predicted) ** 2)))
 
 
 def fingerprint(preview: Preview) -> int:
@@ -96,26 +93,31 @@ def fingerprint(preview: Preview) -> int:
     return zlib.crc32(b"".join(preview.image.registers.values()))
 
 
-def _main_field(mount: Mount) -> str:
-    """The last phase layer of the first side, which is where a beam's pattern shows."""
+def _main_field(mount: Mount, side: int) -> str:
+    """The last phase layer of this side, or else of any, which is where a beam's pattern shows."""
     pairs = list(zip(mount.layout.controls, mount.hardware.controls, strict=True))
     steering = [(placed, control) for placed, control in pairs if control.kind in ("phase", "state")] or pairs[:1]
-    return [placed for placed, control in steering if control.sides == steering[0][1].sides][-1].field.name
+    own = [placed for placed, control in steering if side in control.sides] or [steering[-1][0]]
+    return own[-1].field.name
 
 
 class Page:
     """`fields` has the field that is on show for each board. The frames stay put while a user is dragged."""
 
-    def __init__(self, controller: Controller) -> None:
-        self._controller, bench = controller, controller.preview.bench
-        self.fields = {name: _main_field(mount) for name, mount in bench.mounts.items()}
+    def __init__(self, controller: Controller, lookup: Lookup, token: str) -> None:
+        self._controller, self._lookup, bench = controller, lookup, controller.preview.bench
+        self._drawn_run: tuple[Followed | None, Any] = (None, "")
+        self.token = token
+        self.fields = {
+            name: _main_field(mount, SIDES.index(controller.preview.side)) for name, mount in bench.mounts.items()
+        }
         self._frames = _frames(bench.scene)
         self._parts: Any = _TEMPLATES.get_template("parts.html").module
 
-    def whole(self, token: str) -> str:
+    def whole(self) -> str:
         bench = self._controller.preview.bench
         order = sorted(range(len(bench.boards)), key=lambda number: bench.boards[number] == "bs")
-        return _TEMPLATES.get_template("page.html").render(bench=bench, surfaces_first=order, token=token)
+        return _TEMPLATES.get_template("page.html").render(bench=bench, surfaces_first=order, token=self.token)
 
     def _room(self, preview: Preview, outlooks: dict[str, Outlook]) -> Any:
         scene, drawings = preview.bench.scene, []
@@ -126,15 +128,57 @@ class Page:
                 (mark, frame.pixels(mark.points_m).round(1))
                 for mark in marks(scene, 0.7 * _ROOM_WIDTH / frame.pixels_per_m)
             ]
-            beams = {name: _points(frame.pixels(outlook.beam_m)) for name, outlook in outlooks.items()}
-            drawings.append((frame, [(mark, _points(pixels), max(pixels.tolist())) for mark, pixels in shapes], beams))
+            beams = {name: polyline(frame.pixels(outlook.beam_m)) for name, outlook in outlooks.items()}
+            drawings.append((frame, [(mark, polyline(pixels), max(pixels.tolist())) for mark, pixels in shapes], beams))
         return self._parts.room(drawings, preview.user)
 
     def _beam(self, preview: Preview, outlooks: dict[str, Outlook]) -> Any:
         ghz = preview.bench.scene.band.frequencies_hz if not outlooks else next(iter(outlooks.values())).frequencies_hz
         gains = {name: outlook.gain_db for name, outlook in outlooks.items()}
-        chart = _chart(Curves("Array gain across the band", "frequency (GHz)", "gain (dB)", ghz / 1e9, gains))
-        return self._parts.beam(preview, outlooks, float(decibels(np.sqrt(preview.bench.scene.power_w * 1e3))), chart)
+        drawn = chart(Curves("", "frequency (GHz)", "array gain (dB)", ghz / 1e9, gains))
+        return self._parts.beam(preview, outlooks, float(decibels(np.sqrt(preview.bench.scene.power_w * 1e3))), drawn)
+
+    def _users(self, preview: Preview, held: dict[str, bytes]) -> Any:
+        def cells(rates: Rates | None, user: str) -> list[str] | str:
+            if rates is None or (user in rates.unserved and user not in rates.limits):
+                return "not served" if rates else ""
+            if limit := rates.limits.get(user):
+                return f"{figure(limit.level_dbm, 1)} dBm, {'within' if limit.met else 'over'} its limit"
+            bit_rate = with_prefix(float(f"{rates.bit_rate[user]:.3g}"), "bit/s")
+            return [figure(rates.received_dbm[user], 1), figure(rates.sinr_db[user], 1), bit_rate]
+
+        both = [self._lookup.rates(preview, registers) for registers in (preview.image.registers, held)]
+        rows = {user: [cells(rates, user) for rates in both] for user in preview.bench.users}
+        return self._parts.users(rows, preview.user)
+
+    def _trace(self, preview: Preview) -> dict[str, Any]:
+        trace, listener = self._controller.trace, preview.bench.instrument_user
+        if not isinstance(trace, Measurement):
+            return {
+                "trace": self._parts.trace(trace, None, False, listener) if trace else "",
+                "history": "",
+                "traces": "",
+            }
+        moved, history = preview.bench.scene.users != self._controller.stated_users, None
+        if past := list(self._controller.history):
+            times_s, measured, predicted = np.transpose(past)
+            lines = {"measured": measured, "predicted": predicted}
+            history = chart(
+                Curves("", "time (s)", f"mean level ({trace.unit})", (times_s - times_s[-1]).round(1), lines)
+            )
+        return {
+            "trace": self._parts.trace(None, chart(curves_of(trace)), moved, listener),
+            "history": self._parts.chart("history", history),
+            "traces": self._parts.traces(trace_files(trace), self.token),
+        }
+
+    def _run(self, followed: Followed | None) -> Any:
+        """It is drawn again only when it has grown."""
+        if followed is not None and followed is not self._drawn_run[0]:
+            lines = {"measured": followed.measured, "predicted": followed.predicted}
+            levels = chart(Curves("", "reading", f"mean level ({followed.unit})", followed.numbers, lines))
+            self._drawn_run = followed, self._parts.run(followed, levels, *_agreement(followed))
+        return self._drawn_run[1] if followed else ""
 
     def _codes(self, preview: Preview, name: str, registers: bytes | None) -> Array | None:
         if registers is None:
@@ -149,36 +193,36 @@ class Page:
     def _board(self, preview: Preview, number: int, name: str, held: bytes | None) -> dict[str, Any]:
         counts, wanted = code_counts(preview.bench, name), preview.image.registers[name]
         mount, controller, field = preview.bench.mounts[name], self._controller, self.fields[name]
-        states = [(b.name, controller.outcomes[b.name], controller.remedies.get(b.name)) for b in mount.boards]
+        looked_at = () if controller.watching else mount.boards
+        states = [(b.name, controller.outcomes[b.name], controller.remedies.get(b.name)) for b in looked_at]
         grids = (self._codes(preview, name, data) for data in (wanted, held))
         cells, found = (None if grid is None else grid.tolist() for grid in grids)
-        shades = [round(code * (_SHADES - 1) / max(counts[field] - 1, 1)) for code in range(counts[field])]
+        shades = _shades(mount, list(counts).index(field), preview.bench.scene.band.center_hz)
         return {
             f"board-{number}": self._parts.board(number, mount, field, counts, states, controller.job),
             f"wanted-{number}": self._parts.wanted(number, name, field, cells, found, shades, wanted == held),
-            f"held-{number}": self._parts.held(found, shades, states[0][1].state == "unverified"),
+            f"held-{number}": self._parts.held(found, shades, any(one[1].state == "unverified" for one in states)),
         }
 
     def parts(self) -> dict[str, str]:
         controller, preview = self._controller, self._controller.preview
-        held = {} if controller.job and controller.job.name != "design" else preview.bench.joined(controller.held)
+        held, lookup = controller.shown_as_held, self._lookup
         found = {"held": preview.outlook(held), "preview": preview.outlook(preview.image.registers)}
         outlooks = {name: outlook for name, outlook in found.items() if outlook}
-        trace = controller.trace
         parts = {
             "status": self._parts.status(controller, held == preview.image.registers, fingerprint(preview)),
-            "controls": self._parts.controls(controller.live is not None, controller.job is not None),
+            "controls": self._parts.controls(
+                controller.live is not None, controller.job is not None, controller.watching
+            ),
             "progress": self._parts.progress(controller.job),
             "room": self._room(preview, outlooks),
             "place": self._parts.place(preview, preview.bench.scene.users[preview.path.user].position_m),
             "beam": self._beam(preview, outlooks),
-            "trace": self._parts.trace(
-                trace if isinstance(trace, Problem) else None,
-                _chart(curves_of(trace)) if isinstance(trace, Measurement) else None,
-                preview.bench.scene.users != controller.stated_users,
-                preview.bench.instrument_user,
-            ),
-            "results": self._parts.results(controller.sweep and _chart(curves_of(controller.sweep)), controller.report),
+            "users": self._users(preview, held),
+            **self._trace(preview),
+            "runs": self._parts.runs(lookup.runs[-_MOST_RUNS:], len(lookup.runs), lookup.followed, lookup.problem),
+            "run": self._run(lookup.followed),
+            "results": self._parts.results(controller.sweep and chart(curves_of(controller.sweep)), controller.report),
         }
         for number, name in enumerate(preview.bench.boards):
             parts |= self._board(preview, number, name, held.get(name))

@@ -18,7 +18,7 @@ from sim.basics import Array
 VERSION = 1
 _APPLICATION = int.from_bytes(b"RISC")
 _CHECKED_BYTES = 1 << 26
-"""A reader checks every page of a logbook up to this size. A writer always does."""
+"""A thorough reader checks every page of a logbook up to this size. A writer always does."""
 _BATCH = 500
 _FINISHED = "(SELECT finished FROM runs WHERE id = {}) IS NOT NULL"
 _GUARDED = {
@@ -78,8 +78,8 @@ def _reading(row: Sequence[Any]) -> Reading:
 class Logbook:
     """An open logbook. While it is written it has a write-ahead log, so that others can read it; at rest, one file."""
 
-    def __init__(self, path: Path, writing: bool = False) -> None:
-        self.path, self._writing = path, writing
+    def __init__(self, path: Path, writing: bool = False, thorough: bool = True) -> None:
+        self.path, self._writing, self._thorough = path, writing, thorough
         with self._named_errors():
             if not writing or (path.exists() and path.stat().st_size):
                 self._database = self._connect("ro")
@@ -120,7 +120,7 @@ class Logbook:
         if (version := self._value("PRAGMA user_version")) > VERSION:
             message = f"{self.path} is a logbook of version {version}, from a newer release"
             raise InputError(message, "it is left as it is; upgrade risctl")
-        thorough = self._writing or self.path.stat().st_size <= _CHECKED_BYTES
+        thorough = self._writing or (self._thorough and self.path.stat().st_size <= _CHECKED_BYTES)
         if thorough and (verdict := self._value("PRAGMA quick_check(1)")) != "ok":
             raise sqlite3.DatabaseError(" ".join(verdict.split()))
 

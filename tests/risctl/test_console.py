@@ -3,11 +3,13 @@
 import asyncio
 import http.client
 import json
+import re
 import shutil
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -16,10 +18,12 @@ from urllib.parse import urlsplit
 import aiohttp
 import numpy as np
 import pytest
+import skrf
 from playwright.sync_api import expect, sync_playwright
 
 import risctl
 from risctl.console.server import Console
+from tests.risctl.test_commands import rows_of
 from tests.support import OPENRIS, QUICK, RISCTL, SMALL, bench, posix_only, run, write_bench, write_map
 
 SURFACE = {"elements": [6, 8], "board": "map.toml", "address": "mock", "port": QUICK}
@@ -197,7 +201,7 @@ def test_a_sweep_a_tune_and_the_live_trace(serve, tab):
     sent = lab.registers
     expect(page.locator("#trace .legend")).to_have_text("measuredpredicted")
     page.click("#sweep")
-    expect(page.locator("#results polyline")).to_have_count(2)
+    expect(page.locator("#results .line")).to_have_count(2)
     expect(page.locator("#tune")).to_be_enabled()
     assert lab.registers == sent
     page.click("#tune")
@@ -330,10 +334,73 @@ def test_a_tune_is_for_the_instruments_user_and_vouches_for_no_other_board(serve
     wanted = lab.registers["far"]
     lab.inject("far", risctl.Faults(reset_at=1))
     expect(page.locator("#board-1")).to_contain_text("altered")
-    page.select_option("#user", "other")
+    page.click("#choose-1")
     page.click("#tune")
     expect(page.locator("#results")).to_contain_text("Tuning ris")
     expect(page.locator("#board-0")).to_contain_text("verified")
     expect(page.locator("#board-1")).to_contain_text("altered")
     send(page)
     assert lab.registers["far"] == wanted
+
+
+def test_every_user_has_its_level_and_rate_and_a_served_one_is_shown_first(serve, tab):
+    users = [{"name": "idle", "position": [-1, -1, 0], "weight": 0}, SMALL["user"][0]]
+    lab, console = serve(user=users)
+    page = tab(console.url)
+    expect(page.locator("#beam h2")).to_contain_text("front")
+    send(page)
+    rates = risctl.evaluate(lab.bench, risctl.Image.of(lab.bench, lab.registers))
+    levels = [f"{rates.received_dbm['front']:.1f}", f"{rates.sinr_db['front']:.1f}", re.compile("bit/s")]
+    expect(page.locator("#rates tr:last-child td")).to_have_text(levels * 2)
+    expect(page.locator("#rates tr:nth-child(3) td")).to_have_text(["not served"] * 2)
+    box = page.locator("#wanted-0 td").first.bounding_box()
+    assert box["width"] == pytest.approx(box["height"], abs=0.5)
+
+
+def test_the_marker_reads_the_trace_that_is_downloaded(serve, tab):
+    _, console = serve(instrument={"address": "mock"})
+    page = tab(console.url)
+    send(page)
+    expect(page.locator("#chart-history output")).to_contain_text(page.inner_text("#levels .held td").split(".")[0])
+    rows = rows_of(download(page, "trace.csv"))
+    network = skrf.Network(download(page, "trace.s1p"))
+    assert network.s_db.ravel() == pytest.approx([float(row["magnitude_db"]) for row in rows], abs=1e-3)
+    page.hover("#chart-trace svg", position={"x": 60, "y": 60})
+    for row in rows[:2]:
+        words = f"{float(row['frequency_hz']) / 1e9:g} GHz: measured {float(row['magnitude_db']):.2f} dB"
+        expect(page.locator("#chart-trace output")).to_contain_text(words)
+        page.press("#chart-trace", "ArrowRight")
+
+
+def test_a_run_of_another_command_is_listed_and_followed(stack, tab):
+    made = bench(surface=SURFACE, instrument={"address": "mock"}, virtual={"phase_error": "30 deg"})
+    codes = np.random.default_rng(0).integers(4, size=(12, 6, 8))
+    first = risctl.measure(made, codes[:3])
+    halfway, go_on = threading.Event(), threading.Event()
+
+    def pause(done, _):
+        if done == 6:
+            halfway.set()
+            go_on.wait(60)
+
+    pool = stack.enter_context(ThreadPoolExecutor(1))
+    stack.callback(go_on.set)
+    pool.submit(risctl.measure, made, codes, progress=pause)
+    assert halfway.wait(30)
+    page = tab(stack.enter_context(Console(made)).url)
+    expect(page.locator("#run")).to_contain_text("readings 1 to 6")
+    expect(page.locator("#send")).to_be_disabled()
+    expect(page.locator("#runs")).to_contain_text("unfinished")
+    go_on.set()
+    expect(page.locator("#run")).to_contain_text("readings 1 to 12")
+    page.click("#run-1")
+    rms_db = np.sqrt(np.mean((first.mean_levels(first.values) - first.mean_levels(first.predicted)) ** 2))
+    expect(page.locator("#run")).to_contain_text(f"differ by {rms_db:.2f} dB rms")
+
+
+def test_a_console_that_watches_leaves_the_boards_to_other_commands(stack):
+    made = bench(surface=SURFACE)
+    console = stack.enter_context(Console(made, watch=True))
+    assert all("only watches" in status for status in exchange(console.url, {"do": "live", "on": True}, {"do": "tune"}))
+    run("apply", "bench.toml")
+    assert not console.outcomes

@@ -143,7 +143,9 @@ def test_a_table_of_phases_is_lossless_with_a_note(caplog):
     assert responses(risctl.calibrate(EXPORTS / "states-phase-only.csv", 5.5e9)) == pytest.approx(CELL / abs(CELL))
     assert "lossless" in caplog.text
     with pytest.raises(risctl.InputError, match=r"Betrag.*not understood"):
-        risctl.calibrate(save("cell.csv", [("Bias", "Betrag des Faktors in dB", "Phase (deg)"), (0, -1, 10), (1, -2, 90)]), 5.5e9)
+        risctl.calibrate(
+            save("cell.csv", [("Bias", "Betrag des Faktors in dB", "Phase (deg)"), (0, -1, 10), (1, -2, 90)]), 5.5e9
+        )
 
 
 def test_a_blank_first_heading_is_the_frequency(caplog):

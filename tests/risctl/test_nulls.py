@@ -65,7 +65,7 @@ def test_a_limit_that_cannot_be_met_writes_no_board():
     assert "neighbour" in run("apply", path, status=1).output
     run("read", path, "-o", "after.json")
     assert risctl.load_image("after.json").registers == risctl.load_image("before.json").registers
-    assert not run_json("compile", path, "-o", "i.json", status=1)["limits_met"]
+    assert not run_json("compile", path, "-o", "i.json", status=1)["limits"]["neighbour"]["met"]
 
 
 def test_loss_shows_how_shallow_a_null_is_on_a_flawed_board():

@@ -3,6 +3,7 @@ const socket = new WebSocket(`ws://${location.host}/socket${location.search}`);
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const KEY_STEP_PIXELS = 4;
 const waiting = [];
+const markers = {};
 let busy = true;
 let dragged = null;
 let pressed = false;
@@ -20,6 +21,17 @@ function ask(request) {
   socket.send(JSON.stringify(next));
 }
 
+// A chart's marker stands on the point nearest to `x`, or `step` points beside it, and stays there as the data change.
+function mark(chart, x = markers[chart.id], step = 0) {
+  const points = JSON.parse(chart.dataset.readouts);
+  const gaps = points.map(([at]) => Math.abs(at - (x ?? (chart.id === "chart-history" ? 600 : 321))));
+  const nearest = gaps.indexOf(Math.min(...gaps));
+  const [at, words] = points[nearest + step] ?? points[nearest];
+  if (x !== undefined || step) markers[chart.id] = at;
+  chart.querySelector(".marker").setAttribute("d", `M${at} 10v170`);
+  chart.querySelector("output").textContent = words;
+}
+
 // A button that is replaced between press and release would lose its click, so the new parts wait.
 function show(parts) {
   Object.assign(postponed, parts);
@@ -27,6 +39,7 @@ function show(parts) {
   const focused = document.activeElement.id;
   for (const [id, html] of Object.entries(postponed)) document.getElementById(id).innerHTML = html;
   postponed = {};
+  for (const chart of document.querySelectorAll(".chart:has(output:empty)")) mark(chart);
   document.getElementById(focused)?.focus({ preventScroll: true });
 }
 
@@ -57,13 +70,14 @@ addEventListener("pointerdown", (event) => {
   if (event.target.matches("circle[data-user]")) {
     dragged = { user: event.target.dataset.user, view: event.target.closest("svg").id };
   }
-  pressed = Boolean(event.target.closest("button, td"));
+  pressed = Boolean(event.target.closest("button, td, a"));
 });
 addEventListener("pointermove", (event) => {
-  if (!dragged) return;
-  const view = document.getElementById(dragged.view);
+  const view = dragged ? document.getElementById(dragged.view) : event.target.closest?.(".chart svg");
+  if (!view) return;
   const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(view.getScreenCTM().inverse());
-  move(dragged.user, view, at.x, at.y, true);
+  if (dragged) move(dragged.user, view, at.x, at.y, true);
+  else mark(view.parentElement, at.x);
 });
 for (const ending of ["pointerup", "pointercancel"]) {
   addEventListener(ending, () => {
@@ -102,6 +116,7 @@ addEventListener("keydown", (event) => {
     const cell = target.closest("td, th");
     const next = cell.closest("table").rows[cell.parentElement.rowIndex + down]?.cells[cell.cellIndex + right];
     (next?.firstElementChild ?? next)?.focus();
-  } else return;
+  } else if (target.matches(".chart") && right) mark(target, undefined, right);
+  else return;
   event.preventDefault();
 });

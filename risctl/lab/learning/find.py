@@ -8,6 +8,7 @@ from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, table
 from risctl.errors import LOG
+from risctl.files.readings import mean_level
 from risctl.lab.learning.finder import Finder, Listener
 from risctl.lab.learning.sites import probe_frequencies
 from risctl.lab.measuring.contrast import among
@@ -74,6 +75,14 @@ def _best_preset(engine: Engine, mount: Mount) -> Found:
     return Found(azimuth_deg, elevation_deg, float(decibels(level)), listen.unit, len(presets), len(presets), best.name)
 
 
+def _has_moved(engine: Engine, listen: Listener, surface: str) -> bool:
+    """Whether the strongest reading that was taken over from an earlier attempt reads otherwise now."""
+    if not engine.record.reused:
+        return False
+    then = max(engine.record.reused, key=lambda reading: float(mean_level(reading.values)))
+    return bool(abs(decibels(listen(then.pattern[surface], fresh=True)) - mean_level(then.values)) > _MOVED_DB)
+
+
 def find(
     bench: Bench,
     azimuths_deg: Sequence[float] | None = None,
@@ -105,10 +114,7 @@ def find(
         listen, engine.total = Listener(engine, name), finder.budget
         engine.check_lag(finder.contrasting)
         best = finder.search(listen)
-        if (
-            engine.record.earlier_count
-            and abs(decibels(listen(best.registers, fresh=True)) - decibels(best.level)) > _MOVED_DB
-        ):
+        if _has_moved(engine, listen, name):
             LOG.info("the receiver has moved since the earlier readings, so the search begins anew")
             engine.record.forget()
             best = finder.search(listen)

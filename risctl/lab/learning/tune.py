@@ -240,7 +240,7 @@ def tune(
             modelled = run.nuller(here, minimise).proposed(modelled)
             tuned = run.nuller(known, minimise).found(tuned, run.take)
         before, after = run.measured(modelled), run.measured(tuned)
-        too_noisy, noisy = _too_noisy(learnt, patterns, not found[0][0].is_trace)
+        too_noisy, noisy = _too_noisy(learnt, patterns, run.power_only)
         if not (reason := noisy if too_noisy else _objection(here, noisy, minimise, found, before, after)):
             entries = learnt.calibration.arrays
             marked = {key: replace(entry, on_mock=bench.mounts[key].is_mock) for key, entry in entries.items()}

@@ -92,7 +92,7 @@ def _key(user: str, pattern: Mapping[str, bytes], angle_deg: float | None) -> ob
 
 
 class Recording:
-    """Without a `logbook`, it keeps nothing."""
+    """Without a `logbook`, it keeps nothing. `reused` has the earlier readings that stood in for new ones."""
 
     def __init__(self, logbook: Logbook | None = None, run: int = 0) -> None:
         self._logbook, self._run = logbook, run
@@ -100,11 +100,14 @@ class Recording:
         for reading in logbook.readings(run) if logbook else ():
             self._earlier[_key(reading.user, reading.pattern, reading.angle_deg)].append(reading)
         self.earlier_count = sum(map(len, self._earlier.values()))
+        self.reused: list[Reading] = []
 
     def earlier(self, users: Sequence[str], pattern: Mapping[str, bytes], angle_deg: float | None) -> list[Reading]:
         """The next readings of this state that an earlier attempt took, each given once; or none."""
         waiting = [self._earlier.get(_key(user, pattern, angle_deg)) for user in users]
-        return [queue.popleft() for queue in waiting if queue] if all(waiting) else []
+        found = [queue.popleft() for queue in waiting if queue] if all(waiting) else []
+        self.reused += found
+        return found
 
     def forget(self) -> None:
         """The earlier readings stay in the logbook, but are not used again."""

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from risctl.display import Shown, Summary, figure, size, table
-from risctl.files.readings import Reading, mean_level, powers, unit_of
+from risctl.files.readings import POWER_COLUMNS, TRACE_COLUMNS, Reading, mean_level, powers, unit_of
 from risctl.files.traces import write_touchstone
+from risctl.parsing.tables import write_csv
 from risctl.report.plots import Curves
 from sim.analysis.lobes import peak_angle
 from sim.basics import Array, decibels
@@ -139,6 +140,14 @@ def write_traces(result: Measurement, path: Path, parameter: str) -> None:
         comment = f"{parameter}, {name.replace('°', ' deg')}" if several else parameter
         own = path.with_stem(f"{path.stem}-{entry:04d}") if several else path
         write_touchstone(own, result.frequencies_hz, result.values[entry], comment)
+
+
+def write_trace_table(result: Measurement, path: Path) -> None:
+    """The first entry, under the headings of a readings table."""
+    values, is_trace = result.values[0], result.unit == "dB"
+    phases = [np.angle(values, deg=True)] * is_trace
+    columns = [result.frequencies_hz, result.levels(values), *phases, result.levels(result.predicted[0])]
+    write_csv(path, ["frequency_hz", *(TRACE_COLUMNS if is_trace else POWER_COLUMNS)], np.transpose(columns).tolist())
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,7 +9,7 @@ import numpy as np
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, size, some, table
 from risctl.errors import InputError, check_choice
-from risctl.files.logbook import reading_logbook
+from risctl.files.logbook import Logbook, reading_logbook
 from risctl.files.readings import ReadingsTable, iso_time
 from risctl.parsing.text import PathLike, check_output
 from sim.basics import Array
@@ -111,6 +111,13 @@ class Runs(Shown, list[Run]):
         raise InputError(f"the logbook has no run {number}", "`risctl runs BENCH` lists them")
 
 
+def listed_runs(logbook: Logbook, bench: Bench) -> Runs:
+    return Runs(
+        Run(number, command, iso_time(started), count, finished, mock, instrument, bench)
+        for number, command, started, count, finished, mock, instrument in logbook.runs()
+    )
+
+
 def runs(bench: Bench) -> Runs:
     """The runs in the bench's logbook, also while one is going on. The file is only read."""
     if bench.logbook_path is None:
@@ -118,8 +125,4 @@ def runs(bench: Bench) -> Runs:
     if not bench.logbook_path.exists():
         return Runs()
     with reading_logbook(bench.logbook_path) as logbook:
-        rows = logbook.runs()
-    return Runs(
-        Run(number, command, iso_time(started), count, finished, mock, instrument, bench)
-        for number, command, started, count, finished, mock, instrument in rows
-    )
+        return listed_runs(logbook, bench)
