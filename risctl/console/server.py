@@ -21,8 +21,9 @@ from drivers.transaction import Outcome
 from risctl.bench.model import Bench
 from risctl.console.controller import Controller, Problem
 from risctl.console.lookup import Lookup
+from risctl.console.panels import trace_files
 from risctl.console.preview import bench_source, code_counts, with_places
-from risctl.console.view import Page, fingerprint, trace_files
+from risctl.console.view import Page, fingerprint
 from risctl.errors import LOG, InputError, check_choice
 from risctl.lab.measuring.instruments import Reader
 from risctl.lab.measuring.results import Measurement, write_trace_table, write_traces

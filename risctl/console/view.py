@@ -1,22 +1,20 @@
 """The page's parts as HTML, by their ids. Jinja escapes every name."""
 
-import math
 import zlib
 from dataclasses import dataclass
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from risctl.bench.mounts import Mount
-from risctl.console.charts import Chart, chart, polyline
+from risctl.console import panels
+from risctl.console.charts import chart, polyline
 from risctl.console.controller import Controller
-from risctl.console.lookup import Followed, Lookup
+from risctl.console.lookup import Lookup
+from risctl.console.panels import PARTS, TEMPLATES
 from risctl.console.preview import Outlook, Preview, code_counts
-from risctl.display import NO_SIGNAL_DB, figure
-from risctl.errors import InputError
-from risctl.files.image import Image
-from risctl.lab.measuring.results import Measurement, curves_of
+from risctl.display import figure
+from risctl.lab.measuring.results import Measurement
 from risctl.parsing.units import with_prefix
 from risctl.planning.results import Rates
 from risctl.report.plots import Curves
@@ -24,10 +22,7 @@ from risctl.report.sketch import View, marks, places_m, views
 from sim.basics import SIDES, Array, decibels
 from sim.scene import Scene
 
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("risctl.console"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-)
-_ROOM_WIDTH, _SHADES, _PHASES, _MOST_RUNS = 400, 8, 12, 12
+_ROOM_WIDTH, _MOST_RUNS = 400, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,30 +59,6 @@ def _frames(scene: Scene) -> list[Frame]:
     return [Frame.around(view, _framed_m(scene)) for view in views(scene)]
 
 
-def trace_files(trace: Measurement) -> list[str]:
-    return ["trace.csv", *["trace.s1p"] * (trace.unit == "dB")]
-
-
-def _shades(mount: Mount, place: int, center_hz: float) -> list[str]:
-    """Each code's class in the style sheet: a phase on a circle of colours, anything else from light to dark."""
-    if (phases_deg := mount.hardware.controls[place].phases_deg(center_hz)) is not None:
-        return [f"p{round(phase * _PHASES / 360) % _PHASES}" for phase in phases_deg.tolist()]
-    count = len(mount.layout.controls[place].field.raw)
-    return [f"s{round(code * (_SHADES - 1) / max(count - 1, 1))}" for code in range(count)]
-
-
-def _agreement(followed: Followed) -> tuple[Chart | None, float]:
-    """Each reading over its prediction, and their rms difference in dB."""
-    known = np.flatnonzero((followed.predicted > NO_SIGNAL_DB) & (followed.measured > NO_SIGNAL_DB))
-    if not len(known):
-        return None, math.nan
-    order = known[np.argsort(followed.predicted[known])]
-    predicted, measured, unit = followed.predicted[order], followed.measured[order], followed.unit
-    lines = {"measured": measured, "predicted": predicted}
-    curves = Curves("", f"predicted ({unit})", f"measured ({unit})", predicted, lines)
-    return chart(curves, dots=("measured",)), float(np.sqrt(np.mean((measured - predicted) ** 2)))
-
-
 def fingerprint(preview: Preview) -> int:
     """Send names the preview that its tab showed."""
     return zlib.crc32(b"".join(preview.image.registers.values()))
@@ -106,18 +77,16 @@ class Page:
 
     def __init__(self, controller: Controller, lookup: Lookup, token: str) -> None:
         self._controller, self._lookup, bench = controller, lookup, controller.preview.bench
-        self._drawn_run: tuple[Followed | None, Any] = (None, "")
-        self.token = token
+        self.token, self._bench = token, bench
         self.fields = {
             name: _main_field(mount, SIDES.index(controller.preview.side)) for name, mount in bench.mounts.items()
         }
         self._frames = _frames(bench.scene)
-        self._parts: Any = _TEMPLATES.get_template("parts.html").module
 
     def whole(self) -> str:
         bench = self._controller.preview.bench
         order = sorted(range(len(bench.boards)), key=lambda number: bench.boards[number] == "bs")
-        return _TEMPLATES.get_template("page.html").render(bench=bench, surfaces_first=order, token=self.token)
+        return TEMPLATES.get_template("page.html").render(bench=bench, surfaces_first=order, token=self.token)
 
     def _room(self, preview: Preview, outlooks: dict[str, Outlook]) -> Any:
         scene, drawings = preview.bench.scene, []
@@ -130,13 +99,13 @@ class Page:
             ]
             beams = {name: polyline(frame.pixels(outlook.beam_m)) for name, outlook in outlooks.items()}
             drawings.append((frame, [(mark, polyline(pixels), max(pixels.tolist())) for mark, pixels in shapes], beams))
-        return self._parts.room(drawings, preview.user)
+        return PARTS.room(drawings, preview.user)
 
     def _beam(self, preview: Preview, outlooks: dict[str, Outlook]) -> Any:
         ghz = preview.bench.scene.band.frequencies_hz if not outlooks else next(iter(outlooks.values())).frequencies_hz
         gains = {name: outlook.gain_db for name, outlook in outlooks.items()}
         drawn = chart(Curves("", "frequency (GHz)", "array gain (dB)", ghz / 1e9, gains))
-        return self._parts.beam(preview, outlooks, float(decibels(np.sqrt(preview.bench.scene.power_w * 1e3))), drawn)
+        return PARTS.beam(preview, outlooks, float(decibels(np.sqrt(preview.bench.scene.power_w * 1e3))), drawn)
 
     def _users(self, preview: Preview, held: dict[str, bytes]) -> Any:
         def cells(rates: Rates | None, user: str) -> list[str] | str:
@@ -149,59 +118,29 @@ class Page:
 
         both = [self._lookup.rates(preview, registers) for registers in (preview.image.registers, held)]
         rows = {user: [cells(rates, user) for rates in both] for user in preview.bench.users}
-        return self._parts.users(rows, preview.user)
+        return PARTS.users(rows, preview.user)
 
     def _trace(self, preview: Preview) -> dict[str, Any]:
-        trace, listener = self._controller.trace, preview.bench.instrument_user
-        if not isinstance(trace, Measurement):
-            return {
-                "trace": self._parts.trace(trace, None, False, listener) if trace else "",
-                "history": "",
-                "traces": "",
-            }
-        moved, history = preview.bench.scene.users != self._controller.stated_users, None
-        if past := list(self._controller.history):
-            times_s, measured, predicted = np.transpose(past)
-            lines = {"measured": measured, "predicted": predicted}
-            history = chart(
-                Curves("", "time (s)", f"mean level ({trace.unit})", (times_s - times_s[-1]).round(1), lines)
-            )
+        controller, listener = self._controller, preview.bench.instrument_user
+        if not isinstance(trace := controller.trace, Measurement):
+            return {"trace": PARTS.trace(trace, None, False, listener) if trace else "", "history": "", "traces": ""}
         return {
-            "trace": self._parts.trace(None, chart(curves_of(trace)), moved, listener),
-            "history": self._parts.chart("history", history),
-            "traces": self._parts.traces(trace_files(trace), self.token),
+            "trace": panels.trace(trace, preview.bench.scene.users != controller.stated_users),
+            "history": panels.history(tuple(controller.history), trace.unit),
+            "traces": PARTS.traces(panels.trace_files(trace), self.token),
         }
-
-    def _run(self, followed: Followed | None) -> Any:
-        """It is drawn again only when it has grown."""
-        if followed is not None and followed is not self._drawn_run[0]:
-            lines = {"measured": followed.measured, "predicted": followed.predicted}
-            levels = chart(Curves("", "reading", f"mean level ({followed.unit})", followed.numbers, lines))
-            self._drawn_run = followed, self._parts.run(followed, levels, *_agreement(followed))
-        return self._drawn_run[1] if followed else ""
-
-    def _codes(self, preview: Preview, name: str, registers: bytes | None) -> Array | None:
-        if registers is None:
-            return None
-        bench, place = preview.bench, list(code_counts(preview.bench, name)).index(self.fields[name])
-        try:
-            codes = Image.of(bench, {name: registers}).coded(bench, name).codes[place]
-        except InputError:
-            return None
-        return codes.reshape(bench.mounts[name].layout.controls[place].shape)
 
     def _board(self, preview: Preview, number: int, name: str, held: bytes | None) -> dict[str, Any]:
         counts, wanted = code_counts(preview.bench, name), preview.image.registers[name]
         mount, controller, field = preview.bench.mounts[name], self._controller, self.fields[name]
         looked_at = () if controller.watching else mount.boards
         states = [(b.name, controller.outcomes[b.name], controller.remedies.get(b.name)) for b in looked_at]
-        grids = (self._codes(preview, name, data) for data in (wanted, held))
-        cells, found = (None if grid is None else grid.tolist() for grid in grids)
-        shades = _shades(mount, list(counts).index(field), preview.bench.scene.band.center_hz)
+        unverified = any(outcome.state == "unverified" for _, outcome, _ in states)
+        shown = panels.Field(self._bench, name, field)
         return {
-            f"board-{number}": self._parts.board(number, mount, field, counts, states, controller.job),
-            f"wanted-{number}": self._parts.wanted(number, name, field, cells, found, shades, wanted == held),
-            f"held-{number}": self._parts.held(found, shades, any(one[1].state == "unverified" for one in states)),
+            f"board-{number}": PARTS.board(number, mount, field, counts, states, controller.job),
+            f"wanted-{number}": panels.wanted(shown, number, wanted, held),
+            f"held-{number}": panels.held(shown, held, unverified),
         }
 
     def parts(self) -> dict[str, str]:
@@ -210,19 +149,17 @@ class Page:
         found = {"held": preview.outlook(held), "preview": preview.outlook(preview.image.registers)}
         outlooks = {name: outlook for name, outlook in found.items() if outlook}
         parts = {
-            "status": self._parts.status(controller, held == preview.image.registers, fingerprint(preview)),
-            "controls": self._parts.controls(
-                controller.live is not None, controller.job is not None, controller.watching
-            ),
-            "progress": self._parts.progress(controller.job),
+            "status": PARTS.status(controller, held == preview.image.registers, fingerprint(preview)),
+            "controls": PARTS.controls(controller.live is not None, controller.job is not None, controller.watching),
+            "progress": PARTS.progress(controller.job),
             "room": self._room(preview, outlooks),
-            "place": self._parts.place(preview, preview.bench.scene.users[preview.path.user].position_m),
+            "place": PARTS.place(preview, preview.bench.scene.users[preview.path.user].position_m),
             "beam": self._beam(preview, outlooks),
             "users": self._users(preview, held),
             **self._trace(preview),
-            "runs": self._parts.runs(lookup.runs[-_MOST_RUNS:], len(lookup.runs), lookup.followed, lookup.problem),
-            "run": self._run(lookup.followed),
-            "results": self._parts.results(controller.sweep and chart(curves_of(controller.sweep)), controller.report),
+            "runs": PARTS.runs(lookup.runs[-_MOST_RUNS:], len(lookup.runs), lookup.followed, lookup.problem),
+            "run": panels.run(lookup.followed) if lookup.followed else "",
+            "results": PARTS.results(controller.sweep and panels.sweep(controller.sweep), controller.report),
         }
         for number, name in enumerate(preview.bench.boards):
             parts |= self._board(preview, number, name, held.get(name))
