@@ -145,6 +145,9 @@ def commands(folder):
                 star, *process("compile", path, "-o", folder / "i.json", repeats=3)
             )
         )
+    fair = process("design", EXAMPLES / "large.toml", "--objective", "max-min", "-o", folder / "s.json", repeats=3)
+    budget = process("budget", EXAMPLES / "starter.toml", "--max-loss", "5%", "-o", folder / "budget", repeats=1)
+    print(f"risctl design large.toml, max-min: {fair[0]:.1f} s; risctl budget starter.toml: {budget[0]:.1f} s")
     print("risctl reproduce: {:.0f} s".format(*process("reproduce", "-o", folder / "figures", repeats=1)))
 
 

@@ -102,9 +102,15 @@ def test_the_formats_of_the_second_release_still_open(caplog):
         assert given.sum_rate == pytest.approx(expected["turn"], rel=1e-6)
 
 
-def shape_of(text):
-    """The words of some output, without its figures and rules."""
-    return re.sub(r"-?\b\w*\d[\w.]*|\b[A-Fa-f]{8,}\b|─+", " ", text).split()
+def words_of(text, expected=False):
+    """Without rules and times of day. An expected decimal may be off by one in its last place."""
+
+    def word(found):
+        if not re.fullmatch(r"[-+]?\d+\.\d+", found):
+            return found
+        return pytest.approx(float(found), abs=1.01 * 0.1 ** len(found.split(".")[1])) if expected else float(found)
+
+    return list(map(word, re.sub(r"─+|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", " ", text).split()))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
@@ -116,7 +122,7 @@ def test_the_manuals_commands_run_and_print_what_it_shows(page):
         for step in block.split("$ risctl ")[1:]:
             line, _, shown = step.partition("\n")
             printed = run(*shlex.split(line, comments=True)).stdout
-            assert not shown or shape_of(shown) == shape_of(printed)
+            assert not shown or words_of(printed) == words_of(shown, expected=True)
 
 
 def test_the_manuals_script_runs():

@@ -5,7 +5,9 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import os
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -45,8 +47,16 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _print(text: str, color: bool | None = None) -> None:
+    """A reader that has seen enough, such as `head`, changes neither the work nor the exit status."""
+    try:
+        click.echo(text, nl=False, color=color)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def print_json(document: Mapping[str, Any]) -> None:
-    click.echo(json.dumps(_plain(document), default=str))
+    _print(json.dumps(_plain(document), default=str) + "\n")
 
 
 def rate_keys(rates: Rates) -> dict[str, Any]:
@@ -86,12 +96,14 @@ def show(document: Mapping[str, Any], *parts: Summary | str) -> None:
         print_json(document)
         return
     console = _console()
-    for number, part in enumerate(filter(None, parts)):
-        if isinstance(part, str):
-            console.print(part, soft_wrap=True)
-        else:
-            console.line(min(number, 1))
-            _print_table(console, part)
+    with console.capture() as captured:
+        for number, part in enumerate(filter(None, parts)):
+            if isinstance(part, str):
+                console.print(part, soft_wrap=True)
+            else:
+                console.line(min(number, 1))
+                _print_table(console, part)
+    _print(captured.get(), console.is_terminal)
 
 
 def wrote(*paths: object) -> str:

@@ -66,7 +66,8 @@ def _draw_half_space(axes: Any, beam: Beam, state: str) -> Any:
     axes.plot(*beam.target_deg, "+", color="red")
     if not np.isnan(lobes.other_db):
         axes.plot(*lobes.other_deg, "o", color="white", fillstyle="none", markersize=12)
-        offset = (-14 * np.sign(lobes.other_deg[0]), 12 if lobes.other_deg[1] < 60 else -18)
+        above = lobes.other_deg[1] < -60 or beam.target_deg[1] - 3 < lobes.other_deg[1] < 60
+        offset = (-14 * np.sign(lobes.other_deg[0]), 12 if above else -18)
         label = {"textcoords": "offset points", "color": "white", "ha": "center"}
         axes.annotate(f"{lobes.other_db:.1f} dB", lobes.other_deg, offset, **label)
     axes.set(

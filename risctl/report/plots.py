@@ -107,7 +107,10 @@ def _draw_states(panels: list[Any], table: StateTable, side: int, frequency_hz: 
     from matplotlib import colormaps
 
     labels, step = list(table.labels), -(-len(table.labels) // 24)
-    colours, title = colormaps["viridis"](np.linspace(0, 1, len(labels))), f"{SIDES[side]}, " * (len(table.values) > 1)
+    colours, title = (
+        colormaps["viridis"](np.linspace(0, 0.85, len(labels))),
+        f"{SIDES[side]}, " * (len(table.values) > 1),
+    )
     magnitude_db = np.where(at_centre, decibels(at_centre), np.nan)
     polar = (magnitude_db, np.unwrap(np.angle(at_centre, deg=True), period=360))
     for axes, values, name in zip(panels, polar, ("magnitude (dB)", "phase, unwrapped (°)"), strict=False):

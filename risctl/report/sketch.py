@@ -166,7 +166,7 @@ def plot_bench(scene: Scene, target: Target) -> None:
     with canvas(target, 1 + len(distinct), 2, (5.4, 5.4 if not distinct else 4.6)) as (figure, panels):
         for axes, view in zip(panels, views(scene), strict=False):
             draw_marks(axes, scene, view)
-            middle, half = view.of(places.min(0) + places.max(0)) / 2, 0.72 * max(np.ptp(places, axis=0).max(), 1e-3)
+            middle, half = view.of(places.min(0) + places.max(0)) / 2, 0.85 * max(np.ptp(places, axis=0).max(), 1e-3)
             xlim, ylim = middle[:, None] + half * np.array([-1, 1])
             axes.set(title=view.title, aspect="equal", xlim=xlim, ylim=ylim)
         for row, table in enumerate(distinct, 1):
