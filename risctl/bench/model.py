@@ -139,7 +139,8 @@ class Bench(Shown):
         if user is None:
             return self.with_instruments([self.instrument])
         check_choice("user", user, self.users)
-        own = [table for table in self.instruments if (table.user or self.users[0]) == user]
+        named = (table.model_copy(update={"user": table.user or self.users[0]}) for table in self.instruments)
+        own = [table for table in named if table.user == user]
         return self.with_instruments(own or [InstrumentTable(user=user, chain=self.instrument.chain)])
 
     @property

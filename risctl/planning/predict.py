@@ -99,7 +99,8 @@ def responses_to(
                     codes = {index: patterns.codes(name, part) for index, name in names.items()}
                     values[part, done : done + len(block)] = response.received(codes)
             done += len(block)
-    return np.asarray(values * bench.calibration.reading_gain(scene.users[path.user], frequencies_hz))
+    values *= bench.calibration.reading_gain(scene.users[path.user], frequencies_hz)
+    return values
 
 
 def held_responses(path: MeasuredPath, patterns: Patterns, held: Mapping[str, bytes]) -> list[Response] | None:

@@ -10,7 +10,7 @@ import pytest
 import risctl
 from benchmarks import dipoles
 from risctl.lab.virtual.room import VirtualBench
-from tests.support import bench, document, run, run_json, write_bench, write_map
+from tests.support import SMALL, bench, document, run, run_json, write_bench, write_map
 
 DATA = Path(__file__).parents[1] / "data"
 ELSEWHERE = [-0.8, -2.2, 0.5]
@@ -185,3 +185,11 @@ def test_readings_of_mocks_never_count_for_a_real_board():
 def test_tuning_comes_near_the_best_pattern_of_a_full_wave_model(tmp_path):
     by_the_model, tuned, compiled = dipoles.trial(tmp_path, 0.4, 1, 0)
     assert max(tuned, compiled) < 0.3 < by_the_model
+
+
+def test_a_table_that_names_its_users_needs_no_instrument():
+    users = [*SMALL["user"], {"name": "other", "position": [-1, -2, 0]}]
+    keys = {"surface": {"board": write_map({"controls": "phase", "bits": 1}), "address": "mock"}, "user": users}
+    made = bench(**keys, instrument={"address": "mock", "user": "front"}, virtual={"leakage": "-10 dB"})
+    risctl.measure(made, np.random.default_rng(0).integers(2, size=(30, 4, 6)), output="readings.csv")
+    assert risctl.fit(bench(**keys), "readings.csv").held_out_rms_db < 0.1
