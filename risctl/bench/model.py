@@ -13,14 +13,13 @@ from drivers.mock.wire import Wire
 from risctl.bench.calibration import Calibration, load_calibration
 from risctl.bench.instruments import command_sets, generator_commands
 from risctl.bench.mounts import MOCK, Mount, build_mounts
-from risctl.bench.scene import build_scene, scene_warnings
+from risctl.bench.scene import build_scene
 from risctl.bench.schema import BenchFile, GeneratorTable, InstrumentTable
 from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option
 from risctl.maps.load import shipped_maps
-from risctl.parsing.arrays import plain
 from risctl.parsing.schema import listed, validate
-from risctl.parsing.text import PathLike, beside, read_toml, write_file
+from risctl.parsing.text import beside
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Point
 from sim.channel.sight import direct_gain
@@ -32,7 +31,7 @@ from sim.scene import Scene
 if TYPE_CHECKING:
     from drivers.session import Session
 
-_NO_FILE = "make_bench"
+NO_FILE = "make_bench"
 """Stands for the file name of a bench that was built in Python."""
 
 
@@ -90,7 +89,7 @@ class Bench(Shown):
 
     @property
     def has_file(self) -> bool:
-        return self.path.name != _NO_FILE
+        return self.path.name != NO_FILE
 
     @property
     def objective(self) -> ObjectiveName:
@@ -359,46 +358,3 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         if file.calibration:
             LOG.warning("%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored)
     return bench
-
-
-def _announced(bench: Bench) -> Bench:
-    for warning in scene_warnings(bench.scene, bench.file, bench.document["link"]):
-        LOG.warning("%s: %s", bench.path, warning)
-    if bench.calibration.arrays:
-        LOG.info("using the calibration %s", bench.calibration_path)
-    return bench
-
-
-def load_bench(path: PathLike) -> Bench:
-    """Read and check a bench file, with its maps and its calibration."""
-    return _announced(build_bench(read_toml(Path(path)), Path(path)))
-
-
-def make_bench(tables: Mapping[str, Any]) -> Bench:
-    """A bench from a bench file's tables, checked as strictly. NumPy values are welcome.
-
-    Paths start from the working folder. A calibration is loaded only if `calibration` names it.
-    """
-    document = plain(tables)
-    if not isinstance(document, dict):
-        raise InputError(f"{_NO_FILE} takes a dict of tables", "for a file, use load_bench")
-    bench = build_bench(document, Path(_NO_FILE), calibrated="calibration" in document)
-    if bench.scene.channel is not None and not isinstance(document["link"]["channel"], str):
-        document["link"]["channel"] = bench.scene.channel  # the checked copy, which the caller cannot change
-    return _announced(replace(bench, document=bench.to_dict()))
-
-
-def example_path(name: str) -> Path:
-    """A shipped bench file: beside the package in a checkout, inside it in a wheel."""
-    package = Path(__file__).resolve().parents[1]
-    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
-    check_choice("example", name, sorted(path.stem for path in folder.glob("*.toml")))
-    return folder / f"{name}.toml"
-
-
-def init_bench(path: PathLike, example: str = "starter", force: bool = False) -> Bench:
-    """Write a commented bench file: `starter`, `paper`, `large`, `lab-5ghz`, `two-sided` or `virtual`."""
-    if Path(path).exists() and not force:
-        raise InputError(f"{path} exists already", "choose another name, or pass --force to replace it")
-    write_file(path, example_path(example).read_bytes())
-    return load_bench(path)

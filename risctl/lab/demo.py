@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from drivers.transaction import Outcome
-from risctl.bench.model import build_bench, example_path
+from risctl.bench.loading import example_path
+from risctl.bench.model import build_bench
 from risctl.display import Shown, Summary, percent, table
 from risctl.lab.boards.registers import Verification, push, read, verify
 from risctl.lab.learning.tune import Tuning, tune

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from risctl.bench.model import build_bench, example_path
+from risctl.bench.loading import example_path
+from risctl.bench.model import build_bench
 from risctl.errors import InputError, check_choice
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, make_folder, read_toml

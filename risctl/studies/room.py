@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from risctl.bench.model import Bench, load_bench
+from risctl.bench.loading import load_bench
+from risctl.bench.model import Bench
 from risctl.bench.scene import placed_scene
 from risctl.bench.schema import BenchFile
 from risctl.display import Shown, Summary, figure, size, table

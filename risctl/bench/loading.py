@@ -1,0 +1,55 @@
+"""The three ways to get a bench: from a file, from tables in Python, and from a shipped example."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from risctl.bench.model import NO_FILE, Bench, build_bench
+from risctl.bench.scene import scene_warnings
+from risctl.errors import LOG, InputError, check_choice
+from risctl.parsing.arrays import plain
+from risctl.parsing.text import PathLike, read_toml, write_file
+
+
+def _announced(bench: Bench) -> Bench:
+    for warning in scene_warnings(bench.scene, bench.file, bench.document["link"]):
+        LOG.warning("%s: %s", bench.path, warning)
+    if bench.calibration.arrays:
+        LOG.info("using the calibration %s", bench.calibration_path)
+    return bench
+
+
+def load_bench(path: PathLike) -> Bench:
+    """Read and check a bench file, with its maps and its calibration."""
+    return _announced(build_bench(read_toml(Path(path)), Path(path)))
+
+
+def make_bench(tables: Mapping[str, Any]) -> Bench:
+    """A bench from a bench file's tables, checked as strictly. NumPy values are welcome.
+
+    Paths start from the working folder. A calibration is loaded only if `calibration` names it.
+    """
+    document = plain(tables)
+    if not isinstance(document, dict):
+        raise InputError(f"{NO_FILE} takes a dict of tables", "for a file, use load_bench")
+    bench = build_bench(document, Path(NO_FILE), calibrated="calibration" in document)
+    if bench.scene.channel is not None and not isinstance(document["link"]["channel"], str):
+        document["link"]["channel"] = bench.scene.channel  # the checked copy, which the caller cannot change
+    return _announced(replace(bench, document=bench.to_dict()))
+
+
+def example_path(name: str) -> Path:
+    """A shipped bench file: beside the package in a checkout, inside it in a wheel."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
+    check_choice("example", name, sorted(path.stem for path in folder.glob("*.toml")))
+    return folder / f"{name}.toml"
+
+
+def init_bench(path: PathLike, example: str = "starter", force: bool = False) -> Bench:
+    """Write a commented bench file: `starter`, `paper`, `large`, `lab-5ghz`, `two-sided` or `virtual`."""
+    if Path(path).exists() and not force:
+        raise InputError(f"{path} exists already", "choose another name, or pass --force to replace it")
+    write_file(path, example_path(example).read_bytes())
+    return load_bench(path)
