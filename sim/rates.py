@@ -73,7 +73,9 @@ class Objective:
         """A user whom no signal can reach is left out, unless all are: it would hold a fair objective at 0."""
         weights = np.array([user.weight for user in scene.users], float)
         served = weights * reachable(scene)
-        limits = np.array([user.limit_w or np.inf for user in scene.users]) / (scene.noise_w * scene.band.subcarriers)
+        limits = np.array([(user.limit_w or np.inf) / user.limit_gain for user in scene.users]) / (
+            scene.noise_w * scene.band.subcarriers
+        )
         return cls(name, served if served.any() else weights, limits if np.isfinite(limits).any() else None)
 
     def excess(self, received: Array) -> Array:

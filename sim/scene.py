@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -180,7 +180,7 @@ class User:
     """A receiver. `direct_loss_db` is the extra loss on its line of sight from the base station; None blocks it.
 
     `uncertainty_m` is the rms distance between its stated and its true position. `limit_w` is the most that may arrive
-    over the band.
+    over the band; what arrives is `limit_gain` times the model's power.
     """
 
     name: str
@@ -190,6 +190,7 @@ class User:
     direct_loss_db: float | None = None
     uncertainty_m: float = 0.0
     limit_w: float | None = None
+    limit_gain: float = field(default=1.0, compare=False, repr=False)
 
 
 def aperture_m(array: BaseStation | Surface) -> float:

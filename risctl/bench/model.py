@@ -21,12 +21,12 @@ from risctl.maps.load import shipped_maps
 from risctl.parsing.schema import listed, validate
 from risctl.parsing.text import beside
 from risctl.parsing.units import with_prefix
-from sim.basics import SIDES, Point
+from sim.basics import SIDES, Point, squared
 from sim.channel.sight import direct_gain
 from sim.quantize.hardware import Hardware
 from sim.quantize.nearest import delay_reach
 from sim.rates import ObjectiveName
-from sim.scene import Scene
+from sim.scene import Scene, User
 
 if TYPE_CHECKING:
     from drivers.session import Session
@@ -188,7 +188,14 @@ class Bench(Shown):
         checked = validate(BenchFile, self.document | {"user": users}, self.path)
         scene = _limited(build_scene(checked, self.path), self.mounts)
         file = self.file.model_copy(update={"user": checked.user})
-        return replace(self, document=self.document | {"user": users}, file=file, scene=scene)
+        return replace(
+            self, document=self.document | {"user": users}, file=file, scene=_gauged(scene, self.calibration)
+        )
+
+    def turned(self, surface: int, angle_deg: float) -> Scene:
+        """The scene with this surface on the turntable."""
+        table = self.file.turntable
+        return self.scene.turned(surface, math.radians(angle_deg), table is None or table.carries_feed)
 
     def off_path(self) -> "Bench":
         """The bench with only the boards' part of its calibration, for when things have been turned or moved."""
@@ -199,7 +206,7 @@ class Bench(Shown):
         """The bench with this calibration, and with the wirings that it has found."""
         wirings = {name: entry.wiring for name, entry in calibration.arrays.items()}
         mounts = {name: mount.with_wiring(wirings.get(name), self.scene.band) for name, mount in self.mounts.items()}
-        return replace(self, mounts=mounts, calibration=calibration)
+        return replace(self, scene=_gauged(self.scene, calibration), mounts=mounts, calibration=calibration)
 
     @property
     def physical(self) -> dict[str, Mount]:
@@ -243,6 +250,16 @@ class Bench(Shown):
         return hashlib.sha256(
             json.dumps([repr(self.scene), maps, self.calibration.document()], default=lambda a: a.tolist()).encode()
         ).hexdigest()
+
+
+def _gauged(scene: Scene, calibration: Calibration) -> Scene:
+    """A limit must hold for what is read too. Readings that are lower than the model's, as after a cable, ease none."""
+
+    def gauged(user: User) -> User:
+        gain = squared(calibration.reading_gain(user, scene.band.frequencies_hz)).mean()
+        return replace(user, limit_gain=max(float(gain), 1.0)) if user.limit_w else user
+
+    return replace(scene, users=tuple(map(gauged, scene.users))) if any(u.limit_w for u in scene.users) else scene
 
 
 def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:

@@ -40,7 +40,7 @@ def _extras(
 def _stop_unless_met(result: Rates) -> None:
     """Settings that break a limit are shown, but not saved."""
     if not result.limits_met:
-        show(rate_keys(result), *result.tables())
+        show(rate_keys(result), *result.tables(), "No file was written.")
         sys.exit(CHECK_FAILED)
 
 

@@ -1,7 +1,7 @@
 """The parts of the page that a drag mostly leaves as they are. Each is drawn again only when what it shows changes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -69,7 +69,8 @@ def held(field: Field, registers: bytes | None, unverified: bool) -> Any:
 
 @lru_cache(1)
 def trace(result: Measurement, moved: bool) -> Any:
-    return PARTS.trace(None, chart(curves_of(result)), moved, result.user)
+    each = {user: chart(curves_of(replace(one, others=()))) for user, one in result.by_user.items()}
+    return "".join(PARTS.trace(None, drawn, moved, user, at or "") for at, (user, drawn) in enumerate(each.items()))
 
 
 def trace_files(result: Measurement) -> list[str]:
@@ -87,7 +88,7 @@ def history(past: tuple[tuple[float, float, float], ...], unit: str) -> Any:
 
 @lru_cache(1)
 def sweep(result: Measurement) -> Any:
-    return PARTS.chart("sweep", chart(curves_of(result)))
+    return PARTS.chart("sweep", chart(curves_of(replace(result, others=()))))
 
 
 def _agreement(followed: Followed) -> tuple[Chart | None, float]:

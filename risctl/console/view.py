@@ -112,7 +112,7 @@ class Page:
             if rates is None or (user in rates.unserved and user not in rates.limits):
                 return "not served" if rates else ""
             if limit := rates.limits.get(user):
-                return f"{figure(limit.level_dbm, 1)} dBm, {'within' if limit.met else 'over'} its limit"
+                return f"{figure(limit.level_dbm, 1) or 'no signal'}: {'within' if limit.met else 'OVER'} its limit"
             bit_rate = with_prefix(float(f"{rates.bit_rate[user]:.3g}"), "bit/s")
             return [figure(rates.received_dbm[user], 1), figure(rates.sinr_db[user], 1), bit_rate]
 

@@ -66,6 +66,9 @@ def _citi_package(path: Path, lines: list[tuple[int, list[str]]]) -> str:
     if inside or len(blocks) != len(traces) or any(len(block) != np.prod(list(map(len, axes))) for block in blocks):
         raise InputError(f"{path} is cut short, or has other data than its header announces", _AGAIN)
     headings = ["Freq [Hz]" if name.upper().startswith("FREQ") else name for name, *_ in variables]
+    # Beside S there may be the ports' impedances and propagation constants.
+    kept = [at for at, (name, _) in enumerate(traces) if name.upper().startswith("S")] or list(range(len(traces)))
+    traces, blocks = [traces[at] for at in kept], [blocks[at] for at in kept]
     for name, form in traces:
         if form not in _CITI_PARTS:
             raise InputError(f"{path}: {name} has the format {form}", f"save it as {', '.join(_CITI_PARTS)}")

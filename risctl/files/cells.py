@@ -15,7 +15,7 @@ from risctl.parsing.text import PathLike
 from risctl.parsing.workbooks import WORKBOOKS, table_text
 from sim.basics import Array
 
-_TEXT = (".csv", ".txt", ".tsv", ".tab", ".dat", ".cti", ".citi", *WORKBOOKS)
+_TEXT = (".csv", ".txt", ".tsv", ".tab", ".dat", ".cit", ".cti", ".citi", *WORKBOOKS)
 _PART = re.compile(
     r"(?<![a-z])(mag(nitude)?|amp(litude)?|abs|db|phase|ang(le)?|arg|deg|re(al)?|im(ag)?)(?![a-z])", re.I
 )

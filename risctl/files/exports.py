@@ -88,7 +88,8 @@ def _is_unnamed_axis(block: Block, headings: list[Heading], decimal_comma: bool)
 def _headings(path: Path, block: Block, decimal_comma: bool) -> list[Heading]:
     headings = in_context(list(map(read_heading, block.headings)))
     if _is_unnamed_axis(block, headings, decimal_comma):
-        unit = "Hz" if quantity(block.texts(0)[-1], "number", None, decimal_comma) > 1e6 else "GHz"
+        highest = quantity(block.texts(0)[-1], "number", None, decimal_comma)
+        unit = "Hz" if highest > 1e6 else "MHz" if highest > 2e3 else "GHz"
         headings[0] = Heading("", "frequency", unit=unit.lower())
     return headings
 
@@ -123,8 +124,8 @@ def _column(path: Path, block: Block, at: int, heading: Heading, decimal_comma: 
 def _states(block: Block, headings: list[Heading]) -> list[Variation]:
     """The state of each row: its label, under no name, or the sweep's variables."""
     others = {h.text: block.texts(at) for at, h in enumerate(headings) if h.part == "other" and h.text}
-    for key in ("label", "state", "code"):
-        for cells in (cells for name, cells in others.items() if re.match(rf"{key}\b", name.lower())):
+    for key in ("label", "state", "code"):  # with a unit, as in HFSS's `state []`, it is a variable among others
+        for cells in (cells for name, cells in others.items() if re.match(rf"{key}\b(?! *\[\])", name.lower())):
             return [(("", cell),) for cell in cells]
     swept = {name: cells for name, cells in others.items() if all(map(NUMBER.match, cells))}
     axis = next((set(block.texts(at)) for at, h in enumerate(headings) if h.part == "frequency"), set())
@@ -201,6 +202,22 @@ def _values(path: Path, codes: dict[Variation, float]) -> Iterator[tuple[str, Va
                     yield f"{path}, line {line}", name, parameter, heading, frequency, value
 
 
+def _possible_magnitudes(path: Path) -> Iterator[str]:
+    """Columns that were passed over, and that are in dB, come from an S-parameter, or hold bare fractions."""
+    for block in _find_blocks(path)[0]:
+        for at, heading in enumerate(in_context(list(map(read_heading, block.headings)))):
+            cells = block.texts(at)
+            fractions = (
+                at
+                and all(re.fullmatch(r"1|[01][.,]\d+", cell) for cell in cells)
+                and not re.search(r"[\[(_]", heading.text)
+            )
+            if heading.part == "derived" or (
+                heading.part == "other" and (fractions or re.search(r"\bd ?b\b|\|", heading.text, re.IGNORECASE))
+            ):
+                yield heading.text
+
+
 def read_export(paths: Sequence[Path], selection: Selection) -> Export:
     """Several files each hold a part of the same values, such as the magnitudes and the phases."""
     points: _Points = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
@@ -216,8 +233,7 @@ def read_export(paths: Sequence[Path], selection: Selection) -> Export:
     labels = selection.labels(list(points), path)
     every = [parts for state in labels for parts in points[state].values()]
     if all(set(parts) == {"angle"} for parts in every):
-        headings = (heading for file in paths for block in _find_blocks(file)[0] for heading in block.headings)
-        for text in (h for h in headings if re.search(r"\bd ?b\b|\|", h, re.IGNORECASE)):
+        for text in (text for file in paths for text in _possible_magnitudes(file)):
             raise InputError(f"{path} has phases, but the column {text!r} was not understood", _HINT)
         LOG.warning("%s has phases only, so every state is taken to be lossless (0 dB)", path)
         for parts in every:

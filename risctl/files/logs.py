@@ -19,15 +19,18 @@ from sim.basics import Array, Point, unit
 
 _COLUMNS = {
     "id": r"(pattern_?)(id|n[or]|num\w*|index|name)|id",
-    "power": r"((rx|received|measured|mean)_)?(power|pwr|level|rssi|rsrp|p|prx)(_(dbm|dbw|mw|w))?|dbm",
-    "magnitude": r"(magnitude|mag|s21|s)(_mag\w*)?(_db)?|db",
+    "power": r"((rx|received|measured|mean)_)?(power|pwr|level|rssi|rsrp|p|prx)(_(db[mw]?|dbfs|[munp]?w))?|dbm|dbfs",
+    "magnitude": r"(magnitude|mag|s21|s)(_mag(nitude)?)?(_db|_lin(ear)?)?|db",
     "phase": r"(s21_)?phase(_\w+)?",
     "frequency": r"(freq\w*?|f)(_[kmg]?hz)?|[kmg]?hz",
-    "turntable": r"(turntable|angle|rotation)(_deg\w*)?",
+    "turntable": r"(turntable|angle|rotation)(_(deg|rad)[a-z]*)?",
     "azimuth": r"(rx|receiver)_?(angle|az\w*?)(_deg\w*)?",
     "feed": r"(tx|transmitter)_?(angle|az\w*?)(_deg\w*)?",
-    **{name: f"{name}(_m)?" for name in ("x", "y", "z", "user", "mock")},
+    **{name: f"{name}(_[cm]?m)?" for name in "xyz"},
+    "user": "user",
+    "mock": "mock",
 }
+_GLITCH = 100
 _NAMING = "name the columns in their order, as in --columns angle,id,hz,dbm, with - for one to skip"
 
 
@@ -66,22 +69,35 @@ def _sheet(path: Path, names: Sequence[str] | None) -> tuple[Sheet, list[str]]:
     return Sheet(path, [heading_key(name) for name in headings], body, has_decimal_commas(body, delimiter)), headings
 
 
+def _steadied(values: Sequence[float | None], jitter: float) -> list[float | None]:
+    """Values that differ by no more than `jitter`, as a peak marker's or a positioner's do, become their first."""
+    known = list(dict.fromkeys(value for value in values if value is not None))
+    first = {value: at for at, value in enumerate(known)}
+    groups: list[list[float]] = []
+    for value in sorted(known):
+        groups[-1].append(value) if groups and value - groups[-1][0] <= jitter else groups.append([value])
+    same = {value: lead for group in groups for lead in [min(group, key=first.__getitem__)] for value in group}
+    return [None if value is None else same[value] for value in values]
+
+
 class _Log:
     def __init__(self, bench: Bench, path: Path, names: Sequence[str] | None) -> None:
         self._bench, self._path = bench, path
         self._sheet, self._headings = _sheet(path, names)
-        self._found = {kind: column for kind, text in _COLUMNS.items() if (column := self._sheet.find(text))}
+        own = {"turntable": "turntable_deg"} if "turntable_deg" in self._sheet.columns else {}
+        self._found = {kind: column for kind, text in (_COLUMNS | own).items() if (column := self._sheet.find(text))}
         self._places = [f"{path}, line {line}" for line, _ in self._sheet.rows]
 
     def _texts(self, kind: str) -> list[str]:
-        return self._sheet.texts(self._found[kind]) if kind in self._found else [""] * len(self._places)
+        texts = self._sheet.texts(self._found[kind]) if kind in self._found else [""] * len(self._places)
+        return ["" if kind != "user" and text.lower() in ("nan", "n/a", "#n/a") else text for text in texts]
 
     def _numbers(self, kind: str, quantity: str, bare: str) -> list[float | None]:
         """In the unit of the heading, or else in `bare`. An empty cell gives None."""
         if kind not in self._found:
             return [None] * len(self._places)
-        stated = re.search(r"(?:^|_)(dbm|dbw|m?w|[kmg]?hz|rad)$", column := self._found[kind])
-        spelt = {"dbm": "dBm", "dbw": "dBW", "mw": "mW", "w": "W", "mhz": "MHz"}
+        stated = re.search(r"(?:^|_)(dbm|dbw|[munp]?w|[kmg]?hz|rad(?:ians?)?|[cm]m)$", column := self._found[kind])
+        spelt = {"dbm": "dBm", "dbw": "dBW", "mhz": "MHz"} | {f"{p}w": f"{p}W" for p in ("", *"munp")}
         filled = [row for row, text in zip(self._sheet.rows, self._texts(kind), strict=True) if text]
         sheet = Sheet(self._path, self._sheet.columns, filled, self._sheet.decimal_comma)
         values = iter(sheet.numbers(column, quantity, spelt.get(stated[1], stated[1]) if stated else bare))
@@ -130,8 +146,12 @@ class _Log:
         if len(set(self._numbers("feed", "angle", "deg"))) > 1:
             hint = "a bench has one place of the base station: fit each angle's rows with its own bench"
             raise InputError(f"{self._path}: the column {self._found['feed']} changes", hint)
-        if {"x", "y", "z"} <= self._found.keys():
-            given = zip(*(self._numbers(axis, "length", "m") for axis in "xyz"), strict=True)
+        if self._found.keys() & set("xyz"):
+            columns = [
+                self._numbers(axis, "length", "m") if axis in self._found else [place[at] for place in stated]
+                for at, axis in enumerate("xyz")
+            ]
+            given = zip(*(_steadied(column, scene.band.wavelength_m / 100) for column in columns), strict=True)
             return [None if x is None or y is None or z is None else (x, y, z) for x, y, z in given]
         if len(set(azimuths := self._numbers("azimuth", "angle", "deg"))) == 1:
             return list(stated)
@@ -151,6 +171,15 @@ class _Log:
         """Complex S where there is a phase, and else watts."""
         powers = self._numbers("power", "power", "dBm")
         sizes, phases = self._numbers("magnitude", "level", "dB"), self._numbers("phase", "angle", "deg")
+        if "_lin" in self._found.get("magnitude", ""):
+            sizes = [size if size is None else 20 * math.log10(max(abs(size), 1e-30)) for size in sizes]
+        elif (
+            sizes
+            and "db" not in (column := self._found.get("magnitude", "db"))
+            and all(0 <= (s or 0) <= 1 for s in sizes)
+        ):
+            hint = "name its unit, as in magnitude_db or magnitude_linear"
+            raise InputError(f"{self._path}: the column {column} may be linear or in dB", hint)
         values: list[complex | float | None] = []
         for power, size, phase in zip(powers, sizes, phases, strict=True):
             if power is None and size is not None:
@@ -162,6 +191,12 @@ class _Log:
                 else power
             )
         return values
+
+    def _warn_of_glitch(self, values: Sequence[complex | float | None]) -> None:
+        powers = np.array([abs(value) ** 2 if isinstance(value, complex) else value or 0 for value in values])
+        if len(powers) > 2 and powers.max() > _GLITCH * np.sort(powers)[-2] > 0:
+            where = self._places[powers.argmax()]
+            LOG.warning("%s reads over 20 dB more than any other row; if that is a glitch, remove it", where)
 
     def series(self, book: Patterns | None, surface: str | None, user: str | None) -> list[Series]:
         bench, band, patterns = self._bench, self._bench.scene.band, self.patterns(book, surface)
@@ -175,15 +210,19 @@ class _Log:
         angles = [angle and round(math.degrees(angle), 9) for angle in self._numbers("turntable", "angle", "deg")]
         if len(set(angles)) == 1 and self._found.get("turntable") != "turntable_deg":
             angles = [None] * len(angles)
-        at_hz = [hz or bench.tone_hz for hz in self._numbers("frequency", "frequency", "Hz")]
+        at_hz = [
+            hz or bench.tone_hz for hz in _steadied(self._numbers("frequency", "frequency", "Hz"), band.center_hz / 1e6)
+        ]
         for where, hz in zip(self._places, at_hz, strict=True):
             if abs(hz - band.center_hz) > max(band.bandwidth_hz, 0.02 * band.center_hz):
                 hint = "name the unit in the heading, as in freq_ghz, or use a bench for that frequency"
                 raise InputError(f"{where}: {hz:g} Hz is outside the bench's band at {band.center_hz:g} Hz", hint)
         states = list(zip(users, patterns, angles, self._places_of(users, default_array(bench, surface)), strict=True))
-        rows = [row for row in zip(states, at_hz, self._values(), strict=True) if row[2] is not None]
+        values = self._values()
+        rows = [row for row in zip(states, at_hz, values, strict=True) if row[2] is not None]
         if len(rows) < len(states):
             LOG.warning("%s: %d rows have no level, and are left out", self._path, len(states) - len(rows))
+        self._warn_of_glitch(values)
         by_band: dict[tuple[float, ...], list[Reading]] = {}
         for (name, pattern, angle, place), group in itertools.groupby(rows, lambda row: row[0]):
             sweeps: list[dict[float, complex | float | None]] = [{}]
@@ -192,8 +231,8 @@ class _Log:
                     sweeps.append({})
                 sweeps[-1][hz] = value
             for sweep in sweeps:
-                values = np.array([sweep[hz] for hz in sorted(sweep)])
-                by_band.setdefault(tuple(sorted(sweep)), []).append(Reading(name, 0, pattern, values, angle, place))
+                trace = np.array([sweep[hz] for hz in sorted(sweep)])
+                by_band.setdefault(tuple(sorted(sweep)), []).append(Reading(name, 0, pattern, trace, angle, place))
         mock = any(text.lower() in ("1", "true", "yes") for text in self._texts("mock"))
         return [Series(readings, np.array(hz), bench.scene.power_w, mock) for hz, readings in by_band.items()]
 

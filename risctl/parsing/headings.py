@@ -104,7 +104,8 @@ def read_heading(text: str) -> Heading:
     scale = 1e-3 if units[-1].startswith("m") else 2.0 if "db10" in rest.lower() else 1.0
     unit = units[-1].removeprefix("m")[:3] if part == "angle" else ""
     frequency = at_frequency[1] if at_frequency else ""
-    return Heading(text, part, parameter, unit, variation_in(plain), scale, "loss" in words, frequency)
+    is_loss = any(re.fullmatch("loss|att(en.*)?", word) for word in words)
+    return Heading(text, part, parameter, unit, variation_in(plain), scale, is_loss, frequency)
 
 
 def in_context(headings: list[Heading]) -> list[Heading]:

@@ -51,7 +51,7 @@ def has_decimal_commas(rows: Rows, delimiter: str) -> bool:
 
 def heading_key(heading: str) -> str:
     """`Freq (Hz)` and `freq_hz` are both `freq_hz`."""
-    return "_".join(re.findall(r"[a-z0-9]+", heading.lower().replace("°", " deg")))
+    return "_".join(re.findall(r"[a-z0-9]+", re.sub("[µμ]", "u", heading.lower()).replace("°", " deg")))
 
 
 @dataclass(frozen=True)

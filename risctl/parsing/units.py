@@ -80,7 +80,9 @@ def split_quantity(value: object, decimal_comma: bool = False) -> tuple[float, s
     except InputError:
         raise
     except (ValueError, OverflowError):
-        raise InputError(f"{str(value)[:60]!r} is not a number", 'write a number, or text such as "10 GHz"') from None
+        raise InputError(
+            f"{str(value)[:60]!r} is not a number", "write a number, with its unit if it has one"
+        ) from None
     if not math.isfinite(number):
         raise InputError(f"{value} is not a finite number", "give a real value; NaN and infinity mean nothing here")
     return number, unit

@@ -31,6 +31,9 @@ def _text(cell: Any, typed: Any) -> str:
     if cell.value is None and typed.data_type == "f" and cell.data_type != "str":
         hint = "open the workbook in a spreadsheet program and save it, so that its formulas are computed"
         raise InputError(f"cell {typed.coordinate} has a formula, but no stored value", hint)
+    if isinstance(cell.value, int | float) and abs(cell.value) >= 1e15:
+        hint = "a spreadsheet keeps 15 digits of a number; format the column as text, and enter it again"
+        raise InputError(f"cell {typed.coordinate} has lost digits", hint)
     if isinstance(cell.value, datetime.date | datetime.time):
         return cell.value.isoformat()
     return "" if cell.value is None else " ".join(str(cell.value).split())

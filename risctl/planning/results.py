@@ -60,7 +60,10 @@ class Rates(Shown):
         return {"rate": self}
 
     def tables(self) -> list[Summary]:
-        return [rates_table(self._columns()), *limits_tables(self._columns())]
+        return [
+            rates_table(self._columns()),
+            *limits_tables({"level" if key == "rate" else key: one for key, one in self._columns().items()}),
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,7 +129,9 @@ def rate_fields(scene: Scene, gain: Array, precoder: Array, objective: Objective
     noise_dbm = 10 * np.log10(scene.noise_w * scene.band.subcarriers) + 30
     starved = np.flatnonzero(rates <= _STARVED * rates.max())
     each = rates / scene.band.subcarriers
-    levels_dbm = decibels(np.sqrt(squared(gain @ precoder).sum(2).mean(0))) + noise_dbm
+    levels_dbm = (
+        decibels(np.sqrt(squared(gain @ precoder).sum(2).mean(0) * [u.limit_gain for u in scene.users])) + noise_dbm
+    )
     limits_dbm = {k: 10 * math.log10(user.limit_w) + 30 for k, user in enumerate(scene.users) if user.limit_w}
 
     def by_name(values: Array) -> dict[str, float]:

@@ -74,7 +74,7 @@ def time_switching(
     rates = {name: shares[name] * during[name] for name in bench.users}
     reasons = {
         True: "the sum rate is highest with all time on another user; --objective max-min serves everyone",
-        False: "it has no weight, or no signal gets to it",
+        False: "it has a limit or no weight, or no signal gets to it",
     }
     return Switched(
         sum_rate=sum(rates.values()),

@@ -50,6 +50,8 @@ def _leave_gaps(axes: Any) -> None:
             line.set_ydata(np.where(silent, np.nan, levels))
             axes.relim()
             axes.autoscale_view()
+            if not any(np.isfinite(np.array(other.get_ydata(), float)).any() for other in axes.lines):
+                axes.set(yticks=[], title="no signal")
 
 
 @contextmanager

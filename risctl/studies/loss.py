@@ -127,7 +127,7 @@ def _tables(result: Loss) -> list[Summary]:
     if result.spread:
         digits = decimals(result.decoded.sum_rate)
         rows = [
-            [name.replace("_", " "), *(percent(v) if name == "loss" else f"{v:.{digits}f}" for v in values.values())]
+            [name.replace("_", " "), *(percent(v) if name == "loss" else figure(v, digits) for v in values.values())]
             for name, values in result.spread.items()
         ]
         tables.append(Summary(f"Spread over {len(result.runs)} runs", ["", *result.spread["loss"]], rows))
@@ -309,7 +309,9 @@ def loss(
         spread = {"sum_rate": _spread(sums), "weakest_user": _spread(weakest), "loss": _spread(losses)}
         for k, user in enumerate(scene.users):
             if user.limit_w:
-                spread[f"level at {user.name} (dBm)"] = _spread(decibels(np.sqrt(levels_w[:, k] * 1e3)))
+                spread[f"level at {user.name} (dBm)"] = _spread(
+                    decibels(np.sqrt(levels_w[:, k] * user.limit_gain * 1e3))
+                )
     aware, nearest = (decoded, other) if rounding == "aware" else (other, decoded)
     result = Loss(
         ideal,

@@ -73,12 +73,12 @@ def logged_gains(bench: Bench, image: Image) -> Gains:
 
 def turned_cut(bench: Bench, states: Mapping[str, Sequence[Response]], gains: Gains) -> LineCut:
     """S21 against the turntable's angle."""
-    path, table = MeasuredPath.of(bench), bench.file.turntable
+    path = MeasuredPath.of(bench)
     frequencies_hz, angles_deg = (
         bench.scene.thinned(8).band.frequencies_hz,
         np.linspace(min(gains), max(gains), _POINTS),
     )
-    scenes = [bench.scene.turned(path.surface, math.radians(a), bool(table and table.carries_feed)) for a in angles_deg]
+    scenes = [bench.turned(path.surface, a) for a in angles_deg]
 
     def size(scene: Scene, arrays: Sequence[Response]) -> float:
         gain = exact_channel(scene, arrays, frequencies_hz).gain[:, path.user, path.chain]

@@ -147,6 +147,9 @@ def _grown(fit: _Fit, rigid: bool, most: int) -> tuple[_Waves, float, bool]:
     for _ in range(min(most, int(lit.sum()) // 8)):
         memory, trials = (fit.alive, fit.size_variance, fit.phase_variance), []
         options = [(waves, np.vstack([sight, free[1:]]))] if not free[0].any() else []
+        if plain and not rigid:  # the receiver may be too far off for a climb from the stated direction
+            size, shape = fit.candidates(0 * fit.ratio, False)[1]
+            options.append((_Waves(np.abs(waves.size) * np.exp(1j * np.angle(size)), shape[None]), sight))
         for size, shape in fit.candidates(fit.field(waves), rigid):
             options.append(
                 (_Waves(np.append(waves.size, size), np.vstack([waves.shape, shape])), np.vstack([free, np.ones(5)]))
@@ -167,6 +170,12 @@ def _grown(fit: _Fit, rigid: bool, most: int) -> tuple[_Waves, float, bool]:
     if rigid and (abs(waves.size[0]) < abs(mean) / 2 or np.abs(waves.shape[0]).max() > np.pi / 2):
         best = np.inf  # an echo has taken the place of the line of sight
     return waves, best + price * (len(waves.size) - 1 + free[0].any()), plain
+
+
+def wave_share(factors: Array) -> float:
+    """The share of a grid's power that lies in its strongest plane wave: 1 for a mere error of direction."""
+    spectrum = squared(np.fft.fft2(factors, [_PADDING * size for size in factors.shape]))
+    return float(spectrum.max() / (factors.size * squared(factors).sum() + 1e-300))
 
 
 def part_echoes(ratio: Array, noise: Array, shape: tuple[int, int], rigid: bool = False, waves: bool = True) -> Parted:

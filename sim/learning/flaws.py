@@ -65,6 +65,14 @@ def _common(ratio: Array, noise: Array) -> Array:
     return np.asarray(np.linalg.svd(ratio * np.isfinite(noise), full_matrices=False)[0][:, 0])
 
 
+def _is_smooth(gain: Array) -> bool:
+    """Whether errors that matter go together from cell to cell, as a wave's do that was not found."""
+    error = gain - gain.mean()
+    steps = [abs(np.vdot(part[:-1], part[1:])) / part[1:].size for part in (error, error.T) if len(part) > 1]
+    variance = squared(error).mean()
+    return bool(variance > 0.1 * squared(gain).mean() and min(steps, default=0) > 0.45 * variance)
+
+
 def fit_flaws(grid: Grid, estimate: Estimate, offsets_hz: Array, in_room: bool, smooth: bool) -> Fit:
     """Compare an estimate with the model's shares.
 
@@ -88,7 +96,8 @@ def fit_flaws(grid: Grid, estimate: Estimate, offsets_hz: Array, in_room: bool, 
     on_path = float(np.median(noise[lit])) / size**2 * min(1, estimate.path_variance / max(estimate.variance, 1e-300))
     # A few waves can be laid through any shares. Only if they fit far better than that is the rest the board's.
     agreement = squared(np.exp(1j * np.angle(common.conj() @ ratio / parted.field))[lit & ~parted.dead].mean())
-    the_boards = not in_room or agreement > max(0.1, min(0.8, (2 + 7 * (parted.waves - parted.plain)) / lit.sum()))
+    by_chance = max(0.1, min(0.8, (2 + 7 * (parted.waves - parted.plain)) / lit.sum()))
+    the_boards = not in_room or (agreement > by_chance and not _is_smooth(parted.gain.reshape(grid.shape)))
     return Fit(
         parted.gain, parted.precision, delay, parted.dead, unit, path_gain, parted.plain, on_path, bool(the_boards)
     )

@@ -169,14 +169,15 @@ class Ladder:
             best = rung if clearly_less(rung.errors, best.errors) else best
         return best
 
-    def climb(self, coupled: bool) -> Rung:
+    def climb(self, coupled: bool, shared: bool = True) -> Rung:
+        """Coupling is offered only if `coupled`, and gains that all places have in common only if `shared`."""
         best = self._place_rungs()
 
         def offer(rung: Rung) -> Rung:
             return rung if clearly_less(rung.errors, best.errors) else best
 
         counts = [len(site.measured) for site in self.sites]
-        if len(self.full) < len(counts) and max(counts) < 0.6 * sum(counts):
+        if shared and len(self.full) < len(counts) and max(counts) < 0.6 * sum(counts):
             spread = min(self._spread(best) / abs(best.folds[0]["level", BOARD][0] + 1e-12), 1)
             best = offer(self._tried(best, "gains", {("gain", BOARD): spread * (0.7 + 0.7j)}))
         # Cells and coupling can each pass for a part of the other, so both orders are tried.

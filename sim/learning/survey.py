@@ -191,3 +191,20 @@ class Survey:
         if np.abs(axis[:-1][middle.moved]).min() < 0.98:
             return found(x)
         return replace(found(x), twin=found((x * axis).conj()))
+
+
+def distance(cells: Cells, site: Site, values: Values, place: int, estimate: Estimate) -> float:
+    """The rms difference in the sizes that a survey and a fit predict, for new patterns: the site's own, shuffled."""
+    one, m = site.at(site.some(256)), site.middle
+    sent = one.lit(cells, values)[2] * one.onward
+    shuffled = np.random.default_rng(0).permuted(np.indices((len(sent), cells.group_count))[0], axis=0)
+    plain, fitted = (
+        np.take_along_axis(cells.gather(sent * factor), shuffled, 0)
+        for factor in (1, cells.path_factor(values, place)[1])
+    )
+    model = estimate.expected[m] * (1 + values["gain", BOARD])
+    surveyed = plain @ (estimate.elements[m] / np.where(model, model, np.inf))
+    surveyed += estimate.static[m] + one.others @ estimate.others[m]
+    static = values["level", BOARD] * one.rest + values["static", place] + one.others @ values["others", place]
+    modelled = np.exp(values["run", place][-1]) * (fitted.sum(1) + static)
+    return float(np.sqrt(np.mean((np.abs(surveyed) - np.abs(modelled)) ** 2)))

@@ -404,3 +404,15 @@ def test_a_console_that_watches_leaves_the_boards_to_other_commands(stack):
     assert all("only watches" in status for status in exchange(console.url, {"do": "live", "on": True}, {"do": "tune"}))
     run("apply", "bench.toml")
     assert not console.outcomes
+
+
+def test_a_preview_that_breaks_a_limit_is_not_sent(serve, tab):
+    lab, console = serve(user=[*SMALL["user"], {"name": "spared", "position": [-0.3, -2, 0.4], "limit": "-115 dBm"}])
+    page = tab(console.url)
+    send(page)
+    sent = lab.registers
+    page.click("#row-0-2")
+    answered(page)
+    page.click("#send")
+    expect(page.locator("#status")).to_contain_text("over its limit")
+    assert lab.registers == sent

@@ -118,6 +118,8 @@ def test_the_nearest_frequency_and_the_realized_gain_are_taken(caplog):
         ([("Theta [deg]", "dB(GainTotal) []"), (0, 0), (10, -1)], "normalised"),
         ([("L [mm]", "Theta [deg]", "Gain (dBi)"), (1, 0, 8), (1, 9, 7), (2, 0, 6), (2, 9, 5)], r"sweeps L \[mm\]"),
         ([("THETA [DEG]", "DB(GAINTOTAL) []"), (0, ""), (10, 7), (20, 5)], "line 2"),
+        ([("Theta [deg]", "10^(dB(GainTotal)/20) []"), (0, 3), (10, 2)], "an expression"),
+        ([("Angle (deg)", "Relative gain (dB)"), (0, -0.4), (10, -2)], "normalised"),
         ([("a", "b"), (0, 8)], "no row of headings"),
     ],
 )
@@ -191,10 +193,38 @@ def test_a_workbook_that_cannot_be_trusted_says_why():
     with zipfile.ZipFile(save("huge.xlsx", rows), "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", bytes(MAX_FILE_BYTES + 1))
     Path("text.xlsx").write_text("angle_deg,gain_dbi", encoding="utf-8")
-    causes = {"sheets": "several sheets", "formula": "B4 has a formula", "huge": "unpacks to", "text": "not a valid"}
+    save("digits.xlsx", [*rows, (60, 3333333333333330)])
+    causes = {
+        "digits": "B4 has lost digits",
+        "sheets": "several sheets",
+        "formula": "B4 has a formula",
+        "huge": "unpacks to",
+        "text": "not a valid",
+    }
     for name, cause in causes.items():
         with pytest.raises(risctl.InputError, match=rf"{name}\.xlsx.*{cause}"):
             gains_db(f"{name}.xlsx", 0, 0)
     book["second"].sheet_state = "hidden"
     book.save("sheets.xlsx")
     assert gains_db("sheets.xlsx", 0, 0) == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("headings", "offsets_db"),
+    [
+        (["dB(GainL3X) []", "dB(GainL3Y) []"], [0, -40]),
+        (["dB(DirTotal) []", "dB(RealizedGainTheta) []", "dB(RealizedGainPhi) []"], [2, -3.01, -3.01]),
+        (["dB(PeakGain) []", "dB(GainTotal) []"], [5, 0]),
+        (["gain_dbi_2p8GHz", "gain_dbi_27p5GHz"], [-6, 0]),
+        (["X-pol gain (dBi)", "Co-pol gain (dBi)"], [-30, 0]),
+    ],
+)
+def test_the_right_column_is_taken_among_several(headings, offsets_db):
+    rows = ([angle, *(12 - angle / 10 + offset for offset in offsets_db)] for angle in range(0, 91, 10))
+    assert gains_db(save("gain.csv", [["Theta [deg]", *headings], *rows]), 0.5, 0) == pytest.approx(9, abs=0.01)
+
+
+@pytest.mark.parametrize("heading", ["Gamma", "S11", "Reflection coefficient"])
+def test_a_magnitude_that_is_not_understood_is_not_taken_for_none(heading):
+    with pytest.raises(risctl.InputError, match=f"{heading}.*not understood"):
+        risctl.calibrate(save("cell.csv", [("State", heading, "Phase (deg)"), (0, 0.9, 10), (1, 0.7, 90)]), 5.5e9)

@@ -193,3 +193,84 @@ def test_a_table_that_names_its_users_needs_no_instrument():
     made = bench(**keys, instrument={"address": "mock", "user": "front"}, virtual={"leakage": "-10 dB"})
     risctl.measure(made, np.random.default_rng(0).integers(2, size=(30, 4, 6)), output="readings.csv")
     assert risctl.fit(bench(**keys), "readings.csv").held_out_rms_db < 0.1
+
+
+def tuned_off(azimuth_deg, elevation_deg, off_m, **keys):
+    """Tunes a flawless board with the receiver higher than stated."""
+    a, e = np.radians([azimuth_deg, elevation_deg])
+    place = 2.5 * np.array([np.sin(a) * np.cos(e), -np.cos(a) * np.cos(e), np.sin(e)])
+    surface = {"elements": [8, 12], "board": write_map({"controls": "phase", "bits": 1}), "address": "mock"}
+    tables = {"surface": surface, "link": {"wavefront": "spherical"}, "band": {"bandwidth": "1 MHz", "subcarriers": 1}}
+    virtual = {"offset": [0, 0, off_m], "snr": "60 dB"}
+    made = bench(**tables, user={"position": place.tolist()}, instrument={"address": "mock"}, virtual=virtual)
+    return risctl.tune(made, **keys), tables
+
+
+@pytest.mark.parametrize(("elevation_deg", "off_m"), [(0, 0.3), (0, 0.45), (-8, 0.2), (0, -0.5), (-12, 0.55)])
+def test_a_receiver_that_is_off_alike_at_two_places_harms_no_other_beam(elevation_deg, off_m):
+    for azimuth_deg in (30, 0):
+        result, tables = tuned_off(azimuth_deg, elevation_deg, off_m)
+        elsewhere = tables | {"user": {"position": [-1.5, -2, 0.5]}}
+        image, truth = risctl.compile_image(bench(**elsewhere)).image, bench(**elsewhere, calibration="")
+        best = risctl.compile_image(truth).received_dbm["front"]
+        assert not result.wiring_applied and risctl.evaluate(truth, image).received_dbm["front"] > best - 0.2
+
+
+def readings_table(made, count, heading="pattern,power_dbm", cell=lambda dbm, _: f"{dbm:.2f}", gain_db=-6):
+    codes = np.random.default_rng(0).integers(2, size=(count, *made.scene.surfaces[0].elements))
+    images = (risctl.make_image(made, {"ris": {"reflect_phase": one}}) for one in codes)
+    levels = risctl.predict(made, codes).power_dbm + gain_db + np.random.default_rng(1).normal(0, 0.1, count)
+    rows = (f"{image.registers['ris'].hex()},{cell(levels[n], n)}" for n, image in enumerate(images))
+    Path("log.csv").write_text("\n".join([heading, *rows]), encoding="utf-8")
+    return "log.csv"
+
+
+def one_bit(**changes):
+    surface = {"elements": [8, 8], "board": write_map({"controls": "phase", "bits": 1}), "address": "mock"}
+    return bench(surface=surface, band={"bandwidth": "1 MHz", "subcarriers": 1}, **changes)
+
+
+def median_error_db(fitted, made, gain_db=-6):
+    codes = np.random.default_rng(9).integers(2, size=(200, 8, 8))
+    return np.median(np.abs(risctl.predict(fitted.bench, codes).s_db - risctl.predict(made, codes).s_db - gain_db))
+
+
+@pytest.mark.parametrize("count", [130, 150, 170])
+def test_what_is_saved_predicts_as_well_as_is_reported_when_powers_barely_show_each_cell(count):
+    made = one_bit()
+    fitted = risctl.fit(made, readings_table(made, count), save=False)
+    assert median_error_db(fitted, made) < fitted.held_out_rms_db < 0.3
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("Power (µW)", lambda dbm, _: f"{10 ** (dbm / 10 + 3):.5g}"),
+        ("S21_mag_lin", lambda dbm, _: f"{10 ** (dbm / 20 - 1):.5g}"),
+        ("Power (dBFS)", lambda dbm, n: f"{dbm:.2f}" if n else "nan"),
+        ("hz,dbm", lambda dbm, n: f"{28e9 + 10 * n},{dbm:.2f}"),
+        ("x (mm),y (mm),dbm", lambda dbm, n: f"{1200 + 0.01 * (n % 3)},-1800,{dbm:.2f}"),
+    ],
+)
+def test_a_tables_units_and_jitter_are_understood(heading, cell):
+    made = one_bit()
+    assert (
+        median_error_db(risctl.fit(made, readings_table(made, 30, f"pattern,{heading}", cell), save=False), made) < 0.1
+    )
+
+
+def test_a_limit_holds_for_the_level_that_the_calibration_predicts():
+    users = [*SMALL["user"], {"name": "spared", "position": [-0.3, -2, 0.4], "limit": "-110 dBm"}]
+    made = one_bit(user=users, instrument={"user": "spared"})
+    fitted = risctl.fit(made, readings_table(made, 30, gain_db=15), save=False).bench
+    compiled = risctl.compile_image(fitted)
+    (level,) = risctl.predict(fitted, compiled.image.codes(fitted)["ris"]["reflect_phase"][None]).power_dbm
+    assert level <= -110 and compiled.limits["spared"].level_dbm == pytest.approx(level, abs=0.01)
+
+
+def test_the_level_at_a_new_place_does_not_count_the_cells_errors_twice():
+    users = [*SMALL["user"], {"name": "other", "position": [-1, -2, 0.4]}]
+    instruments = [{"address": "mock", "user": user["name"]} for user in users]
+    made = one_bit(user=users, instrument=instruments, virtual={"phase_error": "50 deg", "snr": "60 dB"})
+    risctl.measure(made, np.random.default_rng(0).integers(2, size=(120, 8, 8)))
+    assert risctl.fit(made).bench.calibration.arrays["ris"].level == pytest.approx(1, abs=0.03)

@@ -93,6 +93,7 @@ def test_a_killed_run_is_listed_while_it_goes_and_goes_on_afterwards():
     (whole,) = risctl.runs(made)
     assert whole.finished and whole.arrays().patterns["ris"] == PATTERNS and not any(risctl.read(made).registers["ris"])
     assert rows_of("scan.csv")[: 4 * during.readings] == rows_of("during.csv")
+    assert "did not finish" not in run("read", "bench.toml", "-o", "now.json").stderr
 
 
 @pytest.mark.parametrize("change", ["boards", "instrument", "place", "restart", "finished"])

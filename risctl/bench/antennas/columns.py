@@ -26,14 +26,16 @@ _QUANTITIES = {
     "level": r"level|mag|magnitude|amp|amplitude|pattern|power|s21|s12|db\w*|e|v",
 }
 _BEST_FIRST = ("realized gain", "gain", "directivity", "level")
-_POLARISATIONS = {"co": "co|copol|copolar", "cross": "cross|xpol|crosspol|cx|x", "theta": "theta|θ", "phi": "phi|φ"}
+_POLARISATIONS = {"co": "co|copol|copolar", "cross": "cross|xpol|crosspol|cx", "theta": "theta|θ", "phi": "phi|φ"}
 _POLARISATIONS |= {"left": "left|lhcp", "right": "right|rhcp", "hpol": "hpol|horiz", "vpol": "vpol|verti"}
-_WHOLES = (("",), ("co",), ("theta", "phi"), ("left", "right"), ("hpol", "vpol"))
+_POLARISATIONS |= {axis: axis for axis in "xyz"}
+_WHOLES = (("",), ("co",), ("theta", "phi"), ("left", "right"), ("hpol", "vpol"), ("x", "y", "z"), ("x", "y"))
 """The polarisations that together are a gain, the best first."""
-_NO_LEVEL = "phase|ang|arg|ratio|ax|axial|re|im|real|imag|vswr|efficiency"
-_PLANES = {180.0: r"\b(h plane|hplane|horizontal|az|azimuth)\b", 90.0: r"\b(e plane|eplane|vertical|el|elevation)\b"}
+_NO_LEVEL = "phase|ang|arg|ratio|ax|axial|re|im|real|imag|vswr|efficiency|peak|ref|reference"
+_PLANES = {180.0: r"\b(h plane|hplane|horizontal|az|azimuth)\b", 0.0: r"\bxo?z\b"}
+_PLANES |= {90.0: r"\b(e plane|eplane|vertical|el|elevation|yo?z)\b"}
 """By the φ at which a cut's positive angles lie, about a boresight of +z."""
-_IN_HZ = re.compile(r"\d[\d.]*\s*[kmgt]?hz", re.IGNORECASE)
+_IN_HZ = re.compile(r"(?:\d+[.,p]|(?<!\d)\d\d?_(?=\d\d?\s*ghz))?\d+\s*[kmgt]?hz", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,13 @@ def _heading(text: str) -> _Heading:
     if read_heading(text).part == "frequency" and not _IN_HZ.search(text):
         return _Heading(text, "frequency")
     rest = without_variation(text)
-    fixed = (*variation_in(text), *(("frequency", found) for found in _IN_HZ.findall(rest)))
+    fixed = (*variation_in(text), *(("frequency", re.sub("[,p_]", ".", found)) for found in _IN_HZ.findall(rest)))
     parted = re.sub(
         r"(?<=[a-z])(?<!\bd)(?<![_a-z]d)(?=[A-Z])|(?<=[a-z]d)(?=[AC-Z])", " ", _IN_HZ.sub(" ", rest)
     ).lower()
     parted = re.sub(r"(gain|dir)(?=total|theta|phi|[lr]hcp)", r" \1 ", parted)
     words = tuple(
-        re.findall(r"s[12]{2}|db\d*[a-z]*|[^\W\d_]+", re.sub(r"([hv])\W?pol", r"\1pol", parted).replace("°", " deg"))
+        re.findall(r"s[12]{2}|db\d*[a-z]*|[^\W\d_]+", re.sub(r"([hvx])\W?pol", r"\1pol", parted).replace("°", " deg"))
     )
     if not (kind := _named(_QUANTITIES, words)):
         return _Heading(
@@ -74,6 +76,13 @@ def _heading(text: str) -> _Heading:
         return _Heading(text, "")
     planes = [("plane", str(phi)) for phi, pattern in _PLANES.items() if re.search(pattern, " ".join(words))]
     return _Heading(text, kind, words, _named(_POLARISATIONS, words), (*fixed, *planes[:1]))
+
+
+def _planes(cells: Sequence[str]) -> list[float]:
+    """The φ of each row's cut, from names such as H or E-plane; nothing unless all are known."""
+    spelt = {cell: re.sub(r"^([he])$", r"\1 plane", re.sub(r"\W+", " ", cell.lower())) for cell in set(cells)}
+    known = {cell: phi for cell, name in spelt.items() for phi, text in _PLANES.items() if re.search(text, name)}
+    return [known[cell] for cell in cells] if len(known) == len(spelt) else []
 
 
 def _is_heading(cells: Sequence[str]) -> bool:
@@ -99,7 +108,10 @@ class _Table:
 
     def level_db(self, at: int) -> Array:
         heading, values = self.headings[at], self._numbers(at, "level")
-        if heading.has(r"db\w*") or self._is_feko or (values < 0).any():
+        if re.search(r"[*^]|sqrt", without_variation(heading.text).removeprefix("10*log10")):
+            hint = "export the gain itself, or name what it is, as in Gain (dBi) or Gain (linear)"
+            raise InputError(f"{self._path}: the column {heading.text!r} is an expression", hint)
+        if heading.has(r"db\w*|log") or self._is_feko or (values < 0).any():
             return np.asarray(
                 np.maximum(values, -300) * (0.5 if heading.has("db20") and heading.kind != "level" else 1)
                 + DIPOLE_DB * heading.has("dbd")
@@ -118,15 +130,18 @@ class _Table:
             if heading.kind == "frequency":
                 found["frequency"] = self._numbers(other, "frequency", read_heading(heading.text).unit or None)
             elif heading.kind in _AXES:
-                found[heading.kind] = np.degrees(
-                    self._numbers(other, "angle", "rad" if heading.has("rad.*") else "deg")
-                )
+                angles = np.degrees(self._numbers(other, "angle", "rad" if heading.has("rad.*") else "deg"))
+                steps = np.round(angles * 2) / 2  # which rounded radians miss by a little
+                found[heading.kind] = steps if np.abs(angles - steps).max() < 0.005 else angles
+            elif heading.has("cut|plane") and not heading.kind and (planes := _planes(self._block.texts(other))):
+                found["plane"] = np.array(planes)
         for name, text in (*self._block.variation, *self.headings[at].fixed):
             if key := _named(_AXES | {"frequency": "f|freq|frequency", "plane": "plane"}, [name.lower()]):
                 try:
                     value = quantity(text, key) if key == "frequency" else np.degrees(quantity(text, "angle", "deg"))
                 except InputError as error:
                     raise error.at(f"{self._path}, line {self._block.line}: {name}") from None
+                value *= 1e9 if name == "f" and value < 1e3 else 1  # CST names a far field so, in GHz
                 found.setdefault(key, np.full(len(self._block.rows), value))
         return found
 
@@ -143,7 +158,10 @@ class _Table:
 def _directions(found: dict[str, Array], count: int) -> tuple[Array, Array, bool]:
     """θ and φ, or azimuth and elevation; and which. A lone angle is a cut through +z."""
     if {"azimuth", "elevation"} <= set(found) and np.ptp(found["azimuth"]) and np.ptp(found["elevation"]):
-        return found["azimuth"], found["elevation"], False
+        azimuth, elevation = found["azimuth"], found["elevation"]
+        if (azimuth * elevation).any():
+            return azimuth, elevation, False
+        return azimuth + elevation, np.where(elevation, 90.0, 180.0), True
     if "theta" in found and "phi" in found:
         return found["theta"], found["phi"], True
     angles = {key: found[key] for key in _AXES if key in found}
@@ -153,12 +171,13 @@ def _directions(found: dict[str, Array], count: int) -> tuple[Array, Array, bool
 
 
 def _chosen(headings: Sequence[_Heading], path: Path) -> tuple[str, tuple[str, ...]]:
-    """The best quantity, and the polarisations to add. A total counts before parts, for CST names only that."""
+    """The best quantity, and the polarisations to add. Parts that only say dBi come last: CST names only the total."""
     have = {(heading.kind, heading.polarisation) for heading in headings if heading.kind in _QUANTITIES}
     lone = [(polarisation,) for _, polarisation in sorted(have) if polarisation != "cross"]
-    for wholes in ((_WHOLES[0],), _WHOLES[1:], lone):
+    named = {(h.kind, h.polarisation) for h in headings if h.kind == "realized gain" or h.has("gain")} & have
+    for among, wholes in ((named, _WHOLES), (have, _WHOLES[:1]), (have, _WHOLES[1:]), (have, lone)):
         for kind in _BEST_FIRST:
-            for whole in (whole for whole in wholes if all((kind, part) in have for part in whole)):
+            for whole in (whole for whole in wholes if all((kind, part) in among for part in whole)):
                 return kind, whole
     raise InputError(f"{path} has only the cross-polar level", "export the total or the co-polar gain")
 
@@ -167,8 +186,8 @@ def _doubt(heading: _Heading, gain_db: Array) -> str:
     """Why the levels cannot be taken for dBi, if so."""
     if heading.kind == "level" or heading.has("dbm|dbv|dbuv"):
         return f"has a raw level in {heading.text!r}, not a gain in dBi"
-    if "norm" in heading.text.lower() or (not heading.has("db[id]") and abs(gain_db.max()) < 0.05):
-        return "peaks at 0 dB, so it looks normalised"
+    if re.search(r"norm|\brel", heading.text.lower()) or (not heading.has("db[id]") and abs(gain_db.max()) < 0.05):
+        return f"peaks at {gain_db.max():.1f} dB in {heading.text!r}, so it looks normalised"
     if not heading.has("db[id]") and not -15 < gain_db.max() < 60:
         return f"peaks at {gain_db.max():.0f} dB, so it looks like a raw level, not a gain in dBi"
     return ""

@@ -93,15 +93,17 @@ def _msi(lines: Lines, path: Path) -> Samples:
         sign = -1 if cut[:, 1].mean() < 0 else 1  # some makers write gains in place of losses
         losses.append((np.interp(wanted, cut[:, 0], sign * cut[:, 1], period=360), (sign * cut[:, 1]).max()))
     (across, deepest), (upward, lowest) = losses
+    words = re.sub(r"[()\[\]]", " ", f"{keys.get('gain') or 0} {keys.get('gain_unit', '')}").split()
     try:
-        peak, unit = split_quantity(re.sub(r"[()\[\]]", " ", keys.get("gain") or "0"))
+        peak, unit = split_quantity(" ".join(sorted(words, key=lambda word: word.startswith("db"))))
         if unit not in ("", "dbd", "dbi"):
             raise InputError(f"{unit!r} is not dBd or dBi", "name the unit that is meant")
     except InputError as error:
         raise error.at(f"{path}: GAIN") from None
     loss_db = np.minimum(across + upward - min(across.min(), upward.min()), max(deepest, lowest))
-    stated = re.fullmatch(r"([\d.]+)\s*([mg]hz)?", keys.get("frequency", ""))
-    frequency_hz = quantity(stated[0], "frequency", "MHz") if stated else np.nan
+    stated = re.fullmatch(r"(\d[\d.]*)(?: *- *(\d[\d.]*))? *([mg]hz|)", keys.get("frequency", ""))
+    ends = [quantity(end + stated[3], "frequency", "MHz") for end in stated.groups()[:2] if end] if stated else [np.nan]
+    frequency_hz = float(np.mean(ends))
     gain_db, doubt = peak + DIPOLE_DB * (unit != "dbi") - loss_db.ravel(), "" if keys.get("gain") else "states no GAIN"
     return Samples(azimuths.ravel(), elevations.ravel(), gain_db, np.full(gain_db.size, frequency_hz), False, doubt)
 

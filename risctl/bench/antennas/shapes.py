@@ -12,6 +12,7 @@ from sim.basics import Array
 
 _AXES = {f"{sign}{name}": np.eye(3)[at] * float(f"{sign}1") for at, name in enumerate("xyz") for sign in "+-"}
 _AS_GOOD_DB, _DISAGREE_DB, _FINE_DEG = 1.0, 1.5, 5.0
+_OFF_BORESIGHT_DB = 25
 _POLAR = np.array([[1.0, 0, 0], [0, 0, 1], [0, 1, 0]])
 """A table whose pole is the boresight, and whose azimuth runs from up to the right."""
 
@@ -133,7 +134,11 @@ def gain_table(samples: Samples, boresight: str | None, path: Path) -> GainTable
     if not samples.is_spherical:
         if boresight:
             raise InputError(f"{path} counts its angles from the boresight already", "remove `boresight`")
-        return replace(_grid(samples, path), notes=samples.notes)
+        grid = _grid(samples, path)
+        if (down_db := samples.gain_db.max() - grid.cut_db(np.zeros(1), False)[0]) > _OFF_BORESIGHT_DB:
+            message = f"{path} is {down_db:.0f} dB under its peak at azimuth 0°, elevation 0°, which is its boresight"
+            raise InputError(message, "if its angles are spherical, head them theta and phi")
+        return replace(grid, notes=samples.notes)
     theta, phi = np.radians(samples.first_deg), np.radians(samples.second_deg)
     rays = np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
     name, off_deg = (boresight.rjust(2, "+"), 0.0) if boresight else _boresight(rays, samples.gain_db)

@@ -119,7 +119,9 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[BorrowedBoards]:
             boards = BorrowedBoards(bench, session, found, stop)
             for name, connection in session.connections.items():
                 connection.remember(
-                    owed=found.get(name), repair=repair if name in found and repair else "push your image again"
+                    owed=found.get(name),
+                    repair=repair if name in found and repair else "push your image again",
+                    unfinished=connection.record.unfinished and name not in owed,
                 )
             try:
                 boards.show_boards(owed)

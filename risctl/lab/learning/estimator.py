@@ -2,22 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from risctl.bench.calibration import ArrayCalibration
 from risctl.lab.learning.sites import Spot, SpotModel
-from risctl.lab.learning.wiring import wirings, written_wiring
+from risctl.lab.learning.wiring import are_apart, wirings, written_wiring
 from risctl.maps.schema import WiringTable
 from sim.basics import Array, decibels, squared
 from sim.coupling import REACH, falling_kernel
 from sim.learning.flaws import Fit, find_wiring, fit_flaws
 from sim.learning.ladder import MOST_COUPLED, Ladder, Rung, across_band, clearly_less
 from sim.learning.model import BOARD, Cells, Site, Values, blank_values
-from sim.learning.survey import Survey
+from sim.learning.survey import Survey, distance
 from sim.scene import Grid
 
 _MOST_KNOTS = 8
+_TRUSTED, _NEGLIGIBLE = 2.0, 0.03
 _NULL_DB = 15.0
 """Readings further under the median are nulls, whose depth in dB no model can give; they do not count in the rms."""
 MOST_POWER_CELLS = 2048
@@ -98,6 +100,12 @@ class Estimator:
         """The steering control's slots, as a grid of their own: the elements, or the columns or rows."""
         return self.grid if self._varied.blocks is None else Grid(self._varied.blocks.groups, (1, 1), 2, False)
 
+    @property
+    def _has_places_apart(self) -> bool:
+        """Places that lie close together share the room's echoes too, so what they share need not be the board's."""
+        scene, places = self._spots[0].bench.scene, {spot.seen_at for spot in self._spots}
+        return not self.mount.index or any(are_apart(scene, self.mount, *two) for two in combinations(places, 2))
+
     def _shows_every_cell(self, model: SpotModel) -> bool:
         count, spot = self.slots.size, model.spot
         has_phase, patterns = np.iscomplexobj(spot.measured), spot.pattern_numbers.max() + 1
@@ -143,9 +151,12 @@ class Estimator:
         return Check(measured, predicted, before, better and clearly_less(rung.errors, guessed))
 
     def _surveyed(self, at: int, values: Values, rung: Rung) -> Finding:
+        """Readings that barely determine every cell can be met by wrong shares. Then the tested model stands."""
         model, site, spot, in_room = self.models[at], self.sites[at], self._spots[at], bool(self.mount.index)
         guess = self.cells.gather(self.cells.path_factor(values, at)[1][None])[0]
         estimate, present = Survey(self.cells, site, values).estimate(at, guess), self._known.wiring
+        if distance(self.cells, site, values, at, estimate) > _TRUSTED * rung.noise + _NEGLIGIBLE:
+            return self._modelled(at, values, rung)
         options = wirings(self.mount, self.control, present or written_wiring(self.mount)) if in_room else []
         orders = [order for _, order in options] or [np.arange(self.slots.size)]
         fitting, estimate = find_wiring(estimate, self.slots.shape, orders)
@@ -181,7 +192,7 @@ class Estimator:
     def run(self) -> tuple[Rung, Values, list[Finding], Check]:
         self._steady()
         ladder = Ladder(self.cells, self.sites, self.full)
-        rung = ladder.climb(self.may_couple)
+        rung = ladder.climb(self.may_couple, self._has_places_apart)
         values = ladder.fitted(rung)
         findings = self._findings(values, rung)
         boards = [finding.cells for finding in findings if finding.cells and finding.cells.the_boards]

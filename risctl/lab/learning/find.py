@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
-from risctl.display import Shown, Summary, table
+from risctl.display import Shown, Summary, figure, table
 from risctl.errors import LOG
 from risctl.files.readings import mean_level
 from risctl.lab.learning.finder import Finder, Listener
@@ -48,9 +48,8 @@ class Found(Shown):
 
     def tables(self) -> list[Summary]:
         row = [
-            f"{self.azimuth_deg:g}",
-            f"{self.elevation_deg:g}",
-            f"{self.level:.2f}",
+            *("" if math.isnan(angle) else f"{angle:g}" for angle in (self.azimuth_deg, self.elevation_deg)),
+            figure(self.level),
             self.readings,
             self.sweep_readings,
         ]

@@ -168,7 +168,7 @@ class Finder:
         at = len(wide) + list(tried).index(best)
         if again:  # the highest of many noisy readings stands out by chance, but not twice
             levels[at] = min(levels[at], listen(self._beam(self._places[best])[0]))
-        sure = _stands_out(np.array(expected)[:, best], np.array(levels), at)
+        sure = best < len(self.grid) and _stands_out(np.array(expected)[:, best], np.array(levels), at)
         return Sighting(self, self._places[best].copy(), tried[best], sure)
 
     def _whole_axes(self, most_shares: int) -> list[list[float]]:

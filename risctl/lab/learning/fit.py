@@ -30,6 +30,7 @@ from risctl.report.plots import plot_agreement
 from sim.basics import Array, decibels
 
 _LEAST_PATTERNS, _LEAST_IN_ALL = 3, 8
+_NO_SIGNAL = 1e-30
 _NOT_GEOMETRY = ("address", "board", "addresses")
 
 
@@ -121,7 +122,7 @@ def _groups(bench: Bench, series: Sequence[Series], array: str | None) -> dict[t
     groups: dict[tuple[str, int], list[Spot]] = {}
     for name in [bench.mount(array).name] if array else bench.boards:
         for spot in sorted_by_spot(bench, name, series) if bench.mounts[name].layout.is_modelled else ():
-            if spot.pattern_numbers.max() + 1 >= _LEAST_PATTERNS:
+            if spot.pattern_numbers.max() + 1 >= _LEAST_PATTERNS and spot.measured.any():
                 groups.setdefault((name, spot.side if spot.mount.index else spot.path.chain), []).append(spot)
     return {
         key: spots for key, spots in groups.items() if sum(s.pattern_numbers.max() + 1 for s in spots) >= _LEAST_IN_ALL
@@ -155,7 +156,11 @@ def fit(
     series = list(_from_tables(bench, paths, columns, book, array, user) if paths else _from_logbook(bench))
     if not (count := sum(len(one.readings) for one in series)):
         hint = "give a table of readings, or take some with `risctl measure --codebook` or `risctl tune`"
-        raise InputError(f"{some(paths) or bench.logbook_path} has no readings to learn from", hint)
+        raise InputError(
+            f"{some(paths) if paths else bench.logbook_path or bench.path} has no readings to learn from", hint
+        )
+    if not any(np.abs(reading.values).max() > _NO_SIGNAL for one in series for reading in one.readings):
+        raise InputError(f"all {count} readings are without signal", "check the cables, and each antenna's `toward`")
     groups, learnt_bench = _groups(bench, series, array), bench
     checks, fitted, notes, used = list[Check](), list[str](), list[str](), list[Spot]()
     for (name, _), spots in groups.items():
@@ -179,7 +184,10 @@ def fit(
         )
     kept, reason = learnt_bench is not bench, "it predicts no better than the bench did, or than the readings' mean"
     if not checks:
-        reason = f"it takes {_LEAST_IN_ALL} different patterns at known places to fit anything and test it"
+        reason = (
+            f"a fit and its test take {_LEAST_IN_ALL} different patterns, {_LEAST_PATTERNS} or more at each "
+            "known place, angle and frequency"
+        )
     sizes = [
         np.concatenate([[], *(getattr(check, key) for check in checks)]) for key in ("measured", "predicted", "before")
     ]

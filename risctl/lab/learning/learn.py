@@ -13,13 +13,14 @@ from risctl.lab.learning.wiring import Witness, are_apart, confirmed, written_wi
 from risctl.maps.schema import WiringTable
 from sim.basics import Array
 from sim.coupling import REACH
+from sim.learning.echoes import wave_share
 from sim.learning.ladder import MOST_COUPLED
 from sim.learning.model import BOARD, Values
 from sim.quantize.flaws import interpolated
 from sim.settings import delay_factor
 from sim.threads import one_thread
 
-_AGREEMENT = 0.7
+_AGREEMENT, _BY_CHANCE = 0.7, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,8 @@ class _Update:
         """Gains that look like no room and no wiring are the board's after all, if a place well apart had them too."""
         spot = finding.model.spot
         here = np.exp(1j * np.angle(np.asarray(finding.path_gain)[len(spot.frequencies_hz) // 2]))
+        if wave_share(here.reshape(self._estimator.grid.shape)) > (np.log(len(here)) + _BY_CHANCE) / len(here):
+            return None  # a receiver that is off by as much at both places would give that too
         for place in (place for place in self._elsewhere(spot) if place.path_gain is not None):
             there = np.exp(1j * np.angle(np.asarray(place.path_gain)[len(place.frequencies_hz) // 2].ravel()))
             ends = (tuple(np.asarray(place.position_m)), spot.scene.users[spot.path.user].position_m)
@@ -121,16 +124,18 @@ class _Update:
             kernels = np.zeros((2, REACH + 1, REACH + 1), complex) if entry.coupling is None else entry.coupling.copy()
             kernels[estimator.side] = kernel
             self.entry = replace(self.entry, coupling=kernels)
-        if (
-            len(
-                {
-                    (spot.spot.scene.users[spot.spot.path.user].position_m, spot.spot.angle_deg)
-                    for spot in estimator.models
-                }
-            )
-            > 1
-        ):
-            self.entry = replace(self.entry, level=estimator.level(values))
+
+    def level(self, findings: Sequence[Finding]) -> None:
+        """That of readings at a new place, once two were seen. What the cells' own errors cost is not in it."""
+        estimator, values = self._estimator, self._values
+        if len({finding.model.spot.seen_at for finding in findings}) < 2:
+            return
+        level = estimator.level(values)
+        if own := [np.abs(finding.level).mean() for finding in findings if finding.cells and finding.cells.the_boards]:
+            level = float(np.exp(np.log(own).mean()))
+        elif estimator.full:
+            level *= abs(estimator.gain(values).mean()) / max(abs(self.entry.gain[self._part].mean()), 0.3)
+        self.entry = replace(self.entry, level=level)
 
     def _path_gain(self, finding: Finding) -> Array | None:
         """In all, and without the delays that the board's part has."""
@@ -200,14 +205,6 @@ def _limits(estimator: Estimator) -> list[str]:
     return limits
 
 
-def _position(spot: Spot) -> tuple[float, float, float]:
-    """As the surface sees it, if that was turned."""
-    surface, user = spot.scene.surfaces[spot.path.surface], spot.scene.users[spot.path.user]
-    home = spot.bench.scene.surfaces[spot.path.surface]
-    x, y, z = home.position_m + (surface.axes @ np.subtract(user.position_m, surface.position_m)) @ home.axes
-    return float(x), float(y), float(z)
-
-
 def _verdict(
     bench: Bench, known: ArrayCalibration, findings: Sequence[Finding], trusted: bool
 ) -> tuple[list[WiringTable], bool]:
@@ -215,11 +212,11 @@ def _verdict(
     mount = findings[0].model.spot.mount
     written, surveyed = written_wiring(mount), [finding for finding in findings if finding.wirings]
     present = known.wiring or written
-    now = [Witness(_position(f.model.spot), f.wirings) for f in surveyed if f.wirings[0] != present]
+    now = [Witness(f.model.spot.seen_at, f.wirings, f.path_gain) for f in surveyed if f.wirings[0] != present]
     if not now:
         return [], False
-    earlier = [Witness(tuple(p.position_m), p.suspects) for p in known.places if p.position_m is not None]
-    if agreed := confirmed(bench.scene, mount, [*earlier, *now]):
+    earlier = [Witness(tuple(p.position_m), p.suspects, p.path_gain) for p in known.places if p.position_m is not None]
+    if agreed := confirmed(bench.scene, mount, findings[0].model.control, present, [*earlier, *now]):
         return agreed, True
     return list(now[-1].wirings), trusted or (now[-1].wirings[0] == written and not known.wiring_confirmed)
 
@@ -228,7 +225,7 @@ def _confirms_wiring(bench: Bench, known: ArrayCalibration, findings: Sequence[F
     """Whether a wiring from one place, as version 2 stored it, fits at another."""
     fitting = [f.model.spot for f in findings if f.cells and f.cells.the_boards]
     earlier = [tuple(place.position_m) for place in known.places if place.position_m is not None]
-    return any(are_apart(bench.scene, spot.mount, _position(spot), at) for spot in fitting for at in earlier)
+    return any(are_apart(bench.scene, spot.mount, spot.seen_at, at) for spot in fitting for at in earlier)
 
 
 def learn(bench: Bench, spots: Sequence[Spot], trust_wiring: bool = False, rewired: bool = False) -> Learnt:
@@ -260,6 +257,7 @@ def learn(bench: Bench, spots: Sequence[Spot], trust_wiring: bool = False, rewir
     update.board()
     for finding in findings:
         update.gains(finding)
+    update.level(findings)
     for finding in sorted(findings, key=lambda finding: finding.model.spot.measured.size) if mount.index else ():
         if not finding.model.spot.angle_deg:
             doubted = finding.wirings and finding.wirings[0] != (known.wiring or written_wiring(mount))

@@ -1,6 +1,5 @@
 """One array's readings, sorted by the place at which they were taken, each place with the bench's model of it."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from risctl.files.readings import Reading
 from risctl.planning.path import MeasuredPath
 from risctl.planning.predict import assumed_responses, held_responses, responses_to
 from sim.analysis.response import PathResponse, SurfacePath
-from sim.basics import Array
+from sim.basics import Array, Point
 from sim.channel.model import ChannelModel
 from sim.learning.model import Readings
 from sim.quantize.hardware import Codes, Hardware
@@ -66,9 +65,15 @@ class Spot:
 
     @cached_property
     def scene(self) -> Scene:
-        scene, table = self.bench.scene, self.bench.file.turntable
-        turned = (self.path.surface, math.radians(self.angle_deg), bool(table and table.carries_feed))
-        return scene.turned(*turned) if self.angle_deg else scene
+        return self.bench.turned(self.path.surface, self.angle_deg) if self.angle_deg else self.bench.scene
+
+    @cached_property
+    def seen_at(self) -> Point:
+        """The receiver's place as the surface sees it, if that was turned."""
+        surface, user = self.scene.surfaces[self.path.surface], self.scene.users[self.path.user]
+        home = self.bench.scene.surfaces[self.path.surface]
+        x, y, z = home.position_m + (surface.axes @ np.subtract(user.position_m, surface.position_m)) @ home.axes
+        return float(x), float(y), float(z)
 
     @property
     def side(self) -> int:

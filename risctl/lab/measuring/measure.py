@@ -43,12 +43,11 @@ class _Expectations:
         self._known: dict[str, tuple[float | None, Array]] = {}
 
     def _computed(self, reading: Reading) -> Array:
-        bench, table = self._bench.listening_at(reading.user), self._bench.file.turntable
+        bench = self._bench.listening_at(reading.user)
         frequencies_hz = self._frequencies_hz if reading.is_trace else np.array([bench.tone_hz])
         path, scene = MeasuredPath.of(bench), bench.scene
         if reading.angle_deg is not None:
-            turned = MeasuredPath.of(self._bench).surface
-            scene = scene.turned(turned, math.radians(reading.angle_deg), table is None or table.carries_feed)
+            scene = bench.turned(MeasuredPath.of(self._bench).surface, reading.angle_deg)
             path = replace(path, bench=bench.off_path())
         if (others := held_responses(path, self._patterns, reading.pattern)) is None:
             values = np.full((len(self._patterns), len(frequencies_hz)), complex(math.nan))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from risctl.display import Shown, Summary, figure, size, table
+from risctl.display import NO_SIGNAL_DB, Shown, Summary, figure, size, table
 from risctl.files.readings import POWER_COLUMNS, TRACE_COLUMNS, Reading, mean_level, powers, unit_of
 from risctl.files.traces import write_touchstone
 from risctl.parsing.tables import write_csv
@@ -72,7 +72,7 @@ class Measurement(Shown):
     @property
     def scatter_db(self) -> Array:
         """The standard deviation of each entry's level over its repeats; NaN with a single one."""
-        levels = mean_level(self.repeats)
+        levels = np.where((levels := mean_level(self.repeats)) > NO_SIGNAL_DB, levels, math.nan)
         return np.asarray(levels.std(1, ddof=1) if levels.shape[1] > 1 else np.full(len(levels), math.nan))
 
     def levels(self, values: Array) -> Array:
