@@ -221,6 +221,28 @@ class _Search:
                 if array in self.inner:
                     yield array, self.inner[array], rows == row, False
 
+    def rounded(self, weights: list[Weights], starts: dict[int, Codes], rounds: int) -> _State:
+        """Each array is fitted to these weights in turn, and then all climb together."""
+        precoder = first_precoder(self.channel.effective(weights), self.objective, self.power_w)
+        state = _State({}, weights, self.channel.cascades(weights), precoder)
+        state = state if self.quick else self.settled(state)
+        for array, start in starts.items():
+            state = self.fit_surface(state, array, start) if array else self.fit_bs(state, start)
+        for _ in range(rounds):
+            state = self.settled(state)
+            before = state.value
+            for move in self.steps():
+                state = self.step(state, *move)
+            if state.value - before < 1e-4:
+                break
+        return state
+
+
+def _common_turns(boards: dict[int, Hardware]) -> list[complex]:
+    """Measured surfaces are also turned all together: one at a time, each would only follow the others."""
+    measured = [a for a, board in boards.items() if a and board.flaws is not None and board.flaws.echo is not None]
+    return [1, 1j, -1, -1j] if measured and sum(map(bool, boards)) > 1 else [1]
+
 
 def round_aware(
     channel: ChannelModel,
@@ -232,20 +254,14 @@ def round_aware(
 ) -> dict[int, Coded]:
     """Codes for the arrays that have a board, by their index; the others stay as in `ideal`."""
     search = _Search(channel, boards, objective := replace(objective, limits=None), quick)
-    weights = weights_at(ideal, channel.frequencies_hz)
-    precoder = first_precoder(channel.effective(weights), objective, search.power_w)
-    state = _State({}, weights, channel.cascades(weights), precoder)
-    state = state if quick else search.settled(state)
+    weights, center_hz, starts = weights_at(ideal, channel.frequencies_hz), channel.scene.band.center_hz, {}
     for array, board in boards.items():
         wanted = ideal[array]
         assert isinstance(wanted, ArraySettings)
-        start = round_nearest(wanted, board, channel.scene.band.center_hz).codes
-        state = search.fit_surface(state, array, start) if array else search.fit_bs(state, start)
-    for _ in range(rounds):
-        state = search.settled(state)
-        before = state.value
-        for move in search.steps():
-            state = search.step(state, *move)
-        if state.value - before < 1e-4:
-            break
+        starts[array] = round_nearest(wanted, board, center_hz).codes
+    found = []
+    for turn in _common_turns(boards):
+        aims = [replace(w, outer=w.outer * turn) if a and a in boards else w for a, w in enumerate(weights)]
+        found.append(search.rounded(aims, starts, rounds))
+    state = max(found, key=lambda one: one.value)
     return {array: Coded(boards[array], codes) for array, codes in state.codes.items()}

@@ -274,3 +274,21 @@ def test_the_level_at_a_new_place_does_not_count_the_cells_errors_twice():
     made = one_bit(user=users, instrument=instruments, virtual={"phase_error": "50 deg", "snr": "60 dB"})
     risctl.measure(made, np.random.default_rng(0).integers(2, size=(120, 8, 8)))
     assert risctl.fit(made).bench.calibration.arrays["ris"].level == pytest.approx(1, abs=0.03)
+
+
+def test_apply_turns_two_tuned_surfaces_together_when_one_is_nearly_a_mirror():
+    shared = {"normal": [0, -1, 0], "element": "aperture", "address": "mock"}
+    tables = {
+        "band": {"center": "5.8 GHz", "bandwidth": "20 MHz", "subcarriers": 2},
+        "link": {"wavefront": "spherical"},
+        "bs": {"position": [-0.5, -1.4, 0.1]},
+        "surface": [
+            shared | {"name": "a", "position": [0, 0, 0], "elements": [6, 6], "board": "star-coupled"},
+            shared | {"name": "b", "position": [0.6, 0, 0], "elements": [4, 8], "board": "star-two-state"},
+        ],
+        "user": {"position": [1.1, -2, -0.3]},
+        "instrument": {"address": "mock"},
+        "virtual": {"seed": 1, "snr": "45 dB", "misplacement": "25 mm", "phase_error": "30 deg", "leakage": "-15 dB"},
+    }
+    tuned = [risctl.tune(bench(**tables), name) for name in "ab"][-1]
+    assert risctl.apply(tuned.bench).s21_db["front"] > tuned.after_db - 0.3

@@ -73,8 +73,8 @@ class LagCheck:
         if self._held(instrument, _LONG_WAIT_S, _HELD * 2 // 3)[0] > _VERY_CLEAR:
             raise DriverError(f"{name} lag behind the boards, by up to {_LONG_WAIT_S:g} s", remedy)
         LOG.warning(
-            "%s do not change with the pattern by more than they scatter; if they should, check the cables, the "
-            "instrument's parameter and instrument.settle",
+            "%s do not change with the pattern in a first test, beyond their scatter, so lag cannot be ruled out; "
+            "if they should, check the cables, the instrument's parameter and instrument.settle",
             name,
         )
         return instrument
