@@ -56,7 +56,8 @@ def demo() -> Demo:
     """Design, compile, push over pyserial and PyVISA, read back; then tune one surface whose mock has hidden flaws."""
     path = example_path("paper")
     flaws = {"phase_error": "60 deg", "dead": "3 %", "snr": "30 dB"}
-    bench = build_bench(read_toml(path) | {"instrument": {"user": "r2"}, "virtual": flaws}, path, calibrated=False)
+    tables = read_toml(path) | {"instrument": {"user": "r2"}, "virtual": flaws, "logbook": ""}
+    bench = build_bench(tables, path, calibrated=False)
     compiled = compile_image(bench)
     with MockLab(bench, via={"bs": "serial", "ris1": "visa", "ris2": "serial"}) as lab:
         live = lab.bench

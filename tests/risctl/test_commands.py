@@ -13,6 +13,7 @@ import risctl
 from tests.support import (
     BEHIND,
     RISCTL,
+    ROOT,
     SMALL,
     TWO_BOARDS,
     bench,
@@ -32,7 +33,9 @@ def rows_of(path):
 
 
 def test_demo():
+    shipped = set((ROOT / "examples").glob("*.*"))
     result = run_json("demo")
+    assert set((ROOT / "examples").glob("*.*")) == shipped
     assert result["verified"] and 52 < result["sum_rate"] < result["ideal_sum_rate"] and result["tuning_gain_db"] > 2
 
 
