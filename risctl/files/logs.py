@@ -14,7 +14,7 @@ from risctl.bench.model import Bench
 from risctl.errors import LOG, InputError, check_choice
 from risctl.files.patterns import Patterns, default_array, hex_digits, parse_registers, pattern_columns
 from risctl.files.readings import Reading
-from risctl.parsing.tables import Sheet, check_width, has_decimal_commas, heading_key, read_rows
+from risctl.parsing.tables import Sheet, check_width, has_decimal_commas, heading_key, read_rows, take_units
 from sim.basics import Array, Point, unit
 
 _COLUMNS = {
@@ -58,11 +58,8 @@ def _sheet(path: Path, names: Sequence[str] | None) -> tuple[Sheet, list[str]]:
     if names is not None and not _has_level(names):
         raise InputError("none of the named columns is a level", "call one dbm, or magnitude_db")
     typed = [] if header is None else rows[header][1]
-    headings = list(typed if names is None else names)
     body = [row for row in rows[0 if header is None else header + 1 :] if row[1] != typed]
-    if body and all(re.fullmatch(r"[\[(]?(dBm?|[kMG]?Hz|deg|°|m?W|-)?[\])]?", cell) for cell in body[0][1]):
-        units = [*body.pop(0)[1], *[""] * len(headings)]
-        headings = [f"{name} {u}" if heading_key(u) else name for name, u in zip(headings, units, strict=False)]
+    headings = take_units(typed if names is None else names, body)
     if not body:
         raise InputError(f"{path} holds no readings", "add a row for each, with its pattern and its level")
     check_width(path, body, len(headings))

@@ -24,7 +24,8 @@ Rows = Iterable[tuple[int, list[str]]]
 _DECIMAL_COMMA = re.compile(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|[A-Z]+[!?])([,;\t]|$)")
 _UNIT = re.compile(
-    r"[\[(]?\s*([kmgt]?hz|db[idm]?|deg\w*|rad\w*|°|lin\w*|real|imag\w*|mag\w*|[a-zµ]{0,3}|-|1)\s*[\])]?", re.IGNORECASE
+    r"[\[(]?\s*([kmgt]?hz|db([idm]|fs)?|deg\w*|rad\w*|°|lin\w*|real|imag\w*|mag\w*|[a-zµ]{0,3}|-|1)\s*[\])]?",
+    re.IGNORECASE,
 )
 
 
@@ -52,6 +53,17 @@ def has_decimal_commas(rows: Rows, delimiter: str) -> bool:
 def heading_key(heading: str) -> str:
     """`Freq (Hz)` and `freq_hz` are both `freq_hz`."""
     return "_".join(re.findall(r"[a-z0-9]+", re.sub("[µμ]", "u", heading.lower()).replace("°", " deg")))
+
+
+def take_units(headings: Sequence[str], body: list[tuple[int, list[str]]]) -> list[str]:
+    """The headings with their units. If those stand in the first row of `body`, that row is removed."""
+    if not body or not all(is_unit(cell) and not cell.isdigit() for cell in body[0][1]):
+        return list(headings)
+    units = [*body.pop(0)[1], *[""] * len(headings)]
+    return [
+        name if not heading_key(unit) or f"_{heading_key(name)}".endswith(f"_{heading_key(unit)}") else f"{name} {unit}"
+        for name, unit in zip(headings, units, strict=False)
+    ]
 
 
 @dataclass(frozen=True)
@@ -119,12 +131,7 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
             if sum(map(bool, columns)) < 2 or not any(map(is_header, columns)):
                 continue
             body = [(n, row) for n, row in rows[at + 1 :] if row != cells and "".join(row).upper() != "END"]
-            if body and all(is_unit(c) and not c.isdigit() for c in body[0][1]):
-                units = [*body.pop(0)[1], *[""] * len(cells)]
-                columns = [
-                    key if key.endswith(heading_key(u)) else f"{key}_{heading_key(u)}"
-                    for key, u in zip(columns, units, strict=False)
-                ]
+            columns = [heading_key(heading) for heading in take_units(cells, body)]
             check_width(path, body, len(columns))
             if not body:
                 raise InputError(f"{path} has no rows under its header", "add the data")

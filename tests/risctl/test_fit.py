@@ -248,6 +248,7 @@ def test_what_is_saved_predicts_as_well_as_is_reported_when_powers_barely_show_e
         ("Power (µW)", lambda dbm, _: f"{10 ** (dbm / 10 + 3):.5g}"),
         ("S21_mag_lin", lambda dbm, _: f"{10 ** (dbm / 20 - 1):.5g}"),
         ("Power (dBFS)", lambda dbm, n: f"{dbm:.2f}" if n else "nan"),
+        ("power_dbm,y\n,dBm,mm", lambda dbm, _: f"{dbm:.2f},-1800"),
         ("hz,dbm", lambda dbm, n: f"{28e9 + 10 * n},{dbm:.2f}"),
         ("x (mm),y (mm),dbm", lambda dbm, n: f"{1200 + 0.01 * (n % 3)},-1800,{dbm:.2f}"),
     ],
