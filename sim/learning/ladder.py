@@ -5,11 +5,11 @@ Unknowns are freed rung by rung. A rung is taken only if it predicts better thos
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from sim.basics import Array, squared
+from sim.learning.echoes import part_echoes
 from sim.learning.model import BOARD, Cells, Key, Problem, Readings, Site, Values, blank_values
 from sim.learning.starts import place_start
 from sim.learning.survey import Survey
@@ -210,19 +210,37 @@ class Ladder:
                 best = rung if clearly_less(rung.errors, best.errors) else best
         return best
 
-    def misfit(self, values: Values) -> float:
-        errors = [one.errors(one.predicted(self.cells, values, at)) for at, one in self._all.items()]
-        return float(np.sqrt(squared(np.concatenate(errors)).mean()))
+    def with_own_errors(self, rung: Rung, shape: tuple[int, int]) -> Rung:
+        """A cell's own error, unlike the room's factor, also acts on what it scatters to its neighbours.
 
-    @cached_property
-    def _all(self) -> Places:
-        return self._places([None] * len(self.sites))
+        So where cells couple, what the room does not explain of their factors becomes their gains, and all is fitted
+        again. `shape` is that of the groups of cells.
+        """
+        if "cells" not in rung.names or not self.full or self._is_large or not self.cells.kernel(rung.folds[0]).any():
+            return rung
+        at = max(self.full, key=lambda at: len(self.sites[at].measured))
+        readings = self._training[0][at].measured.view(float).size / 2
+        noise = np.full(self.cells.group_count, self._spread(rung) ** 2 * self.cells.group_count / readings)
 
-    def fitted(self, rung: Rung, start: Values | None = None) -> Values:
+        def moved(_: int, values: Values) -> Values:
+            level, before = values["level", BOARD], 1 + values["gain", BOARD]
+            factors = self.cells.gather(self.cells.path_factor(values, at)[1][None])[0] / np.bincount(self.cells.groups)
+            gain = part_echoes(factors * before, noise, shape).gain
+            alive, gain = np.abs(gain) > 0.1, np.where(gain, gain, 1e-3)
+            cells = {
+                key: np.where(alive, (level + values[key]) * before / gain - level, 0) for key in self._each("cell", 0)
+            }
+            return {**values, **cells, ("gain", BOARD): gain - 1}
+
+        priors = {key: prior for key, prior in rung.priors.items() if key[0] != "gain"}
+        return replace(self._tried(replace(rung, priors=priors), "gains", {}, moved), names=rung.names)
+
+    def fitted(self, rung: Rung) -> Values:
         """That rung's unknowns from all readings."""
         if self._is_large and "cells" in rung.names:
             return rung.folds[0]
-        return Problem(self.cells, self._all, start or rung.folds[0], rung.priors, rung.noise / 2).solved()
+        places = self._places([None] * len(self.sites))
+        return Problem(self.cells, places, rung.folds[0], rung.priors, rung.noise / 2).solved()
 
 
 def across_band(cells: Cells, site: Site, values: Values, place: int) -> tuple[Array, Array, Array]:

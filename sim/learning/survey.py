@@ -161,10 +161,10 @@ class Survey:
         models = (self._site.at(few, m) for m in range(len(factors)))
         expected = np.array([cells.gather(one.arriving.mean(0, keepdims=True) * one.onward)[0] for one in models])
         expected *= (moved := self._middle.moved[:groups])
-        unit = np.mean(squared(expected[len(expected) // 2] / self._middle.size[:groups])[moved])
-        elements = factors[:, :groups] * expected * (1 + self._values["gain", BOARD])
+        shares = expected * (1 + self._values["gain", BOARD])
+        unit = np.mean(squared(shares[len(shares) // 2] / self._middle.size[:groups])[moved])
         variance, on_path = (float(unit * variance) for variance in variances)
-        return Estimate(elements, expected, static, factors[:, groups:], variance, on_path)
+        return Estimate(factors[:, :groups] * shares, expected, static, factors[:, groups:], variance, on_path)
 
     def estimate(self, place: int, guess: Array | None = None) -> Estimate:
         """For the site's last run. From power alone, a `guess` of each group's factor is one of several starts."""

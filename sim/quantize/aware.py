@@ -15,6 +15,7 @@ from sim.optimise.precoder import TOLERANCE, first_precoder, follow, solve_preco
 from sim.quantize.cells import CellSearch
 from sim.quantize.hardware import Coded, Codes, Hardware
 from sim.quantize.nearest import merged, round_nearest
+from sim.quantize.resonance import Resonance
 from sim.quantize.stepper import Score, Stepper
 from sim.rates import Objective, received_rates, slope
 from sim.settings import ArraySettings, Weights, weights_at
@@ -84,6 +85,9 @@ class _Search:
         frequencies = channel.frequencies_hz
         self.outer = {a: Stepper(board, frequencies) for a, board in boards.items()}
         self.inner = {a: Stepper(board, frequencies, inner=True) for a, board in boards.items() if board.grid.combined}
+        self._resonances = {
+            a: Resonance.of(board, channel.hops[a - 1], frequencies) for a, board in boards.items() if a
+        }
 
     def changed(self, state: _State, array: int, codes: Codes, reschedule: bool = False) -> _State:
         """The state with one array's codes replaced, and the precoder adapted to them."""
@@ -100,6 +104,8 @@ class _Search:
         value, precoder = max(
             (follow(effective, s, self.objective, self.power_w) for s in starts), key=lambda found: found[0]
         )
+        if array and self._resonances[array].is_near(weights[array]):
+            value = -np.inf
         return _State(state.codes | {array: codes}, weights, cascades, precoder, value)
 
     def settled(self, state: _State) -> _State:
@@ -175,7 +181,8 @@ class _Search:
         if not stepper.moves or not CellSearch.suits(stepper, stepper.moves[0]):
             return state
         fed = hop.launch @ analog_beams(self.channel.scene, state.weights[0]).mT @ state.precoder
-        search = CellSearch(stepper, stepper.moves[0], hop, state.codes[array], state.weights[array], fed, received)
+        codes, weights = state.codes[array], state.weights[array]
+        search = CellSearch(stepper, stepper.moves[0], hop, codes, weights, fed, received, self._resonances[array])
         if not search.has_few_states:
             return state
         search = search.shaken(lambda received: self.objective.smooth(received_rates(received))[0], shakes)

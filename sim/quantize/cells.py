@@ -12,6 +12,7 @@ import numpy as np
 from sim.basics import Array
 from sim.channel.hop import Hop
 from sim.quantize.hardware import Codes
+from sim.quantize.resonance import Resonance, over_limit
 from sim.quantize.stepper import Move, Stepper
 from sim.settings import Weights
 
@@ -29,7 +30,15 @@ class CellSearch:
     """
 
     def __init__(
-        self, stepper: Stepper, move: Move, hop: Hop, codes: Codes, weights: Weights, fed: Array, received: Array
+        self,
+        stepper: Stepper,
+        move: Move,
+        hop: Hop,
+        codes: Codes,
+        weights: Weights,
+        fed: Array,
+        received: Array,
+        resonance: Resonance,
     ) -> None:
         controls, count = [stepper.controls[index] for index in move.members], len(received)
         self._move, self._codes, self._control, self.received = move, list(codes), controls[0], received
@@ -51,6 +60,7 @@ class CellSearch:
             if coupling and not controls[0].blocks and stepper.grid.size <= _MOST_COUPLED:
                 loop = np.eye(len(coupling.matrix)) - coupling.matrix * weights.outer[side, count // 2]
                 self._bounces[side] = np.linalg.solve(loop, coupling.matrix)  # from each cell to each, in mid band
+        self._watched = {side: lit for side, lit in resonance.lit(weights).items() if side in self._bounces}
 
     @staticmethod
     def suits(stepper: Stepper, move: Move) -> bool:
@@ -96,7 +106,27 @@ class CellSearch:
             changes[:, :, :, out.users] = np.einsum("omsc,mkjsc->somkj", self._steps(out.side, slots), paths)
         return changes
 
+    def _watched_after(self, slot: int, state: int) -> dict[int, Array]:
+        steps = {side: self._steps(side, np.array([slot]))[state, len(self.received) // 2] for side in self._watched}
+        return {
+            side: lit + steps[side] * lit[:, [slot]] * self._bounces[side][slot] for side, lit in self._watched.items()
+        }
+
+    @property
+    def resonates(self) -> bool:
+        return any(map(over_limit, self._watched.values()))
+
+    def _best_change(self, slots: Array, values: Array, least: float) -> tuple[int, int] | None:
+        """The place in `values` of the greatest that is over `least`, and does not lead near a resonance."""
+        while values.max() > least:
+            at, state = divmod(int(values.argmax()), len(values.T))
+            if not any(map(over_limit, self._watched_after(slots[at], state).values())):
+                return at, state
+            values[at, state] = -np.inf
+        return None
+
     def change(self, slot: int, state: int) -> None:
+        self._watched = self._watched_after(slot, state)
         self.received = self.received + self.changes(np.array([slot]))[0, state]
         for side, bounces in self._bounces.items():
             step, column = self._steps(side, np.array([slot]))[state, :, 0, 0], bounces[slot].copy()
@@ -106,13 +136,13 @@ class CellSearch:
         self.states[slot] = state
 
     def climb(self, merit: Merit) -> float:
-        best, blocks, idle = float(merit(self.received)), self.blocks(), 0
+        """The merit that is reached; near a resonance, none counts."""
+        best, blocks, idle = -np.inf if self.resonates else float(merit(self.received)), self.blocks(), 0
         for slots in itertools.islice(itertools.cycle(blocks), _MOST_WORK * len(blocks) // self.trials + 1):
             values = np.where(self.allowed[slots], merit(self.received + self.changes(slots)), -np.inf)
-            at, state = divmod(int(values.argmax()), values.shape[1])
-            if values[at, state] > best + 1e-7:
-                best, idle = float(values[at, state]), 0
-                self.change(slots[at], state)
+            if found := self._best_change(slots, values, best + 1e-7):
+                best, idle = float(values[found]), 0
+                self.change(slots[found[0]], found[1])
             elif (idle := idle + 1) == len(blocks):
                 break
         return best

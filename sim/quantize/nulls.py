@@ -34,7 +34,8 @@ def _pair(search: CellSearch, worth: Merit, merit: Merit) -> bool:
     old = search.states[slots[at[chosen]]]
     for one in chosen:
         search.change(slots[at[one]], state[one])
-    if not (helped := bool(merit(search.received) > before)):  # with coupling, two changes do not quite add up
+    helped = bool(merit(search.received) > before) and not search.resonates
+    if not helped:  # with coupling, two changes do not quite add up
         for one, back in zip(chosen, old, strict=True):
             search.change(slots[at[one]], back)
     return helped

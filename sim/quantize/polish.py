@@ -13,6 +13,7 @@ from sim.quantize.both_sides import Reach
 from sim.quantize.cells import CellSearch
 from sim.quantize.hardware import Coded
 from sim.quantize.nulls import hold
+from sim.quantize.resonance import Resonance
 from sim.quantize.stepper import Stepper
 from sim.rates import Objective, received_rates, user_rates
 from sim.settings import ArraySettings, weights_at
@@ -28,10 +29,11 @@ def cell_searches(channel: ChannelModel, arrays: Arrays, index: int, precoder: A
     stepper, hop = Stepper(coded.hardware, channel.frequencies_hz), channel.hops[index - 1]
     weights = weights_at(arrays, channel.frequencies_hz)
     fed = hop.launch @ analog_beams(channel.scene, weights[0]).mT @ precoder
+    resonance = Resonance.of(coded.hardware, hop, channel.frequencies_hz)
     for move in (move for move in stepper.moves if CellSearch.suits(stepper, move)):
         weights[index] = coded.weights(channel.frequencies_hz)
         received = channel.effective(weights).gain @ precoder
-        yield (search := CellSearch(stepper, move, hop, coded.codes, weights[index], fed, received))
+        yield (search := CellSearch(stepper, move, hop, coded.codes, weights[index], fed, received, resonance))
         coded = Coded(coded.hardware, search.codes)
 
 

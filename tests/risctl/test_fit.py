@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 
 import risctl
 from benchmarks import dipoles
+from risctl.bench.calibration import ArrayCalibration, Calibration
 from risctl.lab.virtual.room import VirtualBench
+from sim.coupling import falling_kernel
 from tests.support import SMALL, bench, document, run, run_json, write_bench, write_map
 
 DATA = Path(__file__).parents[1] / "data"
@@ -135,6 +138,23 @@ def test_coupling_from_the_logbook_carries_over_to_other_directions():
     truth, frequencies = VirtualBench(there, dict), there.scene.band.frequencies_hz
     plain, aware = (abs(truth.truth(frequencies, risctl.compile_image(b).image.registers)[0]) for b in (there, learnt))
     assert 20 * np.log10(aware / plain) > 0.5
+
+
+def test_the_error_reported_of_coupled_cells_with_errors_of_their_own_is_that_of_the_calibration():
+    made = lab(virtual=COUPLED | {"phase_error": "30 deg", "dead": "3 %", "snr": "70 dB"})
+    risctl.measure(made, patterns(400))
+    fitted = risctl.fit(made)
+    assert max(fitted.held_out_rms_db, error_db(fitted.bench, made, patterns(100, seed=1))) < 0.4
+
+
+@pytest.mark.parametrize("bits", [1, 2])
+def test_compile_promises_no_gain_from_a_resonance_of_the_fitted_coupling(bits):
+    """With four times the power on the way in and on the way out, the cells give 16 times what they give in phase."""
+    made, kernel = lab(bits), 0.4j * falling_kernel((0.5, 0.5), 1)
+    entry = ArrayCalibration.blank(made.mounts["ris"].layout, made.scene, 1)
+    ringing = made.calibrated(Calibration({"ris": replace(entry, coupling=np.array([kernel, kernel]))}))
+    promised, ideal = (result.received_dbm["front"] for result in (risctl.compile_image(ringing), risctl.design(made)))
+    assert ideal - 3 < promised < ideal + 10 * np.log10(4 * 4)
 
 
 def test_many_places_with_few_readings_each_teach_the_cells():

@@ -192,24 +192,14 @@ class Estimator:
     def run(self) -> tuple[Rung, Values, list[Finding], Check]:
         self._steady()
         ladder = Ladder(self.cells, self.sites, self.full)
-        rung = ladder.climb(self.may_couple, self._has_places_apart)
-        values = ladder.fitted(rung)
-        findings = self._findings(values, rung)
-        boards = [finding.cells for finding in findings if finding.cells and finding.cells.the_boards]
-        if boards and self.cells.kernel(values).any():
-            # A cell's own error also acts on what it scatters to its neighbours, so the coupling is fitted again.
-            moved = self._with_gain(ladder, rung, values, boards[-1].gain)
-            if ladder.misfit(moved) < 1.05 * ladder.misfit(values):
-                pairs, values = zip(findings, self._findings(moved, rung), strict=True), moved
-                findings = [replace(new, cells=old.cells) for old, new in pairs]
-            else:  # then the errors are not the cells' own
-                findings = [replace(f, cells=f.cells and replace(f.cells, the_boards=False)) for f in findings]
+        outer = ladder.climb(self.may_couple, self._has_places_apart)
+        inner = ladder.with_own_errors(outer, self.slots.shape)
+        are_own = not clearly_less(outer.errors, inner.errors)
+        for rung in dict.fromkeys([inner, outer] if are_own else [outer]):
+            values = ladder.fitted(rung)
+            findings = self._findings(values, rung)
+            if any(finding.cells and finding.cells.the_boards for finding in findings):
+                break  # only then are the gains stored as the board's, where they act as `inner` has them
+        if not are_own:
+            findings = [replace(f, cells=f.cells and replace(f.cells, the_boards=False)) for f in findings]
         return rung, values, findings, self._check(ladder, rung)
-
-    def _with_gain(self, ladder: Ladder, rung: Rung, values: Values, gain: Array) -> Values:
-        gain, moved = np.where(gain, gain, 1e-3), dict(values)
-        for at in range(len(self.sites)) if "cells" in rung.names else ():
-            whole = (values["level", BOARD] + values["cell", at]) * (1 + values["gain", BOARD])
-            moved["cell", at] = np.where(np.abs(gain) > 0.1, whole / gain - values["level", BOARD], 0)
-        moved["gain", BOARD] = gain - 1
-        return ladder.fitted(replace(rung, priors={k: p for k, p in rung.priors.items() if k[0] != "gain"}), moved)
