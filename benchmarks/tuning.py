@@ -76,7 +76,8 @@ def trial(board, seed):
             with risctl.MockLab(bench) as lab:
                 risctl.push(lab.bench, risctl.Image.of(bench, link.images(model)))
                 tuning = risctl.tune(lab.bench, power_only=bool(readings), readings=readings, save=False, seed=seed)
-                results["power alone" if readings else "analyser", tuning.readings] = shortfall(lab.registers)
+                assert tuning.readings <= (most := readings or 2 * N + 12)
+                results["power alone" if readings else "analyser", most] = shortfall(lab.registers)
         return results
 
 
@@ -96,7 +97,6 @@ def main(seeds=20, plot=None):
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     if plot:
         figure.savefig(plot, dpi=100)
-    rooms.main(int(seeds) // 2)
 
 
 if __name__ == "__main__":
