@@ -13,7 +13,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-import rooms
 from matplotlib.figure import Figure
 
 import risctl
@@ -76,7 +75,8 @@ def trial(board, seed):
             with risctl.MockLab(bench) as lab:
                 risctl.push(lab.bench, risctl.Image.of(bench, link.images(model)))
                 tuning = risctl.tune(lab.bench, power_only=bool(readings), readings=readings, save=False, seed=seed)
-                assert tuning.readings <= (most := readings or 2 * N + 12)
+                most = readings or 2 * N + 12
+                assert tuning.readings <= most
                 results["power alone" if readings else "analyser", most] = shortfall(lab.registers)
         return results
 
