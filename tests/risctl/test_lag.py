@@ -52,6 +52,14 @@ def test_a_late_reader_tunes_and_the_check_can_be_turned_off(lab):
     assert len(calls) == 2
 
 
+@pytest.mark.parametrize(("traces", "most"), [(True, 2 * 64 + 12), (False, 8 * 64)])
+def test_a_long_check_for_lag_counts_among_the_readings_of_tune(lab, traces, most, monkeypatch):
+    monkeypatch.setattr(lag, "follows", lambda *_: False)  # as noise makes it, about once in a hundred runs
+    read, calls = buffered(lab, 0, traces), []
+    tuned = risctl.tune(lab.bench, reader=lambda: calls.append(1) or read(), power_only=not traces, save=False)
+    assert tuned.kept and tuned.after_db > tuned.before_db + 0.5 and len(calls) == tuned.readings <= most
+
+
 def test_a_reader_that_averages_is_given_time(lab):
     room, mean = VirtualBench(lab.bench, lambda: lab.registers), [0.0]
 

@@ -109,12 +109,13 @@ def _patterns(count: int, power_only: bool, readings: int | None, spent: int) ->
     least, most = (2 * count + _CHECKS, 64 * count) if power_only else (order, 64 * order + _CHECKS)
     if readings is not None and not least <= readings <= most:
         raise InputError(f"{readings} readings do not suit {count} elements", f"give {least} to {most}")
-    total = readings or (8 * count if power_only else order + _CHECKS)
-    return (
-        max(total - spent, 2 * count)
-        if power_only
-        else max(total - spent, count + 1, order - 2 if readings is None else 0)
-    )
+    if power_only:
+        return max((readings or 8 * count) - spent, 2 * count)
+    if readings:
+        return max(readings - spent, count + 1)
+    # All of the Hadamard matrix is best. A long check for lag takes some rows, while enough stay to test the fit.
+    room = max(2 * count + _CHECKS - spent, 4 * count // 3)
+    return max(min(max(order + _CHECKS - spent, order - 2), room), count + 1)
 
 
 def _level(repeats: Repeats) -> float:
@@ -229,7 +230,7 @@ def tune(
         found = run.measured({})
         as_found = {other: engine.boards.state.get(other) or ways[0] for other, ways in prober.others.items()}
         checks = 3 * REPEATS + ROUNDS * nulls
-        spent = checks + engine.spent if readings else 3 * REPEATS + min(engine.spent, _CHECKS - 2 * REPEATS)
+        spent = engine.spent + (checks if readings else 3 * REPEATS)
         patterns = _patterns(prober.slot_count, run.power_only, readings, spent)
         engine.total = patterns + checks
         learnt = run.learnt(patterns, as_found, np.random.default_rng(seed))
