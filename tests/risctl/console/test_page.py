@@ -1,21 +1,15 @@
 """The console in headless Chromium, judged by what the mocks hold."""
 
-import asyncio
-import http.client
 import json
 import re
 import shutil
 import signal
-import socket
 import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from urllib.parse import urlsplit
 
-import aiohttp
 import numpy as np
 import pytest
 import skrf
@@ -23,10 +17,10 @@ from playwright.sync_api import expect, sync_playwright
 
 import risctl
 from risctl.console.server import Console
+from tests.risctl.console.support import SURFACE, codes_in
 from tests.risctl.test_commands import rows_of
-from tests.support import OPENRIS, QUICK, RISCTL, SMALL, bench, posix_only, run, write_bench, write_map
+from tests.support import OPENRIS, RISCTL, SMALL, bench, posix_only, write_map
 
-SURFACE = {"elements": [6, 8], "board": "map.toml", "address": "mock", "port": QUICK}
 SLOW = {"address": "mock", "settle": "0.1 s"}
 expect.set_options(timeout=20_000)
 
@@ -37,22 +31,6 @@ def browser():
         pytest.skip("needs Chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium)
-
-
-@pytest.fixture
-def stack():
-    write_map({"controls": "phase", "bits": 2})
-    with ExitStack() as held:
-        yield held
-
-
-@pytest.fixture
-def serve(stack):
-    def served(via="mock", **changes):
-        lab = stack.enter_context(risctl.MockLab(bench(**{"surface": SURFACE} | changes), via))
-        return lab, stack.enter_context(Console(lab.bench))
-
-    return served
 
 
 @pytest.fixture
@@ -83,10 +61,6 @@ def until(condition):
 
 def answered(page):
     expect(page.locator("body")).to_have_attribute("aria-busy", "false")
-
-
-def codes_in(lab):
-    return next(iter(risctl.Image.of(lab.bench, lab.registers).codes(lab.bench)["ris"].values()))
 
 
 def shown(page, part):
@@ -245,58 +219,6 @@ def test_names_stay_text(serve, tab):
     assert page.locator("img").count() == 0 and name in page.inner_text("#beam h2")
 
 
-def test_only_its_own_host_origin_and_token_get_in(serve):
-    lab, console = serve()
-    parts, found = urlsplit(console.url), lab.registers
-    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
-    upgrade["Sec-WebSocket-Key"] = "AAAAAAAAAAAAAAAAAAAAAA=="
-
-    def status(path, query, **headers):
-        connection = http.client.HTTPConnection(parts.netloc)
-        connection.request("GET", f"{path}?{query}", headers=headers | (upgrade if path == "/socket" else {}))
-        try:
-            return connection.getresponse().status
-        finally:
-            connection.close()
-
-    for path in ("/", "/console.js", "/bench.toml", "/image.json", "/socket"):
-        assert status(path, parts.query, Origin=f"http://{parts.netloc}") == (101 if path == "/socket" else 200)
-        assert {status(path, query) for query in ("", "token=", parts.query[:-1], "token=%C3%A9%ff")} == {403}
-        assert status(path, parts.query, Host=f"other.test:{parts.port}") == 403
-        for origin in ("null", "http://other.test", "http://127.0.0.1:1", f"https://{parts.netloc}"):
-            assert status(path, parts.query, Origin=origin) == 403
-    assert parts.hostname == "127.0.0.1" and lab.registers == found
-
-
-def exchange(url, *requests):
-    """The status part after each request, from a thread that Playwright's loop does not occupy."""
-
-    async def talk():
-        async with aiohttp.ClientSession() as client, client.ws_connect(url.replace("/?", "/socket?")) as link:
-            parts, statuses = (await link.receive_json())["parts"], []
-            for request in requests:
-                await link.send_str(request if isinstance(request, str) else json.dumps(request))
-                while True:
-                    parts |= (reply := await link.receive_json())["parts"]
-                    if reply["answered"]:
-                        break
-                statuses.append(parts["status"])
-            return statuses
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(asyncio.run, talk()).result()
-
-
-def test_a_bad_or_stale_request_writes_nothing(serve):
-    lab, console = serve()
-    edit = {"do": "edit", "board": "ris", "field": "phase"}
-    requests = ["", "[]", {"do": "send", "seen": 1}, {"do": "move", "user": "nobody"}, {"do": "field", "board": "x"}]
-    requests += [{"do": "move", "user": "front", "place": {"x": value}} for value in ("nan", 1e300, "")]
-    requests += [edit | {"row": -1}, edit | {"column": 8}, edit | {"field": "x"}]
-    assert all("Remedy" in status for status in exchange(console.url, *requests))
-    assert not codes_in(lab).any()
-
-
 @posix_only
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_ctrl_c_during_a_sweep_restores_the_boards_and_names_their_state(stack, tab, how):
@@ -314,14 +236,6 @@ def test_ctrl_c_during_a_sweep_restores_the_boards_and_names_their_state(stack, 
     rest, errors = process.communicate(timeout=60)
     assert (process.returncode, rest, lab.registers) == (0, "", sent) and "ris: verified" in errors
     expect(page.locator("#gone")).to_be_visible()
-
-
-def test_a_missing_extra_and_a_taken_port_are_explained(stack, monkeypatch):
-    write_bench(surface=SURFACE)
-    taken = stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
-    assert "--port 0" in run("console", "bench.toml", "--port", taken, status=2).stderr
-    monkeypatch.setitem(sys.modules, "aiohttp", None)
-    assert "risctl[console]" in run("console", "bench.toml", status=2).stderr
 
 
 def test_a_tune_is_for_the_instruments_user_and_vouches_for_no_other_board(serve, tab):
@@ -396,14 +310,6 @@ def test_a_run_of_another_command_is_listed_and_followed(stack, tab):
     page.click("#run-1")
     rms_db = np.sqrt(np.mean((first.mean_levels(first.values) - first.mean_levels(first.predicted)) ** 2))
     expect(page.locator("#run")).to_contain_text(f"differ by {rms_db:.2f} dB rms")
-
-
-def test_a_console_that_watches_leaves_the_boards_to_other_commands(stack):
-    made = bench(surface=SURFACE)
-    console = stack.enter_context(Console(made, watch=True))
-    assert all("only watches" in status for status in exchange(console.url, {"do": "live", "on": True}, {"do": "tune"}))
-    run("apply", "bench.toml")
-    assert not console.outcomes
 
 
 def test_a_preview_that_breaks_a_limit_is_not_sent(serve, tab):
