@@ -68,12 +68,15 @@ def _sheet(path: Path, names: Sequence[str] | None) -> tuple[Sheet, list[str]]:
 
 def _steadied(values: Sequence[float | None], jitter: float) -> list[float | None]:
     """Values that differ by no more than `jitter`, as a peak marker's or a positioner's do, become their first."""
-    known = list(dict.fromkeys(value for value in values if value is not None))
-    first = {value: at for at, value in enumerate(known)}
-    groups: list[list[float]] = []
+    known = [value for value in dict.fromkeys(values) if value is not None]
+    lowest: dict[float, float] = {}
+    start = -math.inf
     for value in sorted(known):
-        groups[-1].append(value) if groups and value - groups[-1][0] <= jitter else groups.append([value])
-    same = {value: lead for group in groups for lead in [min(group, key=first.__getitem__)] for value in group}
+        if value - start > jitter:
+            start = value
+        lowest[value] = start
+    first: dict[float, float] = {}
+    same = {value: first.setdefault(lowest[value], value) for value in known}
     return [None if value is None else same[value] for value in values]
 
 

@@ -115,7 +115,7 @@ class Ladder:
     def _surveyed(self, k: int, values: Values) -> Values:
         found = dict(values)
         for at in self.full:
-            smooth, factor = (self.cells.gather(w[None])[0] for w in self.cells.path_factor(values, at))
+            smooth, factor = self.cells.group_factor(values, at)
             estimate = Survey(self.cells, self.sites[at], values, self._taught[k][at]).estimate(at, factor)
             m, run, level = self.sites[at].middle, np.exp(values["run", at][-1]), values["level", BOARD]
             options = [
@@ -169,7 +169,7 @@ class Ladder:
             best = rung if clearly_less(rung.errors, best.errors) else best
         return best
 
-    def climb(self, coupled: bool, shared: bool = True) -> Rung:
+    def climb(self, coupled: bool, shared: bool) -> Rung:
         """Coupling is offered only if `coupled`, and gains that all places have in common only if `shared`."""
         best = self._place_rungs()
 
@@ -224,7 +224,7 @@ class Ladder:
 
         def moved(_: int, values: Values) -> Values:
             level, before = values["level", BOARD], 1 + values["gain", BOARD]
-            factors = self.cells.gather(self.cells.path_factor(values, at)[1][None])[0] / np.bincount(self.cells.groups)
+            factors = self.cells.group_factor(values, at)[1] / np.bincount(self.cells.groups)
             gain = part_echoes(factors * before, noise, shape).gain
             alive, gain = np.abs(gain) > 0.1, np.where(gain, gain, 1e-3)
             cells = {

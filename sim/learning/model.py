@@ -60,6 +60,11 @@ class Cells:
         smooth = np.exp(values["tilt", place] @ self.terms)
         return smooth, smooth * (values["level", BOARD] + values["cell", place][self.groups])
 
+    def group_factor(self, values: Values, place: int) -> tuple[Array, Array]:
+        """Those two, each summed over the groups."""
+        smooth, factor = self.path_factor(values, place)
+        return self.gather(smooth[None])[0], self.gather(factor[None])[0]
+
 
 @dataclass(frozen=True, eq=False)
 class Readings:
@@ -104,11 +109,15 @@ class Readings:
         found: tuple[Array, Array, Array] = self._last["found"]
         return found
 
+    def static(self, values: Values, place: int) -> Array:
+        """All (P,) that does not come through these cells."""
+        unchanging = values["level", BOARD] * self.rest + values["static", place]
+        return np.asarray(unchanging + self.others @ values["others", place])
+
     def predicted(self, cells: Cells, values: Values, place: int) -> Array:
         """The complex field (P,), also where only its size was read."""
         through = self.lit(cells, values)[2] @ (self.onward * cells.path_factor(values, place)[1])
-        static = values["level", BOARD] * self.rest + values["static", place] + self.others @ values["others", place]
-        return np.asarray(np.exp(values["run", place])[self.runs] * (through + static))
+        return np.asarray(np.exp(values["run", place])[self.runs] * (through + self.static(values, place)))
 
     def errors(self, predicted: Array) -> Array:
         return np.asarray((predicted if np.iscomplexobj(self.measured) else np.abs(predicted)) - self.measured)

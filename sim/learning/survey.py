@@ -205,6 +205,5 @@ def distance(cells: Cells, site: Site, values: Values, place: int, estimate: Est
     model = estimate.expected[m] * (1 + values["gain", BOARD])
     surveyed = plain @ (estimate.elements[m] / np.where(model, model, np.inf))
     surveyed += estimate.static[m] + one.others @ estimate.others[m]
-    static = values["level", BOARD] * one.rest + values["static", place] + one.others @ values["others", place]
-    modelled = np.exp(values["run", place][-1]) * (fitted.sum(1) + static)
+    modelled = np.exp(values["run", place][-1]) * (fitted.sum(1) + one.static(values, place))
     return float(np.sqrt(np.mean((np.abs(surveyed) - np.abs(modelled)) ** 2)))

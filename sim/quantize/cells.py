@@ -114,13 +114,13 @@ class CellSearch:
 
     @property
     def resonates(self) -> bool:
-        return any(map(over_limit, self._watched.values()))
+        return over_limit(self._watched)
 
     def _best_change(self, slots: Array, values: Array, least: float) -> tuple[int, int] | None:
         """The place in `values` of the greatest that is over `least`, and does not lead near a resonance."""
         while values.max() > least:
             at, state = divmod(int(values.argmax()), len(values.T))
-            if not any(map(over_limit, self._watched_after(slots[at], state).values())):
+            if not over_limit(self._watched_after(slots[at], state)):
                 return at, state
             values[at, state] = -np.inf
         return None

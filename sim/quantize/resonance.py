@@ -17,9 +17,9 @@ _MOST_BUILD_UP, _SAMPLES = 4.0, 9
 """The power in the cells that is trusted, over its median in so many random patterns."""
 
 
-def over_limit(lit: Array) -> bool:
-    """Whether any of a `Resonance`'s waves has built up too far."""
-    return not squared(lit).sum(-1).max() <= 1
+def over_limit(lit: dict[int, Array]) -> bool:
+    """Whether any of a `Resonance`'s waves has built up too far, on any side."""
+    return not all(squared(waves).sum(-1).max() <= 1 for waves in lit.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,4 +52,4 @@ class Resonance:
         return {side: one.lit(weights.outer[side, middle], self.waves[side]) for side, one in pairs if one}
 
     def is_near(self, weights: Weights) -> bool:
-        return any(map(over_limit, self.lit(weights).values()))
+        return over_limit(self.lit(weights))

@@ -153,7 +153,7 @@ class Estimator:
     def _surveyed(self, at: int, values: Values, rung: Rung) -> Finding:
         """Readings that barely determine every cell can be met by wrong shares. Then the tested model stands."""
         model, site, spot, in_room = self.models[at], self.sites[at], self._spots[at], bool(self.mount.index)
-        guess = self.cells.gather(self.cells.path_factor(values, at)[1][None])[0]
+        guess = self.cells.group_factor(values, at)[1]
         estimate, present = Survey(self.cells, site, values).estimate(at, guess), self._known.wiring
         if distance(self.cells, site, values, at, estimate) > _TRUSTED * rung.noise + _NEGLIGIBLE:
             return self._modelled(at, values, rung)

@@ -114,8 +114,9 @@ def _patterns(count: int, power_only: bool, readings: int | None, spent: int) ->
     if readings:
         return max(readings - spent, count + 1)
     # All of the Hadamard matrix is best. A long check for lag takes some rows, while enough stay to test the fit.
+    wanted = max(order + _CHECKS - spent, order - 2)
     room = max(2 * count + _CHECKS - spent, 4 * count // 3)
-    return max(min(max(order + _CHECKS - spent, order - 2), room), count + 1)
+    return max(min(wanted, room), count + 1)
 
 
 def _level(repeats: Repeats) -> float:

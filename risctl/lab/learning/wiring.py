@@ -86,9 +86,11 @@ def confirmed(
     options, shape = wirings(mount, control, present), mount.layout.grid.shape
     for later, earlier in combinations(witnesses[::-1], 2):
         both, places = [one for one in later.wirings if one in earlier.wirings], (later.position_m, earlier.position_m)
+        if not both or not are_apart(scene, mount, *places):
+            continue
         pairs = [_looks(scene, mount, control, order, places) for one, order in options if one in both]
         if later.path_gain is not None and earlier.path_gain is not None:
             pairs.append([gain[len(gain) // 2].reshape(shape) for gain in (later.path_gain, earlier.path_gain)])
-        if both and are_apart(scene, mount, *places) and not any(_are_one_error(*pair) for pair in pairs):
+        if not any(_are_one_error(*pair) for pair in pairs):
             return both
     return []
