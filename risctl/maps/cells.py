@@ -36,15 +36,30 @@ def _tiles(layout: Layout) -> Sequence[Tile]:
     return layout.tiles or [Tile(layout, np.arange(layout.grid.size), slots)]
 
 
+def _columns(layout: Layout, placed: Placed) -> Array:
+    """The columns of a field's table for its control: where each line was measured, every tile has the same lines."""
+    field, number = placed.field, layout.placed.index(placed)
+    if field.lines == 1:
+        return np.arange(len(field.raw))
+    line_of = np.empty(len(placed.position), int)
+    for tile in _tiles(layout):
+        if len(slots := tile.slots[number]) != field.lines:
+            message = f"field[{field.name}] has a table of {field.lines} delay lines, but the board has {len(slots)}"
+            raise InputError(message, "correct the bench's `subsurfaces`, or the map's `delays`")
+        line_of[slots] = np.arange(field.lines)
+    return np.asarray(line_of[:, None] * len(field.raw) + np.arange(len(field.raw))).ravel()
+
+
 def _control(layout: Layout, placed: Placed, band: Band) -> Control:
     field, grid, kind = placed.field, layout.grid, placed.field.spec.controls
     part, table_hz = _in_band(field.table, field.table_hz, band, f"field[{field.name}]")
-    table = np.ones((grid.sides, *part.shape[1:]), complex)
-    table[list(field.sides)] = part
+    columns = _columns(layout, placed)
+    table = np.ones((grid.sides, part.shape[1], len(columns)), complex)
+    table[list(field.sides)] = part[:, :, columns]
     stuck = np.full(len(placed.position), -1)
-    delays = field.values if kind == "delay" else None
+    delays = field.values[columns] if kind == "delay" and field.values is not None else None
     if delays is not None and not grid.has_delays:
-        stuck[:] = delays.argmin()
+        stuck[:] = delays[: len(field.raw)].argmin()
     for entry in (entry for entry in layout.map.file.stuck if entry.field == field.name):
         number = layout.placed.index(placed)
         for tile in _tiles(layout):
@@ -60,6 +75,7 @@ def _control(layout: Layout, placed: Placed, band: Band) -> Control:
         None if field.per == "element" else grid.in_blocks(placed.shape),
         field.spec.layer,
         delays,
+        len(columns) // len(field.raw),
     )
 
 

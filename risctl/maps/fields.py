@@ -1,7 +1,8 @@
 """What each code of a field means, and what is written for it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from risctl.errors import InputError
+from risctl.maps.delay_lines import measured_delays_s, without_delay
 from risctl.maps.schema import FieldTable
-from risctl.maps.states import read_state_table
+from risctl.maps.states import StateTable, read_state_table
 from risctl.parsing.text import beside
 from risctl.parsing.units import quantity, whole
-from sim.basics import SIDES, Array, decibels
+from sim.basics import SIDES, Array, decibels, phasor
 
+_MOST_CODES = 1 << 16
 _UNITS = {
     "phase": ("angle", "deg"),
     "split": ("angle", "deg"),
@@ -23,9 +26,9 @@ _UNITS = {
 }
 _SOURCES = {
     "phase": ("step", "values", "ranges", "at", "table"),
-    "delay": ("step", "values", "ranges"),
-    "amplitude": ("step", "values", "ranges"),
-    "split": ("step", "values", "ranges"),
+    "delay": ("step", "values", "ranges", "table"),
+    "amplitude": ("step", "values", "ranges", "table"),
+    "split": ("step", "values", "ranges", "table"),
     "state": ("reflect", "table"),
     "constant": ("values",),
 }
@@ -36,7 +39,9 @@ class MapField:
     """A field with its codes worked out.
 
     `raw` (codes,) is what is written. `values` (codes,) are radians, seconds, dB of attenuation or a
-    linear amplitude, where one number says it. `table` (len(sides), F, codes) is the complex response.
+    linear amplitude, where one number says it. `table` (len(sides), F, codes) is the complex response; of a delay
+    field, it is what comes on top of the delay. Where each of several delay `lines` was measured, `values` and `table`
+    have all codes of the first line, then all of the next.
     """
 
     spec: FieldTable
@@ -46,6 +51,7 @@ class MapField:
     values: Array | None
     table: Array
     table_hz: Array | None
+    lines: int = 1
 
     @property
     def width(self) -> int:
@@ -74,7 +80,7 @@ def _numbers(spec: FieldTable, values: list[Any]) -> Array:
 
 def _uniform(spec: FieldTable) -> Array:
     count = spec.codes or (len(spec.raw) if spec.raw else 1 << spec.bits)
-    if count > 1 << 16:
+    if count > _MOST_CODES:
         raise InputError(f"{count:,} codes are past the limit of 65,536", "give `codes`, or fewer bits")
     whole_range = {"phase": 2 * math.pi / count, "split": math.pi / 2 / max(count - 1, 1)}
     step = 1 / max(count - 1, 1) if spec.linear else whole_range.get(spec.controls)
@@ -122,11 +128,8 @@ def _losses(loss_db: Any, count: int, step_db: float = 0.0) -> Array:
     return np.asarray(10 ** (-(losses + step_db * np.arange(count)) / 20))
 
 
-def _measured(spec: FieldTable, path: Path) -> tuple[Array, Array | None, list[int] | None]:
-    """The response (1 or 2, F, codes), its frequencies and its codes, of a field that lists them."""
-    if spec.table is not None:
-        states = read_state_table(beside(path, spec.table))
-        return states.values, states.frequencies_hz, list(states.codes)
+def _listed(spec: FieldTable) -> tuple[Array, Array | None]:
+    """The response (1 or 2, F, codes) and its frequencies, of a field that lists them in the map."""
     rows: list[Array]
     if spec.at is not None:
         points = sorted(spec.at, key=lambda point: point.frequency)
@@ -144,16 +147,49 @@ def _measured(spec: FieldTable, path: Path) -> tuple[Array, Array | None, list[i
     if len({len(row) for row in rows}) != 1 or not len(rows[0]):
         raise InputError("its lists are empty or differ in length", "give every list one entry for each code")
     if spec.at is None:
-        return np.array(rows)[:, None], None, None
+        return np.array(rows)[:, None], None
     if (np.diff(frequencies) == 0).any():
         raise InputError("a frequency stands twice in `at`", "keep one")
-    return np.array(rows)[None], frequencies, None
+    return np.array(rows)[None], frequencies
+
+
+def _between_codes(codes: Sequence[int], values: Array) -> Array:
+    """Real values (..., codes) at every code from the first to the last, on a curve that never overshoots (PCHIP)."""
+    from scipy.interpolate import PchipInterpolator
+
+    return np.asarray(PchipInterpolator(codes, values, axis=-1)(np.arange(codes[0], codes[-1] + 1)))
+
+
+def _tabled(spec: FieldTable, path: Path) -> tuple[StateTable, Array | None]:
+    """The table that a field names; of a delay field, with each code's delay taken out and given beside it."""
+    states, delays_s = read_state_table(path), None
+    codes, values = list(states.codes), states.values.reshape(*states.values.shape[:2], states.lines, -1)
+    if states.lines > 1 and spec.controls != "delay":
+        raise InputError(f"{path} has a column `line`, but the field is no delay", "remove that column")
+    if spec.controls == "delay":
+        start_s, step_s = _numbers(spec, [spec.start or 0, spec.step or 0])
+        try:
+            delays_s = measured_delays_s(states.frequencies_hz, values[0], start_s + step_s * np.array(codes))
+        except InputError as error:
+            raise error.at(path) from None
+        values = without_delay(np.asarray(states.frequencies_hz), values[0], delays_s)[None]
+    if spec.interpolate:
+        if not 0 < codes[-1] - codes[0] < _MOST_CODES:
+            hint = f"give two codes or more in a column `code`, at most {_MOST_CODES - 1:,} apart"
+            raise InputError(f"{path} has no codes to interpolate between", hint)
+        sizes, phases = (_between_codes(codes, part) for part in (np.abs(values), np.unwrap(np.angle(values))))
+        values, delays_s = sizes * phasor(phases), None if delays_s is None else _between_codes(codes, delays_s)
+        codes = list(range(codes[0], codes[-1] + 1))
+    states = replace(states, codes=codes, values=values.reshape(*values.shape[:2], -1))
+    return states, None if delays_s is None else delays_s.ravel()
 
 
 def _check_keys(spec: FieldTable, is_bs: bool) -> None:
     allowed = _SOURCES[spec.controls]
     given = [key for key in ("step", "values", "ranges", "at", "table", "reflect") if getattr(spec, key) is not None]
     needs_one = spec.controls in ("state", "constant")
+    if spec.controls == "delay" and given == ["step", "table"]:  # the step helps to follow the table's phase
+        given = ["step"]
     if len(given) > 1 or set(given) - set(allowed) or (needs_one and not given):
         raise InputError(
             f"a {spec.controls} field has {' and '.join(given) or 'no values'}",
@@ -161,9 +197,10 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
         )
     misplaced = {
         "start": spec.start is not None and given not in ([], ["step"]),
-        "codes": spec.codes is not None and given not in ([], ["step"]),
+        "codes": spec.codes is not None and (given not in ([], ["step"]) or spec.table is not None),
+        "interpolate": spec.interpolate and (spec.table is None or spec.raw is not None),
         "transmit": spec.transmit is not None and spec.reflect is None,
-        "linear": spec.linear and spec.controls != "amplitude",
+        "linear": spec.linear and (spec.controls != "amplitude" or spec.table is not None),
         "every": spec.every != 1 and (spec.controls != "constant" or spec.per in (None, "board")),
         "values": spec.controls == "constant" and spec.per in (None, "board") and len(spec.values or ()) > 1,
         "raw": spec.raw is not None and spec.controls == "constant",
@@ -206,16 +243,20 @@ def build_field(spec: FieldTable, is_bs: bool, path: Path) -> MapField:
     kind, side = spec.controls, spec.side or ("both" if spec.controls in ("split", "state") else "reflect")
     sides = () if kind == "constant" else (0, 1) if side == "both" else (SIDES.index(side),)
     name = spec.name or (f"{side}_" if len(sides) == 1 and not is_bs else "") + kind + "1" * (spec.layer == 1)
-    values, frequencies, listed = None, None, None
+    values, frequencies, listed, lines = None, None, None, 1
     if kind == "constant":
         listed = [whole(value) for value in spec.values or ()]
         table = np.ones((1, 1, len(listed)), complex)
     elif spec.table is not None or spec.at is not None or kind == "state":
-        table, frequencies, listed = _measured(spec, path)
-        if (len(table) == 2) != (kind == "state"):
+        if spec.table is None:
+            table, frequencies = _listed(spec)
+        else:
+            states, values = _tabled(spec, beside(path, spec.table))
+            table, frequencies, listed, lines = states.values, states.frequencies_hz, list(states.codes), states.lines
+        if (len(table) == 2) != (kind in ("state", "split")):
             raise InputError(
                 "its table does not suit it",
-                'controls = "state" takes reflect and transmit columns, "phase" plain ones',
+                "a state or a split takes reflect and transmit columns; a phase, a delay or an amplitude plain ones",
             )
     else:
         values = _values(spec)
@@ -225,19 +266,25 @@ def build_field(spec: FieldTable, is_bs: bool, path: Path) -> MapField:
             table = (values if spec.linear else 10 ** (-values / 20))[None, None] + 0j
         else:
             table = np.exp(1j * values * (kind == "phase"))[None, None]
-    count = table.shape[2]
-    table = np.broadcast_to(table * _losses(spec.loss_db, count, spec.loss_step_db), (len(sides), *table.shape[1:]))
-    return MapField(spec, name, sides, _raw(spec, count, listed), values, table, frequencies)
+    count = table.shape[2] // lines
+    table = table * np.tile(_losses(spec.loss_db, count, spec.loss_step_db), lines)
+    table = np.broadcast_to(table, (len(sides), *table.shape[1:]))
+    return MapField(spec, name, sides, _raw(spec, count, listed), values, table, frequencies, lines)
 
 
 def describe_code(field: MapField, factor: Array, code: int) -> tuple[float | str, str]:
-    """A code's physical value and its unit, for people. `factor` (sides, codes) is the response at the centre."""
+    """A code's physical value and its unit, for people. `factor` (sides, codes) is the response at the centre.
+
+    For a field with a table for each delay line, `code` is the column in that table.
+    """
     kind = field.spec.controls
-    if kind == "state":
+    if kind == "state" or (kind == "split" and field.values is None):
         return " / ".join(
             f"{decibels(f):.2f} dB {np.angle(f, deg=True):.1f} deg" if abs(f) > 1e-10 else "off"
             for f in factor[:, code]
         ), "reflect / transmit"
+    if field.values is None and kind == "amplitude":
+        return float(-decibels(factor[field.sides[0], code])), "dB"
     if field.values is None:
         return float(np.angle(factor[field.sides[0], code], deg=True)), "deg"
     unit = "linear" if field.spec.linear else _UNITS[kind][1]

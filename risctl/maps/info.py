@@ -58,7 +58,8 @@ def _codes(placed: Placed) -> str:
     (low, unit), (high, _) = (
         describe_code(spec, spec.table, int(code)) for code in (spec.values.argmin(), spec.values.argmax())
     )
-    return f"{len(spec.raw)}: {low:.5g} to {high:.5g} {unit}" + ", inverted" * spec.spec.invert
+    measured = "" if spec.table_hz is None else ", measured" + f" on each of {spec.lines} lines" * (spec.lines > 1)
+    return f"{len(spec.raw)}: {low:.5g} to {high:.5g} {unit}{measured}" + ", inverted" * spec.spec.invert
 
 
 def describe(layout: Layout) -> MapInfo:

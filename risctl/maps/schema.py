@@ -104,6 +104,7 @@ class FieldTable(Table):
     ranges: list[RangeTable] | None = None
     at: Annotated[list[PointTable], Listed] | None = None
     table: str | None = None
+    interpolate: bool = False
     reflect: list[tuple[Any, Any]] | None = None
     transmit: list[tuple[Any, Any]] | None = None
     loss_db: Any = 0

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +18,16 @@ _MAGNITUDE, _PHASE = r"(mag|magnitude|gain|amplitude)_db", r"(phase|angle)_(deg|
 
 @dataclass(frozen=True, eq=False)
 class StateTable:
-    """`values` (1 or 2, F, states): one response, or reflect and transmit. A flat table has no frequencies."""
+    """`values` (1 or 2, F, states): one response, or reflect and transmit. A flat table has no frequencies.
+
+    A table of several delay `lines` has all states of the first line, then all of the next.
+    """
 
     labels: Sequence[str]
     codes: Sequence[int]
     frequencies_hz: Array | None
     values: Array
+    lines: int = 1
 
 
 def frequency_column(sheet: Sheet) -> Array | None:
@@ -56,9 +60,8 @@ def _responses(sheet: Sheet) -> Array:
     raise InputError(f"{sheet.path} lacks the column magnitude_db or phase_deg", "name the columns with their units")
 
 
-def read_state_table(path: Path) -> StateTable:
-    sheet = read_sheet(path, lambda column: column.endswith(("_db", "_deg")), "magnitude_db and phase_deg")
-    values, frequencies = _responses(sheet), frequency_column(sheet)
+def _states_of(sheet: Sheet) -> StateTable:
+    path, values, frequencies = sheet.path, _responses(sheet), frequency_column(sheet)
     code, label = sheet.find("code"), sheet.find("label|state")
     if frequencies is not None and not (code or label):
         raise InputError(f"{path} has no column that tells the states apart", "add a column `code` or `label`")
@@ -86,6 +89,24 @@ def read_state_table(path: Path) -> StateTable:
         )
     codes = [int(key) if isinstance(key, float) else at for key, at in states.items()]
     return StateTable([first[key] for key in states], codes, None if frequencies is None else grid, table)
+
+
+def read_state_table(path: Path) -> StateTable:
+    sheet = read_sheet(path, lambda column: column.endswith(("_db", "_deg")), "magnitude_db and phase_deg")
+    if not (column := sheet.find("line")):
+        return _states_of(sheet)
+    numbers = sheet.numbers(column, "number")
+    if sorted(set(numbers)) != list(range(len(set(numbers)))):
+        raise InputError(f"{path}: the column `line` does not count 0, 1, 2…", "number the lines from 0, row by row")
+    rows: list[list[tuple[int, list[str]]]] = [[] for _ in set(numbers)]
+    for number, row in zip(numbers, sheet.rows, strict=True):
+        rows[int(number)].append(row)
+    first, *others = tables = [_states_of(replace(sheet, rows=own)) for own in rows]
+    for number, other in enumerate(others, 1):
+        if other.codes != first.codes or not np.array_equal(*(np.asarray(t.frequencies_hz) for t in (other, first))):
+            message = f"{path}: delay line {number} has other codes or frequencies than line 0"
+            raise InputError(message, "give every line the same codes and frequencies")
+    return replace(first, values=np.concatenate([one.values for one in tables], axis=2), lines=len(tables))
 
 
 def write_state_table(path: PathLike, table: StateTable) -> None:

@@ -74,6 +74,9 @@ def check_map(
     board = load_map(name)
     is_bs = board.file.kind == "bs"
     shape = elements or board.file.elements or (16, 16)
+    lines = max(field.lines for field in board.fields)
+    if lines > 1 and not (delays or board.file.delays):  # any layout of the lines that were measured serves the check
+        delays, shape = (1, lines), elements or board.file.elements or (1 if is_bs else 16, 4 * lines)
     groups = delays or board.file.delays or (shape[0] if is_bs else 1, 1)
     if (
         min(*shape, *groups) < 1

@@ -23,6 +23,9 @@ def _rows(bench: Bench, image: Image, name: str) -> Iterator[list[object]]:
     for placed, control, codes in zip(layout.controls, coded.hardware.controls, coded.codes, strict=True):
         factor = control.factor(np.array([bench.scene.band.center_hz]))[:, 0]
         meanings = {code: describe_code(placed.field, factor, code) for code in np.unique(codes).tolist()}
+        values = [meanings[code] for code in codes.tolist()]
+        if control.delay_s is not None:
+            values = [(round(delay_s * 1e12, 6), "ps") for delay_s in control.delay_s[control.columns(codes)].tolist()]
         number, (addresses, bits) = layout.placed.index(placed), layout.start(placed)
         owners = np.full(len(codes), name, object)
         for tile, board in zip(layout.tiles, bench.mounts[name].tiles, strict=True):
@@ -36,7 +39,7 @@ def _rows(bench: Bench, image: Image, name: str) -> Iterator[list[object]]:
                 *place,
                 placed.field.name,
                 placed.field.raw[code],
-                *meanings[code],
+                *values[slot],
                 f"0x{address:04X}",
                 bit,
             ]

@@ -24,7 +24,7 @@ class SurfacePath:
         for index, control in enumerate(hardware.controls):
             table = control.factor(frequencies_hz)[side]
             if (control.stuck >= 0).all() and not hardware.is_inner(control):
-                self.static = self.static * control.spread(table[:, control.stuck])
+                self.static = self.static * control.spread(table[:, control.columns(control.stuck)])
             elif side in control.sides:
                 self._tables[index] = table if (table != table[0]).any() else table[:1]
         self._paths = self.static * arriving * onward
@@ -34,8 +34,7 @@ class SurfacePath:
         factors = []
         for index, table in values.items():
             control = self.hardware.controls[index]
-            acting = control.acting(codes[index]) if control.stuck.max() >= 0 else codes[index]
-            factors.append(control.spread(table.take(acting)))
+            factors.append(control.spread(table.take(control.columns(codes[index]))))
         return reduce(np.multiply, factors) if factors else np.ones((len(codes[0]), self.hardware.grid.size), complex)
 
     def _at(self, m: int, inner: bool = False) -> dict[int, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sim.basics import Array
 from sim.coupling import Coupling
+from sim.interpolation import interpolated
 from sim.quantize.flaws import Flaws
 from sim.scene import Grid
 from sim.settings import ArraySettings, Weights, delay_factor, feasible_amplitudes
@@ -26,6 +27,9 @@ class Control:
     `table` (sides, F, codes) is the complex factor of each code at `table_hz`, and 1 on a side that the
     control does not touch; F = 1 is flat. `delay_s` (codes,) comes on top. A slot whose `stuck` entry is
     not -1 acts as that code, whatever is written. `layer` 1 lies before a sub-surface's combiner.
+
+    Where the delay `lines` differ from each other, `table` and `delay_s` have a column for each code of each line;
+    `columns` finds it.
     """
 
     kind: Kind
@@ -36,10 +40,21 @@ class Control:
     blocks: Grid | None = None
     layer: int = 2
     delay_s: Array | None = None
+    lines: int = 1
 
     @property
     def count(self) -> int:
-        return int(self.table.shape[2])
+        return int(self.table.shape[2]) // self.lines
+
+    @cached_property
+    def mean_delay_s(self) -> Array:
+        """Each code's delay (codes,), in the mean over the lines; 0 for a control that is no delay line."""
+        return np.zeros(self.count) if self.delay_s is None else self.delay_s.reshape(self.lines, -1).mean(0)
+
+    def columns(self, codes: Array) -> Array:
+        """The column of `table` that acts in each slot, for the codes (..., slots) that were written."""
+        codes = self.acting(codes) if self.stuck.max() >= 0 else codes
+        return codes if self.lines == 1 else np.asarray(codes + self.count * np.arange(self.lines))
 
     def spread(self, values: Array) -> Array:
         """(..., slots) to (..., N): each element gets its slot's value."""
@@ -58,21 +73,20 @@ class Control:
     def acting(self, codes: Array) -> Array:
         return np.where(self.stuck < 0, codes, self.stuck)
 
-    def factor(self, frequencies_hz: Array, codes: Array | None = None) -> Array:
-        """(sides, M or 1, len(codes)); magnitude and unwrapped phase are linear between the table's points."""
-        table = self.table
+    def undelayed(self, frequencies_hz: Array, columns: Array | slice = slice(None)) -> Array:
+        """`factor` without the turn that `delay_s` gives."""
+        table = self.table[:, :, columns]
         if table.shape[1] > 1:
-            place = np.interp(frequencies_hz, self.table_hz, np.arange(len(self.table_hz)))
-            below = np.minimum(place.astype(int), len(self.table_hz) - 2)
-            low, high, part = table[:, below], table[:, below + 1], (place - below)[:, None]
-            phase = np.angle(low) + part * np.angle(high * low.conj())
-            table = (np.abs(low) * (1 - part) + np.abs(high) * part) * np.exp(1j * phase)
-        chosen = slice(None) if codes is None else codes
-        table = table[:, :, chosen]
+            table = interpolated(frequencies_hz, self.table_hz, table.swapaxes(0, 1), polar=True).swapaxes(0, 1)
+        return table
+
+    def factor(self, frequencies_hz: Array, columns: Array | slice = slice(None)) -> Array:
+        """What some columns of the table do to the wave, by default all of them: (sides, M or 1, columns)."""
+        table = self.undelayed(frequencies_hz, columns)
         if self.delay_s is None:
             return table
         touched = np.isin(np.arange(len(table)), self.sides)[:, None]
-        return np.asarray(table * delay_factor(frequencies_hz, touched * self.delay_s[chosen]))
+        return np.asarray(table * delay_factor(frequencies_hz, touched * self.delay_s[columns]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +126,16 @@ class Hardware:
             return np.split(values, chains, axis=-1)[index]
 
         one = replace(grid, shape=(1, grid.shape[1]), groups=(1, grid.groups[1]))
+
+        def own(control: Control) -> Control:
+            if control.lines > 1 and control.delay_s is not None:
+                table, delay_s = row(control.table), row(control.delay_s)
+                control = replace(control, table=table, delay_s=delay_s, lines=control.lines // chains)
+            return replace(control, stuck=row(control.stuck), blocks=control.blocks and one)
+
         return Hardware(
             one,
-            tuple(
-                replace(control, stuck=row(control.stuck), blocks=control.blocks and one) for control in self.controls
-            ),
+            tuple(map(own, self.controls)),
             row(self.gain),
             flaws and replace(flaws, gain=row(flaws.gain), delay_s=row(flaws.delay_s)),
         )
@@ -148,7 +167,7 @@ class Coded:
         result = np.ones((hardware.grid.sides, 1, hardware.grid.size), complex)
         for control, codes in zip(hardware.controls, self.codes, strict=True):
             if control in chosen:
-                result = result * control.spread(control.factor(frequencies_hz, control.acting(codes)))
+                result = result * control.spread(control.factor(frequencies_hz, control.columns(codes)))
         return result
 
     @cached_property
@@ -173,7 +192,7 @@ class Coded:
         delay = np.zeros((self.hardware.grid.sides, self.hardware.grid.group_count))
         for control, codes in zip(self.hardware.controls, self.codes, strict=True):
             if control.delay_s is not None:
-                delay[list(control.sides)] += control.delay_s[control.acting(codes)]
+                delay[list(control.sides)] += control.delay_s[control.columns(codes)]
         return delay
 
     def settings(self, center_hz: float) -> ArraySettings:
@@ -188,7 +207,7 @@ class Coded:
             if control.delay_s is None:
                 factors.append((control.layer, self.product(at, [control])))
             else:
-                factors.append((2, grid.spread(control.table[:, :1, control.acting(codes)])))
+                factors.append((2, grid.spread(control.undelayed(at, control.columns(codes)))))
         for layer, factor in factors:
             phases[layer - 1] += np.angle(factor[:, 0])
             amplitude = amplitude * np.abs(factor[:, 0])

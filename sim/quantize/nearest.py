@@ -30,6 +30,14 @@ def nearest_values(values: Array, wanted: Array) -> Array:
     return np.asarray(order[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, wanted)])
 
 
+def nearest_delays(control: Control, wanted_s: Array) -> Array:
+    """For delays (slots,), the code whose delay on that slot's line is nearest."""
+    assert control.delay_s is not None
+    if control.lines == 1:
+        return nearest_values(control.delay_s, wanted_s)
+    return np.asarray(np.abs(control.delay_s.reshape(control.lines, -1) - wanted_s[:, None]).argmin(1))
+
+
 def _delay_rows(settings: ArraySettings) -> Array:
     """Delays in rows that may each be shifted as a whole: a surface's sides, or the chains."""
     grid = settings.grid
@@ -42,7 +50,7 @@ def _lit_rows(settings: ArraySettings) -> Array:
 
 def delay_reach(hardware: Hardware, side: int) -> tuple[float, float, float]:
     """The least and greatest delay on a side, and half of the longest line's last step."""
-    lines = [np.unique(c.delay_s) for c in hardware.controls if c.delay_s is not None and side in c.sides]
+    lines = [np.unique(c.mean_delay_s) for c in hardware.controls if c.delay_s is not None and side in c.sides]
     slack = max((float(line[-1] - line[-2]) / 2 for line in lines if len(line) > 1), default=0.0)
     return float(sum(line[0] for line in lines)), float(sum(line[-1] for line in lines)), slack
 
@@ -118,8 +126,8 @@ def round_nearest(settings: ArraySettings, hardware: Hardware, center_hz: float)
     for index, control in sorted(enumerate(controls), key=lambda item: (-len(item[1].sides), item[1].kind != "state")):
         table, sides = control.factor(at)[:, 0], list(control.sides)
         if control.delay_s is not None:
-            codes[index] = control.acting(nearest_values(control.delay_s, delay[sides].mean(0)))
-            delay[sides] -= control.delay_s[codes[index]]
+            codes[index] = control.acting(nearest_delays(control, delay[sides].mean(0)))
+            delay[sides] -= control.delay_s[control.columns(codes[index])]
         elif control.kind == "amplitude":
             codes[index] = _nearest_factor(control, np.abs(table), amplitude)
             amplitude = amplitude / np.maximum(control.spread(np.abs(table[:, codes[index]])), _DARK)

@@ -60,7 +60,7 @@ class Steerer:
         self._squares_m2 = squared(surface.offsets_m).sum(1)
         self._moved, self._lines = self._parted(hardware, side)
         self._tables = {
-            index: np.broadcast_to(control.factor(self.frequencies_hz)[side], (len(self.frequencies_hz), control.count))
+            index: control.factor(self.frequencies_hz)[side] * np.ones((len(self.frequencies_hz), 1))
             for index, control in enumerate(hardware.controls)
         }
         self._rest = {
@@ -70,7 +70,7 @@ class Steerer:
         arriving /= np.maximum(np.abs(arriving).mean(1, keepdims=True), 1e-300)
         self._lit = arriving * hardware.static(self.frequencies_hz)[side]
         for index, codes in self._rest.items():
-            self._lit = self._lit * hardware.controls[index].spread(self._tables[index][:, codes])
+            self._lit = self._lit * self._factor(index, codes)
         self._inward_m = scene.paths_m(surface, scene.bs.position_m)
         self._shifter = hardware.controls[self._moved[0]]
         moved = [hardware.controls[index] for index in self._moved]
@@ -102,6 +102,11 @@ class Steerer:
         best = int(np.abs(self._tables[index]).mean(0).argmax()) if control.kind == "amplitude" else 0
         return control.acting(np.full(len(control.stuck), best))
 
+    def _factor(self, index: int, codes: Array) -> Array:
+        """What one control's codes (..., slots) do to each element, (M, ..., N)."""
+        control = self._hardware.controls[index]
+        return control.spread(self._tables[index][:, control.columns(codes)])
+
     def _onward(self, points_m: Array) -> tuple[Array, Array]:
         """The path (D, N) from each element to each point, and the size of its channel, which adds up to 1."""
         surface = self._surface
@@ -131,26 +136,25 @@ class Steerer:
 
     def weights(self, codes: Codes) -> Array:
         """What the codes (D, slots) of each control do, (D, M, N)."""
-        controls = self._hardware.controls
-        factors = [controls[i].spread(self._tables[i][:, codes[i]]) for i in self._moved + self._lines]
+        factors = [self._factor(index, codes[index]) for index in self._moved + self._lines]
         return np.asarray(np.prod(factors, axis=0) if len(factors) > 1 else factors[0]).transpose(1, 0, 2)
 
     def _delay_codes(self, mean_shares: Array, wanted_s: Array) -> Array:
         """Each line's code (D, groups): near the wanted delay, with the turn at which its group reaches furthest."""
         line, center_hz = self._hardware.controls[self._lines[0]], self._scene.band.center_hz
         assert line.delay_s is not None
-        levels = np.unique(line.delay_s)
+        levels = np.unique(line.mean_delay_s)
         step_s = float(np.median(np.diff(levels))) if len(levels) > 1 else 0.0
         step_s *= max(1, round(1 / center_hz / (2 * _DELAY_STEPS + 1) / step_s)) if step_s else 0
         spare_s = np.ptp(levels) - np.ptp(wanted_s, axis=1, keepdims=True)
         wanted_s = wanted_s + levels[0] + np.minimum(spare_s / 2, _DELAY_STEPS * step_s)
         options = nearest_values(
-            line.delay_s, wanted_s[..., None] + step_s * np.arange(-_DELAY_STEPS, _DELAY_STEPS + 1)
+            line.mean_delay_s, wanted_s[..., None] + step_s * np.arange(-_DELAY_STEPS, _DELAY_STEPS + 1)
         )
         options = np.where(line.stuck[:, None] < 0, options, line.stuck[:, None])
-        table = self._tables[self._lines[0]]
-        worth = (table * phasor(TURN * np.outer(self._offsets_hz, line.delay_s))).mean(0)[options]
-        tilt = np.cos(TURN * self._offsets_hz.std() * (line.delay_s[options] - wanted_s[..., None]))
+        table, columns = self._tables[self._lines[0]], line.columns(options.mT).mT
+        worth = (table * phasor(TURN * np.outer(self._offsets_hz, line.delay_s))).mean(0)[columns]
+        tilt = np.cos(TURN * self._offsets_hz.std() * (line.delay_s[columns] - wanted_s[..., None]))
         extent = reach(self._choices, mean_shares, self._hardware.grid.group_of, _BINS)
         turned = (np.arange(_BINS) - np.round(np.angle(worth) * (_BINS / TURN)).astype(int)[..., None]) % _BINS
         scores = np.take_along_axis(extent[:, :, None], turned, axis=3) * (np.abs(worth) * tilt)[..., None]
@@ -186,8 +190,8 @@ class Steerer:
                 grid.spread(phasor(TURN * self._offsets_hz[:, None] * group_lag_s[:, None])),
             )
             codes[line] = self._delay_codes((shares * aligned).mean(1), wanted_s)
-            aimed = shares * grid.spread(self._tables[line][:, codes[line]]).transpose(1, 0, 2)
-            common_s = common_s + np.asarray(self._hardware.controls[line].delay_s)[codes[line]].mean(1)
+            aimed = shares * self._factor(line, codes[line]).transpose(1, 0, 2)
+            common_s = common_s + self._hardware.controls[line].mean_delay_s[codes[line]].mean(1)
         mean_shares = (phasor(TURN * common_s[:, None] * self._offsets_hz)[:, None] @ aimed)[:, 0]
         kept = np.abs(mean_shares).sum(1) / (len(self._offsets_hz) * np.abs(aimed[:, 0]).sum(1) + 1e-300)
         self._phase_codes(codes, mean_shares)

@@ -114,7 +114,7 @@ class Stepper:
         result = np.ones((self.grid.sides, 1, self.grid.size), complex)
         for index, control in sorted(self.controls.items(), key=lambda item: self.tables[item[0]].shape[1]):
             if index not in skip:
-                result = result * control.spread(self.tables[index][:, :, codes[index]])
+                result = result * control.spread(self.tables[index][:, :, control.columns(codes[index])])
         return np.asarray(result * self.static)
 
     def _choose(
@@ -153,8 +153,7 @@ class Stepper:
 
     def _delay_options(self, index: int) -> Array:
         """(options, codes): those near each code, four steps each way and all round one period of the carrier."""
-        delay_s = self.controls[index].delay_s
-        assert delay_s is not None
+        delay_s = self.controls[index].mean_delay_s
         step = np.median(np.diff(np.unique(delay_s))) if np.ptp(delay_s) else self.period_s
         near, wide = np.arange(-4, 5), np.round(np.linspace(-0.5, 0.5, 13) * self.period_s / step)
         offsets = np.array(sorted({*near, *wide}, key=abs))
@@ -176,7 +175,7 @@ class Stepper:
         move, table = Move(move.members, move.states, move.table[touched]), self.tables[index][touched]
         options = self.controls[index].acting(self._options[index][:, codes[index]])
         members = np.argsort(self.grid.group_of, kind="stable").reshape(self.grid.group_count, -1)
-        lines = table[:, :, options]
+        lines = table[:, :, self.controls[index].columns(options)]
 
         def with_each(terms: Array, factors: Array) -> Array:
             """(sides, M or 1, options × N), in the order of `members`."""

@@ -17,6 +17,7 @@ from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_states
 from sim.analysis.gating import Gated, time_gate
 from sim.basics import Array, decibels
+from sim.interpolation import interpolated
 
 _CUTS_IN = 0.18
 """-15 dB."""
@@ -95,11 +96,7 @@ def _at(grid_hz: Array | None, traces: Array, frequency_hz: float, source: Path)
         raise InputError(
             "{} covers {} to {}, not {}".format(source, *ends), 'give --freq inside that, with its unit: "11 GHz"'
         )
-    size, phase = (
-        np.apply_along_axis(lambda row: np.interp(frequency_hz, grid_hz, row), -1, part)
-        for part in (np.abs(traces), np.unwrap(np.angle(traces)))
-    )
-    return np.asarray(size * np.exp(1j * phase))
+    return np.asarray(interpolated(np.array([frequency_hz]), grid_hz, np.moveaxis(traces, -1, 0), polar=True)[0])
 
 
 def _responses(
