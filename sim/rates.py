@@ -55,6 +55,17 @@ def at_power(gram: Array, precoder: Array, power_w: float) -> Array:
     return np.asarray(precoder * np.sqrt(power_w / used * (1 - 1e-12))) if used > 0 else precoder
 
 
+def limits_over_noise(scene: Scene) -> Array:
+    """The most (K,) that each user may receive on a subcarrier, over its noise; infinite without a limit."""
+    limits_w = np.array([(user.limit_w or np.inf) / user.limit_gain for user in scene.users])
+    return np.asarray(limits_w / (scene.noise_w * scene.band.subcarriers))
+
+
+def limit_excess(received: Array, limits: Array | float) -> Array:
+    """Each user's level over its limit, (..., K), from amplitudes (..., M, user, stream)."""
+    return np.asarray(squared(received).sum(-1).mean(-2) / limits)
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """Σ w·R, min R/w or Σ w·log R over the users with a weight above 0.
@@ -73,14 +84,12 @@ class Objective:
         """A user whom no signal can reach is left out, unless all are: it would hold a fair objective at 0."""
         weights = np.array([user.weight for user in scene.users], float)
         served = weights * reachable(scene)
-        limits = np.array([(user.limit_w or np.inf) / user.limit_gain for user in scene.users]) / (
-            scene.noise_w * scene.band.subcarriers
-        )
+        limits = limits_over_noise(scene)
         return cls(name, served if served.any() else weights, limits if np.isfinite(limits).any() else None)
 
     def excess(self, received: Array) -> Array:
         """Each user's level over its limit, (..., K); 0 without one."""
-        return np.asarray(squared(received).sum(-1).mean(-2) / (np.inf if self.limits is None else self.limits))
+        return limit_excess(received, np.inf if self.limits is None else self.limits)
 
     def rank(self, received: Array) -> tuple[float, float]:
         """To compare results by: the limits come first."""

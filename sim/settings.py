@@ -19,6 +19,7 @@ class Weights:
     (2, M, N) acts before the mean over a sub-surface, eq. (11). `stray` (M, K) is a static path to each
     user, in units of the path through one element at the surface's centre. `echo` (M, K, N) multiplies
     each element's way to each user, where a calibration has measured it. `coupling` has each side's.
+    `warp` (sides, M, N) multiplies each element's way to everywhere.
     """
 
     outer: Array
@@ -26,6 +27,12 @@ class Weights:
     stray: Array | None = None
     echo: Array | None = None
     coupling: Sequence[Coupling | None] = (None, None)
+    warp: Array | None = None
+
+    def onward(self, side: int, users: Array | list[int]) -> Array | float:
+        """The factor (M, users or 1, N) on the line of sight from each element to these users on one side."""
+        factor = 1.0 if self.warp is None else self.warp[side][:, None]
+        return factor if self.echo is None else np.asarray(factor * self.echo[:, users])
 
     def lit(self, side: int, wave: Array) -> Array:
         """A wave (M, any, N) that reaches the cells, with what their neighbours scatter onto them."""

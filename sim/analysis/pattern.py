@@ -10,7 +10,7 @@ from sim.channel.model import analog_beams, frequency_blocks
 from sim.channel.sight import element_channel, steering, travel
 from sim.dense import ChannelArrays
 from sim.scene import Scene
-from sim.settings import Response
+from sim.settings import Response, Weights
 
 _BLOCK = 2048
 
@@ -43,14 +43,20 @@ def array_factor(field: Array, pitch_m: tuple[float, float], frequency_hz: float
     return result.reshape(shape)
 
 
-def _leaving(scene: Scene, index: int, response: Response, frequencies_hz: Array) -> Array:
+def _leaving(scene: Scene, index: int, weights: Weights, frequencies_hz: Array) -> Array:
     """The field (2, M, N) that leaves a surface lit from the base station's centre with a mean amplitude of 1."""
-    surface, weights = scene.surfaces[index], response.weights(frequencies_hz)
+    surface = scene.surfaces[index]
     field = element_channel(scene, surface, scene.bs, frequencies_hz)
     field /= np.maximum(np.abs(field).mean(1, keepdims=True), 1e-300)
     if weights.inner is not None:
         return np.asarray(weights.outer * surface.grid.mean(weights.inner * field))
     return np.asarray(weights.outer * [weights.lit(side, field[:, None])[:, 0] for side in (0, 1)])
+
+
+def _toward_user(scene: Scene, index: int, weights: Weights, leaving: Array, user: int) -> Array:
+    """The field (M, N) that leaves for one user, with all that a calibration knows of the way to that user."""
+    side = scene.sides[index, user]
+    return np.asarray(leaving[side][:, None] * weights.onward(side, [user]))[:, 0]
 
 
 def surface_pattern(
@@ -65,7 +71,9 @@ def surface_pattern(
     """Gain (M, ...) on one side. Azimuth turns from the normal toward `right`, elevation toward `up`."""
     surface = scene.surfaces[index]
     right, up = np.cos(elevation_rad) * np.sin(azimuth_rad), np.sin(elevation_rad)
-    fields = (_leaving(scene, index, response, np.array([f]))[side].reshape(surface.elements) for f in frequencies_hz)
+    weights = response.weights(frequencies_hz)
+    fields = _leaving(scene, index, weights, frequencies_hz)[side] * (1 if weights.warp is None else weights.warp[side])
+    fields = fields.reshape(-1, *surface.elements)
     gains = [
         array_factor(field, surface.pitch_m, f, right, up) for field, f in zip(fields, frequencies_hz, strict=True)
     ]
@@ -76,14 +84,15 @@ def user_pattern(scene: Scene, index: int, response: Response, user: int) -> Cal
     """The gain against azimuth° and elevation°, on a user's side and at the centre frequency.
 
     The curvature of the wave toward that user is taken out, so a beam that is focused on a near user shows as it
-    does at the user's distance. The cells' own pattern is not in it.
+    does at the user's distance. The cells' own pattern is not in it. Where a calibration has found the user off its
+    stated place, directions count from where it really is.
     """
     surface, centre = scene.surfaces[index], scene.band.center_hz
     place_m, frequencies_hz = scene.users[user].position_m, np.array([centre])
     curved_m = scene.paths_m(surface, place_m) - replace(scene, wavefront="planar").paths_m(surface, place_m)
-    field = _leaving(scene, index, response, frequencies_hz)[scene.sides[index, user]] * travel(
-        frequencies_hz, curved_m
-    )
+    weights = response.weights(frequencies_hz)
+    leaving = _leaving(scene, index, weights, frequencies_hz)
+    field = _toward_user(scene, index, weights, leaving, user) * travel(frequencies_hz, curved_m)
 
     def gain(azimuth_deg: Array, elevation_deg: Array) -> Array:
         azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
@@ -120,8 +129,11 @@ def gains_to_users(scene: Scene, index: int, response: Response, users: Sequence
         return np.array([_given_gain(scene, scene.channel, index, response, user) for user in users])
     surface, gains = scene.surfaces[index], []
     for block in frequency_blocks(scene, scene.band.frequencies_hz):
-        fields = _leaving(scene, index, response, block)
-        ways = ((element_channel(scene, surface, scene.users[k], block), fields[scene.sides[index, k]]) for k in users)
+        leaving = _leaving(scene, index, weights := response.weights(block), block)
+        ways = (
+            (element_channel(scene, surface, scene.users[k], block), _toward_user(scene, index, weights, leaving, k))
+            for k in users
+        )
         gains.append([np.abs((way * field).sum(1)) / np.maximum(np.abs(way).sum(1), 1e-300) for way, field in ways])
     return np.concatenate(gains, axis=1)
 

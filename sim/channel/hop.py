@@ -24,7 +24,9 @@ class Exit:
     channel: Array
 
     def under(self, weights: Weights) -> Array:
-        return self.channel if weights.echo is None else self.channel * weights.echo[:, self.users]
+        if weights.echo is None and weights.warp is None:
+            return self.channel
+        return np.asarray(self.channel * weights.onward(self.side, self.users))
 
 
 @dataclass(frozen=True, eq=False)

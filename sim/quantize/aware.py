@@ -46,8 +46,7 @@ def _turns(hardware: Hardware, quick: bool = False) -> Array:
     plain = all(
         c.count >= _FINE and len(c.sides) == 1 and abs(c.table[c.sides[0]].mean(1)).max() < 1e-3 for c in shifters
     )
-    flaws = hardware.flaws
-    count = 1 if shifters and plain and (flaws is None or (flaws.stray is None and flaws.echo is None)) else _TURNS
+    count = 1 if shifters and plain and not hardware.has_measured_room else _TURNS
     if quick and shifters:
         count = min(count, _QUICK_TURNS.get(min(c.count for c in shifters), 1))
     return np.asarray(np.exp(2j * np.pi * np.arange(count) / count))
@@ -129,12 +128,13 @@ class _Search:
         codes = _fit_rows(self.outer[0], codes, state.weights[0].outer, np.arange(chains).repeat(antennas))
         return self.settled(self.changed(state, 0, codes))
 
-    def _undoing(self, echo: Array, state: _State, array: int) -> Array:
+    def _undoing(self, real: Weights, state: _State, array: int) -> Array:
         """The factor (sides, M, N) that puts each side in focus again through its served users' measured echoes."""
         power, factor = squared(state.precoder).sum((0, 1)), np.ones(state.weights[array].outer.shape, complex)
         for out in self.channel.hops[array - 1].exits:
             if power[out.users].any():
-                factor[out.side] = np.average(echo[:, out.users], 1, power[out.users]).conj()
+                onward = np.broadcast_to(real.onward(out.side, out.users), out.channel.shape)
+                factor[out.side] = np.average(onward, 1, power[out.users]).conj()
         return factor
 
     def _promise(self, state: _State, array: int, outer: Array) -> float:
@@ -147,8 +147,9 @@ class _Search:
     def fit_surface(self, state: _State, array: int, codes: Codes) -> _State:
         stepper, ideal = self.outer[array], state.weights[array]
         target = ideal.outer
-        if (echo := Coded(self.boards[array], codes).weights(self.channel.frequencies_hz).echo) is not None:
-            target = target * self._undoing(echo, state, array)
+        if self.boards[array].room is not None:
+            real = Coded(self.boards[array], codes).weights(self.channel.frequencies_hz)
+            target = target * self._undoing(real, state, array)
         if ideal.inner is not None:
             codes = _fit_rows(self.inner[array], codes, ideal.inner, stepper.grid.group_of)
             arrived = stepper.grid.mean(ideal.inner.conj() * self.inner[array].weights(codes))
@@ -247,7 +248,7 @@ class _Search:
 
 def _common_turns(boards: dict[int, Hardware]) -> list[complex]:
     """Measured surfaces are also turned all together: one at a time, each would only follow the others."""
-    measured = [a for a, board in boards.items() if a and board.flaws is not None and board.flaws.echo is not None]
+    measured = [a for a, board in boards.items() if a and board.has_measured_room]
     return [1, 1j, -1, -1j] if measured and sum(map(bool, boards)) > 1 else [1]
 
 

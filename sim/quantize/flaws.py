@@ -1,6 +1,8 @@
-"""How a real array differs from its map: measured by a calibration, or drawn at random."""
+"""How a real array differs from its map, in the form that the rounding works with."""
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
 
 import numpy as np
 
@@ -9,56 +11,54 @@ from sim.scene import Grid
 from sim.settings import delay_factor
 
 
-def interpolated(wanted_hz: Array, known_hz: Array, values: Array) -> Array:
-    """Values (F, ...) at other frequencies."""
-    parts = np.array([np.interp(wanted_hz, known_hz, row) for row in np.eye(len(known_hz))])
-    return np.asarray(np.tensordot(parts.T, values, 1))
+@cache
+def _legendre_coefficients(orders: int) -> Array:
+    """(powers, orders). NumPy's own evaluation takes ten times as long, and a fit needs thousands."""
+    return np.array([np.pad(np.polynomial.legendre.leg2poly(row), (0, orders))[:orders] for row in np.eye(orders)]).T
+
+
+def over_band(frequencies_hz: Array, span_hz: Array, orders: int) -> Array:
+    """Legendre polynomials (M, orders) over a span of frequencies. Outside it, they keep their last value."""
+    position = np.interp(frequencies_hz, span_hz, (-1, 1)) * (span_hz[1] > span_hz[0])
+    return np.asarray(position[:, None] ** np.arange(orders) @ _legendre_coefficients(orders))
+
+
+@dataclass(frozen=True, eq=False)
+class CodeErrors:
+    """A factor on each code of a control. `coefficients` (sides, orders, codes) are those of `over_band`."""
+
+    span_hz: Array
+    coefficients: Array
+
+    def at(self, frequencies_hz: Array) -> Array:
+        """The factors (sides, M or 1, codes)."""
+        if (orders := self.coefficients.shape[1]) == 1:
+            return self.coefficients
+        return np.asarray(over_band(frequencies_hz, self.span_hz, orders) @ self.coefficients)
 
 
 @dataclass(frozen=True, eq=False)
 class Flaws:
     """`gain` (sides, N) is each element's factor at `center_hz`; `delay_s` (sides, S) tilts it across the band.
 
-    `stray` (K, F), known at `stray_hz`, is the static path of `Weights`, and `echo` (F, K, N) its `echo`.
     `coupling` (sides, 4, 4) has each side's kernel.
     """
 
     center_hz: float
     gain: Array
     delay_s: Array
-    stray_hz: Array | None = None
-    stray: Array | None = None
-    echo: Array | None = None
-    coupling: Array | None = None
+    coupling: Array
 
-    def factor(self, grid: Grid, frequencies_hz: Array) -> Array:
-        """(sides, M, N)."""
-        return np.asarray(self.gain[:, None] * grid.spread(delay_factor(frequencies_hz - self.center_hz, self.delay_s)))
-
-    def echo_at(self, frequencies_hz: Array) -> Array | None:
-        if self.echo is None or self.stray_hz is None:
-            return None
-        return interpolated(frequencies_hz, self.stray_hz, self.echo)
-
-    def stray_at(self, frequencies_hz: Array) -> Array | None:
-        if self.stray is None or self.stray_hz is None:
-            return None
-        return interpolated(frequencies_hz, self.stray_hz, self.stray.T)
+    def tilt(self, grid: Grid, frequencies_hz: Array) -> Array:
+        """The factor (sides, M, N) that the lines' delay errors give, which is 1 at the centre frequency."""
+        return grid.spread(delay_factor(frequencies_hz - self.center_hz, self.delay_s))
 
 
-@dataclass(frozen=True)
-class Tolerances:
-    """Standard deviations of independent Gaussian errors, and the share of dead elements."""
+class Surroundings(Protocol):
+    """What the room adds to a surface. Each method gives the field of `Weights` that has its name."""
 
-    phase_rad: float = 0.0
-    gain_db: float = 0.0
-    delay_s: float = 0.0
-    dead: float = 0.0
+    def stray(self, frequencies_hz: Array) -> Array | None: ...
 
-    def draw(self, grid: Grid, center_hz: float, rng: np.random.Generator) -> Flaws:
-        shape = (grid.sides, grid.size)
-        delay = rng.normal(0, self.delay_s * grid.has_delays, (grid.sides, grid.group_count))
-        phase = rng.normal(0, self.phase_rad, shape) - 2 * np.pi * center_hz * grid.spread(delay)
-        gain = 10 ** (rng.normal(0, self.gain_db, shape) / 20) * np.exp(1j * phase)
-        gain[:, rng.permutation(grid.size)[: round(self.dead * grid.size)]] = 0
-        return Flaws(center_hz, gain, delay)
+    def echo(self, frequencies_hz: Array) -> Array | None: ...
+
+    def warp(self, frequencies_hz: Array) -> Array | None: ...

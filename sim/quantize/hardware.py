@@ -8,9 +8,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sim.basics import Array
-from sim.coupling import Coupling
+from sim.coupling import Coupling, coupling_of
 from sim.interpolation import interpolated
-from sim.quantize.flaws import Flaws
+from sim.quantize.flaws import CodeErrors, Flaws, Surroundings
 from sim.scene import Grid
 from sim.settings import ArraySettings, Weights, delay_factor, feasible_amplitudes
 
@@ -29,7 +29,7 @@ class Control:
     not -1 acts as that code, whatever is written. `layer` 1 lies before a sub-surface's combiner.
 
     Where the delay `lines` differ from each other, `table` and `delay_s` have a column for each code of each line;
-    `columns` finds it.
+    `columns` finds it. `errors` are what a calibration has found of the codes.
     """
 
     kind: Kind
@@ -41,6 +41,7 @@ class Control:
     layer: int = 2
     delay_s: Array | None = None
     lines: int = 1
+    errors: CodeErrors | None = None
 
     @property
     def count(self) -> int:
@@ -78,7 +79,10 @@ class Control:
         table = self.table[:, :, columns]
         if table.shape[1] > 1:
             table = interpolated(frequencies_hz, self.table_hz, table.swapaxes(0, 1), polar=True).swapaxes(0, 1)
-        return table
+        if self.errors is None:
+            return table
+        codes = np.arange(self.table.shape[2])[columns] % self.count
+        return np.asarray(table * self.errors.at(frequencies_hz)[:, :, codes])
 
     def factor(self, frequencies_hz: Array, columns: Array | slice = slice(None)) -> Array:
         """What some columns of the table do to the wave, by default all of them: (sides, M or 1, columns)."""
@@ -97,6 +101,7 @@ class Hardware:
     controls: tuple[Control, ...]
     gain: Array
     flaws: Flaws | None = None
+    room: Surroundings | None = None
 
     def is_inner(self, control: Control) -> bool:
         return self.grid.combined and control.layer == 1
@@ -104,7 +109,7 @@ class Hardware:
     def static(self, frequencies_hz: Array) -> Array:
         """(sides, M, N)."""
         if self.flaws is not None:
-            return np.asarray(self.gain[:, None] * self.flaws.factor(self.grid, frequencies_hz))
+            return np.asarray((self.gain * self.flaws.gain)[:, None] * self.flaws.tilt(self.grid, frequencies_hz))
         return np.repeat(self.gain[:, None].astype(complex), len(frequencies_hz), axis=1)
 
     def peak_energy(self, codes: Codes, skip: Collection[int] = ()) -> Array:
@@ -141,11 +146,19 @@ class Hardware:
         )
 
     @cached_property
+    def has_measured_room(self) -> bool:
+        """Whether a static path or an echo was measured on the way to any user."""
+        if self.room is None or self.flaws is None:
+            return False
+        at_hz = np.array([self.flaws.center_hz])
+        return self.room.stray(at_hz) is not None or self.room.echo(at_hz) is not None
+
+    @cached_property
     def coupling(self) -> tuple[Coupling | None, ...]:
         """Each side's. Cells behind a combiner have none."""
-        if self.flaws is None or self.flaws.coupling is None or self.grid.combined:
+        if self.flaws is None or self.grid.combined:
             return None, None
-        return tuple(Coupling(self.grid.shape, kernel) if kernel.any() else None for kernel in self.flaws.coupling)
+        return tuple(coupling_of(self.grid.shape, kernel) for kernel in self.flaws.coupling)
 
     @cached_property
     def shares_energy_freely(self) -> bool:
@@ -182,10 +195,11 @@ class Coded:
         inner = [c for c in hardware.controls if hardware.is_inner(c)]
         outer = hardware.static(frequencies_hz) / self.excess
         outer *= self.product(frequencies_hz, [c for c in hardware.controls if c not in inner])
-        flaws = hardware.flaws
-        stray, echo = (flaws.stray_at(frequencies_hz), flaws.echo_at(frequencies_hz)) if flaws else (None, None)
         combined = self.product(frequencies_hz, inner) if hardware.grid.combined else None
-        return Weights(outer, combined, stray, echo, hardware.coupling)
+        if (room := hardware.room) is None:
+            return Weights(outer, combined, coupling=hardware.coupling)
+        stray, echo, warp = room.stray(frequencies_hz), room.echo(frequencies_hz), room.warp(frequencies_hz)
+        return Weights(outer, combined, stray, echo, hardware.coupling, warp)
 
     def delays_s(self) -> Array:
         """What the delay lines are set to, (sides, S)."""

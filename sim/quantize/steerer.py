@@ -69,6 +69,8 @@ class Steerer:
         arriving = element_channel(scene, surface, scene.bs, self.frequencies_hz)
         arriving /= np.maximum(np.abs(arriving).mean(1, keepdims=True), 1e-300)
         self._lit = arriving * hardware.static(self.frequencies_hz)[side]
+        if hardware.room is not None and (warp := hardware.room.warp(self.frequencies_hz)) is not None:
+            self._lit *= warp[side]
         for index, codes in self._rest.items():
             self._lit = self._lit * self._factor(index, codes)
         self._inward_m = scene.paths_m(surface, scene.bs.position_m)
