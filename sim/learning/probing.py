@@ -6,8 +6,12 @@ import numpy as np
 
 from sim.basics import Array, phasor, squared
 from sim.learning.retrieval import Retrieval, batches
+from sim.model.board import set_delays_s
+from sim.quantize.hardware import Coded, Codes, Control
 
-_FEW_STATES = 16
+_FEW_STATES, _MOST_COMPARED = 16, 256
+_SHORT_SHARE = 0.3
+"""This share of the patterns keeps every delay line at its shortest, so that the cells are known before the lines."""
 
 
 def sweeps_needed(elements: int) -> int:
@@ -37,6 +41,82 @@ def orthogonal_patterns(table: Array, elements: int, count: int, rng: np.random.
         for row in rng.permutation(order)[: count - done]:
             turn = rng.integers(len(circle) // 2)
             yield pairs[np.bitwise_count(row & columns) % 2, (first + turn) % len(circle)]
+
+
+class Probes:
+    """Patterns that move every control which acts on one `side` of a board, starting from the `base` codes.
+
+    The control with the number `steering` gives each cell the sign of a Hadamard pattern, whatever the others add.
+    """
+
+    def __init__(self, base: Coded, steering: int, side: int, center_hz: float) -> None:
+        self._base, self.steering, hardware = base, steering, base.hardware
+        self._controls = {
+            number: control
+            for number, control in enumerate(hardware.controls)
+            if side in control.sides and control.count > 1 and (control.stuck < 0).any()
+        }
+        self._tables = {number: c.factor(np.array([center_hz]))[side, 0] for number, c in self._controls.items()}
+        self.table, self.slot_count = self._tables[steering], len(hardware.controls[steering].stuck)
+        self._lines = [number for number, control in self._controls.items() if control.kind == "delay"]
+        # Attenuators, splits and the phases before a combiner weaken the signal as they move.
+        self._costly = [n for n, c in self._controls.items() if c.kind == "amplitude" or hardware.is_inner(c)]
+
+    @property
+    def has_delay_lines(self) -> bool:
+        return bool(self._lines)
+
+    @property
+    def has_more_controls(self) -> bool:
+        return len(self._controls) > 1 or len(self.table) > _FEW_STATES
+
+    @staticmethod
+    def _line_codes(line: Control, reach: float, rng: np.random.Generator) -> Array:
+        """Random codes among the shortest. As `reach` goes from 0 to 1 their number doubles evenly, up to all."""
+        count = 1 if reach <= 0 else round(min(2 * line.count**reach, line.count))
+        return np.asarray(np.argsort(set_delays_s(line), kind="stable")[rng.integers(count, size=len(line.stuck))])
+
+    def _random(self, reach: float, are_all_moved: bool, rng: np.random.Generator) -> list[Array]:
+        codes = list(self._base.codes)
+        for number, control in self._controls.items():
+            if number in self._lines:
+                codes[number] = self._line_codes(control, reach, rng)
+            elif are_all_moved or number not in self._costly:
+                codes[number] = rng.integers(control.count, size=len(control.stuck))
+        return codes
+
+    def steered(self, steering: Array) -> Codes:
+        """The base with these steering codes, and with its lines at their shortest."""
+        codes, rng = list(self._base.codes), np.random.default_rng(0)
+        for number in self._lines:
+            codes[number] = self._line_codes(self._controls[number], 0, rng)
+        codes[self.steering] = steering
+        return tuple(codes)
+
+    def _making_up(self, codes: list[Array], wanted: Array) -> Array:
+        """The steering codes with which each cell comes nearest to the value of the `wanted` ones, with all else."""
+        steering, turn = self._controls[self.steering], np.ones(self._base.hardware.grid.size, complex)
+        for number, control in self._controls.items():
+            if number != self.steering and number not in self._costly:
+                turn = turn * control.spread(self._tables[number][control.columns(codes[number])])
+        options = np.unique(np.linspace(0, steering.count - 1, _MOST_COMPARED).round().astype(int))
+        aims = self.table[wanted] * phasor(-np.angle(steering.gather(turn)))
+        return np.asarray(options[np.abs(aims[:, None] - self.table[options]).argmin(1)])
+
+    def all_moving(self, count: int, rng: np.random.Generator) -> Iterator[Codes]:
+        """Random codes on every control, with ever longer delays."""
+        return (tuple(self._random(reach, True, rng)) for reach in np.linspace(0, 1.3, count + 1)[1:])
+
+    def patterns(self, count: int, rng: np.random.Generator) -> Iterator[Codes]:
+        """Hadamard patterns with ever longer delays. One in five moves the costly controls too, and all states."""
+        reaches = 1.3 * (np.arange(count) / count - _SHORT_SHARE) / (1 - _SHORT_SHARE)
+        has_more = bool(self._costly) or len(self.table) > _FEW_STATES
+        signs = orthogonal_patterns(self.table, self.slot_count, count, rng)
+        for number, (reach, wanted) in enumerate(zip(reaches, signs, strict=True)):
+            codes = self._random(reach, are_all_moved := has_more and number % 5 == 4, rng)
+            if not (are_all_moved and len(self.table) > _FEW_STATES):
+                codes[self.steering] = self._making_up(codes, wanted)
+            yield tuple(codes)
 
 
 def probe_power(

@@ -1,10 +1,8 @@
-"""Phase retrieval: each cell's complex share from the sizes of sums alone."""
-
-from collections.abc import Sequence
+"""A quick phase retrieval, which chooses the next patterns while a receiver without phase is being read."""
 
 import numpy as np
 
-from sim.basics import Array, phasor, squared
+from sim.basics import Array, squared
 from sim.optimise.climb import climb
 
 _BATCHES = 16
@@ -25,13 +23,6 @@ def _fit_magnitudes(patterns: Array, magnitudes: Array, start: Array, ridge: flo
         return float(-(error @ error + np.vdot(x, pull).real) / 2), -gradient.view(float)
 
     return climb(function, start.view(float), iterations, 1e-7)[0].view(complex)
-
-
-def _sensitivity(patterns: Array, x: Array) -> tuple[float, float]:
-    """How much the magnitudes tell of one element, in the best and in the worst direction of its complex value."""
-    turns = phasor(-2 * np.angle(patterns @ x))
-    total, lopsided = squared(patterns[:, :-1]).sum(0).mean(), np.abs(turns @ patterns[:, :-1] ** 2).mean()
-    return float(total + lopsided) / 2, float(total - lopsided) / 2 + 1e-9
 
 
 def batches(count: int) -> list[Array]:
@@ -59,21 +50,3 @@ class Retrieval:
         if len(magnitudes) > 3 * count:
             noise = self.misfit(patterns, magnitudes) / self.unit**2 / (len(magnitudes) - 2 * count)
             self._ridge = float(np.clip(2 * noise / max(squared(self.x[:-1]).mean(), 1e-9), 1e-3, 0.03 * count))
-
-
-def retrieve(patterns: Array, magnitudes: Array, starts: Sequence[Array]) -> tuple[Array, float, float]:
-    """The best x from these starts; the variance of one entry; and that of the part which matters on this path."""
-    count, found = patterns.shape[1] - 1, []
-    for start in starts:
-        found.append(retrieval := Retrieval(start * np.sqrt(len(start) / max(squared(start).sum(), 1e-300))))
-        for batch in batches(len(magnitudes)):  # in the order in which they were taken: later ones may hold a beam
-            retrieval.follow(patterns[: batch[-1] + 1], magnitudes[: batch[-1] + 1])
-    retrieval = min(found, key=lambda one: one.misfit(patterns, magnitudes))
-    retrieval.follow(patterns, magnitudes, 100)
-    x, readings = retrieval.x * retrieval.unit, len(magnitudes)
-    noise = retrieval.misfit(patterns, magnitudes) / max(readings - 2 * count, count / 4)
-    best, worst = _sensitivity(patterns, x)
-    # The unknowns share the readings, and a cell in a reference wave is not read at all.
-    noise *= 2 / max(1 - 2 * count / readings, 0.1)
-    variance = min(noise * (1 / best + 1 / worst), float(squared(x[:-1]).mean()) + 2 * noise / best)
-    return x, float(variance), float(2 * noise / best)

@@ -1,0 +1,129 @@
+"""Parts of the model that are added only where the readings call for them: echoes, coupling and dead cells.
+
+Each is tried at a size of 0, where the model is linear in it, and stays if the posterior puts it clearly off 0. That is
+the test of sparse Bayesian learning (Tipping and Faul 2003). Echoes to try come from matching pursuit.
+"""
+
+import numpy as np
+
+from sim.basics import Array, phasor, squared
+from sim.learning.readings import LEAST_PATTERNS, Site
+from sim.learning.scanning import Directions, delay_grid_s
+from sim.learning.slopes import Forward
+from sim.learning.solver import Solver
+from sim.model.room import Room
+from sim.model.terms import Term, Values
+
+_TRIED_AT_ONCE, _MOST_ECHOES = 3, 30
+_BEYOND_CHANCE = 2.0
+"""The largest of n squared errors is about log n variances. An echo must pass that by this much."""
+_CLEAR_COUPLING = 8.0
+"""Coupling stays if its square is this many variances. By chance, that happens once in 3,000 fits."""
+MOST_COUPLED = 1024
+_DEAD_ODDS = 0.02
+"""Before any reading, one cell in fifty is taken to be dead."""
+_ECHO_SHAPES = {"echo_gain": (), "echo_delay": (), "echo_tilt": (2,), "echo_bend": (3,), "echo_taper": (5,)}
+
+
+def _pull(solver: Solver, site: Site, room: Room, index: int, weighted: Array) -> Array:
+    """How much a factor on each cell's way to the place would improve the fit, (F, N), from the weighted residual."""
+    pull, done = np.zeros((len(site.frequencies_hz), room.surface.grid.size), complex), 0
+    for batch in site.batches:
+        forward, sweeps = Forward(solver.model, batch, memory=solver.memory), batch.sweeps
+        own = weighted[done : (done := done + sweeps.measured.size * (1 + sweeps.has_phase))]
+        own = (own.view(complex) if sweeps.has_phase else own).reshape(sweeps.measured.shape)
+        for block in forward.blocks() if index in sweeps.patterns else ():
+            along = 1 if sweeps.has_phase else phasor(-np.angle(block.predicted))
+            factors = own[block.rows].T.conj() * along * block.scale
+            shares = (factors[..., None] * block.passages[index].leaving).sum(1) * forward.paths.sight[index]
+            pull[np.searchsorted(site.frequencies_hz, sweeps.frequencies_hz)] += shares
+    pull *= room.common(site.frequencies_hz)
+    return pull[:, np.argsort(room.order)]
+
+
+def _likeliest_echoes(solver: Solver, site: Site, room: Room, pull: Array) -> tuple[dict[str, Array], int]:
+    """The terms of the strongest waves in a pull, and the number of distinct waves that were looked at."""
+    band, frequencies_hz = solver.model.scene.band, site.frequencies_hz
+    directions, delays_s = Directions(room.surface, band, frequencies_hz), delay_grid_s(frequencies_hz, 2, -0.1)
+    sums = np.array([directions.sums(*pair) for pair in zip(pull, frequencies_hz.tolist(), strict=True)])
+    strength = squared(phasor(-2 * np.pi * np.outer(delays_s, frequencies_hz - band.center_hz)) @ sums)
+    found = {name: np.zeros((_TRIED_AT_ONCE, *shape)) for name, shape in _ECHO_SHAPES.items()}
+    for number in range(_TRIED_AT_ONCE):
+        at_delay, at_tilt = np.unravel_index(strength.argmax(), strength.shape)
+        found["echo_delay"][number], found["echo_tilt"][number] = delays_s[at_delay], directions.tilts[at_tilt]
+        strength[:, np.abs(directions.tilts - directions.tilts[at_tilt]).max(1) < 1.1 * np.pi] = 0  # its main lobe
+    return found, strength.size
+
+
+def _echoes(values: Values, room: Room) -> dict[str, Array]:
+    count = len(room.amplitudes) - 1
+    return {name: values.get(room.term(name), np.zeros((count, *shape))) for name, shape in _ECHO_SHAPES.items()}
+
+
+def _tried_echoes(solver: Solver) -> tuple[dict[Term, Array], list[tuple[Room, float]]]:
+    """New echoes of size 0 in each room, and for each room how many variances one of them must reach."""
+    changes, rooms = dict[Term, Array](), []
+    weighted = solver.by_site(solver.weights * np.concatenate([rows.residual for rows in solver.rows]))
+    for site, own in zip(solver.sites, weighted, strict=True):
+        for index in site.surfaces:
+            room = solver.model.room(index, site.place, site.holding(index)[0].part(index))
+            if site.variety[index] >= LEAST_PATTERNS and len(room.amplitudes) <= _MOST_ECHOES:
+                new, looked_at = _likeliest_echoes(solver, site, room, _pull(solver, site, room, index, own))
+                old = _echoes(solver.model.values, room)
+                changes |= {room.term(name): np.concatenate([old[name], new[name]]) for name in new}
+                rooms.append((room, np.log(looked_at) + _BEYOND_CHANCE))
+    return changes, rooms
+
+
+def _tried_couplings(solver: Solver) -> list[Term]:
+    surfaces = {surface.name: surface.grid for surface in solver.model.scene.surfaces}
+    boards = (term for term in solver.unknowns if term.name == "phase" and term.array in surfaces)
+    terms = (
+        t.named("coupling") for t in boards if surfaces[t.array].size <= MOST_COUPLED and not surfaces[t.array].combined
+    )
+    return [term for term in terms if term not in solver.model.values]
+
+
+def _distinctness(solver: Solver, term: Term) -> Array:
+    """For each complex number of a term, its square over its variance."""
+    offsets, variances = (part.reshape(-1, 2) for part in solver.estimate(term))
+    return np.asarray(squared(offsets).sum(1) / variances.sum(1))
+
+
+def grown(solver: Solver) -> bool:
+    """Tries more echoes and coupling, and keeps those that the readings support; whether there were any."""
+    model, (echoes, rooms), couplings = solver.model, _tried_echoes(solver), _tried_couplings(solver)
+    if not (echoes or couplings):
+        return False
+    solver.restart(model.having(model.values.having(echoes | dict.fromkeys(couplings, np.zeros(1, complex)))))
+    solver.solve()
+    changes: dict[Term, Array] = {}
+    for term in (term for term in couplings if _distinctness(solver, term)[0] > _CLEAR_COUPLING):
+        by_offset = term.named("coupling_by_offset")
+        changes |= {term: np.zeros(1, complex), by_offset: model.values.get(by_offset, np.zeros((4, 4), complex))}
+    for room, least in rooms if not changes else ():  # coupling would pass for echoes, so it comes first
+        kept = _distinctness(solver, room.term("echo_gain")) > least
+        if kept[-_TRIED_AT_ONCE:].any():
+            kept[:-_TRIED_AT_ONCE] = True
+            changes |= {room.term(name): echoes[room.term(name)][kept] for name in _ECHO_SHAPES}
+    solver.restart(model.having(model.values.having(changes)))
+    return bool(changes)
+
+
+def without_dead_cells(solver: Solver) -> bool:
+    """Sets the gain of each cell to 0 whose readings alone make that likelier than a usual size; whether any did."""
+    solver.solve()
+    model, changes = solver.model, {}
+    for term, unknown in (pair for pair in solver.unknowns.items() if pair[0].name == "size"):
+        (offsets, variances), prior = solver.estimate(term), solver.scales[solver.columns[term]] ** 2
+        own = 1 / np.maximum(1 / variances - 1 / prior, 1e-9)  # the variance without the prior
+        sizes = offsets * own / variances + unknown.gathered(unknown.mean)
+        sizes = (1 + sizes) / (1 + np.median(sizes)) - 1
+        healthy = own + np.maximum(np.minimum(prior, (1.5 * np.median(np.abs(offsets))) ** 2), unknown.scales**2)
+        odds = np.log(_DEAD_ODDS * np.sqrt(healthy / own)) - (sizes + 1) ** 2 / (2 * own) + sizes**2 / (2 * healthy)
+        if (dead := unknown.spread(odds > 0)).any():
+            gains = np.where(dead, 0, 1 + model.values[term])
+            changes[term] = gains / gains[gains > 0].mean() - 1
+    if changes:
+        solver.restart(model.having(model.values.having(changes)))
+    return bool(changes)

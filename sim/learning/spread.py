@@ -1,0 +1,27 @@
+"""How unsure a fitted model is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from sim.basics import Array
+from sim.learning.noise import Noise
+from sim.model.terms import Place, Term
+
+DRAWS = 24
+"""Error bars come from this many draws from the posterior, which gives each to about 15 %."""
+
+Group = tuple[str, str, int]
+"""Unknowns that share one width: a term's name, its array and its control; or its scope, for a term of a place."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """`draws` has, for each fitted term, deviations (DRAWS, *shape) from the posterior.
+
+    `widths` has each prior's width over its usual one. `noises` has the noise at each place, and under None the noise
+    that is expected at a new one.
+    """
+
+    draws: Mapping[Term, Array] = field(default_factory=dict)
+    widths: Mapping[Group, float] = field(default_factory=dict)
+    noises: Mapping[Place | None, Noise] = field(default_factory=dict)
