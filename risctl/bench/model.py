@@ -6,11 +6,13 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from drivers.mock.wire import Wire
-from risctl.bench.calibration import Calibration, load_calibration
+from risctl.bench.calibration.contents import Calibration
+from risctl.bench.calibration.files import REMEDY, calibration_document, load_calibration
 from risctl.bench.instruments import command_sets, generator_commands
 from risctl.bench.mounts import MOCK, Mount, build_mounts
 from risctl.bench.scene import build_scene
@@ -23,10 +25,11 @@ from risctl.parsing.text import beside
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Point, squared
 from sim.channel.sight import direct_gain
+from sim.model.bench import BenchModel
 from sim.quantize.hardware import Hardware
 from sim.quantize.nearest import delay_reach
 from sim.rates import ObjectiveName
-from sim.scene import Scene, User
+from sim.scene import Scene
 
 if TYPE_CHECKING:
     from drivers.session import Session
@@ -142,6 +145,12 @@ class Bench(Shown):
         own = [table for table in named if table.user == user]
         return self.with_instruments(own or [InstrumentTable(user=user, chain=self.instrument.chain)])
 
+    def user_for(self, name: str, position_m: Point | None) -> str:
+        """The user that a reading's name stands for. One who was renamed since is the user nearest to its position."""
+        if name in self.users or position_m is None:
+            return name if name in self.users else self.instrument_user
+        return min(self.scene.users, key=lambda user: math.dist(user.position_m, position_m)).name
+
     @property
     def tone_hz(self) -> float:
         """Where a power is read: at the centre, or with an imported channel at the nearest subcarrier that it has."""
@@ -169,14 +178,16 @@ class Bench(Shown):
         named = self.file.calibration
         return beside(self.path, named) if named else self.path.with_suffix(".calibration.json")
 
+    @cached_property
+    def model(self) -> BenchModel:
+        """What the bench does to a signal, by its maps and its calibration. Every predicted level comes from this."""
+        boards, table = {mount.index: mount.hardware for mount in self.mounts.values()}, self.file.turntable
+        return BenchModel(self.scene, boards, self.calibration.values, table is None or table.carries_feed)
+
     def hardware(self, name: str, on_path: bool = True) -> Hardware:
         """A board as its map and its calibration describe it; without `on_path`, less what holds for one user only."""
-        entry = self.calibration.arrays.get(name)
-        hardware = self.mounts[name].hardware
-        if entry is None:
-            return hardware
-        sides = self.scene.sides[self.mounts[name].surface_index].tolist()
-        return entry.applied(hardware, self.scene.users, sides) if on_path else entry.applied(hardware)
+        index = self.mounts[name].index
+        return self.model.hardware(index) if on_path else self.model.board_in(index, (), ())
 
     def with_user_at(self, name: str, position_m: Sequence[float]) -> "Bench":
         """The bench with one user moved, checked as a file is. Its boards, ports and calibration stay."""
@@ -188,25 +199,30 @@ class Bench(Shown):
         checked = validate(BenchFile, self.document | {"user": users}, self.path)
         scene = _limited(build_scene(checked, self.path), self.mounts)
         file = self.file.model_copy(update={"user": checked.user})
-        return replace(
-            self, document=self.document | {"user": users}, file=file, scene=_gauged(scene, self.calibration)
-        )
+        return replace(self, document=self.document | {"user": users}, file=file, scene=scene)._gauged()
 
     def turned(self, surface: int, angle_deg: float) -> Scene:
         """The scene with this surface on the turntable."""
-        table = self.file.turntable
-        return self.scene.turned(surface, math.radians(angle_deg), table is None or table.carries_feed)
+        return self.model.turned(surface, angle_deg).scene
 
     def off_path(self) -> "Bench":
-        """The bench with only the boards' part of its calibration, for when things have been turned or moved."""
-        arrays = {name: replace(entry, places=()) for name, entry in self.calibration.arrays.items()}
-        return replace(self, calibration=Calibration(arrays))
+        """The bench with only the boards' part of its calibration."""
+        return replace(self, calibration=self.calibration.of_boards())
 
     def calibrated(self, calibration: Calibration) -> "Bench":
         """The bench with this calibration, and with the wirings that it has found."""
         wirings = {name: entry.wiring for name, entry in calibration.arrays.items()}
         mounts = {name: mount.with_wiring(wirings.get(name), self.scene.band) for name, mount in self.mounts.items()}
-        return replace(self, scene=_gauged(self.scene, calibration), mounts=mounts, calibration=calibration)
+        return replace(self, mounts=mounts, calibration=calibration)._gauged()
+
+    def _gauged(self) -> "Bench":
+        """A limit must hold for what is read too. Readings that are lower than the field, as after a cable, ease none."""
+        users = list(self.scene.users)
+        for k in (k for k, user in enumerate(users) if user.limit_w):
+            chains, frequencies_hz = range(self.scene.bs.rf_chains), self.scene.band.frequencies_hz
+            gain = max(float(squared(self.model.cable(k, chain, frequencies_hz)).mean()) for chain in chains)
+            users[k] = replace(users[k], limit_gain=max(gain, 1.0))
+        return replace(self, scene=replace(self.scene, users=tuple(users)))
 
     @property
     def physical(self) -> dict[str, Mount]:
@@ -248,18 +264,10 @@ class Bench(Shown):
         """Changes with anything that changes a result."""
         maps = [mount.layout.digest for mount in self.mounts.values()]
         return hashlib.sha256(
-            json.dumps([repr(self.scene), maps, self.calibration.document()], default=lambda a: a.tolist()).encode()
+            json.dumps(
+                [repr(self.scene), maps, calibration_document(self.calibration)], default=lambda a: a.tolist()
+            ).encode()
         ).hexdigest()
-
-
-def _gauged(scene: Scene, calibration: Calibration) -> Scene:
-    """A limit must hold for what is read too. Readings that are lower than the model's, as after a cable, ease none."""
-
-    def gauged(user: User) -> User:
-        gain = squared(calibration.reading_gain(user, scene.band.frequencies_hz)).mean()
-        return replace(user, limit_gain=max(float(gain), 1.0)) if user.limit_w else user
-
-    return replace(scene, users=tuple(map(gauged, scene.users))) if any(u.limit_w for u in scene.users) else scene
 
 
 def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
@@ -351,6 +359,16 @@ def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
     return scene
 
 
+def _checked(bench: Bench, calibration: Calibration) -> Bench:
+    """The bench with a calibration from a file, once its model has been seen to work."""
+    try:
+        calibrated = bench.calibrated(calibration)
+        calibrated.model.try_out()
+    except (ValueError, KeyError, IndexError, TypeError):
+        raise InputError(f"{bench.calibration_path}: its terms do not fit this bench's arrays", REMEDY) from None
+    return calibrated
+
+
 def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -> Bench:
     """A bench from a parsed file. Paths in it are relative to `path`."""
     file = validate(BenchFile, document, path)
@@ -371,7 +389,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         if stored.exists():
             layouts = {name: mount.layout for name, mount in mounts.items()}
             real = [name for name, mount in mounts.items() if {b.address for b in mount.boards} - {None, MOCK}]
-            return bench.calibrated(load_calibration(stored, bench.scene, layouts, real))
+            return _checked(bench, load_calibration(stored, bench.scene, layouts, real))
         if file.calibration:
             LOG.warning("%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored)
     return bench

@@ -349,6 +349,11 @@ class VirtualTable(Table):
     gain_error: Annotated[Decibels, Field(ge=0, le=40)] = 0.0
     delay_error: Annotated[float, unit_of("time"), Field(ge=0, le=1e-6)] = 0.0
     dead: Share = 0.0
+    delay_step_error: Annotated[float, unit_of("share"), Field(gt=-1, le=1)] = 0.0
+    delay_bit_error: Share = 0.0
+    delay_loss: Annotated[float, BeforeValidator(_loss), Field(le=100)] = 0.0
+    state_error: Annotated[float, BeforeValidator(stated_angle), Field(ge=0)] = 0.0
+    split_phase: Annotated[float, BeforeValidator(stated_angle)] = 0.0
     coupling: Annotated[Decibels, Field(le=-6)] | None = None
     coupling_phase: Annotated[float, BeforeValidator(stated_angle)] = 0.0
     misplacement: Annotated[Length, Field(ge=0)] = 0.0

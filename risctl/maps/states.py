@@ -103,7 +103,10 @@ def read_state_table(path: Path) -> StateTable:
         rows[int(number)].append(row)
     first, *others = tables = [_states_of(replace(sheet, rows=own)) for own in rows]
     for number, other in enumerate(others, 1):
-        if other.codes != first.codes or not np.array_equal(*(np.asarray(t.frequencies_hz) for t in (other, first))):
+        if (
+            other.codes != first.codes
+            or np.asarray(other.frequencies_hz).tolist() != np.asarray(first.frequencies_hz).tolist()
+        ):
             message = f"{path}: delay line {number} has other codes or frequencies than line 0"
             raise InputError(message, "give every line the same codes and frequencies")
     return replace(first, values=np.concatenate([one.values for one in tables], axis=2), lines=len(tables))

@@ -100,3 +100,10 @@ def named_parts(value: Any, where: str, keys: Collection[str], required: Collect
     for key in (key for key in required if key not in value):
         raise InputError(f"{where} lacks {key!r}", f"give all of: {', '.join(required)}")
     return dict(value)
+
+
+def entries(table: Mapping[str, Any], key: str, where: str) -> list[tuple[str, Any]]:
+    """Each item of a list that a table may have, with its place in the file."""
+    if not isinstance(items := table.get(key, []), list):
+        raise InputError(f"{where}.{key} must be a list", _REMAKE)
+    return [(f"{where}.{key}[{at}]", item) for at, item in enumerate(items)]

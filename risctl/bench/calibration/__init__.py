@@ -1,0 +1,1 @@
+"""Calibrations: the values of a bench's model, the readings behind them, and their files."""

@@ -1,0 +1,113 @@
+"""What a calibration holds."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from risctl.maps.schema import WiringTable
+from sim.basics import Array, Point
+from sim.learning.noise import Noise
+from sim.learning.spread import Spread
+from sim.model.terms import Place, Term, Values
+from sim.scene import Scene
+
+
+def standing(scene: Scene, index: int) -> dict[str, Any]:
+    """Where an array and the base station stand: what is known of a place holds for that geometry."""
+    return {"bs": list(scene.bs.position_m), "array": list(scene.arrays[index].position_m)}
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedArray:
+    """What an array was measured with, and its `wiring` if that is not the map's."""
+
+    map_id: str
+    center_hz: float
+    places_m: Mapping[str, Any]
+    on_mock: bool = False
+    wiring: WiringTable | None = None
+    wiring_confirmed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Readings of one run, from one chain to one place, at the same frequencies.
+
+    `registers` (P, bytes) are by array. `measured` (P, M) is complex S, or only its size. `ages` (P,) runs from 1 at the
+    run's start to 0 at its end. The patterns that are `held_out` (P,) test the fit, and play no part in it.
+    A record is `superseded` once a later run at its place has disagreed with it; it then tells only of the boards.
+    """
+
+    run: int
+    user: str
+    position_m: Point
+    table_deg: float | None
+    chain: int
+    frequencies_hz: Array
+    registers: Mapping[str, Array]
+    measured: Array
+    ages: Array
+    held_out: Array
+    superseded: bool = False
+
+    @property
+    def where(self) -> tuple[Point, float]:
+        return self.position_m, self.table_deg or 0.0
+
+    def only(self, rows: Array) -> "Record":
+        registers = {name: data[rows] for name, data in self.registers.items()}
+        parts = {key: getattr(self, key)[rows] for key in ("measured", "ages", "held_out")}
+        return replace(self, registers=registers, **parts)
+
+    def patterns(self) -> list[bytes]:
+        """All boards' registers in each reading."""
+        return [row.tobytes() for row in np.hstack([self.registers[name] for name in sorted(self.registers)])]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The `values` of a bench's model, their `spread`, and the `records` that they were fitted to.
+
+    The next fit takes those records too, which makes this calibration its exact prior. `seen` marks every reading that
+    was ever given, so that none counts twice. `inherited` are the values whose readings are no longer here.
+    """
+
+    arrays: Mapping[str, CalibratedArray] = field(default_factory=dict)
+    values: Values = field(default_factory=Values)
+    spread: Spread = field(default_factory=Spread)
+    records: Sequence[Record] = ()
+    inherited: Values = field(default_factory=Values)
+    seen: frozenset[int] = frozenset()
+
+    def of_boards(self) -> "Calibration":
+        """Only what holds at every place, as after the base station or a surface has moved."""
+
+        def stays(term: Term) -> bool:
+            if term.place is None:
+                return term.name not in ("tilt", "bend", "taper")
+            return term.place.position_m is None and term.name in ("frequencies", "stray_ripple")
+
+        values = Values({term: value for term, value in self.values.items() if stays(term)})
+        draws = {term: draws for term, draws in self.spread.draws.items() if term in values}
+        noises: dict[Place | None, Noise] = {
+            place: noise for place, noise in self.spread.noises.items() if place is None
+        }
+        return Calibration(self.arrays, values, replace(self.spread, draws=draws, noises=noises), (), values)
+
+    def without(self, names: Collection[str]) -> "Calibration":
+        """The calibration without what it says of some arrays, and of the places that they served. Its records stay."""
+        places = {term.place for term in self.values if term.array in names} - {None}
+        places |= {place.at_any_angle for place in places if place}
+
+        def others(values: Mapping[Term, Array]) -> Values:
+            return Values({t: value for t, value in values.items() if t.array not in names and t.place not in places})
+
+        return replace(
+            self,
+            arrays={name: entry for name, entry in self.arrays.items() if name not in names},
+            values=others(self.values),
+            spread=replace(self.spread, draws=others(self.spread.draws)),
+            inherited=others(self.inherited),
+        )

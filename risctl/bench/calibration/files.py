@@ -1,0 +1,251 @@
+"""Calibration files (docs/calibration.md)."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from risctl.bench.calibration.contents import CalibratedArray, Calibration, Record, standing
+from risctl.bench.calibration.upgrading import as_version_3, suspects, upgraded
+from risctl.errors import LOG, InputError
+from risctl.maps.layout import Layout
+from risctl.maps.schema import WIRINGS, WiringTable
+from risctl.maps.tiling import rewired
+from risctl.parsing.arrays import complex_numbers, complex_section, entries, numbers, section
+from risctl.parsing.packed import packed, unpacked
+from risctl.parsing.schema import Number, Table, Whole, validate
+from risctl.parsing.text import read_json, write_json
+from sim.basics import Array
+from sim.learning.noise import Noise
+from sim.learning.spread import Spread
+from sim.model.terms import Place, Term, Values
+from sim.scene import Scene
+
+FORMATS = {f"risctl-calibration/{version}": version for version in (4, 3, 2, 1)}
+REMEDY = 'delete the file and run `risctl tune` again, or set calibration = "" at the top of the bench file'
+_KEYS = ("format", "arrays", "terms", "places", "widths", "noise", "records", "seen")
+_ARRAY_KEYS = ("map", "center_hz", "places_m", "on_mock", "wiring", "wiring_confirmed")
+
+Position = tuple[Number, Number, Number]
+Variance = Annotated[Number, Field(ge=0)]
+
+
+class TermTable(Table):
+    name: str
+    array: str = ""
+    part: Whole = 0
+    number: Whole = 0
+    value: Any
+    inherited: Any = None
+    draws: Any = None
+
+
+class NoiseTable(Table):
+    fixed: Variance
+    relative: Variance
+
+
+class PlaceTable(Table):
+    position_m: Position | None
+    angle_deg: Number | None
+    user: str
+    noise: NoiseTable | None
+    terms: list[TermTable]
+
+
+class RecordTable(Table):
+    run: Whole
+    user: str
+    position_m: Position
+    table_deg: Number | None
+    chain: Whole
+    superseded: bool
+    frequencies_hz: list[Number]
+    registers: dict[str, Any]
+    measured: Any
+    ages: Any
+    held_out: Any
+
+
+def _written(value: Array) -> Any:
+    return complex_section(value) if np.iscomplexobj(value) else value
+
+
+def _read(value: Any, where: str) -> Array:
+    return complex_numbers(value, where) if isinstance(value, dict) else numbers(value, where)
+
+
+def _term_tables(calibration: Calibration, place: Place | None) -> list[dict[str, Any]]:
+    tables = []
+    for term in (term for term in calibration.values if term.place == place):
+        table: dict[str, Any] = {key: value for key, value in term._asdict().items() if value and key != "place"}
+        table["value"] = _written(calibration.values[term])
+        if term in calibration.inherited:
+            table["inherited"] = _written(calibration.inherited[term])
+        if term in calibration.spread.draws:
+            table["draws"] = packed(calibration.spread.draws[term])
+        tables.append(table)
+    return tables
+
+
+def _record_table(record: Record) -> dict[str, Any]:
+    arrays = {key: packed(getattr(record, key)) for key in ("measured", "ages", "held_out")}
+    return vars(record) | arrays | {"registers": {name: packed(data) for name, data in record.registers.items()}}
+
+
+def calibration_document(calibration: Calibration) -> dict[str, Any]:
+    def array_table(entry: CalibratedArray) -> dict[str, Any]:
+        wiring = (entry.wiring and entry.wiring.model_dump(), entry.wiring_confirmed)
+        return dict(
+            zip(_ARRAY_KEYS, (entry.map_id, entry.center_hz, entry.places_m, entry.on_mock, *wiring), strict=True)
+        )
+
+    def at(place: Place | None) -> dict[str, Any]:
+        noise = calibration.spread.noises.get(place)
+        return {
+            "noise": noise and {"fixed": noise.fixed, "relative": noise.relative},
+            "terms": _term_tables(calibration, place),
+        }
+
+    places = dict.fromkeys(term.place for term in calibration.values if term.place)
+    return {
+        "format": next(iter(FORMATS)),
+        "arrays": {name: array_table(entry) for name, entry in calibration.arrays.items()},
+        **at(None),
+        "places": [place._asdict() | at(place) for place in places],
+        "widths": [[*group, width] for group, width in calibration.spread.widths.items()],
+        "records": list(map(_record_table, calibration.records)),
+        "seen": packed(np.array(sorted(calibration.seen), np.uint64)),
+    }
+
+
+def save_calibration(calibration: Calibration, path: Path) -> None:
+    write_json(path, calibration_document(calibration))
+
+
+def _record(value: Any, where: str, layouts: Mapping[str, Layout]) -> Record:
+    table = validate(RecordTable, value, where)
+    measured, ages, held_out = (
+        unpacked(getattr(table, key), f"{where}.{key}") for key in ("measured", "ages", "held_out")
+    )
+    registers = {name: unpacked(data, f"{where}.registers.{name}") for name, data in table.registers.items()}
+    count = len(ages)
+    fits = (measured.shape, held_out.shape) == ((count, len(table.frequencies_hz)), (count,))
+    if not fits or any(
+        data.shape != (count, layouts[name].size) for name, data in registers.items() if name in layouts
+    ):
+        raise InputError(f"{where} has arrays that do not fit each other")
+    arrays = {
+        "frequencies_hz": np.array(table.frequencies_hz),
+        "measured": measured,
+        "ages": ages,
+        "held_out": held_out > 0,
+    }
+    fields: dict[str, Any] = dict(table) | arrays | {"registers": registers}
+    return Record(**fields)
+
+
+def _version_4(document: Mapping[str, Any], layouts: Mapping[str, Layout]) -> Calibration:
+    everywhere = {
+        "position_m": None,
+        "angle_deg": None,
+        "user": "",
+        "noise": document["noise"],
+        "terms": document["terms"],
+    }
+    values, inherited, draws, noises = Values(), Values(), dict[Term, Array](), dict[Place | None, Noise]()
+    for where, item in [("the file", everywhere), *entries(document, "places", "the file")]:
+        table = validate(PlaceTable, item, where)
+        place = None if item is everywhere else Place(table.position_m, table.angle_deg, table.user)
+        if table.noise:
+            noises[place] = Noise(table.noise.fixed, table.noise.relative)
+        for one in table.terms:
+            term, at = Term(one.name, one.array, one.part, one.number, place), f"{where}: the term {one.name}"
+            values[term] = _read(one.value, at)
+            if one.inherited is not None:
+                inherited[term] = _read(one.inherited, at)
+            if one.draws is not None:
+                draws[term] = unpacked(one.draws, at)
+    try:
+        widths = {
+            (str(name), str(array), int(number)): float(width) for name, array, number, width in document["widths"]
+        }
+    except (TypeError, ValueError):
+        raise InputError("widths is damaged") from None
+    records = [_record(item, where, layouts) for where, item in entries(document, "records", "the file")]
+    seen = frozenset(unpacked(document["seen"], "seen").ravel().tolist())
+    return Calibration({}, values, Spread(draws, widths, noises), records, inherited, seen)
+
+
+def _array(
+    table: Mapping[str, Any], where: str, layout: Layout, scene: Scene, suspected: Collection[WiringTable]
+) -> CalibratedArray | None:
+    """None if the map has been mended as a place suspected: what was fitted belongs to other cells."""
+    center_hz = float(numbers(table["center_hz"], f"{where}.center_hz", ()))
+    wiring = validate(WiringTable, table["wiring"], f"{where}.wiring") if table.get("wiring") else None
+    if wiring and rewired(layout, wiring).map_id == layout.map_id:
+        wiring = None  # the map has been mended since
+    elif table["map"] != layout.map_id:
+        if any(rewired(layout, suspect).map_id == layout.map_id for suspect in suspected):
+            return None
+        raise InputError(f"{where} was measured with another map ({table['map']}) than the bench's ({layout.map_id})")
+    if not math.isclose(center_hz, scene.band.center_hz, rel_tol=1e-6):
+        raise InputError(f"{where} was measured at {center_hz:g} Hz, not at the bench's {scene.band.center_hz:g} Hz")
+    places_m, confirmed = section(table["places_m"], f"{where}.places_m"), table.get("wiring_confirmed") is True
+    return CalibratedArray(layout.map_id, center_hz, places_m, bool(table["on_mock"]), wiring, confirmed)
+
+
+def suspected_wirings(numbered: Array) -> list[WiringTable]:
+    """The wirings that a place's term `wirings` names."""
+    return [WiringTable.model_validate(WIRINGS[int(number) % len(WIRINGS)]) for number in numbered]
+
+
+def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Layout]) -> tuple[Calibration, list[str]]:
+    """The calibration, and the arrays whose map has been mended since."""
+    version = FORMATS[document["format"]]
+    keys = _KEYS if version == 4 else _KEYS[:2]
+    tables = section(section(document, "the file", keys, keys)["arrays"], "arrays", layouts)
+    if version == 4:
+        calibration = _version_4(document, layouts)
+        tables = {name: section(table, f"arrays.{name}", _ARRAY_KEYS, _ARRAY_KEYS) for name, table in tables.items()}
+        named = [(term.array, value) for term, value in calibration.values.items() if term.name == "wirings"]
+        suspected = {
+            name: [w for array, value in named if array == name for w in suspected_wirings(value)] for name in tables
+        }
+    else:
+        tables = {name: as_version_3(table, f"arrays.{name}", version) for name, table in tables.items()}
+        suspected = {name: suspects(table, f"arrays.{name}") for name, table in tables.items()}
+    arrays = {
+        name: _array(table, f"arrays.{name}", layouts[name], scene, suspected[name]) for name, table in tables.items()
+    }
+    if version < 4:
+        calibration = Calibration(values=(values := upgraded(tables, layouts)), inherited=values)
+    mended = [name for name, entry in arrays.items() if entry is None]
+    return replace(calibration, arrays={name: entry for name, entry in arrays.items() if entry}), mended
+
+
+def load_calibration(path: Path, scene: Scene, layouts: Mapping[str, Layout], real: Collection[str]) -> Calibration:
+    """`real` names the boards whose address is not `mock`."""
+    document = read_json(path, *FORMATS)
+    try:
+        calibration, mended = _parsed(document, scene, layouts)
+        for name in (name for name, entry in calibration.arrays.items() if entry.on_mock and name in real):
+            raise InputError(f"arrays.{name} was measured on a mock, but the board now has another address")
+    except InputError as error:
+        raise InputError(f"{path}: {error}", REMEDY) from None
+    for name in mended:
+        LOG.warning("%s: the map of %s has been mended, so its calibration is not used; tune again", path, name)
+    calibration = calibration.without(mended) if calibration.arrays else Calibration()
+    for index, array in enumerate(scene.arrays):
+        if (entry := calibration.arrays.get(array.name)) and entry.wiring and not entry.wiring_confirmed:
+            message = "%s: %s is taken to be wired %s, which is unconfirmed: one place cannot tell wiring from position"
+            LOG.warning(f"{message}; tune at a second place", path, array.name, entry.wiring.in_words())
+        if entry and entry.places_m != standing(scene, index):
+            message = "%s: %s or the base station has moved since it was measured; run `risctl tune` again"
+            LOG.warning(message, path, array.name)
+            calibration = calibration.of_boards()
+    return calibration
