@@ -18,7 +18,7 @@ from drivers.transaction import Interrupted, Outcome
 from risctl.bench.model import Bench
 from risctl.console.preview import Preview
 from risctl.display import Summary
-from risctl.errors import LOG, InputError
+from risctl.errors import LOG, InputError, LimitNotMet
 from risctl.files.image import Image
 from risctl.lab.boards.opening import connected
 from risctl.lab.boards.registers import Outcomes
@@ -26,7 +26,6 @@ from risctl.lab.boards.restoring import contents
 from risctl.lab.measuring.instruments import Reader, forget_mock_instruments
 from risctl.lab.measuring.measure import present_state
 from risctl.lab.measuring.results import Measurement
-from risctl.planning.results import unmet_limits
 
 _SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
 _NOTICES, _HISTORY = 4, 240
@@ -182,10 +181,10 @@ class Controller(logging.Filter):
             raise InputError("this console only watches", "start it again without --watch, once the boards are free")
 
     def _push(self, image: Image) -> None:
-        bench = self.preview.bench
-        if any(user.limit_w for user in bench.scene.users) and (unmet := unmet_limits(risctl.evaluate(bench, image))):
-            raise InputError(f"nothing was sent, since {unmet}", "press Design, which keeps the limits")
-        risctl.push(bench, image)
+        try:
+            risctl.push(self.preview.bench, image)
+        except LimitNotMet as error:
+            raise InputError(f"nothing was sent: {error}", "press Design, which keeps the limits") from None
         self._sent, self.notices = self.preview.bench.split(image.registers), []
 
     def _follow(self) -> None:

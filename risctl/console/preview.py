@@ -17,7 +17,6 @@ from risctl.planning.aiming import SideName, direction_grid, points_toward
 from risctl.planning.path import MeasuredPath
 from sim.analysis.pattern import surface_gain, user_pattern
 from sim.basics import Array, decibels, squared
-from sim.channel.model import exact_channel
 from sim.channel.sight import path_gain
 from sim.scene import Surface
 
@@ -105,7 +104,7 @@ class Preview:
         if (arrays := self.path.responses(registers)) is None:
             return None
         scene, index, user = self.bench.scene.thinned(_FREQUENCIES), self.path.surface, self.path.user
-        power = squared(exact_channel(scene, arrays).gain[:, user]).mean(0).max() * scene.noise_w
+        power = squared(self.bench.model.s21(arrays, scene.band.frequencies_hz)[:, user]).mean(0).max()
         _, elevation_deg, distance_m = self.direction
         cut_db = decibels(user_pattern(scene, index, arrays[index + 1], user)(_AZIMUTHS_DEG, np.array(elevation_deg)))
         directions_deg = direction_grid(_AZIMUTHS_DEG.tolist(), [elevation_deg])

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from risctl.bench.model import Bench
+from risctl.display import some
 from risctl.errors import LOG, InputError, check_choice
 from risctl.files.patterns import Patterns, default_array, hex_digits, parse_registers, pattern_columns
 from risctl.files.readings import Reading
@@ -28,20 +29,81 @@ _COLUMNS = {
     "feed": r"(tx|transmitter)_?(angle|az\w*?)(_deg\w*)?",
     **{name: f"{name}(_[cm]?m)?" for name in "xyz"},
     "user": "user",
+    "chain": "chain",
     "mock": "mock",
 }
-_GLITCH = 100
+_BOOKKEEPING = (
+    r"time\w*|date\w*|t(_m?s)?|entry|label|repeat|n|no|nr|index|step|\w*predicted\w*|mean_db|scatter_db|measured_\w+"
+)
+"""Columns that change without saying anything of the link."""
+_NO_NUMBER = 9.9e37
+"""SCPI instruments answer 9.91E+37 for NaN, and ±9.9E+37 for infinity."""
 _NAMING = "name the columns in their order, as in --columns angle,id,hz,dbm, with - for one to skip"
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The readings of one run or table. Those of power were taken with `power_w` sent."""
+    """The readings of the run or table that has this `name`. Those of power were taken with `power_w` sent.
 
+    `frequencies_hz` has those of each reading.
+    """
+
+    name: str
     readings: Sequence[Reading]
-    frequencies_hz: Array
+    frequencies_hz: Sequence[Array]
     power_w: float
     mock: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One row of a table. `s21` is complex, or only a size; None where the row has no level."""
+
+    line: int
+    user: str
+    chain: int | None
+    pattern: dict[str, bytes]
+    angle_deg: float | None
+    place_m: Point | None
+    frequency_hz: float
+    s21: complex | float | None
+
+    @property
+    def state(self) -> tuple[object, ...]:
+        return self.user, self.chain, self.pattern, self.angle_deg, self.place_m, isinstance(self.s21, complex)
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """A table's rows. `notes` say what in it was passed over."""
+
+    path: Path
+    rows: Sequence[Row]
+    mock: bool
+    notes: Sequence[str]
+
+    def series(self, power_w: float) -> Series:
+        """Rows of one state that follow each other at different frequencies are one trace, if they have phases."""
+        sweeps: list[dict[float, Row]] = []
+        for _, rows in itertools.groupby((row for row in self.rows if row.s21 is not None), lambda row: row.state):
+            sweeps.append({})
+            for row in rows:
+                if sweeps[-1] and (row.frequency_hz in sweeps[-1] or not isinstance(row.s21, complex)):
+                    sweeps.append({})
+                sweeps[-1][row.frequency_hz] = row
+        readings = []
+        for sweep in sweeps:
+            first, values = next(iter(sweep.values())), np.array([sweep[hz].s21 for hz in sorted(sweep)])
+            values = values if np.iscomplexobj(values) else power_w * values**2
+            where = (first.angle_deg, first.place_m, None, {"line": first.line}, first.chain)
+            readings.append(Reading(first.user, 0, first.pattern, values, *where))
+        return Series(self.path.name, readings, [np.array(sorted(sweep)) for sweep in sweeps], power_w, self.mock)
+
+
+def _is_missing(text: str) -> bool:
+    if found := re.fullmatch(r"[-+]?(9[.,]9\d*[eE]\+?0?37)( ?\w+)?", text):
+        return float(found[1].replace(",", ".")) >= _NO_NUMBER
+    return text.lower() in ("nan", "n/a", "#n/a")
 
 
 def _has_level(cells: Sequence[str]) -> bool:
@@ -80,7 +142,7 @@ def _steadied(values: Sequence[float | None], jitter: float) -> list[float | Non
     return [None if value is None else same[value] for value in values]
 
 
-class _Log:
+class _Reader:
     def __init__(self, bench: Bench, path: Path, names: Sequence[str] | None) -> None:
         self._bench, self._path = bench, path
         self._sheet, self._headings = _sheet(path, names)
@@ -90,7 +152,7 @@ class _Log:
 
     def _texts(self, kind: str) -> list[str]:
         texts = self._sheet.texts(self._found[kind]) if kind in self._found else [""] * len(self._places)
-        return ["" if kind != "user" and text.lower() in ("nan", "n/a", "#n/a") else text for text in texts]
+        return ["" if kind != "user" and _is_missing(text) else text for text in texts]
 
     def _numbers(self, kind: str, quantity: str, bare: str) -> list[float | None]:
         """In the unit of the heading, or else in `bare`. An empty cell gives None."""
@@ -167,74 +229,100 @@ class _Log:
             places.append(None if azimuth is None else (x, y, z))
         return places
 
-    def _values(self) -> list[complex | float | None]:
-        """Complex S where there is a phase, and else watts."""
-        powers = self._numbers("power", "power", "dBm")
-        sizes, phases = self._numbers("magnitude", "level", "dB"), self._numbers("phase", "angle", "deg")
-        if "_lin" in self._found.get("magnitude", ""):
-            sizes = [size if size is None else 20 * math.log10(max(abs(size), 1e-30)) for size in sizes]
-        elif (
-            sizes
-            and "db" not in (column := self._found.get("magnitude", "db"))
-            and all(0 <= (s or 0) <= 1 for s in sizes)
-        ):
+    def _phases(self) -> list[float | None]:
+        phases = self._numbers("phase", "angle", "deg")
+        given = [text for text in self._texts("phase") if text]
+        is_bare = given and not re.search(
+            "deg|rad|°",
+            self._found["phase"] + given[0] + self._headings[self._sheet.columns.index(self._found["phase"])],
+        )
+        if is_bare and 0 < max(abs(math.degrees(phase or 0)) for phase in phases) <= 2 * math.pi + 0.01:
+            hint = "name its unit, as in phase_deg or phase_rad"
+            raise InputError(f"{self._path}: the column {self._found['phase']} may be in degrees or in radians", hint)
+        return phases
+
+    def _sizes(self) -> list[float | None]:
+        """Each row's size of S: from its magnitude if it has one, since a power beside that is the source's."""
+        powers, levels = self._numbers("power", "power", "dBm"), self._numbers("magnitude", "level", "dB")
+        column, power_w = self._found.get("magnitude", "db"), self._bench.scene.power_w
+        if "_lin" in column:
+            sizes = [None if level is None else abs(level) for level in levels]
+        elif "db" not in column and all(0 <= (level or 0) <= 1 for level in levels):
             hint = "name its unit, as in magnitude_db or magnitude_linear"
             raise InputError(f"{self._path}: the column {column} may be linear or in dB", hint)
-        values: list[complex | float | None] = []
-        for power, size, phase in zip(powers, sizes, phases, strict=True):
-            if power is None and size is not None:
-                power = 10 ** (min(size, 300) / 10) * self._bench.scene.power_w
-            has_phase = power is not None and phase is not None
-            values.append(
-                cmath.rect(math.sqrt(max(power or 0, 0) / self._bench.scene.power_w), phase or 0)
-                if has_phase
-                else power
-            )
-        return values
+        else:
+            sizes = [None if level is None else 10 ** (min(level, 300) / 20) for level in levels]
+        if any(size is not None and power is not None for size, power in zip(sizes, powers, strict=True)):
+            return sizes
+        return [
+            size if power is None else math.sqrt(max(power, 0) / power_w)
+            for size, power in zip(sizes, powers, strict=True)
+        ]
 
-    def _warn_of_glitch(self, values: Sequence[complex | float | None]) -> None:
-        powers = np.array([abs(value) ** 2 if isinstance(value, complex) else value or 0 for value in values])
-        if len(powers) > 2 and powers.max() > _GLITCH * np.sort(powers)[-2] > 0:
-            where = self._places[powers.argmax()]
-            LOG.warning("%s reads over 20 dB more than any other row; if that is a glitch, remove it", where)
-
-    def series(self, book: Patterns | None, surface: str | None, user: str | None) -> list[Series]:
-        bench, band, patterns = self._bench, self._bench.scene.band, self.patterns(book, surface)
+    def _users(self, user: str | None) -> list[str]:
+        bench = self._bench
         if len(bench.users) > 1 and not (user or bench.instrument.user or all(self._texts("user"))):
-            raise InputError(
-                f"{self._path} does not say whose readings it has", f"pass --user: {', '.join(bench.users)}"
-            )
+            hint = f"pass --user: {', '.join(bench.users)}"
+            raise InputError(f"{self._path} does not say whose readings it has", hint)
         users = [text or user or bench.instrument_user for text in self._texts("user")]
         for name in set(users):
             check_choice(f"user in {self._path}", name, bench.users)
-        angles = [angle and round(math.degrees(angle), 9) for angle in self._numbers("turntable", "angle", "deg")]
-        if len(set(angles)) == 1 and self._found.get("turntable") != "turntable_deg":
-            angles = [None] * len(angles)
-        at_hz = [
-            hz or bench.tone_hz for hz in _steadied(self._numbers("frequency", "frequency", "Hz"), band.center_hz / 1e6)
-        ]
+        return users
+
+    def _chains(self) -> list[int | None]:
+        chains, count = self._numbers("chain", "number", ""), self._bench.scene.bs.rf_chains
+        for where, chain in zip(self._places, chains, strict=True):
+            if chain is not None and chain not in range(count):
+                raise InputError(f"{where}: there is no chain {chain:g}", f"the chains are 0 to {count - 1}")
+        return [None if chain is None else int(chain) for chain in chains]
+
+    def _frequencies_hz(self) -> list[float]:
+        band = self._bench.scene.band
+        steadied = _steadied(self._numbers("frequency", "frequency", "Hz"), band.center_hz / 1e6)
+        at_hz = [hz or self._bench.tone_hz for hz in steadied]
         for where, hz in zip(self._places, at_hz, strict=True):
             if abs(hz - band.center_hz) > max(band.bandwidth_hz, 0.02 * band.center_hz):
                 hint = "name the unit in the heading, as in freq_ghz, or use a bench for that frequency"
                 raise InputError(f"{where}: {hz:g} Hz is outside the bench's band at {band.center_hz:g} Hz", hint)
-        states = list(zip(users, patterns, angles, self._places_of(users, default_array(bench, surface)), strict=True))
-        values = self._values()
-        rows = [row for row in zip(states, at_hz, values, strict=True) if row[2] is not None]
-        if len(rows) < len(states):
-            LOG.warning("%s: %d rows have no level, and are left out", self._path, len(states) - len(rows))
-        self._warn_of_glitch(values)
-        by_band: dict[tuple[float, ...], list[Reading]] = {}
-        for (name, pattern, angle, place), group in itertools.groupby(rows, lambda row: row[0]):
-            sweeps: list[dict[float, complex | float | None]] = [{}]
-            for _, hz, value in group:  # a trace has a row for each frequency
-                if sweeps[-1] and (hz in sweeps[-1] or not isinstance(value, complex)):
-                    sweeps.append({})
-                sweeps[-1][hz] = value
-            for sweep in sweeps:
-                trace = np.array([sweep[hz] for hz in sorted(sweep)])
-                by_band.setdefault(tuple(sorted(sweep)), []).append(Reading(name, 0, pattern, trace, angle, place))
+        return at_hz
+
+    def _passed_over(self, surface: str | None) -> list[str]:
+        """The headings of columns that are not understood, although they change and so may matter."""
+        patterns, sheet = pattern_columns(self._bench, self._headings, surface).values(), self._sheet
+        # The direction of a codebook's beam stands beside its entry, and is part of its pattern.
+        known = f"{_BOOKKEEPING}|azimuth_deg|elevation_deg" if "entry" in sheet.columns else _BOOKKEEPING
+        return [
+            heading
+            for at, (heading, column) in enumerate(zip(self._headings, sheet.columns, strict=True))
+            if at not in patterns and column not in self._found.values() and not re.fullmatch(f"({known})?", column)
+            if len({"".join(cells[at : at + 1]) for _, cells in sheet.rows}) > 1
+        ]
+
+    def log(self, book: Patterns | None, surface: str | None, user: str | None) -> Log:
+        patterns, users = self.patterns(book, surface), self._users(user)
+        angles = [angle and round(math.degrees(angle), 9) for angle in self._numbers("turntable", "angle", "deg")]
+        if len(set(angles)) == 1 and self._found.get("turntable") != "turntable_deg":
+            angles = [None] * len(angles)
+        places = self._places_of(users, default_array(self._bench, surface))
+        for name, place_m in set(zip(users, places, strict=True)) if self._found.keys() & {*"xyz", "azimuth"} else ():
+            if place_m is not None:
+                self._bench.with_user_at(name, place_m)  # refuses a place at which no receiver can stand
+        values = [
+            size if size is None or phase is None else cmath.rect(size, phase)
+            for size, phase in zip(self._sizes(), self._phases(), strict=True)
+        ]
+        lines = [line for line, _ in self._sheet.rows]
+        rows = list(map(Row, lines, users, self._chains(), patterns, angles, places, self._frequencies_hz(), values))
+        notes = []
+        if empty := [row.line for row in rows if row.s21 is None]:
+            notes.append(f"Left out for want of a level, in {self._path.name}: line {some(empty, 30)}.")
+        if passed_over := self._passed_over(surface):
+            notes.append(
+                f"In {self._path.name}, these columns change but were passed over: {some(passed_over, 9)}. "
+                "If they moved the receiver, give its place as x_m, y_m and z_m."
+            )
         mock = any(text.lower() in ("1", "true", "yes") for text in self._texts("mock"))
-        return [Series(readings, np.array(hz), bench.scene.power_w, mock) for hz, readings in by_band.items()]
+        return Log(self._path, rows, mock, notes)
 
 
 def load_log(
@@ -244,6 +332,6 @@ def load_log(
     book: Patterns | None,
     surface: str | None,
     user: str | None,
-) -> list[Series]:
+) -> Log:
     """`columns` stand for the header. With a `book`, the table names its patterns by their labels."""
-    return _Log(bench, path, columns).series(book, surface, user)
+    return _Reader(bench, path, columns).log(book, surface, user)

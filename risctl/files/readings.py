@@ -32,6 +32,8 @@ class Reading:
     place_m: Point | None = None
     predicted: Array | None = None
     labels: Mapping[str, Any] = field(default_factory=dict)
+    chain: int | None = None
+    """The base station's chain that sent it, if that is not simply the instrument's."""
 
     @property
     def is_trace(self) -> bool:
@@ -72,6 +74,8 @@ class ReadingsTable:
     last: Sequence[str] = ()
     mock: bool = False
     """A run with a mock says so in a last column, so that no real board learns from it."""
+    chains: Mapping[str, int] = field(default_factory=dict)
+    """Each user's chain, for a column of its own, where the base station has several."""
 
     def _rows(self, readings: Iterable[Reading], measured: Sequence[str]) -> Iterator[list[object]]:
         for number, reading in enumerate(readings):
@@ -80,6 +84,8 @@ class ReadingsTable:
             last: list[object] = [reading.pattern.get(name, b"").hex() for name in self.arrays]
             last += [reading.user, iso_time(reading.time_s), reading.angle_deg, *(reading.place_m or [None] * 3)]
             last += [labels.get(name) for name in self.last] + ["yes"] * self.mock
+            if self.chains:
+                last.append(self.chains.get(reading.user))
             values = reading.values.tolist()
             predicted = [math.nan] * len(values) if reading.predicted is None else reading.predicted.tolist()
             frequencies = self.frequencies_hz if reading.is_trace else [self.tone_hz]
@@ -97,4 +103,6 @@ class ReadingsTable:
         measured = [name for name in TRACE_COLUMNS * traces + POWER_COLUMNS * levels if name not in self.first]
         patterns = [f"pattern.{name}" for name in self.arrays] if len(self.arrays) > 1 else ["pattern"]
         header = [*self.first, "frequency_hz", *measured, *patterns, *_CONTEXT, *self.last, *["mock"] * self.mock]
+        if self.chains:
+            header.append("chain")
         write_csv(path, header, self._rows(readings, measured))

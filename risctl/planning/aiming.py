@@ -120,6 +120,13 @@ class Aimer:
         (registers,), (gain,) = self._block(points_toward(self.surface, direction, distance_m, self.side), 0.0)
         return registers, 20 * math.log10(max(gain, 1e-15))
 
+    def gain_db(self, registers: bytes, azimuth_deg: float, elevation_deg: float, distance_m: float | None) -> float:
+        """The gain of any registers toward a direction."""
+        point_m = points_toward(self.surface, np.array([[azimuth_deg, elevation_deg]], float), distance_m, self.side)[0]
+        scene = replace(self._scene, users=(User("", tuple(point_m.tolist())),))
+        gain = surface_gain(scene, 0, Coded(self._hardware, self.mount.layout.unpack(registers)), 0)
+        return float(decibels(np.sqrt(np.mean(gain**2))))
+
     def toward(
         self,
         directions_deg: Array,

@@ -154,4 +154,5 @@ def evaluate(bench: Bench, source: Settings | Image, objective: ObjectiveName | 
     power_w = radiated_power(effective.gram, state.precoder)
     if isinstance(source, Settings):
         _warn_if_unphysical(bench.scene, source.values.arrays, power_w)
-    return Evaluation(**rate_fields(bench.scene, effective.gain, state.precoder), power_w=power_w)
+    model = bench.model if isinstance(source, Image) else None
+    return Evaluation(**rate_fields(bench.scene, effective.gain, state.precoder, model=model), power_w=power_w)

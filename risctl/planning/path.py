@@ -8,6 +8,7 @@ import numpy as np
 
 from risctl.bench.model import Bench
 from risctl.errors import InputError
+from sim.basics import Point
 from sim.channel.model import search_channel
 from sim.channel.sight import path_gain
 from sim.optimise.focus import Plan, focus, focus_bs, focus_surface
@@ -60,6 +61,17 @@ class MeasuredPath:
             raise InputError(message, "set instrument.user to a user on its other side")
         return cls(bench, table.chain, index, user)
 
+    @classmethod
+    def at(cls, bench: Bench, user: str, position_m: Point | None, chain: int | None) -> "MeasuredPath":
+        """The path on which a reading was taken: to a user who stood at a position, from a chain if that is known."""
+        bench = bench.listening_at(bench.user_for(user, position_m))
+        if position_m not in (None, bench.scene.users[bench.users.index(bench.instrument_user)].position_m):
+            users = (
+                replace(u, position_m=position_m) if u.name == bench.instrument_user else u for u in bench.scene.users
+            )
+            bench = replace(bench, scene=replace(bench.scene, users=tuple(users)))
+        return cls.of(bench) if chain is None else replace(cls.of(bench), chain=chain)
+
     @cached_property
     def scene(self) -> Scene:
         scene = self.bench.scene
@@ -75,11 +87,9 @@ class MeasuredPath:
     @property
     def hardware(self) -> dict[int, Hardware]:
         """Those boards as the bench's calibration has them on this path."""
-        found = {}
+        model, found = self.bench.model.toward(self.user), {}
         for index, name in self.boards.items():
-            entry = self.bench.calibration.arrays.get(name)
-            hardware = self.bench.mounts[name].hardware
-            hardware = entry.applied(hardware, self.scene.users, self.scene.sides[0].tolist()) if entry else hardware
+            hardware = model.hardware(self.bench.mounts[name].index)
             found[index] = hardware if index else hardware.chain(self.chain)
         return found
 

@@ -13,7 +13,8 @@ from risctl.files.settings import Settings
 from risctl.parsing.units import with_prefix
 from sim.basics import Array, decibels, squared
 from sim.channel.sight import reachable
-from sim.rates import ObjectiveName, signal_and_clutter, user_rates
+from sim.model.bench import BenchModel
+from sim.rates import ObjectiveName, limit_excess, limits_over_noise, signal_and_clutter, user_rates
 from sim.scene import Scene
 
 _STARVED = 1e-4
@@ -48,6 +49,8 @@ class Rates(Shown):
     s21_db: dict[str, float] = field(default_factory=dict, kw_only=True)
     """What a VNA would show from the user's strongest chain: the mean power gain over the band."""
     limits: dict[str, "Limit"] = field(default_factory=dict, kw_only=True)
+    cable_db: dict[str, float] = field(default_factory=dict, kw_only=True)
+    """What a calibration has found cables and antennas to add. It is in `s21_db`, and in no other level or rate."""
 
     @property
     def limits_met(self) -> bool:
@@ -107,6 +110,7 @@ class RateFields(TypedDict):
     bit_rate: dict[str, float]
     s21_db: dict[str, float]
     limits: dict[str, Limit]
+    cable_db: dict[str, float]
 
 
 def _why_unserved(scene: Scene, user: int, objective: ObjectiveName | None) -> str:
@@ -122,17 +126,35 @@ def _why_unserved(scene: Scene, user: int, objective: ObjectiveName | None) -> s
     return "no stream reaches it with these settings"
 
 
-def rate_fields(scene: Scene, gain: Array, precoder: Array, objective: ObjectiveName | None = None) -> RateFields:
-    """The fields of `Rates`, for an effective channel's `gain` and a precoder."""
+def limit_levels(scene: Scene, received: Array) -> dict[str, Limit]:
+    """For each user with a limit, from what the users receive of each stream over √noise, (M, K, streams)."""
+    excess, limits = limit_excess(received, limits_over_noise(scene)), {}
+    for user, over in zip(scene.users, excess.tolist(), strict=True):
+        if user.limit_w:
+            limit_dbm = 10 * math.log10(user.limit_w) + 30
+            limits[user.name] = Limit(
+                max(limit_dbm + 10 * math.log10(over + 1e-300), -300), limit_dbm, over <= 1 + 2e-7
+            )
+    return limits
+
+
+def _cable_db(model: BenchModel) -> dict[str, float]:
+    """For each user whose readings the calibration puts above or below the field, by how much."""
+    frequencies_hz = model.scene.band.frequencies_hz
+    gains = (np.sqrt(squared(model.cable(k, 0, frequencies_hz)).mean()) for k in range(len(model.places)))
+    return {user.name: float(decibels(gain)) for user, gain in zip(model.scene.users, gains, strict=True) if gain != 1}
+
+
+def rate_fields(
+    scene: Scene, gain: Array, precoder: Array, objective: ObjectiveName | None = None, model: BenchModel | None = None
+) -> RateFields:
+    """The fields of `Rates`, for an effective channel's `gain` and a precoder. Real boards come with their `model`."""
     rates, names = user_rates(gain, precoder), [user.name for user in scene.users]
     snr_db = decibels(np.sqrt(signal_and_clutter(gain @ precoder)[0].mean(0)))
     noise_dbm = 10 * np.log10(scene.noise_w * scene.band.subcarriers) + 30
     starved = np.flatnonzero(rates <= _STARVED * rates.max())
     each = rates / scene.band.subcarriers
-    levels_dbm = (
-        decibels(np.sqrt(squared(gain @ precoder).sum(2).mean(0) * [u.limit_gain for u in scene.users])) + noise_dbm
-    )
-    limits_dbm = {k: 10 * math.log10(user.limit_w) + 30 for k, user in enumerate(scene.users) if user.limit_w}
+    readings = gain * math.sqrt(scene.noise_w) if model is None else model.read_all(gain, scene.band.frequencies_hz)
 
     def by_name(values: Array) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
@@ -140,11 +162,9 @@ def rate_fields(scene: Scene, gain: Array, precoder: Array, objective: Objective
     return RateFields(
         sinr_db=by_name(decibels(np.sqrt(np.expm1(each * np.log(2))))),
         bit_rate=by_name(each * scene.band.bandwidth_hz),
-        s21_db=by_name(decibels(np.sqrt(squared(gain).mean(0).max(1) * scene.noise_w))),
-        limits={
-            names[k]: Limit(float(levels_dbm[k]), most, bool(levels_dbm[k] <= most + 1e-6))
-            for k, most in limits_dbm.items()
-        },
+        s21_db=by_name(decibels(np.sqrt(squared(readings).mean(0).max(1)))),
+        limits=limit_levels(scene, gain @ precoder),
+        cable_db={} if model is None else _cable_db(model),
         sum_rate=float(rates.sum()),
         user_rates=by_name(rates),
         received_dbm=by_name(snr_db + noise_dbm),
@@ -176,12 +196,14 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
         f"Rate 0 for {', '.join(u for u in unserved if unserved[u] == why)}: {why}."
         for why in dict.fromkeys(unserved.values())
     ]
+    if cables := [f"{level:+.1f} dB at {user}" for user, level in last.cable_db.items() if abs(level) >= 0.05]:
+        notes.append(f"S21 includes the cables and antennas as calibrated ({some(cables)}). The other columns do not.")
     header = ["user", *columns, "bit rate", "SINR (dB)", "received (dBm)", "SNR (dB)", "S21 (dB)"]
     return Summary("Rates (bit/s/Hz, summed over the subcarriers)", header, rows, notes)
 
 
-def unmet_limits(result: Rates) -> str:
-    missed = {user: limit for user, limit in result.limits.items() if not limit.met}
+def unmet_limits(limits: Mapping[str, Limit]) -> str:
+    missed = {user: limit for user, limit in limits.items() if not limit.met}
     return "; ".join(
         f"{user} gets {one.level_dbm:.2f} dBm, over its limit of {one.limit_dbm:.2f} dBm"
         for user, one in missed.items()
@@ -200,5 +222,5 @@ def limits_tables(columns: Mapping[str, Rates], judged: Rates | None = None) -> 
         ]
         for user, limit in last.limits.items()
     ]
-    notes = [f"Not met: {unmet_limits(last)}."] * (not last.limits_met)
+    notes = [f"Not met: {unmet_limits(last.limits)}."] * (not last.limits_met)
     return [table("Levels at users with a limit (dBm)", ["user", "limit", *columns, ""], rows, notes)] * bool(rows)

@@ -18,7 +18,7 @@ from risctl.report.patterns import Beam, plot_patterns
 from risctl.report.plots import RATE
 from risctl.report.sketch import plot_bench
 from sim.basics import Array
-from sim.quantize.flaws import Tolerances
+from sim.model.tolerances import Tolerances
 from sim.scene import Scene
 
 
@@ -147,10 +147,24 @@ def write_loss_plots(page: LossPage, path: Path) -> None:
         _codes(grids, path.with_stem(f"{path.stem}-codes{number}"))
 
 
+def _in_words(errors: Tolerances) -> str:
+    sizes = {
+        "{:g}° rms in each cell's phase": math.degrees(errors.phase_rad),
+        "{:g} dB rms in each cell's gain": errors.gain_db,
+        "{:g} ps rms in each line's delay": errors.delay_s * 1e12,
+        "{:g} % of the cells dead": errors.dead * 100,
+        "delay steps that are {:g} % long": errors.delay_step * 100,
+        "{:g} % rms in each bit of each line": errors.delay_bit * 100,
+        "{:g} dB of loss over a line's range": errors.delay_loss_db,
+        "{:g}° rms in each phase state": math.degrees(errors.state_rad),
+        "{:g}° from the split": math.degrees(errors.split_phase_rad),
+    }
+    return ", ".join(words.format(size) for words, size in sizes.items() if size)
+
+
 def write_loss_page(page: LossPage, path: PathLike) -> None:
     import jinja2
 
-    errors = page.tolerances
     source = (files("risctl.report") / "loss.html").read_text("utf-8")
     text = (
         jinja2.Environment(autoescape=True)
@@ -163,8 +177,7 @@ def write_loss_page(page: LossPage, path: PathLike) -> None:
             rounding=page.rounding,
             tables=page.tables,
             subcarriers=page.subcarriers,
-            tolerances=len(page.runs)
-            and (math.degrees(errors.phase_rad), errors.gain_db, errors.delay_s * 1e12, errors.dead * 100),
+            tolerances=len(page.runs) and _in_words(page.tolerances),
             plots={title: _embedded(draw) for title, draw in _drawings(page).values()},
             codes={title: _embedded(partial(_codes, grids)) for title, grids in page.codes.items()},
         )

@@ -137,6 +137,24 @@ def plot_states(table: StateTable, frequency_hz: float, at_centre: Array, gated:
         legend(figure)
 
 
+def plot_delay_line(
+    codes: list[int], by_code: dict[str, Array], frequencies_hz: Array, ripple_s: Array, path: Path
+) -> None:
+    """Four figures against the code, by their labels; and the ripple (frequencies, codes) of the group delay."""
+    from matplotlib import colormaps
+
+    with canvas(path, 3, 2, (5.0, 2.8)) as (figure, panels):
+        for axes, (label, values) in zip(panels, by_code.items(), strict=False):
+            axes.plot(codes, values, "o-", markersize=3, linewidth=0.8)
+            axes.set(xlabel="code", ylabel=label)
+        panels[4].set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.85, len(codes))))
+        panels[4].plot(frequencies_hz / 1e9, ripple_s * 1e12, linewidth=0.8)
+        panels[4].set(xlabel="frequency (GHz)", ylabel="group delay less its mean (ps)")
+        panels[5].plot(codes, np.ptp(ripple_s, axis=0) * 1e12, "o-", markersize=3, linewidth=0.8)
+        panels[5].set(xlabel="code", ylabel="ripple, peak to peak (ps)")
+        legend(figure)
+
+
 def plot_agreement(measured_db: Array, predicted_db: dict[str, Array], path: Path) -> None:
     """The last of the predictions is the one that counts."""
     with canvas(path, size=(5.2, 5.2)) as (figure, (axes,)):

@@ -12,7 +12,7 @@ from risctl.errors import InputError
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import best_effort, compile_image
 from risctl.planning.design import design, designed, merit, realised, surpassed
-from risctl.planning.results import Compiled, Rates, limits_tables, rates_table
+from risctl.planning.results import Compiled, Rates, limit_levels, limits_tables, rates_table
 from risctl.progress import Progress
 from risctl.report.canvas import plot_path
 from risctl.report.page import CodeGrid, LossPage, Trade, write_loss_page, write_loss_plots
@@ -22,10 +22,11 @@ from risctl.studies.half_space import Gains, beam_table, beams, served, surface_
 from risctl.studies.trade import trade_of
 from sim.analysis.attribution import Cause, OneCause
 from sim.analysis.pattern import bs_gain
-from sim.basics import Array, decibels, squared
+from sim.basics import Array, decibels
 from sim.channel.model import draw_positions, exact_channel
+from sim.model.board import true_board
+from sim.model.tolerances import Tolerances
 from sim.optimise.precoder import expected_rates, solve_precoder
-from sim.quantize.flaws import Tolerances
 from sim.quantize.hardware import Coded, Rounding
 from sim.quantize.nearest import shifted_into_range
 from sim.quantize.rounding import Quantized, with_precoder
@@ -182,25 +183,21 @@ def _gains(
 def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: ObjectiveName, seed: list[int]) -> Array:
     """One bench built to the tolerances, its users off their places: (2, K).
 
-    It gives each user's rate and level in watts.
+    It gives each user's rate, and its level in dBm if it has a limit.
 
     For the rates the precoder adapts, as it would to pilots. A user with a limit sends none.
     """
     rng, arrays = np.random.default_rng(seed), list(real.arrays)
     for index, coded in enumerate(arrays):
         if isinstance(coded, Coded):
-            flaws, known = (
-                tolerances.draw(coded.hardware.grid, scene.band.center_hz, rng),
-                coded.hardware.flaws,
-            )
-            if known is not None:
-                flaws = replace(known, gain=known.gain * flaws.gain, delay_s=known.delay_s + flaws.delay_s)
-            arrays[index] = Coded(replace(coded.hardware, flaws=flaws), coded.codes)
+            flaws = tolerances.draw(coded.hardware, scene.arrays[index].name, scene.band.center_hz, rng)
+            arrays[index] = Coded(true_board(coded.hardware, flaws, scene, index), coded.codes)
     if scene.is_uncertain:
         scene = draw_positions(scene, 1, rng)[0]
     free = replace(scene, users=tuple(replace(user, limit_w=None) for user in scene.users))
     adapted = with_precoder(free, arrays, objective, [real.precoder])
-    return np.array([adapted.rates, squared(adapted.gain @ real.precoder).sum((0, 2)) * scene.noise_w])
+    limits = limit_levels(scene, adapted.gain @ real.precoder)
+    return np.array([adapted.rates, [limits[u.name].level_dbm if u.limit_w else 0 for u in scene.users]])
 
 
 def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) -> LossPage:
@@ -253,18 +250,33 @@ def loss(
     scheduler: str | None = None,
     progress: Progress | None = None,
     plot: PathLike | None = None,
+    delay_step_error: float = 0.0,
+    delay_bit_error: float = 0.0,
+    delay_loss_db: float = 0.0,
+    state_error_deg: float = 0.0,
+    split_phase_deg: float = 0.0,
 ) -> Loss:
-    """The loss from the ideal design to the decoded image. Errors are standard deviations.
+    """The loss from the ideal design to the decoded image. Errors are standard deviations, but for the share
+    `delay_step_error`, the `delay_loss_db` over a line's range and the `split_phase_deg`, which are exact.
 
     With any, or with an uncertain user, `runs` are drawn. `report` gets one self-contained HTML page. With
     a `plot` such as `loss.svg`, its plots go to `loss-causes.svg` and the like.
     """
-    tolerances = Tolerances(math.radians(phase_error_deg), gain_error_db, delay_error_s, dead_share)
+    lines, states = (
+        (delay_step_error, delay_bit_error, delay_loss_db),
+        np.radians([state_error_deg, split_phase_deg]).tolist(),
+    )
+    tolerances = Tolerances(math.radians(phase_error_deg), gain_error_db, delay_error_s, dead_share, *lines, *states)
     limits = {
         "the phase error in degrees": (phase_error_deg, 0, 1e4),
         "the gain error in dB": (gain_error_db, 0, 40),
         "the delay error in seconds": (delay_error_s, 0, 1e-6),
         "the dead share": (dead_share, 0, 1),
+        "the share of the delay step's error": (delay_step_error, -1, 1),
+        "the share of a delay bit's error": (delay_bit_error, 0, 1),
+        "the delay lines' loss in dB": (delay_loss_db, 0, 100),
+        "the states' error in degrees": (state_error_deg, 0, 1e4),
+        "the split's phase in degrees": (split_phase_deg, -1e4, 1e4),
         "the number of runs": (runs, 1, 1e6),
         "the seed": (seed, 0, math.inf),
     }
@@ -303,15 +315,13 @@ def loss(
     sums, spread = np.zeros(0), {}
     if tolerances != Tolerances() or scene.is_uncertain:
         tasks = {str(n): (scene, real, tolerances, objective, [seed, n]) for n in range(runs)}
-        rates, levels_w = np.array(run_tasks(_run, tasks, jobs, scheduler, progress=progress)).swapaxes(0, 1)
+        rates, levels_dbm = np.array(run_tasks(_run, tasks, jobs, scheduler, progress=progress)).swapaxes(0, 1)
         sums, losses = rates.sum(1), np.array([1 - goal.value(run) / best for run in rates])
         weakest = rates[:, goal.weights > 0].min(1)
         spread = {"sum_rate": _spread(sums), "weakest_user": _spread(weakest), "loss": _spread(losses)}
         for k, user in enumerate(scene.users):
             if user.limit_w:
-                spread[f"level at {user.name} (dBm)"] = _spread(
-                    decibels(np.sqrt(levels_w[:, k] * user.limit_gain * 1e3))
-                )
+                spread[f"level at {user.name} (dBm)"] = _spread(levels_dbm[:, k])
     aware, nearest = (decoded, other) if rounding == "aware" else (other, decoded)
     result = Loss(
         ideal,

@@ -131,7 +131,7 @@ def pattern(
     with one_thread():
         found = beams(scene, states)
         lines = [cut for beam in found for cut in beam.cuts]
-        lines += [turned_cut(bench, _states(bench.off_path(), source), gains)] if gains else []
+        lines += [turned_cut(bench, states, gains)] if gains else []
         cuts = _bs_cuts(scene, arrays[0], frequencies)
         cuts += [
             _surface_cut(scene, r, arrays[r + 1], side, frequencies, elevation_deg)

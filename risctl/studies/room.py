@@ -24,6 +24,7 @@ from risctl.report.canvas import PICTURES
 from risctl.report.sketch import View, antenna_patterns, places_m, plot_bench, plot_levels, sight_lines
 from sim.analysis.coverage import received_w
 from sim.basics import Array, decibels
+from sim.quantize.hardware import Coded
 from sim.scene import Scene
 from sim.threads import one_thread
 
@@ -136,7 +137,7 @@ def coverage(
     Without a `source` the bench is designed and rounded. `output` gets the map, and the numbers go to a `.csv`.
     """
     bench.need_geometry("a coverage map")
-    scene, bench = bench.scene, bench.off_path()
+    scene = bench.scene
     fixed, at_m = _plane(scene, plane)
     if not 2 <= points <= _MOST_POINTS:
         raise InputError(f"a map cannot have {points} points a side", f"give 2 to {_MOST_POINTS}")
@@ -148,8 +149,13 @@ def coverage(
     margin_m = _MARGIN * np.ptp(places, axis=0).max()
     across, upward = (np.linspace(at.min() - margin_m, at.max() + margin_m, points) for at in view.of(places).T)
     grid = np.insert(np.stack(np.meshgrid(across, upward), axis=-1), fixed, at_m, axis=-1)
+    # What was measured of the room holds at single places, which a map does not have.
+    arrays = [
+        Coded(bench.model.board_in(i, (), ()), a.codes) if isinstance(a, Coded) else a
+        for i, a in enumerate(state.arrays)
+    ]
     with one_thread():
-        power_w = received_w(scene, state.arrays, state.precoder, grid.reshape(-1, 3)).reshape(points, points)
+        power_w = received_w(scene, arrays, state.precoder, grid.reshape(-1, 3)).reshape(points, points)
     if np.isnan(power_w).all():
         raise InputError(f"the plane {plane} is a surface's own", "choose one in front of it or behind it")
     result = Coverage(f"{'xyz'[fixed]} = {at_m:g} m", grid, decibels(np.sqrt(power_w * 1e3)))
@@ -157,6 +163,8 @@ def coverage(
         levels = (round(level, 3) for level in result.dbm.ravel().tolist())
         rows = ([*point, level] for point, level in zip(grid.reshape(-1, 3).round(6).tolist(), levels, strict=True))
         write_csv(Path(output).with_suffix(".csv"), ("x_m", "y_m", "z_m", "received_dbm"), rows)
-        title = f"Through the surfaces, at {result.plane}"
+        title = f"Through the surfaces, at {result.plane}" + ", without the cables' loss" * bool(
+            bench.calibration.arrays
+        )
         plot_levels(scene, view, (across, upward), result.dbm, title, Path(output))
     return result

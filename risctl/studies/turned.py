@@ -17,8 +17,8 @@ from risctl.parsing.tables import read_sheet
 from risctl.planning.path import MeasuredPath
 from risctl.report.patterns import LineCut
 from sim.basics import Array, decibels, squared
-from sim.channel.model import exact_channel
-from sim.scene import Scene
+from sim.model.bench import BenchModel
+from sim.quantize.hardware import Coded
 from sim.settings import Response
 
 Gains = Mapping[float, list[float]]
@@ -72,20 +72,20 @@ def logged_gains(bench: Bench, image: Image) -> Gains:
 
 
 def turned_cut(bench: Bench, states: Mapping[str, Sequence[Response]], gains: Gains) -> LineCut:
-    """S21 against the turntable's angle."""
+    """S21 against the turntable's angle, as the instrument would read it."""
     path = MeasuredPath.of(bench)
     frequencies_hz, angles_deg = (
         bench.scene.thinned(8).band.frequencies_hz,
-        np.linspace(min(gains), max(gains), _POINTS),
+        np.union1d(np.linspace(min(gains), max(gains), _POINTS), list(gains)),
     )
-    scenes = [bench.turned(path.surface, a) for a in angles_deg]
+    models = [bench.model.turned(path.surface, angle_deg) for angle_deg in angles_deg.tolist()]
 
-    def size(scene: Scene, arrays: Sequence[Response]) -> float:
-        gain = exact_channel(scene, arrays, frequencies_hz).gain[:, path.user, path.chain]
-        return float(np.sqrt(squared(gain).mean() * scene.noise_w))
+    def size(model: BenchModel, arrays: Sequence[Response]) -> float:
+        there = [model.coded(i, array.codes) if isinstance(array, Coded) else array for i, array in enumerate(arrays)]
+        return float(np.sqrt(squared(model.s21(there, frequencies_hz)[:, path.user, path.chain]).mean()))
 
     lines: dict[str, tuple[Array, Array]] = {
-        name: (angles_deg, decibels(np.array([size(scene, arrays) for scene in scenes])))
+        name: (angles_deg, decibels(np.array([size(model, arrays) for model in models])))
         for name, arrays in states.items()
     }
     read_deg = sorted(gains)
