@@ -27,11 +27,13 @@ from .lab.boards.registers import verify as verify
 from .lab.connection import Lab as Lab
 from .lab.connection import connect as connect
 from .lab.demo import demo as demo
+from .lab.learning.delay_tables import calibrate_delay as calibrate_delay
 from .lab.learning.find import find as find
 from .lab.learning.fit import fit as fit
 from .lab.learning.state_tables import calibrate as calibrate
 from .lab.learning.track import track as track
 from .lab.learning.tune import tune as tune
+from .lab.learning.tune_all import tune_all as tune_all
 from .lab.measuring.measure import measure as measure
 from .lab.measuring.measure import measure_pattern as measure_pattern
 from .lab.measuring.runs import runs as runs
@@ -51,6 +53,7 @@ from .planning.design import evaluate as evaluate
 from .planning.export import export_image as export_image
 from .planning.levels import link_budget as link_budget
 from .planning.predict import predict as predict
+from .planning.predict import predict_rows as predict_rows
 from .planning.steer import steer as steer
 from .planning.switching import time_switching as time_switching
 from .studies.budget import budget as budget

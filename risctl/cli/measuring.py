@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,16 +11,24 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import risctl
+from risctl import parsing
 from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
-from risctl.cli.shell import CHECK_FAILED, command
+from risctl.cli.shell import CHECK_FAILED, cli, command
 from risctl.parsing.text import check_output
 
 if TYPE_CHECKING:
+    from risctl.lab.learning.tune import Tuning
+    from risctl.lab.learning.tune_all import Tunings
     from risctl.lab.measuring.results import Measurement
+    from risctl.planning.predict import Prediction, RowPrediction
 
 
 _SHOWN = 20
+
+
+def _degrees(text: str) -> float:
+    return round(math.degrees(parsing.units.quantity(text, "angle", "deg")), 9)
 
 
 def _levels(result: Measurement) -> dict[str, Any]:
@@ -90,25 +100,81 @@ def runs(bench: risctl.Bench, number: int | None, output: Path | None) -> None:
     show(keys, *(found.tables() if found else ["The logbook has no run yet."]), wrote(output))
 
 
-@command("predict bench.toml patterns.csv", "predict bench.toml codes.npy -o training.npz")
+_columns = click.option("--columns", help="The names of a table's columns, parted by commas; - skips one.")
+
+
+@command(
+    "predict bench.toml patterns.csv",
+    "predict bench.toml codes.npy --angle 20 -o training.npz",
+    "predict bench.toml readings.csv --each-row",
+)
 @options.bench
 @click.argument("patterns", type=options.FILE)
+@click.option("--each-row", is_flag=True, help="PATTERNS is a readings table: predict and score each of its rows.")
+@_columns
+@click.option("--patterns", "book", type=options.FILE, help="With --each-row, the file that the table's IDs refer to.")
+@click.option("--angle", "angle_deg", type=options.Parsed("angle", _degrees), help="The turntable's, in degrees.")
 @options.pattern_options
 @options.user
 @options.output("The levels as .csv, or the complex values too as .npz or .mat.")
-def predict(bench: risctl.Bench, patterns: Path, user: str | None, output: Path | None, **choices: Any) -> None:
+def predict(
+    bench: risctl.Bench,
+    patterns: Path,
+    each_row: bool,
+    columns: str | None,
+    book: Path | None,
+    angle_deg: float | None,
+    user: str | None,
+    output: Path | None,
+    **choices: Any,
+) -> None:
     """Say what the instrument would read for each pattern."""
     options.check_output(output, bench, patterns, suffixes=(".csv", ".npz", ".mat"))
-    result = risctl.predict(bench, risctl.load_patterns(patterns, bench, **choices), user=user)
+    result: Prediction | RowPrediction
+    if each_row and angle_deg is not None:
+        raise risctl.InputError(
+            "--each-row takes each row's own angle", "leave out --angle, and add a column turntable_deg"
+        )
+    if each_row:
+        named = columns.split(",") if columns else None
+        loaded = book and risctl.load_patterns(book, bench, **choices)
+        result = risctl.predict_rows(
+            bench, patterns, user=user, surface=choices["surface"], columns=named, patterns=loaded
+        )
+        keys: dict[str, Any] = {"rms_db": result.rms_db}
+    elif columns or book:
+        raise risctl.InputError("--columns and --patterns describe a readings table", "add --each-row")
+    else:
+        result = risctl.predict(bench, risctl.load_patterns(patterns, bench, **choices), user=user, angle_deg=angle_deg)
+        keys = {"user": result.user}
     if output:
         result.save(output)
-    show({"user": result.user, "power_dbm": result.power_dbm, "s_db": result.s_db}, *result.tables(), wrote(output))
+    keys |= {"power_dbm": result.power_dbm, "s_db": result.s_db}
+    if result.uncertainty_db is not None:
+        keys["uncertainty_db"] = result.uncertainty_db
+    show(keys, *result.tables(), wrote(output))
 
 
-@command("calibrate states --freq 11GHz --reference metal.s1p --background empty.s1p -o states.csv")
+def _delay_table(source: Path, output: Path | None, choices: dict[str, Any]) -> None:
+    for key, flag in (("background", "--background"), ("gate_s", "--gate"), ("combine", "--combine"), ("fix", "--fix")):
+        if choices.pop(key):
+            raise risctl.InputError(f"{flag} is for a cell's states, not for a delay line", "leave it out")
+    line = risctl.calibrate_delay(source, output=output, **choices)
+    keys = {
+        key: getattr(line, key)
+        for key in ("frequency_hz", "step_s", "loss_step_db", "worst_error_s", "ripple_s", "codes")
+    }
+    show(keys, *line.tables(), wrote(output, options.plotted(choices["plot"], output)))
+
+
+@command(
+    "states cell --freq 11GHz --reference metal.s1p --background empty.s1p -o states.csv",
+    "states line --delay -o line.csv",
+)
 @click.argument("source", metavar="FOLDER", type=options.FILE)
-@click.option("--freq", "frequency_hz", type=options.FREQUENCY, required=True, help="Where to report the states.")
-@click.option("--reference", type=options.FILE, help="A metal plate in the surface's place.")
+@click.option("--freq", "frequency_hz", type=options.FREQUENCY, help="Where to report the states.")
+@click.option("--delay", is_flag=True, help="The files are the codes of a delay line.")
+@click.option("--reference", type=options.FILE, help="A metal plate in the surface's place; for a line, a through.")
 @click.option("--background", type=options.FILE, help="Nothing in the surface's place.")
 @click.option(
     "--gate",
@@ -124,11 +190,15 @@ def predict(bench: risctl.Bench, patterns: Path, user: str | None, output: Path 
 @click.option("--combine", is_flag=True, help="Take each combination of a sweep's variables for a state.")
 @options.output("The state table (.csv) for a map; a plot goes beside it.")
 @options.plot
-def calibrate(source: Path, output: Path | None, fix: tuple[str, ...], **choices: Any) -> None:
+def states(source: Path, output: Path | None, delay: bool, fix: tuple[str, ...], **choices: Any) -> None:
     """Make a state table from measured or simulated S-parameters.
 
     FOLDER has one file for each state, named after it. One file of all states serves too, such as an HFSS or CST sweep.
     """
+    if delay:
+        return _delay_table(source, output, choices | {"fix": fix})
+    if choices["frequency_hz"] is None:
+        raise risctl.InputError("--freq is missing", "give the frequency at which to report the states, such as 11GHz")
     for text in (text for text in fix if "=" not in text):
         raise risctl.InputError(f"--fix {text} has no value", "write NAME=VALUE, as in --fix theta_scan=0")
     fixed = {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in fix)}
@@ -144,15 +214,24 @@ def calibrate(source: Path, output: Path | None, fix: tuple[str, ...], **choices
     )
 
 
+_calibrate = copy.copy(states)
+_calibrate.name, _calibrate.hidden = "calibrate", True
+cli.add_command(_calibrate)
+
 _trust_wiring = click.option("--trust-wiring", is_flag=True, help="Apply a suspected wiring without a second place.")
 
 
-@command("tune bench.toml", "tune bench.toml --array bs --power-only", "tune bench.toml --minimise")
+@command(
+    "tune bench.toml", "tune bench.toml --all", "tune bench.toml --array bs --power-only", "tune bench.toml --minimise"
+)
 @options.bench
+@click.option("--all", "everything", is_flag=True, help="Each side that has an instrument, and the base station.")
 @click.option("--array", help="A surface's name, or bs.  [default: the surface on the instrument's link]")
 @click.option("--power-only", is_flag=True, help="Use no phase. A power meter implies this.")
 @click.option(
-    "--readings", type=int, help="More of them lower the noise.  [default: 2 for each element; 8 by power alone]"
+    "--readings",
+    type=int,
+    help="More of them lower the noise.  [default: 2 for each element; 4 with delay lines; 8 by power alone]",
 )
 @click.option("--minimise", is_flag=True, help="Find the least level in place of the most.")
 @options.output("The calibration to write.  [default: the one that the bench loads]")
@@ -160,26 +239,39 @@ _trust_wiring = click.option("--trust-wiring", is_flag=True, help="Apply a suspe
 @options.seed
 @options.user
 @options.run_options
-def tune(bench: risctl.Bench, output: Path | None, **choices: Any) -> None:
+def tune(bench: risctl.Bench, everything: bool, output: Path | None, **choices: Any) -> None:
     """Calibrate an array over the air.
 
     Exits 1, with the boards restored, if the result measures worse.
     """
+
+    def keys(step: Tuning) -> dict[str, Any]:
+        return {key: value for key, value in vars(step).items() if key != "bench"}
+
+    result: Tuning | Tunings
+    one_step = {key: choices.pop(key) for key in ("array", "user", "minimise")}
+    if everything and any(one_step.values()):
+        raise risctl.InputError("--all chooses the arrays and users itself", "leave out --array, --user and --minimise")
     with progress_bar("Probing") as progress:
-        result = risctl.tune(bench, output=output, progress=progress, **choices)
-    saved = (output or bench.calibration_path) if result.kept else None
-    show(
-        {key: value for key, value in vars(result).items() if key != "bench"} | {"calibration": saved},
-        *result.tables(),
-        wrote(saved),
-    )
+        if everything:
+            result = risctl.tune_all(bench, output=output, progress=progress, **choices)
+            steps = list(result.steps.values())
+            values = {
+                "kept": result.kept,
+                "steps": [{"name": name} | keys(step) for name, step in result.steps.items()],
+            }
+        else:
+            steps = [result := risctl.tune(bench, output=output, progress=progress, **one_step, **choices)]
+            values = keys(result)
+    saved = (output or bench.calibration_path) if any(step.kept for step in steps) else None
+    show(values | {"calibration": saved}, *result.tables(), wrote(saved))
     sys.exit(0 if result.kept else CHECK_FAILED)
 
 
 @command("fit bench.toml", "fit bench.toml log.csv --columns angle,id,hz,dbm --patterns patterns.json")
 @options.bench
 @click.argument("readings", nargs=-1, type=Path)
-@click.option("--columns", help="The names of a table's columns, parted by commas; - skips one.")
+@_columns
 @click.option("--patterns", type=Path, help="The file that a table's IDs refer to.")
 @click.option("--array", help="A surface's name, or bs.  [default: each whose pattern changed]")
 @click.option("--plot", type=Path, help="Measured against predicted.  [default: beside the calibration, as .png]")
@@ -193,7 +285,10 @@ def fit(bench: risctl.Bench, columns: str | None, plot: Path | None, output: Pat
     """
     plot = plot or (output or bench.calibration_path).with_suffix(".png")
     check_output(plot, *choices["readings"], suffixes=(".png", ".svg", ".pdf"))
-    result = risctl.fit(bench, columns=columns.split(",") if columns else None, output=output, **choices)
+    with progress_bar("Fitting") as progress:
+        result = risctl.fit(
+            bench, columns=columns.split(",") if columns else None, output=output, progress=progress, **choices
+        )
     saved, drawn = (
         (output or bench.calibration_path) if result.kept else None,
         plot if len(result.measured_db) else None,

@@ -60,7 +60,18 @@ def print_json(document: Mapping[str, Any]) -> None:
 
 
 def rate_keys(rates: Rates) -> dict[str, Any]:
-    keys = ("sum_rate", "user_rates", "unserved", "received_dbm", "snr_db", "sinr_db", "bit_rate", "s21_db", "limits")
+    keys = (
+        "sum_rate",
+        "user_rates",
+        "unserved",
+        "received_dbm",
+        "snr_db",
+        "sinr_db",
+        "bit_rate",
+        "s21_db",
+        "limits",
+        "cable_db",
+    )
     return {key: getattr(rates, key) for key in keys}
 
 

@@ -53,7 +53,7 @@ _TASKS = {
     "Start here": ("demo", "init", "show", "apply", "console"),
     "From a bench to an image": ("design", "compile", "evaluate", "decode", "export"),
     "Drive boards": ("push", "verify", "read", "steer", "codebook", "play"),
-    "Measure and calibrate": ("measure", "runs", "predict", "find", "track", "tune", "fit", "calibrate"),
+    "Measure and calibrate": ("measure", "runs", "predict", "find", "track", "tune", "fit", "states"),
     "Study in simulation": ("loss", "budget", "pattern", "coverage", "sweep", "reproduce"),
     "Bring up a board": ("maps", "ports", "selftest", "mock"),
 }

@@ -56,6 +56,36 @@ def _tolerance_deg(text: str) -> float:
     help="Of each delay, such as 0.2ps.",
 )
 @click.option("--dead", "dead_share", type=options.SHARE, default=0.0, help="The share of dead elements.")
+@click.option(
+    "--delay-step-error",
+    type=options.quantity_type("share"),
+    default=0.0,
+    help="The share by which all delay steps are too long, such as 6%.",
+)
+@click.option(
+    "--delay-bit-error", type=options.SHARE, default=0.0, help="Tolerance (rms) of each bit of each delay line."
+)
+@click.option(
+    "--delay-loss",
+    "delay_loss_db",
+    type=options.quantity_type("level"),
+    default=0.0,
+    help="A delay line's loss over its whole range, in dB.",
+)
+@click.option(
+    "--state-error",
+    "state_error_deg",
+    type=options.Parsed("angle", _tolerance_deg),
+    default=0.0,
+    help="Tolerance (rms) of each phase state, such as 12deg.",
+)
+@click.option(
+    "--split-phase",
+    "split_phase_deg",
+    type=options.Parsed("angle", _tolerance_deg),
+    default=0.0,
+    help="The phase that a splitter adds from its first code to its last.",
+)
 @click.option("--runs", type=click.IntRange(1), default=100, help="Monte Carlo runs, if there is a tolerance.")
 @options.seed
 @options.workers

@@ -11,10 +11,13 @@ from risctl.files.image import Image
 from risctl.lab.boards import registers
 from risctl.lab.boards.opening import connected
 from risctl.lab.boards.registers import Outcomes, Verification
+from risctl.lab.boards.restoring import held_registers
+from risctl.lab.learning.nulling import Sparing
 from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.measure import present_state
 from risctl.lab.measuring.results import Measurement
 from risctl.planning.aiming import Aimer, SideName
+from risctl.planning.limits import has_limits
 from risctl.planning.steer import Steered
 
 
@@ -33,9 +36,11 @@ class Lab:
             raise InputError("the lab's ports are closed", "use it inside its `with risctl.connect(bench)` block")
         return self.bench
 
-    def push(self, image: Image | Entry, boards: Sequence[str] | None = None) -> Outcomes:
+    def push(
+        self, image: Image | Entry, boards: Sequence[str] | None = None, *, ignore_limits: bool = False
+    ) -> Outcomes:
         """As `risctl.push`, with the same promise. A codebook's entry leaves the other boards as they are."""
-        return registers.push(self._held(), image, boards=boards)
+        return registers.push(self._held(), image, boards=boards, ignore_limits=ignore_limits)
 
     def read(self) -> Image:
         """The active registers of every board that has a read-back."""
@@ -55,12 +60,20 @@ class Lab:
         surface: str | None = None,
         allow_clipping: bool = False,
     ) -> Steered:
-        """Push the beam from the base station to a direction, as a codebook has it. Other boards stay as they are."""
+        """Push the beam from the base station to a direction, as a codebook has it. Other boards stay as they are.
+
+        A beam that would break a user's `limit` is changed so that it does not; if that fails, it raises `LimitNotMet`.
+        """
         bench = self._held()
         if (key := (surface, side, allow_clipping)) not in self._aimers:
             self._aimers[key] = Aimer(bench, surface, side, allow_clipping)
-        data, gain_db = self._aimers[key].at(azimuth_deg, elevation_deg, distance_m)
-        image = Image.of(bench, {self._aimers[key].mount.name: data}, aimed=True)
+        aimer = self._aimers[key]
+        data, gain_db = aimer.at(azimuth_deg, elevation_deg, distance_m)
+        if has_limits(bench) and bench.session is not None:
+            held = bench.joined(held_registers(bench.session))
+            data = Sparing(bench, aimer, held)(data, (azimuth_deg, elevation_deg), distance_m)
+            gain_db = aimer.gain_db(data, azimuth_deg, elevation_deg, distance_m)
+        image = Image.of(bench, {aimer.mount.name: data}, aimed=True)
         registers.push_checked(bench, image, quick=True)
         return Steered(bench, image, gain_db)
 

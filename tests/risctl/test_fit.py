@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +9,10 @@ import pytest
 
 import risctl
 from benchmarks import dipoles
-from risctl.bench.calibration import ArrayCalibration, Calibration
+from risctl.bench.calibration.contents import Calibration
 from risctl.lab.virtual.room import VirtualBench
 from sim.coupling import falling_kernel
+from sim.model.terms import Term, Values
 from tests.support import SMALL, bench, document, run, run_json, write_bench, write_map
 
 DATA = Path(__file__).parents[1] / "data"
@@ -151,8 +151,7 @@ def test_the_error_reported_of_coupled_cells_with_errors_of_their_own_is_that_of
 def test_compile_promises_no_gain_from_a_resonance_of_the_fitted_coupling(bits):
     """With four times the power on the way in and on the way out, the cells give 16 times what they give in phase."""
     made, kernel = lab(bits), 0.4j * falling_kernel((0.5, 0.5), 1)
-    entry = ArrayCalibration.blank(made.mounts["ris"].layout, made.scene, 1)
-    ringing = made.calibrated(Calibration({"ris": replace(entry, coupling=np.array([kernel, kernel]))}))
+    ringing = made.calibrated(Calibration(values=Values({Term("coupling_by_offset", "ris"): kernel})))
     promised, ideal = (result.received_dbm["front"] for result in (risctl.compile_image(ringing), risctl.design(made)))
     assert ideal - 3 < promised < ideal + 10 * np.log10(4 * 4)
 
@@ -294,7 +293,7 @@ def test_the_level_at_a_new_place_does_not_count_the_cells_errors_twice():
     instruments = [{"address": "mock", "user": user["name"]} for user in users]
     made = one_bit(user=users, instrument=instruments, virtual={"phase_error": "50 deg", "snr": "60 dB"})
     risctl.measure(made, np.random.default_rng(0).integers(2, size=(120, 8, 8)))
-    assert risctl.fit(made).bench.calibration.arrays["ris"].level == pytest.approx(1, abs=0.03)
+    assert np.exp(risctl.fit(made).bench.calibration.values[Term("level")]) == pytest.approx(1, abs=0.03)
 
 
 def test_apply_turns_two_tuned_surfaces_together_when_one_is_nearly_a_mirror():

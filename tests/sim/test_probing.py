@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from sim.learning.model import BOARD, Cells, Problem, Readings, Site, blank_values
 
 from sim.coupling import Coupling, falling_kernel
-from sim.learning.model import BOARD, Cells, Problem, Readings, Site, blank_values
 from sim.learning.probing import orthogonal_patterns, probe_power, sweeps_needed
 from sim.learning.retrieval import retrieve
 

@@ -15,7 +15,7 @@ from drivers.transaction import Outcome
 from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, some, table
-from risctl.errors import LOG, InputError, LimitNotMet
+from risctl.errors import LOG, InputError
 from risctl.files.codebook import Entry
 from risctl.files.image import Image, check_frequency
 from risctl.lab.boards.opening import connected, explained, port_of
@@ -23,7 +23,8 @@ from risctl.lab.boards.restoring import borrowed
 from risctl.maps.layout import Layout
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import compile_image
-from risctl.planning.results import Compiled, unmet_limits
+from risctl.planning.limits import check_image, need_limits
+from risctl.planning.results import Compiled
 from sim.quantize.hardware import Rounding
 from sim.rates import ObjectiveName
 
@@ -90,12 +91,20 @@ def _selected(bench: Bench, image: Image | Entry, boards: Sequence[str] | None) 
     )
 
 
-def push(bench: Bench, image: Image | Entry, dry_run: bool = False, boards: Sequence[str] | None = None) -> Outcomes:
+def push(
+    bench: Bench,
+    image: Image | Entry,
+    dry_run: bool = False,
+    boards: Sequence[str] | None = None,
+    *,
+    ignore_limits: bool = False,
+) -> Outcomes:
     """Write, check and activate an image on all boards, or on those named.
 
     If it returns, every board that can be read has been verified. If it raises `PushFailed` or
     `Interrupted`, their `outcomes` say where each board was left; any other error comes before the first
-    write. A `dry_run` checks the image, the ports and the boards' identities, and writes nothing.
+    write. A `dry_run` checks the image, the ports and the boards' identities, and writes nothing. An image
+    that breaks a user's `limit` raises `LimitNotMet`, unless you `ignore_limits`.
     """
     part, image = _selected(bench, image, boards)
     registers = image.for_bench(part)
@@ -105,6 +114,8 @@ def push(bench: Bench, image: Image | Entry, dry_run: bool = False, boards: Sequ
         # A board's power-on state may be no valid code, and can still be put back byte for byte.
         if any(data) or bench.mounts[name].layout.map.protocol in ("text", "binary"):
             image.coded(bench, name)
+    if not ignore_limits:
+        check_image(bench, image)
     if dry_run:
         with connected(part) as session:
             return Outcomes(transaction.inspect(session))
@@ -163,14 +174,13 @@ def apply(
     if output is not None:
         check_output(output, bench.path)
     compiled = compile_image(bench, None, objective, rounding, allow_clipping)
-    if not compiled.limits_met:
-        message = f"{bench.path}: with the best codes found, {unmet_limits(compiled)}; no board is written"
-        raise LimitNotMet(message, "raise the limit to that level, lower link.power, or move the user")
+    hint = "raise the limit to that level, lower link.power, or move the user"
+    need_limits(compiled.limits, f"the best codes found for {bench.path}", hint)
     image = compiled.image
     if output is not None:
         image.save(output)
         image = replace(image, path=Path(output))
-    return Applied(**vars(replace(compiled, image=image)), outcomes=push(bench, image))
+    return Applied(**vars(replace(compiled, image=image)), outcomes=push(bench, image, ignore_limits=True))
 
 
 def _test_patterns(layout: Layout) -> list[bytes]:

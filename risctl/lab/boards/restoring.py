@@ -29,6 +29,8 @@ class BorrowedBoards:
     stop: Stop
     shown: dict[str, bytes] = field(default_factory=dict)
     kept: bool = False
+    is_only_watched: bool = False
+    """Whether the boards were just looked at for a single reading, and are not written."""
 
     def wait(self, seconds: float) -> None:
         """Sleep, but raise KeyboardInterrupt as soon as the user has asked to stop."""
@@ -64,6 +66,8 @@ class BorrowedBoards:
 
     def check(self) -> None:
         """Raise if a board no longer holds what it should, for then the readings mean nothing."""
+        if self.is_only_watched:
+            return
         if failures := transaction.recheck(self.session, self.found | self.shown):
             raise combined(failures)
 
@@ -100,6 +104,13 @@ def held_registers(session: Session) -> dict[str, bytes]:
     """By physical board, where they can be known."""
     held = session.all(session.connections, lambda name, board: contents(session, name, board))
     return {name: data for name, data in held.items() if data is not None}
+
+
+@contextmanager
+def watched(bench: Bench) -> Iterator[BorrowedBoards]:
+    """The boards as they are, for a reading of their present state. Nothing is written, and so nothing is restored."""
+    with connected(bench) as session:
+        yield BorrowedBoards(bench, session, held_registers(session), Stop(), is_only_watched=True)
 
 
 @contextmanager

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, figure, table
-from risctl.errors import LOG
+from risctl.errors import LOG, LimitNotMet
 from risctl.files.readings import mean_level
 from risctl.lab.learning.finder import Finder, Listener
-from risctl.lab.learning.sites import probe_frequencies
+from risctl.lab.learning.nulling import Sparing
+from risctl.lab.learning.records import probe_frequencies
 from risctl.lab.measuring.contrast import among
 from risctl.lab.measuring.engine import Engine, experiment
 from risctl.lab.measuring.instruments import Reader
 from risctl.lab.measuring.recording import Plan
 from risctl.planning.aiming import Aimer, SideName
+from risctl.planning.limits import has_limits, limits_with, served_path
+from risctl.planning.results import unmet_limits
 from risctl.progress import Progress
 from sim.basics import decibels
 
@@ -67,7 +70,13 @@ def _best_preset(engine: Engine, mount: Mount) -> Found:
     presets, listen = mount.layout.presets, Listener(engine, mount.name)
     engine.total = len(presets)
     engine.check_lag(lambda: among([{mount.name: data} for data in presets.values()]))
-    level, best = max(((listen(presets[one.name]), one) for one in mount.layout.map.file.preset), key=lambda x: x[0])
+    bench, allowed = engine.bench, list(mount.layout.map.file.preset)
+    if has_limits(bench):
+        states = ((one, engine.boards.state | {mount.name: presets[one.name]}) for one in allowed)
+        allowed = [one for one, state in states if not unmet_limits(limits_with(served_path(bench), state))]
+    if not allowed:
+        raise LimitNotMet(f"every preset of {mount.name} breaks a user's limit", "raise the limit, or lower link.power")
+    level, best = max(((listen(presets[one.name]), one) for one in allowed), key=lambda x: x[0])
     engine.show({mount.name: presets[best.name]})
     engine.boards.keep()
     azimuth_deg, elevation_deg = (math.nan if angle is None else angle for angle in (best.azimuth, best.elevation))
@@ -118,7 +127,10 @@ def find(
             engine.record.forget()
             best = finder.search(listen)
         if best.sure:
-            engine.show({name: best.registers})
+            spare = Sparing(bench, best.finder.aimer, engine.boards.state)
+            if (registers := spare(best.registers, best.direction_deg.tolist(), distance_m)) != best.registers:
+                best = replace(best, level=listen(registers, fresh=True))
+            engine.show({name: registers})
             engine.boards.keep()
     azimuth_deg, elevation_deg = (
         best.finder.reported(best.direction_deg.tolist()) if best.sure else (math.nan, math.nan)

@@ -2,43 +2,42 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from drivers.errors import redacted
-from risctl.bench.calibration import Calibration
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, figure, some, table
-from risctl.errors import LOG, InputError
-from risctl.files.logbook import reading_logbook
+from risctl.errors import InputError
 from risctl.files.logs import Series, load_log
 from risctl.files.patterns import PatternSource, as_patterns
 from risctl.lab.boards.opening import is_mock_address
-from risctl.lab.learning.estimator import Check
-from risctl.lab.learning.learn import learn
+from risctl.lab.learning.checking import Check, check, seems_held
+from risctl.lab.learning.findings import findings, fitted_terms, limits
+from risctl.lab.learning.learning import Learner, Learnt, step_counter
+from risctl.lab.learning.logged import logged_series
 from risctl.lab.learning.outcome import destination, saved, wiring_notes
-from risctl.lab.learning.sites import Spot, sorted_by_spot
-from risctl.lab.measuring.runs import Run, runs
+from risctl.lab.learning.records import Taken, grouped, next_run, taken_in
 from risctl.parsing.text import PathLike, check_output
-from risctl.parsing.units import quantity
+from risctl.progress import Progress
 from risctl.report.canvas import PICTURES
 from risctl.report.plots import plot_agreement
-from sim.basics import Array, decibels
+from sim.basics import Array
+from sim.learning.readings import LEAST_PATTERNS
 
-_LEAST_PATTERNS, _LEAST_IN_ALL = 3, 8
 _NO_SIGNAL = 1e-30
-_NOT_GEOMETRY = ("address", "board", "addresses")
+_OVER_THE_MEAN = 0.9
+"""A model that has learnt nothing predicts the readings' mean, and may beat that by chance, but hardly by a tenth."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted(Shown):
     """What `readings` at some `places` taught. If it is `kept`, `bench` has it; otherwise `reason` says why not.
 
-    The errors are rms, on readings that the fit did not see: `measured_db`, against `predicted_db` and `before_db`.
+    The errors are rms, of the calibration as it is saved, on patterns that the fit did not see: `measured_db`, against
+    `predicted_db` and `before_db`. `new_place_rms_db` is that of a second fit, at places that it did not see.
     """
 
     held_out_rms_db: float
@@ -53,16 +52,18 @@ class Fitted(Shown):
     predicted_db: Array = field(repr=False)
     before_db: Array = field(repr=False)
     bench: Bench = field(repr=False)
+    new_place_rms_db: float = math.nan
 
     def _brief(self) -> str:
         return f"{self.before_rms_db:.2f} to {self.held_out_rms_db:.2f} dB rms, {'kept' if self.kept else 'not kept'}"
 
     def tables(self) -> list[Summary]:
-        rows = [
-            ["before", figure(self.before_rms_db)],
-            [some(self.fitted, 9) or "fitted", figure(self.held_out_rms_db)],
-        ]
-        notes = [*self.notes, *[f"Not kept, since {self.reason}. The calibration is as before."] * (not self.kept)]
+        rows = [["before", figure(self.before_rms_db)], ["fitted", figure(self.held_out_rms_db)]]
+        if not math.isnan(self.new_place_rms_db):
+            rows.append(["fitted, at unseen places", figure(self.new_place_rms_db)])
+        notes = list(self.notes)
+        if not self.kept:
+            notes.append(f"Not kept, since {self.reason}. The calibration is as before.")
         title = f"Fit to {self.readings} readings at {self.places} place{'s' * (self.places != 1)}"
         return [table(title, ["model", "rms error of unseen readings (dB)"], rows, notes)]
 
@@ -73,60 +74,30 @@ class Fitted(Shown):
         plot_agreement(self.measured_db, {before: self.before_db, after: self.predicted_db}, Path(path))
 
 
-def _geometry(document: Mapping[str, Any]) -> object:
-    tables = [document["band"], document["bs"], *document["surface"]]
-    return [{key: value for key, value in one.items() if key not in (*_NOT_GEOMETRY, "subcarriers")} for one in tables]
+def _new_readings(bench: Bench, series: Sequence[Series], array: str | None, notes: list[str]) -> list[Taken]:
+    """Those that can be used and that the calibration has not had yet. `notes` gets what becomes of the others."""
+    taken = [one for run, own in enumerate(series, next_run(bench)) for one in taken_in(own, run)]
+    taken = [one for one in taken if all(bench.mounts[name].layout.is_modelled for name in one.reading.pattern)]
+    if unplaced := sum(len(own.readings) for own in series) - len(taken):
+        notes.append(f"{unplaced} readings are not used: their place, or what the boards held, is not known.")
+    if array is not None:
+        name = bench.mount(array).name
+        patterns = {
+            run: {one.reading.pattern.get(name) for one in taken if one.run == run} for run in {t.run for t in taken}
+        }
+        changing = {run for run, own in patterns.items() if len(own) > 1}
+        taken = [one for one in taken if one.run in changing]
+    new = [one for one in taken if one.mark not in bench.calibration.seen]
+    if len(new) < len(taken):
+        notes.append(f"The calibration has {len(taken) - len(new)} of these readings already.")
+    return new
 
 
-def _objection(bench: Bench, run: Run, snapshot: Mapping[str, Any]) -> str:
-    """Why a run says nothing of this bench's boards, if so."""
-    if run.mock and not all(
-        board["mock"] and name in bench.physical and board["address"] == redacted(bench.physical[name].address or "")
-        for name, board in snapshot["boards"].items()
-    ):
-        return "had a mock, which says nothing of these boards"
-    if {name: one["id"] for name, one in snapshot["maps"].items()} != {
-        n: m.layout.map_id for n, m in bench.mounts.items()
-    }:
-        return "had other maps"
-    if _geometry(snapshot["bench"]) != _geometry(bench.to_dict()):
-        return "had another band, base station or surface; if only their description changed, export and fit the table"
-    return ""
-
-
-def _from_logbook(bench: Bench) -> Iterator[Series]:
-    """The console's readings are left out: while a user is dragged there, the real one stays where it is."""
-    left_out: dict[str, list[int]] = {}
-    for run in (run for run in runs(bench) if run.readings and run.command != "console"):
-        if objection := _objection(bench, run, snapshot := run.snapshot):
-            left_out.setdefault(objection, []).append(run.id)
-            continue
-        with reading_logbook(Path(bench.logbook_path or "")) as logbook:
-            readings = [reading for reading in logbook.readings(run.id) if reading.user in bench.users]
-        power_w = quantity(snapshot["bench"]["link"]["power"], "power")
-        yield Series(readings, np.array(snapshot["frequencies_hz"]), power_w, run.mock)
-    for objection, numbers in left_out.items():
-        LOG.warning("run %s is left out: it %s", some(numbers), objection)
-
-
-def _from_tables(bench: Bench, paths: Sequence[PathLike], *choices: Any) -> Iterator[Series]:
-    for path in paths:
-        series = load_log(Path(path), bench, *choices)
-        if any(one.mock for one in series) and not all(is_mock_address(b.address) for b in bench.physical.values()):
-            raise InputError(f"{path} holds readings of mocks, which say nothing of real boards", "leave it out")
-        yield from series
-
-
-def _groups(bench: Bench, series: Sequence[Series], array: str | None) -> dict[tuple[str, int], list[Spot]]:
-    """By array and side or chain, the spots that have patterns enough."""
-    groups: dict[tuple[str, int], list[Spot]] = {}
-    for name in [bench.mount(array).name] if array else bench.boards:
-        for spot in sorted_by_spot(bench, name, series) if bench.mounts[name].layout.is_modelled else ():
-            if spot.pattern_numbers.max() + 1 >= _LEAST_PATTERNS and spot.measured.any():
-                groups.setdefault((name, spot.side if spot.mount.index else spot.path.chain), []).append(spot)
-    return {
-        key: spots for key, spots in groups.items() if sum(s.pattern_numbers.max() + 1 for s in spots) >= _LEAST_IN_ALL
-    }
+def _objection(learnt: Learnt, tested: Check) -> str:
+    after_db = tested.rms_db(tested.predicted)
+    if learnt.refusal or after_db < min(tested.rms_db(tested.before), _OVER_THE_MEAN * tested.rms_db(tested.mean)):
+        return learnt.refusal
+    return "it predicts no better than the bench did, or than the readings' mean"
 
 
 def fit(
@@ -140,69 +111,69 @@ def fit(
     output: PathLike | None = None,
     save: bool = True,
     trust_wiring: bool = False,
+    progress: Progress | None = None,
 ) -> Fitted:
     """Learn the bench from tables of `readings`, or else from its logbook. No device is touched.
 
-    `columns` names those of a table without a header, and `patterns` are what its IDs refer to. The calibration goes
-    to `output`, by default the file that the bench loads, but only if it predicts better than the bench did.
+    `columns` names those of a table without a header, and `patterns` are what its IDs refer to. The readings add to
+    those that the bench's calibration was made from. The result goes to `output`, by default the file that the bench
+    loads, but only if it predicts better than the bench did.
     """
     bench.need_geometry("fitting")
     bench.need_boards()
-    paths, to_file = (
-        [readings] if isinstance(readings, str | os.PathLike) else readings,
-        destination(bench, output, save),
-    )
-    book = None if patterns is None else as_patterns(bench, patterns)
-    series = list(_from_tables(bench, paths, columns, book, array, user) if paths else _from_logbook(bench))
+    paths = [readings] if isinstance(readings, str | os.PathLike) else readings
+    to_file, book = destination(bench, output, save), None if patterns is None else as_patterns(bench, patterns)
+    logs = [load_log(Path(path), bench, columns, book, array, user) for path in paths]
+    for log in logs if not all(is_mock_address(board.address) for board in bench.physical.values()) else ():
+        if log.mock:
+            raise InputError(f"{log.path} holds readings of mocks, which say nothing of real boards", "leave it out")
+    series = [log.series(bench.scene.power_w) for log in logs] if logs else list(logged_series(bench))
     if not (count := sum(len(one.readings) for one in series)):
         hint = "give a table of readings, or take some with `risctl measure --codebook` or `risctl tune`"
-        raise InputError(
-            f"{some(paths) if paths else bench.logbook_path or bench.path} has no readings to learn from", hint
-        )
+        source = some(paths) if paths else bench.logbook_path or bench.path
+        raise InputError(f"{source} has no readings to learn from", hint)
     if not any(np.abs(reading.values).max() > _NO_SIGNAL for one in series for reading in one.readings):
         raise InputError(f"all {count} readings are without signal", "check the cables, and each antenna's `toward`")
-    groups, learnt_bench = _groups(bench, series, array), bench
-    checks, fitted, notes, used = list[Check](), list[str](), list[str](), list[Spot]()
-    for (name, _), spots in groups.items():
-        spots = [replace(spot, bench=spot.bench.calibrated(learnt_bench.calibration)) for spot in spots]
-        learnt = learn(learnt_bench, spots, trust_wiring)
-        checks, fitted, used = [*checks, learnt.check], [*fitted, *learnt.fitted], [*used, *spots]
-        said = [
-            *learnt.limits,
-            *wiring_notes(learnt),
-            *["This part predicts no better."] * (len(groups) > 1 and not learnt.check.better),
-        ]
-        notes += [f"{name}: {note}" if len(groups) > 1 else note for note in said]
-        if learnt.check.better:
-            entry = learnt.calibration.arrays[name]
-            on_mock = entry.on_mock or (bench.mounts[name].is_mock and any(one.mock for one in series))
-            arrays = {**learnt.calibration.arrays, name: replace(entry, on_mock=on_mock)}
-            learnt_bench = bench.calibrated(Calibration(arrays))
-    if (unused := count - sum(len(spot.measured) for spot in used)) > 0 and used:
-        notes.append(
-            f"{unused} readings are not used: their place is not known, or has under {_LEAST_PATTERNS} patterns."
-        )
-    kept, reason = learnt_bench is not bench, "it predicts no better than the bench did, or than the readings' mean"
-    if not checks:
-        reason = (
-            f"a fit and its test take {_LEAST_IN_ALL} different patterns, {_LEAST_PATTERNS} or more at each "
-            "known place, angle and frequency"
-        )
-    sizes = [
-        np.concatenate([[], *(getattr(check, key) for check in checks)]) for key in ("measured", "predicted", "before")
-    ]
-    whole = Check(sizes[0], sizes[1], sizes[2], kept)
+
+    notes = [note for log in logs for note in log.notes]
+    taken, learner = _new_readings(bench, series, array, notes), Learner(bench, trust_wiring, step_counter(progress))
+    states = {(one.reading.place_m, one.reading.angle_deg, *sorted(one.reading.pattern.items())) for one in taken}
+    places, fitted, at_new_places, result = {state[:2] for state in states}, [], None, bench
+    if len(states) < LEAST_PATTERNS:
+        reason = f"a fit and its test take {LEAST_PATTERNS} different patterns that are new, at known places"
+        tested = check(bench, bench, bench.calibration.records, bench.calibration.records if not taken else ())
+    else:
+        learnt = learner.learn(taken)
+        tested, fitted = learnt.check(bench), fitted_terms(learnt.estimate.shown)
+        for source in {
+            group[0].source for group in grouped(taken) if seems_held(learnt.bench, learner.recorder, group)
+        }:
+            notes.append(
+                f"In {source}, many readings repeat the one before. If max-hold was on, measure again without."
+            )
+        notes += learnt.notes
+        if not (reason := _objection(learnt, tested)):
+            at_new_places = learner.at_new_places(learnt)
+            notes += [
+                *findings(learnt),
+                *limits(learnt),
+                *(n for v in learnt.verdicts.values() for n in wiring_notes(v)),
+            ]
+            result = saved(bench, learnt.bench.calibration, to_file, any(one.mock for one in series))
+    if progress:
+        progress(1, 1)
     return Fitted(
-        held_out_rms_db=whole.rms_db(whole.predicted) if checks else math.nan,
-        before_rms_db=whole.rms_db(whole.before) if checks else math.nan,
-        kept=kept,
-        reason="" if kept else reason,
+        held_out_rms_db=tested.rms_db(tested.predicted),
+        before_rms_db=tested.rms_db(tested.before),
+        kept=not reason,
+        reason=reason,
         readings=count,
-        places=len({(spot.scene.users[spot.path.user], spot.angle_deg) for spot in used}) or 1,
-        fitted=list(dict.fromkeys(fitted)),
+        places=len(places) or 1,
+        fitted=fitted,
         notes=notes,
-        measured_db=decibels(whole.measured),
-        predicted_db=decibels(whole.predicted),
-        before_db=decibels(whole.before),
-        bench=saved(bench, learnt_bench.calibration, to_file) if kept else bench,
+        measured_db=tested.measured,
+        predicted_db=tested.predicted,
+        before_db=tested.before,
+        bench=result,
+        new_place_rms_db=at_new_places.rms_db(at_new_places.predicted) if at_new_places else math.nan,
     )

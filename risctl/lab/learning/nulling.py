@@ -1,19 +1,25 @@
 """Nulls over the air. The calibrated model proposes a pattern; what is then read there corrects the next proposal."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from risctl.bench.model import Bench
 from risctl.files.readings import Reading
+from risctl.lab.learning.records import probe_frequencies
+from risctl.planning.aiming import Aimer, points_toward
+from risctl.planning.limits import has_limits, limits_with, need_limits
 from risctl.planning.path import MeasuredPath
+from risctl.planning.responses import assumed_registers
+from risctl.planning.results import unmet_limits
 from sim.basics import Array, squared
 from sim.channel.model import ChannelModel
 from sim.quantize.hardware import Coded
 from sim.quantize.nulls import hold
 from sim.quantize.polish import cell_searches
-from sim.settings import ArraySettings, weights_at
+from sim.scene import User
+from sim.settings import ArraySettings
 
 Pattern = Mapping[str, bytes]
 ROUNDS = 10
@@ -61,15 +67,13 @@ class Nuller:
     @property
     def _unit(self) -> Array:
         """A reading's S over the model's gain, (M, K)."""
-        scene, calibration = self.path.bench.scene, self.path.bench.calibration
-        gains = [calibration.reading_gain(user, self.frequencies_hz) for user in scene.users]
+        scene, model = self.path.bench.scene, self.path.bench.model
+        gains = [model.cable(user, self.path.chain, self.frequencies_hz) for user in range(len(scene.users))]
         return np.asarray(np.transpose(gains) * np.sqrt(scene.noise_w))
 
     def predicted(self, pattern: Pattern) -> Array:
         """S at each user, (M, K)."""
-        channel = ChannelModel(self.path.bench.scene, self.frequencies_hz)
-        gain = channel.effective(weights_at(self._arrays(pattern), self.frequencies_hz)).gain
-        return np.asarray(gain[:, :, self.path.chain] * self._unit)
+        return np.asarray(self.path.bench.model.s21(self._arrays(pattern), self.frequencies_hz)[:, :, self.path.chain])
 
     def proposed(self, start: Pattern, offsets: Array | float = 0.0) -> Pattern:
         """The model's best pattern near `start`, if `offsets` (M, K) are added to its S."""
@@ -115,3 +119,33 @@ class Nuller:
                 measured = values if reading.is_trace else np.sqrt(np.maximum(values, 0) / bench.scene.power_w)
                 offsets[:, user] = _offset(np.array([predicted[:, user] for _, predicted, _ in rounds]), measured)
         return min(rounds, key=lambda one: self.excess(one[2]))[0]
+
+
+class Sparing:
+    """Changes a surface's beams so that they keep the users' limits, while the other boards hold what is `held`."""
+
+    def __init__(self, bench: Bench, aimer: Aimer, held: Mapping[str, bytes]) -> None:
+        self._bench, self._aimer, self._held = bench, aimer, dict(held)
+
+    def _path_to(self, direction_deg: Sequence[float], distance_m: float | None) -> MeasuredPath:
+        """On the bench with one more user, who stands where the beam points."""
+        aimer, scene = self._aimer, self._bench.scene
+        x, y, z = points_toward(aimer.surface, np.array([direction_deg], float), distance_m, aimer.side)[0].tolist()
+        bench = replace(self._bench, scene=replace(scene, users=(*scene.users, User("", (x, y, z)))))
+        return MeasuredPath(bench, bench.instrument.chain, aimer.mount.surface_index, len(scene.users))
+
+    def __call__(self, registers: bytes, direction_deg: Sequence[float], distance_m: float | None) -> bytes:
+        """The beam itself, or the nearest one that keeps the limits. If none is found, it raises `LimitNotMet`."""
+        if not has_limits(self._bench):
+            return registers
+        path, name = self._path_to(direction_deg, distance_m), self._aimer.mount.name
+        state = self._held | {name: registers}
+        if path.responses(state) is None:  # what is not known is taken to do its worst, which is to serve the beam
+            state = assumed_registers(path, [name]) | {name: registers}
+        if unmet_limits(limits_with(path, state)):
+            state = dict(Nuller(path, name, probe_frequencies(self._bench), minimise=False).proposed(state))
+            hint = "raise the limit, lower link.power, or point the beam further from that user"
+            need_limits(
+                limits_with(path, state), "the best beam found toward {:.1f}°, {:.1f}°".format(*direction_deg), hint
+            )
+        return state[name]

@@ -1,11 +1,13 @@
 """What `fit` and `tune` do with what was learnt: where it is saved, and what is said of it."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from risctl.bench.calibration import Calibration
+from risctl.bench.calibration.contents import Calibration
+from risctl.bench.calibration.files import save_calibration
 from risctl.bench.model import Bench
 from risctl.errors import InputError
-from risctl.lab.learning.learn import Learnt
+from risctl.lab.learning.wiring import Verdict
 from risctl.parsing.text import PathLike, check_output
 
 
@@ -20,19 +22,25 @@ def destination(bench: Bench, output: PathLike | None, save: bool) -> Path | Non
     return path
 
 
-def saved(bench: Bench, calibration: Calibration, path: Path | None) -> Bench:
+def saved(bench: Bench, calibration: Calibration, path: Path | None, on_mock: bool) -> Bench:
+    """The bench with a calibration. `on_mock` says whether a mock gave any of its new readings."""
+    arrays = {
+        name: replace(entry, on_mock=entry.on_mock or (on_mock and bench.mounts[name].is_mock))
+        for name, entry in calibration.arrays.items()
+    }
+    calibration = replace(calibration, arrays=arrays)
     if path:
-        calibration.save(path)
+        save_calibration(calibration, path)
     return bench.calibrated(calibration)
 
 
-def wiring_notes(learnt: Learnt) -> list[str]:
-    if not learnt.wirings:
+def wiring_notes(verdict: Verdict) -> list[str]:
+    if not verdict.wirings:
         return []
-    wiring, *others = learnt.wirings
+    wiring, *others = verdict.wirings
     lines = [f"  {line}" for line in wiring.lines()]
     doubts = [f"The readings cannot rule out the wiring {'; or '.join(w.in_words() for w in others)}."] * bool(others)
-    if learnt.wiring_applied:
+    if verdict.is_sure:
         said = f"The board is wired {wiring.in_words()}, which is not what its map says. These lines mend the map:"
         return [said, *lines, "Until then, the calibration corrects it.", *doubts]
     return [

@@ -14,8 +14,9 @@ from risctl.display import Shown, Summary, table
 from risctl.errors import LOG, InputError
 from risctl.lab.learning.find import NOT_FOUND
 from risctl.lab.learning.finder import Finder, Listener, beam_widths_deg
+from risctl.lab.learning.nulling import Sparing
 from risctl.lab.learning.positions import Position, Positions
-from risctl.lab.learning.sites import probe_frequencies
+from risctl.lab.learning.records import probe_frequencies
 from risctl.lab.measuring.contrast import made_for
 from risctl.lab.measuring.engine import Engine, experiment
 from risctl.lab.measuring.instruments import Reader
@@ -82,13 +83,15 @@ Beam = tuple[Sequence[float], float, str]
 """A direction, its level as an amplitude, and the state."""
 
 
-def _by_readings(finder: Finder, listen: Listener, widths_deg: Array) -> Iterator[Beam]:
+def _by_readings(finder: Finder, engine: Engine, listen: Listener, widths_deg: Array) -> Iterator[Beam]:
     """Probes on either side of the beam give the slope of its level, and so the error of its direction."""
     axes = np.flatnonzero(np.ptp(finder.grid, axis=0))
 
     def level_at(direction: Array) -> float:
         azimuth_deg, elevation_deg = np.clip(direction, -89, 89).tolist()
-        return listen(finder.aimer.at(azimuth_deg, elevation_deg, finder.distance_m)[0])
+        registers = finder.aimer.at(azimuth_deg, elevation_deg, finder.distance_m)[0]
+        spare = Sparing(engine.bench, finder.aimer, engine.boards.state)
+        return listen(spare(registers, (azimuth_deg, elevation_deg), finder.distance_m))
 
     peak_db = -math.inf
     while True:
@@ -128,6 +131,8 @@ def _by_positions(positions: Positions, aimer: Aimer, engine: Engine, listen: Li
             if (aimer.surface.height_of((x, y, z)) > 0) != (aimer.side == "reflect"):
                 raise InputError(f"it is not on the {aimer.side} side")
             registers = aimer.at(azimuth_deg, elevation_deg, distance_m)[0]
+            spare = Sparing(engine.bench, aimer, engine.boards.state)
+            registers = spare(registers, (azimuth_deg, elevation_deg), distance_m)
         except InputError as error:
             positions.skip(str(error))
             continue
@@ -194,7 +199,7 @@ def track(
                 raise _TimeIsUp
 
         if finder and listen:
-            course = _by_readings(finder, listen, beam_widths_deg(aimer, bench.scene.band.wavelength_m))
+            course = _by_readings(finder, engine, listen, beam_widths_deg(aimer, bench.scene.band.wavelength_m))
         else:
             course = _by_positions(
                 source := Positions(() if positions is None else positions, max_age_s, wait), aimer, engine, listen

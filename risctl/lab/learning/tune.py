@@ -2,33 +2,40 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from risctl.bench.calibration import Calibration
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary
 from risctl.errors import InputError
 from risctl.files.readings import mean_level, unit_of
-from risctl.lab.learning.estimator import MOST_POWER_CELLS
-from risctl.lab.learning.learn import Learnt
+from risctl.lab.learning.findings import dead_cells, findings, fitted_terms, limits, line_delays_s
+from risctl.lab.learning.learning import Learner, Learnt
 from risctl.lab.learning.nulling import ROUNDS, Pattern, level_w
 from risctl.lab.learning.outcome import destination, saved, wiring_notes
 from risctl.lab.learning.probing import Prober
-from risctl.lab.learning.sites import probe_frequencies
+from risctl.lab.learning.records import probe_frequencies
 from risctl.lab.learning.tuning_run import REPEATS, Repeats, TuningRun
+from risctl.lab.learning.wiring import Verdict
 from risctl.lab.measuring.contrast import made_for
 from risctl.lab.measuring.engine import experiment
 from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.recording import Plan
 from risctl.parsing.text import PathLike
+from risctl.planning.limits import limits_with
+from risctl.planning.path import MeasuredPath
+from risctl.planning.results import Limit, unmet_limits
 from risctl.progress import Progress
-from sim.learning.probing import sweeps_needed
+from sim.learning.probing import Probes, sweeps_needed
+from sim.learning.unknowns import MOST_CELLS
+from sim.model.terms import Term
 
 _CHECKS = 12
 """The readings beside the patterns, unless the check for lag needs more."""
-_MOST_VARIANCE, _MOST_ERROR = 0.5, 0.25
+_MOST_VARIANCE = 0.5
+"""With more noise than this on each cell's share, over that share's square, the readings show no single cell."""
+_MOST_POWER_CELLS = 2048
 _LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.1, 0.5
 _NULL_MARGIN_DB = 10.0
 """A reading in a null is mostly noise, and scatters by this much."""
@@ -84,9 +91,7 @@ class Tuning(Shown):
         notes = [f"{'Change' if self.minimised else 'Gain'} from tuning: {change}."]
         notes += [f"Measured at {user}, who has a limit: {level:.2f} dBm." for user, level in self.limited_dbm.items()]
         notes.append(f"Dead elements (row, col): {', '.join(map(str, self.dead)) or 'none'}.")
-        if self.delay_errors_s:
-            notes.append(f"Largest delay error: {max(map(abs, self.delay_errors_s)) * 1e12:.2f} ps.")
-        notes.append(f"Fitted: {', '.join(self.fitted)}; unseen patterns within {self.held_out_rms_db:.2f} dB rms.")
+        notes.append(f"Patterns that the fit did not see are predicted to {self.held_out_rms_db:.2f} dB rms.")
         if self.echoes:
             notes.append("Echoes, or an error of position, were found; they count for this user's place only.")
         notes += self.notes
@@ -101,18 +106,19 @@ class Tuning(Shown):
         return [summary]
 
 
-def _patterns(count: int, power_only: bool, readings: int | None, spent: int) -> int:
+def _patterns(probes: Probes, power_only: bool, readings: int | None, spent: int) -> int:
     """How many there is room for, when `spent` readings go to the checks."""
-    if power_only and count > MOST_POWER_CELLS:
-        raise InputError(f"tuning by power alone is limited to {MOST_POWER_CELLS} elements", "use a network analyser")
+    count = probes.slot_count
+    if power_only and count > _MOST_POWER_CELLS:
+        raise InputError(f"tuning by power alone is limited to {_MOST_POWER_CELLS} elements", "use a network analyser")
     order = sweeps_needed(count)
     least, most = (2 * count + _CHECKS, 64 * count) if power_only else (order, 64 * order + _CHECKS)
     if readings is not None and not least <= readings <= most:
         raise InputError(f"{readings} readings do not suit {count} elements", f"give {least} to {most}")
     if power_only:
         return max((readings or 8 * count) - spent, 2 * count)
-    if readings:
-        return max(readings - spent, count + 1)
+    if readings or probes.has_delay_lines:
+        return max((readings or 4 * count + _CHECKS) - spent, count + 1)
     # All of the Hadamard matrix is best. A long check for lag takes some rows, while enough stay to test the fit.
     wanted = max(order + _CHECKS - spent, order - 2)
     room = max(2 * count + _CHECKS - spent, 4 * count // 3)
@@ -120,21 +126,23 @@ def _patterns(count: int, power_only: bool, readings: int | None, spent: int) ->
 
 
 def _level(repeats: Repeats) -> float:
-    """That of the first instrument."""
+    """The mean level that the first instrument read, in dB or dBm."""
     return float(mean_level(np.concatenate([readings[0].values for readings in repeats])))
 
 
-def _too_noisy(learnt: Learnt, patterns: int, power_only: bool) -> tuple[bool, str]:
-    cells = learnt.findings[0].cells
-    variance = cells.variance if cells else 0
+def _too_noisy(learnt: Learnt, cells: int, patterns: int) -> tuple[bool, str]:
+    """Whether the readings' noise hides each cell's share; and the words that say so, with the remedy."""
+    unexplained = min(learnt.estimate.misfits[max(learnt.new_runs)], 0.999)
+    values = sum(
+        r.measured.size * (0.5, 1)[np.iscomplexobj(r.measured)] for r in learnt.records if r.run in learnt.new_runs
+    )
+    variance = unexplained / (1 - unexplained) * cells / values
     needed = (patterns + 2) * 2 ** math.ceil(math.log2(np.clip(variance / 0.2, 2, 8))) + _CHECKS
     words = (
         "the readings are too noisy to show one element's share; "
         f"raise the power, narrow if_bandwidth, or take more with --readings {needed}"
     )
-    # From power alone, noise can pass for shares. It then shows as an error that is large beside the best readings.
-    error = np.std(learnt.check.predicted - learnt.check.measured) / np.percentile(learnt.check.measured, 90)
-    return bool(variance > _MOST_VARIANCE or (error > _MOST_ERROR and power_only)), words
+    return variance > _MOST_VARIANCE, words
 
 
 def _limited_dbm(bench: Bench, repeats: Repeats) -> dict[str, float]:
@@ -154,6 +162,12 @@ def _broken_limits(bench: Bench, repeats: Repeats) -> list[str]:
         for user, level in _limited_dbm(bench, repeats).items()
         if level > limits_dbm[user]
     ]
+
+
+def _unread_limits(bench: Bench, state: Pattern, read: Repeats) -> dict[str, Limit]:
+    """The model's levels at the users with a limit who have no instrument."""
+    limits = limits_with(MeasuredPath.of(bench), state)
+    return {user: limit for user, limit in limits.items() if user not in {reading.user for reading in read[0]}}
 
 
 def _objection(bench: Bench, noisy: str, minimise: bool, found: Repeats, before: Repeats, after: Repeats) -> str:
@@ -206,7 +220,8 @@ def tune(
 ) -> Tuning:
     """Calibrate one side of a surface, or one chain of `bs`, on the path to the instrument's user.
 
-    By default an analyser takes at most 2N + 12 `readings`, and power alone 8N. The calibration goes to `output`, by
+    By default an analyser takes at most 2N + 12 `readings`, or 4N + 12 if the array has delay lines, and power alone
+    takes 8N. The readings add to those that the bench's calibration was made from. The result goes to `output`, by
     default the file that the bench loads. A run that fails restores the boards. With `trust_wiring`, a wiring that
     the readings suspect is applied without a second place. A surface is left with the strongest beam that holds the
     users' limits, or to `minimise`, with the deepest null.
@@ -217,6 +232,10 @@ def tune(
         destination(bench, output, save),
         [u.name for u in bench.scene.users if u.limit_w],
     )
+    if prober.probes.slot_count > MOST_CELLS:
+        raise InputError(
+            f"tuning is limited to {MOST_CELLS:,} elements", "describe the surface as several smaller ones"
+        )
     if minimise and not prober.mount.index:
         raise InputError("only a surface can be tuned for a null", "name one with --array")
     nulls = bool(minimise or (limited and prober.mount.index))
@@ -226,33 +245,39 @@ def tune(
     arguments = {"array": name, "power_only": power_only, "readings": readings, "seed": seed, "minimise": minimise}
     plan = Plan("tune", frequencies, prober.boards, arguments, resumable=resume, check_lag=check_lag)
     with experiment(here, plan, reader, progress) as engine:
-        run = TuningRun(engine, prober, frequencies, power_only, trust_wiring)
+        run = TuningRun(engine, prober, frequencies, power_only, Learner(here, trust_wiring))
         engine.check_lag(lambda: made_for(here, [name]))
+        run.recheck()
         found = run.measured({})
         as_found = {other: engine.boards.state.get(other) or ways[0] for other, ways in prober.others.items()}
         checks = 3 * REPEATS + ROUNDS * nulls
         spent = engine.spent + (checks if readings else 3 * REPEATS)
-        patterns = _patterns(prober.slot_count, run.power_only, readings, spent)
-        engine.total = patterns + checks
+        patterns = _patterns(prober.probes, run.power_only, readings, spent)
+        engine.total = engine.taken + patterns + checks - REPEATS
         learnt = run.learnt(patterns, as_found, np.random.default_rng(seed))
-        known = here.calibrated(learnt.calibration)
+        known = learnt.bench
         modelled: Pattern = prober.focused | as_found
         tuned: Pattern = prober.best(known, as_found)
         if nulls:
             modelled = run.nuller(here, minimise).proposed(modelled)
             tuned = run.nuller(known, minimise).found(tuned, run.take)
         before, after = run.measured(modelled), run.measured(tuned)
-        too_noisy, noisy = _too_noisy(learnt, patterns, run.power_only)
-        if not (reason := noisy if too_noisy else _objection(here, noisy, minimise, found, before, after)):
-            entries = learnt.calibration.arrays
-            marked = {key: replace(entry, on_mock=bench.mounts[key].is_mock) for key, entry in entries.items()}
-            bench = saved(bench, Calibration(marked), to_file)
+        too_noisy, noisy = _too_noisy(learnt, prober.probes.slot_count, patterns)
+        reason = noisy if too_noisy else learnt.refusal or _objection(here, noisy, minimise, found, before, after)
+        if not reason and limited and not minimise and (unmet := unmet_limits(_unread_limits(known, tuned, after))):
+            reason = f"by the model, {unmet}; raise the limit, or lower link.power"
+        if not reason:
+            bench = saved(bench, learnt.bench.calibration, to_file, on_mock=True)
             engine.boards.keep()
-    cells, varied, wirings = learnt.findings[0].cells, prober.varied, learnt.wirings
+    wiring, tested, fitted = (
+        learnt.verdicts.get(name, Verdict()),
+        learnt.check(here),
+        fitted_terms(learnt.estimate.shown),
+    )
     cols, offset = prober.mount.layout.grid.shape[1], 0 if prober.mount.index else prober.path.chain
-    dead = np.flatnonzero(varied.spread(cells.dead)) if cells and cells.the_boards else np.empty(0)
-    has_delays = prober.mount.layout.grid.has_delays and varied.blocks is None and not run.power_only
-    levels_dbm, how = _limited_dbm(here, after), "held by the model only" if nulls and not minimise else "not held"
+    values, own, wirings = known.model.values, Term("", name, prober.side + offset), wiring.wirings
+    dead = dead_cells(values, own)
+    levels_dbm, how = _limited_dbm(here, after), "not held" if minimise else "held by the model only"
     unread = [user for user in limited if user not in levels_dbm and user != here.instrument_user]
     return Tuning(
         array=name,
@@ -264,16 +289,22 @@ def tune(
         reason=reason,
         readings=engine.taken + engine.spent,
         dead=[(int(n) // cols + offset, int(n) % cols) for n in dead],
-        delay_errors_s=cells.delay_s.tolist() if cells and has_delays else [],
+        delay_errors_s=line_delays_s(values, own).tolist(),
         bench=bench,
-        echoes=bool(cells and not cells.plain),
+        echoes=bool({"echoes", "position"} & set(fitted)),
         wiring=wirings[0].in_words() if wirings else "",
         layout_lines=wirings[0].lines() if wirings else [],
         other_wirings=[wiring.in_words() for wiring in wirings[1:]],
-        wiring_applied=learnt.wiring_applied,
-        fitted=list(learnt.fitted),
-        held_out_rms_db=learnt.check.rms_db(learnt.check.predicted),
-        notes=[*learnt.limits, *wiring_notes(learnt), *(f"The limit of {user} is {how}." for user in unread)],
+        wiring_applied=bool(wirings) and wiring.is_sure,
+        fitted=fitted,
+        held_out_rms_db=tested.rms_db(tested.predicted),
+        notes=[
+            *findings(learnt),
+            *learnt.notes,
+            *limits(learnt),
+            *wiring_notes(wiring),
+            *(f"The limit of {user} is {how}." for user in unread),
+        ],
         minimised=minimise,
         limited_dbm=levels_dbm,
     )

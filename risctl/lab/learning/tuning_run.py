@@ -6,12 +6,13 @@ import numpy as np
 
 from drivers.errors import DriverError
 from risctl.bench.model import Bench
+from risctl.errors import LOG
 from risctl.files.logs import Series
-from risctl.files.readings import Reading
-from risctl.lab.learning.learn import Learnt, learn
+from risctl.files.readings import Reading, powers
+from risctl.lab.learning.learning import Learner, Learnt
 from risctl.lab.learning.nulling import Nuller, Pattern, level_w
 from risctl.lab.learning.probing import Prober
-from risctl.lab.learning.sites import sorted_by_spot
+from risctl.lab.learning.records import next_run, taken_in
 from risctl.lab.measuring.engine import Engine, Step
 from sim.basics import Array
 from sim.learning.probing import sweeps_needed
@@ -19,13 +20,18 @@ from sim.learning.probing import sweeps_needed
 REPEATS = 2
 Repeats = list[list[Reading]]
 """Each time, a reading of each instrument."""
+_RECHECKED = 6
+_SAME = 0.2
+"""An old reading still holds if it differs from a new one by no more than this share, beside their scatter."""
 
 
 class TuningRun:
     """With `power_only`, or once an instrument gives no phase, all readings are taken as powers."""
 
-    def __init__(self, engine: Engine, prober: Prober, frequencies_hz: Array, power_only: bool, trust: bool) -> None:
-        self._engine, self._prober, self._frequencies_hz, self._trust = engine, prober, frequencies_hz, trust
+    def __init__(
+        self, engine: Engine, prober: Prober, frequencies_hz: Array, power_only: bool, learner: Learner
+    ) -> None:
+        self._engine, self._prober, self._frequencies_hz, self._learner = engine, prober, frequencies_hz, learner
         self.bench, self.power_only, self.taken = engine.bench, power_only, list[Reading]()
 
     def take(self, pattern: Pattern, fresh: bool = False) -> list[Reading]:
@@ -44,35 +50,46 @@ class TuningRun:
         self.power_only = self.power_only or not repeats[0][0].is_trace
         return repeats
 
+    def recheck(self) -> None:
+        """Before an interrupted run goes on, read some of its patterns again; if they have changed, begin anew."""
+        engine, found = self._engine, self._engine.boards.state
+        earlier = [one for one in engine.record.earlier_readings if one.user == engine.instruments[0].user]
+        if not earlier:
+            return
+        spots = np.unique(np.linspace(0, len(earlier) - 1, _RECHECKED).round().astype(int))
+        sizes = []
+        for old in (earlier[at] for at in spots):
+            again = [repeat[0].values for repeat in self.measured(old.pattern)]
+            sizes.append([np.sqrt(powers(values).mean()) for values in (old.values, *again)])
+        then, first, second = np.transpose(sizes)
+        scatter, usual = np.sqrt(np.mean((first - second) ** 2)), np.median(first)
+        if (np.abs(then - first) > 4 * scatter + _SAME * np.maximum(first, usual)).any():
+            LOG.warning("the earlier readings of this run read otherwise now, so tuning begins anew")
+            engine.record.forget()
+        engine.show(found)
+
     def _learn(self) -> Learnt:
-        """A side at a time; the first instrument's last, so that the result speaks of it."""
-        bench, prober = self.bench, self._prober
-        series = [Series(self.taken, self._frequencies_hz, bench.scene.power_w)]
-        spots = sorted_by_spot(bench, prober.mount.name, series)
-        for side in sorted({spot.side for spot in spots} & set(prober.varied.sides), key=spots[0].side.__eq__):
-            learnt = learn(
-                bench, [s for s in sorted_by_spot(bench, prober.mount.name, series) if s.side == side], self._trust
-            )
-            bench = bench.calibrated(learnt.calibration)
-        return learnt
+        bench = self.bench
+        frequencies_hz = np.array([bench.tone_hz]) if self.power_only else self._frequencies_hz
+        readings = [replace(one, chain=bench.listening_at(one.user).instrument.chain) for one in self.taken]
+        series = Series("this run", readings, [frequencies_hz] * len(readings), bench.scene.power_w)
+        return self._learner.learn(taken_in(series, next_run(bench)), may_have_moved=False)
 
     def learnt(self, patterns: int, held: Pattern, rng: np.random.Generator) -> Learnt:
+        """With many patterns to spare, a coupled surface gets some near its beam, where its model is least sure."""
         prober = self._prober
-        spare = patterns // 3 * (not self.power_only and patterns > 3 * sweeps_needed(prober.slot_count))
+        has_spare = not self.power_only and patterns > 3 * sweeps_needed(prober.probes.slot_count)
+        spare = patterns // 3 if has_spare and prober.mount.index else 0
         prober.probe(self._read, patterns - spare, self.power_only, rng)
         values = np.array([reading.values for reading in self.taken if reading.user == self.taken[0].user])
         if not np.abs(values - values[0]).max() > 1e-9 * np.abs(values).max():
             message = f"the readings do not follow the patterns on {prober.mount.name}"
             raise DriverError(message, "check the cables and instrument.parameter")
-        learnt = self._learn()
-        while spare:  # a coupled model is least sure where it matters: near the beam
-            count = min(spare, patterns // 6 + 1) if "coupling" in learnt.fitted else spare
-            if "coupling" in learnt.fitted:
-                prober.probe_near(self._read, prober.best(self.bench.calibrated(learnt.calibration), held), count, rng)
-            else:
-                prober.probe(self._read, count, self.power_only, rng)
-            learnt, spare = self._learn(), spare - count
-        return learnt
+        if spare and (first := self._learn()).bench.hardware(prober.mount.name).coupling[prober.side]:
+            prober.probe_near(self._read, prober.best(first.bench, held), spare, rng)
+        elif spare:
+            prober.probe(self._read, spare, self.power_only, rng)
+        return self._learn()
 
     def nuller(self, bench: Bench, minimise: bool) -> Nuller:
         frequencies_hz = np.array([bench.tone_hz]) if self.power_only else self._frequencies_hz

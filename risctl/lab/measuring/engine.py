@@ -9,9 +9,9 @@ from typing import Any
 from drivers.session import Session
 from risctl.bench.model import Bench
 from risctl.files.readings import Reading
-from risctl.lab.boards.opening import connected, identities, is_mock_address
+from risctl.lab.boards.opening import identities, is_mock_address
 from risctl.lab.boards.player import Player
-from risctl.lab.boards.restoring import BorrowedBoards, borrowed, held_registers
+from risctl.lab.boards.restoring import BorrowedBoards, borrowed, watched
 from risctl.lab.measuring.generator import switch_on
 from risctl.lab.measuring.instruments import Instrument, Readers, open_instruments
 from risctl.lab.measuring.lag import LagCheck, Pattern
@@ -72,7 +72,7 @@ class Engine:
         self._table, self._progress = table, progress
         self._player: Player | None = None
         self.taken = self.total = self.spent = 0
-        self._changed = True
+        self._changed, self._has_settled = True, False
 
     def check_lag(self, patterns: Callable[[], Sequence[Pattern]]) -> None:
         """See that readings follow the boards, on two or three patterns. The boards then hold what they did."""
@@ -99,7 +99,7 @@ class Engine:
 
     def _settle(self) -> None:
         self.boards.wait(max((instrument.settle_s for instrument in self.instruments), default=0))
-        self._changed = True
+        self._changed = self._has_settled = True
 
     def take(self, step: Step) -> list[Reading]:
         """A reading of each instrument. It is logged, once the boards are known to have held the pattern."""
@@ -110,6 +110,8 @@ class Engine:
             if self._table.turn(step.angle_deg, self.boards.wait):
                 self._settle()
             self.show(step.pattern)
+            if not self._has_settled:  # something else may have changed the boards a moment ago
+                self._settle()
             for instrument in self.instruments if self._changed else ():
                 for _ in range(instrument.discard):
                     instrument.read()
@@ -143,13 +145,19 @@ def experiment(
         table = Table(stack, bench, turn)
         instruments = open_instruments(stack, bench, plan.frequencies_hz, reader, table) if measured else []
         instruments = [replace(one, check_lag=one.check_lag and plan.check_lag) for one in instruments]
-        boards = stack.enter_context(borrowed(bench, plan.arrays))
-        found = identities(bench, boards.session)
-        header = run_header(bench, plan, found, instruments, is_mock_address(table.address))
-        record = stack.enter_context(recording(bench, plan, header)) if measured else Recording()
+        boards = stack.enter_context(watched(bench) if plan.is_glance else borrowed(bench, plan.arrays))
+        if plan.is_glance:
+            record = _session_recording(bench, plan, boards.session, instruments)
+        elif measured:
+            header = run_header(
+                bench, plan, identities(bench, boards.session), instruments, is_mock_address(table.address)
+            )
+            record = stack.enter_context(recording(bench, plan, header))
+        else:
+            record = Recording()
         with ExitStack() as sending:
             if measured:
-                switch_on(bench, sending)
+                switch_on(bench, None if plan.is_glance else sending)
             yield Engine(boards, instruments, table, record, progress)
         table.park(boards.wait)
 
@@ -165,15 +173,3 @@ def _session_recording(bench: Bench, plan: Plan, session: Session, instruments: 
         record = stack.enter_context(recording(bench, plan, header))
         whole.kept[Recording] = stack, key, record
     return record
-
-
-def observe(bench: Bench, plan: Plan, step: Step, reader: Readers | None = None) -> list[Reading]:
-    """One step in a `connect` block that writes nothing: the boards are looked at once, after the reading."""
-    with ExitStack() as stack:
-        instruments = open_instruments(stack, bench, plan.frequencies_hz, reader)
-        session = stack.enter_context(connected(bench))
-        record = _session_recording(bench, plan, session, instruments)
-        switch_on(bench, None)
-        taken = _read_all(instruments)
-        record.add(readings := _readings(bench, step, taken, bench.joined(held_registers(session))))
-    return readings

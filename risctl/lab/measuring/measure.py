@@ -17,7 +17,7 @@ from risctl.files.patterns import Patterns, PatternSource, as_patterns
 from risctl.files.readings import Reading, ReadingsTable, cell_level, powers
 from risctl.lab.boards.opening import is_mock_address
 from risctl.lab.measuring.contrast import among, made_for
-from risctl.lab.measuring.engine import Engine, Step, experiment, observe
+from risctl.lab.measuring.engine import Engine, Step, experiment
 from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.partial import PartialFile
 from risctl.lab.measuring.recording import Plan
@@ -25,7 +25,7 @@ from risctl.lab.measuring.results import MeasuredPattern, Measurement, curves_of
 from risctl.lab.measuring.turntable import Turn, checked_angles
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.path import MeasuredPath
-from risctl.planning.predict import held_responses, responses_to
+from risctl.planning.responses import Responses, can_predict
 from risctl.progress import Progress
 from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_curves
@@ -45,15 +45,12 @@ class _Expectations:
     def _computed(self, reading: Reading) -> Array:
         bench = self._bench.listening_at(reading.user)
         frequencies_hz = self._frequencies_hz if reading.is_trace else np.array([bench.tone_hz])
-        path, scene = MeasuredPath.of(bench), bench.scene
-        if reading.angle_deg is not None:
-            scene = bench.turned(MeasuredPath.of(self._bench).surface, reading.angle_deg)
-            path = replace(path, bench=bench.off_path())
-        if (others := held_responses(path, self._patterns, reading.pattern)) is None:
-            values = np.full((len(self._patterns), len(frequencies_hz)), complex(math.nan))
+        if can_predict(path := MeasuredPath.of(bench), self._patterns.stored, reading.pattern):
+            turned = MeasuredPath.of(self._bench).surface
+            values = Responses(path, self._patterns, reading.pattern, frequencies_hz, reading.angle_deg, turned).s21()
         else:
-            values = responses_to(path, replace(self._patterns, bench=path.bench), others, frequencies_hz, scene)
-        return values if reading.is_trace else scene.power_w * squared(values)
+            values = np.full((len(self._patterns), len(frequencies_hz)), complex(math.nan))
+        return values if reading.is_trace else bench.scene.power_w * squared(values)
 
     def of(self, entry: int, reading: Reading) -> Array:
         if reading.user not in self._known or self._known[reading.user][0] != reading.angle_deg:
@@ -84,9 +81,11 @@ def _contrasting(
     """The run's own patterns if they differ. Others are shown only on boards that can be put back."""
     bench, path = engine.bench, MeasuredPath.of(engine.bench)
     if patterns and len(among(entries)) > 1:
-        if (others := held_responses(path, patterns, engine.boards.state)) is None:
+        if not can_predict(path, patterns.stored, engine.boards.state):
             return among(entries)
-        return among(entries, np.abs(responses_to(path, patterns, others, np.array([bench.tone_hz]))).ravel())
+        return among(
+            entries, np.abs(Responses(path, patterns, engine.boards.state, np.array([bench.tone_hz])).s21()).ravel()
+        )
     return made_for(bench, list(engine.boards.state)) if patterns or turns else []
 
 
@@ -144,7 +143,10 @@ def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: 
         mock = any(
             map(is_mock_address, [b.address for b in bench.physical.values()] + [i.address for i in bench.instruments])
         )
-        columns = ReadingsTable(plan.frequencies_hz.tolist(), bench.tone_hz, bench.boards, first, last, mock)
+        chains = {
+            one.user: bench.listening_at(one.user).instrument.chain for one in results if bench.scene.bs.rf_chains > 1
+        }
+        columns = ReadingsTable(plan.frequencies_hz.tolist(), bench.tone_hz, bench.boards, first, last, mock, chains)
         columns.write(path, rows, "dB" in units, "dBm" in units)
 
 
@@ -163,9 +165,10 @@ def present_state(
 ) -> Measurement:
     """One reading in a `connect` block. Nothing is written to the boards."""
     frequencies_hz = _frequencies_hz(bench, points)
-    plan = Plan(command, frequencies_hz, (), {"repeat": 1}, resumable=False)
+    plan = Plan(command, frequencies_hz, (), {"repeat": 1}, resumable=False, is_glance=True)
     step = Step(predicted=partial(_Expectations(bench, None, frequencies_hz).of, 0))
-    return _result(bench, plan, [observe(bench, plan, step, reader)], None, ())
+    with experiment(bench, plan, reader) as engine:
+        return _result(bench, plan, [engine.take(step)], None, ())
 
 
 def measure(

@@ -36,6 +36,8 @@ class Plan:
     resumable: bool = True
     check_lag: bool = True
     labels: tuple[Sequence[str], Sequence[str]] = (("entry",), ())
+    is_glance: bool = False
+    """Whether it is one reading in a `connect` block, which writes nothing. Such readings together are one run."""
 
 
 def _plain(value: Any) -> Any:
@@ -94,12 +96,12 @@ def _key(user: str, pattern: Mapping[str, bytes], angle_deg: float | None) -> ob
 class Recording:
     """Without a `logbook`, it keeps nothing. `reused` has the earlier readings that stood in for new ones."""
 
-    def __init__(self, logbook: Logbook | None = None, run: int = 0) -> None:
-        self._logbook, self._run = logbook, run
+    def __init__(self, logbook: Logbook | None = None, run: int = 0, header: RunHeader | None = None) -> None:
+        self._logbook, self.run, self._header = logbook, run, header
+        self.earlier_readings = list(logbook.readings(run)) if logbook else []
         self._earlier: dict[object, deque[Reading]] = defaultdict(deque)
-        for reading in logbook.readings(run) if logbook else ():
+        for reading in self.earlier_readings:
             self._earlier[_key(reading.user, reading.pattern, reading.angle_deg)].append(reading)
-        self.earlier_count = sum(map(len, self._earlier.values()))
         self.reused: list[Reading] = []
 
     def earlier(self, users: Sequence[str], pattern: Mapping[str, bytes], angle_deg: float | None) -> list[Reading]:
@@ -110,12 +112,15 @@ class Recording:
         return found
 
     def forget(self) -> None:
-        """The earlier readings stay in the logbook, but are not used again."""
+        """Begin a new run. The earlier readings stay in the logbook under the old one, which does not go on again."""
         self._earlier.clear()
+        if self._logbook and self._header:
+            self._logbook.finish(self.run)
+            self.run = self._logbook.begin(self._header)
 
     def add(self, readings: Sequence[Reading]) -> None:
         if self._logbook:
-            self._logbook.add(self._run, readings)
+            self._logbook.add(self.run, readings)
 
 
 @contextmanager
@@ -125,7 +130,7 @@ def _recording_in(path: Path, header: RunHeader, resume: bool) -> Iterator[Recor
     try:
         logbook = Logbook(path, writing=True)
         run = (logbook.unfinished(header.fingerprint) if resume else None) or logbook.begin(header)
-        found = Recording(logbook, run)
+        found = Recording(logbook, run, header)
     except InputError as error:
         LOG.warning("%s; this run goes on without a logbook", error)
         if logbook:
@@ -135,10 +140,10 @@ def _recording_in(path: Path, header: RunHeader, resume: bool) -> Iterator[Recor
         yield None
         return
     with closing(logbook):
-        if found.earlier_count:
-            LOG.info("going on with run %d, which has %d readings; --restart begins anew", run, found.earlier_count)
+        if count := len(found.earlier_readings):
+            LOG.info("going on with run %d, which has %d readings; --restart begins anew", run, count)
         yield found
-        logbook.finish(run)
+        logbook.finish(found.run)
 
 
 @contextmanager

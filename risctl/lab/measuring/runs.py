@@ -85,8 +85,15 @@ class Run:
         with reading_logbook(self._path) as logbook:
             snapshot = logbook.snapshot(self.id)
             first, last = snapshot["labels"]
+            chains = {user: keys["chain"] for user, keys in snapshot["instruments"].items()}
             columns = ReadingsTable(
-                snapshot["frequencies_hz"], snapshot["tone_hz"], list(snapshot["maps"]), first, last, self.mock
+                snapshot["frequencies_hz"],
+                snapshot["tone_hz"],
+                list(snapshot["maps"]),
+                first,
+                last,
+                self.mock,
+                chains if self.bench.scene.bs.rf_chains > 1 else {},
             )
             columns.write(path, logbook.readings(self.id), *logbook.kinds(self.id))
 

@@ -19,7 +19,7 @@ from drivers.mock.turntable import TurntableDevice
 from drivers.mock.wire import Faults as Faults
 from drivers.mock.wire import Wire
 from drivers.storage import state_path
-from risctl.bench.calibration import Calibration
+from risctl.bench.calibration.files import save_calibration
 from risctl.bench.instruments import turntable_spec
 from risctl.bench.model import Bench
 from risctl.bench.mounts import MOCK, Mount
@@ -225,7 +225,7 @@ class MockLab:
             del document["logbook"]
         if bench.calibration.arrays:
             copies = {name: replace(entry, on_mock=False) for name, entry in bench.calibration.arrays.items()}
-            Calibration(copies).save(Path(path).with_suffix(".calibration.json"))
+            save_calibration(replace(bench.calibration, arrays=copies), Path(path).with_suffix(".calibration.json"))
         write_file(path, "# Written by `risctl mock`; valid while it runs.\n" + tomlkit.dumps(document))
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from drivers.mock.analyser import AnalyserDevice
-from risctl.bench.calibration import Calibration
+from risctl.bench.calibration.contents import Calibration
 from risctl.bench.instruments import command_sets
 from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
@@ -16,8 +16,9 @@ from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel
 from sim.channel.walls import Wall, with_walls
-from sim.coupling import falling_kernel
-from sim.quantize.flaws import Tolerances
+from sim.model.bench import BenchModel
+from sim.model.terms import Place, Term, Values
+from sim.model.tolerances import Tolerances
 from sim.quantize.hardware import Coded, Hardware
 from sim.scene import Scene
 from sim.settings import Response, weights_at
@@ -30,7 +31,7 @@ class VirtualBench:
     """The bench with the flaws of its [virtual] table, drawn from its seed. Nothing else sees them."""
 
     def __init__(self, bench: Bench, registers: Callable[[], Mapping[str, bytes]]) -> None:
-        self._bench, self._registers, self._table = bench.calibrated(Calibration({})), registers, bench.file.virtual
+        self._bench, self._registers, self._table = bench.calibrated(Calibration()), registers, bench.file.virtual
         user = bench.users.index(bench.instrument_user)  # each instrument has its own noise
         self._noise = np.random.default_rng([self._table.seed, 0, user])
         self._channel = lru_cache(2)(self._channel_at)
@@ -62,12 +63,10 @@ class VirtualBench:
         )
 
     def _stray(self, rng: np.random.Generator) -> Array:
-        """The leakage in units of one element's path, (K, 1)."""
+        """The leakage in units of one element's path."""
         scene, level = self.path.scene, 10 ** ((self._table.leakage or 0) / 20)
         element = abs(ChannelModel(scene.thinned(1)).hops[0].centre[0, 0]) * np.sqrt(scene.noise_w * scene.bs.antennas)
-        stray = np.zeros((len(self.scene.users), 1), complex)
-        stray[self.path.user] = level * self.focused / element * np.exp(2j * np.pi * rng.random())
-        return stray
+        return np.asarray(level * self.focused / element * np.exp(2j * np.pi * rng.random(1)))
 
     @cached_property
     def mounts(self) -> dict[str, Mount]:
@@ -99,21 +98,26 @@ class VirtualBench:
         return ChannelModel(scene, frequencies)
 
     @cached_property
-    def hardware(self) -> dict[str, Hardware]:
-        """Each board as it really is."""
-        table, center_hz, found = self._table, self.scene.band.center_hz, {}
-        tolerances = Tolerances(table.phase_error, table.gain_error, table.delay_error, table.dead)
+    def model(self) -> BenchModel:
+        """The bench as it really is, but for its walls and for where the receiver and the turntable are now."""
+        table, values = self._table, Values()
+        lines = (table.delay_step_error, table.delay_bit_error, table.delay_loss)
+        states = (table.state_error, table.split_phase)
+        tolerances = Tolerances(table.phase_error, table.gain_error, table.delay_error, table.dead, *lines, *states)
         for name, mount in self.mounts.items():
             rng = np.random.default_rng([table.seed, 2, mount.index])
-            flaws = tolerances.draw(mount.layout.grid, center_hz, rng)
+            values |= tolerances.draw(mount.hardware, name, self.scene.band.center_hz, rng)
             if table.leakage is not None and mount.index == self.path.surface + 1:
-                flaws = replace(flaws, stray_hz=np.array([center_hz]), stray=self._stray(rng))
+                values[Term("stray", name, place=Place(None, None, self._bench.instrument_user))] = self._stray(rng)
             if table.coupling is not None and mount.index:
-                kernel = falling_kernel(self.scene.surfaces[mount.surface_index].pitch_m, self.scene.band.wavelength_m)
-                kernel = kernel * 10 ** (table.coupling / 20) * np.exp(1j * table.coupling_phase)
-                flaws = replace(flaws, coupling=np.array([kernel, kernel]))
-            found[name] = replace(mount.hardware, flaws=flaws)
-        return found
+                strength = np.array([10 ** (table.coupling / 20) * np.exp(1j * table.coupling_phase)])
+                values |= {Term("coupling", name, side): strength for side in (0, 1)}
+        return BenchModel(self.scene, {mount.index: mount.hardware for mount in self.mounts.values()}, values)
+
+    @cached_property
+    def hardware(self) -> dict[str, Hardware]:
+        """Each board as it really is."""
+        return {name: self.model.hardware(mount.index) for name, mount in self.mounts.items()}
 
     @cached_property
     def _undriven(self) -> list[Response]:
