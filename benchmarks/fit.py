@@ -22,7 +22,7 @@ def virtual(folder, size, **flaws):
     return risctl.make_bench(
         {
             "logbook": str(Path(folder, f"{size}.db")),
-            "band": {"center": "5.5 GHz", "bandwidth": "1 MHz", "subcarriers": 1},
+            "band": {"center": "5.5 GHz", "bandwidth": "400 MHz", "subcarriers": 4 if size <= 16 else 1},
             "link": {"power": "10 dBm", "noise": "-90 dBm", "wavefront": "spherical"},
             "bs": {"position": [-0.6, -2.2, 0.2]},
             "surface": surface | {"element": "aperture", "board": "star-1bit", "address": "mock"},

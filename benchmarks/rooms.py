@@ -2,8 +2,8 @@
 
     python benchmarks/rooms.py [SEEDS]
 
-16 × 16 cells of one bit at 5.5 GHz between two horns, at 40 dB SNR and on one frequency. `gap` is from the optimum
-on the measured path. `elsewhere` is over eight other beams, against a rightly wired board without calibration.
+16 × 16 cells of one bit at 5.5 GHz between two horns, at 40 dB SNR. An analyser sweeps four points over 400 MHz;
+a power meter has one frequency. `gap` is from the best pattern that a search on the measured path finds. `elsewhere` is over eight other beams, against a rightly wired board without calibration.
 A wrong wiring is tuned at a second place too.
 """
 
@@ -45,13 +45,13 @@ SECOND_PLACE = [-0.3, -2.2, -0.55]
 ELSEWHERE = [(azimuth, elevation) for azimuth in (-45, -15, 10, 55) for elevation in (-20, 15)]
 
 
-def room(folder, seed, virtual, size=16):
+def room(folder, seed, virtual, size=16, is_wide=True):
     board = Path(folder, "one-bit.toml")
     board.write_text('format = "risctl-map/1"\nname = "one-bit"\nfield = [{ controls = "phase", bits = 1 }]')
     place = np.random.default_rng(seed).uniform([1.3, -2.2, 0.2], [1.9, -1.6, 0.7])
     surface = {"name": "ris", "position": [0, 0, 0], "normal": [0, -1, 0], "elements": [size, size], "board": board}
     return {
-        "band": {"center": "5.5 GHz", "bandwidth": 0, "subcarriers": 1},
+        "band": {"center": "5.5 GHz", "bandwidth": 400e6 * is_wide, "subcarriers": 4 if is_wide else 1},
         "link": {"power": "10 dBm", "noise": "-90 dBm", "wavefront": "spherical"},
         "bs": {"position": [-0.6, -1.5, 0.2], **HORN},
         "surface": surface | {"element": "aperture"},
@@ -60,12 +60,19 @@ def room(folder, seed, virtual, size=16):
     }
 
 
+def rms(values):
+    return np.sqrt(np.mean(np.abs(values) ** 2, axis=-1))
+
+
 def optimum(virtual, frequencies, count):
-    """From each cell's share, which flipping it alone shows, and a fine search of the sum's direction."""
+    """From each cell's share, which flipping it alone shows: every cell takes the sign that helps, from 500 starts."""
     patterns = np.packbits(np.vstack([np.zeros(count, bool), np.eye(count, dtype=bool)]), axis=1, bitorder="little")
-    base, *flipped = (virtual.truth(frequencies, {"ris": row.tobytes()})[0] for row in patterns)
-    shares, turns = (base - np.array(flipped)) / 2, np.exp(-2j * np.pi * np.arange(2000) / 2000)
-    return (((base - shares.sum()) * turns).real + np.abs(np.outer(turns, shares).real).sum(1)).max()
+    base, *flipped = (virtual.truth(frequencies, {"ris": row.tobytes()}) for row in patterns)
+    shares = (base - np.array(flipped)) / 2
+    fields = np.exp(2j * np.pi * np.random.default_rng(0).random((500, len(frequencies))))
+    for _ in range(30):
+        fields = base - shares.sum(0) + np.sign((fields.conj() @ shares.T).real) @ shares
+    return rms(fields).max()
 
 
 def beam_level(tables, believed, azimuth, elevation):
@@ -75,18 +82,18 @@ def beam_level(tables, believed, azimuth, elevation):
     flaws = {key: value for key, value in tables["virtual"].items() if key not in ("leakage", "walls")}
     truth = risctl.make_bench(tables | {"user": {"name": "rx", "position": place, **HORN}, "virtual": flaws})
     registers = {"ris": risctl.codebook(believed, [azimuth], [elevation], distance_m=2.5).entries[0].board.registers}
-    return 20 * np.log10(abs(VirtualBench(truth, dict).truth(np.array([5.5e9]), registers)[0]))
+    return 20 * np.log10(rms(VirtualBench(truth, dict).truth(truth.scene.band.frequencies_hz, registers)))
 
 
 def trial(folder, name, seed, size=16):
     """The gap, the worst and the mean change elsewhere, healthy cells named dead, and dead cells missed."""
     flaws, power_only = ROOMS[name]
-    tables = room(folder, seed, flaws, size)
-    bench, frequencies = risctl.make_bench(tables), np.array([5.5e9])
+    tables = room(folder, seed, flaws, size, is_wide=not power_only)
+    frequencies = (bench := risctl.make_bench(tables)).scene.band.frequencies_hz
     with risctl.MockLab(bench) as lab:
         tuning = risctl.tune(lab.bench, power_only=power_only, save=False, seed=seed)
         virtual = VirtualBench(bench, dict)
-        gap = 20 * np.log10(optimum(virtual, frequencies, size**2) / abs(virtual.truth(frequencies, lab.registers)[0]))
+        gap = 20 * np.log10(optimum(virtual, frequencies, size**2) / rms(virtual.truth(frequencies, lab.registers)))
     if "wiring" in flaws:  # it takes a second place to confirm it
         moved = risctl.make_bench(tables | {"user": tables["user"] | {"position": SECOND_PLACE}})
         with risctl.MockLab(moved.calibrated(tuning.bench.calibration)) as lab:

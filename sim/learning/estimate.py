@@ -20,9 +20,12 @@ from sim.model.terms import SPAN, TURNTABLE_ZERO, Place, Term, Values
 from sim.threads import one_thread
 
 _STAGE_STEPS, _FIRST_STEPS, _GROWING_STEPS, _LAST_STEPS = 3, 20, 4, 10
+_HELD_WIDTHS = 2
 _MOST_GROWTHS, _LEAST_GROWTHS = 24, 2
 _SAFE_DELAY = 0.5
 """In periods of the carrier: a step that is a quarter too long turns such a delay by only 45°."""
+_STAGE_GROWTH = 3.0
+"""Each stage admits delays this much longer, whose errors the shorter ones have bounded to a fraction of a turn."""
 _CLEAR = 9.0
 """A term is reported if one of its numbers, or all of them together, lie three standard deviations off 0."""
 _SUMMARIES = ("cable_gain", "cable_delay", "stray_delay")
@@ -97,8 +100,10 @@ def _stages(model: BenchModel, run: Site) -> Iterator[Site]:
     limit_s = max(_SAFE_DELAY / model.scene.band.center_hz, longest_s[min(2 * LEAST_PATTERNS, len(longest_s)) - 1])
     while limit_s < longest_s[-1]:
         yield still.only(model, lambda batch, limit_s=limit_s: batch.longest_delays_s(model) <= limit_s)  # type: ignore[misc]
-        limit_s = max(3 * limit_s, longest_s[longest_s > limit_s][0])
+        limit_s = max(_STAGE_GROWTH * limit_s, longest_s[longest_s > limit_s][0])
     yield still
+    if len(longest_s) < sum(len(batch.sweeps.ages) for batch in run.batches):
+        yield run
 
 
 def _pooled(values: Values, sites: Sequence[Site]) -> Values:
@@ -140,12 +145,18 @@ class _Estimator:
             and (zero_deg := turntable_zero(model.having(Values()), sweeps)) is not None
         ):
             model = model.having(model.values.having({TURNTABLE_ZERO: np.array([zero_deg])}))
+        self._last: Solver | None = None
         self.sites = sites_of(model, sweeps)
         model = model.having(_forgetting(model, self.sites))
         self.model = model.having(_with_frequencies(model, self.sites))
 
     def _solver(self, sites: Sequence[Site]) -> Solver:
-        return Solver(self.model, sites, self._inherited, _widths(self.model, sites, self._inherited), self._tick)
+        """One that goes on from the last solver's widths and noise, if there was one."""
+        widths, noises = _widths(self.model, sites, self._inherited), None
+        if self._last is not None:
+            widths, noises = widths | self._last.widths, self._last.noises
+        self._last = Solver(self.model, sites, self._inherited, widths, self._tick, noises)
+        return self._last
 
     def _aim(self, runs: Sequence[Site]) -> None:
         """Guess the direction of each position at which a surface shows enough patterns for the first time."""
@@ -182,7 +193,7 @@ class _Estimator:
                 batches = [*old, *(batch for own in runs for batch in own[min(stage, len(own) - 1)].batches)]
                 sites.append(Site.of(self.model, batches, site.frequencies_hz))
             solver = self._solver(sites)
-            solver.settle(_STAGE_STEPS * (1 if stage else 2))
+            solver.settle(_STAGE_STEPS if stage else _FIRST_STEPS // 2, held_widths=0 if stage else _HELD_WIDTHS)
             self.model = solver.model
 
     def _grow(self, solver: Solver) -> None:
@@ -198,8 +209,9 @@ class _Estimator:
                 return
 
     def solved(self) -> Solver:
+        held_widths = _HELD_WIDTHS if self._last is None and self._has_new_runs else 0
         solver = self._solver(self.sites)
-        solver.settle(_FIRST_STEPS if self._has_new_runs else _GROWING_STEPS)
+        solver.settle(_FIRST_STEPS if self._has_new_runs else _GROWING_STEPS, held_widths=held_widths)
         if self._has_new_runs:
             self._grow(solver)
             solver.settle(_LAST_STEPS)

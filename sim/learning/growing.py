@@ -51,7 +51,7 @@ def _likeliest_echoes(solver: Solver, site: Site, room: Room, pull: Array) -> tu
     for number in range(_TRIED_AT_ONCE):
         at_delay, at_tilt = np.unravel_index(strength.argmax(), strength.shape)
         found["echo_delay"][number], found["echo_tilt"][number] = delays_s[at_delay], directions.tilts[at_tilt]
-        strength[:, np.abs(directions.tilts - directions.tilts[at_tilt]).max(1) < 1.1 * np.pi] = 0  # its main lobe
+        strength[:, directions.alike(int(at_tilt))] = 0
     return found, strength.size
 
 
@@ -84,10 +84,12 @@ def _tried_couplings(solver: Solver) -> list[Term]:
     return [term for term in terms if term not in solver.model.values]
 
 
-def _distinctness(solver: Solver, term: Term) -> Array:
-    """For each complex number of a term, its square over its variance."""
-    offsets, variances = (part.reshape(-1, 2) for part in solver.estimate(term))
-    return np.asarray(squared(offsets).sum(1) / variances.sum(1))
+def _distinctness(solver: Solver, term: Term, count: int) -> Array:
+    """For each of the last complex numbers of a term, half its squared Mahalanobis distance from 0. By chance it is 1."""
+    columns = solver.columns[term][-2 * count :]
+    offsets = (solver.estimate(term)[0][-2 * count :] / solver.scales[columns]).reshape(count, 2)
+    blocks = solver.posterior.covariance(columns).reshape(count, 2, count, 2)
+    return np.array([offset @ np.linalg.solve(blocks[n, :, n], offset) / 2 for n, offset in enumerate(offsets)])
 
 
 def grown(solver: Solver) -> bool:
@@ -98,13 +100,12 @@ def grown(solver: Solver) -> bool:
     solver.restart(model.having(model.values.having(echoes | dict.fromkeys(couplings, np.zeros(1, complex)))))
     solver.solve()
     changes: dict[Term, Array] = {}
-    for term in (term for term in couplings if _distinctness(solver, term)[0] > _CLEAR_COUPLING):
+    for term in (term for term in couplings if _distinctness(solver, term, 1)[0] > _CLEAR_COUPLING):
         by_offset = term.named("coupling_by_offset")
         changes |= {term: np.zeros(1, complex), by_offset: model.values.get(by_offset, np.zeros((4, 4), complex))}
     for room, least in rooms if not changes else ():  # coupling would pass for echoes, so it comes first
-        kept = _distinctness(solver, room.term("echo_gain")) > least
-        if kept[-_TRIED_AT_ONCE:].any():
-            kept[:-_TRIED_AT_ONCE] = True
+        if (clear := _distinctness(solver, room.term("echo_gain"), _TRIED_AT_ONCE) > least).any():
+            kept = np.concatenate([np.ones(len(room.amplitudes) - 1, bool), clear])
             changes |= {room.term(name): echoes[room.term(name)][kept] for name in _ECHO_SHAPES}
     solver.restart(model.having(model.values.having(changes)))
     return bool(changes)

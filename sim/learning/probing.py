@@ -63,8 +63,9 @@ class Probes:
         self._costly = [n for n, c in self._controls.items() if c.kind == "amplitude" or hardware.is_inner(c)]
 
     @property
-    def has_delay_lines(self) -> bool:
-        return bool(self._lines)
+    def delay_bits(self) -> int:
+        """The bits of all delay lines together; each has an error of its own."""
+        return sum(len(self._controls[n].stuck) * (self._controls[n].count - 1).bit_length() for n in self._lines)
 
     @property
     def has_more_controls(self) -> bool:

@@ -39,6 +39,12 @@ class Directions:
         down, across = np.meshgrid(*self.axes, indexing="ij")
         return np.column_stack([across.ravel(), down.ravel()])
 
+    def alike(self, direction: int) -> Array:
+        """Which directions (D,) lie in the main lobe of one of them, or in one of its grating lobes."""
+        periods = np.pi * np.maximum(np.array(self.surface.elements[::-1]) - 1, 1)
+        apart = (self.tilts - self.tilts[direction] + periods / 2) % periods - periods / 2
+        return np.asarray(np.abs(apart).max(1) < np.pi)
+
     def sums(self, shares: Array, frequency_hz: float) -> Array:
         """For the cells' shares (..., N) at one frequency, their sum under each direction's tilt, (..., D)."""
         down, across = (

@@ -24,11 +24,17 @@ from sim.model.terms import SPAN, Term, Values
 
 _WIDTH_DOUBT = 2.0
 """A width's own prior is log-normal about the usual one, with this standard deviation: a factor of 7 either way."""
-_FASTEST_CHANGE = 3.0
+_FASTEST_CHANGE, _SETTLED = 3.0, 0.15
+"""A width changes by at most this factor in a step. Once none changes by more than this share, they have settled."""
+_WIDTH_STEPS, _FEW_SITES = 3, 8
 _LEAST_NOISE = 1e-3
 """No reading is trusted to better than this share of the readings' spread. It keeps the equations well conditioned."""
 _FIRST_NOISE = 0.01
 """The first step takes at least this share of the readings' variance for noise, however well the start fits them."""
+_MEDIAN_SQUARE = 0.455
+"""The median of the square of a standard normal number."""
+_NEAR_DEAD = 0.3
+"""A cell's gain may be this far below 0 before its phase is turned instead, so that a dead cell's phase stays put."""
 _OWN_NOISE_ROWS = 30
 """Runs with fewer numbers than this cannot show their own noise, and share one."""
 _MOST_CURVATURE = 0.03
@@ -82,7 +88,7 @@ def _canonical(model: BenchModel, values: Values) -> Values:
     changes = {}
     for term in values:
         if term.name == "size":
-            of_phase, flipped = term.named("phase"), values[term] < -1
+            of_phase, flipped = term.named("phase"), values[term] < -1 - _NEAR_DEAD
             changes[term] = np.where(flipped, -2 - values[term], values[term])
             changes[of_phase] = np.angle(phasor(values.get(of_phase, 0) + np.pi * flipped))
         elif term.name == "line_phase":
@@ -102,13 +108,14 @@ class Solver:
         inherited: Values,
         widths: dict[Group, float],
         tick: Callable[[], object],
+        noises: Mapping[NoiseKey, Noise] | None = None,
     ) -> None:
         self.sites, self.widths, self._inherited, self._tick = sites, widths, inherited, tick
         self.memory: Memory = {}
         self._damping = 0.0
         self._keys = self._noise_keys()
         self.restart(model)
-        self.noises = {key: self._first_noise(mask) for key, mask in self._keys.items()}
+        self.noises = {key: self._first_noise(mask, (noises or {}).get(key)) for key, mask in self._keys.items()}
         self._reweigh(self._joined("residual"), np.zeros(len(self._joined("residual"))))
 
     def _noise_keys(self) -> dict[NoiseKey, Array]:
@@ -128,19 +135,21 @@ class Solver:
         return self.noises.get((last.run, last.has_phase)) or self.noises[-1, last.has_phase]
 
     def misfits(self) -> dict[int, float]:
-        """For each run, the mean square of the residuals that its rows would have if left out, over its variance."""
-        squares = (self._joined("residual") / (1 - np.minimum(self.leverage, 0.9))) ** 2
-        return {
-            run: float(squares[self._runs == run].mean() / self._spreads[self._runs == run].mean())
-            for run in np.unique(self._runs).tolist()
-        }
+        """For each run, the variance of the residuals that its rows would have if left out, over the readings' own.
 
-    def _first_noise(self, mask: Array) -> Noise:
-        least = _LEAST_NOISE**2 * float(np.median(self._spreads[mask]))
-        fixed = max(
-            float(np.percentile(self._joined("residual")[mask] ** 2, 90)) / 3,
-            _FIRST_NOISE * float(np.median(self._spreads[mask])),
-        )
+        It comes from their median, which glitches do not move.
+        """
+        squares = (self._joined("residual") / (1 - np.minimum(self.leverage, 0.9))) ** 2 / self._spreads
+        runs = np.unique(self._runs).tolist()
+        return {run: float(np.median(squares[self._runs == run])) / _MEDIAN_SQUARE for run in runs}
+
+    def _first_noise(self, mask: Array, earlier: Noise | None) -> Noise:
+        """As large as the start's misfit. Readings that were never fitted before begin with some noise in any case."""
+        spread = float(np.median(self._spreads[mask]))
+        least, misfit = _LEAST_NOISE**2 * spread, float(np.percentile(self._joined("residual")[mask] ** 2, 90)) / 3
+        if earlier is not None and misfit < 2 * earlier.variance(self._joined("power")[mask]).mean():
+            return earlier
+        fixed = max(misfit, earlier.fixed if earlier else _FIRST_NOISE * spread)
         return Noise(fixed, 0.1 * fixed / (float(self._joined("power")[mask].mean()) + 1e-300), least)
 
     def _joined(self, key: str, rows: Sequence[Rows] | None = None) -> Array:
@@ -217,22 +226,29 @@ class Solver:
     def _offsets(self, values: Values) -> Array:
         return np.concatenate([unknown.offsets(values) for unknown in self.unknowns.values()])
 
-    def solve(self) -> None:
-        """Sets the `posterior` of the linear model, its `step` and `variances`, and each row's `leverage`."""
-        self.scales, roots, places = self._scales(), self.by_site(np.sqrt(self.weights)), []
-        for rows, terms, root in zip(self.rows, self._terms, roots, strict=True):
+    def _solve_with_widths(self, normals: Sequence[Normal]) -> None:
+        self.scales = self._scales()
+        self._normals = [normal.scaled(self.scales) for normal in normals]
+        self.posterior = Posterior(self._normals, self._offsets(self.model.values) / self.scales)
+        self.step, self.variances = self.posterior.step * self.scales, self.posterior.variances() * self.scales**2
+
+    def solve(self, width_steps: int = 0) -> None:
+        """Sets the `posterior` of the linear model, its `step` and `variances`, and each row's `leverage`.
+
+        Where the model is as good as linear, its equations also serve for some `width_steps`, which are cheap.
+        """
+        places = []
+        for rows, terms, root in zip(self.rows, self._terms, self.by_site(np.sqrt(self.weights)), strict=True):
             own, shared = (
                 np.concatenate([np.empty(0, int), *(self.columns[t] for t in terms if (self._uses[t] > 1) == wanted)])
                 for wanted in (False, True)
             )
-            jacobian = rows.jacobian * root[:, None]
-            jacobian *= self.scales[np.concatenate([own, shared])]
-            places.append(Equations(jacobian, rows.residual * root, own, shared))
-        self._normals = list(map(Normal.of, places))
-        self.posterior = Posterior(self._normals, self._offsets(self.model.values) / self.scales)
-        variances, leverages = self.posterior.spread(places)
-        self.step, self.variances = self.posterior.step * self.scales, variances * self.scales**2
-        self.leverage = np.concatenate(leverages)
+            places.append(Equations(rows.jacobian * root[:, None], rows.residual * root, own, shared))
+        self._solve_with_widths(normals := list(map(Normal.of, places)))
+        for _ in range(width_steps):
+            self._refit_widths(self._offsets(self.model.values) + self.step)
+            self._solve_with_widths(normals)
+        self.leverage = self.posterior.leverages(places, self.scales)
 
     def estimate(self, term: Term) -> tuple[Array, Array]:
         """After `solve`: how far each real number of a term lies from its prior's mean, and its variance."""
@@ -305,12 +321,23 @@ class Solver:
         self._reweigh(residual, self.leverage)
         return change
 
-    def settle(self, steps: int, careful: bool = False) -> None:
-        """Take steps until nothing changes any more, at most this many. A `careful` step never fits worse."""
-        for _ in range(steps):
-            self.solve()
+    def settle(self, steps: int, careful: bool = False, held_widths: int = 0) -> None:
+        """Take steps until nothing changes any more, at most this many. A `careful` step never fits worse.
+
+        For the first steps, the widths may be `held`: far from the optimum, one term makes up for another's error.
+        """
+        is_near = False
+        for number in range(steps):
+            self.solve(_WIDTH_STEPS * is_near)
             residual, gain = self._advance(careful)
-            change = max(self._refit_widths(self._offsets(self.model.values)), self._refit_noise(residual))
+            change = self._refit_widths(self._offsets(self.model.values)) if number >= held_widths else np.inf
+            change = max(change, self._refit_noise(residual))
             # A gain of a twentieth of the unknowns that the readings determine is a third of a standard deviation each.
-            if change < 0.1 and gain < 1 + 0.05 * self.leverage.sum():
+            if change < _SETTLED and gain < 1 + 0.05 * self.leverage.sum():
                 return
+            is_near = (
+                number >= held_widths
+                and len(self.sites) < _FEW_SITES
+                and not self._damping
+                and gain < self.leverage.sum()
+            )

@@ -117,8 +117,8 @@ def _patterns(probes: Probes, power_only: bool, readings: int | None, spent: int
         raise InputError(f"{readings} readings do not suit {count} elements", f"give {least} to {most}")
     if power_only:
         return max((readings or 8 * count) - spent, 2 * count)
-    if readings or probes.has_delay_lines:
-        return max((readings or 4 * count + _CHECKS) - spent, count + 1)
+    if readings or probes.delay_bits:
+        return max((readings or 2 * count + 2 * min(probes.delay_bits, count) + _CHECKS) - spent, count + 1)
     # All of the Hadamard matrix is best. A long check for lag takes some rows, while enough stay to test the fit.
     wanted = max(order + _CHECKS - spent, order - 2)
     room = max(2 * count + _CHECKS - spent, 4 * count // 3)
@@ -245,7 +245,9 @@ def tune(
     arguments = {"array": name, "power_only": power_only, "readings": readings, "seed": seed, "minimise": minimise}
     plan = Plan("tune", frequencies, prober.boards, arguments, resumable=resume, check_lag=check_lag)
     with experiment(here, plan, reader, progress) as engine:
-        run = TuningRun(engine, prober, frequencies, power_only, Learner(here, trust_wiring))
+        run = TuningRun(
+            engine, prober, frequencies, power_only, Learner(here, trust_wiring, lambda: engine.boards.wait(0))
+        )
         engine.check_lag(lambda: made_for(here, [name]))
         run.recheck()
         found = run.measured({})

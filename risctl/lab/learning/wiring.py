@@ -59,7 +59,7 @@ def _orders(mount: Mount) -> dict[int, Array]:
         layout = rewired(mount.layout.written or mount.layout, WiringTable.model_validate(keys))
         if (slots := rank[np.argsort(np.argsort(first_bits(layout)))]).tobytes() not in known:
             known.add(slots.tobytes())
-            found[WIRINGS.index(keys)] = cells[slots].ravel()[np.argsort(cells.ravel())]
+            found[WIRINGS.index(keys)] = cells[np.argsort(slots)].ravel()[np.argsort(cells.ravel())]
     return found
 
 
