@@ -18,12 +18,13 @@ from sim.quantize.nearest import merged, round_nearest
 from sim.quantize.resonance import Resonance
 from sim.quantize.stepper import Score, Stepper
 from sim.rates import Objective, received_rates, slope
-from sim.settings import ArraySettings, Weights, weights_at
+from sim.settings import ArraySettings, Weights, delay_factor, weights_at
 
 _TURNS = 17  # prime, so that no two are the same to a uniform phase shifter
 _QUICK_TURNS, _JUDGED = {2: 11, 4: 5}, 2
 """In a quick search: the turns by a shifter's number of codes, and how many of them get a precoder."""
 QUICK_TOLERANCE = 1e-5
+_SHORTENING_STRIDE = 5
 _FINE = 32
 _LIT = 0.05
 _COUPLED_WORK = 2048
@@ -216,6 +217,24 @@ class _Search:
                 return trial
         return state
 
+    def shortened(self, state: _State, array: int) -> _State:
+        """All delays of a board made shorter together, for as long as the lines' lower loss makes that better.
+
+        Lines that reach their first code stay there. One line alone cannot go this way, since it leaves the others.
+        """
+        stepper, frequencies_hz = self.outer[array], self.channel.frequencies_hz
+        earlier = delay_factor(frequencies_hz - frequencies_hz.mean(), np.array([stepper.period_s / 2]))
+        while stepper.hardware.has_lossy_lines:
+            pull = self._score(state, array, inner=False).pull * earlier
+            turns = _turns(stepper.hardware)[::_SHORTENING_STRIDE]
+            trials = (self.changed(state, array, stepper.improve(state.codes[array], Score(pull * t))) for t in turns)
+            trial = max(trials, key=lambda found: found.value)
+            trial = self.step(trial, array, stepper, np.ones(stepper.grid.size, bool), groups=True)
+            if not trial.value > state.value + 1e-5:
+                break
+            state = trial
+        return state
+
     def steps(self) -> Iterator[tuple[int, Stepper, Array, bool]]:
         """One round: chains one by one, since they share the power; then each surface's layers."""
         for array, board in self.boards.items():
@@ -239,6 +258,8 @@ class _Search:
         for _ in range(rounds):
             state = self.settled(state)
             before = state.value
+            for array in () if self.quick else filter(None, self.boards):
+                state = self.shortened(state, array)
             for move in self.steps():
                 state = self.step(state, *move)
             if state.value - before < 1e-4:

@@ -146,6 +146,13 @@ class Hardware:
         )
 
     @cached_property
+    def has_lossy_lines(self) -> bool:
+        """Whether a delay line that can be set loses more at some codes than at others."""
+        lines = (c for c in self.controls if c.kind == "delay" and (c.stuck < 0).any())
+        sizes = (np.abs(line.undelayed(line.table_hz[:1])[line.sides[0], 0]).reshape(line.lines, -1) for line in lines)
+        return any(np.ptp(size, axis=1).max() > 0.01 for size in sizes)
+
+    @cached_property
     def has_measured_room(self) -> bool:
         """Whether a static path or an echo was measured on the way to any user."""
         if self.room is None or self.flaws is None:
