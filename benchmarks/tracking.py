@@ -84,7 +84,7 @@ def main(trials=200):
                 f"{grid}: {np.mean(gaps < 1):.1%} within 1 dB, "
                 f"with {shares.mean():.1%} of the readings ({shares.max():.1%} at most)"
             )
-        for speed in (0.25, 0.5, 1, 2):
+        for speed in (0.25, 0.5, 1, 2, 3):
             losses, searches = np.array(list(pool.map(follow, [speed] * 6, range(6)))).T
             print(f"{speed} m/s: {losses.mean():.2f} dB, {searches.mean():.1f} searches")
 

@@ -13,11 +13,12 @@ from risctl.files.readings import powers, unit_of
 from risctl.lab.measuring.contrast import among
 from risctl.lab.measuring.engine import Engine
 from risctl.planning.aiming import Aimer, direction_grid, points_toward
+from sim.analysis.pattern import array_factor
 from sim.analysis.searching import belief
 from sim.basics import SIDES, Array
 from sim.scene import Surface
 
-_MOST_SHARES = 1 << 24
+_MOST_DIRECTIONS = 1 << 17
 _WIDE_SHARE, _LEAST_READINGS, _MOST_NARROW = 0.5, 5, 40
 _FOCUS_SHARE = 0.6
 """A beam that is on the receiver stands out from the others by this share of the decibels that it should, or more."""
@@ -63,6 +64,12 @@ def _controls(surface: Surface) -> tuple[int, int]:
     return across, down
 
 
+def _cosines(directions_deg: Array) -> Array:
+    """How far directions (D, 2) point to the right and upward, (2, D)."""
+    azimuth, elevation = np.radians(directions_deg).T
+    return np.array([np.cos(elevation) * np.sin(azimuth), np.sin(elevation)])
+
+
 def _stands_out(expected: Array, levels: Array, best: int) -> bool:
     """Whether the best beam is as far over those that should miss it as focusing would put it."""
     missing = expected <= min(np.median(expected), expected[best] / 2)
@@ -97,19 +104,15 @@ class Finder:
         self.aimer, self.distance_m, self.grid = aimer, distance_m, direction_grid(*map(list, axes))
         aimer.bend((0, 0))
         assert aimer.steerer is not None
-        if not 0 < len(self.grid) * aimer.surface.grid.size <= _MOST_SHARES:
+        if not 0 < len(self.grid) <= _MOST_DIRECTIONS:
             raise InputError(f"a search cannot hold {len(self.grid):,} directions", "give a smaller or coarser grid")
-        whole = self._whole_axes(_MOST_SHARES // 4)
+        whole = self._whole_axes()
         beyond = direction_grid(*(list(axes[at]) if self._blind[at] else whole[at] for at in (0, 1)))
         margin_deg = self._widths_deg / 4
         beyond = beyond[((beyond < self.grid.min(0) - margin_deg) | (beyond > self.grid.max(0) + margin_deg)).any(1)]
         self._places = np.vstack([self.grid, beyond])
         """Where the receiver may be. A lobe that reaches it beyond the grid must not be taken for the beam."""
-        points_m = points_toward(aimer.surface, self._places, distance_m, aimer.side)
-        middle = len(aimer.steerer.frequencies_hz) // 2
-        blocks = np.array_split(points_m, -(-len(points_m) // 256))
-        self._shares = np.concatenate([aimer.steerer.shares(block)[:, middle] for block in blocks])
-        self._middle, self.budget = middle, min(len(self.grid), max(len(self.grid) // 5, _LEAST_READINGS))
+        self.budget = min(len(self.grid), max(len(self.grid) // 5, _LEAST_READINGS))
 
     def reported(self, direction_deg: Sequence[float]) -> list[float]:
         """With NaN for an angle that the board cannot steer, and so cannot measure."""
@@ -120,8 +123,13 @@ class Finder:
         aimer = self.aimer
         assert aimer.steerer is not None
         registers = aimer.toward(direction_deg[None], self.distance_m, bend_rad)[0][0]
-        weights = aimer.steerer.weights(tuple(codes[None] for codes in aimer.mount.layout.unpack(registers)))
-        return registers, np.abs(self._shares @ weights[0, self._middle])
+        steerer, surface, middle = aimer.steerer, aimer.surface, len(aimer.steerer.frequencies_hz) // 2
+        weights = steerer.weights(tuple(codes[None] for codes in aimer.mount.layout.unpack(registers)))[0, middle]
+        shares = steerer.shares(points_toward(surface, direction_deg[None], self.distance_m, aimer.side))[0, middle]
+        # Every place is taken to see the wavefront's curvature as the beam's own does, so that rows and columns part.
+        right, up = _cosines(self._places) - _cosines(direction_deg[None])
+        field = (shares * weights).reshape(surface.elements)
+        return registers, np.abs(array_factor(field, surface.pitch_m, steerer.frequencies_hz[middle], right, up))
 
     def _wide_beams(self) -> list[tuple[bytes, Array]]:
         low, span = self.grid.min(0), np.ptp(self.grid, axis=0)
@@ -146,7 +154,14 @@ class Finder:
         beams = [wide, self._beam(self.grid[0]), self._beam(self.grid[-1])]
         return among([{self.aimer.mount.name: registers} for registers, _ in beams])
 
-    def _search(self, listen: Callable[[bytes], float]) -> Sighting:
+    def _is_on_it(self, expected: Array, levels: Array, place: int) -> bool:
+        """Whether the last beam, toward a place, is the strongest, stands out, and is where all readings point."""
+        likeliest = self._places[belief(expected, levels)[: len(self.grid)].argmax()]
+        is_likeliest = (np.abs(likeliest - self._places[place]) < self._widths_deg).all()
+        last = len(levels) - 1
+        return bool(is_likeliest and levels.argmax() == last and _stands_out(expected[:, place], levels, last))
+
+    def _search(self, listen: Callable[[bytes], float], is_hurried: bool = False) -> Sighting:
         wide = self._wide_beams()
         expected, levels = [pattern for _, pattern in wide], [listen(registers) for registers, _ in wide]
         tried: dict[int, float] = {}
@@ -164,6 +179,8 @@ class Finder:
             tried[at] = listen(registers)
             expected.append(pattern)
             levels.append(tried[at])
+            if is_hurried and self._is_on_it(np.array(expected), np.array(levels), at):
+                break
         best = max(tried, key=lambda at: tried[at] * (1 if at < len(self.grid) else 0.9))
         at = len(wide) + list(tried).index(best)
         if again:  # the highest of many noisy readings stands out by chance, but not twice
@@ -171,26 +188,28 @@ class Finder:
         sure = best < len(self.grid) and _stands_out(np.array(expected)[:, best], np.array(levels), at)
         return Sighting(self, self._places[best].copy(), tried[best], sure)
 
-    def _whole_axes(self, most_shares: int) -> list[list[float]]:
+    def _whole_axes(self) -> list[list[float]]:
         """The azimuths and elevations of a whole side, half a beamwidth apart if memory allows."""
-        surface = self.aimer.surface
-        steps = np.maximum(self._widths_deg / 2, 2.1 * _WHOLE_DEG / math.sqrt(most_shares / surface.grid.size))
+        steps = np.maximum(self._widths_deg / 2, 2.1 * _WHOLE_DEG / math.sqrt(_MOST_DIRECTIONS))
         return [np.linspace(-_WHOLE_DEG, _WHOLE_DEG, 2 * int(_WHOLE_DEG / s) + 1).round(2).tolist() for s in steps]
 
     def _wider(self) -> Iterator["Finder"]:
         """All of the other side, and then of this."""
-        azimuths_deg, elevations_deg = self._whole_axes(_MOST_SHARES)
+        azimuths_deg, elevations_deg = self._whole_axes()
         for side in sorted(self.aimer.mount.layout.map.sides, key=lambda side: SIDES[side] == self.aimer.side):
             aimer = Aimer(self._bench, self.aimer.mount.name, "transmit" if side else "reflect", allow_clipping=True)
             if aimer.steerer is not None:
                 yield Finder(self._bench, aimer, azimuths_deg, elevations_deg, self.distance_m)
 
-    def search(self, listen: Callable[[bytes], float]) -> Sighting:
-        """The best beam of the grid. If that does not behave as one on the receiver does, the search is widened."""
-        found = self._search(listen)
+    def search(self, listen: Callable[[bytes], float], is_hurried: bool = False) -> Sighting:
+        """The best beam of the grid. If that does not behave as one on the receiver does, the search is widened.
+
+        A search that `is_hurried` ends at the first beam that is surely on the receiver, before that can move on.
+        """
+        found = self._search(listen, is_hurried)
         for wider in () if found.sure else self._wider():
             LOG.info("no beam so far is surely on the receiver; searching all of the %s side", wider.aimer.side)
-            if (other := wider._search(listen)).sure and other.level > 0.8 * found.level:
+            if (other := wider._search(listen, is_hurried)).sure and other.level > 0.8 * found.level:
                 return other
             found = max(found, replace(other, sure=False), key=lambda one: one.level)
         return found

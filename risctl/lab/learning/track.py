@@ -95,7 +95,7 @@ def _by_readings(finder: Finder, engine: Engine, listen: Listener, widths_deg: A
 
     peak_db = -math.inf
     while True:
-        if not (best := finder.search(listen)).sure:
+        if not (best := finder.search(listen, is_hurried=True)).sure:
             yield (math.nan, math.nan), best.level, "not found"
             if peak_db == -math.inf:
                 return
