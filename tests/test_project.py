@@ -61,7 +61,10 @@ def test_an_import_inside_a_function_only_defers_a_heavy_library():
 
 def test_the_help_groups_every_command_once_with_the_first_steps_on_top():
     listed = re.findall(r"^  ([a-z]+)  +[A-Z]", run("--help").stdout, re.MULTILINE)
-    assert sorted(listed) == sorted(cli.commands) and listed[:2] == ["demo", "init"]
+    assert sorted(listed) == sorted(name for name, one in cli.commands.items() if not one.hidden) and listed[:2] == [
+        "demo",
+        "init",
+    ]
 
 
 def test_every_public_name_loads_and_is_in_the_manual():
@@ -91,7 +94,7 @@ def test_the_formats_of_the_second_release_still_open(caplog):
     shutil.copytree(DATA / "v2", "v2")
     made, expected = risctl.load_bench("v2/bench.toml"), json.loads(Path("v2/expected.json").read_text())
     entry, schedule = made.calibration.arrays["ris"], risctl.load_schedule("v2/schedule.json")
-    assert entry.wiring.mirror_columns and entry.places[0].path_gain is not None and "unconfirmed" in caplog.text
+    assert entry.wiring.mirror_columns and made.hardware("ris").has_measured_room and "unconfirmed" in caplog.text
     assert risctl.evaluate(made, schedule.turns[0].image).sum_rate == pytest.approx(expected["turn"], rel=1e-9)
     risctl.play(made, schedule, 0.001)
     assert risctl.measure(made).values.shape == (1, 4)
@@ -107,10 +110,20 @@ def test_a_calibration_of_version_3_still_opens_whole():
         risctl.load_bench(DATA / "v3" / "fitted.toml"),
         json.loads((DATA / "v3" / "fitted.json").read_text()),
     )
-    entry = made.calibration.arrays["ris"]
-    assert entry.coupling.any() and entry.states[0] is not None and len(entry.places) == 2
+    values = made.calibration.values
+    assert {"coupling_by_offset", "states"} <= {term.name for term in values} and len(values.places) == 2
     for user, levels in expected["s_db"].items():
         assert risctl.predict(made, expected["codes"], user=user).s_db == pytest.approx(levels, abs=1e-6)
+
+
+def test_a_calibration_of_version_4_opens_whole_and_takes_more_readings():
+    shutil.copytree(DATA / "v4", "v4")
+    made, expected = risctl.load_bench("v4/bench.toml"), json.loads(Path("v4/expected.json").read_text())
+    for user, (levels, deviations) in expected["users"].items():
+        predicted = risctl.predict(made, expected["patterns"], user=user)
+        assert predicted.s_db == pytest.approx(levels, abs=1e-6)
+        assert predicted.uncertainty_db == pytest.approx(deviations, rel=0.2)
+    assert len(risctl.tune(made, seed=1).bench.calibration.records) == len(made.calibration.records) + 1
 
 
 def words_of(text, expected=False):
@@ -176,7 +189,7 @@ def test_an_example_runs_and_leaves_its_results(script):
 
 
 def test_every_help_has_an_example_with_real_options():
-    for path, command in commands():
+    for path, command in (pair for pair in commands() if not pair[1].hidden):
         examples = run(*path, "--help").stdout.partition("Example:")[2]
         assert f"risctl {' '.join(path)}" in examples
         assert set(re.findall(r" (--?[a-z][\w-]*)", examples)) <= {option for p in command.params for option in p.opts}

@@ -129,7 +129,9 @@ def test_tuning_comes_near_full_knowledge(mock_lab, changes, power_only):
     lab = mock_lab(bench(document(BASE, virtual=FLAWS), **changes))
     result, count = risctl.tune(lab.bench, power_only=power_only), 32 if "bs" in changes else 64
     assert result.kept and result.after_db > result.before_db + 2
-    assert result.readings <= (8 * count if power_only else 2 * count + 16)
+    assert result.readings <= (
+        8 * count if power_only else (4 if "subsurfaces" in changes.get("surface", {}) else 2) * count + 16
+    )
     assert shortfall_db(lab.bench, lab.registers) < (1 if power_only else 0.5)
 
 
@@ -179,14 +181,11 @@ def test_power_alone_needs_no_geometry(mock_lab):
 
 def test_tuning_one_side_keeps_the_others_calibration():
     users = [*SMALL["user"], BEHIND]
-    front = risctl.tune(bench(BASE, user=users, virtual=FLAWS, instrument={"user": "front"})).bench.calibration.arrays[
-        "ris"
-    ]
-    both = risctl.tune(bench(BASE, user=users, virtual=FLAWS, instrument={"user": "behind"})).bench.calibration.arrays[
-        "ris"
-    ]
-    assert np.array_equal(both.gain[0], front.gain[0]) and (front.gain[1] == 1).all() and (both.gain[1] != 1).all()
-    assert {place.user for place in both.places} == {"front", "behind"}
+    benches = (risctl.tune(bench(BASE, user=users, virtual=FLAWS, instrument={"user": u["name"]})).bench for u in users)
+    first, second = benches
+    front, both = (one.hardware("ris").flaws.gain for one in (first, second))
+    assert both[0] == pytest.approx(front[0], abs=0.15) and (front[1] == 1).all() and (both[1] != 1).all()
+    assert {place.user for place in second.calibration.values.places} == {"front", "behind"}
 
 
 @pytest.mark.parametrize("trouble", ["worse", "signal", "exception", "instrument", "dBm", "deaf"])

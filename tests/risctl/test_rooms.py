@@ -55,10 +55,8 @@ def test_a_wrong_wiring_is_named_corrected_and_mended_by_the_printed_lines():
 def test_what_was_measured_on_a_path_holds_only_at_that_place():
     changes = {"surface": SURFACE, "instrument": {"address": "mock"}, "link": {"wavefront": "spherical"}}
     risctl.tune(bench(**changes, virtual={"leakage": 0, "walls": rooms.WALLS[:2]}))
-    here, there = (
-        bench(**changes, user={"position": at}).hardware("ris").flaws for at in ([1.2, -1.8, 0.1], [0, -2, 0])
-    )
-    assert here.echo is not None and here.stray is not None and there.echo is None and there.stray is None
+    here, there = (bench(**changes, user={"position": at}).hardware("ris") for at in ([1.2, -1.8, 0.1], [0, -2, 0]))
+    assert here.has_measured_room and not there.has_measured_room and (here.flaws.gain == there.flaws.gain).all()
 
 
 def test_a_noisy_run_names_the_readings_that_help():
@@ -79,7 +77,7 @@ def test_a_receiver_is_found_with_a_fifth_of_the_readings(grid):
 
 
 def test_a_walker_is_followed_and_found_again_after_a_jump(mock_lab):
-    assert tracking.follow(1, 50)[0] < 0.5
+    assert tracking.follow(1, 50)[0] < 0.5 and tracking.follow(2.5, 0)[0] < 1.5
     places = [tracking.lab(position) for position in ([-1.5, -3, 0.4], [2, -3, -0.5])]
     lab, fixes = mock_lab(places[0]), []
     rooms_seen = [tracking.VirtualBench(place, lambda: lab.registers) for place in places]
