@@ -3,8 +3,9 @@
     python benchmarks/rooms.py [SEEDS]
 
 16 × 16 cells of one bit at 5.5 GHz between two horns, at 40 dB SNR. An analyser sweeps four points over 400 MHz;
-a power meter has one frequency. `gap` is from the best pattern that a search on the measured path finds. `elsewhere` is over eight other beams, against a rightly wired board without calibration.
-A wrong wiring is tuned at a second place too.
+a power meter has one frequency. `gap` is from the best pattern that a search on the measured path finds.
+`elsewhere` is over eight other beams, against a rightly wired board without calibration. A wrong wiring is tuned
+at a second place too.
 """
 
 import logging

@@ -77,7 +77,7 @@ class Coupling:
 
     @cached_property
     def _by_rows(self) -> Array:
-        """For each number of rows apart in turn, how the cells of one row act on those of the other: (4 × cols, cols)."""
+        """How the cells of one row act on those of a row that is 0, 1, 2 and 3 rows away: (4 × cols, cols)."""
         apart = np.abs(np.subtract.outer(*[np.arange(self.shape[1])] * 2))
         return np.asarray(np.pad(self.kernel, ((0, 0), (0, self.shape[1])))[:, apart].reshape(-1, self.shape[1]))
 

@@ -216,7 +216,7 @@ class Bench(Shown):
         return replace(self, mounts=mounts, calibration=calibration)._gauged()
 
     def _gauged(self) -> "Bench":
-        """A limit must hold for what is read too. Readings that are lower than the field, as after a cable, ease none."""
+        """A limit must hold for what is read too. A cable's loss lowers the readings, but eases no limit."""
         users = list(self.scene.users)
         for k in (k for k, user in enumerate(users) if user.limit_w):
             chains, frequencies_hz = range(self.scene.bs.rf_chains), self.scene.band.frequencies_hz

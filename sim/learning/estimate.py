@@ -165,7 +165,7 @@ class _Estimator:
             by_position[Term("tilt", self.model.scene.arrays[run.lead].name, place=run.place.at_any_angle)].append(run)
         for term, own in by_position.items():
             if term not in self.model.values:
-                # A wiring is a matter of single cells, of which a few patterns with a structure of their own say nothing.
+                # A wiring shows in single cells, of which a few structured patterns say nothing.
                 lead, groups = own[0].lead, moving_together(self.model, own[0].holding(own[0].lead), own[0].lead).max()
                 shows_cells = len({run.place for run in own}) == 1 and 2 * max(r.variety[lead] for r in own) >= groups
                 guesses = aimed(self.model, own, self._orders.get(lead, {}) if shows_cells else {})
@@ -197,7 +197,7 @@ class _Estimator:
             self.model = solver.model
 
     def _grow(self, solver: Solver) -> None:
-        """Add echoes and coupling while the readings call for them. With many places, each round costs the time of all."""
+        """Add echoes and coupling while the readings call for them. Many places get fewer rounds, which are slower."""
         for _ in range(max(_MOST_GROWTHS // len(self.sites), _LEAST_GROWTHS)):
             strays = {t: v for site in self.sites for t, v in better_strays(solver.model, site).items()}
             if strays:

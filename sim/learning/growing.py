@@ -85,7 +85,7 @@ def _tried_couplings(solver: Solver) -> list[Term]:
 
 
 def _distinctness(solver: Solver, term: Term, count: int) -> Array:
-    """For each of the last complex numbers of a term, half its squared Mahalanobis distance from 0. By chance it is 1."""
+    """Half the squared Mahalanobis distance from 0 of each of a term's last complex numbers; about 1 by chance."""
     columns = solver.columns[term][-2 * count :]
     offsets = (solver.estimate(term)[0][-2 * count :] / solver.scales[columns]).reshape(count, 2)
     blocks = solver.posterior.covariance(columns).reshape(count, 2, count, 2)

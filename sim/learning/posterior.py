@@ -127,7 +127,7 @@ class Posterior:
         return variances
 
     def leverages(self, places: Sequence[Equations], scales: Array) -> Array:
-        """The share of each row's fitted value that the row itself decides, once each unknown is multiplied by `scales`."""
+        """The share of each row's fitted value that the row itself decides, with the unknowns times `scales`."""
         probes = max(_LEAST_PROBES, int(_LEVERAGE_WORK / sum(place.jacobian.size for place in places)))
         leverages, shared = [], self._probed(self._root, probes)
         for place, at, root, link in zip(places, self._at, self._roots, self._links, strict=True):

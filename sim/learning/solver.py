@@ -277,7 +277,7 @@ class Solver:
         )
 
     def _advance(self, careful: bool) -> tuple[Array, float]:
-        """Take a step, damped as far as need be. It gives the linear model's residual there, and the gain in log density."""
+        """Take a damped step, and give the linear model's residual there and the gain in log density."""
         cost, before = self._cost(self.model, self.rows), self._joined("residual")
         for _ in range(_TRIES):
             step = self._damped_step()

@@ -28,7 +28,7 @@ _AS_GOOD = 0.75
 """A wiring is suspected if it explains this share of what the best direction does."""
 
 Orders = Mapping[int, Mapping[int, Array]]
-"""By a surface's index, the other wirings that it may have: by each one's number, the cell (N,) that each cell would really be."""
+"""The cell (N,) that each cell would really be, by a surface's index and the number of a wiring that it may have."""
 
 
 def _likelihoods(measured: Array, fields: Array) -> Array:

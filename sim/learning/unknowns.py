@@ -47,7 +47,7 @@ USUAL = {
     "ripple": 0.03,
     "drift": 0.05,
 }
-"""The standard deviation of each term on an ordinary bench. The readings then choose a width near it, or far from it."""
+"""The standard deviation of each term on an ordinary bench. The readings then choose the width themselves."""
 MOST_CELLS = 4096
 """The fit's matrices grow with the square of the cells whose own gains it finds. This many take about 3 GB."""
 _MOST_STATES = 64

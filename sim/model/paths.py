@@ -145,7 +145,7 @@ class Paths:
             self.onward[index] = self.sight[index] * (1 if echo is None else echo[:, 0])
 
     def blocks(self, count: int, each_frequency: bool = False) -> list[slice]:
-        """Runs of `count` patterns that are each computed at once. Cells that act alike over the band need less room."""
+        """Blocks of the `count` patterns, each computed at once. Cells that act alike over the band need less room."""
         is_flat = (
             not each_frequency and self.geometry.scene.bs.antennas == 1 and all(c.is_flat for c in self.cells.values())
         )

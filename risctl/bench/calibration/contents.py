@@ -35,8 +35,8 @@ class CalibratedArray:
 class Record:
     """Readings of one run, from one chain to one place, at the same frequencies.
 
-    `registers` (P, bytes) are by array. `measured` (P, M) is complex S, or only its size. `ages` (P,) runs from 1 at the
-    run's start to 0 at its end. The patterns that are `held_out` (P,) test the fit, and play no part in it.
+    `registers` (P, bytes) are by array. `measured` (P, M) is complex S, or only its size. `ages` (P,) runs from 1 at
+    the run's start to 0 at its end. The patterns that are `held_out` (P,) test the fit, and play no part in it.
     A record is `superseded` once a later run at its place has disagreed with it; it then tells only of the boards.
     """
 

@@ -20,7 +20,7 @@ from sim.basics import Array, decibels
 from sim.interpolation import interpolated
 
 _APERTURES = 20
-"""The group delay is taken over a twentieth of the sweep, as an analyser's aperture does, so that noise is no ripple."""
+"""The group delay is taken over a twentieth of the sweep, like an analyser's aperture, so that noise is no ripple."""
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,9 @@ class DelayLine(Shown):
 
         header = ["code", "label", "delay (ps)", "error (ps)", "loss (dB)", "error (dB)", "ripple (ps)"]
         note = (
-            f"Each step adds {self.step_s * 1e12:.4g} ps and {round(self.loss_step_db, 4) + 0:.3g} dB. No code is off by more than "
-            f"{self.worst_error_s * 1e12:.2f} ps, and the group delay ripples by up to {self.ripple_s * 1e12:.2f} ps."
+            f"Each step adds {self.step_s * 1e12:.4g} ps and {round(self.loss_step_db, 4) + 0:.3g} dB. "
+            f"No code is off by more than {self.worst_error_s * 1e12:.2f} ps, "
+            f"and the group delay ripples by up to {self.ripple_s * 1e12:.2f} ps."
         )
         return [
             table(f"Delay line, with its loss at {self.frequency_hz / 1e9:g} GHz", header, map(row, self.codes), [note])

@@ -141,7 +141,8 @@ def limits(learnt: Learnt) -> list[str]:
             notes.append(f"The cells' own gains are not fitted: that is limited to {MOST_CELLS:,} cells.")
         elif sum(len(b.sweeps.ages) * (1 + b.sweeps.has_phase) for b in batches) < 2 * count:
             notes.append(
-                "The patterns are too few to show each cell, so its gain stays near the map's; `risctl tune` takes enough."
+                "The patterns are too few to show each cell, so its gain stays near the map's; "
+                "`risctl tune` takes enough."
             )
         if index and grid.size > MOST_COUPLED:
             notes.append(f"Coupling is not fitted: that is limited to {MOST_COUPLED:,} cells.")

@@ -155,7 +155,8 @@ def _test_keys(record: Record, whole_patterns: bool) -> list[bytes]:
 def with_test(records: Sequence[Record], new_runs: Collection[int]) -> list[Record]:
     """The records with some of the new runs' patterns held out: a fifth of few, and about 2·√n of many.
 
-    They are chosen by their hashes, so the order of the readings does not matter. What tested an earlier fit is now fitted.
+    They are chosen by their hashes, so the order of the readings does not matter. A pattern that tested an earlier
+    fit is now fitted.
     """
     new = [record for record in records if record.run in new_runs]
     whole_patterns = len({pattern for record in new for pattern in record.patterns()}) >= _WHOLE_PATTERNS

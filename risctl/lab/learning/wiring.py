@@ -42,7 +42,7 @@ def written_wiring(mount: Mount) -> WiringTable:
 
 
 def _orders(mount: Mount) -> dict[int, Array]:
-    """For each regular wiring that is not the present one, by its place in `WIRINGS`: the cell that each cell would be."""
+    """The cell that each cell would be under each other regular wiring, by the wiring's place in `WIRINGS`."""
     controls = (steering_control(mount, side) for side in mount.layout.map.sides)
     if (number := next((number for number in controls if number is not None), None)) is None:
         return {}
