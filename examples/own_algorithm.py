@@ -22,7 +22,7 @@ paths = channel.outgoing["ris"][4, 0] * channel.incoming["ris"][4, :, 0]
 weights = np.exp(-1j * np.angle(paths)).reshape(16, 16)
 
 settings = risctl.make_settings(bench, {"ris": {"reflect": weights}})
-compiled = risctl.compile_image(bench, settings, rounding="nearest")
+compiled = risctl.compile_image(bench, settings, rounding="faithful")
 print(compiled, "against risctl's own", risctl.compile_image(bench))
 
 # A mock on a pty stands in for the board. With a real one, give the surface an `address`, and connect to `bench`.

@@ -68,7 +68,11 @@ def assignment(text: str) -> tuple[str, str]:
 
 def load_source(path: Path, bench: "risctl.Bench") -> "risctl.Settings | risctl.Image":
     """Settings or an image, whichever the file holds."""
-    if parsing.text.read_json(path, "risctl-settings/1", "risctl-image/1")["format"] == "risctl-image/1":
+    is_arrays = path.suffix.lower() in (".npz", ".mat")
+    if (
+        not is_arrays
+        and parsing.text.read_json(path, "risctl-settings/1", "risctl-image/1")["format"] == "risctl-image/1"
+    ):
         return risctl.load_image(path)
     return risctl.load_settings(path, bench)
 
@@ -118,6 +122,15 @@ bench = click.argument(
     type=FILE,
     callback=lambda context, _, path: None if context.resilient_parsing else risctl.load_bench(path),
 )
+
+
+def _load_for_maps_alone(context: click.Context, _: click.Parameter, path: Path) -> "risctl.Bench | None":
+    from risctl.bench.loading import load_for_maps_alone
+
+    return None if context.resilient_parsing else load_for_maps_alone(path)
+
+
+uncalibrated_bench = click.argument("bench", type=FILE, callback=_load_for_maps_alone)
 image = click.argument("image", type=FILE)
 objective = click.option(
     "--objective",
@@ -130,11 +143,12 @@ method = click.option(
     default="joint",
     help="Refine everything, or Algorithm 1 alone.",
 )
+ROUNDINGS = click.Choice(["aware", "faithful", "nearest"])
 rounding = click.option(
     "--rounding",
-    type=click.Choice(["aware", "nearest"]),
+    type=ROUNDINGS,
     default="aware",
-    help="Search the codes, or round each value.",
+    help="Search for the best codes; keep the settings' response; or round each value.",
 )
 clipping = click.option("--allow-clipping", is_flag=True, help="Do the best with delay lines that are too short.")
 side = click.option(

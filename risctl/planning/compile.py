@@ -11,13 +11,14 @@ from risctl.errors import LOG, InputError, check_option
 from risctl.files.image import Image
 from risctl.files.patterns import Patterns
 from risctl.files.settings import Settings, array_section
-from risctl.planning.design import design, evaluate, plain_settings, realised, rounded, surpassed
+from risctl.planning.design import design, evaluate, merit, plain_settings, realised, rounded, surpassed
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, stacked
 from risctl.planning.results import Compiled, rate_fields
 from sim.basics import squared
 from sim.channel.model import exact_channel
 from sim.channel.sight import path_gain
+from sim.quantize.faithful import likeness
 from sim.quantize.hardware import Coded, Rounding
 from sim.quantize.nearest import delay_shortfall
 from sim.rates import ObjectiveName, at_power, radiated_power, user_rates
@@ -26,6 +27,8 @@ from sim.settings import ArraySettings
 CLIPPING_HINT = "use a map with a longer delay line, or pass --allow-clipping"
 _GUESS_DB, _DOUBTED_POINTS = 2.5, 5
 """A level whose standard deviation is more than this may well be off by a factor of three in power."""
+_FAR = 0.95
+"""Codes are far from settings if they are less alike than this share of what they could be, or as much better."""
 
 
 def _shortfall(mount: Mount, settings: ArraySettings) -> str | None:
@@ -73,6 +76,35 @@ def _warn_of_guesses(bench: Bench, result: Compiled) -> None:
                 LOG.warning(message, name, doubt_db[0])
 
 
+def _warn_if_moved(bench: Bench, given: Settings, result: Compiled, objective: ObjectiveName) -> None:
+    """Says so if aware rounding has left the given settings for a design of its own."""
+    scene, frequencies_hz = bench.scene, bench.scene.band.spanned(_DOUBTED_POINTS)
+    aware, faithful = realised(bench, result.image), rounded(bench, given, objective, "faithful")
+    own, possible = (likeness(given.values.arrays, real.arrays, frequencies_hz) for real in (aware, faithful))
+    best_kept = max(merit(scene, given.values, objective), merit(scene, faithful, objective))
+    if (own < _FAR * possible).any() or _FAR * merit(scene, aware, objective) > best_kept:
+        LOG.warning(
+            "aware rounding has moved far from the given settings, so the decoded rates are not theirs; "
+            "--rounding faithful keeps them, with a sum rate of %.4g",
+            faithful.rates.sum(),
+        )
+
+
+def checked_image(
+    bench: Bench, settings: Settings, objective: ObjectiveName, rounding: Rounding, allow_clipping: bool
+) -> Compiled:
+    """As `best_effort`, but a delay out of range is an error unless it is allowed."""
+    result = best_effort(bench, settings, objective, rounding)
+    if short := shortfalls(bench, settings.values.arrays):
+        lost = 1 - result.sum_rate / max(result.ideal_sum_rate, 1e-300)
+        cost = f"sum rate falls by {100 * lost:.1f} %, rounding included"
+        if not allow_clipping:
+            raise InputError(f"{bench.path}: {short}", f"{CLIPPING_HINT} ({cost})")
+        LOG.warning("%s; the delays are clipped, and the %s", short, cost)
+    _warn_of_guesses(bench, result)
+    return result
+
+
 def compile_image(
     bench: Bench,
     settings: Settings | None = None,
@@ -82,6 +114,7 @@ def compile_image(
 ) -> Compiled:
     """Register images for `settings`, or for a new design. A delay out of range is an error unless allowed.
 
+    `aware` rounding optimises the codes further; `faithful` keeps the response of the settings and their precoder.
     The objective is by default the one that the settings were made for, or else the bench's.
     """
     objective = bench.chosen_objective(objective, settings.objective if settings else None)
@@ -89,16 +122,11 @@ def compile_image(
     bench.need_boards()
     bench.need_free_codes("compiling", bench.boards)
     given, settings = settings, settings or design(bench, objective).settings
-    result = best_effort(bench, settings, objective, rounding)
+    result = checked_image(bench, settings, objective, rounding, allow_clipping)
     if given is None and (better := surpassed(bench.scene, settings, realised(bench, result.image), objective)):
         result = replace(result, ideal=better)
-    if short := shortfalls(bench, settings.values.arrays):
-        lost = 1 - result.sum_rate / max(result.ideal_sum_rate, 1e-300)
-        cost = f"sum rate falls by {100 * lost:.1f} %, rounding included"
-        if not allow_clipping:
-            raise InputError(f"{bench.path}: {short}", f"{CLIPPING_HINT} ({cost})")
-        LOG.warning("%s; the delays are clipped, and the %s", short, cost)
-    _warn_of_guesses(bench, result)
+    if given is not None and rounding == "aware":
+        _warn_if_moved(bench, given, result, objective)
     return result
 
 

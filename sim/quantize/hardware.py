@@ -15,7 +15,7 @@ from sim.scene import Grid
 from sim.settings import ArraySettings, Weights, delay_factor, feasible_amplitudes
 
 Kind: TypeAlias = Literal["phase", "delay", "amplitude", "state"]
-Rounding: TypeAlias = Literal["aware", "nearest"]
+Rounding: TypeAlias = Literal["aware", "faithful", "nearest"]
 Codes: TypeAlias = tuple[Array, ...]
 """For each control, the code in each of its slots."""
 

@@ -7,16 +7,18 @@ from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel, search_channel, working_scene
 from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.quantize.aware import QUICK_TOLERANCE, round_aware
+from sim.quantize.faithful import chain_turns, round_faithful
 from sim.quantize.hardware import Coded, Hardware, Rounding
 from sim.quantize.nearest import round_nearest, shifted_into_range
 from sim.quantize.polish import Arrays, for_all_users, held
-from sim.rates import Objective, ObjectiveName, user_rates
+from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
 from sim.scene import Scene
-from sim.settings import ArraySettings, Settings
+from sim.settings import ArraySettings, Response, Settings
 from sim.threads import one_thread
 
 _QUICK_ROUNDS = 2
 _LIMITED_SUBCARRIERS = 64
+_FAITHFUL_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,13 @@ def with_precoder(
     return Quantized(tuple(arrays), precoder, effective.gain)
 
 
+def carried_precoder(scene: Scene, given: Settings, arrays: Sequence[Response]) -> Array:
+    """The given precoder for other arrays. It radiates the same power, and undoes what turns a chain as a whole."""
+    turns = chain_turns(given.arrays[0], arrays[0], scene.band.frequencies_hz)
+    power_w = radiated_power(exact_channel(scene, given.arrays).gram, given.precoder)
+    return at_power(exact_channel(scene, arrays).gram, given.precoder / turns[:, :, None], power_w)
+
+
 def quantize(
     scene: Scene,
     ideal: Settings,
@@ -65,6 +74,10 @@ def quantize(
         return [coded.get(index, array) for index, array in enumerate(arrays)]
 
     with one_thread():
+        if rounding == "faithful":
+            points_hz = scene.band.spanned(min(scene.band.subcarriers, _FAITHFUL_POINTS))
+            real = whole({i: round_faithful(arrays[i], board, points_hz, center_hz) for i, board in boards.items()})
+            return Quantized(tuple(real), carried_precoder(scene, ideal, real), exact_channel(scene, real).gain)
         choices = [whole({i: round_nearest(arrays[i], board, center_hz) for i, board in boards.items()})]
         if rounding == "aware":
             channel = search_channel(scene, goal.is_fair)
