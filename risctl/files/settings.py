@@ -1,4 +1,4 @@
-"""Settings files: JSON, and exports for NumPy and MATLAB."""
+"""Settings files: JSON, NumPy's .npz and MATLAB's .mat."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,9 +9,9 @@ import numpy as np
 import sim.settings
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some
-from risctl.errors import InputError, check_option
+from risctl.errors import LOG, InputError, check_option
 from risctl.parsing.arrays import complex_numbers, complex_section, numbers, section
-from risctl.parsing.containers import write_arrays
+from risctl.parsing.containers import read_variables, write_arrays
 from risctl.parsing.text import PathLike, read_json, write_json
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Array
@@ -142,6 +142,53 @@ def parse_settings(document: dict[str, Any], bench: Bench, source: object) -> Se
     return Settings(scene, sim.settings.Settings(arrays, precoder), objective)
 
 
+def _nested(variables: dict[str, Any]) -> dict[str, Any]:
+    """With the dotted names of a .npz file as nested tables. A surface's own name may have dots too."""
+    document: dict[str, Any] = {}
+    for key, value in variables.items():
+        first, _, rest = key.partition(".")
+        *tables, last = [first, *rest.rsplit(".", 2)] if rest else [first]
+        table = document
+        for name in tables:
+            table = section(table.setdefault(name, {}), name)
+        table[last] = value
+    return document
+
+
+def _from_arrays(variables: dict[str, Any], bench: Bench) -> dict[str, Any]:
+    """The variables of a .npz or .mat file as the JSON file has them. A workspace's other variables do not count."""
+    found = _nested(variables)
+    if str(found.get("format", FORMAT)) != FORMAT:
+        raise InputError(f"format is {str(found['format'])!r}, not {FORMAT!r}", "check that this is the right file")
+    users = [str(name).strip() for name in np.ravel(found.get("users", bench.users))]
+    if users != bench.users and sorted(users) == sorted(bench.users):
+        raise InputError(f"its users are in the order {some(users)}", "list them in that order in the bench file")
+    if "frequencies_hz" in found:
+        made_for_hz = numbers(found["frequencies_hz"], "frequencies_hz", (len(bench.frequencies_hz),))
+        if not np.allclose(made_for_hz, bench.frequencies_hz, rtol=1e-6):
+            LOG.warning("the settings were made for other frequencies than those of %s", bench.path)
+
+    document: dict[str, Any] = {key: found[key] for key in ("bs", "surfaces", "precoder") if key in found}
+    if "objective" in found:
+        document["objective"] = str(found["objective"])
+    surfaces = found.get("surfaces")
+    if isinstance(surfaces, dict) and isinstance(surfaces.get("name"), str):  # MATLAB's list of one struct
+        surfaces = [surfaces]
+    if isinstance(surfaces, list | np.ndarray):
+        structs = [section(one, "surfaces", required=["name"]) for one in np.ravel(surfaces)]
+        document["surfaces"] = {str(one.pop("name")): one for one in structs}
+    if "precoder" in found and not isinstance(found["precoder"], dict):
+        document["precoder"] = complex_section(np.asarray(found["precoder"]))
+    return document
+
+
 def load_settings(path: PathLike, bench: Bench) -> Settings:
-    """Read a settings file, and check it against the bench."""
+    """Read a settings file, as JSON, `.npz` or `.mat`, and check it against the bench."""
+    if Path(path).suffix.lower() in (".npz", ".mat"):
+        variables = read_variables(Path(path))
+        try:
+            document = _from_arrays(variables, bench)
+        except InputError as error:
+            raise error.at(path) from None
+        return parse_settings(document, bench, path)
     return parse_settings(read_json(Path(path), FORMAT), bench, path)

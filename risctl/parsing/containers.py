@@ -103,8 +103,8 @@ def read_arrays(path: Path, shapes: Shapes) -> dict[str, Array]:
         return readers[path.suffix.lower()](path, shapes)
 
 
-def read_numbers(path: Path) -> dict[str, Array]:
-    """Every array of real numbers in a .npy, .npz or .mat file, whatever its shape. A .npy file stays on the disk."""
+def _read_all(path: Path, **mat_choices: bool) -> dict[str, Any]:
+    """Everything in a .npy, .npz or .mat file, once its size is known to be bearable."""
     from scipy.io import loadmat
 
     def check_size(unpacked: int) -> None:
@@ -113,16 +113,24 @@ def read_numbers(path: Path) -> dict[str, Array]:
 
     with _named_errors(path):
         if path.suffix.lower() == ".npy":
-            arrays = {"": np.load(path, mmap_mode="r", allow_pickle=False)}
-        elif path.suffix.lower() == ".npz":
+            return {"": np.load(path, mmap_mode="r", allow_pickle=False)}
+        if path.suffix.lower() == ".npz":
             with zipfile.ZipFile(path) as archive, np.load(path, allow_pickle=False) as stored:
                 check_size(sum(member.file_size for member in archive.infolist()))
-                arrays = dict(stored)
-        else:
-            _refuse_hdf5(path)
-            check_size(sum(_variable_sizes(path)))
-            arrays = loadmat(path)
-    return {name: a for name, a in arrays.items() if isinstance(a, np.ndarray) and a.dtype.kind in "biuf"}
+                return dict(stored)
+        _refuse_hdf5(path)
+        check_size(sum(_variable_sizes(path)))
+        return dict(loadmat(path, **mat_choices))
+
+
+def read_numbers(path: Path) -> dict[str, Array]:
+    """Every array of real numbers in a .npy, .npz or .mat file, whatever its shape. A .npy file stays on the disk."""
+    return {name: a for name, a in _read_all(path).items() if isinstance(a, np.ndarray) and a.dtype.kind in "biuf"}
+
+
+def read_variables(path: Path) -> dict[str, Any]:
+    """The variables of a .npz or .mat file. A struct is a dictionary, and dimensions of length 1 may be missing."""
+    return {name: value for name, value in _read_all(path, simplify_cells=True).items() if not name.startswith("__")}
 
 
 @contextmanager
