@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+import sim.settings
 from risctl.bench.channel import Channel, check_size
 from risctl.bench.model import Bench
 from risctl.errors import InputError
@@ -13,10 +14,14 @@ from risctl.files.settings import Settings
 from risctl.parsing.arrays import finite_array, first_place, named_parts
 from risctl.planning.design import designed
 from sim.basics import SIDES, Array
-from sim.channel.model import channel_arrays
-from sim.rates import ObjectiveName
-from sim.scene import Grid, Surface
+from sim.channel.model import channel_arrays, exact_channel
+from sim.channel.sight import direct_gain
+from sim.optimise.focus import focus_bs
+from sim.optimise.precoder import quick_precoder
+from sim.rates import Objective, ObjectiveName
+from sim.scene import Grid, Scene, Surface
 from sim.settings import ArraySettings
+from sim.threads import one_thread
 
 _ROUNDING = 1e-6
 """By this much a size may pass 1, as a unit phasor in single precision does."""
@@ -90,6 +95,13 @@ def _surface_settings(surface: Surface, value: Any, center_hz: float) -> ArraySe
     return _array_settings(grid, weights.reshape(2, -1), delay_s, center_hz)
 
 
+def _has_plain_aims(scene: Scene) -> bool:
+    """Whether the base station's best beams are known whatever the surfaces do: one chain or more on each surface."""
+    is_line_of_sight = scene.channel is None and not direct_gain(scene).any()
+    has_one_antenna = scene.bs.antennas == scene.bs.rf_chains == 1
+    return has_one_antenna or (is_line_of_sight and scene.bs.rf_chains >= len(scene.surfaces))
+
+
 def make_settings(
     bench: Bench, weights: Mapping[str, Mapping[str, ArrayLike] | ArrayLike], objective: ObjectiveName | None = None
 ) -> Settings:
@@ -98,6 +110,9 @@ def make_settings(
     A surface takes `reflect` and `transmit`, [row][col] as seen from the front; a missing side is dark. Its delay lines
     are at 0 unless `reflect_delay_s` or `transmit_delay_s` sets them. `bs` takes `weights` [chain][antenna] of size 1,
     and `delay_s`.
+
+    For an optimiser's loop, give every surface: the call then takes about as long as `evaluate`. With a direct path,
+    an imported channel or fewer chains than surfaces, give `bs` too.
     """
     scene = bench.scene
     given = named_parts(weights, "weights", [array.name for array in scene.arrays])
@@ -105,4 +120,13 @@ def make_settings(
     for index, surface in enumerate(scene.surfaces, 1):
         if surface.name in given:
             fixed[index] = _surface_settings(surface, given[surface.name], scene.band.center_hz)
-    return designed(scene, bench.chosen_objective(objective), fixed=fixed).settings
+    objective = bench.chosen_objective(objective)
+    if 0 not in fixed and _has_plain_aims(scene):
+        aims = tuple(chain % len(scene.surfaces) for chain in range(scene.bs.rf_chains))
+        fixed[0] = focus_bs(scene, aims, stagger=True)
+    if len(fixed) < len(scene.arrays) or any(user.limit_w for user in scene.users):
+        return designed(scene, objective, fixed=fixed).settings
+    arrays, goal = tuple(fixed[index] for index in range(len(fixed))), Objective.of(scene, objective)
+    with one_thread():
+        precoder = quick_precoder(exact_channel(scene, arrays), goal, scene.power_w)
+    return Settings(scene, sim.settings.Settings(arrays, precoder), objective)

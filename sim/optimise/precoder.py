@@ -16,6 +16,7 @@ from sim.scene import Scene
 from sim.settings import Response, weights_at
 
 TOLERANCE = 1e-11
+_QUICK_STEPS, _ROUGH_STEPS, _STEPS = 12, 30, 200
 
 
 def first_precoder(effective: EffectiveChannel, objective: Objective, power_w: float) -> Array:
@@ -24,7 +25,15 @@ def first_precoder(effective: EffectiveChannel, objective: Objective, power_w: f
     return np.asarray(white @ scheduled_precoder(effective.gain @ white, objective, power_w))
 
 
-def _refined(gain: Array, start: Array, objective: Objective, power_w: float, rough: bool, tolerance: float) -> Array:
+def _refined(
+    gain: Array,
+    start: Array,
+    objective: Objective,
+    power_w: float,
+    sharpnesses: Sequence[float],
+    steps: int,
+    tolerance: float,
+) -> Array:
     effective = EffectiveChannel(gain, np.eye(gain.shape[2]))
 
     def function(point: Array, sharpness: float, goal: Objective = objective) -> tuple[float, Array]:
@@ -32,9 +41,9 @@ def _refined(gain: Array, start: Array, objective: Objective, power_w: float, ro
         return found.value, found.by_precoder.conj().ravel().view(float)
 
     point = (start / np.linalg.norm(start)).ravel().view(float)
-    for sharpness in objective.sharpness_steps[: 1 if rough else None]:
-        point, _ = climb(partial(function, sharpness=sharpness), point, 30 if rough else 200, tolerance)
-    for strictness in STRICTNESS_STEPS if objective.limits is not None and not rough else ():
+    for sharpness in sharpnesses:
+        point, _ = climb(partial(function, sharpness=sharpness), point, steps, tolerance)
+    for strictness in STRICTNESS_STEPS if objective.limits is not None and steps == _STEPS else ():
         goal = replace(objective, strictness=strictness)
         point, _ = climb(
             partial(function, sharpness=objective.sharpness_steps[-2:][0], goal=goal), point, 100, tolerance
@@ -62,9 +71,20 @@ def solve_precoder(
         scheduled_precoder(gain, objective, power_w),
         *(white.conj().mT @ effective.gram @ s for s in starts),
     ]
-    found = [white @ _refined(gain, point, objective, power_w, rough, tolerance) for point in points if point.any()]
+    effort = (objective.sharpness_steps[:1], _ROUGH_STEPS) if rough else (objective.sharpness_steps, _STEPS)
+    found = [white @ _refined(gain, point, objective, power_w, *effort, tolerance) for point in points if point.any()]
     scaled = [at_power(effective.gram, precoder, power_w) for precoder in (*found, *starts)]
     return max(scaled or [white @ points[0]], key=lambda p: objective.rank(effective.gain @ p))
+
+
+def quick_precoder(effective: EffectiveChannel, objective: Objective, power_w: float) -> Array:
+    """A precoder near the best one, for a fraction of the work: a schedule, and a few steps from there."""
+    white = whitener(effective.gram)
+    if not (gain := effective.gain @ white).any():
+        return np.zeros(effective.gain.mT.shape, complex)
+    start = scheduled_precoder(gain, objective, power_w)
+    start = _refined(gain, start, objective, power_w, objective.sharpness_steps[1:2] or (8.0,), _QUICK_STEPS, 1e-6)
+    return at_power(effective.gram, white @ start, power_w)
 
 
 def follow(
