@@ -71,6 +71,7 @@ def rate_keys(rates: Rates) -> dict[str, Any]:
         "s21_db",
         "limits",
         "cable_db",
+        "band_share",
     )
     return {key: getattr(rates, key) for key in keys}
 

@@ -46,7 +46,7 @@ def _stop_unless_met(result: Rates) -> None:
 
 @command("init bench.toml", "init lab.toml --example lab-5ghz")
 @click.argument("file", type=options.FILE)
-@click.option("--example", default="starter", help="starter, paper, large, lab-5ghz, two-sided or virtual.")
+@click.option("--example", default="starter", help="starter, paper, large, lab-5ghz, two-sided, virtual or wideband.")
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
 def init(file: Path, example: str, force: bool) -> None:
     """Write a commented bench file."""
@@ -90,28 +90,42 @@ def design(bench: risctl.Bench, output: Path | None, time_switching: bool, link_
 @options.bench
 @click.argument("source", metavar="SETTINGS_OR_IMAGE", type=options.FILE)
 @options.objective
-def evaluate(bench: risctl.Bench, source: Path, objective: Any) -> None:
+@click.option("--qam", type=int, help="Also give each subcarrier's SINR, EVM and bit error rate, with so many points.")
+@click.option("--plot", type=options.FILE, help="The plot for --qam.  [default: like image-qam16.png for image.json]")
+def evaluate(bench: risctl.Bench, source: Path, objective: Any, qam: int | None, plot: Path | None) -> None:
     """Give the rates and the link budget of settings or an image.
 
     --objective serves only an image that has no precoder, such as one from `read`.
     """
+    if plot and qam is None:
+        raise risctl.InputError("--plot draws the figures of --qam", "add --qam 16, or another number of points")
     loaded = options.load_source(source, bench)
     result = risctl.evaluate(bench, loaded, objective)
     if isinstance(loaded, risctl.Image) and objective:
         loaded = replace(loaded, objective=objective)
     extra_keys, extra_tables = _extras(bench, result, loaded)
+    if qam is not None:
+        plot = plot or source.with_name(f"{source.stem}-qam{qam}.png")
+        each = risctl.subcarriers(bench, loaded, qam, objective, plot)
+        extra_keys |= {
+            "subcarriers": each.by_user,
+            "frequencies_hz": each.frequencies_hz,
+            "qam_bit_rate": each.bit_rate,
+        }
+        extra_tables += each.tables()
     show(
         rate_keys(result) | {"power_w": result.power_w} | extra_keys,
         *result.tables(),
         *extra_tables,
         f"Radiated power: {result.power_w:.6g} W.",
+        wrote(plot),
     )
 
 
 @command("compile bench.toml -o image.json --csv elements.csv", name="compile")
 @options.bench
 @options.output("The image to write.", required=True)
-@click.option("--settings", type=options.FILE, help="Quantize these instead of a new design.")
+@click.option("--settings", type=options.FILE, help="Quantize these (.json, .npz or .mat), not a new design.")
 @options.objective
 @options.rounding
 @options.clipping
@@ -163,7 +177,7 @@ def decode(bench: risctl.Bench, image: Path, output: Path, objective: Any) -> No
 
 
 @command("export bench.toml image.json -o ris.hex --board ris", "export bench.toml settings.json -o settings.mat")
-@options.bench
+@options.uncalibrated_bench
 @click.argument("source", metavar="SETTINGS_OR_IMAGE", type=options.FILE)
 @options.output("For an image .csv, .hex, .bin or .mem ($readmemh); for settings .npz or .mat.", required=True)
 @click.option("--board", help="Which board of an image.")

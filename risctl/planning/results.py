@@ -19,6 +19,8 @@ from sim.scene import Scene
 
 _STARVED = 1e-4
 """A rate under this share of the best user's counts as none."""
+_IDLE = 0.01
+"""A user is not served on a subcarrier that gives it less than this share of the SINR of its best one."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,14 @@ class Rates(Shown):
     limits: dict[str, "Limit"] = field(default_factory=dict, kw_only=True)
     cable_db: dict[str, float] = field(default_factory=dict, kw_only=True)
     """What a calibration has found cables and antennas to add. It is in `s21_db`, and in no other level or rate."""
+    band_share: dict[str, float] = field(default_factory=dict, kw_only=True)
+    """The share of the subcarriers on which each user is served."""
+
+    @property
+    def is_divided(self) -> bool:
+        """Whether several users are served, and some of them on only a part of the band."""
+        shares = [share for user, share in self.band_share.items() if user not in self.unserved]
+        return len(shares) > 1 and min(shares) < 1
 
     @property
     def limits_met(self) -> bool:
@@ -111,6 +121,7 @@ class RateFields(TypedDict):
     s21_db: dict[str, float]
     limits: dict[str, Limit]
     cable_db: dict[str, float]
+    band_share: dict[str, float]
 
 
 def _why_unserved(scene: Scene, user: int, objective: ObjectiveName | None) -> str:
@@ -150,7 +161,8 @@ def rate_fields(
 ) -> RateFields:
     """The fields of `Rates`, for an effective channel's `gain` and a precoder. Real boards come with their `model`."""
     rates, names = user_rates(gain, precoder), [user.name for user in scene.users]
-    snr_db = decibels(np.sqrt(signal_and_clutter(gain @ precoder)[0].mean(0)))
+    signal, clutter = signal_and_clutter(gain @ precoder)
+    snr_db, sinr = decibels(np.sqrt(signal.mean(0))), signal / clutter
     noise_dbm = 10 * np.log10(scene.noise_w * scene.band.subcarriers) + 30
     starved = np.flatnonzero(rates <= _STARVED * rates.max())
     each = rates / scene.band.subcarriers
@@ -165,6 +177,7 @@ def rate_fields(
         s21_db=by_name(decibels(np.sqrt(squared(readings).mean(0).max(1)))),
         limits=limit_levels(scene, gain @ precoder),
         cable_db={} if model is None else _cable_db(model),
+        band_share=by_name((sinr > _IDLE * sinr.max(0)).mean(0)),
         sum_rate=float(rates.sum()),
         user_rates=by_name(rates),
         received_dbm=by_name(snr_db + noise_dbm),
@@ -198,7 +211,11 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
     ]
     if cables := [f"{level:+.1f} dB at {user}" for user, level in last.cable_db.items() if abs(level) >= 0.05]:
         notes.append(f"S21 includes the cables and antennas as calibrated ({some(cables)}). The other columns do not.")
-    header = ["user", *columns, "bit rate", "SINR (dB)", "received (dBm)", "SNR (dB)", "S21 (dB)"]
+    sinr = "rate-equivalent SINR (dB)" if last.is_divided else "SINR (dB)"
+    if last.is_divided:
+        shares = some(f"{user} {share:.0%}".replace("%", " %") for user, share in last.band_share.items() if share)
+        notes.append(f"The band is divided among the users ({shares}); `evaluate --qam 16` shows each subcarrier.")
+    header = ["user", *columns, "bit rate", sinr, "received (dBm)", "SNR (dB)", "S21 (dB)"]
     return Summary("Rates (bit/s/Hz, summed over the subcarriers)", header, rows, notes)
 
 

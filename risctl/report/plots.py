@@ -1,6 +1,7 @@
 """The plots that commands write beside their numbers."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from risctl.maps.states import StateTable
-from risctl.report.canvas import canvas, legend
+from risctl.report.canvas import Target, canvas, legend
 from sim.analysis.gating import Gated
 from sim.basics import SIDES, Array, decibels
 
@@ -27,20 +28,28 @@ class Curves:
     x: Array
     lines: dict[str, Array]
     margins: dict[str, Array] = field(default_factory=dict)
+    y_scale: str = "linear"
 
 
-def plot_curves(curves: Curves, path: Path) -> None:
-    with canvas(path) as (figure, (axes,)):
-        for (name, line), marker, dashes in zip(curves.lines.items(), cycle("osv^"), cycle(("-", "--", "-.", ":"))):
-            style = {
-                "marker": marker if len(line) < 40 else "",
-                "linestyle": dashes,
-                "fillstyle": "none",
-                "capsize": 3,
-            }
-            axes.errorbar(curves.x, line, curves.margins.get(name), label=name, **style)
-        axes.set(title=curves.title, xlabel=curves.x_label, ylabel=curves.y_label)
-        legend(figure, 2, "mean and 95 % confidence interval" if curves.margins else None)
+def draw_curves(axes: Any, curves: Curves) -> None:
+    for (name, line), marker, dashes in zip(curves.lines.items(), cycle("osv^"), cycle(("-", "--", "-.", ":"))):
+        style = {"marker": marker if len(line) < 40 else "", "linestyle": dashes, "fillstyle": "none", "capsize": 3}
+        axes.errorbar(curves.x, line, curves.margins.get(name), label=name, **style)
+    axes.set(title=curves.title, xlabel=curves.x_label, ylabel=curves.y_label, yscale=curves.y_scale)
+
+
+def plot_curves(curves: Curves | Sequence[Curves], target: Target) -> None:
+    """One panel, or several with two in a row."""
+    each = [curves] if isinstance(curves, Curves) else curves
+    layout = (1, 1, (6.4, 4.0)) if len(each) == 1 else (-(-len(each) // 2), 2, (4.5, 2.8))
+    with canvas(target, *layout) as (figure, panels):
+        for axes, one in zip(panels, each, strict=False):
+            draw_curves(axes, one)
+        if len({tuple(one.lines) for one in each}) == 1:
+            legend(figure, 2, "mean and 95 % confidence interval" if each[0].margins else None)
+        else:
+            for axes in panels[: len(each)]:
+                axes.legend(fontsize=8)
 
 
 def _in_dbm(key: str, value: Any) -> Any:
