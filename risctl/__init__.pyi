@@ -55,8 +55,10 @@ from .planning.levels import link_budget as link_budget
 from .planning.predict import predict as predict
 from .planning.predict import predict_rows as predict_rows
 from .planning.steer import steer as steer
+from .planning.subcarriers import subcarriers as subcarriers
 from .planning.switching import time_switching as time_switching
 from .studies.budget import budget as budget
+from .studies.compare import compare as compare
 from .studies.loss import loss as loss
 from .studies.pattern import pattern as pattern
 from .studies.reproduce import reproduce as reproduce

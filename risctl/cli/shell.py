@@ -54,7 +54,7 @@ _TASKS = {
     "From a bench to an image": ("design", "compile", "evaluate", "decode", "export"),
     "Drive boards": ("push", "verify", "read", "steer", "codebook", "play"),
     "Measure and calibrate": ("measure", "runs", "predict", "find", "track", "tune", "fit", "states"),
-    "Study in simulation": ("loss", "budget", "pattern", "coverage", "sweep", "reproduce"),
+    "Study in simulation": ("loss", "compare", "budget", "pattern", "coverage", "sweep", "reproduce"),
     "Bring up a board": ("maps", "ports", "selftest", "mock"),
 }
 

@@ -24,14 +24,14 @@ from risctl.progress import Progress
 from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_budget
 from risctl.studies.engine import run_tasks
+from risctl.studies.variants import Blocks, Variant
 from sim.basics import SIDES
-from sim.optimise.design import Design, design
-from sim.quantize.hardware import Coded, Hardware
+from sim.quantize.hardware import Coded
 from sim.quantize.nearest import delay_shortfall
-from sim.quantize.rounding import quantize, quick_value
-from sim.rates import ObjectiveName
+from sim.quantize.rounding import quick_value
+from sim.rates import ObjectiveName, rates_of
 from sim.scene import Scene, Surface
-from sim.settings import ArraySettings
+from sim.settings import ArraySettings, Settings
 
 _PHASE_BITS, _SPLIT_BITS, _DELAY_BITS = (1, 2, 3, 4, 5, 6), (1, 2, 3, 4), (1, 2, 3, 4, 6)
 _RANGES = (1.0, 0.6)
@@ -48,12 +48,12 @@ class _Plan:
     """One division of the surfaces: its ideal settings, and the base station as it serves those."""
 
     scene: Scene
-    ideal: Design
+    ideal: Settings
     station: Coded | ArraySettings
 
     @property
     def surfaces(self) -> Sequence[ArraySettings]:
-        return self.ideal.settings.arrays[1:]
+        return self.ideal.arrays[1:]
 
 
 @dataclass(frozen=True)
@@ -135,15 +135,10 @@ def _candidates_table(title: str, candidates: Sequence[Candidate]) -> Summary:
     )
 
 
-def _divided(surface: Surface, blocks: int) -> Surface:
-    """With about blocks × blocks sub-surfaces and no board's limits. One block needs no delay line."""
-    rows, cols = (max(d for d in range(1, blocks + 1) if n % d == 0) for n in surface.elements)
-    return replace(
-        surface,
-        subsurfaces=(rows, cols) if rows * cols > 1 else None,
-        usable_sides=(0, 1),
-        max_delay_s=math.inf,
-    )
+def _blocks(surface: Surface, most: int) -> Blocks:
+    """About `most` × `most` sub-surfaces. One block needs no delay line."""
+    rows, cols = (max(d for d in range(1, most + 1) if n % d == 0) for n in surface.elements)
+    return (rows, cols) if rows * cols > 1 else None
 
 
 def _map_document(candidate: Candidate, scene: Scene) -> dict[str, Any]:
@@ -166,10 +161,9 @@ def _sides(scene: Scene) -> list[int]:
     return sorted(set(scene.sides.ravel().tolist()))
 
 
-def _prepared(scene: Scene, bs: Hardware | None, objective: ObjectiveName) -> _Plan:
-    ideal = design(scene, objective)
-    rounded = quantize(scene, ideal.settings, {0: bs}, objective) if bs and ideal.rates.any() else ideal.settings
-    return _Plan(scene, ideal, rounded.arrays[0])
+def _prepared(variant: Variant, objective: ObjectiveName) -> _Plan:
+    outcome = variant.outcome(objective)
+    return _Plan(variant.scene, outcome.ideal, outcome.state.arrays[0])
 
 
 def _board(plan: _Plan, choice: _Choice) -> tuple[Candidate, list[Layout]]:
@@ -200,7 +194,7 @@ def _board(plan: _Plan, choice: _Choice) -> tuple[Candidate, list[Layout]]:
 def _try(plan: _Plan, choice: _Choice, objective: ObjectiveName, best: float) -> Candidate:
     (board, layouts), scene = _board(plan, choice), plan.scene
     boards = {index: hardware_for(layout, scene.band) for index, layout in enumerate(layouts, 1)}
-    value = quick_value(scene, [plan.station, *plan.surfaces], plan.ideal.settings.precoder, boards, objective)
+    value = quick_value(scene, [plan.station, *plan.surfaces], plan.ideal.precoder, boards, objective)
     clips = any(delay_shortfall(settings, boards[index]) for index, settings in enumerate(plan.surfaces, 1))
     return replace(board, clips_delays=clips, loss=1 - value / best)
 
@@ -257,17 +251,18 @@ def budget(
         make_folder(Path(output))
         check_output(Path(output, "budget.csv"))
     picture = plot_path(plot, output and Path(output, "budget.csv"))
-    scene, bs = bench.scene.untied(), bench.hardware("bs") if "bs" in bench.mounts else None
-    free = replace(scene, surfaces=tuple(replace(s, usable_sides=(0, 1), max_delay_s=math.inf) for s in scene.surfaces))
-    scenes = list(
-        dict.fromkeys(replace(scene, surfaces=tuple(_divided(s, n) for s in scene.surfaces)) for n in _BLOCKS)
-    )
-    designed = list(dict.fromkeys([*scenes, free]))
-    plans = run_tasks(_prepared, {str(n): (s, bs, objective) for n, s in enumerate(designed)}, jobs, scheduler)
-    reference = plans[designed.index(free)].ideal
-    if not reference.rates.any():
+    free = Variant.of(bench).without_surface_boards(bench.hardware("bs") if "bs" in bench.mounts else None)
+    scene = free.scene
+    divided = (free.divided([_blocks(surface, most) for surface in scene.surfaces]) for most in _BLOCKS)
+    variants = {variant.scene: variant for variant in divided}
+    scenes = list(variants)
+    variants.setdefault(scene, free)
+    tasks: dict[str, tuple[Any, ...]] = {str(n): (variant, objective) for n, variant in enumerate(variants.values())}
+    plans = run_tasks(_prepared, tasks, jobs, scheduler)
+    reference = plans[list(variants).index(scene)].ideal
+    if not (ideal_sum_rate := float(rates_of(scene, reference).sum())):
         raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
-    best = merit(free, reference.settings, objective)
+    best = merit(scene, reference, objective)
     tried: dict[_Choice, Candidate] = {}
     untried = cache(lambda choice: _board(plans[choice[0]], choice)[0])
     seeds = {(blocks, phase, 0, 2, 0) for blocks in range(len(scenes)) for phase in range(2)}
@@ -281,7 +276,7 @@ def budget(
         near = {n for choice, c in tried.items() if c in front or c in cheapest for n in _neighbours(choice, scenes)}
         # The cheapest go first: what they reach pushes costlier boards off the front, and so spares their neighbours.
         wave = sorted(sorted(near - set(tried)), key=lambda n: untried(n).control_bits)[:_WAVE]
-    result = Budget(max_loss, float(reference.rates.sum()), cheapest, front, list(tried.values()))
+    result = Budget(max_loss, ideal_sum_rate, cheapest, front, list(tried.values()))
     if output is not None:
         _save(result, scene, Path(output))
     if picture:

@@ -16,19 +16,23 @@ from risctl.errors import InputError, check_choice, check_option
 from risctl.parsing.schema import listed
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output
-from risctl.planning.compile import best_effort, shortfalls
-from risctl.planning.design import design, design_objective, realised, surpassed
-from risctl.planning.results import Compiled
+from risctl.planning.design import design_objective
+from risctl.planning.results import rate_fields
 from risctl.progress import Journal, Progress
 from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_sweep
 from risctl.studies.engine import run_tasks
+from risctl.studies.variants import Variant
+from sim.channel.model import exact_channel
 from sim.optimise import Method
 from sim.quantize.hardware import Rounding
+from sim.quantize.resizing import Part
 from sim.rates import ObjectiveName
 
 MAX_POINTS = 100_000
 _TABLES = ("band", "link", "bs", "surface", "user")
+_BITS: dict[str, Part] = {"phase_bits": "phase", "delay_bits": "delay", "split_bits": "split"}
+_MOST_BITS = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,18 +60,15 @@ def _targets(bench: Bench, key: str) -> tuple[str, list[int], str]:
     name, *middle, last = key.split(".") if "." in key else (key, "")
     check_choice("table", name, _TABLES)
     entries = getattr(bench.file, name)
-    check_choice(
-        f"key in [{name}] called",
-        last,
-        type(entries[0] if isinstance(entries, list) else entries).model_fields,
-    )
+    keys = type(entries[0] if isinstance(entries, list) else entries).model_fields
+    check_choice(f"key in [{name}] called", last, [*keys, *(_BITS if name in ("bs", "surface") else ())])
     names = [entry.name for entry in entries] if isinstance(entries, list) else []
     if middle:
         check_choice(name, ".".join(middle), names)
     return name, [n for n, name in enumerate(names) if not middle or name == ".".join(middle)], last
 
 
-def _variant(bench: Bench, values: Mapping[str, Any]) -> Bench:
+def _edited(bench: Bench, values: Mapping[str, Any]) -> Bench:
     document = copy.deepcopy(bench.document)
     for key, value in values.items():
         name, entries, last = _targets(bench, key)
@@ -109,18 +110,32 @@ def _scattered(bench: Bench, radius_m: float, seed: int, draw: int) -> Bench:
     return replace(bench, scene=replace(scene, users=tuple(users)))
 
 
-def _point(bench: Bench, objective: ObjectiveName, method: Method, rounding: Rounding) -> list[dict[str, Any]]:
-    ideal = design(bench, objective, method)
-    real = best_effort(bench, ideal.settings, objective, rounding) if bench.mounts else ideal
-    clipped = int(bool(shortfalls(bench, ideal.settings.values.arrays)))
-    if isinstance(real, Compiled) and method == "joint":
-        ideal = surpassed(bench.scene, ideal.settings, realised(bench, real.image), objective) or ideal
+def _with_bits(bench: Bench, values: Mapping[str, Any]) -> Variant:
+    """The bench with the values of keys such as `surface.phase_bits`."""
+    variant = Variant.of(bench)
+    for key, bits in values.items():
+        name, entries, last = _targets(bench, key)
+        arrays, part = [0] if name == "bs" else [entry + 1 for entry in entries], _BITS[last]
+        if not variant.bits(part, arrays):
+            raise InputError(f"{bench.path}: {key} varies a {part} field, but no board there has one", "remove it")
+        if isinstance(bits, str) and bits.isdigit():
+            bits = int(bits)
+        if isinstance(bits, bool) or bits not in range(1, _MOST_BITS + 1):
+            raise InputError(f"{key} cannot be {bits!r}", f"give whole numbers from 1 to {_MOST_BITS}")
+        variant = variant.with_bits(part, int(bits), arrays)
+    return variant
+
+
+def _point(variant: Variant, objective: ObjectiveName, method: Method, rounding: Rounding) -> list[dict[str, Any]]:
+    scene, outcome = variant.scene, variant.outcome(objective, rounding, method)
+    states = (outcome.ideal, outcome.state)
+    ideal, real = (rate_fields(scene, exact_channel(scene, one.arrays).gain, one.precoder) for one in states)
     return [
         {"user": user.name, **dict(zip(("x_m", "y_m", "z_m"), user.position_m, strict=True))}
-        | {"ideal_rate": ideal.user_rates[user.name], "rate": real.user_rates[user.name]}
-        | {"ideal_sum_rate": ideal.sum_rate, "sum_rate": real.sum_rate, "delays_clipped": clipped}
-        | {"received_dbm": real.received_dbm[user.name], "snr_db": real.snr_db[user.name]}
-        for user in bench.scene.users
+        | {"ideal_rate": ideal["user_rates"][user.name], "rate": real["user_rates"][user.name]}
+        | {"ideal_sum_rate": ideal["sum_rate"], "sum_rate": real["sum_rate"], "delays_clipped": int(outcome.clips)}
+        | {"received_dbm": real["received_dbm"][user.name], "snr_db": real["snr_db"][user.name]}
+        for user in scene.users
     ]
 
 
@@ -143,7 +158,8 @@ def sweep(
     """Design, and compile if there are boards, at every combination of `vary` and each of `draws` user placements.
 
     Keys are like `link.power`, `surface.elements` (all surfaces) or `user.r1.position`; a value of None
-    removes the key. `output` gets the CSV with a plot beside it or in `plot`. With an `output`, an interrupted sweep
+    removes the key. `phase_bits`, `delay_bits` and `split_bits` of `bs` or `surface` vary the boards.
+    `output` gets the CSV with a plot beside it or in `plot`. With an `output`, an interrupted sweep
     goes on.
     """
     vary = dict(vary or {})
@@ -159,13 +175,17 @@ def sweep(
         check_output(output, bench.path, suffixes=(".csv",))
     points, picture = [], plot_path(plot, output)
     for values in itertools.product(*vary.values()):
-        variant = _variant(bench, dict(zip(vary, values, strict=True)))
+        chosen = dict(zip(vary, values, strict=True))
+        bits = {key: chosen.pop(key) for key in vary if key.rpartition(".")[2] in _BITS}
+        edited = _edited(bench, chosen)
         for draw in range(max(draws, 1)):
-            placed = _scattered(variant, radius_m, seed, draw) if draws else variant
-            columns = {key: _recorded(bench, variant, key) for key in vary} | {"draw": draw}
-            points.append((f"{placed.digest()} {objective} {method} {rounding}", columns, placed))
+            placed = _scattered(edited, radius_m, seed, draw) if draws else edited
+            variant = _with_bits(placed, bits)
+            columns = {key: int(bits[key]) if key in bits else _recorded(bench, edited, key) for key in vary}
+            name = " ".join([placed.digest(), objective, method, rounding, *(f"{k}={v}" for k, v in bits.items())])
+            points.append((name, columns | {"draw": draw}, variant))
     journal = Journal(None if output is None else Path(output))
-    tasks = {key: (placed, objective, method, rounding) for key, _, placed in points}
+    tasks = {key: (variant, objective, method, rounding) for key, _, variant in points}
     results = dict(zip(tasks, run_tasks(_point, tasks, jobs, scheduler, journal, progress), strict=True))
     result = Sweep(list(vary), [columns | row for key, columns, _ in points for row in results[key]])
     if output is not None:
