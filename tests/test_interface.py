@@ -12,6 +12,8 @@ RECORDS = [json.loads(path.read_text()) for path in sorted(DATA.glob("v*/interfa
 EXAMPLES = DATA / "v1" / "examples"
 FOLLOWS_THE_BENCH = ["objective", "'sum-rate'", "None"]
 """The default became the bench's objective, which is the sum rate in every bench of that release."""
+FOLLOWS_THE_SETTINGS = ["rounding", "'aware'", "None"]
+"""The default of `loss` is still aware, unless it is given settings, which no release could do."""
 
 
 def released(part):
@@ -25,7 +27,10 @@ def test_every_released_call_still_binds():
         for place, (key, kind, default) in enumerate(parameters):
             new_place, new_kind, new_default = present.pop(key)
             assert new_kind == kind and (kind == "KEYWORD_ONLY" or new_place == place), (name, key)
-            assert default in (None, new_default) or [key, default, new_default] == FOLLOWS_THE_BENCH, (name, key)
+            assert default in (None, new_default) or [key, default, new_default] in (
+                FOLLOWS_THE_BENCH,
+                FOLLOWS_THE_SETTINGS,
+            ), (name, key)
         assert all(default is not None for _, _, default in present.values()), f"{name} has a new required argument"
 
 

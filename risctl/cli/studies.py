@@ -17,6 +17,9 @@ from risctl.cli.output import progress_bar, rate_keys, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
 from risctl.display import percent, table
 
+_EXACT_TOLERANCES = ("dead_share", "delay_loss_db", "split_phase_deg")
+_POWER = options.quantity_type("power")
+
 
 def _tolerance_deg(text: str) -> float:
     return math.degrees(parsing.units.stated_angle(text))
@@ -25,14 +28,18 @@ def _tolerance_deg(text: str) -> float:
 @command(
     "loss bench.toml --max-loss 5% --report loss.html",
     "loss bench.toml --phase-error 10deg --dead 3% --runs 200",
+    "loss bench.toml settings.mat",
 )
 @options.bench
+@click.argument("settings", required=False, type=options.FILE)
 @click.option("--max-loss", type=options.SHARE, help="Exit 1 if flawless boards lose more, such as 5%.")
+@click.option("--min-yield", type=options.SHARE, help="Exit 1 if fewer of the Monte Carlo runs are within --max-loss.")
+@click.option("--qam", type=int, default=16, help="The modulation whose error rates the report shows.")
 @click.option("--report", type=options.FILE, help="Write one self-contained HTML page.")
 @click.option("--plot", type=options.FILE, help="Such as loss.svg: each plot goes to a file like loss-causes.svg.")
 @click.option("--subcarriers", is_flag=True, help="Also print the array gain at each subcarrier.")
 @options.objective
-@options.rounding
+@click.option("--rounding", type=options.ROUNDINGS, help="[default: faithful for your SETTINGS; else aware]")
 @options.clipping
 @click.option(
     "--phase-error",
@@ -89,10 +96,22 @@ def _tolerance_deg(text: str) -> float:
 @click.option("--runs", type=click.IntRange(1), default=100, help="Monte Carlo runs, if there is a tolerance.")
 @options.seed
 @options.workers
-def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choices: Any) -> None:
-    """Show what quantization costs, and why."""
+def loss(
+    bench: risctl.Bench,
+    settings: Path | None,
+    max_loss: float | None,
+    min_yield: float | None,
+    subcarriers: bool,
+    **choices: Any,
+) -> None:
+    """Show what quantization costs, and why: for a new design, or for your own SETTINGS."""
+    has_tolerance = any(choices[key] for key in choices if "error" in key or key in _EXACT_TOLERANCES)
+    if min_yield is not None and (max_loss is None or not (has_tolerance or bench.scene.is_uncertain)):
+        raise risctl.InputError("--min-yield needs a target and a tolerance", "add --max-loss 5% --phase-error 10deg")
+    options.check_output(choices["report"], bench, settings)
+    given = risctl.load_settings(settings, bench) if settings else None
     with progress_bar("Monte Carlo") as progress:
-        result = risctl.loss(bench, progress=progress, **choices)
+        result = risctl.loss(bench, given, max_loss=max_loss, progress=progress, **choices)
     exceeded = max_loss is not None and result.loss > max_loss
     keys = {
         "ideal_sum_rate": result.ideal.sum_rate,
@@ -110,7 +129,11 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
         "monte_carlo": result.spread,
         "ok": not exceeded and result.decoded.limits_met,
     }
-    keys["trade"] = result.trade
+    keys["trade"], too_few = result.trade, ""
+    if result.passing:
+        keys |= {"yield": result.passing.share, "yield_interval": result.passing.interval}
+        if min_yield is not None and result.passing.share < min_yield:
+            keys["ok"], too_few = False, f"The yield is under {percent(min_yield)}."
     keys["gains_db"] = {beam: {"ideal": ideal, "decoded": real} for beam, (ideal, real) in result.gains_db.items()}
     keys["beams"] = {beam.label: beam.lobes for beam in result.beams}
     verdict = (
@@ -123,9 +146,27 @@ def loss(bench: risctl.Bench, max_loss: float | None, subcarriers: bool, **choic
         *result.tables(),
         result.subcarrier_table() if subcarriers else "",
         verdict,
+        too_few,
         wrote(choices["report"], (plot := choices["plot"]) and plot.with_stem(f"{plot.stem}-*")),
     )
     sys.exit(0 if keys["ok"] else CHECK_FAILED)
+
+
+@command("compare bench.toml -o compare.csv", "compare bench.toml --delay-line-power 80mW --phase-shifter-power 1mW")
+@options.uncalibrated_bench
+@options.output("A CSV of the cases; the figure goes beside it.")
+@click.option("--plot", type=options.FILE, help="The figure.  [default: beside the output; or like bench-compare.png]")
+@options.objective
+@click.option("--delay-line-power", "delay_line_w", type=_POWER, default=0.0, help="What each takes, for bit/J.")
+@click.option("--phase-shifter-power", "phase_shifter_w", type=_POWER, default=0.0, help="What each takes, for bit/J.")
+@click.option("--static-power", "static_w", type=_POWER, default=0.0, help="What all the rest takes, for bit/J.")
+@options.workers
+def compare(bench: risctl.Bench, output: Path | None, plot: Path | None, **choices: Any) -> None:
+    """Set the bench beside itself with other delay lines, bits and sides."""
+    plot = options.plotted(plot, output) or bench.path.with_name(f"{bench.path.stem}-compare.png")
+    with progress_bar("Cases") as progress:
+        result = risctl.compare(bench, output=output, plot=plot, progress=progress, **choices)
+    show({"objective": result.objective, "cases": result.cases}, *result.tables(), wrote(output, plot))
 
 
 @command("budget bench.toml --max-loss 5% -o budget")
@@ -162,12 +203,12 @@ def _values(text: str) -> tuple[str, list[Any]]:
     "sweep bench.toml --vary link.power=0dBm:30dBm:10dBm --vary surface.elements=8x8,16x16 -o sweep.csv",
     "sweep bench.toml --draws 50 --radius 0.5m -o placements.csv",
 )
-@options.bench
+@options.uncalibrated_bench
 @click.option(
     "--vary",
     multiple=True,
     type=options.Parsed("KEY=VALUES", _values),
-    help="A list or START:STOP:STEP for a key such as user.r1.weight.",
+    help="A list or START:STOP:STEP for a key such as user.r1.weight or surface.phase_bits.",
 )
 @click.option("--draws", type=click.IntRange(0), default=0, help="Random placements of the users at each point.")
 @click.option(

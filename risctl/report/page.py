@@ -14,8 +14,9 @@ import numpy as np
 from risctl.display import Summary, percent
 from risctl.parsing.text import PathLike, write_file
 from risctl.report.canvas import Target, canvas, legend
+from risctl.report.comparison import BeamSplit, plot_beam_split
 from risctl.report.patterns import Beam, plot_patterns
-from risctl.report.plots import RATE
+from risctl.report.plots import RATE, Curves, plot_curves
 from risctl.report.sketch import plot_bench
 from sim.basics import Array
 from sim.model.tolerances import Tolerances
@@ -62,6 +63,10 @@ class LossPage:
     flawless_rate: float
     codes: dict[str, list[CodeGrid]]
     trade: Trade | None
+    provenance: str
+    bench_tables: list[Summary]
+    beam_split: BeamSplit
+    modulation: list[Curves]
 
 
 def _gains(page: LossPage, target: Target) -> None:
@@ -89,7 +94,7 @@ def plot_trade(trade: Trade, target: Target) -> None:
 def _causes(page: LossPage, target: Target) -> None:
     with canvas(target, size=(9, 2.2)) as (_, (axes,)):
         axes.barh(list(page.causes)[::-1], [100 * share for share in page.causes.values()][::-1])
-        axes.set(title="Loss with only one kind of control quantized", xlabel="loss (%)", axisbelow=True)
+        axes.set(title="Loss from each cause alone", xlabel="loss (%)", axisbelow=True)
 
 
 def _runs(page: LossPage, target: Target) -> None:
@@ -131,6 +136,9 @@ def _drawings(page: LossPage) -> dict[str, tuple[str, Callable[[Target], None]]]
         "causes": ("Loss by cause", partial(_causes, page)),
         "gain": ("Array gain", partial(_gains, page)),
     }
+    if page.beam_split:
+        found["split"] = "Beam split without delays and with them", partial(plot_beam_split, page.beam_split)
+    found["subcarriers"] = "What each subcarrier gets", partial(plot_curves, page.modulation)
     if page.beams:
         found["beams"] = "Each beam's half-space", partial(plot_patterns, page.beams, [], [])
     if page.trade:
@@ -176,6 +184,8 @@ def write_loss_page(page: LossPage, path: PathLike) -> None:
             loss=percent(page.loss),
             rounding=page.rounding,
             tables=page.tables,
+            provenance=page.provenance,
+            bench_tables=page.bench_tables,
             subcarriers=page.subcarriers,
             tolerances=len(page.runs) and _in_words(page.tolerances),
             plots={title: _embedded(draw) for title, draw in _drawings(page).values()},

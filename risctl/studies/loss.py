@@ -2,54 +2,48 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from importlib.metadata import version
 
 import numpy as np
 
 from risctl.bench.model import Bench
-from risctl.display import Shown, Summary, decimals, figure, percent
-from risctl.errors import InputError
+from risctl.display import Shown, Summary, decimals, figure, percent, some
+from risctl.errors import InputError, check_option
+from risctl.files.settings import Settings
 from risctl.parsing.text import PathLike, check_output
-from risctl.planning.compile import best_effort, compile_image
-from risctl.planning.design import design, designed, merit, realised, surpassed
-from risctl.planning.results import Compiled, Rates, limit_levels, limits_tables, rates_table
+from risctl.planning.compile import best_effort, checked_image
+from risctl.planning.design import design, designed, evaluate, merit, realised, surpassed
+from risctl.planning.results import Compiled, Design, Rates, limits_tables, rates_table
+from risctl.planning.subcarriers import check_qam, subcarriers
 from risctl.progress import Progress
 from risctl.report.canvas import plot_path
 from risctl.report.page import CodeGrid, LossPage, Trade, write_loss_page, write_loss_plots
 from risctl.report.patterns import Beam
+from risctl.studies.beam_split import beam_split
+from risctl.studies.causes import CONTROLS, Pricing
 from risctl.studies.engine import run_tasks
 from risctl.studies.half_space import Gains, beam_table, beams, served, surface_gains
+from risctl.studies.tolerances import Yield, check_runs, one_run, statistics
 from risctl.studies.trade import trade_of
-from sim.analysis.attribution import Cause, OneCause
+from risctl.studies.variants import Variant
 from sim.analysis.pattern import bs_gain
 from sim.basics import Array, decibels
-from sim.channel.model import draw_positions, exact_channel
-from sim.model.board import true_board
 from sim.model.tolerances import Tolerances
-from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.quantize.hardware import Coded, Rounding
-from sim.quantize.nearest import shifted_into_range
-from sim.quantize.rounding import Quantized, with_precoder
-from sim.rates import Objective, ObjectiveName, user_rates
+from sim.quantize.rounding import Quantized
+from sim.rates import Objective, ObjectiveName
 from sim.scene import Scene
-from sim.settings import ArraySettings, Response
+from sim.settings import ArraySettings
 from sim.threads import one_thread
-
-_CAUSES: dict[str, tuple[bool, Cause]] = {
-    "base-station phase": (False, "phase"),
-    "base-station delay": (False, "delay"),
-    "surface phase": (True, "phase"),
-    "surface delay": (True, "delay"),
-    "split": (True, "split"),
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Loss(Shown):
     """Losses are shares of the ideal objective: of the sum rate, unless another was asked for.
 
-    `decoded` is `aware` or `nearest`, as chosen. `causes` is the loss with only one kind of control
-    quantized. `gains_db` has each beam's ideal and decoded array gain at each subcarrier. `runs` has
+    `decoded` is the result of the chosen `rounding`. `causes` is the loss with only one kind of control quantized, or
+    only one kind of defect. `gains_db` has each beam's ideal and decoded array gain at each subcarrier. `runs` has
     the sum rate of each Monte Carlo run, and `spread` the statistics of their sum rate, weakest user and loss.
     """
 
@@ -67,6 +61,17 @@ class Loss(Shown):
     """Each beam's half-space and figures; none where `link.channel` replaces the geometry."""
     trade: Trade | None = None
     """For two users that the same codes of one surface serve."""
+    reference: float = math.nan
+    """The ideal objective, of which the losses are shares."""
+    rounding: Rounding = "aware"
+    absent: Sequence[str] = ()
+    """The kinds of control that the bench lacks. They are 0 in `causes`, and have no row in its table."""
+    passing: Yield | None = None
+    """The yield: the runs that lose at most `max_loss`."""
+
+    @property
+    def present_causes(self) -> dict[str, float]:
+        return {name: share for name, share in self.causes.items() if name not in self.absent}
 
     def _brief(self) -> str:
         return f"{percent(self.loss)}; sum rate {self.ideal.sum_rate:.4g} ideal, {self.decoded.sum_rate:.4g} decoded"
@@ -100,8 +105,8 @@ def _tables(result: Loss) -> list[Summary]:
     causes = [
         [name, percent(share)]
         for name, share in (
-            *result.causes.items(),
-            ("interplay, fixed loss and dead cells", rest),
+            *result.present_causes.items(),
+            ("interplay", rest),
             ("total", result.loss),
         )
     ]
@@ -113,9 +118,10 @@ def _tables(result: Loss) -> list[Summary]:
         ]
         for beam, (ideal, real) in result.gains_db.items()
     ]
+    columns = {"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware, result.rounding: result.decoded}
     tables = [
-        rates_table({"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware}, result.decoded),
-        *limits_tables({"ideal": result.ideal, "nearest": result.nearest, "aware": result.aware}, result.decoded),
+        rates_table(columns, result.decoded),
+        *limits_tables(columns, result.decoded),
         Summary("Loss by cause", ["cause", "loss"], causes, [_INTERPLAY] * (rest < -0.01)),
         Summary(
             "Array gain over the subcarriers (dB)",
@@ -131,32 +137,12 @@ def _tables(result: Loss) -> list[Summary]:
             [name.replace("_", " "), *(percent(v) if name == "loss" else figure(v, digits) for v in values.values())]
             for name, values in result.spread.items()
         ]
-        tables.append(Summary(f"Spread over {len(result.runs)} runs", ["", *result.spread["loss"]], rows))
+        notes = []
+        if result.passing:
+            share, low, high = map(percent, (result.passing.share, *result.passing.interval))
+            notes.append(f"The yield is {share} (95 % confidence: {low} to {high}).")
+        tables.append(Summary(f"Spread over {len(result.runs)} runs", ["", *result.spread["loss"]], rows, notes))
     return tables
-
-
-def _spread(values: Array) -> dict[str, float]:
-    low, median, high = np.percentile(values, [5, 50, 95]).tolist()
-    return {"mean": float(values.mean()), "std": float(values.std()), "p5": low, "median": median, "p95": high}
-
-
-def _causes(
-    scene: Scene, ideal: Sequence[ArraySettings], real: Quantized, goal: Objective, best: float
-) -> dict[str, float]:
-    causes, center_hz = {}, scene.band.center_hz
-    for label, (on_surfaces, cause) in _CAUSES.items():
-        arrays: list[Response] = list(ideal)
-        for index, coded in enumerate(real.arrays):
-            if isinstance(coded, Coded) and bool(index) == on_surfaces:
-                arrays[index] = OneCause(
-                    shifted_into_range(ideal[index], coded.hardware, center_hz), coded, cause, center_hz
-                )
-        causes[label] = 0.0
-        if arrays != list(ideal):
-            effective = exact_channel(scene, arrays)
-            rates = user_rates(effective.gain, solve_precoder(effective, goal, scene.power_w, [real.precoder]))
-            causes[label] = 1 - goal.value(expected_rates(scene, arrays, goal, rates)) / best
-    return causes
 
 
 def _gains(
@@ -180,27 +166,25 @@ def _gains(
     return {label: (decibels(before), decibels(after)) for label, (before, after) in gains.items()}
 
 
-def _run(scene: Scene, real: Quantized, tolerances: Tolerances, objective: ObjectiveName, seed: list[int]) -> Array:
-    """One bench built to the tolerances, its users off their places: (2, K).
-
-    It gives each user's rate, and its level in dBm if it has a limit.
-
-    For the rates the precoder adapts, as it would to pilots. A user with a limit sends none.
-    """
-    rng, arrays = np.random.default_rng(seed), list(real.arrays)
-    for index, coded in enumerate(arrays):
-        if isinstance(coded, Coded):
-            flaws = tolerances.draw(coded.hardware, scene.arrays[index].name, scene.band.center_hz, rng)
-            arrays[index] = Coded(true_board(coded.hardware, flaws, scene, index), coded.codes)
-    if scene.is_uncertain:
-        scene = draw_positions(scene, 1, rng)[0]
-    free = replace(scene, users=tuple(replace(user, limit_w=None) for user in scene.users))
-    adapted = with_precoder(free, arrays, objective, [real.precoder])
-    limits = limit_levels(scene, adapted.gain @ real.precoder)
-    return np.array([adapted.rates, [limits[u.name].level_dbm if u.limit_w else 0 for u in scene.users]])
+def _provenance(bench: Bench, given: Settings | None, objective: str, rounding: str, runs: int, seed: int) -> str:
+    """What a reader needs to repeat the run."""
+    maps = (f"{m.layout.map.name} on {name} (digest {m.layout.digest[:12]})" for name, m in bench.mounts.items())
+    calibration = bench.calibration_path.name if bench.calibration.arrays else "none"
+    return (
+        f"Made by risctl {version('risctl')} from the bench {bench.path.name} (digest {bench.digest()[:12]}): "
+        f"{bench.tables()[0].title}. Maps: {some(maps, len(bench.mounts))}. Calibration: {calibration}. "
+        f"The settings were {'given' if given else 'designed with the fixed seed 0'}, for the objective {objective}, "
+        f"and their rounding is {rounding}." + f" The {runs} Monte Carlo runs have the seed {seed}." * bool(runs)
+    )
 
 
-def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) -> LossPage:
+def _page(
+    bench: Bench, result: Loss, objective: ObjectiveName, tolerances: Tolerances, qam: int, provenance: str
+) -> LossPage:
+    split, variant = {}, Variant.of(bench)
+    if bench.scene.channel is None and any(array.grid.has_delays for array in bench.scene.arrays):
+        plain = variant.without_delays().outcome(objective)
+        split = beam_split(bench.scene, plain.state.arrays, realised(bench, result.decoded.image).arrays)
     codes, center_hz = result.decoded.image.codes(bench), bench.scene.band.center_hz
     return LossPage(
         name=bench.path.name,
@@ -208,11 +192,15 @@ def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) ->
         beams=result.beams,
         objective=objective,
         loss=result.loss,
-        rounding="aware" if result.decoded is result.aware else "nearest",
+        rounding=result.rounding,
+        provenance=provenance,
+        bench_tables=bench.tables(),
+        beam_split=split,
+        modulation=subcarriers(bench, result.decoded.image, qam).curves(),
         tables=result.tables(),
         subcarriers=result.subcarrier_table(),
         tolerances=tolerances,
-        causes=result.causes,
+        causes=result.present_causes,
         frequencies_hz=result.frequencies_hz,
         gains_db=result.gains_db,
         runs=result.runs,
@@ -233,11 +221,77 @@ def _page(bench: Bench, result: Loss, objective: str, tolerances: Tolerances) ->
     )
 
 
+def _given_design(bench: Bench, settings: Settings) -> Design:
+    rates = vars(evaluate(bench, settings))
+    return Design(**{key.name: rates[key.name] for key in fields(Rates)}, settings=settings, iterations=0, seconds=0)
+
+
+def _flawless(
+    bench: Bench, given: Settings | None, objective: ObjectiveName, rounding: Rounding, allow_clipping: bool
+) -> Loss:
+    """The loss on boards that are just as their maps and their calibration say."""
+    scene = bench.scene
+    ideal = _given_design(bench, given) if given else design(bench, objective)
+    if not ideal.sum_rate > 0:
+        hint = "check the settings' amplitudes and precoder" if given else "check each antenna's `toward`"
+        raise InputError(f"{bench.path}: no signal gets to any user", hint)
+    images = {rounding: checked_image(bench, ideal.settings, objective, rounding, allow_clipping)}
+    for other in ("aware", "nearest"):
+        if other != rounding:
+            images[other] = best_effort(bench, ideal.settings, objective, other)
+    for compiled in () if given else images.values():
+        ideal = surpassed(scene, ideal.settings, realised(bench, compiled.image), objective) or ideal
+
+    real, settings, references = realised(bench, images[rounding].image), ideal.settings, [ideal]
+    arrays = settings.values.arrays
+    if not given and any(surface.ties for surface in scene.surfaces):
+        references.append(designed(scene.untied(), objective))
+    reference = max(references, key=lambda one: merit(scene, one.settings.values, objective))
+    best = merit(scene, reference.settings.values, objective)
+    with one_thread():
+        states = {"ideal": arrays, "decoded": real.arrays}
+        known, lost = (
+            surface_gains(scene, states),
+            Pricing(bench, settings.values, objective, rounding).lost(real, best),
+        )
+        gains, lobes = _gains(scene, arrays, real, known), [] if scene.channel else beams(scene, states, known)
+    absent = [name for name in CONTROLS if name not in lost]
+    return Loss(
+        ideal=reference,
+        decoded=images[rounding],
+        aware=images["aware"],
+        nearest=images["nearest"],
+        loss=1 - merit(scene, real, objective) / best,
+        causes={name: value / best for name, value in lost.items()} | dict.fromkeys(absent, 0.0),
+        frequencies_hz=scene.band.frequencies_hz,
+        gains_db=gains,
+        runs=np.zeros(0),
+        spread={},
+        beams=lobes,
+        trade=trade_of(scene, real),
+        rounding=rounding,
+        absent=absent,
+        reference=best,
+    )
+
+
+def _with_runs(result: Loss, scene: Scene, objective: ObjectiveName, drawn: Array, max_loss: float | None) -> Loss:
+    """With the statistics of Monte Carlo runs, each of which has `drawn` the users' rates and levels."""
+    goal, (rates, levels_dbm) = Objective.of(scene, objective), drawn.swapaxes(0, 1)
+    losses = np.array([1 - goal.value(run) / result.reference for run in rates])
+    columns = {"sum_rate": rates.sum(1), "weakest_user": rates[:, goal.weights > 0].min(1), "loss": losses}
+    columns |= {f"level at {user.name} (dBm)": levels_dbm[:, k] for k, user in enumerate(scene.users) if user.limit_w}
+    spread = {name: statistics(values) for name, values in columns.items()}
+    passing = None if max_loss is None else Yield.of(losses <= max_loss)
+    return replace(result, runs=rates.sum(1), spread=spread, passing=passing)
+
+
 def loss(
     bench: Bench,
+    settings: Settings | None = None,
     *,
     objective: ObjectiveName | None = None,
-    rounding: Rounding = "aware",
+    rounding: Rounding | None = None,
     allow_clipping: bool = False,
     phase_error_deg: float = 0.0,
     gain_error_db: float = 0.0,
@@ -255,90 +309,43 @@ def loss(
     delay_loss_db: float = 0.0,
     state_error_deg: float = 0.0,
     split_phase_deg: float = 0.0,
+    max_loss: float | None = None,
+    qam: int = 16,
 ) -> Loss:
-    """The loss from the ideal design to the decoded image. Errors are standard deviations, but for the share
-    `delay_step_error`, the `delay_loss_db` over a line's range and the `split_phase_deg`, which are exact.
+    """The loss from ideal settings to the decoded image.
 
-    With any, or with an uncertain user, `runs` are drawn. `report` gets one self-contained HTML page. With
-    a `plot` such as `loss.svg`, its plots go to `loss-causes.svg` and the like.
+    The settings are designed and rounded `aware`; or they are given, and rounded `faithful`.
+
+    Errors are standard deviations, but for the share `delay_step_error`, the `delay_loss_db` over a line's range and
+    the `split_phase_deg`, which are exact. With any error, or with an uncertain user, `runs` are drawn, and `max_loss`
+    gives their yield. `report` gets one self-contained HTML page, with the error rates of `qam` points. With a `plot`
+    such as `loss.svg`, its plots go to `loss-causes.svg` and the like.
     """
-    lines, states = (
-        (delay_step_error, delay_bit_error, delay_loss_db),
-        np.radians([state_error_deg, split_phase_deg]).tolist(),
-    )
+    lines = (delay_step_error, delay_bit_error, delay_loss_db)
+    states = (math.radians(state_error_deg), math.radians(split_phase_deg))
     tolerances = Tolerances(math.radians(phase_error_deg), gain_error_db, delay_error_s, dead_share, *lines, *states)
-    limits = {
-        "the phase error in degrees": (phase_error_deg, 0, 1e4),
-        "the gain error in dB": (gain_error_db, 0, 40),
-        "the delay error in seconds": (delay_error_s, 0, 1e-6),
-        "the dead share": (dead_share, 0, 1),
-        "the share of the delay step's error": (delay_step_error, -1, 1),
-        "the share of a delay bit's error": (delay_bit_error, 0, 1),
-        "the delay lines' loss in dB": (delay_loss_db, 0, 100),
-        "the states' error in degrees": (state_error_deg, 0, 1e4),
-        "the split's phase in degrees": (split_phase_deg, -1e4, 1e4),
-        "the number of runs": (runs, 1, 1e6),
-        "the seed": (seed, 0, math.inf),
-    }
-    for what, (value, least, most) in limits.items():
-        if not least <= value <= most:
-            raise InputError(
-                f"{what} is {value:g}", f"give {least} to {most:g}; a value may carry its unit, as in 0.2ps"
-            )
+    rounding = rounding or ("faithful" if settings else "aware")
+    check_option("rounding", rounding, Rounding)
+    check_runs(tolerances, runs, seed)
+    check_qam(qam)
     if report is not None:
-        check_output(report, bench.path)
+        check_output(report, *bench.input_paths)
     picture = plot_path(plot, None)
     bench.need_boards()
-    objective = bench.chosen_objective(objective)
-    scene, ideal, goal = bench.scene, design(bench, objective), Objective.of(bench.scene, objective)
-    decoded = compile_image(bench, ideal.settings, objective, rounding, allow_clipping)
-    other = best_effort(bench, ideal.settings, objective, "nearest" if rounding == "aware" else "aware")
-    for compiled in (decoded, other):
-        ideal = surpassed(scene, ideal.settings, realised(bench, compiled.image), objective) or ideal
-    real, arrays = realised(bench, decoded.image), ideal.settings.values.arrays
-    best = merit(scene, ideal.settings.values, objective)
-    if not ideal.sum_rate > 0:
-        raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
-    with one_thread():
-        states = {"ideal": arrays, "decoded": real.arrays}
-        known = surface_gains(scene, states)
-        causes, gains = _causes(scene, arrays, real, goal, best), _gains(scene, arrays, real, known)
-        lobes = [] if scene.channel else beams(scene, states, known)
-    if any(surface.ties for surface in scene.surfaces):
-        free, tied = designed(scene.untied(), objective), best
-        ideal, best = (
-            (free, value) if (value := merit(scene, free.settings.values, objective)) > best else (ideal, best)
-        )
-        causes = {"control by column or row": 1 - tied / best} | {
-            name: share * tied / best for name, share in causes.items()
-        }
-    sums, spread = np.zeros(0), {}
-    if tolerances != Tolerances() or scene.is_uncertain:
-        tasks = {str(n): (scene, real, tolerances, objective, [seed, n]) for n in range(runs)}
-        rates, levels_dbm = np.array(run_tasks(_run, tasks, jobs, scheduler, progress=progress)).swapaxes(0, 1)
-        sums, losses = rates.sum(1), np.array([1 - goal.value(run) / best for run in rates])
-        weakest = rates[:, goal.weights > 0].min(1)
-        spread = {"sum_rate": _spread(sums), "weakest_user": _spread(weakest), "loss": _spread(losses)}
-        for k, user in enumerate(scene.users):
-            if user.limit_w:
-                spread[f"level at {user.name} (dBm)"] = _spread(levels_dbm[:, k])
-    aware, nearest = (decoded, other) if rounding == "aware" else (other, decoded)
-    result = Loss(
-        ideal,
-        decoded,
-        aware,
-        nearest,
-        1 - merit(scene, real, objective) / best,
-        causes,
-        scene.band.frequencies_hz,
-        gains,
-        sums,
-        spread,
-        lobes,
-        trade_of(scene, real),
-    )
-    if report is not None:
-        write_loss_page(_page(bench, result, objective, tolerances), report)
-    if picture:
-        write_loss_plots(_page(bench, result, objective, tolerances), picture)
+    bench.need_free_codes("compiling", bench.boards)
+    objective = bench.chosen_objective(objective, settings.objective if settings else None)
+
+    result = _flawless(bench, settings, objective, rounding, allow_clipping)
+    if tolerances != Tolerances() or bench.scene.is_uncertain:
+        real, adapting = realised(bench, result.decoded.image), None if rounding == "faithful" else objective
+        tasks = {str(n): (bench.scene, real, tolerances, adapting, [seed, n]) for n in range(runs)}
+        drawn = np.array(run_tasks(one_run, tasks, jobs, scheduler, progress=progress))
+        result = _with_runs(result, bench.scene, objective, drawn, max_loss)
+    if report is not None or picture:
+        provenance = _provenance(bench, settings, objective, rounding, len(result.runs), seed)
+        page = _page(bench, result, objective, tolerances, qam, provenance)
+        if report is not None:
+            write_loss_page(page, report)
+        if picture:
+            write_loss_plots(page, picture)
     return result

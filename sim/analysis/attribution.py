@@ -6,10 +6,18 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sim.basics import Array
-from sim.quantize.hardware import Coded
+from sim.quantize.hardware import Coded, Hardware
 from sim.settings import ArraySettings, Weights, delay_factor
 
 Cause: TypeAlias = Literal["phase", "delay", "split"]
+
+
+def has_control(hardware: Hardware, cause: Cause) -> bool:
+    """Whether a board has anything that this cause stands for. States that fix both sides count as phases."""
+    kinds = {control.kind for control in hardware.controls if (control.stuck < 0).any()}
+    if cause == "split":
+        return "amplitude" in kinds or ("state" not in kinds and int(hardware.gain.any(1).sum()) == 2)
+    return hardware.grid.has_delays if cause == "delay" else True
 
 
 def _direction(values: Array) -> Array:
@@ -20,9 +28,9 @@ def _direction(values: Array) -> Array:
 class OneCause:
     """An array that is ideal but for one kind of control, which acts as on the board.
 
-    `delay` is the tilt across the band and the lines' loss. The turn that a delay gives at the centre
-    frequency counts as `phase`, since the phase codes were chosen to absorb it. `split` is every amplitude
-    control. Dead elements and fixed loss belong to none of the three.
+    `delay` is the tilt across the band. The turn that a delay gives at the centre frequency counts as `phase`,
+    since the phase codes were chosen to absorb it. `split` is every amplitude control, and a fixed split.
+    The board must have no defects: those are priced apart.
     """
 
     ideal: ArraySettings
@@ -41,12 +49,9 @@ class OneCause:
         )
         if self.cause == "delay":
             delay = self.real.delays_s()
-            amplitude = amplitude * np.abs(
-                self.real.product(center, [c for c in hardware.controls if c.kind == "delay"])
-            )
         elif self.cause == "split":
             level = np.abs(self.real.product(center, [c for c in hardware.controls if c.kind == "amplitude"]))
-            amplitude = level if any(c.kind == "amplitude" for c in hardware.controls) else amplitude
+            amplitude = level * hardware.gain[:, None] if has_control(hardware, "split") else amplitude
         else:
             outer = [c for c in hardware.controls if not hardware.is_inner(c)]
             shifters = [c for c in outer if c.kind in ("phase", "state")]
