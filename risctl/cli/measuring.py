@@ -37,7 +37,7 @@ def _levels(result: Measurement) -> dict[str, Any]:
 
 
 @command(
-    "measure bench.toml -o now.s1p",
+    "measure bench.toml -o now.s2p",
     "measure bench.toml --codebook patterns.csv --repeat 3 -o scan.csv",
     "measure bench.toml --angles -60:60:2 -o pattern.csv",
 )
@@ -48,7 +48,7 @@ def _levels(result: Measurement) -> dict[str, Any]:
 @click.option("--points", type=int, help="Sweep this many frequencies, not the subcarriers.")
 @click.option("--angles", "angles_deg", type=options.ANGLES, help="Measure at these angles of the turntable.")
 @click.option("--repeat", type=click.IntRange(1), default=1, help="Readings of each, for their mean and scatter.")
-@options.output("A .csv or .s1p file; a plot goes beside it. The logbook has the readings in any case.")
+@options.output("A .csv, .s2p or .s1p file; a plot goes beside it. The logbook has the readings in any case.")
 @options.plot
 @options.run_options
 def measure(
@@ -71,6 +71,7 @@ def measure(
     with progress_bar("Measuring") as progress:
         result = risctl.measure(bench, patterns, progress=progress, **choices)
     keys = _levels(result) | {"directions_deg": result.directions_deg, "angles_deg": result.angles_deg}
+    keys["beam_split"] = result.beam_split
     keys["users"] = {user: _levels(one) for user, one in result.by_user.items()}
     tables, output = [one.summary(_SHOWN) for one in result.by_user.values()], choices["output"]
     if len(result.angles_deg) > 1 and not patterns:
@@ -81,7 +82,7 @@ def measure(
 
 
 @command("runs bench.toml", "runs bench.toml 3 -o readings.csv")
-@options.bench
+@options.uncalibrated_bench
 @click.argument("number", metavar="[ID]", type=int, required=False)
 @options.output("Write that run as a readings table (.csv).")
 def runs(bench: risctl.Bench, number: int | None, output: Path | None) -> None:

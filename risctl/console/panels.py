@@ -74,7 +74,7 @@ def trace(result: Measurement, moved: bool) -> Any:
 
 
 def trace_files(result: Measurement) -> list[str]:
-    return ["trace.csv", *["trace.s1p"] * (result.unit == "dB")]
+    return ["trace.csv", *["trace.s2p", "trace.s1p"] * (result.unit == "dB")]
 
 
 @lru_cache(1)

@@ -60,7 +60,7 @@ def _listener(port: int) -> socket.socket:
 def _trace_text(trace: Measurement, name: str, parameter: str) -> str:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, name)
-        write_traces(trace, path, parameter) if path.suffix == ".s1p" else write_trace_table(trace, path)
+        write_traces(trace, path, parameter) if path.suffix != ".csv" else write_trace_table(trace, path)
         return read_text(path)
 
 

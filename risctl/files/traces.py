@@ -93,8 +93,16 @@ def chosen(traces: dict[str, tuple[Array, Array]], parameter: str | None, path: 
     return frequencies, values
 
 
-def write_touchstone(path: PathLike, frequencies_hz: Array, values: Array, comment: str) -> None:
+def write_touchstone(path: PathLike, frequencies_hz: Array, values: Array, parameter: str, comment: str) -> None:
+    """One trace. In an `.s2p` file it stands as `parameter`, or as S21 if that needs more ports; the rest is 0."""
     import skrf
+
+    if Path(path).suffix.lower() == ".s2p":
+        ports = re.fullmatch(r"S([12])([12])", parameter.upper())
+        to_port, from_port = (int(ports[1]), int(ports[2])) if ports else (2, 1)
+        trace, values = values, np.zeros((len(values), 2, 2), complex)
+        values[:, to_port - 1, from_port - 1] = trace
+        comment += f"; only S{to_port}{from_port} of this file was measured"
 
     network = skrf.Network(frequency=skrf.Frequency.from_f(frequencies_hz, unit="hz"), s=values, name="trace")
     network.comments = comment.encode("ascii", "backslashreplace").decode()

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -21,17 +22,21 @@ from risctl.lab.measuring.engine import Engine, Step, experiment
 from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.partial import PartialFile
 from risctl.lab.measuring.recording import Plan
-from risctl.lab.measuring.results import MeasuredPattern, Measurement, curves_of, write_traces
+from risctl.lab.measuring.results import MeasuredPattern, Measurement, beam_maps, curves_of, write_traces
 from risctl.lab.measuring.turntable import Turn, checked_angles
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, can_predict
 from risctl.progress import Progress
+from risctl.report.beam_maps import plot_beam_maps
 from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_curves
 from sim.basics import Array, squared
 
 _MAX_POINTS, _MAX_STEPS = 100_001, 10**7
+_MAX_VALUES = 3 * 10**7
+"""A run holds about 100 bytes for each of its values: measured, predicted, and their levels."""
+_TOUCHSTONE = (".s1p", ".s2p")
 
 
 class _Expectations:
@@ -122,9 +127,11 @@ def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: 
     if len(result.angles_deg) > 1 and not result.labels:
         unit = result.unit.lower()
         first = ("angle_deg", f"measured_{unit}", f"predicted_{unit}")
-    if path.suffix.lower() == ".s1p":
+    if path.suffix.lower() in _TOUCHSTONE:
         for number, one in enumerate(results):
-            own = path.with_stem(f"{path.stem}-instrument{number + 1}") if result.others else path
+            is_named = path.suffix.lower() == ".s2p" and re.fullmatch(r"[\w-]+", one.user)
+            name = one.user if is_named else f"instrument{number + 1}"
+            own = path.with_stem(f"{path.stem}-{name}") if result.others else path
             write_traces(one, own, bench.listening_at(one.user).instrument.parameter)
     else:
         means = [[[cell_level(p) for p in powers(v).mean(1)] for v in (one.values, one.predicted)] for one in results]
@@ -189,9 +196,10 @@ def measure(
     """The response in the present state, or for each pattern of a codebook or patterns file; the boards are restored.
 
     Every pattern is read at each of the turntable's `angles_deg`, `repeat` times, by each of the bench's instruments.
-    It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv` or `.s1p` file (one an
-    entry), with a plot beside it or in `plot`. With `resume`, the same call goes on with an interrupted run. With
-    `check_lag`, a run that changes the pattern or the angle first sees that the readings follow the boards.
+    It sweeps the subcarriers, or `points` frequencies over the same span. `output` is a `.csv`, or a Touchstone
+    `.s2p` or `.s1p` file for each entry, with a plot beside it or in `plot`.
+    With `resume`, the same call goes on with an interrupted run.
+    With `check_lag`, a run that changes the pattern or the angle first sees that the readings follow the boards.
     """
     patterns = None if codebook is None else as_patterns(bench, codebook)
     entries, frequencies_hz = patterns.registers() if patterns else [{}], _frequencies_hz(bench, points)
@@ -200,8 +208,12 @@ def measure(
         MeasuredPath.of(bench.listening_at(table.user))
     if not 1 <= repeat <= _MAX_STEPS / len(entries) / max(len(angles), 1):
         raise InputError(f"cannot take {repeat} repeats", f"give 1 or more, and at most {_MAX_STEPS:,} readings in all")
+    values = len(entries) * max(len(angles), 1) * repeat * len(bench.instruments) * len(frequencies_hz)
+    if values > _MAX_VALUES:
+        message = f"the run would hold {values:,} values, and {_MAX_VALUES:,} is the most that is kept in memory"
+        raise InputError(message, "sweep fewer points, or measure the patterns in several runs")
     if output is not None:
-        check_output(output, *bench.input_paths, patterns.path if patterns else None, suffixes=(".csv", ".s1p"))
+        check_output(output, *bench.input_paths, patterns.path if patterns else None, suffixes=(".csv", *_TOUCHSTONE))
     elif not (patterns or angles or plot) and repeat == 1 and bench.open_session:
         return present_state(bench, reader, points)
     plan, path = _plan(bench, patterns, entries, frequencies_hz, repeat), None if output is None else Path(output)
@@ -220,7 +232,7 @@ def measure(
             labels = _labels(patterns, entry) | ({"repeat": count} if repeat > 1 else {})
             step = Step(entries[entry], angle_deg, labels, predicted=partial(expected.of, entry))
             steps.append(_taken(engine, step, partial_file))
-            if path and path.suffix.lower() == ".s1p" and not all(reading.is_trace for reading in steps[-1]):
+            if path and path.suffix.lower() in _TOUCHSTONE and not all(reading.is_trace for reading in steps[-1]):
                 raise InputError(f"{output}: Touchstone cannot hold a power reading", "end the name in .csv")
         result = _result(bench, plan, steps, patterns, angles)
         if path is not None:
@@ -228,7 +240,11 @@ def measure(
     partial_file.finish()
     if picture:
         title = result.pattern._brief() if len(angles) > 1 and not patterns else None
-        plot_curves(replace(curves := curves_of(result), title=title or curves.title), picture)
+        curves = replace(curves := curves_of(result), title=title or curves.title)
+        if maps := beam_maps(result):
+            plot_beam_maps(curves, maps, picture)
+        else:
+            plot_curves(curves, picture)
     return result
 
 

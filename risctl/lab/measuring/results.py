@@ -11,6 +11,7 @@ from risctl.display import NO_SIGNAL_DB, Shown, Summary, figure, size, table
 from risctl.files.readings import POWER_COLUMNS, TRACE_COLUMNS, Reading, mean_level, powers, unit_of
 from risctl.files.traces import write_touchstone
 from risctl.parsing.tables import write_csv
+from risctl.report.beam_maps import BeamMap
 from risctl.report.plots import Curves
 from sim.analysis.lobes import peak_angle
 from sim.basics import Array, decibels
@@ -64,6 +65,13 @@ class Measurement(Shown):
     def pattern(self) -> "MeasuredPattern":
         """One state at several angles, as a radiation pattern."""
         return MeasuredPattern.of(self)
+
+    @property
+    def beam_split(self) -> dict[str, dict[str, Array]]:
+        """By user, the `measured_deg` and `predicted_deg` angle of the peak at each frequency, on a turntable."""
+        return {
+            one.user: {"measured_deg": one.peaks_deg[0], "predicted_deg": one.peaks_deg[1]} for one in beam_maps(self)
+        }
 
     @property
     def unit(self) -> str:
@@ -133,13 +141,29 @@ def curves_of(result: Measurement) -> Curves:
     return Curves(title, "entry", level, np.arange(len(result.values)), lines)
 
 
+def beam_maps(result: Measurement) -> list[BeamMap]:
+    """For each instrument that has traces at several angles, the strongest pattern's level by angle and frequency."""
+    maps, order = [], np.argsort(result.angles_deg)
+    for one in result.by_user.values():
+        if len(order) > 1 and len(one.frequencies_hz) > 1:
+            both = one.levels(np.array([one.values, one.predicted])).reshape(2, len(order), -1, len(one.frequencies_hz))
+            strongest = int(both[0].max((0, 2)).argmax())
+            angles_deg, levels_db = np.array(one.angles_deg)[order], both[:, order, strongest].swapaxes(1, 2)
+            peaks_deg = np.array(
+                [[peak_angle(angles_deg, r) if np.isfinite(r).all() else math.nan for r in rows] for rows in levels_db]
+            )
+            title = one.user + (f", pattern {one.labels[strongest]}" if one.labels else "")
+            maps.append(BeamMap(one.user, title, angles_deg, one.frequencies_hz, levels_db, peaks_deg))
+    return maps
+
+
 def write_traces(result: Measurement, path: Path, parameter: str) -> None:
     """A Touchstone file for each entry."""
     for entry, name in enumerate(result.names):
         several = bool(result.labels or result.angles_deg)
-        comment = f"{parameter}, {name.replace('°', ' deg')}" if several else parameter
+        comment = f"{parameter} at {result.user}" + f", {name.replace('°', ' deg')}" * several
         own = path.with_stem(f"{path.stem}-{entry:04d}") if several else path
-        write_touchstone(own, result.frequencies_hz, result.values[entry], comment)
+        write_touchstone(own, result.frequencies_hz, result.values[entry], parameter, comment)
 
 
 def write_trace_table(result: Measurement, path: Path) -> None:
