@@ -4,6 +4,8 @@ Each is tried at a size of 0, where the model is linear in it, and stays if the 
 the test of sparse Bayesian learning (Tipping and Faul 2003). Echoes to try come from matching pursuit.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sim.basics import Array, phasor, squared
@@ -11,6 +13,7 @@ from sim.learning.readings import LEAST_PATTERNS, Site
 from sim.learning.scanning import Directions, delay_grid_s
 from sim.learning.slopes import Forward
 from sim.learning.solver import Solver
+from sim.model.bench import BenchModel
 from sim.model.room import Room
 from sim.model.terms import Term, Values
 
@@ -19,6 +22,8 @@ _BEYOND_CHANCE = 2.0
 """The largest of n squared errors is about log n variances. An echo must pass that by this much."""
 _CLEAR_COUPLING = 8.0
 """Coupling stays if its square is this many variances. By chance, that happens once in 3,000 fits."""
+_LIKELY_COUPLING, _COUPLING_STEPS = 3.0, 4
+"""Coupling is worth some steps if the first one gives it this many variances, as chance does once in 20 fits."""
 MOST_COUPLED = 1024
 _DEAD_ODDS = 0.02
 """Before any reading, one cell in fifty is taken to be dead."""
@@ -92,6 +97,21 @@ def _distinctness(solver: Solver, term: Term, count: int) -> Array:
     return np.array([offset @ np.linalg.solve(blocks[n, :, n], offset) / 2 for n, offset in enumerate(offsets)])
 
 
+def _with_coupling(solver: Solver, model: BenchModel, terms: Sequence[Term]) -> bool:
+    """Fits these sides' coupling, and keeps it if any is then clear. From 0, one step shows only a part of it."""
+    solver.restart(model.having(model.values.having(dict.fromkeys(terms, np.zeros(1, complex)))))
+    solver.settle(_COUPLING_STEPS)
+    solver.solve()
+    clear = [term for term in terms if _distinctness(solver, term, 1)[0] > _CLEAR_COUPLING]
+    if clear:
+        values = Values(
+            {term: value for term, value in solver.model.values.items() if term in clear or term not in terms}
+        )
+        by_offset = [term.named("coupling_by_offset") for term in clear]
+        solver.restart(model.having(values.having({t: values.get(t, np.zeros((4, 4), complex)) for t in by_offset})))
+    return bool(clear)
+
+
 def grown(solver: Solver) -> bool:
     """Tries more echoes and coupling, and keeps those that the readings support; whether there were any."""
     model, (echoes, rooms), couplings = solver.model, _tried_echoes(solver), _tried_couplings(solver)
@@ -99,14 +119,14 @@ def grown(solver: Solver) -> bool:
         return False
     solver.restart(model.having(model.values.having(echoes | dict.fromkeys(couplings, np.zeros(1, complex)))))
     solver.solve()
+    likely = [term for term in couplings if _distinctness(solver, term, 1)[0] > _LIKELY_COUPLING]
     changes: dict[Term, Array] = {}
-    for term in (term for term in couplings if _distinctness(solver, term, 1)[0] > _CLEAR_COUPLING):
-        by_offset = term.named("coupling_by_offset")
-        changes |= {term: np.zeros(1, complex), by_offset: model.values.get(by_offset, np.zeros((4, 4), complex))}
-    for room, least in rooms if not changes else ():  # coupling would pass for echoes, so it comes first
+    for room, least in rooms:
         if (clear := _distinctness(solver, room.term("echo_gain"), _TRIED_AT_ONCE) > least).any():
             kept = np.concatenate([np.ones(len(room.amplitudes) - 1, bool), clear])
             changes |= {room.term(name): echoes[room.term(name)][kept] for name in _ECHO_SHAPES}
+    if likely and _with_coupling(solver, model, likely):  # coupling would pass for echoes, so it comes first
+        return True
     solver.restart(model.having(model.values.having(changes)))
     return bool(changes)
 

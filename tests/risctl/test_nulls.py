@@ -69,9 +69,9 @@ def test_a_limit_that_cannot_be_met_writes_no_board():
 
 
 def test_loss_shows_how_shallow_a_null_is_on_a_flawed_board():
-    assert (
-        "neighbour" in run("loss", limited("-100 dBm"), "--phase-error", "10deg", "--runs", "5", "--jobs", "1").output
-    )
+    said = run_json("loss", limited("-100 dBm"), "--phase-error", "10deg", "--runs", "5", "--jobs", "1")
+    flawed_dbm = said["monte_carlo"]["level at neighbour (dBm)"]["median"]
+    assert said["limits"]["neighbour"]["level_dbm"] <= -100 and flawed_dbm > -90
 
 
 @pytest.mark.parametrize(("power_only", "leakage"), [(False, "-20 dB"), (False, "-6 dB"), (True, "-6 dB")])

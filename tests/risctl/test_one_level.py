@@ -61,7 +61,7 @@ def test_a_misplaced_receivers_tuned_beam_is_drawn_as_the_stronger_one_and_cable
     assert risctl.pattern(tuned.bench, images[1]).beams[0].lobes["decoded"].pointing_error_deg < 2
     rates = risctl.evaluate(tuned.bench, images[1])
     assert rates.s21_db["front"] == pytest.approx(tuned.after_db, abs=0.05)
-    assert "cables and antennas as calibrated (-20.0 dB at front)" in rates.tables()[0].notes[0]
+    assert rates.cable_db["front"] == pytest.approx(-20, abs=0.5) and "cables and" in rates.tables()[0].notes[0]
 
 
 def test_each_row_of_a_table_is_predicted_at_its_own_place_angle_and_frequency():

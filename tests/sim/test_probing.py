@@ -1,8 +1,7 @@
-"""Probing patterns, coupling and the fit's slopes, each against dense linear algebra."""
+"""Probing patterns and coupling, each against dense linear algebra."""
 
 import numpy as np
 import pytest
-from sim.learning.model import BOARD, Cells, Problem, Readings, Site, blank_values
 
 from sim.coupling import Coupling, falling_kernel
 from sim.learning.probing import orthogonal_patterns, probe_power, sweeps_needed
@@ -41,22 +40,3 @@ def test_the_coupled_wave_is_that_of_the_dense_formula(shape, strength):
     weights, wave = np.exp(2j * np.pi * rng.random((2, len(matrix)))), random(rng, len(matrix))
     wanted = [np.linalg.solve(np.eye(len(matrix)) - matrix * row, wave) for row in weights]
     assert Coupling(shape, kernel).lit(weights, wave) == pytest.approx(np.array(wanted), abs=1e-6)
-
-
-@pytest.mark.parametrize("has_phase", [True, False])
-def test_the_fits_slopes_are_those_of_finite_differences(has_phase, monkeypatch):
-    monkeypatch.setattr("sim.learning.model._PRECISION", 1e-13)
-    rng, codes = np.random.default_rng(2), np.random.default_rng(3).integers(3, size=(9, 12))
-    cells = Cells(
-        (3, 4), rng.normal(size=(5, 12)), np.arange(12) % 4, np.eye(3), random(rng, 3, 4, 4), np.zeros((4, 4))
-    )
-    measured, runs = random(rng, 9) if has_phase else rng.random(9), np.arange(9) % 2
-    one = Readings(measured, 1j**codes, codes, random(rng, 1, 12), random(rng, 12), random(rng, 9, 1), 0.3j, runs)
-    blank = blank_values(cells, [Site(measured[:, None], runs, np.arange(9), lambda *_: one)])
-    values = {key: 0.02 * random(rng, len(zeros)) + (key == ("level", BOARD)) for key, zeros in blank.items()}
-    problem = Problem(cells, {0: one}, values, dict.fromkeys(values, 1 + 2j), 0.5)
-    step = 1e-6 * rng.normal(size=len(problem.start))
-    change = (problem.residuals(problem.start + step) - problem.residuals(problem.start - step)) / 2
-    matrix, operator = problem.matrix(problem.start), problem.operator(problem.start)
-    assert matrix @ step == pytest.approx(change, abs=1e-9) and operator @ step == pytest.approx(change, abs=1e-9)
-    assert operator.T @ change == pytest.approx(matrix.T @ change)

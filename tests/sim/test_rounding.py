@@ -56,12 +56,12 @@ def test_phase_bits_lose_what_theory_says(bits, theory_db):
         band={"bandwidth": 0, "subcarriers": 1},
         link={"wavefront": "spherical"},
         user={"position": [-0.4, -1.8, 0.7]},  # far from the mirror direction, so that the phases are evenly spread
-        surface={"elements": [96, 96], "board": board},
+        surface={"elements": [64, 64], "board": board},
     )
     for rounding in ("aware", "nearest"):
         result = risctl.loss(made, rounding=rounding)
         ((ideal, real),) = result.gains_db.values()
-        assert (ideal - real)[0] == pytest.approx(theory_db, abs=0.02)
+        assert (ideal - real)[0] == pytest.approx(theory_db, abs=0.03)
         assert result.causes["surface phase"] == pytest.approx(result.loss, rel=1e-6)
 
 

@@ -9,7 +9,7 @@ from risctl.lab.learning.learning import Learnt
 from sim.basics import SIDES, Array, decibels, squared
 from sim.learning.growing import MOST_COUPLED
 from sim.learning.unknowns import MOST_CELLS, moving_together
-from sim.model.board import coupling_kernel
+from sim.model.board import bit_delays_s, coupling_kernel
 from sim.model.terms import TURNTABLE_ZERO, Term, Values
 from sim.quantize.hardware import Control
 
@@ -55,13 +55,21 @@ def line_delays_s(values: Values, own: Term) -> Array:
 
 def _of_line(values: Values, shown: Collection[Term], own: Term, control: Control) -> Iterator[str]:
     step_s, common = float(np.median(np.diff(np.unique(control.mean_delay_s)))), own._replace(part=control.sides[0])
-    if (term := common.named("delay_step")) in shown:
-        yield f"step {step_s * 1e12 * (1 + values.number(term)):.3g} ps, not {step_s * 1e12:.3g}"
+    step, has_step = values.number(common.named("delay_step")), common.named("delay_step") in shown
+    worst_bits = []
+    for term in {own.named("delay_bits"), common.named("delay_bits")} & set(shown):
+        # What all bits of all lines have in common is an error of the step, whichever term the fit has put it in.
+        nominal_s = bit_delays_s(control)
+        shared = float(values[term].mean(0) @ nominal_s / (nominal_s @ nominal_s))
+        errors_s = np.abs(values[term] - shared * nominal_s)
+        step, has_step = step + shared, has_step or abs(shared) * nominal_s.max() > errors_s.max()
+        line, bit = np.unravel_index(errors_s.argmax(), errors_s.shape)
+        worst_bits.append(f"bits off by up to {errors_s.max() * 1e12:.2g} ps (bit {bit} of line {line})")
+    if has_step:
+        yield f"step {step_s * 1e12 * (1 + step):.3g} ps, not {step_s * 1e12:.3g}"
     if (term := common.named("delay_loss")) in shown:
         yield f"{values.number(term) * step_s / np.ptp(control.mean_delay_s):.2g} dB a step"
-    for term in {own.named("delay_bits"), common.named("delay_bits")} & set(shown):
-        line, bit = np.unravel_index(np.abs(values[term]).argmax(), values[term].shape)
-        yield f"bits off by up to {abs(values[term][line, bit]) * 1e12:.2g} ps (bit {bit} of line {line})"
+    yield from worst_bits
 
 
 def _of_states(true: Control, side: int, name: str, center_hz: float) -> Iterator[str]:

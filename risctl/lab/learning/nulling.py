@@ -106,7 +106,7 @@ class Nuller:
         return max(level_w(bench, reading.values) / limits_w[reading.user] for reading in readings)
 
     def found(self, start: Pattern, take: Callable[[Pattern], Sequence[Reading]]) -> Pattern:
-        """The pattern that read best in at most `ROUNDS` readings."""
+        """The best pattern in at most `ROUNDS` readings."""
         bench, pattern, offsets = self.path.bench, start, np.zeros_like(self._unit)
         rounds: list[tuple[Pattern, Array, Sequence[Reading]]] = []
         for _ in range(ROUNDS):
@@ -118,7 +118,13 @@ class Nuller:
                 user, values = bench.users.index(reading.user), np.array([taken[at].values for *_, taken in rounds])
                 measured = values if reading.is_trace else np.sqrt(np.maximum(values, 0) / bench.scene.power_w)
                 offsets[:, user] = _offset(np.array([predicted[:, user] for _, predicted, _ in rounds]), measured)
-        return min(rounds, key=lambda one: self.excess(one[2]))[0]
+
+        def left_w(predicted: Array, readings: Sequence[Reading]) -> float:
+            """Near the noise, one low reading may be luck. So in minimising, the corrected model has an equal say."""
+            expected_w = level_w(bench, (predicted + offsets)[:, self.path.user]) if self.minimise else 0.0
+            return self.excess(readings) + expected_w
+
+        return min(rounds, key=lambda one: left_w(*one[1:]))[0]
 
 
 class Sparing:
