@@ -22,13 +22,15 @@ _some_boards = click.option("--board", "boards", multiple=True, help="Only this 
 
 
 @command("demo")
+@click.option("--plot", type=options.FILE, default="demo.png", help="The figure, as .png, .svg or .pdf.")
 @options.trace
-def demo() -> None:
-    """Run the whole job on the paper's bench and mock boards."""
-    result = risctl.demo()
+def demo(plot: Path) -> None:
+    """Run the whole job on a wideband STAR bench of mock boards."""
+    result = risctl.demo(plot)
     keys = {"ideal_sum_rate": result.ideal.sum_rate, **rate_keys(result.read_back), "boards": result.outcomes}
     keys |= {"verified": result.verification.ok, "tuning_gain_db": result.tuning.after_db - result.tuning.before_db}
-    show(keys, *result.tables())
+    keys |= {"flawed_db": result.levels_db(result.flawed), "confirmed_db": result.levels_db(result.confirmed)}
+    show(keys, *result.tables(), wrote(plot))
     sys.exit(0 if result.verification.ok else CHECK_FAILED)
 
 
@@ -46,7 +48,7 @@ def push(bench: risctl.Bench, image: Path, dry_run: bool, ignore_limits: bool, b
 
 
 @command("verify bench.toml image.json")
-@options.bench
+@options.uncalibrated_bench
 @options.image
 @_some_boards
 @options.trace
@@ -61,7 +63,7 @@ def verify(bench: risctl.Bench, image: Path, boards: tuple[str, ...]) -> None:
 
 
 @command("read bench.toml -o now.json")
-@options.bench
+@options.uncalibrated_bench
 @options.output("The image to write.", required=True)
 @options.trace
 def read(bench: risctl.Bench, output: Path) -> None:
@@ -92,7 +94,7 @@ def apply(bench: risctl.Bench, output: Path | None, **choices: Any) -> None:
 
 
 @command("selftest bench.toml --board ris")
-@options.bench
+@options.uncalibrated_bench
 @click.option("--board", help="Only this board.")
 @options.trace
 def selftest(bench: risctl.Bench, board: str | None) -> None:

@@ -2,6 +2,7 @@ import csv
 import json
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -32,11 +33,23 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-def test_demo():
+def test_the_demo_tells_the_story_without_a_warning_even_where_there_are_no_ptys():
     shipped = set((ROOT / "examples").glob("*.*"))
-    result = run_json("demo")
-    assert set((ROOT / "examples").glob("*.*")) == shipped
-    assert result["verified"] and 52 < result["sum_rate"] < result["ideal_sum_rate"] and result["tuning_gain_db"] > 2
+    code = """
+import json, sys, filelock, matplotlib.figure, platformdirs, pyvisa_py, risctl.cli, scipy.optimize
+import drivers.links.visa, risctl.lab.boards.opening, risctl.lab.virtual.room, sim.optimise.design
+import risctl.lab.demo
+matplotlib.figure.Figure().savefig("first.png")
+sys.platform, sys.modules["tty"] = "win32", None
+risctl.cli.cli(["demo", "--json"])
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    said = json.loads(done.stdout)
+    assert set((ROOT / "examples").glob("*.*")) == shipped and not done.stderr and Path("demo.png").exists()
+    assert said["verified"] and 0.9 < said["sum_rate"] / said["ideal_sum_rate"] < 1
+    for user in said["s21_db"]:
+        (promised, flawed), (predicted, tuned) = (said[key][user] for key in ("flawed_db", "confirmed_db"))
+        assert flawed < promised - 4 and tuned > flawed + 3 and tuned == pytest.approx(predicted, abs=0.5)
 
 
 def test_every_step_agrees_on_the_rate():
