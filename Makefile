@@ -12,6 +12,7 @@ test: .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python -m compileall -q drivers firmware_maps risctl sim
 	$(BIN)/pytest -n 4
 
 .venv/pyvenv.cfg:

@@ -12,12 +12,17 @@ from risctl.parsing.arrays import plain
 from risctl.parsing.text import PathLike, read_toml, write_file
 
 
-def _announced(bench: Bench) -> Bench:
+def _announced(bench: Bench, uses_calibration: bool = True) -> Bench:
     for warning in scene_warnings(bench.scene, bench.file, bench.document["link"]):
         LOG.warning("%s: %s", bench.path, warning)
-    if bench.calibration.arrays:
+    if uses_calibration and bench.calibration.arrays:
         LOG.info("using the calibration %s", bench.calibration_path)
     return bench
+
+
+def load_for_maps_alone(path: Path) -> Bench:
+    """As `load_bench`, for a command in which the calibration plays no part. So it is not announced."""
+    return _announced(build_bench(read_toml(path), path), uses_calibration=False)
 
 
 def load_bench(path: PathLike) -> Bench:

@@ -94,6 +94,9 @@ def check_map(
     return describe(layout)
 
 
+_SUPERSEDED = ("bs-adar",)
+
+
 def list_maps() -> list[MapInfo]:
-    """The shipped maps."""
-    return [check_map(name) for name in shipped_maps()]
+    """The shipped maps, with those last that a better one has superseded."""
+    return [check_map(name) for name in sorted(shipped_maps(), key=lambda name: name in _SUPERSEDED)]

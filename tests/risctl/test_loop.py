@@ -141,6 +141,7 @@ def test_a_calibration_is_saved_and_then_used():
     dead = run_json("tune", "bench.toml")["dead"]
     assert dead == np.argwhere(VirtualBench(made, dict).hardware["ris"].flaws.gain[0].reshape(16, 16) == 0).tolist()
     assert "using the calibration" in run("apply", "bench.toml").stderr
+    assert "calibration" not in run("runs", "bench.toml").stderr
     assert shortfall_db(made, risctl.read(made).registers) < 0.2
     write_bench("plain.toml", made.document, calibration="")
     assert not risctl.load_bench("plain.toml").calibration.arrays
