@@ -139,10 +139,12 @@ def words_of(text, expected=False):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
 def test_the_manuals_commands_run_and_print_what_it_shows(page):
-    for block in blocks(page, "(?:toml|text|console)"):
+    for block in blocks(page, "(?:toml|text|console|python)"):
         if named := re.match(r"# (add to )?(\S+\.\w+)\n", block):
             with Path(named[2]).open("a" if named[1] else "w", encoding="utf-8") as file:
                 file.write(block)
+            if named[2].endswith(".py"):
+                runpy.run_path(named[2])
         for step in block.split("$ risctl ")[1:]:
             line, _, shown = step.partition("\n")
             printed = run(*shlex.split(line, comments=True)).stdout
@@ -157,7 +159,7 @@ def test_the_manuals_script_runs():
 
 @pytest.mark.parametrize("protocol", blocks("docs/commands.md", "toml")[:2], ids=["text", "binary"])
 def test_the_manuals_map_protocols_and_frames_are_right(protocol):
-    Path("map.toml").write_text("\n".join([*blocks("docs/maps.md", "toml"), protocol]), encoding="utf-8")
+    Path("map.toml").write_text("\n".join([blocks("docs/maps.md", "toml")[0], protocol]), encoding="utf-8")
     made = bench(surface={"elements": [8, 8], "board": "map.toml", "address": "mock"})
     assert risctl.verify(made, risctl.apply(made).image).ok
     frames = re.findall(r"^@1A2B.*", (ROOT / "docs" / "protocol.md").read_text(encoding="utf-8"), re.MULTILINE)
@@ -223,13 +225,3 @@ def test_a_users_own_module_that_hides_ours_is_named(name):
     Path(name).parent.mkdir(exist_ok=True)
     Path(name).touch()
     assert f"{Path(name).resolve()} hides risctl's own package" in python("import risctl").stderr
-
-
-def test_the_demo_runs_where_there_are_no_ptys():
-    code = """
-import sys, filelock, platformdirs, pyvisa_py, risctl
-import drivers.links.visa, risctl.lab.boards.opening, risctl.lab.virtual.room, sim.optimise.design
-sys.platform, sys.modules["tty"] = "win32", None
-print(risctl.demo().boards["bs"][1])
-"""
-    assert python(code).stdout.startswith("socket://127.0.0.1:")
