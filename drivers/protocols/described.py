@@ -109,6 +109,11 @@ class DescribedBoard(DirectBoard):
     def _shown(self, message: bytes) -> str:
         return message[:24].hex(" ").upper() if self.binary else repr(message[:80].decode("latin-1"))
 
+    def _skip_greeting(self) -> None:
+        """A server's greeting may be the same as its acknowledgement. Without an identity to ask for, wait it out."""
+        if self._dialect.ack and not self.reads_back and self.link.address and not self.link.in_messages:
+            self.link.drain(self.link.line.timeout_s / 4)
+
     def recover(self) -> None:
         if self._dialect.write_terminator and not self.link.in_messages:
             self.link.send(self._dialect.write_terminator)
@@ -296,6 +301,7 @@ class TextBoard(DescribedBoard):
     def identify(self) -> str | None:
         dialect = self._dialect
         if not dialect.identify:
+            self._skip_greeting()
             return None
         self.recover()
         reply = self._ask(dialect.identify, {}, _ANY_LINE)[0][0]
@@ -329,6 +335,7 @@ class BinaryBoard(DescribedBoard):
     def identify(self) -> str | None:
         dialect, serial = self._dialect, self.spec.serial
         if not (dialect.identify and dialect.identity_frame):
+            self._skip_greeting()
             return None
         self.recover()
         reply = self._ask(dialect.identify, {}, dialect.identity_frame)[0][0]
