@@ -16,7 +16,7 @@ class Step:
 
     With `when`, it is sent only if the answer to that query contains `has`. With `refuse`, that answer is an error.
     A `hold` step stops the free run. The IF bandwidth may have to be one `among` a few, or be sent as the N of
-    `divides`/(N + 1).
+    `divides`/(N + 1). `power_limit` asks for the most that a generator will send, in dBm.
     """
 
     send: str = ""
@@ -27,6 +27,7 @@ class Step:
     refuse: str = ""
     among: tuple[float, ...] = ()
     divides: float = 0.0
+    power_limit: str = ""
 
     def bandwidth(self, wanted_hz: float) -> tuple[float, float]:
         """What to send for the widest IF bandwidth that is not over the wanted one, and that bandwidth."""

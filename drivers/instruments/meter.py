@@ -98,6 +98,10 @@ class Meter:
             return
         if step.refuse:
             raise DriverError(step.refuse, "connect it, and run the command again")
+        if step.power_limit:
+            self._check_limit(step.power_limit)
+        if not step.send:
+            return
         sent, bandwidth_hz = step.bandwidth(self._request.if_bandwidth_hz)
         if not math.isclose(bandwidth_hz, self._request.if_bandwidth_hz, rel_tol=0.01):
             LOG.warning("the instrument lacks that if_bandwidth, so %.4g Hz is used", bandwidth_hz)
@@ -108,6 +112,15 @@ class Meter:
             self._taken.add(step.send)
         elif "{" in step.send:
             LOG.warning("the instrument does not know %r, so that setting is left as it is", command)
+
+    def _check_limit(self, query: str) -> None:
+        if (reply := self._answer_if_any(query)) is None:
+            LOG.warning("the generator does not answer %s, so a limit may cap its output", query)
+        elif number(reply) < self._request.power_dbm - _POWER_STEP_DB:
+            message = (
+                f"its own limit of {number(reply):g} dBm would cap the {self._request.power_dbm:g} dBm of link.power"
+            )
+            raise DriverError(message, "lower link.power, or raise the limit on the generator")
 
     def _answer_if_any(self, query: str) -> str | None:
         try:

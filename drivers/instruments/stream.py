@@ -18,6 +18,8 @@ _PMT_BYTES = {0: 0, 1: 0, 3: 4, 4: 8, 5: 16, 6: 0, 11: 8, 13: 8}
 _PMT_SYMBOL, _PMT_PAIRS, _PMT_LISTS, _PMT_UNIFORM = 2, (7, 9), (8, 12), 10
 _UNIFORM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 _CLIPPED, _TONE_BINS = 0.99, 2
+_SANE = (1e-30, 1e6)
+"""No radio's samples lie outside this, scaled or not. The bits of integers, read as floats, mostly do."""
 
 
 def endpoint(address: str) -> str:
@@ -113,7 +115,7 @@ class SampleStream:
         spectrum = np.abs(np.fft.fft(samples * window) / window.sum()) ** 2
         frequencies_hz = np.fft.fftfreq(len(samples), 1 / self.sample_rate_hz)
         power = float(spectrum[np.abs(frequencies_hz - tone_hz) <= self.tone_width_hz / 2 + _TONE_BINS * bin_hz].max())
-        nearby = np.abs(frequencies_hz - tone_hz) < abs(tone_hz) / 2
+        nearby = np.abs(np.abs(frequencies_hz) - abs(tone_hz)) < abs(tone_hz) / 2  # on either side of the centre
         if spectrum[nearby].max(initial=0) > 10 * power + 100 * np.median(spectrum):
             at_hz = frequencies_hz[nearby][spectrum[nearby].argmax()]
             message = (
@@ -122,10 +124,21 @@ class SampleStream:
             self._warn_once("tone", message)
         return power
 
+    def _whole_power(self, samples: NDArray[Any]) -> float:
+        """Without the spike that a zero-IF radio has at its centre, which would hide any weaker signal."""
+        power = float(np.var(samples))
+        if abs(samples.mean()) ** 2 > power:
+            message = "most of the power is at the very centre, and is left out as the radio's own spike"
+            self._warn_once("spike", f"{message}; if it is the signal, set `tone` to 0")
+        return power
+
     def read(self) -> float:
         samples = self._fresh_samples()
         if not np.isfinite(samples).all():
             raise BadReply("the samples hold NaN or infinity", "check that the sink's type is complex")
-        if np.abs(samples.view(float)).max() >= _CLIPPED:
+        sizes = np.abs(samples.view(float))
+        if sizes.max() > _SANE[1] or np.mean((sizes > 0) & (sizes < _SANE[0])) > 0.1:
+            raise BadReply("the samples look like integers that were read as floats", "set the sink's type to complex")
+        if sizes.max() >= _CLIPPED:
             self._warn_once("clip", "the samples clip at full scale, so strong patterns read too low; lower the gain")
-        return float(np.mean(np.abs(samples) ** 2)) if self.tone_hz is None else self._tone_power(samples, self.tone_hz)
+        return self._whole_power(samples) if self.tone_hz is None else self._tone_power(samples, self.tone_hz)

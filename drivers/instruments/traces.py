@@ -34,6 +34,10 @@ def read_block(link: Link, points: int, line_end: bytes = b"\n") -> bytes:
         return first + link.read_until(line_end, 100 * points + 1000).rstrip(b"\0")
     digits = link.read_exactly(1)
     length = link.read_exactly(int(digits)) if re.fullmatch(rb"[1-9]", digits) else b""
+    if digits == b"A":  # HP's older form: two bytes of length
+        length = b"%d" % int.from_bytes(link.read_exactly(2))
+    elif digits == b"0":  # no length: the doubles that every command set asks for
+        length = b"%d" % (16 * points)
     if not length.isdigit() or int(length) > 100 * points:
         raise BadReply(
             f"a trace begins with {first + digits + length!r}, not a block of {points} points", link.cable_hint

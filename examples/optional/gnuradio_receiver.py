@@ -15,7 +15,7 @@ The radio is tuned 100 kHz under the transmitter, away from its own spike at the
 
 import argparse
 
-from gnuradio import analog, blocks, gr, soapy, zeromq
+from gnuradio import analog, blocks, gr, zeromq
 
 RATE_HZ, TONE_HZ = 1e6, 100e3
 
@@ -29,7 +29,10 @@ options = parser.parse_args()
 if options.device == "test":
     source = [analog.sig_source_c(RATE_HZ, analog.GR_COS_WAVE, TONE_HZ, 0.1), blocks.throttle(8, RATE_HZ)]
 else:
-    source = [soapy.source(options.device, "fc32", 1, "", "", [""], [""])]
+    from gnuradio import soapy
+
+    buffer = "bufflen=16384" if "rtlsdr" in options.device else ""  # its default of 131 ms would make readings stale
+    source = [soapy.source(options.device, "fc32", 1, "", buffer, [""], [""])]
     source[0].set_sample_rate(0, RATE_HZ)
     source[0].set_frequency(0, options.frequency - TONE_HZ)
     source[0].set_gain_mode(0, False)  # an automatic gain would hide what the surface does

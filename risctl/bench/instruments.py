@@ -47,10 +47,11 @@ class StepTable(Table):
     refuse: Line = ""
     among: tuple[Hertz, ...] = ()
     divides: Hertz = 0.0
+    power_limit: Line = ""
 
     @model_validator(mode="after")
     def _acts(self) -> "StepTable":
-        if not (self.send or (self.refuse and self.when)):
+        if not (self.send or self.power_limit or (self.refuse and self.when)):
             raise InputError("it does nothing", "give `send`, or `when` and `refuse`")
         return self
 

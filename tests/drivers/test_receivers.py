@@ -224,6 +224,7 @@ def test_an_outside_program_is_the_instrument(code, expected):
 
 def test_a_generator_is_set_before_it_is_on_and_is_off_after_any_run(mock_lab):
     device, seen = Scpi("Rohde&Schwarz,SMB100A,1,2", {"FREQ": "1e9", "POW": "25", "OUTP": "ON"}), []
+    device.actions["POW:LIM?"] = lambda: "30"
 
     def reader():
         seen.append(dict(device.settings))
@@ -242,7 +243,11 @@ def test_a_generator_is_set_before_it_is_on_and_is_off_after_any_run(mock_lab):
         with pytest.raises(risctl.InputError, match=r"over generator\.limit"):
             bench(surface=BOARD, generator=keys | {"limit": "19 dBm"})
         assert not device.heard
-        device.actions["POW?"] = lambda: "23"
+        device.actions["POW:LIM?"] = lambda: "10"
+        with pytest.raises(DriverError, match="limit of 10 dBm"):
+            risctl.measure(made, reader=reader)
+        assert "SOUR:MOD:ALL:STAT OFF" in device.heard
+        device.actions |= {"POW?": lambda: "23", "POW:LIM?": lambda: "30"}
         with pytest.raises(DriverError, match="POW to 23"):
             risctl.measure(made, reader=reader)
         assert "OUTP ON" not in device.heard
