@@ -14,6 +14,20 @@ _CITI_PARTS = {
     "MAGANGLE": ("mag({})", "phase({}) [deg]"),
     "DBANGLE": ("dB({})", "phase({}) [deg]"),
 }
+_ANRITSU_PARTS = {
+    "FREQ": "Frequency [{unit}]",
+    "LOGMAG": "dB({name})",
+    "LINMAG": "mag({name})",
+    "PHASE": "phase({name}) [{unit}]",
+    "REAL": "re({name})",
+    "IMAG": "im({name})",
+}
+_LIBREVNA_PARTS = (
+    {"Real": "re({})", "Imaginary": "im({})"},
+    {"Magnitude": "dB({})", "Phase": "phase({}) [deg]"},
+    {"Magnitude (linear)": "mag({})", "Phase": "phase({}) [deg]"},
+    {"Magnitude": "dB({})", "Unwrapped Phase": "phase({}) [deg]"},
+)
 _AGAIN = "save it again from the analyser"
 
 
@@ -32,6 +46,42 @@ def _siglent(text: str) -> str:
         else:
             lines.append(line)
     return "\n".join(lines)
+
+
+def _anritsu(text: str) -> str:
+    """The row `!PARAMETER:` names each numbered trace, whose columns are like `LOGMAG2` and `PHASE2.DEG`."""
+    lines, names = text.split("\n"), list[str]()
+    for at, line in enumerate(lines):
+        cells = [cell.strip() for cell in line.split(",")]
+        if cells[0].upper().startswith("!PARAMETER"):
+            names = cells[1:]
+        elif cells[0].upper() == "PNT":
+            headings = dict[str, int]()
+            for column, cell in enumerate(cells):
+                found = re.fullmatch(r"([A-Z]+)(\d+)(?:\.(\w+))?", cell.upper())
+                if found and found[1] in _ANRITSU_PARTS and 0 < int(found[2]) <= len(names):
+                    headings.setdefault(
+                        _ANRITSU_PARTS[found[1]].format(name=names[int(found[2]) - 1], unit=found[3]), column
+                    )
+            kept = list(headings.values())
+            rows = (row.split(",") for row in lines[at + 1 :])
+            data = (",".join(row[column] for column in kept if column < len(row)) for row in rows)
+            return "\n".join([*[""] * at, ",".join(headings).replace("HZ]", "Hz]").replace("[DEG]", "[deg]"), *data])
+    return text
+
+
+def _librevna(text: str) -> str:
+    """Its bare `Magnitude` is in dB, and its phases are in degrees. Of several forms of one trace, one is enough."""
+    first, _, rest = text.partition("\n")
+    cells = first.strip().split(",")
+    headings: dict[str, int] = {"Frequency [Hz]": 0}
+    for name in dict.fromkeys(cell.rpartition("_")[0] for cell in cells[1:] if cell):
+        forms = ({f"{name}_{part}": form.format(name) for part, form in pair.items()} for pair in _LIBREVNA_PARTS)
+        best = max(forms, key=lambda form: len(form.keys() & set(cells)))
+        headings |= {heading: cells.index(cell) for cell, heading in best.items() if cell in cells}
+    rows = (row.split(",") for row in rest.split("\n"))
+    data = (",".join(row[column] for column in headings.values() if column < len(row)) for row in rows)
+    return "\n".join([",".join(headings), *data])
 
 
 def _numbers(path: Path, line: int, words: list[str], count: int) -> list[float]:
@@ -78,7 +128,11 @@ def _citi_package(path: Path, lines: list[tuple[int, list[str]]]) -> str:
 
 
 def with_plain_headings(text: str, path: Path) -> str:
-    """CITI and Siglent's CSV are rewritten; any other text stays."""
+    """CITI, and the CSV of Anritsu, LibreVNA and Siglent, are rewritten; any other text stays."""
+    if re.search(r"^!PARAMETER:", text, re.MULTILINE | re.IGNORECASE):
+        return _anritsu(text)
+    if re.match(r"Frequency,(?:[^,\n]+_[A-Z][^,\n]*,)+\r?\n", text):  # LibreVNA ends each line with a comma
+        return _librevna(text)
     if (
         re.search(r'^"?Frequency"?[,;\t] *"?Formatted Data', text, re.MULTILINE | re.IGNORECASE)
         and "meas type" in text.lower()

@@ -12,6 +12,7 @@ from sim.basics import Array
 
 _IMPEDANCE_OHM = 376.730313
 DIPOLE_DB = 2.15
+_LEAST_RADIATED_W = 0.05
 _AGAIN = "export it again"
 Lines = list[tuple[int, str]]
 
@@ -67,7 +68,10 @@ def _ffs(lines: Lines, path: Path) -> Samples:
 
 
 def _ffd(lines: Lines, path: Path) -> Samples:
-    """Two lines give the start, stop and count of θ and of φ, which changes fastest. The fields are for 1 W."""
+    """Two lines give the start, stop and count of θ and of φ, which changes fastest. The fields are for 1 W.
+
+    A terminal is driven with 1 V instead, which the file does not say. So one that radiates far less is only a shape.
+    """
     sweeps = _numbers(lines[:2], path, 3)
     sections = [(title, _numbers(rows, path, 4)) for title, rows in _sections(lines[2:], "frequenc")]
     blocks = [(title, fields) for title, fields in sections if len(fields) or title.startswith("frequency")]
@@ -78,7 +82,14 @@ def _ffd(lines: Lines, path: Path) -> Samples:
     frequencies = [quantity(title.removeprefix("frequency"), "frequency") if title else np.nan for title, _ in blocks]
     gain_db = _gain_db(np.concatenate([fields for _, fields in blocks]), 1)
     angles = (np.tile(angle.ravel(), len(blocks)) for angle in (theta, phi))
-    return Samples(next(angles), next(angles), gain_db, np.repeat(frequencies, theta.size))
+    doubt = ""
+    if np.ptp(theta) >= 90 and np.ptp(phi) >= 180:
+        radiated_w = np.average(
+            10 ** (gain_db.reshape(len(blocks), -1) / 10), 1, np.abs(np.sin(np.radians(theta))).ravel()
+        )
+        if radiated_w.max() < _LEAST_RADIATED_W:
+            doubt = f"radiates only {radiated_w.max():.2g} W, as when a terminal is driven with 1 V"
+    return Samples(next(angles), next(angles), gain_db, np.repeat(frequencies, theta.size), doubt=doubt)
 
 
 def _msi(lines: Lines, path: Path) -> Samples:
@@ -100,7 +111,8 @@ def _msi(lines: Lines, path: Path) -> Samples:
             raise InputError(f"{unit!r} is not dBd or dBi", "name the unit that is meant")
     except InputError as error:
         raise error.at(f"{path}: GAIN") from None
-    loss_db = np.minimum(across + upward - min(across.min(), upward.min()), max(deepest, lowest))
+    on_boresight = min(across[90, 180], upward[90, 180])  # both cuts pass through it, so its loss counts once
+    loss_db = np.clip(across + upward - on_boresight, min(across.min(), upward.min()), max(deepest, lowest))
     stated = re.fullmatch(r"(\d[\d.]*)(?: *- *(\d[\d.]*))? *([mg]hz|)", keys.get("frequency", ""))
     ends = [quantity(end + stated[3], "frequency", "MHz") for end in stated.groups()[:2] if end] if stated else [np.nan]
     frequency_hz = float(np.mean(ends))
