@@ -82,6 +82,7 @@ class Logbook:
         self.path, self._writing, self._thorough = path, writing, thorough
         with self._named_errors():
             if not writing or (path.exists() and path.stat().st_size):
+                self._roll_back()
                 self._database = self._connect("ro")
                 try:
                     self._check()
@@ -103,6 +104,12 @@ class Logbook:
         if address.startswith("file://") and not address.startswith("file:///"):
             address = "file:////" + address.removeprefix("file://")  # SQLite takes a Windows share only as a path
         return sqlite3.connect(address, timeout=10, isolation_level=None, check_same_thread=False, uri=True)
+
+    def _roll_back(self) -> None:
+        """A crash may leave a journal, which only a connection that can write will undo."""
+        if self.path.with_name(f"{self.path.name}-journal").exists():
+            with suppress(sqlite3.Error), closing(self._connect("rw")) as database:
+                database.execute("PRAGMA user_version")
 
     def _value(self, query: str, *values: object) -> Any:
         rows = self._database.execute(query, values).fetchall()
@@ -154,6 +161,7 @@ class Logbook:
         if self._writing:
             with suppress(sqlite3.Error):  # whoever else has it open keeps the write-ahead log
                 self._database.execute("PRAGMA busy_timeout = 0")
+                self._database.execute("PRAGMA wal_checkpoint")  # so that a copy of the one file has this run
                 self._database.execute("PRAGMA journal_mode = DELETE")
         self._database.close()
 
@@ -178,8 +186,8 @@ class Logbook:
                 values = (reading.is_trace, _packed(reading.values), _packed(reading.predicted))
                 place = (reading.angle_deg, *(reading.place_m or [None] * 3))
                 self._database.execute(
-                    f"INSERT INTO readings VALUES (?1, ({_COUNT.format('?1')}), ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                    (run, reading.user, reading.time_s, pattern, *values, *place, json.dumps(reading.labels)),
+                    f"INSERT INTO readings VALUES (?, ({_COUNT.format('?')}), ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                    (run, run, reading.user, reading.time_s, pattern, *values, *place, json.dumps(reading.labels)),
                 )
 
     def finish(self, run: int) -> None:

@@ -69,7 +69,7 @@ class Found(Shown):
 def _best_preset(engine: Engine, mount: Mount) -> Found:
     presets, listen = mount.layout.presets, Listener(engine, mount.name)
     engine.total = len(presets)
-    engine.check_lag(lambda: among([{mount.name: data} for data in presets.values()]))
+    engine.check_lag(lambda _: among([{mount.name: data} for data in presets.values()]))
     bench, allowed = engine.bench, list(mount.layout.map.file.preset)
     if has_limits(bench):
         states = ((one, engine.boards.state | {mount.name: presets[one.name]}) for one in allowed)

@@ -248,7 +248,9 @@ def tune(
         run = TuningRun(
             engine, prober, frequencies, power_only, Learner(here, trust_wiring, lambda: engine.boards.wait(0))
         )
-        engine.check_lag(lambda: [{**prober.focused, **pattern} for pattern in made_for(here, [name])])
+        engine.check_lag(
+            lambda heard: [{**prober.focused, **one} for one in made_for(here.listening_at(heard), [name])]
+        )
         run.recheck()
         found = run.measured({})
         as_found = {other: engine.boards.state.get(other) or ways[0] for other, ways in prober.others.items()}

@@ -6,8 +6,11 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from drivers.session import Session
 from risctl.bench.model import Bench
+from risctl.errors import LOG
 from risctl.files.readings import Reading
 from risctl.lab.boards.opening import identities, is_mock_address
 from risctl.lab.boards.player import Player
@@ -19,6 +22,9 @@ from risctl.lab.measuring.recording import Plan, Recording, recording, run_heade
 from risctl.lab.measuring.turntable import Table, Turn
 from risctl.progress import Progress
 from sim.basics import Array, Point
+
+_MOST_GAIN = 2.0
+"""A through connection that is not calibrated may read a little over 0 dB."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +79,21 @@ class Engine:
         self._player: Player | None = None
         self.taken = self.total = self.spent = 0
         self._changed, self._has_settled = True, False
+        self._doubted: set[str] = set()
 
-    def check_lag(self, patterns: Callable[[], Sequence[Pattern]]) -> None:
-        """See that readings follow the boards, on two or three patterns. The boards then hold what they did."""
-        if not any(instrument.check_lag for instrument in self.instruments) or len(chosen := patterns()) < 2:
-            return
-        before, check = self.boards.state, LagCheck(chosen, self.boards.show, self.boards.wait)
-        self.instruments = [check.on_time(one) if one.check_lag else one for one in self.instruments]
-        self.spent += check.readings
-        self.show({name: before[name] for name in chosen[0] if name in before})
+    def check_lag(self, patterns: Callable[[str], Sequence[Pattern]]) -> None:
+        """See that readings follow the boards, on two or three `patterns` for each user, and then undo those."""
+        before, checked, shown = self.boards.state, [], set[str]()
+        for instrument in self.instruments:
+            if instrument.check_lag and len(chosen := patterns(instrument.user)) > 1:
+                check = LagCheck(chosen, self.boards.show, self.boards.wait)
+                instrument = check.on_time(instrument)
+                self.spent += check.readings
+                shown.update(chosen[0])
+            checked.append(instrument)
+        self.instruments = checked
+        if shown:
+            self.show({name: data for name, data in before.items() if name in shown})
 
     def store(self, patterns: Sequence[Mapping[str, bytes]]) -> None:
         """Announce the patterns to come, so that boards with a store of their own can switch faster."""
@@ -101,6 +113,22 @@ class Engine:
         self.boards.wait(max((instrument.settle_s for instrument in self.instruments), default=0))
         self._changed = self._has_settled = True
 
+    def _doubt_gain(self, taken: Mapping[str, tuple[float, Array]]) -> None:
+        """Says once for each instrument if it reads more than was sent. An SDR's full scale is no real power."""
+        for user, (_, values) in taken.items():
+            gain = float(np.max(np.abs(values) ** 2 if np.iscomplexobj(values) else values / self.bench.scene.power_w))
+            if (
+                gain > _MOST_GAIN
+                and user not in self._doubted
+                and not self.bench.listening_at(user).instrument.is_stream
+            ):
+                self._doubted.add(user)
+                message = (
+                    "the reading at %s is %.0f dB over what was sent, which no passive link gives; unless an amplifier "
+                    "is in the path, check the instrument's unit and parameter, what the reader prints, and link.power"
+                )
+                LOG.warning(message, user, 10 * np.log10(gain))
+
     def take(self, step: Step) -> list[Reading]:
         """A reading of each instrument. It is logged, once the boards are known to have held the pattern."""
         self.boards.wait(0)
@@ -117,6 +145,7 @@ class Engine:
                     instrument.read()
             taken, self._changed = _read_all(self.instruments), False
             self.boards.check()
+            self._doubt_gain(taken)
             self.record.add(readings := _readings(self.bench, step, taken, state))
         self.taken += 1
         if self._progress and self.total:

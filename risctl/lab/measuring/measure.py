@@ -81,10 +81,10 @@ def _labels(patterns: Patterns | None, entry: int) -> dict[str, object]:
 
 
 def _contrasting(
-    engine: Engine, patterns: Patterns | None, entries: Sequence[Mapping[str, bytes]], turns: bool
+    engine: Engine, patterns: Patterns | None, entries: Sequence[Mapping[str, bytes]], turns: bool, user: str
 ) -> Sequence[Mapping[str, bytes]]:
     """The run's own patterns if they differ. Others are shown only on boards that can be put back."""
-    bench, path = engine.bench, MeasuredPath.of(engine.bench)
+    path = MeasuredPath.of(bench := engine.bench.listening_at(user))
     if patterns and len(among(entries)) > 1:
         if not can_predict(path, patterns.stored, engine.boards.state):
             return among(entries)

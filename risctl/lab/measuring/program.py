@@ -19,6 +19,7 @@ from risctl.parsing.units import quantity, split_quantity
 from sim.basics import Array
 
 _MOST_BYTES = 1 << 24
+_LONGEST_VARIABLE = 32_000 if sys.platform == "win32" else 131_000
 
 
 def _text(file: IO[bytes]) -> str:
@@ -45,13 +46,17 @@ class ProgramReader:
             self._words = shlex.split(command.replace("\\", "\\\\") if sys.platform == "win32" else command)
         except ValueError as error:
             raise InputError(f"--reader {command!r}: {error}", "close its quotes") from None
-        if not (self._words and shutil.which(self._words[0])):
+        if not (self._words and (program := shutil.which(self._words[0]))):
             hint = 'it runs without a shell; name the program first, as in --reader "python read.py"'
             raise InputError(f"--reader {command!r}: there is no such program", hint)
+        self._words[0] = program  # Windows would look for a bare `python` beside the base interpreter first
         self.identity, self._timeout_s, self._unit = f"program {command}", timeout_s, unit
 
     def _output(self, frequencies_hz: Array) -> str:
-        environment = os.environ | {"RISCTL_FREQUENCIES_HZ": ",".join(f"{f:.0f}" for f in frequencies_hz)}
+        sweep = f"{frequencies_hz[0]:.0f},{frequencies_hz[-1]:.0f},{len(frequencies_hz)}"
+        environment = os.environ | {"RISCTL_SWEEP_HZ": sweep}
+        if len(listed := ",".join(f"{f:.0f}" for f in frequencies_hz)) <= _LONGEST_VARIABLE:
+            environment["RISCTL_FREQUENCIES_HZ"] = listed
         with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
             # In a session of its own, Ctrl-C does not cut the reading short.
             with subprocess.Popen(
@@ -85,6 +90,9 @@ class ProgramReader:
     def __call__(self, frequencies_hz: Array) -> Array:
         text, count = self._output(frequencies_hz), len(frequencies_hz)
         last = text.rpartition("\n")[2].strip()
+        if count == 1 and re.fullmatch(r"[-+.\deE]+\s*\n\s*[-+.\deE]+", text):
+            hint = 'print a power with its unit, such as "-42.5 dBm"; or a complex value on one line'
+            raise BadReply(f"the reader printed {text!r}, which could be a power or a complex value", hint)
         for part in (text, last):
             words = re.findall(r"[^\s,;()\[\]]+", part)
             with contextlib.suppress(ValueError):
