@@ -120,7 +120,7 @@ def find(
     plan = Plan("find", probe_frequencies(bench), [name], arguments, resumable=resume, check_lag=check_lag)
     with experiment(bench.listening_at(user), plan, reader, progress) as engine:
         listen, engine.total = Listener(engine, name), finder.budget
-        engine.check_lag(finder.contrasting)
+        engine.check_lag(lambda _: finder.contrasting())
         best = finder.search(listen)
         if _has_moved(engine, listen, name):
             LOG.info("the receiver has moved since the earlier readings, so the search begins anew")

@@ -188,7 +188,7 @@ def track(
             check_lag=check_lag,
         )
         engine = stack.enter_context(experiment(bench, plan, reader, measured=measured))
-        engine.check_lag(finder.contrasting if finder else lambda: made_for(bench, [name]))
+        engine.check_lag(lambda _: finder.contrasting() if finder else made_for(bench, [name]))
         started = time.monotonic()
         log = stack.enter_context(Path(output).open("w", buffering=1, encoding="ascii")) if output else None
         listen = Listener(engine, name) if measured else None
