@@ -1,6 +1,6 @@
 """Checks that a board keeps its side of the protocol."""
 
-import random
+import base64
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -21,8 +21,9 @@ class Check:
     detail: str = ""
 
 
-def _native_tests(board: NativeBoard, pattern: bytes) -> Iterator[Test]:
-    """Arbitrary bytes go to the shadow bank only; nothing but `pattern` is ever activated."""
+def _native_tests(board: NativeBoard, patterns: list[bytes]) -> Iterator[Test]:
+    """Only the `patterns` are written, even to the shadow bank, since faulty firmware might activate that."""
+    pattern = patterns[0]
     link, size = board.link, board.spec.size
 
     def identifies() -> bool:
@@ -44,12 +45,12 @@ def _native_tests(board: NativeBoard, pattern: bytes) -> Iterator[Test]:
         return False
 
     def ignores(junk: bytes) -> bool:
-        board.stage(bytes(size), Snapshot())
+        board.stage(pattern, Snapshot())
         link.send(junk)
-        return board.crc("SHAD") == zlib.crc32(bytes(size))
+        return board.crc("SHAD") == zlib.crc32(pattern)
 
     def copies() -> bool:
-        board.stage(bytes(byte ^ 0xFF for byte in board.read()), Snapshot())
+        board.stage(patterns[-1] if board.read() == pattern else pattern, Snapshot())
         board.ask("MEM:COPY")
         return board.crc("SHAD") == board.crc("ACT")
 
@@ -64,20 +65,20 @@ def _native_tests(board: NativeBoard, pattern: bytes) -> Iterator[Test]:
         )
 
     yield "answers *IDN?", partial(link.retry, identifies)
-    for name, data in (
-        ("ones", b"\xff" * size),
-        ("zeros", bytes(size)),
-        ("random bytes", random.Random(0).randbytes(size)),
-    ):
-        yield f"shadow bank keeps {name}", partial(shadow_keeps, data)
+    for number, data in enumerate(patterns, 1):
+        yield f"shadow bank keeps test pattern {number}", partial(shadow_keeps, data)
     yield "refuses an unknown command", partial(refuses, "NO:SUCH")
     yield "refuses a write past the end", partial(refuses, f"MEM:WRIT {size},AA==")
     yield (
         "refuses a commit with a wrong checksum",
         lambda: refuses(f"MEM:COMM {board.crc('ACT') ^ 0x5A5A5A5A:08X}"),
     )
-    yield "ignores a damaged request", partial(ignores, frame(1, "MEM:WRIT 0,/w==").replace(b"/w", b"+w"))
-    yield "recovers from half a request", partial(ignores, b"@0001 MEM:WRIT 0,/w")
+    # The junk would write a word of another valid pattern, so that a board which obeys it shows that safely.
+    other = next((data for data in patterns if data != pattern), pattern)
+    at = next((n for n in range(size) if other[n] != pattern[n]), 0) // board.spec.word_bytes * board.spec.word_bytes
+    write = f"MEM:WRIT {at},{base64.b64encode(other[at : at + board.spec.word_bytes]).decode()}"
+    yield "ignores a damaged request", partial(ignores, frame(1, write).replace(b"@0001", b"@0003"))
+    yield "recovers from half a request", partial(ignores, f"@0001 {write}".encode())
     yield (
         "recovers from an endless line",
         partial(ignores, b"@0001 " + b"A" * (2 * board.block + 100) + b"\n"),
@@ -94,7 +95,7 @@ def _activates(board: Board, pattern: bytes) -> bool:
 
 def run_checks(board: Board, patterns: list[bytes]) -> Iterator[Check]:
     """`patterns` are valid images of the board's map that toggle its bits. The caller restores the board."""
-    tests = list(_native_tests(board, patterns[0])) if isinstance(board, NativeBoard) else []
+    tests = list(_native_tests(board, patterns)) if isinstance(board, NativeBoard) else []
     tests += [(f"activates test pattern {n}", partial(_activates, board, p)) for n, p in enumerate(patterns, 1)]
     for title, test in tests:
         try:

@@ -63,6 +63,8 @@ class BoardSpec:
     """Gives valid registers that differ from the given ones as little as can be."""
     word_bytes: int = 1
     origin: int = 0
+    power_on: bytes = b""
+    """The registers that generated firmware starts with; all zeros if this is empty."""
 
 
 def printable(text: str) -> str:

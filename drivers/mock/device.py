@@ -14,7 +14,7 @@ class Device(ABC):
     """How long it hears nothing after a reset."""
 
     def __init__(self, size: int) -> None:
-        self.active = bytes(size)
+        self.active = self.power_on = bytes(size)
         self.stuck: dict[int, int] = {}
         """The level of each stuck bit of the active registers, by 8·byte + bit."""
         self._pending = bytearray()
@@ -36,7 +36,7 @@ class Device(ABC):
     def reset(self) -> bytes:
         """Lose all state, as at power-on, and return the boot text."""
         self._pending.clear()
-        self.latch(bytes(len(self.active)))
+        self.latch(self.power_on)
         return b""
 
     def feed(self, data: bytes) -> bytes:

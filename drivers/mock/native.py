@@ -34,15 +34,18 @@ class _Play:
 
 
 class NativeDevice(Device):
-    def __init__(self, map_id: str, size: int, serial: str, block: int = 768, store_bytes: int = 1 << 16) -> None:
+    def __init__(
+        self, map_id: str, size: int, serial: str, block: int = 768, store_bytes: int = 1 << 16, power_on: bytes = b""
+    ) -> None:
         self._play, self._polling = _Play(), threading.Lock()
         super().__init__(size)
         self.store, self.latches = bytearray(store_bytes), 0
         self.map_id, self.serial, self.block = map_id, serial, block
-        self.shadow = bytearray(size)
+        self.active = self.power_on = power_on or self.power_on
+        self.shadow = bytearray(self.power_on)
 
     def reset(self) -> bytes:
-        self.shadow = bytearray(len(self.shadow))
+        self.shadow = bytearray(self.power_on)
         self.store, self._play = bytearray(len(self.store)), _Play()
         return super().reset()
 

@@ -62,7 +62,8 @@ class NativeBoard(Board):
         return "verified by CRC-32 in the shadow bank, and again in the active bank"
 
     def mock(self) -> Device:
-        return NativeDevice(self.spec.map_id, self.spec.size, printable(self.spec.serial or f"mock-{self.spec.name}"))
+        serial = printable(self.spec.serial or f"mock-{self.spec.name}")
+        return NativeDevice(self.spec.map_id, self.spec.size, serial, power_on=self.spec.power_on)
 
     def ask_once(self, body: str, pattern: str = "", reply_bytes: int = 64, wait_s: float = 0.0) -> re.Match[str]:
         """One request; replies with other tags are late, and skipped. `pattern` describes what follows OK."""

@@ -42,7 +42,7 @@ void setup() {
   Serial.begin(115200);
   const risctl_board board = {RISCTL_MAP_ID, SERIAL_NUMBER, RISCTL_MAP_BYTES, banks, put, latch};
   const risctl_store store = {beams, sizeof beams, now_us, set_sync};
-  risctl_init(&core, &board);
+  risctl_init_from(&core, &board, risctl_power_on);
   risctl_attach_store(&core, &store);
 }
 

@@ -396,13 +396,16 @@ static void end_of_line(risctl_core *core)
     }
 }
 
-void risctl_init(risctl_core *core, const risctl_board *board)
+void risctl_init(risctl_core *core, const risctl_board *board) { risctl_init_from(core, board, 0); }
+
+void risctl_init_from(risctl_core *core, const risctl_board *board, void (*power_on)(uint8_t *registers))
 {
     memset(core, 0, sizeof *core);
     memset(board->banks, 0, 2 * (size_t)board->size);
     core->board = *board;
     core->active = board->banks;
     core->shadow = board->banks + board->size;
+    if (power_on) power_on(core->active), power_on(core->shadow);
     (void)board->latch(core->active, board->size);
 }
 

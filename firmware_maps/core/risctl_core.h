@@ -56,6 +56,9 @@ typedef struct {
 /* Clears both banks, and latches the zeros. */
 void risctl_init(risctl_core *core, const risctl_board *board);
 
+/* The same, but `power_on` fills the cleared banks first. Pass the risctl_power_on of risctl_map.h. */
+void risctl_init_from(risctl_core *core, const risctl_board *board, void (*power_on)(uint8_t *registers));
+
 /* Call with each byte from the host. Replies and latches happen inside this call. */
 void risctl_feed(risctl_core *core, uint8_t byte);
 

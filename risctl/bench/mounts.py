@@ -20,6 +20,7 @@ from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.layout import Layout, fit_layout
 from risctl.maps.load import BoardMap, load_map
+from risctl.maps.polarisation import polarised
 from risctl.maps.schema import WiringTable
 from risctl.maps.tiling import rewired, tiled_layout
 from risctl.parsing.units import with_prefix
@@ -156,7 +157,9 @@ def build_mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
         key = f"surface[{array.name}]" if index else "bs"
         if table.board is not None:
             try:
-                mounts[array.name] = _mount(index, table, array, load_map(table.board, path), scene)
+                mounts[array.name] = _mount(
+                    index, table, array, polarised(load_map(table.board, path), file.link.polarisation), scene
+                )
             except (InputError, ConfigError) as error:
                 raise InputError(f"{key}.board: {error}", error.hint) from None
         elif table.address is not None or getattr(table, "tiles", None):

@@ -10,7 +10,7 @@ from drivers.errors import ConfigError
 from drivers.instruments.stream import endpoint
 from risctl.errors import InputError, check_choice
 from risctl.maps.load import shipped_folder
-from risctl.maps.schema import WiringTable
+from risctl.maps.schema import Polarisation, WiringTable
 from risctl.parsing.schema import (
     Count,
     Decibels,
@@ -155,6 +155,7 @@ class LinkTable(Table):
     absorption: Annotated[float, unit_of("absorption"), Field(ge=0)] = 0.0
     wavefront: Annotated[Literal["planar", "spherical"], Word] = "planar"
     channel: Any = None
+    polarisation: Polarisation = "v"
 
 
 class BoardKeys(Table):

@@ -112,10 +112,12 @@ class Image(Shown):
         A code is the place of a value in its field, from 0, even where the map writes other bits for it.
         """
         self.for_bench(bench)
+        for name in bench.mounts:
+            self.coded(bench, name)  # its errors name the file
         return {
             name: {
-                placed.field.name: codes.reshape(placed.shape)
-                for placed, codes in zip(mount.layout.controls, self.coded(bench, name).codes, strict=True)
+                placed.field.name: mount.layout.codes_in(self.registers[name], placed).reshape(placed.shape)
+                for placed in (*mount.layout.controls, *mount.layout.followers)
             }
             for name, mount in bench.mounts.items()
         }
@@ -211,15 +213,17 @@ def _checked_codes(values: Any, where: str, placed: Placed) -> Array:
 
 
 def make_image(bench: Bench, codes: Mapping[str, Mapping[str, ArrayLike]]) -> Image:
-    """An image from your own codes, given for every board and field as `Image.codes` gives them."""
+    """An image from your own codes, given for every board and field as `Image.codes` gives them.
+
+    Fields of the other polarisation may be left out, and then get the same beam.
+    """
     bench.need_boards()
     registers = {}
     for name, fields in named_parts(codes, "codes", bench.boards, bench.boards).items():
         layout = bench.mounts[name].layout
         names = [placed.field.name for placed in layout.controls]
-        given = named_parts(fields, f"codes[{name!r}]", names, names)
-        checked = (
-            _checked_codes(given[n], f"codes[{name!r}][{n!r}]", p) for n, p in zip(names, layout.controls, strict=True)
-        )
-        registers[name] = layout.pack(tuple(checked))
+        every = {placed.field.name: placed for placed in (*layout.controls, *layout.followers)}
+        given = named_parts(fields, f"codes[{name!r}]", list(every), names)
+        checked = {n: _checked_codes(values, f"codes[{name!r}][{n!r}]", every[n]) for n, values in given.items()}
+        registers[name] = layout.pack(tuple(checked.pop(n) for n in names), checked)
     return Image.of(bench, {name: registers[name] for name in bench.boards}, aimed=True)

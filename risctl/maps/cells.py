@@ -50,7 +50,7 @@ def _columns(layout: Layout, placed: Placed) -> Array:
     return np.asarray(line_of[:, None] * len(field.raw) + np.arange(len(field.raw))).ravel()
 
 
-def _control(layout: Layout, placed: Placed, band: Band) -> Control:
+def control_of(layout: Layout, placed: Placed, band: Band) -> Control:
     field, grid, kind = placed.field, layout.grid, placed.field.spec.controls
     part, table_hz = _in_band(field.table, field.table_hz, band, f"field[{field.name}]")
     columns = _columns(layout, placed)
@@ -115,7 +115,7 @@ def hardware_for(layout: Layout, band: Band) -> Hardware:
             gain *= np.sqrt([[file.fixed_split], [1 - file.fixed_split]])
         for tile in _tiles(layout):
             gain[:, tile.elements[element_index(file.layout.dead, tile.layout.grid.shape, "layout.dead")]] = 0
-        hardware = Hardware(grid, tuple(_control(layout, placed, band) for placed in layout.controls), gain)
+        hardware = Hardware(grid, tuple(control_of(layout, placed, band) for placed in layout.controls), gain)
     except InputError as error:
         raise error.at(layout.map.path.name) from None
     return hardware if grid.sides == 1 else _passive(hardware, file.name)

@@ -81,6 +81,7 @@ def make_board(
         layout.neighbour,
         layout.word_bytes,
         layout.registers.origin,
+        layout.power_on,
     )
     try:
         return driver_for(layout.map.protocol)(spec, link or Link(name, None, LineSettings()))

@@ -44,6 +44,21 @@ def _identifiers(layout: Layout) -> list[str]:
     return words
 
 
+def _power_on(image: bytes) -> list[str]:
+    """A C function that writes the power-on image into cleared registers. On an AVR, its table stays in flash."""
+    lines = ["/* The safe state: each field's power-on code, and the constants. */"]
+    head = "static inline void risctl_power_on(uint8_t *registers)"
+    if not any(image):
+        return [*lines, f"{head} {{ (void)registers; }}", ""]
+    rows = (", ".join(f"0x{byte:02X}" for byte in image[at : at + 16]) for at in range(0, len(image), 16))
+    lines += ["#ifdef __AVR__", "#include <avr/pgmspace.h>", "#define RISCTL_IN_FLASH PROGMEM"]
+    lines += ["#define RISCTL_FLASH_BYTE(address) pgm_read_byte(address)", "#else", "#define RISCTL_IN_FLASH"]
+    lines += ["#define RISCTL_FLASH_BYTE(address) (*(address))", "#endif", head, "{"]
+    lines += ["    static const uint8_t image[] RISCTL_IN_FLASH = {", *(f"        {row}," for row in rows), "    };"]
+    loop = "    for (uint32_t at = 0; at < RISCTL_MAP_BYTES; at++) registers[at] = RISCTL_FLASH_BYTE(image + at);"
+    return [*lines, loop, "}", ""]
+
+
 def c_header(info: MapInfo) -> str:
     layout, registers = info.layout, info.layout.registers
     constants = {
@@ -84,7 +99,7 @@ def c_header(info: MapInfo) -> str:
             f"static inline uint64_t risctl_get_{word}(const uint8_t *registers, uint32_t slot)",
         ]
         lines += ["{", f"    return risctl_map_bits(registers, (uint32_t)({first}), {width}, {msb});", "}", ""]
-    return "\n".join([*lines, "#endif", ""])
+    return "\n".join([*lines, *_power_on(layout.power_on), "#endif", ""])
 
 
 def markdown(info: MapInfo) -> str:

@@ -35,6 +35,14 @@ _SOURCES = {
 
 
 @dataclass(frozen=True, eq=False)
+class Following:
+    """The `leader` whose beam a field of the other polarisation copies, and the `codes` that match the leader's."""
+
+    leader: str
+    codes: Array
+
+
+@dataclass(frozen=True, eq=False)
 class MapField:
     """A field with its codes worked out.
 
@@ -52,6 +60,7 @@ class MapField:
     table: Array
     table_hz: Array | None
     lines: int = 1
+    follows: Following | None = None
 
     @property
     def width(self) -> int:
@@ -60,6 +69,10 @@ class MapField:
     @property
     def per(self) -> str:
         return self.spec.per or {"delay": "delay", "constant": "board"}.get(self.spec.controls, "element")
+
+    @property
+    def power_on_code(self) -> int:
+        return 0 if self.spec.power_on is None else int(self.codes_of(np.array([self.spec.power_on]))[0])
 
     @cached_property
     def _order(self) -> Array:
@@ -203,6 +216,9 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
         "linear": spec.linear and (spec.controls != "amplitude" or spec.table is not None),
         "every": spec.every != 1 and (spec.controls != "constant" or spec.per in (None, "board")),
         "values": spec.controls == "constant" and spec.per in (None, "board") and len(spec.values or ()) > 1,
+        "polarisation": spec.polarisation is not None and spec.controls == "constant",
+        "never": bool(spec.never) and spec.controls == "constant",
+        "power_on": spec.power_on is not None and spec.controls == "constant",
         "raw": spec.raw is not None and spec.controls == "constant",
         "per": (spec.per == "board" and spec.controls != "constant")
         or (spec.per in ("element", "column", "row") and spec.controls == "delay")
@@ -238,11 +254,27 @@ def _raw(spec: FieldTable, count: int, listed: list[int] | None) -> Array:
     return np.array(raw, np.int64)
 
 
+def _safe(field: MapField) -> MapField:
+    """The field without the codes that must never be written."""
+    allowed, spec = np.ones(len(field.raw), bool), field.spec
+    for entry in spec.never:
+        first, last = (entry, entry) if isinstance(entry, int) else sorted(entry)
+        allowed &= (field.raw < first) | (field.raw > last)
+    if not allowed.any():
+        raise InputError("`never` leaves no code", "list single codes, or ranges such as [[0, 99]]")
+    if spec.power_on is not None and spec.power_on not in field.raw[allowed]:
+        raise InputError(f"power_on is {spec.power_on}, which is no code that may be written", "give one of its codes")
+    columns = np.tile(allowed, field.lines)
+    values = None if field.values is None else field.values[columns]
+    return replace(field, raw=field.raw[allowed], values=values, table=field.table[:, :, columns])
+
+
 def build_field(spec: FieldTable, is_bs: bool, path: Path) -> MapField:
     _check_keys(spec, is_bs)
     kind, side = spec.controls, spec.side or ("both" if spec.controls in ("split", "state") else "reflect")
     sides = () if kind == "constant" else (0, 1) if side == "both" else (SIDES.index(side),)
     name = spec.name or (f"{side}_" if len(sides) == 1 and not is_bs else "") + kind + "1" * (spec.layer == 1)
+    name += f"_{spec.polarisation}" if spec.polarisation and not spec.name else ""
     values, frequencies, listed, lines = None, None, None, 1
     if kind == "constant":
         listed = [whole(value) for value in spec.values or ()]
@@ -269,7 +301,7 @@ def build_field(spec: FieldTable, is_bs: bool, path: Path) -> MapField:
     count = table.shape[2] // lines
     table = table * np.tile(_losses(spec.loss_db, count, spec.loss_step_db), lines)
     table = np.broadcast_to(table, (len(sides), *table.shape[1:]))
-    return MapField(spec, name, sides, _raw(spec, count, listed), values, table, frequencies, lines)
+    return _safe(MapField(spec, name, sides, _raw(spec, count, listed), values, table, frequencies, lines))
 
 
 def describe_code(field: MapField, factor: Array, code: int) -> tuple[float | str, str]:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,8 +87,20 @@ class Layout:
 
     @cached_property
     def controls(self) -> list[Placed]:
-        """The fields that are not constants, in the order of `Codes`."""
-        return [placed for placed in self.placed if placed.field.sides]
+        """The fields that steer the link, in the order of `Codes`: no constant, and none of the other polarisation."""
+        return [placed for placed in self.placed if placed.field.sides and not placed.field.follows]
+
+    @cached_property
+    def followers(self) -> list[Placed]:
+        return [placed for placed in self.placed if placed.field.follows]
+
+    @cached_property
+    def power_on(self) -> bytes:
+        """The registers that a board starts with: each field's power-on code, and the constants."""
+        codes = {
+            p.field.name: np.full(len(p.position), p.field.power_on_code) for p in (*self.controls, *self.followers)
+        }
+        return self.pack(tuple(codes[placed.field.name] for placed in self.controls), codes)
 
     @cached_property
     def presets(self) -> dict[str, bytes]:
@@ -162,20 +174,28 @@ class Layout:
             raw = raw | (raw >> bit & 1) << place
         return np.asarray(raw ^ ((1 << placed.field.width) - 1) if spec.invert else raw)
 
-    def pack_many(self, codes: Codes) -> Array:
-        """The registers (images, bytes) for codes (images, slots) of each field."""
-        bits, remaining = np.zeros((len(codes[0]), 8 * self.size), np.uint8), iter(codes)
+    def pack_many(self, codes: Codes, others: Mapping[str, Array] | None = None) -> Array:
+        """The registers (images, bytes) for codes (images, slots) of each control.
+
+        The other polarisation's fields get the same beam, unless `others` has their codes by name.
+        """
+        bits = np.zeros((len(codes[0]), 8 * self.size), np.uint8)
+        named = {placed.field.name: part for placed, part in zip(self.controls, codes, strict=True)} | dict(
+            others or {}
+        )
         for placed in self.placed:
             field = placed.field
-            raw = field.raw[next(remaining) if field.sides else placed.position % len(field.raw)]
+            if field.follows and field.name not in named:
+                named[field.name] = field.follows.codes[named[field.follows.leader]]
+            raw = field.raw[named[field.name] if field.sides else placed.position % len(field.raw)]
             on_wire = self.wire_values(placed, raw)
             for bit, places in enumerate(self.bits(placed).T):
                 bits[:, places] = on_wire >> bit & 1
         return np.packbits(bits, axis=1, bitorder="little")
 
-    def pack(self, codes: Codes) -> bytes:
+    def pack(self, codes: Codes, others: Mapping[str, Array] | None = None) -> bytes:
         """The registers that hold these codes, and the map's constants."""
-        return self.pack_many(tuple(np.asarray(part)[None] for part in codes)).tobytes()
+        return self.pack_many(tuple(np.asarray(part)[None] for part in codes), others).tobytes()
 
     def neighbour(self, data: bytes) -> bytes:
         """Registers that differ from `data` in one slot, by as small a step of a valid code as there is."""
@@ -205,14 +225,16 @@ class Layout:
         return tuple(codes)
 
     def unpack(self, data: bytes) -> Codes:
-        codes = []
-        for placed in self.controls:
-            raw = self.contents(data, placed)
-            codes.append(placed.field.codes_of(raw))
-            for slot in np.flatnonzero(codes[-1] < 0)[:1]:
-                message = f"{placed.label(int(slot))} holds {raw[slot]}, which is no code of the map {self.map.name}"
-                raise InputError(message, "push a compiled image first, or add the code to the map")
-        return tuple(codes)
+        """The controls' codes. The other polarisation's are only checked."""
+        return tuple(self.codes_in(data, placed) for placed in (*self.controls, *self.followers))[: len(self.controls)]
+
+    def codes_in(self, data: bytes, placed: Placed) -> Array:
+        """One field's code in each slot."""
+        codes = placed.field.codes_of(raw := self.contents(data, placed))
+        for slot in np.flatnonzero(codes < 0)[:1]:
+            message = f"{placed.label(int(slot))} holds {raw[slot]}, which is no code of the map {self.map.name}"
+            raise InputError(message, "push a compiled image first, or add the code to the map")
+        return codes
 
     def differences(self, expected: bytes, found: bytes) -> list[str]:
         """Each slot that differs, in words."""

@@ -87,11 +87,15 @@ class PointTable(Table):
     loss_db: Any = 0
 
 
+Polarisation = Annotated[Literal["v", "h"], Word]
+
+
 class FieldTable(Table):
     name: Name | None = None
     controls: Annotated[Literal["phase", "delay", "amplitude", "split", "state", "constant"], Word]
     side: Annotated[Literal["reflect", "transmit", "both"], Word] | None = None
     layer: Literal[1, 2] = 2
+    polarisation: Polarisation | None = None
     per: Annotated[Literal["element", "column", "row", "delay", "board"], Word] | None = None
     every: Count = 1
 
@@ -111,6 +115,8 @@ class FieldTable(Table):
     loss_step_db: Loss = 0.0
 
     raw: list[Whole] | None = None
+    never: list[Whole | tuple[Whole, Whole]] = Field(default_factory=list)
+    power_on: Whole | None = None
     copy_bits: Annotated[list[Whole], Field(max_length=16)] = Field(default_factory=list)
     invert: bool = False
     reverse: bool = False

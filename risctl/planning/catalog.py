@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from drivers.errors import ConfigError
 from drivers.links.link import Link
 from drivers.protocols.base import Board
@@ -16,6 +14,7 @@ from risctl.maps.driver import make_board
 from risctl.maps.info import MapInfo, describe, natural_band
 from risctl.maps.layout import Layout, fit_layout
 from risctl.maps.load import load_map, shipped_maps
+from risctl.maps.polarisation import fields_in_series, polarised
 from sim.scene import Band, Grid
 
 
@@ -34,7 +33,7 @@ def preview_push(info: MapInfo, bench: Bench | None = None, image: Image | None 
 
     They are for the bench's boards that have this map, with the image's registers; or else with all codes 0.
     """
-    blank = info.layout.pack(tuple(np.zeros(len(placed.position), int) for placed in info.layout.controls))
+    blank = info.layout.power_on
     try:
         if bench is None:
             return {info.name: _any_driver(info.layout).preview(blank)}
@@ -72,6 +71,10 @@ def check_map(
         mount = named[0] if alike else bench.physical.get(name) or bench.mount(name)
         return describe(mount.boards[0].layout)  # firmware is for one tile
     board = load_map(name)
+    board = polarised(board, next(filter(None, (field.spec.polarisation for field in board.fields)), "v"))
+    if in_series := fields_in_series(board):
+        message = "%s: %s act in series, on one layer; if each is for a polarisation, give it `polarisation`"
+        LOG.info(message, board.path.name, " and ".join(in_series))
     is_bs = board.file.kind == "bs"
     shape = elements or board.file.elements or (16, 16)
     lines = max(field.lines for field in board.fields)

@@ -9,6 +9,7 @@ import numpy as np
 from risctl.bench.model import Bench
 from risctl.errors import InputError
 from risctl.files.image import Image
+from risctl.maps.cells import control_of
 from risctl.maps.fields import describe_code
 from risctl.maps.layout import Layout
 from risctl.parsing.tables import write_csv
@@ -20,7 +21,10 @@ _HEADER = ("board", "element", "row", "col", "field", "code", "value", "unit", "
 def _rows(bench: Bench, image: Image, name: str) -> Iterator[list[object]]:
     """For a delay, `element` counts delay lines. `code` is what is written, before any inversion."""
     layout, coded = bench.mounts[name].layout, image.coded(bench, name)
-    for placed, control, codes in zip(layout.controls, coded.hardware.controls, coded.codes, strict=True):
+    controls = dict(zip(layout.controls, coded.hardware.controls, strict=True))
+    controls |= {placed: control_of(layout, placed, bench.scene.band) for placed in layout.followers}
+    for placed, control in controls.items():
+        codes = layout.codes_in(image.registers[name], placed)
         factor = control.factor(np.array([bench.scene.band.center_hz]))[:, 0]
         meanings = {code: describe_code(placed.field, factor, code) for code in np.unique(codes).tolist()}
         values = [meanings[code] for code in codes.tolist()]
