@@ -28,7 +28,7 @@ from risctl.lab.measuring.measure import present_state
 from risctl.lab.measuring.results import Measurement
 
 _SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
-_NOTICES, _HISTORY = 4, 240
+_NOTICES, _HISTORY, _UNDO_STEPS = 4, 240, 50
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ class Controller(logging.Filter):
     """`held` has what each physical board is known to hold, and `outcomes` how that is known.
 
     One that is `watching` touches no board and no instrument.
-    `history` has the time, the measured and the predicted level of the last readings.
+    `history` has the time, the measured and the predicted level of the last readings. `reading` is the newest one
+    with its number, and `traces` has the last ones by their numbers, so that a download is the trace that was on show.
     `live` is the tab whose switch sends every change. As a log filter, the controller keeps warnings for the page,
     and lets each through only once, however often the boards are looked at.
     """
@@ -78,7 +79,10 @@ class Controller(logging.Filter):
         self.job: Job | None = None
         self.problem: Problem | None = None
         self.report: list[Summary] = []
-        self.trace: Measurement | Problem | None = None
+        self.reading: tuple[int, Measurement | Problem | None] = (0, None)
+        self.traces: dict[int, Measurement] = {}
+        self._earlier: deque[Preview] = deque(maxlen=_UNDO_STEPS)
+        self._last_change: object = None
         self.sweep: Measurement | None = None
         self.history: deque[tuple[float, float, float]] = deque(maxlen=_HISTORY)
         LOG.addFilter(self)
@@ -135,17 +139,23 @@ class Controller(logging.Filter):
         if any(outcome.needs_repair for outcome in outcomes.values()):
             self.live = None
 
-    def _measure(self) -> None:
-        bench = self.preview.bench
-        if self._measured_at != bench.scene.users:
+    def _place_mocks(self) -> None:
+        """A mock instrument stands where its user does now."""
+        if self._measured_at != (bench := self.preview.bench).scene.users:
             self._measured_at = bench.scene.users
             forget_mock_instruments(bench)
+
+    def _measure(self) -> None:
+        self._place_mocks()
+        number = self.reading[0] + 1
+        self.traces.pop(number - _HISTORY, None)
         try:
-            trace = self.trace = present_state(bench, self._reader, command="console")
+            trace = self.traces[number] = present_state(self.preview.bench, self._reader, command="console")
+            self.reading = number, trace
             measured, predicted = trace.mean_levels(np.concatenate([trace.values, trace.predicted]))
             self.history.append((time.time(), measured, predicted))
         except (InputError, DriverError) as error:
-            self.trace = Problem.of(error)
+            self.reading = number, Problem.of(error)
 
     def _attempt(self, action: Callable[[], None]) -> None:
         try:
@@ -199,9 +209,22 @@ class Controller(logging.Filter):
             self._following = True
             self._worker.submit(followed)
 
-    def change(self, how: Callable[[Preview], Preview]) -> None:
+    def _show(self, preview: Preview, gesture: object = None) -> None:
+        """Changes of one `gesture`, such as the moves of a drag, are undone together."""
+        if preview.image is not self.preview.image and (gesture is None or gesture != self._last_change):
+            self._earlier.append(self.preview)
+        self.preview, self._last_change = preview, gesture
+
+    def change(self, how: Callable[[Preview], Preview], gesture: object = None) -> None:
         self._need_idle()
-        self.preview = how(self.preview)
+        self._show(how(self.preview), gesture)
+        self._follow()
+
+    def undo(self) -> None:
+        self._need_idle()
+        if not self._earlier:
+            raise InputError("there is nothing to undo", "a tune cannot be undone, nor what came before it")
+        self.preview, self._last_change = self._earlier.pop(), None
         self._follow()
 
     def send(self) -> None:
@@ -217,7 +240,9 @@ class Controller(logging.Filter):
 
     def as_held(self, preview: Preview) -> Preview:
         """With what the boards are known to hold, which must be made of their maps' codes."""
-        taken = preview.with_registers(preview.bench.joined(self.held))
+        if not (known := preview.bench.joined(self.held)):
+            raise InputError("what the boards hold is not known", "see each board's state below, or press Send")
+        taken = preview.with_registers(known)
         taken.image.codes(taken.bench)
         return taken
 
@@ -229,7 +254,9 @@ class Controller(logging.Filter):
             raise KeyboardInterrupt
 
     def _design(self) -> None:
-        self.preview = replace(self.preview, image=risctl.compile_image(self.preview.bench, allow_clipping=True).image)
+        image = risctl.compile_image(self.preview.bench, allow_clipping=True).image
+        self._progress(1, 1)  # after Stop, the preview stays as it is
+        self._show(replace(self.preview, image=image))
 
     def _sweep(self) -> None:
         preview = self.preview = self.preview.choosing(self.preview.bench.instrument_user)
@@ -257,6 +284,7 @@ class Controller(logging.Filter):
             tuned = {name: held[name] for name in written if name in held}
             self._sent |= tuning.bench.split(tuned)
             self.preview = replace(preview, bench=tuning.bench).with_registers(tuned)
+            self._earlier.clear()  # they have the calibration before this one
 
     def start(self, name: str, owner: object) -> None:
         """Begin a `design`, a `sweep` or a `tune`. It turns the live switch off."""
@@ -264,6 +292,7 @@ class Controller(logging.Filter):
 
         def unless_stopped() -> None:
             self._progress(0, 1)
+            self._place_mocks()
             action()
 
         def run() -> None:

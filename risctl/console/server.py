@@ -37,7 +37,9 @@ class Request(BaseModel):
     """What a tab asks for. `seen` is the fingerprint of the preview that it showed."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-    do: Literal["move", "choose", "edit", "field", "take", "send", "live", "design", "sweep", "tune", "stop", "run"]
+    do: Literal[
+        "move", "choose", "edit", "field", "take", "undo", "send", "live", "design", "sweep", "tune", "stop", "run"
+    ]
     user: str = ""
     place: dict[str, float] = Field(default_factory=dict)
     board: str = ""
@@ -137,7 +139,7 @@ class Console:
 
         application = web.Application(middlewares=[guard])
         application.on_response_prepare.append(harden)
-        application.add_routes([web.get("/socket", self._tab), web.get("/{name:[a-z1.]*}", self._file)])
+        application.add_routes([web.get("/socket", self._tab), web.get("/{name:[a-z12.]*}", self._file)])
         return application
 
     async def _serve(self, listener: socket.socket, ready: Future[None]) -> None:
@@ -174,6 +176,12 @@ class Console:
             await self._draw()
             await asyncio.sleep(_REDRAW_S)
 
+    def _asked_trace(self, request: web.Request) -> Measurement | None:
+        """The reading and the user that a link names; by default the newest reading of the first instrument."""
+        number = request.query.get("reading", str(self._controller.reading[0]))
+        trace = self._controller.traces.get(int(number)) if number.isdecimal() and len(number) < 12 else None
+        return trace and trace.by_user.get(request.query.get("user", trace.user))
+
     async def _file(self, request: web.Request) -> web.Response:
         name, preview = request.match_info["name"], self._controller.preview
         if not name:
@@ -185,8 +193,8 @@ class Console:
             text = with_places(self._source, self._first, preview.bench)
         elif name == "image.json":
             text = json_text(preview.image.document())
-        elif isinstance(trace := self._controller.trace, Measurement) and name in trace_files(trace):
-            text = _trace_text(trace, name, preview.bench.instrument.parameter)
+        elif (trace := self._asked_trace(request)) and name in trace_files(trace):
+            text = _trace_text(trace, name, preview.bench.listening_at(trace.user).instrument.parameter)
         else:
             return web.Response(status=404, text="The console has no such page.")
         return web.Response(text=text, headers={"Content-Disposition": f'attachment; filename="{name}"'})
@@ -208,7 +216,7 @@ class Console:
             check_choice("user", asked.user, bench.users)
             before = bench.scene.users[bench.users.index(asked.user)].position_m
             place = [asked.place.get(axis, at) for axis, at in zip("xyz", before, strict=True)]
-            controller.change(lambda preview: preview.moved(asked.user, place))
+            controller.change(lambda preview: preview.moved(asked.user, place), gesture=asked.user)
         elif asked.do == "choose":
             controller.change(lambda preview: preview.choosing(asked.user))
         elif asked.do == "edit":
@@ -220,6 +228,8 @@ class Console:
             self._page.fields[asked.board] = asked.field
         elif asked.do == "run":
             self._lookup.chosen = asked.run
+        elif asked.do == "undo":
+            controller.undo()
         elif asked.do == "take":
             controller.change(controller.as_held)
         elif asked.do == "send" and asked.seen != fingerprint(controller.preview):

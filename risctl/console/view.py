@@ -122,12 +122,15 @@ class Page:
 
     def _trace(self, preview: Preview) -> dict[str, Any]:
         controller, listener = self._controller, preview.bench.instrument_user
-        if not isinstance(trace := controller.trace, Measurement):
+        number, trace = controller.reading
+        if not isinstance(trace, Measurement):
             return {"trace": PARTS.trace(trace, None, False, listener) if trace else "", "history": "", "traces": ""}
         return {
             "trace": panels.trace(trace, preview.bench.scene.users != controller.stated_users),
             "history": panels.history(tuple(controller.history), trace.unit),
-            "traces": PARTS.traces(panels.trace_files(trace), self.token),
+            "traces": PARTS.traces(
+                {user: panels.trace_files(one) for user, one in trace.by_user.items()}, number, self.token
+            ),
         }
 
     def _board(self, preview: Preview, number: int, name: str, held: bytes | None) -> dict[str, Any]:

@@ -2,12 +2,13 @@
 const socket = new WebSocket(`ws://${location.host}/socket${location.search}`);
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const KEY_STEP_PIXELS = 4;
+const DRAG_PIXELS = 4; // a press that slips by less is a click
 const waiting = [];
 const markers = {};
 let busy = true;
 let dragged = null;
-let pressed = false;
-let postponed = {};
+let nudged = null; // where the arrow keys have put a user, ahead of the server's answer
+let edited = null; // the box that has typing in it which is not yet sent
 
 // One request is under way at a time. A drag's newest position replaces the one that is still waiting.
 function ask(request) {
@@ -32,15 +33,48 @@ function mark(chart, x = markers[chart.id], step = 0) {
   chart.querySelector("output").textContent = words;
 }
 
-// A button that is replaced between press and release would lose its click, so the new parts wait.
+// Makes an element's children like those of `wanted`, in place. Focus, selection and a press that is under way all stay.
+function update(parent, wanted) {
+  let present = parent.firstChild;
+  for (const next of [...wanted.childNodes]) {
+    const named = next.id && document.getElementById(next.id);
+    if (named && named !== present && named.parentNode === parent) present = parent.insertBefore(named, present);
+    if (present?.nodeName !== next.nodeName || present.id !== next.id) {
+      parent.insertBefore(next, present);
+      continue;
+    }
+    if (!next.attributes) present.nodeValue = next.nodeValue;
+    else if (!present.isEqualNode(next)) {
+      for (const { name } of [...present.attributes]) if (!next.hasAttribute(name)) present.removeAttribute(name);
+      for (const { name, value } of next.attributes) if (present.getAttribute(name) !== value) present.setAttribute(name, value);
+      update(present, next);
+    }
+    present = present.nextSibling;
+  }
+  while (present) {
+    const unwanted = present;
+    present = present.nextSibling;
+    unwanted.remove();
+  }
+}
+
 function show(parts) {
-  Object.assign(postponed, parts);
-  if (pressed) return;
-  const focused = document.activeElement.id;
-  for (const [id, html] of Object.entries(postponed)) document.getElementById(id).innerHTML = html;
-  postponed = {};
+  const focused = document.activeElement;
+  for (const [id, html] of Object.entries(parts)) {
+    const wanted = document.createElement("template");
+    wanted.innerHTML = html;
+    update(document.getElementById(id), wanted.content);
+  }
   for (const chart of document.querySelectorAll(".chart:has(output:empty)")) mark(chart);
-  document.getElementById(focused)?.focus({ preventScroll: true });
+  if (focused !== document.activeElement) document.getElementById(focused.id)?.focus({ preventScroll: true });
+}
+
+// Once every request is answered, each box shows the server's value, so a refused place does not stay in it.
+function settle() {
+  nudged = null;
+  for (const box of document.querySelectorAll("input[data-do]")) {
+    if (box !== edited && box.value !== box.defaultValue) box.value = box.defaultValue;
+  }
 }
 
 socket.onmessage = (event) => {
@@ -48,6 +82,7 @@ socket.onmessage = (event) => {
   show(parts);
   busy &&= !answered;
   ask();
+  if (!busy) settle();
 };
 socket.onclose = () => {
   document.getElementById("gone").hidden = false;
@@ -67,26 +102,23 @@ function move(user, view, x, y, dragging) {
 }
 
 addEventListener("pointerdown", (event) => {
-  if (event.target.matches("circle[data-user]")) {
-    dragged = { user: event.target.dataset.user, view: event.target.closest("svg").id };
+  if (event.button === 0 && event.target.matches("circle[data-user]")) {
+    const { clientX: x, clientY: y, target } = event;
+    dragged = { user: target.dataset.user, view: target.closest("svg").id, x, y, hasMoved: false };
   }
-  pressed = Boolean(event.target.closest("button, td, a"));
 });
 addEventListener("pointermove", (event) => {
   const view = dragged ? document.getElementById(dragged.view) : event.target.closest?.(".chart svg");
   if (!view) return;
   const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(view.getScreenCTM().inverse());
-  if (dragged) move(dragged.user, view, at.x, at.y, true);
-  else mark(view.parentElement, at.x);
+  if (!dragged) return mark(view.parentElement, at.x);
+  dragged.hasMoved ||= Math.hypot(event.clientX - dragged.x, event.clientY - dragged.y) >= DRAG_PIXELS;
+  if (dragged.hasMoved) move(dragged.user, view, at.x, at.y, true);
 });
 for (const ending of ["pointerup", "pointercancel"]) {
   addEventListener(ending, () => {
     if (dragged) ask({ do: "choose", user: dragged.user });
     dragged = null;
-    setTimeout(() => {
-      pressed = false;
-      show({});
-    });
   });
 }
 
@@ -97,7 +129,9 @@ addEventListener("click", ({ target }) => {
     ask({ ...cell.closest("table").dataset, row, column, code: document.getElementById("paint").value || null });
   } else if (target.matches("button[data-do]")) ask({ ...target.dataset });
 });
+addEventListener("input", ({ target }) => (edited = target));
 addEventListener("change", ({ target }) => {
+  edited = null;
   const { axis, ...request } = target.dataset;
   if (request.do) ask({ ...request, ...(axis ? { place: { [axis]: target.value } } : { [target.name]: target.value }) });
 });
@@ -110,8 +144,9 @@ addEventListener("keydown", (event) => {
   if (!(event.key in ARROWS)) return;
   const [right, down] = ARROWS[event.key];
   if (target.matches("circle[data-user]")) {
-    const [x, y] = [target.cx.baseVal.value + right * KEY_STEP_PIXELS, target.cy.baseVal.value + down * KEY_STEP_PIXELS];
-    move(target.dataset.user, target.closest("svg"), x, y, true);
+    const from = nudged?.id === target.id ? nudged : { x: target.cx.baseVal.value, y: target.cy.baseVal.value };
+    nudged = { id: target.id, x: from.x + right * KEY_STEP_PIXELS, y: from.y + down * KEY_STEP_PIXELS };
+    move(target.dataset.user, target.closest("svg"), nudged.x, nudged.y, true);
   } else if (target.closest(".codes")) {
     const cell = target.closest("td, th");
     const next = cell.closest("table").rows[cell.parentElement.rowIndex + down]?.cells[cell.cellIndex + right];

@@ -322,3 +322,35 @@ def test_a_preview_that_breaks_a_limit_is_not_sent(serve, tab):
     page.click("#send")
     expect(page.locator("#status")).to_contain_text("over its limit")
     assert lab.registers == sent
+
+
+def test_what_is_typed_is_what_is_sent_and_a_slipped_click_moves_nobody(serve, tab):
+    lab, console = serve()
+    page = tab(console.url)
+
+    def place():
+        answered(page)
+        return [page.input_value(f"#place-{axis}") for axis in "xyz"]
+
+    first, box = place(), page.locator("#view-0 .user").bounding_box()
+    for button, slip in (("left", 1), ("right", 40)):
+        page.mouse.move(box["x"] + 7, box["y"] + 7)
+        page.mouse.down(button=button)
+        page.mouse.move(box["x"] + 7 + slip, box["y"] + 7)
+        page.mouse.up(button=button)
+    assert place() == first
+
+    page.click("#place-x", click_count=3)
+    for text, key in (("-1", "Tab"), ("-3", "Tab"), ("1", "Enter")):
+        page.keyboard.type(text, delay=100)
+        page.keyboard.press(key)
+        page.wait_for_timeout(200)
+    assert place() == ["-1", "-3", "1"]
+
+    page.click("#place-x", click_count=3)
+    page.keyboard.type("0.5")
+    page.click("#send", delay=100)
+    expect(page.locator(".banner.held")).to_be_visible()
+    assert place() == ["0.5", "-3", "1"] and (shown(page, "wanted") == codes_in(lab)).all()
+    page.click("#undo")
+    assert place() == first
