@@ -75,7 +75,7 @@ class Patterns(Shown):
                     raise InputError(f"{where}: {wrong}", f"give registers as the map {layout.map.name} packs them")
                 columns[name] += [row.tobytes() for row in packed]
             for label, data in zip(self.labels, columns[name], strict=True):
-                layout.check_preset(data, f"{self.path or 'the patterns'}: pattern {label}")
+                layout.check_writable(data, f"{self.path or 'the patterns'}: pattern {label}")
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

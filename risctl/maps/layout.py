@@ -117,7 +117,13 @@ class Layout:
         """Whether the registers say what the cells do."""
         return all(preset.pattern for preset in self.map.file.preset)
 
-    def check_preset(self, data: bytes, where: str) -> None:
+    def check_writable(self, data: bytes, where: str) -> None:
+        """Refuses registers that hold a forbidden code, or that are no preset of a board which has only those."""
+        for placed in (placed for placed in self.placed if placed.field.spec.never):
+            raw = self.contents(data, placed)
+            for slot in np.flatnonzero(placed.field.codes_of(raw) < 0)[:1]:
+                message = f"{where}: {placed.label(int(slot))} holds {raw[slot]}, which is no code that may be written"
+                raise InputError(message, "compile the image again; the map's `never` forbids some codes")
         if self.presets and data not in self.presets.values():
             raise InputError(f"{where} is none of the board's presets", f"it has only: {', '.join(self.presets)}")
 

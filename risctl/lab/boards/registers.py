@@ -110,7 +110,7 @@ def push(
     registers = image.for_bench(part)
     check_frequency(bench, image.boards.values(), image.path or "the image")
     for name, data in registers.items():
-        bench.mounts[name].layout.check_preset(data, image.where(name))
+        bench.mounts[name].layout.check_writable(data, image.where(name))
         # A board's power-on state may be no valid code, and can still be put back byte for byte.
         if any(data) or bench.mounts[name].layout.map.protocol in ("text", "binary"):
             image.coded(bench, name)
