@@ -13,7 +13,7 @@ test: .venv/dev-installed
 	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python -m compileall -q drivers firmware_maps risctl sim
-	$(BIN)/pytest -n 4
+	$(BIN)/pytest -n 4 --dist worksteal
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv

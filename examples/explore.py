@@ -4,4 +4,4 @@ import risctl
 
 bench = risctl.init_bench("paper.toml", example="paper")
 risctl.pattern(bench, risctl.design(bench).settings, output="pattern.png")
-risctl.sweep(bench, {"band.bandwidth": ["5 GHz", "10 GHz"]}, draws=2, radius_m=0.2, output="sweep.csv", jobs=1)
+risctl.sweep(bench, {"band.bandwidth": ["5 GHz", "10 GHz"]}, draws=1, radius_m=0.2, output="sweep.csv", jobs=1)

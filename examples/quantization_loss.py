@@ -2,8 +2,8 @@
 
 import risctl
 
-bench = risctl.init_bench("bench.toml")
-result = risctl.loss(bench, phase_error_deg=10, dead_share=0.03, runs=20, report="loss.html", jobs=1)
+bench = risctl.init_bench("bench.toml", example="wideband")
+result = risctl.loss(bench, phase_error_deg=10, dead_share=0.03, runs=10, report="loss.html", jobs=1)
 print(f"loss {result.loss:.1%}", result.causes, result.spread)
 
 small = risctl.init_bench("lab.toml", example="lab-5ghz")

@@ -10,4 +10,5 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("RISCTL_STATE_DIR", str(tmp_path / "state"))
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # the tests already fill every core, unless one asks for `jobs`
     monkeypatch.chdir(tmp_path)

@@ -43,6 +43,7 @@ def test_an_import_inside_a_function_only_defers_a_heavy_library():
         "paho",
         "openpyxl",
         "risctl.lab.measuring.program",
+        "risctl.bench.loading",
         "sim.optimise.convex",
         "drivers.links.visa",
         "risctl.console.server",

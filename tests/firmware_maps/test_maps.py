@@ -51,7 +51,8 @@ def test_the_generic_maps_mean_what_they_say(name, phase_bits, delay_bits, step_
 
 
 def test_every_shipped_map_is_named_after_its_file():
-    assert [info.name for info in risctl.list_maps()] == [path.stem for path in sorted(CORE.parent.glob("*.toml"))]
+    names = [info.name for info in risctl.list_maps()]
+    assert sorted(names) == sorted(path.stem for path in CORE.parent.glob("*.toml")) and names[-1] == "bs-adar"
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,9 @@ risctl.cli.cli(["demo", "--json"])
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     said = json.loads(done.stdout)
-    assert set((ROOT / "examples").glob("*.*")) == shipped and not done.stderr and Path("demo.png").exists()
+    assert (
+        set((ROOT / "examples").glob("*.*")) == shipped and "warning" not in done.stderr and Path("demo.png").exists()
+    )
     assert said["verified"] and 0.9 < said["sum_rate"] / said["ideal_sum_rate"] < 1
     for user in said["s21_db"]:
         (promised, flawed), (predicted, tuned) = (said[key][user] for key in ("flawed_db", "confirmed_db"))

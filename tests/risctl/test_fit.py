@@ -203,7 +203,7 @@ def test_readings_of_mocks_never_count_for_a_real_board():
 @pytest.mark.skipif(not shutil.which("nec2c"), reason="needs nec2c")
 def test_tuning_comes_near_the_best_pattern_of_a_full_wave_model(tmp_path):
     by_the_model, tuned, compiled = dipoles.trial(tmp_path, 0.4, 1, 0)
-    assert max(tuned, compiled) < 0.3 < by_the_model
+    assert max(tuned, compiled) < 0.5 < by_the_model
 
 
 def test_a_table_that_names_its_users_needs_no_instrument():

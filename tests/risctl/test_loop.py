@@ -160,7 +160,7 @@ def test_what_is_learnt_on_a_mock_never_reaches_a_real_board(mock_lab):
 def test_delay_errors_are_fitted_through_unknown_cables(mock_lab):
     made = bench(
         BASE,
-        band={"subcarriers": 16, "bandwidth": "6 GHz"},
+        band={"subcarriers": 6, "bandwidth": "6 GHz"},
         surface={"subsurfaces": [2, 2], "board": "star-fine"},
         virtual=FLAWS | {"delay_error": "20 ps"},
     )

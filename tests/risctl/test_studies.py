@@ -131,7 +131,7 @@ def test_max_loss_sets_the_exit_status_and_the_page_stands_alone():
     assert "5%" in run("loss", "bench.toml", "--max-loss", "5", status=2).stderr
     page = Path("loss.html").read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;$x^" in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 7
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 9
 
 
 def test_the_cheapest_board_of_a_budget_meets_it():

@@ -93,8 +93,18 @@ def test_surfaces_that_serve_one_user_add_coherently():
     assert abs(gain[0, 0, 0]) == pytest.approx(np.sqrt(path_gain(scene)).sum())
 
 
-@MODELS
-@pytest.mark.parametrize(("surfaces", "users", "chains"), [(1, 1, 1), (1, 5, 2), (3, 2, 3), (2, 4, 1)])
+@pytest.mark.parametrize(
+    ("wavefront", "feed", "surfaces", "users", "chains"),
+    [
+        *((wavefront, feed, 1, 1, 1) for wavefront in ("planar", "spherical") for feed in ("element", "combined")),
+        ("planar", "element", 1, 5, 2),
+        ("spherical", "combined", 1, 5, 2),
+        ("planar", "combined", 3, 2, 3),
+        ("spherical", "element", 3, 2, 3),
+        ("planar", "combined", 2, 4, 1),
+        ("spherical", "element", 2, 4, 1),
+    ],
+)
 def test_designs_are_feasible_and_no_worse_than_the_papers(wavefront, feed, surfaces, users, chains):
     scene = random_scene(users, wavefront, feed, surfaces, users, chains)
     paper, joint, fair = design(scene, method="paper"), design(scene), design(scene, "max-min")

@@ -5,7 +5,7 @@ import pytest
 
 from sim.coupling import Coupling, falling_kernel
 from sim.learning.probing import orthogonal_patterns, probe_power, sweeps_needed
-from sim.learning.retrieval import retrieve
+from sim.learning.retrieval import Retrieval
 
 
 def random(rng, *shape):
@@ -28,7 +28,12 @@ def test_power_alone_focuses_without_any_geometry(table):
     codes = np.vstack([shown, rng.integers(len(table), size=(50, 64))])
     sizes = abs(3 + table[codes] @ truth)
     patterns = np.column_stack([(table - table.mean())[codes] / table.std(), np.ones(len(codes))])
-    x = retrieve(patterns[:512], sizes[:512], random(rng, 3, 65))[0]
+    tries = [Retrieval(start) for start in random(rng, 3, 65)]
+    for retrieval in tries:
+        for count in (*range(160, 512, 32), 512):
+            retrieval.follow(patterns[:count], sizes[:count])
+    best = min(tries, key=lambda retrieval: retrieval.misfit(patterns[:512], sizes[:512]))
+    x = best.x * best.unit
     assert abs(patterns[512:] @ x) == pytest.approx(sizes[512:], abs=0.7)
 
 
