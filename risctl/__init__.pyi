@@ -4,6 +4,7 @@ from .bench.loading import init_bench as init_bench
 from .bench.loading import load_bench as load_bench
 from .bench.loading import make_bench as make_bench
 from .bench.model import Bench as Bench
+from .demonstration import demo as demo
 from .errors import DriverError as DriverError
 from .errors import InputError as InputError
 from .errors import LimitNotMet as LimitNotMet
@@ -26,7 +27,6 @@ from .lab.boards.registers import selftest as selftest
 from .lab.boards.registers import verify as verify
 from .lab.connection import Lab as Lab
 from .lab.connection import connect as connect
-from .lab.demo import demo as demo
 from .lab.learning.delay_tables import calibrate_delay as calibrate_delay
 from .lab.learning.find import find as find
 from .lab.learning.fit import fit as fit

@@ -38,7 +38,7 @@ def test_the_demo_tells_the_story_without_a_warning_even_where_there_are_no_ptys
     code = """
 import json, sys, filelock, matplotlib.figure, platformdirs, pyvisa_py, risctl.cli, scipy.optimize
 import drivers.links.visa, risctl.lab.boards.opening, risctl.lab.virtual.room, sim.optimise.design
-import risctl.lab.demo
+import risctl.demonstration
 matplotlib.figure.Figure().savefig("first.png")
 sys.platform, sys.modules["tty"] = "win32", None
 risctl.cli.cli(["demo", "--json"])
