@@ -2,10 +2,23 @@
 
 import numpy as np
 
-from sim.basics import Array, squared
+from sim.basics import Array, C, squared
 
+_PADDING = 12
 _MODEL_ERROR = 0.06
 """By this share of the strongest level a reading may differ from the model, even in the right direction."""
+
+
+def beam_levels(field: Array, pitch_m: tuple[float, float], frequency_hz: float, right: Array, up: Array) -> Array:
+    """The size of an array's far field toward many direction cosines, to a few percent of its peak.
+
+    It is interpolated from one padded FFT, so the work grows with the cells plus the directions, not their product.
+    """
+    from scipy.ndimage import map_coordinates
+
+    rows, cols = (max(_PADDING * count, 128) for count in field.shape)
+    bins = np.array([rows * pitch_m[0] * up, -cols * pitch_m[1] * right]) * (frequency_hz / C)
+    return np.asarray(map_coordinates(np.abs(np.fft.fft2(field, (rows, cols))), bins, order=1, mode="grid-wrap"))
 
 
 def belief(expected: Array, levels: Array) -> Array:

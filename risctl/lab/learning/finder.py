@@ -13,8 +13,7 @@ from risctl.files.readings import powers, unit_of
 from risctl.lab.measuring.contrast import among
 from risctl.lab.measuring.engine import Engine
 from risctl.planning.aiming import Aimer, direction_grid, points_toward
-from sim.analysis.pattern import array_factor
-from sim.analysis.searching import belief
+from sim.analysis.searching import beam_levels, belief
 from sim.basics import SIDES, Array
 from sim.scene import Surface
 
@@ -112,6 +111,7 @@ class Finder:
         beyond = beyond[((beyond < self.grid.min(0) - margin_deg) | (beyond > self.grid.max(0) + margin_deg)).any(1)]
         self._places = np.vstack([self.grid, beyond])
         """Where the receiver may be. A lobe that reaches it beyond the grid must not be taken for the beam."""
+        self._place_cosines = _cosines(self._places)
         self.budget = min(len(self.grid), max(len(self.grid) // 5, _LEAST_READINGS))
 
     def reported(self, direction_deg: Sequence[float]) -> list[float]:
@@ -127,9 +127,9 @@ class Finder:
         weights = steerer.weights(tuple(codes[None] for codes in aimer.mount.layout.unpack(registers)))[0, middle]
         shares = steerer.shares(points_toward(surface, direction_deg[None], self.distance_m, aimer.side))[0, middle]
         # Every place is taken to see the wavefront's curvature as the beam's own does, so that rows and columns part.
-        right, up = _cosines(self._places) - _cosines(direction_deg[None])
+        right, up = self._place_cosines - _cosines(direction_deg[None])
         field = (shares * weights).reshape(surface.elements)
-        return registers, np.abs(array_factor(field, surface.pitch_m, steerer.frequencies_hz[middle], right, up))
+        return registers, beam_levels(field, surface.pitch_m, steerer.frequencies_hz[middle], right, up)
 
     def _wide_beams(self) -> list[tuple[bytes, Array]]:
         low, span = self.grid.min(0), np.ptp(self.grid, axis=0)
