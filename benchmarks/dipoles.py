@@ -5,7 +5,8 @@
 8 × 8 loaded dipoles stand a quarter of a wavelength over a perfect ground.
 The array is solved once for each port and once for the plane wave;
 any pattern then follows from the admittance matrix and the ports' far fields. Each figure is in dB under the best
-pattern that a search on that true array finds. There are 640 readings at 40 dB SNR.
+pattern that a search on that true array finds. There are 640 sweeps at 40 dB SNR, of three frequencies in a
+band of 6 %.
 """
 
 import logging
@@ -20,6 +21,7 @@ from pathlib import Path
 import numpy as np
 
 import risctl
+from sim.scene import Band
 
 SIZE, SEGMENTS, HEIGHT = 8, 5, 0.25
 FREQUENCY_HZ = 299_792_458.0
@@ -27,14 +29,14 @@ FREQUENCY_HZ = 299_792_458.0
 NUMBER = r"\s+(-?[\d.]+(?:E[-+]\d+)?)"
 
 
-def solve(folder, pitch, source, receiver):
+def solve(folder, pitch, source, receiver, frequency_hz):
     """The admittances (N, N) and each port's far field; the plane wave's currents, and its own far field."""
     cards, half, middle = ["CM", "CE"], 0.45 * pitch, SEGMENTS // 2 + 1
     for n in range(SIZE**2):  # the surface looks along +z, with +y up; its rows count from the top
         x, y = pitch * (n % SIZE - (SIZE - 1) / 2), pitch * ((SIZE - 1) / 2 - n // SIZE)
         cards.append(f"GW {n + 1} {SEGMENTS} {x:.5f} {y - half:.5f} {HEIGHT} {x:.5f} {y + half:.5f} {HEIGHT} 0.004")
     far = f"RP 0 1 1 1000 {receiver[0]} {receiver[1]} 0 0"
-    cards += ["GE 1", "GN 1", f"FR 0 1 0 0 {FREQUENCY_HZ / 1e6} 0"]
+    cards += ["GE 1", "GN 1", f"FR 0 1 0 0 {frequency_hz / 1e6} 0"]
     for n in range(SIZE**2):
         cards += [f"EX 0 {n + 1} {middle} 0 1 0", far]
     cards += [f"EX 1 1 1 0 {source[0]} {source[1]} 90 0 0 0", far, "EN"]
@@ -51,31 +53,38 @@ def solve(folder, pitch, source, receiver):
 
 
 class Dipoles:
-    """The loads are the reactances that would turn a lone cell's reflection in equal steps."""
+    """The loads are the reactances that would turn a lone cell's reflection in equal steps, at the centre frequency."""
 
-    def __init__(self, folder, pitch, bits, source, receiver):
-        self.admittance, self.fields, self.driven, self.static = solve(folder, pitch, source, receiver)
-        own = np.linalg.inv(self.admittance).diagonal().mean()
+    def __init__(self, folder, pitch, bits, source, receiver, frequencies_hz):
+        solved = (solve(folder, pitch, source, receiver, frequency_hz) for frequency_hz in frequencies_hz)
+        self.admittance, self.fields, self.driven, self.static = map(np.array, zip(*solved, strict=True))
+        own = np.linalg.inv(self.admittance[len(frequencies_hz) // 2]).diagonal().mean()
         reflection = -np.exp(2j * np.pi * (np.arange(2**bits) + 0.5) / 2**bits)
         self.loads = (1 - reflection) / (own.conjugate() + reflection * own)
 
     def received(self, codes):
-        return self.static - self.fields @ np.linalg.solve(self.admittance + np.diag(self.loads[codes]), self.driven)
+        voltages = np.linalg.solve(self.admittance + np.diag(self.loads[codes]), self.driven[..., None])
+        return self.static - (self.fields * voltages[..., 0]).sum(1)
 
     def best(self, rng, starts=24):
-        """Single changes, each one exact, from random patterns."""
+        """The highest rms over the band, by single changes, each one exact, from random patterns."""
         found = 0
         for codes in rng.integers(len(self.loads), size=(starts, SIZE**2)):
             while True:
                 inverse = np.linalg.inv(self.admittance + np.diag(self.loads[codes]))
                 now, step = self.received(codes), self.loads[:, None] - self.loads[codes]
-                change = (self.fields @ inverse) * (inverse @ self.driven) * step / (1 + step * inverse.diagonal())
-                state, cell = np.unravel_index(np.abs(now + change).argmax(), change.shape)
-                if abs(now + change[state, cell]) <= abs(now) * (1 + 1e-9):
+                through = (self.fields[:, None] @ inverse) * (inverse @ self.driven[..., None]).mT
+                levels = rms(now[:, None, None] + through * step / (1 + step * inverse.diagonal(0, 1, 2)[:, None]))
+                state, cell = np.unravel_index(levels.argmax(), levels.shape)
+                if levels[state, cell] <= rms(now) * (1 + 1e-9):
                     break
                 codes[cell] = state
-            found = max(found, abs(now))
+            found = max(found, rms(now))
         return found
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.abs(values) ** 2, 0))
 
 
 def place(direction_deg):
@@ -83,17 +92,18 @@ def place(direction_deg):
     return 1000 * np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
 
 
-def trial(folder, pitch, bits, seed):
+def trial(folder, pitch, bits, seed, subcarriers=3):
     """The shortfall of the beam before tuning, of the tuned one, and of a later `compile`."""
     rng = np.random.default_rng([seed, bits, round(100 * pitch)])
     source, receiver = (round(rng.uniform(10, 35)), 180), (round(rng.uniform(15, 50)), round(rng.uniform(-25, 25)))
-    array = Dipoles(folder, pitch, bits, source, receiver)
+    band = Band(FREQUENCY_HZ, 0.06 * FREQUENCY_HZ, subcarriers)
+    array = Dipoles(folder, pitch, bits, source, receiver, band.frequencies_hz)
     best, board = array.best(rng), Path(folder, "cells.toml")
     board.write_text(f'format = "risctl-map/1"\nname = "cells"\nfield = [{{ controls = "phase", bits = {bits} }}]')
     surface = {"position": [0, 0, 0], "normal": [0, 0, 1], "up": [0, 1, 0], "elements": [SIZE] * 2, "pitch": pitch}
     bench = risctl.make_bench(
         {
-            "band": {"center": FREQUENCY_HZ, "bandwidth": 0, "subcarriers": 1},
+            "band": {"center": FREQUENCY_HZ, "bandwidth": band.bandwidth_hz, "subcarriers": subcarriers},
             "link": {"power": "10 dBm", "noise": "-130 dBm"},
             "bs": {"position": place(source)},
             "surface": {"name": "ris", "board": board, **surface},
@@ -102,14 +112,16 @@ def trial(folder, pitch, bits, seed):
     )
 
     def received(registers):
-        return array.received(bench.mounts["ris"].layout.unpack(registers["ris"])[0]) / best
+        """With the delay of the 2 km to the array and back, which the solver's far fields leave out."""
+        codes = bench.mounts["ris"].layout.unpack(registers["ris"])[0]
+        return array.received(codes) / best * np.exp(-2j * np.pi * 2000 * (band.frequencies_hz / FREQUENCY_HZ - 1))
 
     with risctl.MockLab(bench) as lab:
-        noise = rng.normal(0, 0.01 / np.sqrt(2), (1000, 2)).view(complex).__iter__()
+        noise = rng.normal(0, 0.01 / np.sqrt(2), (1000, 2 * subcarriers)).view(complex).__iter__()
         tuned = risctl.tune(lab.bench, reader=lambda f: received(lab.registers) + next(noise), readings=640, save=False)
         states = [risctl.compile_image(bench).image.registers, lab.registers]
     states.append(risctl.compile_image(tuned.bench).image.registers)
-    return [-20 * np.log10(abs(received(registers))) for registers in states]
+    return [-20 * np.log10(rms(received(registers))) for registers in states]
 
 
 def isolated(case):

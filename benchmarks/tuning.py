@@ -2,8 +2,8 @@
 
     python benchmarks/tuning.py [SEEDS] [PLOT]
 
-16 × 16 elements, 60° rms phase errors, 3 % dead, 30 dB SNR at the focused beam, and a single frequency,
-so that a sweep is one noisy point. The shortfall is from codes chosen with full knowledge of the flaws.
+16 × 16 elements, 60° rms phase errors, 3 % dead, 30 dB SNR at the focused beam, and sweeps of three
+points over 300 MHz. The shortfall is from codes chosen with full knowledge of the flaws.
 """
 
 import os
@@ -21,7 +21,7 @@ from risctl.planning.path import in_focus
 
 N = 256
 BENCH = """
-band = {{ center = "5.53 GHz", bandwidth = 0, subcarriers = 1 }}
+band = {{ center = "5.53 GHz", bandwidth = "300 MHz", subcarriers = 3 }}
 link = {{ power = "10 dBm", noise = "-90 dBm", wavefront = "spherical" }}
 bs = {{ position = [-0.6, -1.2, 0.2] }}
 surface = [{{ name = "ris", position = [0, 0, 0], normal = [0, -1, 0], elements = [16, 16], board = "{board}" }}]
@@ -40,8 +40,8 @@ def greedy(virtual, start, shortfall, method, snr_db):
     phases, states = codes[1], start.hardware.controls[1].count
 
     def read():
-        noise = rng.normal(0, virtual.focused * 10 ** (-snr_db / 20) / np.sqrt(2), 2).view(complex)
-        return abs(virtual.truth(frequencies, {"ris": layout.pack(codes)}) + noise)[0]
+        noise = rng.normal(0, virtual.focused * 10 ** (-snr_db / 20) / np.sqrt(2), 2 * len(frequencies)).view(complex)
+        return np.linalg.norm(virtual.truth(frequencies, {"ris": layout.pack(codes)}) + noise)
 
     curve, taken = {(method, 0): shortfall({"ris": layout.pack(codes)})}, 0
     while taken < 8 * N:
@@ -62,10 +62,11 @@ def trial(board, seed):
         bench = risctl.load_bench(Path(folder, "bench.toml"))
         virtual = VirtualBench(bench, dict)
         link, frequencies = virtual.path, bench.scene.band.frequencies_hz
-        best = abs(virtual.truth(frequencies, link.images(in_focus(link.scene, {1: virtual.hardware["ris"]}))))[0]
+        knowing = link.images(in_focus(link.scene, {1: virtual.hardware["ris"]}))
+        best = np.linalg.norm(virtual.truth(frequencies, knowing))
 
         def shortfall(registers):
-            return 20 * np.log10(best / abs(virtual.truth(frequencies, registers))[0])
+            return 20 * np.log10(best / np.linalg.norm(virtual.truth(frequencies, registers)))
 
         model = in_focus(link.scene, link.hardware)
         results = {}

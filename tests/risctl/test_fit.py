@@ -202,7 +202,7 @@ def test_readings_of_mocks_never_count_for_a_real_board():
 
 @pytest.mark.skipif(not shutil.which("nec2c"), reason="needs nec2c")
 def test_tuning_comes_near_the_best_pattern_of_a_full_wave_model(tmp_path):
-    by_the_model, tuned, compiled = dipoles.trial(tmp_path, 0.4, 1, 0)
+    by_the_model, tuned, compiled = dipoles.trial(tmp_path, 0.4, 1, 0, subcarriers=1)
     assert max(tuned, compiled) < 0.5 < by_the_model
 
 
