@@ -64,7 +64,7 @@ class BoardSpec:
     word_bytes: int = 1
     origin: int = 0
     power_on: bytes = b""
-    """The registers that generated firmware starts with; all zeros if this is empty."""
+    """The registers that a mock starts with; all zeros if this is empty."""
 
 
 def printable(text: str) -> str:

@@ -68,6 +68,8 @@ def make_board(
     merged = {key: value for key, value in layout.map.file.protocol.items() if key != "name"} | dict(options)
     if layout.presets:
         merged["presets"] = {name: data.hex() for name, data in layout.presets.items()}
+    # Users' tests and stored runs rely on mocks that start with zeros, so only a map that asks for it changes that.
+    names_safe_state = any(field.spec.never or field.spec.power_on is not None for field in layout.map.fields)
     spec = BoardSpec(
         name,
         layout.map_id,
@@ -81,7 +83,7 @@ def make_board(
         layout.neighbour,
         layout.word_bytes,
         layout.registers.origin,
-        layout.power_on,
+        layout.power_on if names_safe_state else b"",
     )
     try:
         return driver_for(layout.map.protocol)(spec, link or Link(name, None, LineSettings()))
