@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import risctl
-from risctl import parsing
 from risctl.cli import options
 from risctl.cli.output import progress_bar, show, wrote
 from risctl.cli.shell import CHECK_FAILED, cli, command
@@ -25,10 +23,6 @@ if TYPE_CHECKING:
 
 
 _SHOWN = 20
-
-
-def _degrees(text: str) -> float:
-    return round(math.degrees(parsing.units.quantity(text, "angle", "deg")), 9)
 
 
 def _levels(result: Measurement) -> dict[str, Any]:
@@ -114,7 +108,7 @@ _columns = click.option("--columns", help="The names of a table's columns, parte
 @click.option("--each-row", is_flag=True, help="PATTERNS is a readings table: predict and score each of its rows.")
 @_columns
 @click.option("--patterns", "book", type=options.FILE, help="With --each-row, the file that the table's IDs refer to.")
-@click.option("--angle", "angle_deg", type=options.Parsed("angle", _degrees), help="The turntable's, in degrees.")
+@click.option("--angle", "angle_deg", type=options.ANGLE, help="The turntable's, in degrees.")
 @options.pattern_options
 @options.user
 @options.output("The levels as .csv, or the complex values too as .npz or .mat.")

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,12 @@ def _siglent(text: str) -> str:
     return "\n".join(lines)
 
 
+def _columns_of(rows: list[str], columns: Collection[int]) -> list[str]:
+    """Rows of CSV with only these columns."""
+    cells = (row.split(",") for row in rows)
+    return [",".join(row[column] for column in columns if column < len(row)) for row in cells]
+
+
 def _anritsu(text: str) -> str:
     """The row `!PARAMETER:` names each numbered trace, whose columns are like `LOGMAG2` and `PHASE2.DEG`."""
     lines, names = text.split("\n"), list[str]()
@@ -63,9 +70,7 @@ def _anritsu(text: str) -> str:
                     headings.setdefault(
                         _ANRITSU_PARTS[found[1]].format(name=names[int(found[2]) - 1], unit=found[3]), column
                     )
-            kept = list(headings.values())
-            rows = (row.split(",") for row in lines[at + 1 :])
-            data = (",".join(row[column] for column in kept if column < len(row)) for row in rows)
+            data = _columns_of(lines[at + 1 :], headings.values())
             return "\n".join([*[""] * at, ",".join(headings).replace("HZ]", "Hz]").replace("[DEG]", "[deg]"), *data])
     return text
 
@@ -79,9 +84,7 @@ def _librevna(text: str) -> str:
         forms = ({f"{name}_{part}": form.format(name) for part, form in pair.items()} for pair in _LIBREVNA_PARTS)
         best = max(forms, key=lambda form: len(form.keys() & set(cells)))
         headings |= {heading: cells.index(cell) for cell, heading in best.items() if cell in cells}
-    rows = (row.split(",") for row in rest.split("\n"))
-    data = (",".join(row[column] for column in headings.values() if column < len(row)) for row in rows)
-    return "\n".join([",".join(headings), *data])
+    return "\n".join([",".join(headings), *_columns_of(rest.split("\n"), headings.values())])
 
 
 def _numbers(path: Path, line: int, words: list[str], count: int) -> list[float]:

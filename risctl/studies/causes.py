@@ -76,12 +76,11 @@ class Pricing:
 
     def lost(self, real: Quantized, best: float) -> dict[str, float]:
         """By each cause that the bench has, how much of the objective `best` is lost on the way to the `real` codes."""
-        scene, lost = self.bench.scene, {}
+        scene, pricing, lost = self.bench.scene, self, {}
         if any(surface.ties for surface in scene.surfaces):
             pricing = self._tied()
-            lost[TIES] = best - (best := merit(scene, pricing.ideal, self.objective))
-        else:
-            pricing = self
+            tied = merit(scene, pricing.ideal, self.objective)
+            lost[TIES], best = best - tied, tied
         mounts = self.bench.mounts.values()
         defects = dict.fromkeys(d for m in mounts for d in defects_of(m.hardware, self.bench.hardware(m.name)))
         flawless = self._rounded_with(()) if defects else real

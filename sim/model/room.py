@@ -36,11 +36,11 @@ def smooth_waves(tilt: Array, bend: Array, taper: Array, rows: Array, relative_f
 def warp(values: Values, surface: Surface, side: int, relative_frequencies: Array) -> Array | None:
     """The smooth factor (M, N) that one side of a surface has toward every place, if it has any."""
     terms = [values.get(Term(name, surface.name, side)) for name in SHAPE_ROWS]
+    if all(term is None for term in terms):
+        return None
     tilt, bend, taper = (
         np.zeros((1, n)) if term is None else term[None] for term, n in zip(terms, (2, 3, 5), strict=True)
     )
-    if all(term is None for term in terms):
-        return None
     return smooth_waves(tilt, bend, taper, shapes(surface.elements), relative_frequencies)[:, 0]
 
 
