@@ -5,8 +5,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from drivers.framing.pieces import Value
 from drivers.framing.spec import Slot, SlotGroup
-from drivers.framing.templates import Template, Value
+from drivers.framing.templates import Template
 
 Content = int | bytes
 """What a slot holds: a code, or a frame's bytes."""
@@ -66,7 +67,7 @@ class Command:
 
 def _frame(found: Mapping[str, Value]) -> bytes | None:
     if isinstance(raw := found.get("bytes"), bytes):
-        return raw if found.get("length", len(raw)) == len(raw) else None
+        return raw
     form, text = next((form, str(found[form])) for form in TEXT_FORMS if form in found)
     try:
         if form == "bits":

@@ -7,10 +7,11 @@ from functools import lru_cache
 from typing import Any
 
 from drivers.errors import ConfigError
-from drivers.framing.binary import BinaryTemplate
 from drivers.framing.command import TEXT_FORMS, Command
+from drivers.framing.pieces import Value
 from drivers.framing.spec import BoardSpec, Slot, SlotGroup
-from drivers.framing.templates import Template, TextTemplate, Value, only_names_in_braces
+from drivers.framing.spelling import with_other_braces_doubled
+from drivers.framing.templates import Template
 
 BINARY_OPTIONS = frozenset(
     {
@@ -30,6 +31,8 @@ BINARY_OPTIONS = frozenset(
 TEXT_OPTIONS = BINARY_OPTIONS | {"write_terminator", "read_terminator", "prompt", "chatter", "content_type", "presets"}
 _COMMAND_KEYS = ("per", "field", "chunk", "write", "read", "reply", "unit", "reply_unit", "wait_s")
 _PLACES = ("index", "row", "col", "index1", "row1", "col1", "address", "chip", "channel", "offset", "count")
+_COMMON = ("node", "seq", "length")
+"""The fields that any command may hold."""
 _UNITS = {
     "s": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15},
     "rad": {"deg": math.pi / 180, "rad": 1.0},
@@ -39,8 +42,9 @@ _UNITS = {
 
 
 @lru_cache(maxsize=16)
-def _lost_code(template: Template, unit: float, values: tuple[tuple[int, float], ...]) -> int | None:
+def _lost_code(text: str, hexadecimal: bool, unit: float, values: tuple[tuple[int, float], ...]) -> int | None:
     """A code whose value does not come back as itself once it has been written out and read."""
+    template = Template(text, (*_PLACES, *_COMMON, "value"), "", hexadecimal=hexadecimal, is_reply=True)
     group, place = SlotGroup((), dict(values)), dict.fromkeys(template.names, 0)
     for code, value in values:
         found = template.match(template.fill({**place, "value": value / unit}))
@@ -67,11 +71,18 @@ def _chunks(spec: BoardSpec, chunk: object, where: str) -> tuple[Slot, ...]:
 
 
 class Dialect:
-    """The checked options of a described protocol. With `in_url`, values in a request's path are quoted."""
+    """The checked options of a described protocol.
 
-    def __init__(self, spec: BoardSpec, binary: bool = False, in_url: bool = False) -> None:
-        self._spec, self.binary, self._in_url = spec, binary, in_url
-        self._common = ("node", "seq", "length")
+    A `binary` one spells its templates in hexadecimal. With `in_url`, values in a request's path are quoted.
+    With `selects_chips`, the link itself picks the chip that a command is for, as on SPI.
+    """
+
+    def __init__(
+        self, spec: BoardSpec, binary: bool = False, in_url: bool = False, selects_chips: bool = False
+    ) -> None:
+        self._spec, self.binary, self._in_url, self._selects_chips = spec, binary, in_url, selects_chips
+        self.needs_chip_select = False
+        """Whether some command is the same for several chips, so that only their chip selects tell them apart."""
         self.write_terminator: bytes = self._option("write_terminator", "" if binary else "\n").encode()
         self.read_terminator: bytes = self._option("read_terminator", self.write_terminator.decode()).encode()
         self.prompt: bytes = self._option("prompt", "").encode()
@@ -109,16 +120,23 @@ class Dialect:
             raise ConfigError(f"protocol.{key} holds a backslash, not a line end", 'use double quotes: "\\r\\n"')
         return value
 
-    def _template(self, text: object, names: Collection[str], where: str, is_reply: bool = False) -> Template:
-        """A list stands for several lines."""
-        names = [*names, *self._common]
+    def _template(
+        self, text: object, names: Collection[str], where: str, is_reply: bool = False, slots: Collection[Slot] = ()
+    ) -> Template:
+        """A list stands for several lines, or several SPI transfers."""
         if isinstance(text, list) and all(isinstance(line, str) for line in text):
             end = self.read_terminator if is_reply else self.write_terminator
-            text = (" " if self.binary else end.decode() or "\r\n").join(text)
-        if self.binary:
-            return BinaryTemplate(text, names, where, is_reply)
-        in_url = self._in_url and not is_reply and bool(re.match(r"((GET|POST|PUT) )?/", str(text)))
-        return TextTemplate(text, names, where, self.write_terminator, in_url)
+            text = (" | " if self.binary else end.decode() or "\r\n").join(text)
+        return Template(
+            text,
+            [*names, *_COMMON],
+            where,
+            hexadecimal=self.binary,
+            is_reply=is_reply,
+            content_sizes={slot.place["count"] for slot in slots if "count" in slot.place},
+            end=self.write_terminator,
+            in_url=self._in_url and not is_reply and bool(re.match(r"((GET|POST|PUT) )?/", str(text))),
+        )
 
     def _orders(self, key: str) -> list[Template]:
         """Commands that carry no slot: one, or a list of them."""
@@ -128,7 +146,7 @@ class Dialect:
         for entry in listed:
             table = entry if isinstance(entry, dict) and entry.keys() <= {"send", "wait_s"} else {"send": entry}
             text = table.get("send")
-            plain = text if self.binary or not isinstance(text, str) else only_names_in_braces(text, self._common)
+            plain = text if self.binary or not isinstance(text, str) else with_other_braces_doubled(text, _COMMON)
             templates.append(self._waiting(self._template(plain, (), f"protocol.{key}"), table, f"protocol.{key}"))
         return templates
 
@@ -141,9 +159,9 @@ class Dialect:
 
     def _answer(self, key: str) -> Template | None:
         """A reply that may repeat what its request said."""
-        names, text = (*_PLACES, "code", *(() if self.binary else (*TEXT_FORMS, "preset"))), self._option(key, "")
+        names, text = (*_PLACES, "code", *TEXT_FORMS, "preset"), self._option(key, "")
         if not self.binary:
-            text = only_names_in_braces(text, (*names, *self._common))
+            text = with_other_braces_doubled(text, (*names, *_COMMON))
         return self._template(text, names, f"protocol.{key}", is_reply=True) if text else None
 
     def _command(self, table: Any, where: str) -> Command:
@@ -162,14 +180,15 @@ class Dialect:
             raise ConfigError(f"{where} has only one of read and reply", "give both, or neither")
         slots = _chunks(spec, table.get("chunk", spec.size), where) if group is None else group.slots
         place: tuple[str, ...] = tuple(slots[0].place)
-        content: tuple[str, ...] = ("bytes",) if self.binary else ("preset",) if self.presets else TEXT_FORMS
+        content: tuple[str, ...] = ("preset",) if self.presets and not self.binary else ("bytes", *TEXT_FORMS)
         if self.presets and (per != "frame" or "chunk" in table):
             raise ConfigError(f"{where} does not send a preset", 'write per = "frame", with {preset} in `write`')
         if group is not None:
-            content = ("code", "value") if group.values and not self.binary else ("code",)
-        write = self._waiting(self._template(table.get("write"), place + content, f"{where}.write"), table, where)
+            content = ("code", "value") if group.values else ("code",)
+        write = self._template(table.get("write"), place + content, f"{where}.write", slots=slots)
+        self._waiting(write, table, where)
         read = self._template(table["read"], place, f"{where}.read") if "read" in table else None
-        reply = self._template(table["reply"], place + content, f"{where}.reply", is_reply=True) if read else None
+        reply = self._template(table["reply"], place + content, f"{where}.reply", True, slots) if read else None
         for template in filter(None, (write, reply)):
             if not set(template.names) & set(content):
                 raise ConfigError(
@@ -194,32 +213,42 @@ class Dialect:
         return [scales[name] for name in names]
 
     def _check_command(self, command: Command, where: str) -> None:
-        place = command.slots[0].place
         for template, unit in ((command.write, command.unit), (command.reply, command.reply_unit)):
-            if isinstance(template, TextTemplate) and command.group and "code" not in template.names:
-                plain = TextTemplate(template.text, template.names, where)
-                if (code := _lost_code(plain, unit, tuple(command.group.values.items()))) is not None:
+            if template and command.group and "code" not in template.names:
+                values = tuple(command.group.values.items())
+                if (code := _lost_code(template.text, self.binary, unit, values)) is not None:
                     raise ConfigError(
                         f"{where} cannot tell code {code} from another", "give more digits, or send {code}"
                     )
         for template in filter(None, (command.write, command.read)):
-            told = {tuple(slot.place[n] for n in template.names if n in place) for slot in command.slots}
-            in_order = command.group is None and template is command.write and not set(template.names) & set(place)
-            if len(told) < len(command.slots) and not in_order:
-                hint = f"put in braces some of: {', '.join(place)}"
-                raise ConfigError(f"{where} is the same command for several slots", hint)
-            if in_order and len(command.slots) > 1 and (self.ack or command.read):
-                hint = "put {offset} or {index} in it"
-                raise ConfigError(f"{where}: a chunk that does not say where it goes could not be sent again", hint)
-        if self.binary:  # so that no number is found too wide for its bytes half-way through a push
-            ones = b"\xff" * self._spec.size
+            self._check_slots_differ(command, template, where)
+        # With every bit set, a number that is too wide for its bytes is found now, and not half-way through a push.
+        ones = b"\xff" * self._spec.size
+        for template in (one for one in (command.write, command.read, command.reply) if one and one.is_raw):
             for slot in command.slots:
-                for template in filter(None, (command.write, command.read, command.reply)):
-                    frame = template.fill(self.with_common(command.values(ones, slot, 1.0), 255))
-                    if "bytes" in template.names and (template.match(frame) or {}).get("bytes") != command.content(
-                        ones, slot
-                    ):
-                        raise ConfigError(f"{where} leaves out some of the registers", "let its slices cover them all")
+                frame = template.fill(self.with_common(command.values(ones, slot, 1.0), 255))
+                carried = (template.match(frame) or {}).get("bytes")
+                if "bytes" in template.names and not self._in_url and carried != command.content(ones, slot):
+                    raise ConfigError(f"{where} leaves out some of the registers", "let its slices cover them all")
+
+    def _check_slots_differ(self, command: Command, template: Template, where: str) -> None:
+        """The board must be able to tell which slot a request is for."""
+        place = command.slots[0].place
+        named = [name for name in template.names if name in place]
+
+        def tells_apart(names: list[str]) -> bool:
+            return len({tuple(slot.place[name] for name in names) for slot in command.slots}) == len(command.slots)
+
+        if tells_apart(named):
+            return
+        if self._selects_chips and "chip" in place and tells_apart([*named, "chip"]):
+            self.needs_chip_select = True
+        elif command.group is not None or template is not command.write or named:
+            hint = f"put in braces some of: {', '.join(place)}"
+            raise ConfigError(f"{where} is the same command for several slots", hint)
+        elif self.ack or command.read:  # chunks that are simply sent in order
+            hint = "put {offset} or {index} in it"
+            raise ConfigError(f"{where}: a chunk that does not say where it goes could not be sent again", hint)
 
     def requests(self) -> Iterator[Template]:
         yield from filter(None, (self.identify, *self.setup, *self.latch))

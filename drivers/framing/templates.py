@@ -1,157 +1,213 @@
-"""Text templates such as `DEL {value:.1f} ps`: filled in to send, and matched to read."""
+"""Templates of requests and replies, such as `DEL {value:.1f} ps` or `AA 55 {bytes} {sum8}` (docs/commands.md)."""
 
+import itertools
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from string import Formatter
-from typing import Protocol
-from urllib.parse import quote
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from urllib.parse import quote_from_bytes
 
 from drivers.errors import ConfigError
+from drivers.framing import checksums
+from drivers.framing.pieces import (
+    Content,
+    Field,
+    Fixed,
+    Mark,
+    Piece,
+    Sum,
+    TextFormat,
+    Value,
+    Wildcard,
+    is_raw,
+    pattern_of,
+    size_of,
+)
+from drivers.framing.spelling import hexadecimal_pieces, text_pieces
 
-_SPEC = re.compile(r"(0?\d{1,2})?(\.\d{1,2})?[dxXbfeEg]?")
-_DIGITS = {"x": (16, "[0-9A-Fa-f]"), "X": (16, "[0-9A-Fa-f]"), "b": (2, "[01]")}
-_TEXT = {"hex": "[0-9A-Fa-f]+", "HEX": "[0-9A-Fa-f]+", "base64": "[A-Za-z0-9+/=]+", "bits": "[01]+", "list": "[0-9,]+"}
-_TEXT["preset"] = r"[!-~]+"
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_TERM = re.compile(r"([A-Za-z]\w*)(?:\*([1-9]\d*))?(?:([-+])(0[xX][0-9A-Fa-f]+|\d+))?")
-
-Value = int | float | str | bytes
-
-
-class Template(Protocol):
-    """What text and binary templates have in common."""
-
-    @property
-    def names(self) -> Collection[str]: ...
-
-    def fill(self, values: Mapping[str, Value]) -> bytes: ...
-
-    def match(self, message: bytes) -> dict[str, Value] | None:
-        """The values in a message that has this form from end to end, or None."""
+_LONGEST = 1 << 20
 
 
-@dataclass(frozen=True)
-class Term:
-    """A name in braces, perhaps with a factor and an offset, as in `index*2+0xC8`."""
-
-    name: str
-    factor: int = 1
-    offset: int = 0
-
-    @classmethod
-    def parse(cls, text: str, names: Collection[str]) -> "Term":
-        found = _TERM.fullmatch(text.replace(" ", ""))
-        if found is None or found[1] not in names:
-            raise ValueError(f"cannot use {{{text}}} here")
-        offset = int(found[4] or "0", 16 if "x" in (found[4] or "").lower() else 10) * (-1 if found[3] == "-" else 1)
-        term = cls(found[1], int(found[2] or 1), offset)
-        if term != cls(term.name) and term.name in (*_TEXT, "bytes", "value"):
-            raise ValueError(f"{{{term.name}}} takes no factor or offset")
-        return term
-
-    def written(self, values: Mapping[str, Value]) -> Value:
-        value = values[self.name]
-        return value * self.factor + self.offset if isinstance(value, int) else value
-
-    def meant(self, number: int) -> int:
-        value, rest = divmod(number - self.offset, self.factor)
-        if rest or value < 0:
-            raise ValueError("no such value")
-        return value
+def _text_format(piece: Piece) -> TextFormat | None:
+    return piece.format if isinstance(piece, Field | Sum) and isinstance(piece.format, TextFormat) else None
 
 
-def only_names_in_braces(text: str, names: Collection[str]) -> str:
-    """Text that may be meant to the letter, such as JSON, with all other braces doubled."""
-    parts = re.split(rf"(\{{(?:{'|'.join(names)})(?:[-+*:][^{{}}]*)?\}})", text)
-    return "".join(part if n % 2 else part.replace("{", "{{").replace("}", "}}") for n, part in enumerate(parts))
+class Template:
+    """A message with fields in it: filled in to send, and matched to read.
 
-
-class TextTemplate:
-    """Only the given names may stand in braces, so a map cannot reach anything else, nor a user's text.
-
-    In a request, `{length}` counts the bytes after its own line, with the `end` that will follow them. With `in_url`,
-    the values in the first line are quoted.
+    Only the given `names` may stand in braces, so a map cannot reach anything else, nor a user's text.
+    `hexadecimal` chooses the spelling. `content_sizes` are the lengths that `{bytes}` can have.
+    `end` is the terminator that follows a request. With `in_url`, the values in the first line are quoted.
     """
 
     def __init__(
-        self, text: object, names: Collection[str], where: str, end: bytes = b"", in_url: bool = False
+        self,
+        text: object,
+        names: Collection[str],
+        where: str,
+        *,
+        hexadecimal: bool = False,
+        is_reply: bool = False,
+        content_sizes: Collection[int] = (),
+        end: bytes = b"",
+        in_url: bool = False,
     ) -> None:
-        hint = f"write ASCII, with {{name}} or {{name:02X}} for any of: {', '.join(names) or 'nothing'}"
-        if not isinstance(text, str) or not (text and text.isascii()):
-            raise ConfigError(f"{where} is {text!r}", hint)
-        self.text, self._end, self._in_url = text, end, in_url
-        self._parts: list[tuple[str, Term | None, str]] = []
         try:
-            for literal, name, spec, conversion in Formatter().parse(text):
-                term = None if name is None else Term.parse(name, names)
-                if term and (term.name in self.names or conversion or not _SPEC.fullmatch(spec or "")):
-                    raise ValueError(f"cannot use {{{name}}} like this")
-                if term:
-                    format("" if term.name in _TEXT else 0.0 if term.name == "value" else 0, spec or "")
-                self._parts.append((literal, term, spec or ""))
-            self.pattern = re.compile(self._pattern())
+            if not isinstance(text, str) or not text or not (hexadecimal or text.isascii()):
+                raise ValueError("it is no ASCII text")
+            self._pieces = list((hexadecimal_pieces if hexadecimal else text_pieces)(text, names))
+            self._bytes = [piece for piece in self._pieces if not isinstance(piece, Mark)]
+            self._check(is_reply)
+            self._covered = self._covered_by_checksum()
         except ValueError as error:
+            spelling = "pairs of hexadecimal digits" if hexadecimal else "ASCII"
+            hint = f"write {spelling}, and in braces {', '.join(names)} or a checksum: {checksums.NAMES}"
             raise ConfigError(f"{where} = {text!r}: {error}", hint) from None
+        self.text, self.hexadecimal, self._where, self._in_url = text, hexadecimal, where, in_url
+        self.is_raw = hexadecimal or any(map(is_raw, self._pieces))
+        """Whether the message may hold any byte, so that it cannot be read as a line."""
+        self.end = b"" if is_raw(self._bytes[-1]) else end
+        """The terminator that follows this request. None follows raw bytes, which the device counts."""
+        self._content_sizes = sorted(content_sizes, reverse=True) if "bytes" in self.names else [0]
 
-    def _pattern(self) -> str:
-        pattern, open_ended = "", False
-        for literal, term, spec in self._parts:
-            pattern += re.escape(literal)
-            if term is None:
-                continue
-            if open_ended and not literal:
-                raise ValueError(f"{{{term.name}}} runs into the number before it; part them, or fix its width")
-            digit, width = _DIGITS.get(spec[-1:], (10, r"\d"))[1], re.match(r"0(\d+)", spec)
-            open_ended = not width and term.name not in _TEXT
-            count = f"{{{int(width[1])},}}?" if width else "+"
-            pattern += f" *(?P<{term.name}>{NUMBER if term.name == 'value' else _TEXT.get(term.name, digit + count)})"
-        return pattern
+    def _check(self, is_reply: bool) -> None:
+        if not self._bytes:
+            raise ValueError("it is empty")
+        if not is_reply and any(isinstance(piece, Wildcard) for piece in self._pieces):
+            raise ValueError("a wildcard can stand only in a reply")
+        if all(piece == Wildcard(one_byte=False) for piece in self._bytes):
+            raise ValueError("it would match anything")
+        for first, second in itertools.pairwise(map(_text_format, self._bytes)):
+            if first and second and first.is_open_ended:
+                raise ValueError(f"{{{second.name}}} runs into the number before it; part them, or fix its width")
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, TextTemplate) and other.text == self.text
+    def _covered_by_checksum(self) -> slice | None:
+        """The pieces between `[` and `]`. Without those marks, a checksum covers all before it."""
+        marks = [(at, piece.sign) for at, piece in enumerate(self._pieces) if piece in (Mark("["), Mark("]"))]
+        if not marks:
+            return None
+        sums = [at for at, piece in enumerate(self._pieces) if isinstance(piece, Sum)]
+        if [sign for _, sign in marks] != ["[", "]"] or len(sums) != 1 or marks[0][0] < sums[0] < marks[1][0]:
+            raise ValueError("[ and ] must enclose what one checksum, outside them, covers")
+        return slice(marks[0][0], marks[1][0])
 
-    def __hash__(self) -> int:
-        return hash(self.text)
+    @cached_property
+    def names(self) -> list[str]:
+        fields = (piece for piece in self._pieces if isinstance(piece, Field | Content))
+        return [piece.term.name if isinstance(piece, Field) else "bytes" for piece in fields]
 
     @property
-    def names(self) -> Collection[str]:
-        return [term.name for _, term, _ in self._parts if term]
+    def transfer_count(self) -> int:
+        return self._pieces.count(Mark("|")) + 1
 
-    def _joined(self, parts: list[tuple[str, Term | None, str]], values: Mapping[str, Value], in_url: bool) -> str:
-        text = ""
-        for literal, term, spec in parts:
-            text += literal
-            if term:
-                written = format(term.written(values), spec)
-                text += quote(written, safe=",") if in_url and "\n" not in text else written
-        return text
+    @property
+    def ends_in_fixed_bytes(self) -> bool:
+        """Whether the message itself shows that it is complete, whatever its length."""
+        return isinstance(self._bytes[-1], Fixed)
 
-    def length(self, values: Mapping[str, Value]) -> int | None:
-        """What `{length}` stands for, if the template has it."""
-        at = next((n for n, (_, term, _) in enumerate(self._parts) if term and term.name == "length"), None)
-        if at is None:
-            return None
-        _, line_end, payload = self._joined(self._parts[at + 1 :], values, False).partition("\n")
-        return len(payload) + len(self._end) if line_end else None
+    def size(self, content_bytes: int | None = None) -> int | None:
+        """The length of a message with so many `{bytes}` (by default the most); None if the values decide it."""
+        count = self._content_sizes[0] if content_bytes is None else content_bytes
+        sizes = [size_of(piece, count) for piece in self._pieces]
+        return None if None in sizes else sum(filter(None, sizes))
+
+    def _checksum(self, piece: Sum, at: int, parts: Sequence[bytes]) -> int:
+        return piece.checksum.of(b"".join(parts[self._covered or slice(at)]))
+
+    def _encoded(self, piece: Field, values: Mapping[str, Value]) -> bytes:
+        value, name = piece.term.written(values), piece.term.name
+        try:
+            return piece.format.encode(value)
+        except OverflowError:
+            message = (
+                f"{self._where}: {{{name}}} comes to {value!r}, which does not fit its {size_of(piece, 0)} byte(s)"
+            )
+            raise ConfigError(message, f"give it a wider format, as in {{{name}:u16be}}") from None
+
+    def _parts(self, values: Mapping[str, Value]) -> list[bytes]:
+        """The bytes of each piece."""
+        parts, in_url = [], self._in_url
+        for piece in self._pieces:
+            if isinstance(piece, Field):
+                part = self._encoded(piece, values)
+            elif isinstance(piece, Content):
+                part = piece.of(registers) if isinstance(registers := values["bytes"], bytes) else b""
+            else:
+                part = piece.data if isinstance(piece, Fixed) else bytes(size_of(piece, 0) or 0)
+                in_url = in_url and b"\n" not in part
+            is_quoted = in_url and isinstance(piece, Field | Content)
+            parts.append(quote_from_bytes(part, safe=",").encode() if is_quoted else part)
+        for at, piece in enumerate(self._pieces):
+            if isinstance(piece, Sum):
+                parts[at] = piece.format.encode(self._checksum(piece, at, parts))
+        return parts
+
+    def with_length(self, values: Mapping[str, Value]) -> Mapping[str, Value]:
+        """In text that goes on after the line of `{length}`, that field counts the bytes after its line."""
+        values = {"length": 0, **values}
+        if self.hexadecimal or "length" not in self.names:
+            return values
+        at = next(n for n, one in enumerate(self._pieces) if isinstance(one, Field) and one.term.name == "length")
+        if not any(isinstance(piece, Fixed) and b"\n" in piece.data for piece in self._pieces[at:]):
+            return values
+        payload = b"".join(self._parts(values)[at + 1 :]).partition(b"\n")[2]
+        return {**values, "length": len(payload) + len(self.end)}
 
     def fill(self, values: Mapping[str, Value]) -> bytes:
-        length = self.length(values)
-        values = {"length": 0, **values} if length is None else {**values, "length": length}
-        return self._joined(self._parts, values, self._in_url).encode()
+        return b"".join(self._parts(self.with_length(values)))
+
+    def transfers(self, values: Mapping[str, Value]) -> list[bytes]:
+        """The message, cut at each `|`."""
+        transfers = [b""]
+        for piece, part in zip(self._pieces, self._parts(self.with_length(values)), strict=True):
+            transfers[-1] += part
+            if piece == Mark("|"):
+                transfers.append(b"")
+        return transfers
+
+    def may_start(self, head: bytes) -> bool:
+        """Whether a message of this form could begin so, as far as its leading fixed bytes tell."""
+        leading = itertools.takewhile(lambda piece: isinstance(piece, Fixed), self._bytes)
+        lead = b"".join(piece.data for piece in leading if isinstance(piece, Fixed))
+        return lead[: len(head)] == head[: len(lead)]
+
+    @cached_property
+    def _patterns(self) -> dict[int, re.Pattern[bytes]]:
+        """For each size of the content, a regular expression with a group for each piece."""
+        return {
+            count: re.compile(b"".join(b"(%s)" % pattern_of(piece, count) for piece in self._pieces), re.DOTALL)
+            for count in self._content_sizes
+        }
+
+    def _values_in(self, parts: Sequence[bytes], content_bytes: int) -> dict[str, Value] | None:
+        """None if a checksum is wrong, or if the message gives one field two values."""
+        registers = bytearray(content_bytes)
+        for piece, part in zip(self._pieces, parts, strict=True):
+            if isinstance(piece, Content):
+                registers[slice(*piece.part)] = part[: len(part) // piece.times]
+        values: dict[str, Value] = {"bytes": bytes(registers)} if content_bytes else {}
+        if content_bytes and self.hexadecimal and "length" in self.names:
+            values["length"] = content_bytes
+        for at, (piece, part) in enumerate(zip(self._pieces, parts, strict=True)):
+            if isinstance(piece, Content) and part != piece.of(registers):
+                return None
+            try:
+                if isinstance(piece, Sum) and piece.format.decode(part) != self._checksum(piece, at, parts):
+                    return None
+                if isinstance(piece, Field):
+                    value = piece.term.meant(piece.format.decode(part))
+                    if values.setdefault(piece.term.name, value) != value:
+                        return None
+            except ValueError:
+                return None
+        return values
 
     def match(self, message: bytes) -> dict[str, Value] | None:
-        found = self.pattern.fullmatch(message.decode("latin-1")) if len(message) < 1 << 20 else None
-        if found is None:
-            return None
-        values: dict[str, Value] = {}
-        try:
-            for term, spec in ((term, spec) for _, term, spec in self._parts if term):
-                text = found[term.name]
-                if term.name in _TEXT or term.name == "value":
-                    values[term.name] = float(text) if term.name == "value" else text
-                else:
-                    values[term.name] = term.meant(int(text, _DIGITS.get(spec[-1:], (10, ""))[0]))
-        except ValueError:
-            return None
-        return values
+        """The values in a message that has this form from end to end, or None."""
+        for count, pattern in self._patterns.items() if len(message) < _LONGEST else ():
+            if (found := pattern.fullmatch(message)) and (values := self._values_in(found.groups(), count)) is not None:
+                return values
+        return None
+
+    def lengths_at_head(self, stream: bytes) -> list[int]:
+        """The lengths of the messages of this form with which a stream may begin, longest first."""
+        return [found.end() for pattern in self._patterns.values() if (found := pattern.match(stream))]

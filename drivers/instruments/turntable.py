@@ -8,7 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from drivers.errors import BadReply, ConfigError, DriverError
-from drivers.framing.templates import NUMBER, TextTemplate
+from drivers.framing.pieces import NUMBER
+from drivers.framing.templates import Template
 from drivers.links.address import canonical
 from drivers.links.link import Link
 from drivers.storage import state_path, write_state
@@ -40,11 +41,11 @@ class TurntableSpec:
     bare: tuple[str, ...] = ()
     poll_s: float = 0.02
 
-    def template(self) -> TextTemplate:
+    def template(self) -> Template:
         hint = 'put {angle} in it once, as in "GOTO {angle:.2f}" or "GOTO {angle:d}"'
         whole = re.sub(r"\{angle:(\d*)d\}", r"{angle:\1.0f}", self.move.replace("{angle}", "{angle:.10g}"))
         try:
-            template = TextTemplate(whole.replace("{angle", "{value"), ("value",), "move")
+            template = Template(whole.replace("{angle", "{value"), ("value",), "move")
         except ConfigError:
             raise ConfigError(f"move = {self.move!r} cannot be filled in", hint) from None
         if "value" not in template.names:

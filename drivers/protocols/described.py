@@ -3,25 +3,24 @@
 import re
 import secrets
 import time
-from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import ClassVar
 
 from drivers.errors import BadReply, ConfigError, DriverError, NoReply, OffMap, WrongBoard
-from drivers.framing.binary import BinaryTemplate
 from drivers.framing.command import Command, Content
 from drivers.framing.dialect import BINARY_OPTIONS, TEXT_OPTIONS, Dialect
+from drivers.framing.pieces import Value
 from drivers.framing.spec import BoardSpec, Slot
-from drivers.framing.templates import Template, TextTemplate, Value
+from drivers.framing.templates import Template
 from drivers.links.link import ATTEMPTS, Link
 from drivers.mock.described import DescribedDevice
 from drivers.mock.device import Device
 from drivers.protocols.base import DirectBoard
+from drivers.protocols.replies import ANY_LINE, ReplyReader, shown
 
 Values = Mapping[str, Value]
 _CONTENT = ("value", "bytes", "hex", "HEX", "base64", "bits", "list", "preset")
-_ANY_LINE = TextTemplate("any line", (), "")
 _SETTLE = "protocol.settle_s"
 _ECHO_S = 0.01
 """How long a doubled datagram is given to follow the first."""
@@ -39,6 +38,7 @@ class DescribedBoard(DirectBoard):
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         super().__init__(spec, link)
         self._dialect = Dialect(spec, self.binary, link.medium == "http")
+        self._reader = ReplyReader(self._dialect, link)
         self.reads_back, self.node = self._dialect.reads_back, spec.node
         self._strangers: list[bytes] = []
         self._agreeing, self._doubts, self._set_up_at = 2, 0, -1
@@ -47,11 +47,10 @@ class DescribedBoard(DirectBoard):
             hint = "add that to the map, or remove `serial`"
             raise ConfigError("`serial` cannot be checked without protocol.identify", hint)
 
-    @property
-    def _terminator(self) -> bytes:
+    def _terminator(self, request: Template) -> bytes:
         """An MQTT message has no line end, unless the map gives it one."""
         implied = self.link.medium == "mqtt" and "write_terminator" not in self.spec.options
-        return b"" if implied else self._dialect.write_terminator
+        return b"" if implied else request.end
 
     @property
     def assurance(self) -> str:
@@ -63,26 +62,28 @@ class DescribedBoard(DirectBoard):
         dialect = Dialect(self.spec, self.binary)
         return DescribedDevice(dialect, self.spec.size, self.spec.serial or "mock", self.spec.node)
 
-    @abstractmethod
-    def _replies(self, sent: bytes, expected: Template | None, values: Values, wait_s: float) -> list[bytes]:
-        """What answers the request just sent, without its echo. Some reply is due unless `expected` is None."""
-
     def _ask(
         self, request: Template, values: Values, expected: Template | None, wait_s: float = 0.0
     ) -> tuple[list[bytes], Values]:
         """One exchange: the replies, and the values that the request really carried."""
         dialect, self._sequence = self._dialect, (self._sequence + 1) % 256
-        values = dialect.with_common(values, self._sequence)
-        if isinstance(request, TextTemplate) and (length := request.length(values)) is not None:
-            values["length"] = length
+        values = request.with_length(dialect.with_common(values, self._sequence))
         if dialect.pause_s:
             time.sleep(max(0.0, self._sent_at + dialect.pause_s - time.monotonic()))
-        if self.binary or dialect.chatter:
+        replies = self._exchange(request, values, expected, wait_s)
+        if expected is None and wait_s and not (dialect.prompt or self._polls):
+            time.sleep(wait_s)
+        return replies, values
+
+    def _exchange(self, request: Template, values: Values, expected: Template | None, wait_s: float) -> list[bytes]:
+        """Send a request, and read what answers it. Some reply is due unless `expected` is None."""
+        if self.binary or self._dialect.chatter or (expected and expected.is_raw):
             self.link.drain()
         sent = request.fill(values)
-        self.link.send(sent + self._terminator, len(sent) + 8 * self.spec.size + 128, wait_s, _SETTLE * (wait_s > 0))
+        reply_bytes = len(sent) + 8 * self.spec.size + 128
+        self.link.send(sent + self._terminator(request), reply_bytes, wait_s, _SETTLE if wait_s else "")
         try:
-            return self._replies(sent, expected, values, wait_s), values
+            return self._reader.replies(sent, expected, int(values.get("count", 0)))
         finally:
             answered = expected or self.link.medium != "serial"
             self._sent_at = time.monotonic() + (0 if answered else self.link.line.wire_time_s(len(sent) + 2))
@@ -107,7 +108,7 @@ class DescribedBoard(DirectBoard):
         raise BadReply(f"{self._shown(request.fill(sent))} was answered with {self._shown(replies[0])}", hint)
 
     def _shown(self, message: bytes) -> str:
-        return message[:24].hex(" ").upper() if self.binary else repr(message[:80].decode("latin-1"))
+        return shown(message, self.binary)
 
     def _skip_greeting(self) -> None:
         """A server's greeting may be the same as its acknowledgement. Without an identity to ask for, wait it out."""
@@ -153,16 +154,19 @@ class DescribedBoard(DirectBoard):
                 if held is None or command.content(held, slot) != command.content(data, slot):
                     yield command, slot
 
-    def preview(self, data: bytes) -> list[bytes]:
+    def _orders(self, data: bytes) -> list[tuple[Template, Values]]:
+        """The requests of a whole push, each with its values."""
         dialect = self._dialect
         orders: list[tuple[Template, Values]] = [(order, {}) for order in dialect.setup]
         orders += [
             (command.write, command.values(data, slot, command.unit)) for command, slot in self._writes(data, None)
         ]
-        orders += [(order, {}) for order in dialect.latch]
+        return orders + [(order, {}) for order in dialect.latch]
+
+    def preview(self, data: bytes) -> list[bytes]:
         return [
-            request.fill(dialect.with_common(values, number % 256)) + self._terminator
-            for number, (request, values) in enumerate(orders)
+            request.fill(self._dialect.with_common(values, number % 256)) + self._terminator(request)
+            for number, (request, values) in enumerate(self._orders(data))
         ]
 
     def _set_up(self) -> None:
@@ -265,46 +269,13 @@ class TextBoard(DescribedBoard):
         super().__init__(spec, link)
         link.allow_paths(self._dialect.content_type)
 
-    def _line(self) -> bytes:
-        while not (line := self.link.read_until(self._dialect.read_terminator).strip(b" \t\r\n\0")):
-            pass
-        return line
-
-    def _replies(self, sent: bytes, expected: Template | None, values: Values, wait_s: float) -> list[bytes]:
-        dialect, end = self._dialect, self._dialect.read_terminator
-        last_line = sent.splitlines()[-1].strip()
-        while dialect.echo and not self.link.read_until(end).strip().endswith(last_line):
-            pass
-        replies = []
-        if isinstance(expected, TextTemplate):
-            lines = [self._line()]
-            while (
-                dialect.chatter
-                and expected is not _ANY_LINE
-                and all(t.match(lines[0]) is None for t in (expected, dialect.nak) if t)
-            ):
-                lines = [self._line()]
-            while (
-                end
-                and len(lines) <= expected.text.count(end.decode())
-                and not (dialect.nak and dialect.nak.match(lines[0]) is not None)
-            ):
-                lines.append(self._line())
-            replies.append(end.join(lines))
-        if dialect.prompt:
-            text = self.link.read_until(dialect.prompt)
-            replies += [line.strip() for line in (text.split(end) if end else [text])]
-        elif expected is None and wait_s and not self._polls:
-            time.sleep(wait_s)
-        return replies
-
     def identify(self) -> str | None:
         dialect = self._dialect
         if not dialect.identify:
             self._skip_greeting()
             return None
         self.recover()
-        reply = self._ask(dialect.identify, {}, _ANY_LINE)[0][0]
+        reply = self._ask(dialect.identify, {}, ANY_LINE)[0][0]
         serial = rf"(?<![\w.-]){re.escape(self.spec.serial)}(?![\w.-])" if self.spec.serial else ""
         text = reply.decode("latin-1")
         if dialect.identity.lower() in text.lower() and re.search(serial, text, re.IGNORECASE):
@@ -313,33 +284,20 @@ class TextBoard(DescribedBoard):
 
 
 class BinaryBoard(DescribedBoard):
-    """A reply must be the very next bytes: hunting through junk for a one-byte acknowledgement would find one."""
-
     known_options, binary = BINARY_OPTIONS, True
 
-    def _replies(self, sent: bytes, expected: Template | None, values: Values, wait_s: float) -> list[bytes]:
-        nak = self._dialect.nak
-        if self._dialect.echo and (echo := self.link.read_exactly(len(sent))) != sent:
-            raise BadReply(f"{self._shown(sent)} came back as {self._shown(echo)}", self.link.cable_hint)
-        if not isinstance(expected, BinaryTemplate):
-            if wait_s and not self._polls:
-                time.sleep(wait_s)
-            return []
-        size, head = expected.size(int(values.get("count", 0))), b""
-        if isinstance(nak, BinaryTemplate):
-            head = self.link.read_exactly(min(nak.size(0), size))
-            if nak.may_start(head) and not expected.may_start(head):
-                size = nak.size(0)
-        return [head + self.link.read_exactly(size - len(head))]
+    def _check_identity(self, values: Values) -> None:
+        dialect, serial = self._dialect, self.spec.serial
+        assert dialect.identify and dialect.identity_frame
+        reply = self._ask(dialect.identify, values, dialect.identity_frame)[0][0]
+        named = serial is None or serial.encode() in reply or serial.replace(" ", "").lower() in reply.hex()
+        if dialect.identity_frame.match(reply) is None or not named:
+            raise self._stranger(reply, " and ".join(repr(part) for part in (dialect.identity, serial) if part))
 
     def identify(self) -> str | None:
-        dialect, serial = self._dialect, self.spec.serial
-        if not (dialect.identify and dialect.identity_frame):
+        if not self._dialect.identify:
             self._skip_greeting()
             return None
         self.recover()
-        reply = self._ask(dialect.identify, {}, dialect.identity_frame)[0][0]
-        named = serial is None or serial.encode() in reply or serial.replace(" ", "").lower() in reply.hex()
-        if dialect.identity_frame.match(reply) is not None and named:
-            return serial
-        raise self._stranger(reply, " and ".join(repr(part) for part in (dialect.identity, serial) if part))
+        self._check_identity({})
+        return self.spec.serial

@@ -15,7 +15,7 @@ import pytest
 import serial
 
 import risctl
-from drivers.framing.binary import BinaryTemplate
+from drivers.framing.templates import Template
 from drivers.links.opening import transport_for
 from drivers.links.transport import LineSettings
 from drivers.mock.native import NativeDevice
@@ -55,7 +55,7 @@ def codes_of(made, image, field="p", board="ris"):
     ],
 )
 def test_checksums_give_the_catalogues_check_values(template, expected):
-    made = BinaryTemplate(template, ("bytes", "length"), "write")
+    made = Template(template, ("bytes", "length"), "write", hexadecimal=True, content_sizes=[9])
     message = made.fill({"bytes": b"123456789", "length": 9})
     assert message.hex().endswith(b"123456789".hex() + expected) and made.match(message)["bytes"] == b"123456789"
     assert made.match(message.replace(b"5", b"6")) is None
