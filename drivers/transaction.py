@@ -197,7 +197,7 @@ def push(
             )
             record(name, registers=data, **settled)
             boards[name].pushed_at = boards[name].link.openings
-    outcomes = {name: Outcome("verified" if b.reads_back else "unverified", b.assurance) for name, b in boards.items()}
+    outcomes = {name: Outcome("verified" if b.verifies else "unverified", b.assurance) for name, b in boards.items()}
     if signalled.requested:
         raise Interrupted(outcomes)
     return outcomes

@@ -74,38 +74,35 @@ class Dialect:
     """The checked options of a described protocol.
 
     A `binary` one spells its templates in hexadecimal. With `in_url`, values in a request's path are quoted.
-    With `selects_chips`, the link itself picks the chip that a command is for, as on SPI.
     """
 
-    def __init__(
-        self, spec: BoardSpec, binary: bool = False, in_url: bool = False, selects_chips: bool = False
-    ) -> None:
-        self._spec, self.binary, self._in_url, self._selects_chips = spec, binary, in_url, selects_chips
+    def __init__(self, spec: BoardSpec, binary: bool = False, in_url: bool = False) -> None:
+        self._spec, self.binary, self._in_url = spec, binary, in_url
         self.needs_chip_select = False
         """Whether some command is the same for several chips, so that only their chip selects tell them apart."""
-        self.write_terminator: bytes = self._option("write_terminator", "" if binary else "\n").encode()
-        self.read_terminator: bytes = self._option("read_terminator", self.write_terminator.decode()).encode()
-        self.prompt: bytes = self._option("prompt", "").encode()
-        self.chatter: bool = self._option("chatter", False)
-        self.content_type: str = self._option("content_type", "")
+        self.write_terminator: bytes = self.option("write_terminator", "" if binary else "\n").encode()
+        self.read_terminator: bytes = self.option("read_terminator", self.write_terminator.decode()).encode()
+        self.prompt: bytes = self.option("prompt", "").encode()
+        self.chatter: bool = self.option("chatter", False)
+        self.content_type: str = self.option("content_type", "")
         self.presets = {name: bytes.fromhex(data) for name, data in spec.options.get("presets", {}).items()}
         self.waits_s: dict[Template, float] = {}
         """The silence that follows single commands, after their acknowledgement if they have one."""
-        self.echo: bool = self._option("echo", False)
-        self.settled_by_read: bool = self._option("settled_by_read", False)
-        self.settle_s: float = self._option("settle_s", 0.0)
-        self.pause_s: float = self._option("pause_s", 0.0)
-        self.identity: str = self._option("identity", "")
+        self.echo: bool = self.option("echo", False)
+        self.settled_by_read: bool = self.option("settled_by_read", False)
+        self.settle_s: float = self.option("settle_s", 0.0)
+        self.pause_s: float = self.option("pause_s", 0.0)
+        self.identity: str = self.option("identity", "")
         self.setup, self.latch, identify = (self._orders(key) for key in ("setup", "latch", "identify"))
         self.identify = identify[0] if identify else None
         self.ack, self.nak = (self._answer(key) for key in ("ack", "nak"))
         self.identity_frame = self._answer("identity") if binary else None
-        tables = self._option("command", [])
+        tables = self.option("command", [])
         self.commands = [self._command(table, f"protocol.command[{n}]") for n, table in enumerate(tables, 1)]
         self.reads_back = all(command.read for command in self.commands)
         self._check_whole(tables)
 
-    def _option(self, key: str, default: Any) -> Any:
+    def option(self, key: str, default: Any) -> Any:
         value = self._spec.options.get(key, default)
         kind = (int, float) if isinstance(default, float) else type(default)
         if not isinstance(value, kind) or (isinstance(value, str) and not value.isascii()):
@@ -141,7 +138,9 @@ class Dialect:
     def _orders(self, key: str) -> list[Template]:
         """Commands that carry no slot: one, or a list of them."""
         given = self._spec.options.get(key) or []
-        listed = given if isinstance(given, list) and key != "identify" else [self._option(key, "")] if given else []
+        listed = given if isinstance(given, list) else [self.option(key, "")] if given else []
+        if key == "identify" and len(listed) > 1:  # one query of several lines or transfers
+            listed = [listed]
         templates = []
         for entry in listed:
             table = entry if isinstance(entry, dict) and entry.keys() <= {"send", "wait_s"} else {"send": entry}
@@ -159,7 +158,7 @@ class Dialect:
 
     def _answer(self, key: str) -> Template | None:
         """A reply that may repeat what its request said."""
-        names, text = (*_PLACES, "code", *TEXT_FORMS, "preset"), self._option(key, "")
+        names, text = (*_PLACES, "code", *TEXT_FORMS, "preset"), self.option(key, "")
         if not self.binary:
             text = with_other_braces_doubled(text, (*names, *_COMMON))
         return self._template(text, names, f"protocol.{key}", is_reply=True) if text else None
@@ -241,7 +240,7 @@ class Dialect:
 
         if tells_apart(named):
             return
-        if self._selects_chips and "chip" in place and tells_apart([*named, "chip"]):
+        if self._spec.spi and "chip" in place and tells_apart([*named, "chip"]):
             self.needs_chip_select = True
         elif command.group is not None or template is not command.write or named:
             hint = f"put in braces some of: {', '.join(place)}"
@@ -249,6 +248,20 @@ class Dialect:
         elif self.ack or command.read:  # chunks that are simply sent in order
             hint = "put {offset} or {index} in it"
             raise ConfigError(f"{where}: a chunk that does not say where it goes could not be sent again", hint)
+
+    def chip_of(self, place: Mapping[str, Value]) -> int | None:
+        """The chip that a slot lies on; each chunk of a frame counts as one. None for a command without a slot."""
+        if "chip" in place:
+            return int(place["chip"])
+        return int(place["index"]) if "offset" in place else 0 if "index" in place else None
+
+    def on_chip(self, chip: int) -> dict[str, Value]:
+        """What a chip select says of the place of a slot."""
+        return {"index" if all(command.group is None for command in self.commands) else "chip": chip}
+
+    @property
+    def chip_count(self) -> int:
+        return 1 + max(self.chip_of(slot.place) or 0 for command in self.commands for slot in command.slots)
 
     def requests(self) -> Iterator[Template]:
         yield from filter(None, (self.identify, *self.setup, *self.latch))

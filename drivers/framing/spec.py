@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from drivers.links.transport import SpiSettings
+
 
 @dataclass(frozen=True)
 class Slot:
@@ -65,6 +67,9 @@ class BoardSpec:
     origin: int = 0
     power_on: bytes = b""
     """The registers that a mock starts with; all zeros if this is empty."""
+    may_write: Callable[[bytes], bool] = lambda data: True
+    """Whether registers are free of the codes that the map forbids."""
+    spi: SpiSettings | None = None
 
 
 def printable(text: str) -> str:

@@ -10,6 +10,10 @@ from drivers.links.mqtt import MqttAddress
 from drivers.links.transport import Medium
 
 _URL_SCHEMES = ("socket", "rfc2217", "udp", "http", "mqtt", "hwgrep", "cp2110", "loop")
+MOCK_SPI = "spi+"
+"""Stands before the `socket://` address at which a mock of an SPI bus is served."""
+_SPIDEV = re.compile(r"spi://(\d{1,5})\.(\d{1,3})", re.IGNORECASE)
+_FTDI = re.compile(r"ftdi://[^/?\s]*/[1-4]")
 _VISA = re.compile(r"(ASRL|TCPIP|GPIB|USB|PXI|VXI|VICP|PRLGX)[^:]*::", re.IGNORECASE)
 _NETWORK = re.compile(r"(?:socket|rfc2217)://([^/?]+):(\d+)(?:[/?].*)?|TCPIP\d*::(.+)::(\d+)::SOCKET", re.IGNORECASE)
 
@@ -20,6 +24,8 @@ def is_visa(address: str) -> bool:
 
 def medium_of(address: str | None) -> Medium:
     text = (address or "").lower()
+    if text.startswith(("spi://", "ftdi://", MOCK_SPI + "socket://")):
+        return "spi"
     if text.startswith("mqtt://"):
         return "mqtt"
     if text.startswith(("udp://", "http://")):
@@ -62,11 +68,23 @@ def tcp_endpoint(address: str) -> tuple[str, int] | None:
     return (network[1] or network[3], int(network[2] or network[4])) if network else None
 
 
+def spidev_numbers(address: str) -> tuple[int, int] | None:
+    """The bus and the chip select of `spi://BUS.DEVICE`."""
+    found = _SPIDEV.fullmatch(address)
+    return (int(found[1]), int(found[2])) if found else None
+
+
 def check_address(address: str) -> None:
     """Refuse what could never be opened, and pyserial's URLs that write files."""
-    hint = 'write a port ("/dev/ttyUSB0", "COM3"), "socket://HOST:PORT" (udp, http, mqtt), a VISA resource, or "mock"'
+    hint = 'write a port ("/dev/ttyUSB0", "COM3"), "socket://HOST:PORT" (udp, http, mqtt, spi, ftdi), '
+    hint += 'a VISA resource, or "mock"'
     if not address or not address.isprintable():
         raise ConfigError(f"{address!r} is not an address", hint)
+    if medium_of(address) == "spi":
+        if not (_SPIDEV.fullmatch(address) or _FTDI.fullmatch(address) or tcp_endpoint(address.removeprefix(MOCK_SPI))):
+            hint = 'write "spi://BUS.DEVICE" for /dev/spidevBUS.DEVICE, or pyftdi\'s URL, such as "ftdi://ftdi:232h/1"'
+            raise ConfigError(f"{address!r} is no SPI address", hint)
+        return
     if is_visa(address):
         from pyvisa import rname
 
@@ -88,6 +106,9 @@ def check_address(address: str) -> None:
 
 def canonical(address: str) -> str:
     """One spelling for all the names of a device, as far as that can be told without opening it."""
+    if numbers := spidev_numbers(address):  # the chips on one bus share its clock, so they take turns
+        return f"spi://{numbers[0]}"
+    address = address.removeprefix(MOCK_SPI)
     if medium_of(address) == "mqtt":
         to = MqttAddress.parse(address)
         return f"mqtt://{'127.0.0.1' if to.host == 'localhost' else to.host}:{to.port}/{to.topic}"

@@ -5,6 +5,31 @@ from typing import Literal, Protocol
 
 
 @dataclass(frozen=True)
+class SpiSettings:
+    """How a board hangs on an SPI bus (docs/spi.md). Pins are GPIO lines of the controller.
+
+    One number as `chip_select` is that of the board's first chip, and the other chips' follow it.
+    """
+
+    mode: int = 0
+    speed_hz: float = 1e6
+    lsb_first: bool = False
+    chip_select: int | tuple[int, ...] = 0
+    select_pins: tuple[int, ...] = ()
+    latch: int | None = None
+    reset: int | None = None
+    enable: int | None = None
+    active_low: frozenset[str] = frozenset({"reset", "enable"})
+    gpio_chip: str = "/dev/gpiochip0"
+    shares_bus: bool = False
+    """Whether the bench has another board on the same clock and data lines."""
+
+    def active(self, role: str) -> bool:
+        """The level at which the "latch", "reset" or "enable" pin acts."""
+        return role not in self.active_low
+
+
+@dataclass(frozen=True)
 class LineSettings:
     """How a port is opened. `timeout_s` is the wait for one reply, beyond its time on the wire."""
 
@@ -22,13 +47,16 @@ class LineSettings:
     """How long the board is deaf after its port opens."""
     reply_port: int | None = None
     password: str | None = field(default=None, repr=False)
+    spi: SpiSettings | None = None
+    one_command: bool = False
+    """Whether each command needs a TCP connection of its own."""
 
     def wire_time_s(self, count: int) -> float:
         return count * (1 + self.data_bits + (self.parity != "none") + self.stop_bits) / self.baud
 
 
-Medium = Literal["serial", "stream", "datagram", "mqtt", "http"]
-"""A serial line; another stream of bytes; two kinds of messages that may be lost, doubled or late; requests."""
+Medium = Literal["serial", "stream", "datagram", "mqtt", "http", "spi"]
+"""A serial line; another stream of bytes; two kinds of messages that may be lost, doubled or late; requests; SPI."""
 
 
 class Transport(Protocol):

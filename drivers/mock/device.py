@@ -1,5 +1,6 @@
 """The base of every mock device."""
 
+import random
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -12,6 +13,9 @@ class Device(ABC):
     longest_request = 1 << 20
     boot_s = 0.0
     """How long it hears nothing after a reset."""
+    wiring_faults: frozenset[str] = frozenset()
+    """The faults that only some devices can have, and that this one can. `miswired` has those that it now has."""
+    miswired: frozenset[str] = frozenset()
 
     def __init__(self, size: int) -> None:
         self.active = self.power_on = bytes(size)
@@ -29,6 +33,18 @@ class Device(ABC):
         for bit, level in self.stuck.items():
             active[bit >> 3] = active[bit >> 3] & ~(1 << (bit & 7)) | level << (bit & 7)
         self.active = bytes(active)
+
+    def damaged(self, message: bytes, kind: str, chance: random.Random) -> bytes:
+        """A message to or from this device after noise has struck it. `kind` is "corrupt", "lose" or "double"."""
+        if not message:
+            return message
+        at = chance.randrange(len(message))
+        instead = {
+            "corrupt": bytes([message[at] ^ 1 << chance.randrange(8)]),
+            "lose": b"",
+            "double": message[at : at + 1] * 2,
+        }
+        return message[:at] + instead[kind] + message[at + 1 :]
 
     def poll(self) -> None:  # noqa: B027 (only a device with a clock has work here)
         """Catch up with the time that has passed."""
@@ -57,6 +73,9 @@ class Bus(Device):
 
     def answer(self, request: bytes) -> bytes:
         return b"".join(device.feed(request + self.terminator) for device in self._devices)
+
+    def damaged(self, message: bytes, kind: str, chance: random.Random) -> bytes:
+        return self._devices[0].damaged(message, kind, chance)
 
     def reset(self) -> bytes:
         return super().reset() + b"".join(device.reset() for device in self._devices)

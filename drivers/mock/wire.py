@@ -19,7 +19,8 @@ class Faults:
     doubled, or its reply held back for `late_s`. `boot_text` sends junk before the first reply.
     `reset_at` and `unplug_at` count requests from 1; the board stays unplugged for `unplug_s`.
     `stuck_bit` (8·byte + bit) stays at `stuck_level` in the active registers. `wrong_board` puts a board
-    with other firmware on the port. `baud` paces the wire.
+    with other firmware on the port. `baud` paces the wire. On SPI, `wrong_mode` makes the parts sample on the other
+    clock edge, and `broken_chain` cuts a chain of shift registers in the middle.
     """
 
     seed: int = 0
@@ -36,6 +37,13 @@ class Faults:
     stuck_level: int = 1
     wrong_board: bool = False
     baud: int | None = None
+    wrong_mode: bool = False
+    broken_chain: bool = False
+
+    @property
+    def of_wiring(self) -> frozenset[str]:
+        """The names of the faults that are set, among those that only some devices can have."""
+        return frozenset(name for name in ("wrong_mode", "broken_chain") if getattr(self, name))
 
 
 class Wire:
@@ -58,6 +66,7 @@ class Wire:
         )
         device = on_bus or self.device
         device.stuck = {} if faults.stuck_bit is None else {faults.stuck_bit: faults.stuck_level}
+        device.miswired = faults.of_wiring
         device.latch(device.active)
 
     @property
@@ -68,17 +77,6 @@ class Wire:
         """A connection has ended, and the bytes on their way are lost."""
         self._partial = b""
         self._replies.clear()
-
-    def _damaged(self, data: bytes, kind: str) -> bytes:
-        if not data:
-            return data
-        at = self._random.randrange(len(data))
-        instead = {
-            "corrupt": bytes([data[at] ^ 1 << self._random.randrange(8)]),
-            "lose": b"",
-            "double": data[at : at + 1] * 2,
-        }
-        return data[:at] + instead[kind] + data[at + 1 :]
 
     def _exchange(self, request: bytes) -> None:
         faults, now = self.faults, time.monotonic()
@@ -98,10 +96,10 @@ class Wire:
         kinds = [kind for kind in ("corrupt", "lose", "double") if self._random.random() < getattr(faults, kind)]
         outward = self._random.random() < 0.5
         for kind in kinds if outward else ():
-            request = self._damaged(request, kind)
+            request = self.device.damaged(request, kind, self._random)
         reply = self.device.feed(request)
         for kind in () if outward else kinds:
-            reply = self._damaged(reply, kind)
+            reply = self.device.damaged(reply, kind, self._random)
         if faults.boot_text and self.requests == 1:
             reply = _BOOT_TEXT + reply
         self._busy_until = max(now, self._busy_until) + (

@@ -84,9 +84,21 @@ class Board(ABC):
         """What a push of `data` writes after the handshake, without its read-back and retries."""
         raise ConfigError("its driver cannot say what it would send", "push with --trace to see the wire")
 
+    def preview_in_words(self, data: bytes) -> list[str]:
+        """The preview for people, with a line for each message."""
+        return [repr(message)[1:] for message in self.preview(data)]
+
+    def resume(self, remembered: bytes | None) -> None:  # noqa: B027 (only a board with an enable pin has work here)
+        """Called after connecting, with what this host last left on the board."""
+
     def registers_of(self, device: Device) -> bytes:
         """The registers that a mock's state amounts to."""
         return device.active
+
+    @property
+    def verifies(self) -> bool:
+        """Whether a push that has succeeded was confirmed by the board."""
+        return self.reads_back
 
     @property
     def assurance(self) -> str:
@@ -194,10 +206,12 @@ class DirectBoard(Board):
         raise BadReply("no two reads of the registers agree", "check the cable")
 
     def snapshot(self, remembered: bytes | None) -> Snapshot:
+        """Registers with a forbidden code, as a DAC has at power-on, are not kept: they must not be written back."""
         try:
-            return Snapshot.of(self.read() if self.reads_back else remembered)
+            found = Snapshot.of(self.read() if self.reads_back else remembered)
         except OffMap:
             return Snapshot()
+        return found if found.data is None or self.spec.may_write(found.data) else Snapshot(found.crc)
 
     def commit(self, data: bytes, before: Snapshot) -> None:
         found = None
@@ -210,5 +224,6 @@ class DirectBoard(Board):
         )
 
     def restore(self, before: Snapshot) -> None:
-        assert before.data is not None  # a snapshot of such a board has its contents or nothing
+        if before.data is None:
+            raise DriverError("what it held before was not pushed from here, and may not be safe to write")
         self.commit(before.data, Snapshot())

@@ -178,6 +178,21 @@ class DescribedBoard(DirectBoard):
         self._write(data, None)
 
     def _write(self, data: bytes, held: bytes | None) -> None:
+        self._load(data, held)
+        self._latch()
+        if self._polls and self._dialect.latch:
+            *_, (command, slot) = self._writes(data, None if self._dialect.setup else held)
+            self._await(command, slot, command.content(data, slot))
+
+    @property
+    def _has_latch(self) -> bool:
+        return bool(self._dialect.latch)
+
+    def _latch(self) -> None:
+        for order in self._dialect.latch:
+            self._order(order, {}, self._dialect.settle_s)
+
+    def _load(self, data: bytes, held: bytes | None) -> None:
         """Each command has its own retries. A second try sets up again, and sends only what the first got wrong."""
         dialect = self._dialect
         if dialect.presets and data not in dialect.presets.values():
@@ -185,15 +200,10 @@ class DescribedBoard(DirectBoard):
         if held is not None or self._set_up_at != self.link.openings:
             self._set_up()
         for command, slot in self._writes(data, None if dialect.setup else held):
-            self._order(
-                command.write, command.values(data, slot, command.unit), 0 if dialect.latch else dialect.settle_s
-            )
-            if self._polls and not dialect.latch:
+            settle_s = 0 if self._has_latch else dialect.settle_s
+            self._order(command.write, command.values(data, slot, command.unit), settle_s)
+            if self._polls and not self._has_latch:
                 self._await(command, slot, command.content(data, slot))
-        for order in dialect.latch:
-            self._order(order, {}, dialect.settle_s)
-        if self._polls and dialect.latch:
-            self._await(command, slot, command.content(data, slot))
 
     @property
     def _polls(self) -> bool:
@@ -285,6 +295,9 @@ class TextBoard(DescribedBoard):
 
 class BinaryBoard(DescribedBoard):
     known_options, binary = BINARY_OPTIONS, True
+
+    def preview_in_words(self, data: bytes) -> list[str]:
+        return [message.hex(" ").upper() for message in self.preview(data)]
 
     def _check_identity(self, values: Values) -> None:
         dialect, serial = self._dialect, self.spec.serial

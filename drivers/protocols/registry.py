@@ -1,6 +1,8 @@
 """Finds the driver for a protocol's name."""
 
+from collections.abc import Mapping
 from importlib.metadata import entry_points
+from typing import Any
 
 from drivers.errors import ConfigError
 from drivers.protocols.base import Board
@@ -8,6 +10,7 @@ from drivers.protocols.described import BinaryBoard, TextBoard
 from drivers.protocols.native import NativeBoard
 from drivers.protocols.open_source_ris import OpenSourceRis
 from drivers.protocols.openris import OpenRis
+from drivers.protocols.spi import ChainBoard, SpiBoard
 
 _BUILT_IN: dict[str, type[Board]] = {
     "risctl": NativeBoard,
@@ -16,6 +19,14 @@ _BUILT_IN: dict[str, type[Board]] = {
     "text": TextBoard,
     "binary": BinaryBoard,
 }
+
+
+def spi_driver_for(protocol: str, options: Mapping[str, Any]) -> type[SpiBoard]:
+    if protocol != "binary":
+        raise ConfigError(
+            f"the protocol {protocol!r} cannot go over SPI", 'describe the transfers with name = "binary"'
+        )
+    return ChainBoard if options.get("loopback") else SpiBoard
 
 
 def driver_for(protocol: str) -> type[Board]:

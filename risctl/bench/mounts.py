@@ -15,6 +15,7 @@ from drivers.mock.wire import Wire
 from drivers.protocols.base import Board
 from drivers.protocols.registry import driver_for
 from risctl.bench.schema import ArrayTable, BenchFile, SurfaceTable, TileTable
+from risctl.bench.spi_buses import SpiBuses, check_bus
 from risctl.errors import InputError
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
@@ -75,7 +76,9 @@ class Mount:
 
     def driver(self, link: Link | None = None) -> Board:
         """One that has checked its options and opened nothing."""
-        return make_board(self.layout.written or self.layout, self.name, self.options, self.serial, link, self.node)
+        return make_board(
+            self.layout.written or self.layout, self.name, self.options, self.serial, link, self.node, self.line
+        )
 
     def with_wiring(self, wiring: WiringTable | None, band: Band) -> "Mount":
         """As the board is really wired, or with None as its map says. Its map id stays."""
@@ -109,7 +112,7 @@ def _check_pitch(board_map: BoardMap, surface: Surface, rotations_deg: set[int])
             raise InputError(message, f"set pitch = [{wanted}]")
 
 
-def _tiles(whole: Mount, table: SurfaceTable, rows: list[list[TileTable]]) -> tuple[Mount, ...]:
+def _tiles(whole: Mount, table: SurfaceTable, rows: list[list[TileTable]], buses: SpiBuses) -> tuple[Mount, ...]:
     """A tile takes the surface's `port` and `options`, under its own."""
     if table.address or table.serial or table.node is not None:
         raise InputError("`tiles` stands in the place of address, serial and node", "move those into each tile's table")
@@ -121,7 +124,7 @@ def _tiles(whole: Mount, table: SurfaceTable, rows: list[list[TileTable]]) -> tu
         if node is None and not entry.options.get("tiles") and 1 < sharing[entry.address] <= len(defaults):
             node = defaults[numbered[entry.address]]
             numbered[entry.address] += 1
-        line = entry.port.over(table.port).over(board_map.file.port).line()
+        line = buses.line(entry.port.over(table.port).over(board_map.file.port), entry.address)
         options = table.options | entry.options
         tiles.append(
             Mount(name, whole.index, tile.layout, whole.hardware, entry.address, line, entry.serial, options, node=node)
@@ -129,18 +132,20 @@ def _tiles(whole: Mount, table: SurfaceTable, rows: list[list[TileTable]]) -> tu
     return tuple(tiles)
 
 
-def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene) -> Mount:
+def _mount(
+    index: int, table: ArrayTable, array: BaseStation | Surface, board_map: BoardMap, scene: Scene, buses: SpiBuses
+) -> Mount:
     rows = table.tiles if isinstance(table, SurfaceTable) else None
     rotations = [[entry.rotation for entry in row] for row in rows or ()]
     if rows and board_map.file.preset:
         raise InputError("a board with presets cannot be a tile", "give each board a [[surface]] of its own")
     layout = tiled_layout(board_map, array.grid, rotations) if rows else fit_layout(board_map, array.grid)
-    hardware, line = hardware_for(layout, scene.band), table.port.over(board_map.file.port).line()
+    hardware, line = hardware_for(layout, scene.band), buses.line(table.port.over(board_map.file.port), table.address)
     mount = Mount(
         array.name, index, layout, hardware, table.address, line, table.serial, table.options, node=table.node
     )
     if rows and isinstance(table, SurfaceTable):
-        mount = replace(mount, tiles=_tiles(mount, table, rows))
+        mount = replace(mount, tiles=_tiles(mount, table, rows, buses))
     for board in mount.boards:
         if board.driver().node is None and board.node is not None:
             raise InputError(
@@ -153,12 +158,13 @@ def _mount(index: int, table: ArrayTable, array: BaseStation | Surface, board_ma
 
 def build_mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
     mounts: dict[str, Mount] = {}
+    buses = SpiBuses(file)
     for index, (table, array) in enumerate(zip((file.bs, *file.surface), scene.arrays, strict=True)):
         key = f"surface[{array.name}]" if index else "bs"
         if table.board is not None:
             try:
                 mounts[array.name] = _mount(
-                    index, table, array, polarised(load_map(table.board, path), file.link.polarisation), scene
+                    index, table, array, polarised(load_map(table.board, path), file.link.polarisation), scene, buses
                 )
             except (InputError, ConfigError) as error:
                 raise InputError(f"{key}.board: {error}", error.hint) from None
@@ -184,7 +190,7 @@ def _check_addresses(file: BenchFile, boards: list[Mount]) -> None:
     sharing: dict[str, list[Mount]] = {}
     for board in (board for board in boards if board.address not in (None, MOCK)):
         others = sharing.setdefault(_port(board.key, str(board.address)), [])
-        for other in others:
+        for other in others if board.line.spi is None else ():
             nodes = {board.driver().node, other.driver().node}
             if len(nodes - {None}) < 2 or (board.line, board.layout.map.protocol) != (
                 other.line,
@@ -193,6 +199,9 @@ def _check_addresses(file: BenchFile, boards: list[Mount]) -> None:
                 hint = "give each its own address; or on a bus the same protocol and `port`, and each its own `node`"
                 raise InputError(f"{board.key}.address {board.address!r} is also that of {other.key}", hint)
         others.append(board)
+    for port, others in sharing.items():
+        if others[0].line.spi:
+            check_bus(port, [board.driver() for board in others])
     owners = {port: others[0].key for port, others in sharing.items()}
     # Instruments may share an address, as the ports of one analyser do.
     devices = [("instrument", table.address) for table in file.instrument if not table.is_stream]

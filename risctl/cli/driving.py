@@ -158,7 +158,7 @@ def _faults(bench: risctl.Bench, texts: tuple[str, ...], seed: int) -> dict[str,
     "--via",
     type=click.Choice(["serial", "visa", "socket", "udp", "http"]),
     default="serial",
-    help="Ptys (socket:// on Windows), or loopback sockets.",
+    help="Ptys (socket:// on Windows), or loopback sockets. A board on SPI is always on a socket.",
 )
 @options.output("The bench with the mocks' addresses, written once they are ready.", required=True)
 @click.option(
@@ -167,7 +167,8 @@ def _faults(bench: risctl.Bench, texts: tuple[str, ...], seed: int) -> dict[str,
     multiple=True,
     metavar="[BOARD:]KIND[=VALUE]",
     help="corrupt, lose, double, late (a chance for each exchange); late-s; boot-text; "
-    "reset-at, unplug-at (a request's number); unplug-s; stuck-bit, stuck-level; wrong-board; baud.",
+    "reset-at, unplug-at (a request's number); unplug-s; stuck-bit, stuck-level; wrong-board; baud; "
+    "on SPI wrong-mode, broken-chain.",
 )
 @options.seed
 def mock(bench: risctl.Bench, via: Any, output: Path, faults: tuple[str, ...], seed: int) -> None:

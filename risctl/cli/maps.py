@@ -77,7 +77,9 @@ def list_maps() -> None:
     group=maps,
 )
 @_which_map
-@click.option("--image", type=options.FILE, help="Show the push of this image, with --bench.  [default: all codes 0]")
+@click.option(
+    "--image", type=options.FILE, help="Show the push of this image, with --bench.  [default: the power-on one]"
+)
 @click.option("--all", "everything", is_flag=True, help=f"Print every message, not the first {_SHOWN}.")
 def show_map(name: str, bench: Path | None, image: Path | None, everything: bool, **size: Any) -> None:
     """Print a map's register layout, and the bytes that a push would send."""
@@ -85,12 +87,13 @@ def show_map(name: str, bench: Path | None, image: Path | None, everything: bool
         raise risctl.InputError("an image belongs to a bench", "add --bench")
     loaded = risctl.load_bench(bench) if bench else None
     info = risctl.check_map(name, bench=loaded, **size)
-    pushes, lines = risctl.preview_push(info, loaded, risctl.load_image(image) if image else None), []
-    for board, messages in pushes.items():
-        lines.append(f"\nA push of {image or 'all codes 0'} sends {board} {len(messages)} message(s):")
-        shown = messages if everything else messages[:_SHOWN]
-        lines += [f"  {m.hex(' ').upper() if info.protocol == 'binary' else repr(m)[1:]}" for m in shown]
-        lines += ["  ... (--all prints the rest)"] * (len(shown) < len(messages))
+    chosen = risctl.load_image(image) if image else None
+    pushes, lines = risctl.preview_push(info, loaded, chosen), []
+    for board, steps in risctl.preview_push(info, loaded, chosen, in_words=True).items() if pushes else ():
+        lines.append(f"\nA push of {image or 'the power-on image'} sends {board} {len(pushes[board])} message(s):")
+        lines += [f"  {step}" for step in (steps if everything else steps[:_SHOWN])]
+        if len(steps) > _SHOWN and not everything:
+            lines.append("  ... (--all prints the rest)")
     sent = {board: [message.hex() for message in messages] for board, messages in pushes.items()}
     show(_keys(info) | {"push_hex": sent}, *info.tables(), *lines)
 

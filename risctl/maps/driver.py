@@ -7,9 +7,10 @@ from typing import Any
 from drivers.errors import ConfigError
 from drivers.framing.spec import BoardSpec, Slot, SlotGroup
 from drivers.links.link import Link
+from drivers.links.spi import SpiLink
 from drivers.links.transport import LineSettings
 from drivers.protocols.base import Board
-from drivers.protocols.registry import driver_for
+from drivers.protocols.registry import driver_for, spi_driver_for
 from risctl.errors import InputError
 from risctl.maps.layout import Layout
 
@@ -63,8 +64,13 @@ def make_board(
     serial: str | None = None,
     link: Link | None = None,
     node: int | None = None,
+    line: LineSettings | None = None,
 ) -> Board:
-    """A driver that has checked its options and opened nothing. The bench's `options` override the map's."""
+    """A driver that has checked its options and opened nothing. The bench's `options` override the map's.
+
+    `line` is the board's own port settings, by default the map's.
+    """
+    line = line or layout.map.file.port.line()
     merged = {key: value for key, value in layout.map.file.protocol.items() if key != "name"} | dict(options)
     if layout.presets:
         merged["presets"] = {name: data.hex() for name, data in layout.presets.items()}
@@ -84,8 +90,13 @@ def make_board(
         layout.word_bytes,
         layout.registers.origin,
         layout.power_on if names_safe_state else b"",
+        lambda data: layout.forbidden_slot(data) is None,
+        line.spi,
     )
     try:
+        if line.spi:
+            bus = link if isinstance(link, SpiLink) else SpiLink(name, None, line)
+            return spi_driver_for(layout.map.protocol, merged)(spec, bus)
         return driver_for(layout.map.protocol)(spec, link or Link(name, None, LineSettings()))
     except ConfigError as error:
         raise InputError(f"{layout.map.path.name}: {error}", error.hint) from None

@@ -74,6 +74,18 @@ class MapField:
     def power_on_code(self) -> int:
         return 0 if self.spec.power_on is None else int(self.codes_of(np.array([self.spec.power_on]))[0])
 
+    def volts(self, raw: int) -> float | None:
+        """A DAC's output for a raw code, if the map gives its range. Full scale lies one step past the last code."""
+        if self.spec.volts is None:
+            return None
+        zero_scale, full_scale = self.spec.volts
+        return zero_scale + (full_scale - zero_scale) * int(raw) / (1 << self.spec.bits)
+
+    def in_words(self, raw: int) -> str:
+        """A raw code, with its voltage if that is known."""
+        volts = self.volts(raw)
+        return str(raw) if volts is None else f"{raw} ({volts:.2f} V)"
+
     @cached_property
     def _order(self) -> Array:
         return np.argsort(self.raw, kind="stable")
@@ -219,6 +231,7 @@ def _check_keys(spec: FieldTable, is_bs: bool) -> None:
         "polarisation": spec.polarisation is not None and spec.controls == "constant",
         "never": bool(spec.never) and spec.controls == "constant",
         "power_on": spec.power_on is not None and spec.controls == "constant",
+        "volts": spec.volts is not None and (spec.controls == "constant" or spec.volts[0] == spec.volts[1]),
         "raw": spec.raw is not None and spec.controls == "constant",
         "per": (spec.per == "board" and spec.controls != "constant")
         or (spec.per in ("element", "column", "row") and spec.controls == "delay")

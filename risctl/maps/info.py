@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from risctl.display import Shown, Summary, size, table
-from risctl.maps.fields import describe_code
+from risctl.maps.fields import MapField, describe_code
 from risctl.maps.layout import Layout, Placed
 from risctl.maps.load import BoardMap
 from sim.scene import Band
@@ -62,6 +62,10 @@ def _codes(placed: Placed) -> str:
     return f"{len(spec.raw)}: {low:.5g} to {high:.5g} {unit}{measured}" + ", inverted" * spec.spec.invert
 
 
+def _volts(field: MapField) -> str:
+    return f"; {field.volts(field.raw.min()):.2f} to {field.volts(field.raw.max()):.2f} V" if field.spec.volts else ""
+
+
 def describe(layout: Layout) -> MapInfo:
     rows, registers = [], layout.registers
     for placed in layout.placed:
@@ -74,7 +78,7 @@ def describe(layout: Layout) -> MapInfo:
             placed.field.name,
             "{} × {}".format(*placed.shape),
             placed.field.width,
-            _codes(placed),
+            _codes(placed) + _volts(placed.field),
             f"0x{address.min():04X}-0x{last:04X}",
         )
         rows.append(dict(zip(COLUMNS, map(str, (*cells, bit[np.argmin(placed.position)], stride)), strict=True)))

@@ -117,13 +117,19 @@ class Layout:
         """Whether the registers say what the cells do."""
         return all(preset.pattern for preset in self.map.file.preset)
 
-    def check_writable(self, data: bytes, where: str) -> None:
-        """Refuses registers that hold a forbidden code, or that are no preset of a board which has only those."""
+    def forbidden_slot(self, data: bytes) -> str | None:
+        """In words, the first slot of a field with `never` that holds none of the field's codes."""
         for placed in (placed for placed in self.placed if placed.field.spec.never):
             raw = self.contents(data, placed)
             for slot in np.flatnonzero(placed.field.codes_of(raw) < 0)[:1]:
-                message = f"{where}: {placed.label(int(slot))} holds {raw[slot]}, which is no code that may be written"
-                raise InputError(message, "compile the image again; the map's `never` forbids some codes")
+                return f"{placed.label(int(slot))} holds {placed.field.in_words(raw[slot])}"
+        return None
+
+    def check_writable(self, data: bytes, where: str) -> None:
+        """Refuses registers that hold a forbidden code, or that are no preset of a board which has only those."""
+        if slot := self.forbidden_slot(data):
+            message = f"{where}: {slot}, which is no code that may be written"
+            raise InputError(message, "compile the image again; the map's `never` forbids some codes")
         if self.presets and data not in self.presets.values():
             raise InputError(f"{where} is none of the board's presets", f"it has only: {', '.join(self.presets)}")
 
@@ -248,7 +254,8 @@ class Layout:
         for placed in self.placed:
             bits, due, held = self.bits(placed), self.contents(expected, placed), self.contents(found, placed)
             for slot in np.flatnonzero(changed[bits].any(1)):
-                what = f"is {held[slot]}, not {due[slot]}" if held[slot] != due[slot] else "has a wrong copied bit"
+                is_now, should_be = (placed.field.in_words(raw[slot]) for raw in (held, due))
+                what = f"is {is_now}, not {should_be}" if held[slot] != due[slot] else "has a wrong copied bit"
                 lines.append(f"{placed.label(int(slot))} {what}")
             changed[bits] = False
         words = np.unique(np.flatnonzero(changed) // (8 * self.word_bytes)) + self.registers.origin

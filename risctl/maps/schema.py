@@ -117,6 +117,7 @@ class FieldTable(Table):
     raw: list[Whole] | None = None
     never: list[Whole | tuple[Whole, Whole]] = Field(default_factory=list)
     power_on: Whole | None = None
+    volts: tuple[Number, Number] | None = None
     copy_bits: Annotated[list[Whole], Field(max_length=16)] = Field(default_factory=list)
     invert: bool = False
     reverse: bool = False

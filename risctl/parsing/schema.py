@@ -5,12 +5,12 @@ import typing
 import unicodedata
 from collections.abc import Iterator
 from functools import partial
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from drivers.errors import redacted
-from drivers.links.transport import LineSettings
+from drivers.links.transport import LineSettings, SpiSettings
 from risctl.errors import InputError, suggest
 from risctl.parsing.units import quantity, whole
 
@@ -35,6 +35,15 @@ def _word(value: object) -> object:
 def listed(value: Any) -> Any:
     """One [table] where [[tables]] are due."""
     return [value] if isinstance(value, dict) else value
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _pin_or_none(value: object) -> object:
+    """TOML has no null, so `false` takes back a pin that the map names."""
+    return None if value is False else value
 
 
 def _pair(value: object) -> object:
@@ -73,6 +82,47 @@ Pitch = Annotated[
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
+    def over(self, other: Self) -> Self:
+        """The other table, with the keys that this one gives in their place, in inner tables too."""
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        for key, value in given.items():
+            if isinstance(value, Table) and getattr(other, key) is not None:
+                given[key] = value.over(getattr(other, key))
+        return other.model_copy(update=given)
+
+
+Pin = Annotated[Whole, Field(le=1023)]
+
+
+class SpiTable(Table):
+    """How a board hangs on an SPI bus (docs/spi.md)."""
+
+    mode: Literal[0, 1, 2, 3] = 0
+    speed: Annotated[float, unit_of("frequency"), Field(ge=1e3, le=1e9)] = SpiSettings.speed_hz
+    bit_order: Annotated[Literal["msb", "lsb"], Word] = "msb"
+    chip_select: Annotated[list[Pin], BeforeValidator(_as_list), Field(min_length=1)] | None = None
+    select_pins: list[Pin] = Field(default_factory=list)
+    latch: Annotated[Pin | None, BeforeValidator(_pin_or_none)] = None
+    reset: Annotated[Pin | None, BeforeValidator(_pin_or_none)] = None
+    enable: Annotated[Pin | None, BeforeValidator(_pin_or_none)] = None
+    active_low: list[Annotated[Literal["latch", "reset", "enable"], Word]] = ["reset", "enable"]
+    gpio_chip: Name = SpiSettings.gpio_chip
+
+    def settings(self) -> SpiSettings:
+        selects = self.chip_select or [0]
+        return SpiSettings(
+            self.mode,
+            self.speed,
+            self.bit_order == "lsb",
+            selects[0] if len(selects) == 1 else tuple(selects),
+            tuple(self.select_pins),
+            self.latch,
+            self.reset,
+            self.enable,
+            frozenset(self.active_low),
+            self.gpio_chip,
+        )
+
 
 class PortTable(Table):
     """Line settings: a map gives its board's, and a bench may override them."""
@@ -89,16 +139,16 @@ class PortTable(Table):
     visa_library: str = ""
     boot_wait: Seconds = 0.0
     reply_port: Annotated[Count, Field(le=65535)] | None = None
-
-    def over(self, other: "PortTable") -> "PortTable":
-        return other.model_copy(update={key: getattr(self, key) for key in self.model_fields_set})
+    one_command: bool = False
+    spi: SpiTable | None = None
 
     def line(self) -> LineSettings:
-        values = self.model_dump()
+        values = self.model_dump(exclude={"spi"})
         return LineSettings(
             timeout_s=values.pop("timeout"),
             connect_s=values.pop("connect_timeout"),
             boot_s=values.pop("boot_wait"),
+            spi=self.spi.settings() if self.spi else None,
             **values,
         )
 

@@ -1,6 +1,7 @@
 """Listing and checking maps, on their own or as a bench uses them."""
 
 from pathlib import Path
+from typing import Any
 
 from drivers.errors import ConfigError
 from drivers.links.link import Link
@@ -28,20 +29,25 @@ def _any_driver(layout: Layout) -> Board:
         return make_board(layout, layout.map.name, {}, node=1)
 
 
-def preview_push(info: MapInfo, bench: Bench | None = None, image: Image | None = None) -> dict[str, list[bytes]]:
-    """By board, the exact messages that a push would write, without the handshake and the read-back.
+def _drivers_with(info: MapInfo, bench: Bench) -> dict[str, Board]:
+    boards = (board for board in bench.physical.values() if board.layout.map_id == info.map_id)
+    return {board.name: board.driver(Link(board.name, None, board.line, board.address)) for board in boards}
 
-    They are for the bench's boards that have this map, with the image's registers; or else with all codes 0.
+
+def preview_push(
+    info: MapInfo, bench: Bench | None = None, image: Image | None = None, *, in_words: bool = False
+) -> dict[str, list[Any]]:
+    """By board, the exact messages or SPI transfers that a push would write, without the handshake and the read-back.
+
+    They are for the bench's boards that have this map, with the image's registers; or else with the power-on image.
+    They are bytes, or `in_words` lines for people, which on SPI also name the chip selects and the pins that change.
     """
-    blank = info.layout.power_on
+    registers = bench.split(image.for_bench(bench)) if bench and image else {}
     try:
-        if bench is None:
-            return {info.name: _any_driver(info.layout).preview(blank)}
-        registers = bench.split(image.for_bench(bench)) if image else {}
+        drivers = {info.name: _any_driver(info.layout)} if bench is None else _drivers_with(info, bench)
         return {
-            name: board.driver(Link(name, None, board.line, board.address)).preview(registers.get(name, blank))
-            for name, board in bench.physical.items()
-            if board.layout.map_id == info.map_id
+            name: (driver.preview_in_words if in_words else driver.preview)(registers.get(name, info.layout.power_on))
+            for name, driver in drivers.items()
         }
     except ConfigError as error:
         LOG.info("%s: %s; %s", info.name, error, error.hint)

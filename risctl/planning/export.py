@@ -18,7 +18,7 @@ from risctl.parsing.text import PathLike, write_file
 _HEADER = ("board", "element", "row", "col", "field", "code", "value", "unit", "address", "bit")
 
 
-def _rows(bench: Bench, image: Image, name: str) -> Iterator[list[object]]:
+def _rows(bench: Bench, image: Image, name: str, with_volts: bool) -> Iterator[list[object]]:
     """For a delay, `element` counts delay lines. `code` is what is written, before any inversion."""
     layout, coded = bench.mounts[name].layout, image.coded(bench, name)
     controls = dict(zip(layout.controls, coded.hardware.controls, strict=True))
@@ -37,6 +37,7 @@ def _rows(bench: Bench, image: Image, name: str) -> Iterator[list[object]]:
             addresses[tile.slots[number]] = tile.layout.start(tile.layout.placed[number])[0]
         for slot, (code, address, bit) in enumerate(zip(codes.tolist(), addresses, bits, strict=True)):
             place = divmod(slot, placed.shape[1])
+            volts = placed.field.volts(placed.field.raw[code])
             yield [
                 owners[slot],
                 slot,
@@ -46,6 +47,7 @@ def _rows(bench: Bench, image: Image, name: str) -> Iterator[list[object]]:
                 *values[slot],
                 f"0x{address:04X}",
                 bit,
+                *(["" if volts is None else round(volts, 6)] if with_volts else []),
             ]
 
 
@@ -78,7 +80,9 @@ def export_image(bench: Bench, image: Image, path: PathLike, board: str | None =
     writers = {".hex": _intel_hex, ".bin": lambda _, data: data, ".mem": _readmemh}
     if suffix == ".csv":
         names = bench.boards if board is None else [bench.mount(board).name]
-        write_csv(path, _HEADER, (row for name in names for row in _rows(bench, image, name)))
+        with_volts = any(field.spec.volts for name in names for field in bench.mounts[name].layout.map.fields)
+        rows = (row for name in names for row in _rows(bench, image, name, with_volts))
+        write_csv(path, (*_HEADER, "volts") if with_volts else _HEADER, rows)
     elif suffix in writers:
         mount = bench.physical.get(board or "") or bench.mount(board)
         if mount.tiles:

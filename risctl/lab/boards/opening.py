@@ -10,10 +10,12 @@ from typing import Any
 
 from drivers.connection import Connection
 from drivers.errors import ConfigError
-from drivers.links.address import canonical
+from drivers.links.address import MOCK_SPI, canonical
 from drivers.links.link import Link
-from drivers.links.opening import transport_for
+from drivers.links.opening import spi_bus_for, transport_for
+from drivers.links.spi import SpiLink
 from drivers.mock.device import Device
+from drivers.mock.spi import TunnelBus
 from drivers.mock.stored import StoredTransport
 from drivers.mock.wire import MockTransport, Wire
 from drivers.session import Session, open_session
@@ -72,10 +74,19 @@ def stored_transport(bench: Bench, board: Mount) -> StoredTransport:
     return StoredTransport(Wire(mock_device(bench, board)), port_of(bench, board))
 
 
-def _link(bench: Bench, board: Mount) -> Link:
-    if board.address == MOCK:
+def _byte_link(bench: Bench, board: Mount, address: str) -> Link:
+    if address == MOCK:
         return Link(board.name, MockTransport(board.wire) if board.wire else stored_transport(bench, board), board.line)
-    return Link(board.name, transport_for(str(board.address), board.line), board.line, board.address)
+    return Link(board.name, transport_for(address, board.line), board.line, address)
+
+
+def _link(bench: Bench, board: Mount) -> Link:
+    address = str(board.address)
+    if board.line.spi is None:
+        return _byte_link(bench, board, address)
+    if address == MOCK or address.startswith(MOCK_SPI):
+        return SpiLink(board.name, TunnelBus(_byte_link(bench, board, address.removeprefix(MOCK_SPI))), board.line)
+    return SpiLink(board.name, spi_bus_for(address, board.line.spi), board.line, address)
 
 
 def _connections(bench: Bench, boards: Iterable[Mount]) -> dict[str, Connection]:

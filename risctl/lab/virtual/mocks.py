@@ -11,7 +11,7 @@ from typing import Any, Literal, Self, TypeAlias, TypeVar
 import tomlkit
 
 from drivers.connection import record_key
-from drivers.links.address import canonical
+from drivers.links.address import MOCK_SPI, canonical
 from drivers.mock.device import Bus, Device
 from drivers.mock.native import NativeDevice
 from drivers.mock.servers import serve
@@ -45,6 +45,9 @@ def _check_faults(name: str, faults: Faults, device: Device) -> None:
         raise InputError(f"{name}: a chance of a fault lies outside 0 to 1", "write 0.05 for one exchange in twenty")
     if any(step is not None and step < 1 for step in (faults.reset_at, faults.unplug_at, faults.baud)):
         raise InputError(f"{name}: reset_at, unplug_at or baud is below 1", "requests are counted from 1")
+    for fault in sorted(faults.of_wiring - device.wiring_faults):
+        hint = "wrong_mode is for a board on SPI, and broken_chain for one with `loopback`"
+        raise InputError(f"{name} cannot have the fault {fault}", hint)
     bits = 8 * len(device.active)
     if faults.stuck_level not in (0, 1) or not 0 <= (faults.stuck_bit or 0) < bits:
         raise InputError(
@@ -73,6 +76,9 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
         for entry, board in zip(entries, mount.boards, strict=True):
             entry |= {"address": board.address, "port": entry.get("port", {}) | _ON_A_MOCK}
             entry["port"].pop("reply_port", None)
+            if spi := board.line.spi:  # the real address may have said that this is SPI, and which chip select
+                selects = spi.chip_select if isinstance(spi.chip_select, int) else list(spi.chip_select)
+                entry["port"]["spi"] = entry["port"].get("spi", {}) | {"chip_select": selects}
             entry |= {} if board.node is None else {"node": board.node}
     instruments = listed(document.setdefault("instrument", {})) or [{}]
     for entry, keys in zip(instruments, bench.instruments, strict=True):
@@ -94,7 +100,8 @@ class MockLab:
 
     `bench` is the same bench with the mocks' addresses. `via` is how they are reached, for all boards or
     by name: `mock` (in this process), `serial` (a pty; `socket://` on Windows), `socket`, `visa`, `udp`, `http`,
-    or the address of an MQTT broker, such as `mqtt://127.0.0.1:1883`.
+    or the address of an MQTT broker, such as `mqtt://127.0.0.1:1883`. A board on SPI is served on a socket, by
+    every way but `mock`.
 
     Boards that share an address share their mock's. `faults` too holds for all boards, or by name.
     """
@@ -153,9 +160,15 @@ class MockLab:
         boards, wire = [self.bench.physical[name] for name in names], self._wires[names[0]]
         if via == "mock":
             return {board.name: replace(board, address=MOCK, wire=wire) for board in boards}
-        address = _serve(stack, wire, "socket" if via != "visa" and self._drivers[names[0]].tcp_only else via)
+        if boards[0].line.spi:
+            address = MOCK_SPI + _serve(stack, wire, "socket")
+        else:
+            address = _serve(stack, wire, "socket" if via != "visa" and self._drivers[names[0]].tcp_only else via)
         line = replace(boards[0].line, data_bits=8, parity="none", visa_library="@py", boot_s=0, reply_port=None)
-        return {board.name: replace(board, address=address, wire=None, line=line) for board in boards}
+        return {
+            board.name: replace(board, address=address, wire=None, line=replace(line, spi=board.line.spi))
+            for board in boards
+        }
 
     @staticmethod
     def _with_turntable(stack: ExitStack, bench: Bench, rooms: list[VirtualBench], in_process: bool) -> Bench:

@@ -1,0 +1,95 @@
+"""An SPI bus with its GPIO lines: the link to parts that have no firmware."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from drivers.errors import LinkLost
+from drivers.links.link import WIRE, Link
+from drivers.links.transport import LineSettings
+
+_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+
+
+@dataclass(frozen=True)
+class Chip:
+    """One part on the bus: the controller's chip select number `select` picks it, or else the GPIO line `pin`."""
+
+    mode: int
+    speed_hz: float
+    select: int
+    pin: int | None = None
+
+    @property
+    def name(self) -> str:
+        return f"select {self.select}" if self.pin is None else f"select pin {self.pin}"
+
+
+class SpiBus(Protocol):
+    """A controller. It shifts the most significant bit first, and raises LinkLost when it is gone."""
+
+    def open(self, chips: list[Chip], levels: dict[int, bool]) -> None:
+        """Prepare for these chips, and make outputs of these GPIO lines, at these levels."""
+
+    def close(self) -> None:
+        """Let go of the bus, and leave the GPIO lines as they are."""
+
+    def transfer(self, chip: Chip, data: bytes) -> bytes:
+        """Select the chip, send `data`, and return the bytes that came in meanwhile."""
+
+    def drive(self, pin: int, level: bool) -> None:
+        """Make an output of a GPIO line, at this level."""
+
+
+class SpiLink(Link):
+    """All boards on one bus share one link. Each of them calls `attach` before the link opens."""
+
+    def __init__(self, name: str, bus: SpiBus | None, line: LineSettings, address: str | None = None) -> None:
+        super().__init__(name, None, line, address)
+        self.medium, self._bus = "spi", bus
+        self._chips: list[Chip] = []
+        self._levels: dict[int, bool] = {}
+
+    def attach(self, chips: list[Chip], resting_levels: dict[int, bool]) -> None:
+        self._chips += chips
+        self._levels |= resting_levels | {chip.pin: True for chip in chips if chip.pin is not None}
+
+    @property
+    def cable_hint(self) -> str:
+        return "check port.spi's mode, speed and chip selects, the MISO wire, and the board's power"
+
+    def open(self) -> None:
+        if self._bus is None:
+            raise LinkLost("it has no address")
+        if not self.is_open:
+            try:
+                self._bus.open(self._chips, self._levels)
+            except BaseException:
+                self._bus.close()
+                raise
+            self.is_open, self.openings = True, self.openings + 1
+
+    def close(self) -> None:
+        self.is_open = False
+        if self._bus is not None:
+            self._bus.close()
+
+    def drain(self, quiet_s: float = 0.0) -> bytes:
+        """Nothing comes unasked."""
+        return b""
+
+    def _open_bus(self) -> SpiBus:
+        if self._bus is None or not self.is_open:
+            raise LinkLost("the link is closed")
+        return self._bus
+
+    def transfer(self, chip: Chip, data: bytes, lsb_first: bool = False) -> bytes:
+        """Bits are reversed here, since neither a Raspberry Pi's controller nor pyftdi sends the low bit first."""
+        order = _REVERSED if lsb_first else None
+        WIRE.debug("%s > %s: %s", self.name, chip.name, data.hex(" "))
+        self._heard = self._open_bus().transfer(chip, data.translate(order)).translate(order)
+        WIRE.debug("%s < %s", self.name, self._heard.hex(" "))
+        return self._heard
+
+    def drive(self, pin: int, level: bool) -> None:
+        WIRE.debug("%s > pin %d %s", self.name, pin, "high" if level else "low")
+        self._open_bus().drive(pin, level)
