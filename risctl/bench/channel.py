@@ -1,4 +1,4 @@
-"""Channels from elsewhere: files, arrays and lists of paths, checked against a scene."""
+"""Imports a radio channel from a file, from arrays or from a ray tracer's paths, and checks it against a scene."""
 
 import math
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ from sim.scene import Scene
 FORMAT = "risctl-channel/1"
 MAX_BYTES = 1 << 30
 Paths = tuple[ArrayLike, ArrayLike]
-"""Complex gains and delays in seconds, with the paths on the last axis."""
+"""A ray tracer's result: an array of complex gains and one of delays in seconds, with the paths on the last axis."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +114,7 @@ def _checked(arrays: Mapping[str, Any], scene: Scene) -> Channel:
 
 
 def imported_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
-    """What `[link] channel` names: a file, or in Python a `Channel` or a dict with a file's keys."""
+    """The checked channel that `[link] channel` gives: a file, or in Python a `Channel` or a dict of a file's keys."""
     check_size(scene)
     if isinstance(source, ChannelArrays):
         source = {key: getattr(source, key) for key in ("frequencies_hz", "incoming", "outgoing", "direct")}

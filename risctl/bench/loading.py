@@ -21,7 +21,7 @@ def _announced(bench: Bench, uses_calibration: bool = True) -> Bench:
 
 
 def load_for_maps_alone(path: Path) -> Bench:
-    """As `load_bench`, for a command in which the calibration plays no part. So it is not announced."""
+    """Loads a bench as `load_bench` does, but logs no note of its calibration: for commands that do not use one."""
     return _announced(build_bench(read_toml(path), path), uses_calibration=False)
 
 
@@ -31,9 +31,9 @@ def load_bench(path: PathLike) -> Bench:
 
 
 def make_bench(tables: Mapping[str, Any]) -> Bench:
-    """A bench from a bench file's tables, checked as strictly. NumPy values are welcome.
+    """Make a bench from a dict with a bench file's tables, and check it as strictly. It may hold NumPy values.
 
-    Paths start from the working folder. A calibration is loaded only if `calibration` names it.
+    Paths in the tables are relative to the working folder. A calibration is loaded only if `calibration` names it.
     """
     document = plain(tables)
     if not isinstance(document, dict):
@@ -45,7 +45,7 @@ def make_bench(tables: Mapping[str, Any]) -> Bench:
 
 
 def example_path(name: str) -> Path:
-    """A shipped bench file: beside the package in a checkout, inside it in a wheel."""
+    """The path of a shipped bench file. The examples lie beside the package in a checkout, and inside it in a wheel."""
     package = Path(__file__).resolve().parents[1]
     folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
     check_choice("example", name, sorted(path.stem for path in folder.glob("*.toml")))
@@ -53,7 +53,11 @@ def example_path(name: str) -> Path:
 
 
 def init_bench(path: PathLike, example: str = "starter", force: bool = False) -> Bench:
-    """Write a commented bench file: `starter`, `paper`, `large`, `lab-5ghz`, `two-sided` or `virtual`."""
+    """Write a commented bench file, and return its bench.
+
+    `example` is `starter`, `paper`, `large`, `lab-5ghz`, `two-sided`, `virtual` or `wideband`. An existing file is
+    replaced only with `force`.
+    """
     if Path(path).exists() and not force:
         raise InputError(f"{path} exists already", "choose another name, or pass --force to replace it")
     write_file(path, example_path(example).read_bytes())

@@ -49,7 +49,7 @@ class Bench(Shown):
     mounts: Mapping[str, Mount] = field(repr=False)
     calibration: Calibration = field(repr=False)
     instrument_wire: Mapping[str, Wire] | None = field(default=None, repr=False)
-    """The mock instruments in this process, by their users."""
+    """The wire to each mock instrument in this process, by the name of the instrument's user."""
     session: "Session | None" = field(default=None, repr=False)
     """The open ports, for the bench of a `connect` block."""
     turntable_wire: Wire | None = field(default=None, repr=False)
@@ -100,7 +100,7 @@ class Bench(Shown):
         return self.file.objective
 
     def chosen_objective(self, *preferred: ObjectiveName | None) -> ObjectiveName:
-        """The first that is given, such as the caller's and then an image's; or else the bench's."""
+        """The first objective of `preferred` that is not None, such as the caller's or an image's; else the bench's."""
         objective = next((name for name in preferred if name is not None), self.objective)
         check_option("objective", objective, ObjectiveName)
         return objective
@@ -121,12 +121,12 @@ class Bench(Shown):
 
     @property
     def frequencies_hz(self) -> list[float]:
-        """The subcarriers."""
+        """The frequency of each subcarrier, in Hz."""
         return [float(f) for f in self.scene.band.frequencies_hz]
 
     @property
     def instrument(self) -> InstrumentTable:
-        """The first of `instruments`."""
+        """The table of the bench's first instrument, or a blank table if it has none."""
         return self.instruments[0]
 
     @property
@@ -137,7 +137,10 @@ class Bench(Shown):
         return replace(self, file=self.file.model_copy(update={"instrument": list(tables)}))
 
     def listening_at(self, user: str | None) -> "Bench":
-        """The bench with only this user's instrument, by default the first. A user without one gets a blank table."""
+        """The bench with only the instrument that stands at this user, or with its first instrument if `user` is None.
+
+        A user without an instrument gets a blank instrument table.
+        """
         if user is None:
             return self.with_instruments([self.instrument])
         check_choice("user", user, self.users)
@@ -146,14 +149,17 @@ class Bench(Shown):
         return self.with_instruments(own or [InstrumentTable(user=user, chain=self.instrument.chain)])
 
     def user_for(self, name: str, position_m: Point | None) -> str:
-        """The user that a reading's name stands for. One who was renamed since is the user nearest to its position."""
+        """The name of the bench's user to whom a reading belongs, given the `name` and position stored with it.
+
+        If no user has that name now, it is the user nearest to the position, or without one the instrument's user.
+        """
         if name in self.users or position_m is None:
             return name if name in self.users else self.instrument_user
         return min(self.scene.users, key=lambda user: math.dist(user.position_m, position_m)).name
 
     @property
     def tone_hz(self) -> float:
-        """Where a power is read: at the centre, or with an imported channel at the nearest subcarrier that it has."""
+        """The frequency at which a power is read: the band's centre, or an imported channel's middle subcarrier."""
         band = self.scene.band
         return band.center_hz if self.scene.channel is None else float(band.frequencies_hz[band.subcarriers // 2])
 
@@ -165,12 +171,12 @@ class Bench(Shown):
 
     @property
     def instrument_user(self) -> str:
-        """The user whose place the instrument takes; the first, if none is named."""
+        """The name of the user at whose place the first instrument stands; the first user, if it names none."""
         return self.instrument.user or self.users[0]
 
     @property
     def open_session(self) -> "Session | None":
-        """The ports of a `connect` block, while it lasts."""
+        """The open ports of a `connect` block while that block lasts, and otherwise None."""
         return self.session if self.session is not None and self.session.is_open else None
 
     @property
@@ -185,7 +191,10 @@ class Bench(Shown):
         return BenchModel(self.scene, boards, self.calibration.values, table is None or table.carries_feed)
 
     def hardware(self, name: str, on_path: bool = True) -> Hardware:
-        """A board as its map and its calibration describe it; without `on_path`, less what holds for one user only."""
+        """A board as its map and its calibration describe it.
+
+        With `on_path`, that includes what was learnt of the paths to the users' places, such as echoes.
+        """
         index = self.mounts[name].index
         return self.model.hardware(index) if on_path else self.model.board_in(index, (), ())
 
@@ -202,7 +211,7 @@ class Bench(Shown):
         return replace(self, document=self.document | {"user": users}, file=file, scene=scene)._gauged()
 
     def turned(self, surface: int, angle_deg: float) -> Scene:
-        """The scene with this surface on the turntable."""
+        """The scene while the turntable, which carries the surface with this index, reads `angle_deg`."""
         return self.model.turned(surface, angle_deg).scene
 
     def off_path(self) -> "Bench":
@@ -216,7 +225,10 @@ class Bench(Shown):
         return replace(self, mounts=mounts, calibration=calibration)._gauged()
 
     def _gauged(self) -> "Bench":
-        """A limit must hold for what is read too. A cable's loss lowers the readings, but eases no limit."""
+        """The bench with each user's limit tightened by any gain that the calibration finds in the cables.
+
+        A limit must hold for the instrument's reading too. A cable's loss lowers the readings, but eases no limit.
+        """
         users = list(self.scene.users)
         for k in (k for k, user in enumerate(users) if user.limit_w):
             chains, frequencies_hz = range(self.scene.bs.rf_chains), self.scene.band.frequencies_hz
@@ -226,17 +238,17 @@ class Bench(Shown):
 
     @property
     def physical(self) -> dict[str, Mount]:
-        """Every physical board, by its name: an array's own, or its tiles."""
+        """Every physical board, by its name. An array has one board, or one for each of its tiles."""
         return {board.name: board for mount in self.mounts.values() for board in mount.boards}
 
     def split(self, registers: Mapping[str, bytes]) -> dict[str, bytes]:
-        """Registers by array, as registers by physical board."""
+        """Splits each array's registers into those of its physical boards, by the boards' names."""
         return {
             board: part for name, data in registers.items() for board, part in self.mounts[name].split(data).items()
         }
 
     def joined(self, by_board: Mapping[str, bytes]) -> dict[str, bytes]:
-        """Registers by physical board, as those of each array that they cover."""
+        """Joins the registers of physical boards into those of their arrays, for each array whose boards are given."""
         return {name: data for name, mount in self.mounts.items() if (data := mount.joined(by_board)) is not None}
 
     def need_free_codes(self, what: str, names: Iterable[str]) -> None:
@@ -250,7 +262,7 @@ class Bench(Shown):
             raise InputError(f"{self.path}: no array has a `board`", hint)
 
     def mount(self, name: str | None, surfaces_only: bool = False) -> Mount:
-        """The named board; by default the only one."""
+        """The board of the array with this name. Without a name, the bench must have only one that could be meant."""
         self.need_boards()
         names = [n for n, mount in self.mounts.items() if mount.index or not surfaces_only]
         if name is None and len(names) != 1:
@@ -261,7 +273,7 @@ class Bench(Shown):
         return self.mounts[names[0] if name is None else name]
 
     def digest(self) -> str:
-        """Changes with anything that changes a result."""
+        """A hash of the scene, the maps and the calibration, which changes with anything that changes a result."""
         maps = [mount.layout.digest for mount in self.mounts.values()]
         return hashlib.sha256(
             json.dumps(
@@ -271,7 +283,7 @@ class Bench(Shown):
 
 
 def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
-    """Each table and key that holds a path."""
+    """Each (table, key) of a bench's document whose value is the path of a file."""
     for entry in (
         document,
         document["link"],
@@ -323,7 +335,10 @@ def _check_generator(table: GeneratorTable, scene: Scene, path: Path) -> None:
 
 
 def _shared(mount: Mount, kind: str) -> tuple[int, int] | None:
-    """The blocks that share their phase, or their amplitude, on a board that is controlled by column or row."""
+    """How many blocks (down, across) have a phase or amplitude of their own, on a board controlled by column or row.
+
+    `kind` is "phase" or "amplitude". The result is None if that control is missing, or is not set by column or row.
+    """
     fields = [
         p for p, c in zip(mount.layout.controls, mount.hardware.controls, strict=True) if c.kind in (kind, "state")
     ]
@@ -334,7 +349,7 @@ def _shared(mount: Mount, kind: str) -> tuple[int, int] | None:
 
 
 def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
-    """The scene, told which sides and delays its boards have."""
+    """The scene with the limits of its boards: the sides that they serve, their longest delays and tied cells."""
     bs, surfaces = scene.bs, list(scene.surfaces)
     for mount in mounts.values():
         sides = mount.layout.map.sides
@@ -360,7 +375,7 @@ def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
 
 
 def _checked(bench: Bench, calibration: Calibration) -> Bench:
-    """The bench with a calibration from a file, once its model has been seen to work."""
+    """The bench with a calibration from a file. A trial of the model refuses terms that do not fit the bench."""
     try:
         calibrated = bench.calibrated(calibration)
         calibrated.model.try_out()

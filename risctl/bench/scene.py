@@ -152,7 +152,10 @@ def _with_channel(scene: Scene, file: BenchFile, path: Path) -> Scene:
 
 
 def placed_scene(file: BenchFile, path: Path) -> Scene:
-    """Everything where the file puts it, even if no signal could pass. Files that it names are found from `path`."""
+    """The scene with everything where the bench file puts it, even if no signal could pass.
+
+    `path` is that of the bench file, to which the paths of antenna patterns are relative.
+    """
     _check_size(file)
     _check_names(file)
     band, table = Band(file.band.center, file.band.bandwidth, file.band.subcarriers), file.bs
@@ -180,7 +183,7 @@ def build_scene(file: BenchFile, path: Path) -> Scene:
 
 
 def _near_field_warnings(scene: Scene) -> Iterator[str]:
-    """Where a planar wavefront is used within a quarter of 2D²/λ, so that its phase is off by 90° at the rim."""
+    """Warns of a planar wavefront within a quarter of 2D²/λ of an array, where its phase is off by 90° at the rim."""
     if scene.wavefront != "planar":
         return
     others = [("the base station", scene.bs.position_m), *((u.name, u.position_m) for u in scene.users)]
@@ -208,7 +211,7 @@ def _pointing_warnings(scene: Scene) -> Iterator[str]:
 
 
 def _cell_warnings(scene: Scene) -> Iterator[str]:
-    """An isotropic cell collects from λ²/4π, whatever room it has."""
+    """Warns of isotropic cells that lie too close: each collects from an area of λ²/4π, however small the pitch."""
     for surface in (surface for surface in scene.surfaces if surface.element == "isotropic"):
         if (share := 4 * math.pi * math.prod(surface.pitch_m) / scene.band.wavelength_m**2) < 1:
             yield (
@@ -218,7 +221,7 @@ def _cell_warnings(scene: Scene) -> Iterator[str]:
 
 
 def scene_warnings(scene: Scene, file: BenchFile, link: Mapping[str, object]) -> Iterator[str]:
-    """What is allowed, but is probably not what was meant. `link` is that table as it was typed."""
+    """Warnings about what a bench file may say but probably does not mean. `link` is its table `[link]` as typed."""
     for key in ("power", "noise"):
         number, unit = split_quantity(link[key])
         if not unit and number >= 1:

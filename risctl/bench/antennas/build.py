@@ -1,4 +1,4 @@
-"""An antenna from a bench's keys."""
+"""Builds an antenna from its keys in a bench file: `gain`, `toward`, `pattern`, `boresight` and `roll`."""
 
 import math
 from dataclasses import replace
@@ -20,7 +20,11 @@ from sim.basics import Point
 
 @lru_cache(16)
 def _pattern(text: str, path: Path, center_hz: float, peak_dbi: float | None, boresight: str | None) -> GainTable:
-    """With `peak_dbi`, the file gives only the shape. It is cached, as a bench is built anew whenever a user moves."""
+    """The gain table of a pattern file, at the frequency nearest to `center_hz`.
+
+    With `peak_dbi`, the file gives only the pattern's shape. The result is cached, because a bench is built anew
+    whenever a user moves.
+    """
     samples = (read_format(text, path) or read_columns(text, path)).nearest(center_hz, path)
     if peak_dbi is not None:
         samples = replace(samples, gain_db=samples.gain_db - samples.gain_db.max() + peak_dbi)
@@ -30,7 +34,7 @@ def _pattern(text: str, path: Path, center_hz: float, peak_dbi: float | None, bo
 
 
 def _rolled(table: GainTable, roll_rad: float) -> GainTable:
-    """Turned clockwise, as seen from behind the antenna."""
+    """The gain table turned about its boresight, clockwise as seen from behind the antenna."""
     cos, sin = math.cos(roll_rad), math.sin(roll_rad)
     frame = np.array(table.frame or np.eye(3)) @ [[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]
     return replace(table, frame=tuple(map(tuple, frame.tolist()))) if roll_rad else table

@@ -1,4 +1,4 @@
-"""Pattern files with headings: a chamber's CSV, CST's text, HFSS's reports and FEKO's .ffe."""
+"""Reads antenna pattern files with column headings: a chamber's CSV, CST's text, HFSS's reports and FEKO's .ffe."""
 
 import re
 from collections import defaultdict
@@ -30,17 +30,21 @@ _POLARISATIONS = {"co": "co|copol|copolar", "cross": "cross|xpol|crosspol|cx", "
 _POLARISATIONS |= {"left": "left|lhcp", "right": "right|rhcp", "hpol": "hpol|horiz", "vpol": "vpol|verti"}
 _POLARISATIONS |= {axis: axis for axis in "xyz"}
 _WHOLES = (("",), ("co",), ("theta", "phi"), ("left", "right"), ("hpol", "vpol"), ("x", "y", "z"), ("x", "y"))
-"""The polarisations that together are a gain, the best first."""
+"""The sets of polarisations whose powers add up to an antenna's gain, with the preferred set first."""
 _NO_LEVEL = "phase|ang|arg|ratio|ax|axial|re|im|real|imag|vswr|efficiency|peak|ref|reference"
 _PLANES = {180.0: r"\b(h plane|hplane|horizontal|az|azimuth)\b", 0.0: r"\bxo?z\b"}
 _PLANES |= {90.0: r"\b(e plane|eplane|vertical|el|elevation|yo?z)\b"}
-"""By the φ at which a cut's positive angles lie, about a boresight of +z."""
+"""How headings name each cut plane. The key is the φ of the cut's positive angles, about a boresight of +z."""
 _IN_HZ = re.compile(r"(?:\d+[.,p]|(?<!\d)\d\d?_(?=\d\d?\s*ghz))?\d+\s*[kmgt]?hz", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class _Heading:
-    """`kind` is an axis, `frequency`, a quantity or nothing. `fixed` has what the heading states for its column."""
+    """What one column's heading says.
+
+    `kind` is an angle's name from `_AXES`, "frequency", a name from `_QUANTITIES`, or "" for any other column. `fixed`
+    has the values that the heading states for its whole column, such as Phi=90.
+    """
 
     text: str
     kind: str
@@ -79,7 +83,7 @@ def _heading(text: str) -> _Heading:
 
 
 def _planes(cells: Sequence[str]) -> list[float]:
-    """The φ of each row's cut, from names such as H or E-plane; nothing unless all are known."""
+    """The φ of each row's cut, from plane names such as H or E-plane. The list is empty if any name is unknown."""
     spelt = {cell: re.sub(r"^([he])$", r"\1 plane", re.sub(r"\W+", " ", cell.lower())) for cell in set(cells)}
     known = {cell: phi for cell, name in spelt.items() for phi, text in _PLANES.items() if re.search(text, name)}
     return [known[cell] for cell in cells] if len(known) == len(spelt) else []
@@ -146,7 +150,7 @@ class _Table:
         return found
 
     def variables(self) -> list[tuple[str, str]]:
-        """All else that has a value, with each of its values."""
+        """The table's variables other than angles and frequency, as a (name, value) pair for each value."""
         stated = [*self._block.variation, *(pair for heading in self.headings for pair in heading.fixed)]
         others = (at for at, heading in enumerate(self.headings) if not heading.kind and not heading.has(_NO_LEVEL))
         swept = [
@@ -156,7 +160,10 @@ class _Table:
 
 
 def _directions(found: dict[str, Array], count: int) -> tuple[Array, Array, bool]:
-    """θ and φ, or azimuth and elevation; and which. A lone angle is a cut through +z."""
+    """The rows' two angles in degrees, and whether those are θ and φ (True) or azimuth and elevation (False).
+
+    A table with only one angle is taken as a cut through +z.
+    """
     if {"azimuth", "elevation"} <= set(found) and np.ptp(found["azimuth"]) and np.ptp(found["elevation"]):
         azimuth, elevation = found["azimuth"], found["elevation"]
         if (azimuth * elevation).any():
@@ -171,7 +178,10 @@ def _directions(found: dict[str, Array], count: int) -> tuple[Array, Array, bool
 
 
 def _chosen(headings: Sequence[_Heading], path: Path) -> tuple[str, tuple[str, ...]]:
-    """The best quantity, and the polarisations to add. Parts that only say dBi come last: CST names only the total."""
+    """The best quantity that the columns offer, and the polarisations whose powers must be added to get it.
+
+    Polarised columns that say only dBi come last, because CST names the quantity only in the column of the total.
+    """
     have = {(heading.kind, heading.polarisation) for heading in headings if heading.kind in _QUANTITIES}
     lone = [(polarisation,) for _, polarisation in sorted(have) if polarisation != "cross"]
     named = {(h.kind, h.polarisation) for h in headings if h.kind == "realized gain" or h.has("gain")} & have
@@ -183,7 +193,7 @@ def _chosen(headings: Sequence[_Heading], path: Path) -> tuple[str, tuple[str, .
 
 
 def _doubt(heading: _Heading, gain_db: Array) -> str:
-    """Why the levels cannot be taken for dBi, if so."""
+    """The reason why a column's levels cannot be taken as gains in dBi, or "" if they can."""
     if heading.kind == "level" or heading.has("dbm|dbv|dbuv"):
         return f"has a raw level in {heading.text!r}, not a gain in dBi"
     if re.search(r"norm|\brel", heading.text.lower()) or (not heading.has("db[id]") and abs(gain_db.max()) < 0.05):

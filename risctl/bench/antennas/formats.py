@@ -1,4 +1,4 @@
-"""Pattern files without headings: the far fields of CST (.ffs) and HFSS (.ffd), and MSI Planet."""
+"""Reads antenna pattern files without column headings: CST's .ffs, HFSS's .ffd, and MSI Planet."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,7 @@ Lines = list[tuple[int, str]]
 
 
 def _numbers(lines: Lines, path: Path, width: int | None = None) -> Array:
-    """All in one run, or (lines, width)."""
+    """The numbers on these lines: as a flat array, or with `width` as an array (lines, width)."""
     values: list[float] = []
     for number, line in lines:
         plain = line.replace(",", ".") if "." not in line and re.search(r"\d,\d+\S*[\s;]+[-+\d]", line) else line
@@ -33,7 +33,7 @@ def _numbers(lines: Lines, path: Path, width: int | None = None) -> Array:
 
 
 def _sections(lines: Lines, pattern: str) -> list[tuple[str, Lines]]:
-    """Each line that matches, with the lines up to the next."""
+    """Splits the lines at each title that matches `pattern`. Gives each title in lower case, with its lines."""
     found: list[tuple[str, Lines]] = [("", [])]
     for number, line in lines:
         if re.match(pattern, line, re.IGNORECASE):
@@ -44,7 +44,7 @@ def _sections(lines: Lines, pattern: str) -> list[tuple[str, Lines]]:
 
 
 def _gain_db(fields_v: Array, power_w: float) -> Array:
-    """From the peak values of r·E: G = 4π·|r·E|² / (2η·P)."""
+    """The gain in dBi in each direction, from the peak values of the far field r·E: G = 4π·|r·E|² / (2η·P)."""
     return power_db(4 * np.pi * (fields_v**2).sum(1) / (2 * _IMPEDANCE_OHM * power_w))
 
 
@@ -53,7 +53,11 @@ def _cut_short(path: Path) -> InputError:
 
 
 def _ffs(lines: Lines, path: Path) -> Samples:
-    """For each frequency: the radiated, accepted and stimulated power, which is negative if unknown; and a block."""
+    """The pattern in a CST far-field source file (.ffs).
+
+    For each frequency, the file has a block of fields, and the radiated, accepted and stimulated power. A power that is
+    not known is negative.
+    """
     sections = _sections(lines, "//")
     powers = _numbers([line for title, rows in sections if "power" in title for line in rows], path)
     sizes = [_numbers(rows, path).prod() for title, rows in sections if "samples" in title]
@@ -68,9 +72,11 @@ def _ffs(lines: Lines, path: Path) -> Samples:
 
 
 def _ffd(lines: Lines, path: Path) -> Samples:
-    """Two lines give the start, stop and count of θ and of φ, which changes fastest. The fields are for 1 W.
+    """The pattern in an HFSS far-field file (.ffd).
 
-    A terminal is driven with 1 V instead, which the file does not say. So one that radiates far less is only a shape.
+    The first two lines give the start, stop and count of θ and of φ; φ changes fastest. The fields are for 1 W. But
+    HFSS drives a terminal with 1 V instead, and the file does not say so. A file that radiates far less than 1 W
+    therefore gives only the pattern's shape.
     """
     sweeps = _numbers(lines[:2], path, 3)
     sections = [(title, _numbers(rows, path, 4)) for title, rows in _sections(lines[2:], "frequenc")]
@@ -93,7 +99,10 @@ def _ffd(lines: Lines, path: Path) -> Samples:
 
 
 def _msi(lines: Lines, path: Path) -> Samples:
-    """Two cuts of the loss from the peak, which add up. Angles grow clockwise as seen from above, and downward."""
+    """The pattern in an MSI Planet file, which has a horizontal and a vertical cut of the loss from the peak.
+
+    The two cuts' losses are added. The file's angles grow clockwise as seen from above, and downward.
+    """
     sections, losses = _sections(lines, "[a-z]"), []
     keys = {title.split()[0].rstrip(":"): (title.split(maxsplit=1)[1:] or [""])[0] for title, _ in sections if title}
     azimuths, elevations = np.meshgrid(np.arange(-180.0, 181), np.arange(-90.0, 91))
@@ -121,7 +130,7 @@ def _msi(lines: Lines, path: Path) -> Samples:
 
 
 def read_format(text: str, path: Path) -> Samples | None:
-    """None if the text is in none of these formats."""
+    """The pattern in an .ffs, .ffd or MSI Planet file, or None if the text is in none of these formats."""
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     lines = [(number, line) for number, line in lines if not line.startswith(("#", "!"))]
     if path.suffix.lower() == ".ffs" or "cst farfield source" in text[:200].lower():

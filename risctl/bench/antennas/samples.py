@@ -14,10 +14,11 @@ _FAR = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Arrays (n,) of θ and φ, or where `is_spherical` is false, of azimuth and elevation from the boresight.
+    """An antenna's gain in n directions, as read from a pattern file. Each array has the shape (n,).
 
-    `frequency_hz` is NaN where the file has none. `doubt` says why `gain_db` is only a shape, if it is.
-    `variables` are whatever else the file sweeps.
+    `first_deg` and `second_deg` are θ and φ; or, where `is_spherical` is false, azimuth and elevation from the
+    boresight. `frequency_hz` is NaN where the file gives no frequency. If `gain_db` is only a shape and not in dBi,
+    `doubt` says why. `variables` names whatever else the file sweeps.
     """
 
     first_deg: Array
@@ -33,7 +34,7 @@ class Samples:
         return replace(self, notes=(*self.notes, note))
 
     def nearest(self, center_hz: float, path: Path) -> "Samples":
-        """Those at the frequency that is nearest to the band's centre."""
+        """Only the samples at the frequency nearest to the band's centre, with a note if that is far from it."""
         known = np.unique(self.frequency_hz[~np.isnan(self.frequency_hz)])
         if not len(known):
             return self

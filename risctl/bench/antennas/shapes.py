@@ -1,4 +1,4 @@
-"""From levels in some directions to a table over all: one cut, several cuts, a sphere, or a grid."""
+"""Turns an antenna's sampled gains (one cut, several cuts, a sphere or a grid) into a table over all directions."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +14,7 @@ _AXES = {f"{sign}{name}": np.eye(3)[at] * float(f"{sign}1") for at, name in enum
 _AS_GOOD_DB, _DISAGREE_DB, _FINE_DEG = 1.0, 1.5, 5.0
 _OFF_BORESIGHT_DB = 25
 _POLAR = np.array([[1.0, 0, 0], [0, 0, 1], [0, 1, 0]])
-"""A table whose pole is the boresight, and whose azimuth runs from up to the right."""
+"""The axes of a gain table whose pole is the boresight, and whose azimuth runs from up to the right."""
 
 
 def _table(azimuths: Array, elevations: Array, gain_db: Array, frame: Array | None = None) -> GainTable:
@@ -27,7 +27,7 @@ def _wrapped(angles_deg: Array) -> Array:
 
 
 def _check_once(samples: Samples, path: Path) -> None:
-    """A turn may end where it began."""
+    """Refuses samples that have two levels for one direction, or only one direction. A turn may end where it began."""
     pairs = np.column_stack([samples.first_deg, samples.second_deg, samples.gain_db])
     pairs = np.unique(pairs[:-1] if (pairs[0, :2] == pairs[-1, :2]).all() else pairs, axis=0)
     if len(np.unique(pairs[:, :2], axis=0)) < len(pairs):
@@ -54,7 +54,10 @@ def _grid(samples: Samples, path: Path) -> GainTable:
 
 
 def _refined(angles: Array, gain_db: Array, axis: int) -> tuple[Array, Array]:
-    """Straight lines between coarse points would sharpen a beam's top, so a monotone cubic fills them in."""
+    """The angles and gains with points added by a monotone cubic, if the angles are coarse.
+
+    Straight lines between coarse points would sharpen a beam's top.
+    """
     if len(angles) < 3 or np.median(np.diff(angles)) <= _FINE_DEG:
         return angles, gain_db
     from scipy.interpolate import PchipInterpolator
@@ -64,7 +67,10 @@ def _refined(angles: Array, gain_db: Array, axis: int) -> tuple[Array, Array]:
 
 
 def _sphere(samples: Samples, frame: Array, path: Path) -> GainTable:
-    """Where φ covers a part of the turn that ends at the boresight, the rest is its mirror image."""
+    """The gain table of a pattern that was sampled over θ and φ.
+
+    If φ covers only a part of the turn that ends at the boresight, the rest is taken to be its mirror image.
+    """
     theta = _wrapped(samples.first_deg)
     phi, theta, gain_db = _filled(
         ((samples.second_deg + 180 * (theta < 0)) % 360).round(6), np.abs(theta), samples.gain_db
@@ -89,7 +95,10 @@ def _sphere(samples: Samples, frame: Array, path: Path) -> GainTable:
 
 
 def _half_planes(local: Array, gain_db: Array) -> dict[float, tuple[Array, Array]]:
-    """Each half of a cut through the boresight, by its angle around that: the angles off the axis, and the levels."""
+    """Splits the cuts through the boresight into halves, each under its angle around the boresight.
+
+    A half is a pair of arrays: the angles off the boresight in degrees, and the gains in dB.
+    """
     right, up, forward = local
     off_axis = np.degrees(np.arctan2(np.hypot(right, up), forward)).round(6)
     around, on_axis = np.degrees(np.arctan2(right, up)).round(3) % 360, np.isin(off_axis, (0, 180))
@@ -103,7 +112,11 @@ def _half_planes(local: Array, gain_db: Array) -> dict[float, tuple[Array, Array
 
 
 def _cuts(halves: dict[float, tuple[Array, Array]]) -> GainTable:
-    """One cut stands for every plane, so its halves are averaged. Several blend as cos² and sin² do, in dB."""
+    """The gain table of a pattern that is known only along cuts through the boresight.
+
+    A single cut stands for every plane, so its two halves are averaged. Several cuts are blended in dB, with weights
+    that go as cos² and sin².
+    """
     if len({angle % 180 for angle in halves}) == 1:
         off_axis = np.unique(np.concatenate([steps for steps, _ in halves.values()]))
         levels = np.array([np.interp(off_axis, *half, np.nan, np.nan) for half in halves.values()])
@@ -121,7 +134,10 @@ def _cuts(halves: dict[float, tuple[Array, Array]]) -> GainTable:
 
 
 def _boresight(rays: Array, gain_db: Array) -> tuple[str, float]:
-    """The axis that is nearest to the peak, or one that is as good, +z first; and how far the peak lies from it."""
+    """The coordinate axis to take for the boresight, and the angle in degrees between it and the pattern's peak.
+
+    It is the axis nearest to the directions of highest gain. If several are as near, +z is preferred.
+    """
     good = rays[:, gain_db >= gain_db.max() - _AS_GOOD_DB]
     name = max(["+z", *_AXES], key=lambda name: round(float((_AXES[name] @ good).max()), 2))
     peaks = rays[:, gain_db >= gain_db.max() - 0.05]
@@ -129,7 +145,10 @@ def _boresight(rays: Array, gain_db: Array) -> tuple[str, float]:
 
 
 def gain_table(samples: Samples, boresight: str | None, path: Path) -> GainTable:
-    """With a boresight of ±z, up is +y; with any other, it is +z."""
+    """The gain table for a pattern file's samples. Without a `boresight`, that axis is found from the peak.
+
+    With a boresight of ±z, the antenna's up is +y; with any other, it is +z.
+    """
     _check_once(samples, path)
     if not samples.is_spherical:
         if boresight:

@@ -1,4 +1,4 @@
-"""What a calibration holds."""
+"""What a calibration holds: the fitted values of a bench's model, and the readings that they were fitted to."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,13 +15,13 @@ from sim.scene import Scene
 
 
 def standing(scene: Scene, index: int) -> dict[str, Any]:
-    """Where an array and the base station stand: what is known of a place holds for that geometry."""
+    """The positions of an array and of the base station. What is learnt of a place holds only while they stay."""
     return {"bs": list(scene.bs.position_m), "array": list(scene.arrays[index].position_m)}
 
 
 @dataclass(frozen=True, eq=False)
 class CalibratedArray:
-    """What an array was measured with, and its `wiring` if that is not the map's."""
+    """The map, frequency and positions with which an array was measured, and its `wiring` if that is not the map's."""
 
     map_id: str
     center_hz: float
@@ -33,11 +33,12 @@ class CalibratedArray:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Readings of one run, from one chain to one place, at the same frequencies.
+    """The readings of one run, from one RF chain to one place, for P patterns at the same M frequencies.
 
-    `registers` (P, bytes) are by array. `measured` (P, M) is complex S, or only its size. `ages` (P,) runs from 1 at
-    the run's start to 0 at its end. The patterns that are `held_out` (P,) test the fit, and play no part in it.
-    A record is `superseded` once a later run at its place has disagreed with it; it then tells only of the boards.
+    `registers` has each array's bytes, (P, bytes). `measured` (P, M) is the complex S-parameter, or only its magnitude.
+    `ages` (P,) runs from 1 at the run's start to 0 at its end. The patterns that are `held_out` (P,) test the fit, and
+    play no part in it. A record is `superseded` once a later run at its place has disagreed with it; the fit then
+    learns from it only about the boards, and not about the room.
     """
 
     run: int
@@ -62,16 +63,17 @@ class Record:
         return replace(self, registers=registers, **parts)
 
     def patterns(self) -> list[bytes]:
-        """All boards' registers in each reading."""
+        """For each reading, the registers of all boards joined into one string of bytes."""
         return [row.tobytes() for row in np.hstack([self.registers[name] for name in sorted(self.registers)])]
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The `values` of a bench's model, their `spread`, and the `records` that they were fitted to.
+    """The fitted `values` of a bench's model, their uncertainty (`spread`), and the `records` of readings behind them.
 
-    The next fit takes those records too, which makes this calibration its exact prior. `seen` marks every reading that
-    was ever given, so that none counts twice. `inherited` are the values whose readings are no longer here.
+    The next fit takes those records too, which makes this calibration its exact prior. `seen` has a mark for every
+    reading that was ever given, so that none counts twice. `inherited` are the values that were learnt from readings
+    which the calibration no longer holds.
     """
 
     arrays: Mapping[str, CalibratedArray] = field(default_factory=dict)
@@ -82,7 +84,7 @@ class Calibration:
     seen: frozenset[int] = frozenset()
 
     def of_boards(self) -> "Calibration":
-        """Only what holds at every place, as after the base station or a surface has moved."""
+        """The part of the calibration that holds at every place, for use after the base station or a surface moves."""
 
         def stays(term: Term) -> bool:
             if term.place is None:

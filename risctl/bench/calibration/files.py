@@ -1,4 +1,4 @@
-"""Calibration files (docs/calibration.md)."""
+"""Reads and writes calibration files, whose format docs/calibration.md describes."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -184,7 +184,11 @@ def _version_4(document: Mapping[str, Any], layouts: Mapping[str, Layout]) -> Ca
 def _array(
     table: Mapping[str, Any], where: str, layout: Layout, scene: Scene, suspected: Collection[WiringTable]
 ) -> CalibratedArray | None:
-    """None if the map has been mended as a place suspected: what was fitted belongs to other cells."""
+    """One array's entry in a calibration file, checked against the bench's map and centre frequency.
+
+    It is None if the map has since been changed to one of the `suspected` wirings, because the fitted values then
+    belong to other cells.
+    """
     center_hz = float(numbers(table["center_hz"], f"{where}.center_hz", ()))
     wiring = validate(WiringTable, table["wiring"], f"{where}.wiring") if table.get("wiring") else None
     if wiring and rewired(layout, wiring).map_id == layout.map_id:
@@ -200,12 +204,12 @@ def _array(
 
 
 def suspected_wirings(numbered: Array) -> list[WiringTable]:
-    """The wirings that a place's term `wirings` names."""
+    """The wirings that a place's term `wirings` stands for. That term holds their indices in `WIRINGS`."""
     return [WiringTable.model_validate(WIRINGS[int(number) % len(WIRINGS)]) for number in numbered]
 
 
 def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Layout]) -> tuple[Calibration, list[str]]:
-    """The calibration, and the arrays whose map has been mended since."""
+    """The calibration in a file's document, and the arrays whose map has since been changed to a suspected wiring."""
     version = FORMATS[document["format"]]
     keys = _KEYS if version == 4 else _KEYS[:2]
     tables = section(section(document, "the file", keys, keys)["arrays"], "arrays", layouts)
@@ -229,7 +233,10 @@ def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Lay
 
 
 def load_calibration(path: Path, scene: Scene, layouts: Mapping[str, Layout], real: Collection[str]) -> Calibration:
-    """`real` names the boards whose address is not `mock`."""
+    """Reads a calibration file, and checks it against the bench's scene and maps.
+
+    `real` names the boards whose address is not `mock`. A calibration that was measured on a mock is refused for them.
+    """
     document = read_json(path, *FORMATS)
     try:
         calibration, mended = _parsed(document, scene, layouts)

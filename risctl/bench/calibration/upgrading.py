@@ -1,4 +1,4 @@
-"""Calibrations of versions 1 to 3, as values of today's model. They predict as they did, and hold no readings."""
+"""Converts calibration files of versions 1 to 3 to the model's values. Such files hold no readings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +21,10 @@ _PLACE_KEYS = ("user", "position_m", "frequencies_hz", "stray", "path_gain", "re
 
 
 def as_version_3(value: Any, where: str, version: int) -> dict[str, Any]:
-    """An array's table. Versions 1 and 2 have one place for each user."""
+    """One array's table from a file of version 1, 2 or 3, in the layout of version 3.
+
+    Versions 1 and 2 have one place for each user.
+    """
     if version == 3:
         return section(value, where, _KEYS + _OPTIONAL_KEYS, _KEYS)
     by_user, required = ("users_m", "stray", "path_gain"), (*_KEYS, "stray_hz", "stray")
@@ -36,7 +39,7 @@ def as_version_3(value: Any, where: str, version: int) -> dict[str, Any]:
 
 
 def suspects(table: Mapping[str, Any], where: str) -> list[WiringTable]:
-    """The wirings that any place of an array's table suspects."""
+    """The wirings that are suspected at any of the places in an array's table."""
     places = [(at, section(place, at)) for at, place in entries(table, "places", where)]
     return [validate(WiringTable, item, at) for own, place in places for at, item in entries(place, "suspects", own)]
 
@@ -85,7 +88,10 @@ def _board(table: Mapping[str, Any], where: str, name: str, layout: Layout) -> d
 
 
 def upgraded(tables: Mapping[str, Mapping[str, Any]], layouts: Mapping[str, Layout]) -> Values:
-    """The values for each array's table of version 3. Of two arrays that give the cables' gain, the first counts."""
+    """The model's values for the arrays' tables of version 3. They predict the same levels as those tables did.
+
+    If several arrays give the cables' gain, that of the first array counts.
+    """
     levels = (float(numbers(table.get("level", 1), f"arrays.{name}.level", ())) for name, table in tables.items())
     if not (level := next((level for level in levels if level != 1), 1.0)) > 0:
         raise InputError("an array's level is not above 0")
