@@ -1,4 +1,4 @@
-"""Analysers' own layouts, which say above the data what it is, rewritten as tables with plain headings."""
+"""Rewrites network analysers' own file layouts, which describe the data above it, as tables with plain headings."""
 
 import itertools
 import re
@@ -33,7 +33,10 @@ _AGAIN = "save it again from the analyser"
 
 
 def _siglent(text: str) -> str:
-    """Each trace has lines of settings, then `Frequency,Formatted Data`. Every line keeps its number."""
+    """A Siglent CSV as a table with plain headings. Every line keeps its number, for error messages.
+
+    In the file, each trace has lines of settings, and then the heading `Frequency,Formatted Data`.
+    """
     lines, settings = [], dict[str, str]()
     for line in text.split("\n"):
         key, mark, value = (part.strip(' "') for part in re.split("([,;\t]|$)", line, maxsplit=1))
@@ -56,7 +59,10 @@ def _columns_of(rows: list[str], columns: Collection[int]) -> list[str]:
 
 
 def _anritsu(text: str) -> str:
-    """The row `!PARAMETER:` names each numbered trace, whose columns are like `LOGMAG2` and `PHASE2.DEG`."""
+    """An Anritsu CSV as a table with plain headings.
+
+    In the file, the row `!PARAMETER:` names each numbered trace, whose columns are like `LOGMAG2` and `PHASE2.DEG`.
+    """
     lines, names = text.split("\n"), list[str]()
     for at, line in enumerate(lines):
         cells = [cell.strip() for cell in line.split(",")]
@@ -76,7 +82,11 @@ def _anritsu(text: str) -> str:
 
 
 def _librevna(text: str) -> str:
-    """Its bare `Magnitude` is in dB, and its phases are in degrees. Of several forms of one trace, one is enough."""
+    """A LibreVNA CSV as a table with plain headings.
+
+    LibreVNA's bare `Magnitude` is in dB, and its phases are in degrees. If the file has one trace in several forms,
+    only one form is kept.
+    """
     first, _, rest = text.partition("\n")
     cells = first.strip().split(",")
     headings: dict[str, int] = {"Frequency [Hz]": 0}
@@ -97,7 +107,10 @@ def _numbers(path: Path, line: int, words: list[str], count: int) -> list[float]
 
 
 def _citi_package(path: Path, lines: list[tuple[int, list[str]]]) -> str:
-    """Each `VAR` has a list of values, the last one changing fastest, and each `DATA` a block of pairs."""
+    """One package of a CITI file as a table with plain headings.
+
+    Each `VAR` has a list of values, of which the last changes fastest, and each `DATA` has a block of pairs of numbers.
+    """
     variables = [words[1:] for _, words in lines if words[0].upper() == "VAR" and len(words) == 4]
     traces = [("".join(words[1:-1]), words[-1].upper()) for _, words in lines if words[0].upper() == "DATA"]
     axes, blocks, inside = list[list[float]](), list[list[list[float]]](), ""
@@ -131,7 +144,7 @@ def _citi_package(path: Path, lines: list[tuple[int, list[str]]]) -> str:
 
 
 def with_plain_headings(text: str, path: Path) -> str:
-    """CITI, and the CSV of Anritsu, LibreVNA and Siglent, are rewritten; any other text stays."""
+    """The text with plain headings, if it is CITI or a CSV of Anritsu, LibreVNA or Siglent; else the text unchanged."""
     if re.search(r"^!PARAMETER:", text, re.MULTILINE | re.IGNORECASE):
         return _anritsu(text)
     if re.match(r"Frequency,(?:[^,\n]+_[A-Z][^,\n]*,)+\r?\n", text):  # LibreVNA ends each line with a comma

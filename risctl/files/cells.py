@@ -28,7 +28,10 @@ _REPEATS_HINT = "pass --repeats to average them, or keep one file for each state
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """Each state's, the plate's and the background's traces (repeats, 1 or 2, F). A flat table has no frequencies."""
+    """The measured traces of each state of a cell, of the metal plate and of the background.
+
+    Each has the shape (repeats, 1 or 2 S-parameters, frequencies). `frequencies_hz` is None if the table gives none.
+    """
 
     frequencies_hz: Array | None
     states: dict[str, Array]
@@ -38,7 +41,7 @@ class Measured:
 
 
 def _natural_order(name: str) -> list[tuple[float, str]]:
-    """So that 2 V comes before 10 V and -1 V before both, 0p25V before 0p5V, and 500fF before 1pF."""
+    """A key that sorts names by their values: -1 V before 2 V before 10 V, 0p25V before 0p5V, 500fF before 1pF."""
     return [
         (float(re.sub("[,p]", ".", number)) * _PREFIXES.get(prefix, 1), "") if number else (np.inf, letter)
         for number, prefix, letter in _NAME_PART.findall(name)
@@ -50,7 +53,7 @@ def _base(stem: str) -> str:
 
 
 def find(file: PathLike | None, source: Path) -> Path | None:
-    """A reference may be named from here, or from the folder of states."""
+    """The path of a reference or background file, which may be relative to the working folder or to `source`."""
     if file is None:
         return None
     return source / file if not Path(file).exists() and (source / file).exists() else Path(file)
@@ -86,7 +89,11 @@ def _state_files(folder: Path, skip: list[Path]) -> list[Path]:
 
 
 def _paired(files: list[Path]) -> dict[str, list[Path]]:
-    """The files of each state. Two that hold a part each belong together, if they are alone or their names say so."""
+    """The files of each state, by the state's name.
+
+    Two files that each hold one part of the values, such as magnitude and phase, belong to one state if their names are
+    otherwise alike, or if they are the only two files.
+    """
     halves = {p: parts for p in files if p.suffix.lower() in _TEXT and len(parts := parts_in(p)) == 1}
     if len(set(map(frozenset, halves.values()))) < 2:
         return {path.stem: [path] for path in files}
@@ -102,7 +109,10 @@ def _paired(files: list[Path]) -> dict[str, list[Path]]:
 
 
 def _refuse_repeats(source: Path, states: dict[str, Array]) -> None:
-    """Names such as 0_1 and 0_2 may be states too, so they count as repeats only if they measure alike."""
+    """Refuses states that look like repeated measurements of one state.
+
+    Names such as 0_1 and 0_2 may be different states too, so they count as repeats only if they measure alike.
+    """
     groups = defaultdict(list)
     for name in states:
         groups[_base(name)].append(name)

@@ -20,7 +20,10 @@ _BLOCK = 1 << 17
 
 @dataclass(frozen=True, eq=False)
 class CodeArrays:
-    """Each field's codes (patterns, rows, cols), counted from `first_code`, and each pattern's number in its source."""
+    """The codes of many patterns, as one array (patterns, rows, cols) for each field of a board's map.
+
+    The codes count from `first_code`. `numbers` has each pattern's number in the file or array that it came from.
+    """
 
     fields: tuple[Array, ...]
     numbers: Sequence[int]
@@ -37,7 +40,10 @@ def _blocks(values: Array) -> Iterator[tuple[int, Array]]:
 
 
 def _shaped(given: Any, placed: Placed, where: str) -> Array:
-    """(patterns, rows, cols), from that or from one pattern. A field by column or by row may lack its axis of 1."""
+    """One field's codes as (patterns, rows, cols), from an array of that shape or from a single pattern.
+
+    For a field that is set by column or by row, the axis of length 1 may be missing.
+    """
     try:
         values = np.asarray(given)
     except ValueError:
@@ -67,7 +73,7 @@ def _check_range(values: Array, count: int, first_code: int, where: str, numbers
 
 
 def _by_field(given: Any, layout: Layout, where: str) -> dict[str, Array]:
-    """By the name under which errors should cite it."""
+    """Each field's codes (patterns, rows, cols), under the name by which an error message should cite that field."""
     names = [placed.field.name for placed in layout.controls]
     if not isinstance(given, Mapping):
         if len(names) > 1:
@@ -96,12 +102,15 @@ def _checked(fields: Mapping[str, Array], layout: Layout, first_code: int, numbe
 
 
 def checked_codes(given: Any, layout: Layout, where: str) -> CodeArrays:
-    """From one array, or from a dict with one for each field."""
+    """The checked codes of many patterns, from one array, or from a dict with an array for each field of the map."""
     return _checked(_by_field(given, layout, where), layout, 0)
 
 
 def _inferred_first_code(path: Path, fields: Mapping[str, Array], layout: Layout) -> int:
-    """1 only if nothing else makes every value a code. A MATLAB file gets no benefit of the doubt."""
+    """The number from which a file's codes count: 1 if its values fit the map only that way, and otherwise 0.
+
+    A MATLAB file whose values fit either way is refused.
+    """
     past_the_last = False
     for values, placed in zip(fields.values(), layout.controls, strict=True):
         for _, block in _blocks(values):
@@ -116,7 +125,7 @@ def _inferred_first_code(path: Path, fields: Mapping[str, Array], layout: Layout
 
 
 def stored_codes(path: Path, layout: Layout, first_code: int | None) -> CodeArrays:
-    """The file has one array, or one for each field under its name."""
+    """The checked codes in a NumPy or MATLAB file, which has one array, or an array named after each field."""
     if first_code not in (None, 0, 1):
         raise InputError(f"codes cannot count from {first_code}", "give 0 or 1")
     arrays, names = read_numbers(path), [placed.field.name for placed in layout.controls]

@@ -44,7 +44,7 @@ class Codebook(Shown):
         write_json(path, {"format": FORMAT, "surface": self.surface, "side": self.side, "entries": entries})
 
     def for_bench(self, bench: Bench) -> list[bytes]:
-        """Every entry's registers, once all are known to be valid for the bench's board."""
+        """Every entry's registers, after checking that all of them are valid for the bench's board."""
         layout, registers = bench.mount(self.surface, surfaces_only=True).layout, []
         for number, entry in enumerate(self.entries):
             registers.append(entry.board.checked(layout, f"{self.path or 'the codebook'}: entries[{number}]"))

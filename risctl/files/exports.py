@@ -25,12 +25,15 @@ from sim.basics import Array
 _HINT = "name a frequency, and real and imaginary parts or a magnitude and a phase, each with its unit"
 _NO_VALUE = ("frequency", "derived", "other")
 _Points = dict[Variation, dict[str, dict[str, dict[float, float]]]]
-"""By state, parameter, part and frequency."""
+"""A file's numbers, nested by state, S-parameter, part of the value (such as "db" or "angle") and frequency."""
 
 
 @dataclass(frozen=True)
 class Export:
-    """`traces[state][parameter]` is the rising frequencies (NaN if there are none) and the values at them."""
+    """The S-parameters in an export, and the `codes` that it gives its states, if any.
+
+    `traces[state][parameter]` is a pair: the rising frequencies in Hz (NaN if there are none), and the complex values.
+    """
 
     traces: dict[str, dict[str, tuple[Array, Array]]]
     codes: dict[str, int]
@@ -54,7 +57,10 @@ def _has_one_value(cells: Sequence[str]) -> bool:
 
 
 def _find_blocks(path: Path) -> tuple[list[Block], bool]:
-    """A title may look like a table of one value, so that is the last thing to be tried."""
+    """The tables in a file, and whether its commas are decimal marks.
+
+    A title may look like the heading of a table with one value, so such headings are accepted only if no others are.
+    """
     text = with_plain_headings(table_text(path), path)
     for is_heading in (_is_heading, _has_one_value):
         if (found := find_blocks(text, is_heading, lambda cell: read_heading(cell).part != "other"))[0]:
@@ -73,7 +79,10 @@ def parts_in(path: Path) -> set[str]:
 
 
 def _is_unnamed_axis(block: Block, headings: list[Heading], decimal_comma: bool) -> bool:
-    """CST may leave the heading of its frequencies blank. So may pandas that of its index, which counts from 0 or 1."""
+    """Whether a first column without a heading holds frequencies, as in some of CST's exports.
+
+    The index that pandas writes has no heading either, but it counts up from 0 or 1.
+    """
     if headings[0].text.strip('#" ') or any(h.part == "frequency" or h.frequency for h in headings):
         return False
     try:
@@ -95,7 +104,7 @@ def _headings(path: Path, block: Block, decimal_comma: bool) -> list[Heading]:
 
 
 def _column(path: Path, block: Block, at: int, heading: Heading, decimal_comma: bool) -> Array:
-    """In Hz, radians, dB or as it stands; NaN for an empty cell."""
+    """The numbers of one column: frequencies in Hz, angles in radians, levels in dB. An empty cell gives NaN."""
     values = []
     kind = {"frequency": "frequency", "angle": "angle", "db": "level"}.get(heading.part, "number")
     for line, row in block.rows:
@@ -122,7 +131,7 @@ def _column(path: Path, block: Block, at: int, heading: Heading, decimal_comma: 
 
 
 def _states(block: Block, headings: list[Heading]) -> list[Variation]:
-    """The state of each row: its label, under no name, or the sweep's variables."""
+    """The state of each row, as (name, value) pairs: the sweep's variables, or the row's label under the name ""."""
     others = {h.text: block.texts(at) for at, h in enumerate(headings) if h.part == "other" and h.text}
     for key in ("label", "state", "code"):  # with a unit, as in HFSS's `state []`, it is a variable among others
         for cells in (cells for name, cells in others.items() if re.match(rf"{key}\b(?! *\[\])", name.lower())):
@@ -166,7 +175,10 @@ def _complex(parts: dict[str, dict[float, float]], where: str) -> tuple[Array, A
 
 
 def _values(path: Path, codes: dict[Variation, float]) -> Iterator[tuple[str, Variation, str, Heading, float, float]]:
-    """Each value's place in the file, state, parameter, heading and frequency (-1 without one), and the value."""
+    """Yields each number of a file as (place in the file, state, S-parameter, heading, frequency, value).
+
+    The frequency is -1 if the file gives none. The states' codes, if a column has them, are added to `codes`.
+    """
     blocks, decimal_comma = _find_blocks(path)
     if not blocks:
         raise InputError(f"{path} has no row of headings that could be understood", _HINT)
@@ -203,7 +215,7 @@ def _values(path: Path, codes: dict[Variation, float]) -> Iterator[tuple[str, Va
 
 
 def _possible_magnitudes(path: Path) -> Iterator[str]:
-    """Columns that were passed over, and that are in dB, come from an S-parameter, or hold bare fractions."""
+    """The headings of unread columns that may hold magnitudes: in dB, computed from S, or with bare fractions."""
     for block in _find_blocks(path)[0]:
         for at, heading in enumerate(in_context(list(map(read_heading, block.headings)))):
             cells = block.texts(at)
@@ -219,7 +231,10 @@ def _possible_magnitudes(path: Path) -> Iterator[str]:
 
 
 def read_export(paths: Sequence[Path], selection: Selection) -> Export:
-    """Several files each hold a part of the same values, such as the magnitudes and the phases."""
+    """The S-parameters in a text export, for the states that `selection` keeps.
+
+    If there are several `paths`, each holds a part of the same values, such as the magnitudes and the phases.
+    """
     points: _Points = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
     path, codes = paths[0], dict[Variation, float]()
     for where, state, parameter, heading, frequency, value in (one for file in paths for one in _values(file, codes)):

@@ -41,7 +41,7 @@ class BoardImage:
     digest: str
     registers: bytes = field(repr=False)
     center_hz: float | None = field(default=None, compare=False)
-    """What the codes were chosen for, if that is known."""
+    """The centre frequency for which the codes were chosen, if that is known."""
 
     @classmethod
     def of(cls, layout: Layout, registers: bytes, center_hz: float | None = None) -> "BoardImage":
@@ -97,7 +97,7 @@ class Image(Shown):
     ideal: Mapping[str, Any] = field(default_factory=dict, repr=False)
     path: Path | None = None
     objective: ObjectiveName | None = None
-    """What it was compiled for, if that is known."""
+    """The objective for which the image was compiled, if that is known."""
 
     def _brief(self) -> str:
         return some(f"{name} {len(data)} bytes" for name, data in self.registers.items())
@@ -107,9 +107,9 @@ class Image(Shown):
         return [table("Image", ["board", "map id", "bytes", "CRC-32"], rows)]
 
     def codes(self, bench: Bench) -> dict[str, dict[str, Array]]:
-        """By board and field, the code in each slot, [row][col] as seen from the front. `make_image` goes back.
+        """The image's codes as `codes[board][field][row][col]`, seen from the front. `make_image` is the inverse.
 
-        A code is the place of a value in its field, from 0, even where the map writes other bits for it.
+        A code is the index of a value in its field's list, from 0, even where the map writes other bits for that value.
         """
         self.for_bench(bench)
         for name in bench.mounts:
@@ -124,7 +124,7 @@ class Image(Shown):
 
     @classmethod
     def of(cls, bench: Bench, registers: Mapping[str, bytes], aimed: bool = False) -> "Image":
-        """`aimed` says that the codes were chosen for this bench's frequency."""
+        """An image of these registers. `aimed` says that their codes were chosen for this bench's centre frequency."""
         center_hz = bench.scene.band.center_hz if aimed else None
         return cls(
             {name: BoardImage.of(bench.mounts[name].layout, data, center_hz) for name, data in registers.items()}
@@ -155,7 +155,7 @@ class Image(Shown):
         return f"{self.path or 'the image'}: boards.{name}"
 
     def for_bench(self, bench: Bench) -> dict[str, bytes]:
-        """The registers, once they are known to be for exactly the bench's boards and maps."""
+        """Each board's registers, after checking that the image is for exactly the bench's boards and maps."""
         bench.need_boards()
         for name in (*self.boards, *bench.mounts):
             if name not in self.boards or name not in bench.mounts:
@@ -168,7 +168,7 @@ class Image(Shown):
         return {name: self.boards[name].checked(mount.layout, self.where(name)) for name, mount in bench.mounts.items()}
 
     def coded(self, bench: Bench, name: str) -> Coded:
-        """What one board does with its bytes."""
+        """One board's hardware with the codes that this image gives it, from which its response is computed."""
         try:
             return Coded(bench.hardware(name), bench.mounts[name].layout.unpack(self.boards[name].registers))
         except InputError as error:

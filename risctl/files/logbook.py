@@ -47,7 +47,7 @@ _DAMAGED = 'it is left as it is; move it away or restore a copy, or name another
 
 @dataclass(frozen=True)
 class RunHeader:
-    """What is known of a run as it starts. Only a run with the same `fingerprint` may go on with it."""
+    """What is known of a run as it starts. Only a command with the same `fingerprint` may resume the run."""
 
     command: str
     mock: bool
@@ -76,7 +76,10 @@ def _reading(row: Sequence[Any]) -> Reading:
 
 
 class Logbook:
-    """An open logbook. While it is written it has a write-ahead log, so that others can read it; at rest, one file."""
+    """An open logbook.
+
+    While it is being written it has a write-ahead log, so that other processes can read it. At rest it is one file.
+    """
 
     def __init__(self, path: Path, writing: bool = False, thorough: bool = True) -> None:
         self.path, self._writing, self._thorough = path, writing, thorough
@@ -106,7 +109,7 @@ class Logbook:
         return sqlite3.connect(address, timeout=10, isolation_level=None, check_same_thread=False, uri=True)
 
     def _roll_back(self) -> None:
-        """A crash may leave a journal, which only a connection that can write will undo."""
+        """Undoes the journal that a crash may have left, which SQLite does only for a connection that can write."""
         if self.path.with_name(f"{self.path.name}-journal").exists():
             with suppress(sqlite3.Error), closing(self._connect("rw")) as database:
                 database.execute("PRAGMA user_version")
@@ -166,7 +169,7 @@ class Logbook:
         self._database.close()
 
     def unfinished(self, fingerprint: str) -> int | None:
-        """The last run with this fingerprint, if it did not finish."""
+        """The id of the last run with this fingerprint if that run did not finish, and otherwise None."""
         with self._named_errors():
             last = "SELECT max(id) FROM runs WHERE fingerprint = ?"
             found = self._value(f"SELECT id FROM runs WHERE id = ({last}) AND finished IS NULL", fingerprint)
@@ -215,7 +218,10 @@ class Logbook:
         return bool(traces), bool(levels)
 
     def readings(self, run: int, start: int = 0) -> Iterator[Reading]:
-        """Those that it has now, a few at a time, so that neither memory nor a lock is held for long."""
+        """The readings that a run has now, from number `start` on.
+
+        They are fetched a few at a time, so that neither memory nor a lock is held for long.
+        """
         columns = "user, time, pattern, is_trace, measured, predicted, turntable_deg, x_m, y_m, z_m, labels"
         query = f"SELECT {columns} FROM readings WHERE run = ? AND number >= ? AND number < ? ORDER BY number"
         with self._named_errors():

@@ -35,7 +35,7 @@ _COLUMNS = {
 _BOOKKEEPING = (
     r"time\w*|date\w*|t(_m?s)?|entry|label|repeat|n|no|nr|index|step|\w*predicted\w*|mean_db|scatter_db|measured_\w+"
 )
-"""Columns that change without saying anything of the link."""
+"""The headings of columns, such as a time or a counter, whose values change but say nothing of the radio link."""
 _NO_NUMBER = 9.9e37
 """SCPI instruments answer 9.91E+37 for NaN, and ±9.9E+37 for infinity."""
 _NAMING = "name the columns in their order, as in --columns angle,id,hz,dbm, with - for one to skip"
@@ -43,9 +43,9 @@ _NAMING = "name the columns in their order, as in --columns angle,id,hz,dbm, wit
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The readings of the run or table that has this `name`. Those of power were taken with `power_w` sent.
+    """The readings of one logbook run or one table, which messages call by its `name`.
 
-    `frequencies_hz` has those of each reading.
+    `frequencies_hz` has each reading's frequencies. `power_w` is the power that was sent for the readings of power.
     """
 
     name: str
@@ -57,7 +57,7 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """One row of a table. `s21` is complex, or only a size; None where the row has no level."""
+    """One row of a readings table. `s21` is complex, or only a magnitude; it is None if the row has no level."""
 
     line: int
     user: str
@@ -75,7 +75,7 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """A table's rows. `notes` say what in it was passed over."""
+    """The rows of a readings table. `notes` tell the user which rows and columns were left out."""
 
     path: Path
     rows: Sequence[Row]
@@ -83,7 +83,10 @@ class Log:
     notes: Sequence[str]
 
     def series(self, power_w: float) -> Series:
-        """Rows of one state that follow each other at different frequencies are one trace, if they have phases."""
+        """The table's rows as readings.
+
+        Consecutive rows of one state at different frequencies become one trace, if they have phases.
+        """
         sweeps: list[dict[float, Row]] = []
         for _, rows in itertools.groupby((row for row in self.rows if row.s21 is not None), lambda row: row.state):
             sweeps.append({})
@@ -111,7 +114,7 @@ def _has_level(cells: Sequence[str]) -> bool:
 
 
 def _sheet(path: Path, names: Sequence[str] | None) -> tuple[Sheet, list[str]]:
-    """The table, and its headings as they were typed."""
+    """The readings table in a file, and its headings as they were typed. `names` replace the file's headings."""
     found, delimiter = read_rows(path)
     rows = list(found)
     header = next((at for at, (_, cells) in enumerate(rows[:100]) if _has_level(cells)), None)
@@ -129,7 +132,10 @@ def _sheet(path: Path, names: Sequence[str] | None) -> tuple[Sheet, list[str]]:
 
 
 def _steadied(values: Sequence[float | None], jitter: float) -> list[float | None]:
-    """Values that differ by no more than `jitter`, as a peak marker's or a positioner's do, become their first."""
+    """The values, with each group that lies within `jitter` replaced by the first value of that group.
+
+    This takes out the scatter of a peak marker's frequency or a positioner's coordinates.
+    """
     known = [value for value in dict.fromkeys(values) if value is not None]
     lowest: dict[float, float] = {}
     start = -math.inf
@@ -155,7 +161,10 @@ class _Reader:
         return ["" if kind != "user" and _is_missing(text) else text for text in texts]
 
     def _numbers(self, kind: str, quantity: str, bare: str) -> list[float | None]:
-        """In the unit of the heading, or else in `bare`. An empty cell gives None."""
+        """The column of this `kind` as numbers in SI units, with None for an empty cell.
+
+        A number without a unit is in the unit that the heading names, or else in the unit `bare`.
+        """
         if kind not in self._found:
             return [None] * len(self._places)
         stated = re.search(r"(?:^|_)(dbm|dbw|[munp]?w|[kmg]?hz|rad(?:ians?)?|[cm]m)$", column := self._found[kind])
@@ -202,7 +211,10 @@ class _Reader:
         return found
 
     def _places_of(self, users: Sequence[str], surface: str) -> list[Point | None]:
-        """An angle of the receiver that never changes says nothing that the bench does not."""
+        """The receiver's position in each row, from columns of x, y and z or of its azimuth; None if a cell is empty.
+
+        Without such columns, or if the azimuth never changes, it is the user's position in the bench file.
+        """
         scene = self._bench.scene
         stated = [scene.users[self._bench.users.index(user)].position_m for user in users]
         if len(set(self._numbers("feed", "angle", "deg"))) > 1:
@@ -242,7 +254,10 @@ class _Reader:
         return phases
 
     def _sizes(self) -> list[float | None]:
-        """Each row's size of S: from its magnitude if it has one, since a power beside that is the source's."""
+        """Each row's linear magnitude of S, from its magnitude or else from its received power.
+
+        In a table with both in one row, the power is taken to be the source's, and is not used.
+        """
         powers, levels = self._numbers("power", "power", "dBm"), self._numbers("magnitude", "level", "dB")
         column, power_w = self._found.get("magnitude", "db"), self._bench.scene.power_w
         if "_lin" in column:
@@ -333,5 +348,9 @@ def load_log(
     surface: str | None,
     user: str | None,
 ) -> Log:
-    """`columns` stand for the header. With a `book`, the table names its patterns by their labels."""
+    """Reads a table of readings for this bench.
+
+    `columns` name the table's columns, in place of its header. With a `book` of patterns, the table names each pattern
+    by its label in that book.
+    """
     return _Reader(bench, path, columns).log(book, surface, user)

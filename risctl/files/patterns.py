@@ -32,9 +32,10 @@ Row: TypeAlias = tuple[str, Sequence[str]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Patterns(Shown):
-    """States of some boards, checked against a bench. Each has a label; those of a codebook have a direction too.
+    """A list of patterns, checked against a bench. A pattern is one state of one or more of the bench's boards.
 
-    `stored` has, by array, either the registers (patterns, bytes) or each field's codes (patterns, slots).
+    Each pattern has a label, and those of a codebook have a direction too. `stored` has, by array, either the registers
+    (patterns, bytes) or each field's codes.
     """
 
     bench: Bench = field(repr=False)
@@ -88,20 +89,23 @@ def _blocks(count: int, size: int) -> Iterator[slice]:
 
 
 def default_array(bench: Bench, surface: str | None) -> str:
-    """The array that a pattern without a name is for."""
+    """The name of the array that patterns are for when their file does not say. `surface` is the caller's choice."""
     if surface is None and any(mount.index for mount in bench.mounts.values()):
         return bench.mount(bench.instrument.surface, surfaces_only=True).name
     return bench.mount(surface).name
 
 
 def hex_digits(text: str) -> str:
-    """The digits of a pattern, or nothing if the text is none."""
+    """The hexadecimal digits of a pattern, without prefix or separators; "" if the text is not hexadecimal."""
     found = _HEX.fullmatch(re.sub(r"[\s_:]", "", text))
     return found[1] if found else ""
 
 
 def parse_registers(bench: Bench, name: str, cells: Iterable[tuple[str, str]]) -> Array:
-    """An array's registers (patterns, bytes), from each pattern's place and text. Every slot must hold a code."""
+    """An array's registers (patterns, bytes), from pairs of a pattern's place in its file and its text.
+
+    A pattern is refused if any of its fields holds bits that are no code of the map.
+    """
     layout, remaining, blocks = bench.mounts[name].layout, iter(cells), []
     while block := list(itertools.islice(remaining, max(1, _BLOCK_BYTES // layout.size))):
         digits = [layout.presets[text].hex() if text in layout.presets else hex_digits(text) for _, text in block]
@@ -122,7 +126,7 @@ def parse_registers(bench: Bench, name: str, cells: Iterable[tuple[str, str]]) -
 
 
 def pattern_columns(bench: Bench, headings: Sequence[str], surface: str | None) -> dict[str, int]:
-    """By array, the column whose heading says that it holds that array's patterns."""
+    """For each array, the index of the column whose heading says that it holds that array's patterns."""
     columns: dict[str, int] = {}
     for at, heading in enumerate(headings):
         found = _HEADING.fullmatch(heading)
@@ -135,13 +139,13 @@ def pattern_columns(bench: Bench, headings: Sequence[str], surface: str | None) 
 
 
 def _may_be_a_pattern(text: str) -> bool:
-    """Also with a slip of the finger, so that a first pattern is never taken for a title."""
+    """Whether text is a pattern, even a mistyped one, so that a first pattern is never taken for a title."""
     text = re.sub(r"^0[xX]|\s", "", text)
     return bool(hex_digits(text)) or (len(text) > 4 and len(re.findall("[0-9A-Fa-f]", text)) > 0.75 * len(text))
 
 
 def _likeliest_column(rows: Sequence[Row], digits: int) -> int:
-    """That with the most patterns of the right length, or else with the longest ones."""
+    """The index of the column with the most patterns of the right length, or else with the longest patterns."""
 
     def merit(at: int) -> tuple[int, int]:
         lengths = [len(hex_digits(cells[at])) for _, cells in rows if at < len(cells)]
@@ -154,7 +158,7 @@ def _likeliest_column(rows: Sequence[Row], digits: int) -> int:
 
 
 def _from_rows(bench: Bench, rows: Iterator[Row], surface: str | None, path: Path) -> Patterns:
-    """Titles and a header may stand above the first pattern. Below it, every row must hold one."""
+    """The patterns in a table's rows. Titles and a header may precede the first; every later row must hold one."""
     first = list(itertools.islice(rows, 100))
     try:
         headed = (
@@ -241,9 +245,10 @@ def load_patterns(
 
 
 def as_patterns(bench: Bench, source: PatternSource) -> Patterns:
-    """Codes are [pattern][row][col] for a board of one field, or `{field: such an array}`, or `{board: {field: …}}`.
+    """Checked patterns from any source: a `Patterns`, a codebook, a file's path, or codes.
 
-    A list of registers in hexadecimal, or of presets' names, may stand for a board's codes.
+    Codes are an array [pattern][row][col] for a board of one field, or `{field: such an array}`, or `{board: {field:
+    such an array}}`. A list of registers in hexadecimal, or of presets' names, may stand for a board's codes.
     """
     if isinstance(source, Patterns):
         for name in source.stored:

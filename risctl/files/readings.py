@@ -19,9 +19,11 @@ _CONTEXT = ("user", "time", "turntable_deg", "x_m", "y_m", "z_m")
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """`values` are complex S (M,), or one real power in watts. `pattern` has the registers that are known, by array.
+    """One reading of one instrument.
 
-    `place_m` is None where the receiver's place is not known. `labels` are further columns, such as `entry`.
+    `values` are the complex S-parameter at each frequency (M,), or one real power in watts. `pattern` has the registers
+    of each array whose state is known. `place_m` is None where the receiver's place is not known. `labels` are further
+    columns of a readings table, such as `entry`.
     """
 
     user: str
@@ -33,7 +35,7 @@ class Reading:
     predicted: Array | None = None
     labels: Mapping[str, Any] = field(default_factory=dict)
     chain: int | None = None
-    """The base station's chain that sent it, if that is not simply the instrument's."""
+    """The base station's RF chain that sent the signal; None means the chain that the instrument's table names."""
 
     @property
     def is_trace(self) -> bool:
@@ -45,12 +47,12 @@ def unit_of(values: Array) -> str:
 
 
 def powers(values: Array) -> Array:
-    """|S|², or milliwatts: what `unit_of` counts in decibels."""
+    """The linear power of each value: |S|² for a complex reading, or milliwatts for a reading of power."""
     return squared(values) if np.iscomplexobj(values) else np.asarray(np.maximum(values, 0) * 1e3)
 
 
 def mean_level(values: Array) -> Array:
-    """The level of the mean power along the last axis, which is the band."""
+    """The level in dB or dBm of the mean power along the last axis, which is the band."""
     return decibels(np.sqrt(powers(values).mean(-1)))
 
 
@@ -59,13 +61,16 @@ def iso_time(time_s: float) -> str:
 
 
 def cell_level(power: float) -> float:
-    """In dB; NaN, which leaves a cell empty, where there is no signal."""
+    """A linear power in dB, for a cell of a table. Where there is no signal it is NaN, which leaves the cell empty."""
     return 10 * math.log10(power) if power > 10 ** (NO_SIGNAL_DB / 10) else math.nan
 
 
 @dataclass(frozen=True, eq=False)
 class ReadingsTable:
-    """The columns of one run. `first` are labels that stand before the frequency, and `last` those at the end."""
+    """Writes one run's readings as a CSV.
+
+    `first` names the readings' labels whose columns stand before the frequency, and `last` those that stand at the end.
+    """
 
     frequencies_hz: Sequence[float]
     tone_hz: float
@@ -73,7 +78,7 @@ class ReadingsTable:
     first: Sequence[str] = ("entry",)
     last: Sequence[str] = ()
     mock: bool = False
-    """A run with a mock says so in a last column, so that no real board learns from it."""
+    """Whether the run used a mock. The table then says so in a column, so that no real board is fitted to it."""
     chains: Mapping[str, int] = field(default_factory=dict)
     """Each user's chain, for a column of its own, where the base station has several."""
 
@@ -99,7 +104,7 @@ class ReadingsTable:
                 yield [*first, frequency, *map(cells.get, measured), *last]
 
     def write(self, path: PathLike, readings: Iterable[Reading], traces: bool, levels: bool) -> None:
-        """`traces` and `levels` say whether there are complex readings among them, and readings of power."""
+        """Writes the table. `traces` says whether any reading is complex, and `levels` whether any is a power."""
         measured = [name for name in TRACE_COLUMNS * traces + POWER_COLUMNS * levels if name not in self.first]
         patterns = [f"pattern.{name}" for name in self.arrays] if len(self.arrays) > 1 else ["pattern"]
         header = [*self.first, "frequency_hz", *measured, *patterns, *_CONTEXT, *self.last, *["mock"] * self.mock]

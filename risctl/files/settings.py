@@ -24,7 +24,7 @@ _SIDE_KEYS = ("phase1_rad", "phase2_rad", "amplitude", "delay_s")
 
 
 def array_section(settings: ArraySettings) -> dict[str, Any]:
-    """One array as it stands in a file."""
+    """The settings of one surface or of the base station, nested as a settings file has them."""
     grid = settings.grid
     if grid.sides == 1:
         return {
@@ -41,7 +41,7 @@ def array_section(settings: ArraySettings) -> dict[str, Any]:
 
 
 def parse_array(value: Any, where: str, grid: Grid) -> ArraySettings:
-    """A missing layer or side is all zeros."""
+    """One array's settings from its part of a settings file. A missing phase layer or side is all zeros."""
 
     def part(table: dict[str, Any], key: str, place: str) -> Array:
         shape = grid.groups if key == "delay_s" else grid.shape
@@ -65,7 +65,7 @@ def precoder_shape(scene: Scene) -> tuple[int, int, int]:
 
 
 def stored_objective(document: dict[str, Any]) -> ObjectiveName | None:
-    """Files of the first release have none."""
+    """The objective that a settings or image file names, or None if it names none."""
     objective: ObjectiveName | None = document.get("objective")
     if objective is not None:
         check_option("objective", str(objective), ObjectiveName)
@@ -79,7 +79,7 @@ class Settings(Shown):
     scene: Scene = field(repr=False)
     values: sim.settings.Settings = field(repr=False)
     objective: ObjectiveName | None = None
-    """What they were made for, if that is known. `compile_image` follows it."""
+    """The objective for which the settings were designed, if that is known. `compile_image` follows it."""
 
     def _brief(self) -> str:
         return f"{some(array.name for array in self.scene.arrays)}; for {self.objective or 'no stated objective'}"
@@ -95,14 +95,14 @@ class Settings(Shown):
         return [Summary("Settings", ["array", "side", "share of the energy", "longest delay"], rows)]
 
     def to_dict(self) -> dict[str, Any]:
-        """NumPy arrays, nested as in the JSON file; `precoder` is complex, [subcarrier][chain][user]."""
+        """The settings as arrays, nested as in the JSON file. `precoder` is complex, [subcarrier][chain][user]."""
         bs, *surfaces = map(array_section, self.values.arrays)
         named = dict(zip((s.name for s in self.scene.surfaces), surfaces, strict=True))
         objective = {"objective": self.objective} if self.objective else {}
         return {"format": FORMAT, **objective, "bs": bs, "surfaces": named, "precoder": self.values.precoder}
 
     def save(self, path: PathLike) -> None:
-        """Write JSON, or by the name's ending `.npz` or `.mat`."""
+        """Write the settings as `.npz` or `.mat` if the path ends so, and otherwise as JSON."""
         document, suffix = self.to_dict(), Path(path).suffix.lower()
         if suffix not in (".npz", ".mat"):
             return write_json(path, document | {"precoder": complex_section(self.values.precoder)})
@@ -115,7 +115,7 @@ class Settings(Shown):
         return write_arrays(path, document | {"surfaces": cells, "users": np.array(users, object)})
 
     def for_bench(self, bench: Bench) -> sim.settings.Settings:
-        """The values, once they are known to have the bench's shapes."""
+        """The settings' values, after checking that they have the shapes of the bench's arrays and precoder."""
         grids = [(a.grid.shape, a.grid.groups, a.grid.combined) for a in (*self.values.arrays, *bench.scene.arrays)]
         count = len(self.values.arrays)
         if grids[:count] != grids[count:] or self.values.precoder.shape != precoder_shape(bench.scene):
@@ -143,7 +143,10 @@ def parse_settings(document: dict[str, Any], bench: Bench, source: object) -> Se
 
 
 def _nested(variables: dict[str, Any]) -> dict[str, Any]:
-    """With the dotted names of a .npz file as nested tables. A surface's own name may have dots too."""
+    """The variables of a .npz file as nested dicts, split at the dots in their names.
+
+    A surface's own name may have dots too, which are kept.
+    """
     document: dict[str, Any] = {}
     for key, value in variables.items():
         first, _, rest = key.partition(".")
@@ -156,7 +159,7 @@ def _nested(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_arrays(variables: dict[str, Any], bench: Bench) -> dict[str, Any]:
-    """The variables of a .npz or .mat file as the JSON file has them. A workspace's other variables do not count."""
+    """The variables of a .npz or .mat file, nested as in a JSON settings file. Unrelated variables are ignored."""
     found = _nested(variables)
     if str(found.get("format", FORMAT)) != FORMAT:
         raise InputError(f"format is {str(found['format'])!r}, not {FORMAT!r}", "check that this is the right file")

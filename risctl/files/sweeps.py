@@ -17,7 +17,7 @@ def _key(name: str) -> str:
 
 
 def _is_same(value: str, wanted: object) -> bool:
-    """`0` stands for `0deg` and `0.0`."""
+    """Whether a sweep variable's value is the one that the user asked for. `0` matches `0deg` and `0.0`."""
     try:
         (number, unit), (other, other_unit) = split_quantity(value), split_quantity(wanted)
     except InputError:
@@ -28,7 +28,7 @@ def _is_same(value: str, wanted: object) -> bool:
 
 
 def _values(states: Sequence[Variation]) -> dict[str, list[str]]:
-    """Of each variable, in the file's order."""
+    """The distinct values of each sweep variable, in the file's order."""
     found: dict[str, dict[str, None]] = {}
     for name, value in (pair for state in states for pair in state):
         found.setdefault(name, {})[value] = None
@@ -37,14 +37,18 @@ def _values(states: Sequence[Variation]) -> dict[str, list[str]]:
 
 @dataclass(frozen=True)
 class Selection:
-    """The variables to `fix`. With `combine`, each combination of the others is a state. `seen` collects all names."""
+    """Which points of a solver's sweep are a cell's states.
+
+    `fix` holds variables at one value each. With `combine`, each combination of the other variables is a state. `seen`
+    collects the names of all variables that the files have.
+    """
 
     fix: Mapping[str, object] = field(default_factory=dict)
     combine: bool = False
     seen: set[str] = field(default_factory=set)
 
     def labels(self, states: Sequence[Variation], path: Path) -> dict[Variation, str]:
-        """The states that are kept, each named by what tells it from the others."""
+        """The states that match `fix`, each with a label made of the values that tell it from the other states."""
         fixed = {_key(name): value for name, value in self.fix.items()}
         for name, values in _values(states).items():
             self.seen.add(name)

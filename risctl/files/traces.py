@@ -18,7 +18,7 @@ TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
 
 
 def _tidied(text: str) -> str:
-    """Without comments, indents, titles, decimal commas and typographic signs, which scikit-rf does not expect."""
+    """Touchstone text without what scikit-rf does not expect: comments, indents, titles, decimal commas, odd signs."""
     lines = [" ".join(line.partition("!")[0].replace("−", "-").split()) for line in text.split("\n")]
     start = next((at for at, line in enumerate(lines) if line.startswith(("#", "["))), 0)
     lines = [line for line in lines[:start] if re.fullmatch(r"[-+.,;\deE ]+", line)] + lines[start:]
@@ -30,7 +30,10 @@ def _tidied(text: str) -> str:
 
 
 def _touchstone(path: Path) -> tuple[Array, dict[str, Array]]:
-    """Never `skrf.Network(path)`: that tries to unpickle the file first."""
+    """The frequencies in Hz of a Touchstone file, and each of its S-parameters by name.
+
+    Never read it with `skrf.Network(path)`, which first tries to unpickle the file.
+    """
     from skrf.io.touchstone import Touchstone
 
     class Named(io.StringIO):
@@ -65,9 +68,10 @@ def read_traces(*paths: Path, selection: Selection | None = None) -> Export:
 
 
 def chosen(traces: dict[str, tuple[Array, Array]], parameter: str | None, path: Path) -> tuple[Array, Array]:
-    """The frequencies, and the values (1 or 2, F) of one parameter or of two, such as "S11,S21".
+    """The frequencies (F,), and the values (1 or 2, F) of the one or two S-parameters that `parameter` names.
 
-    `parameter` may be left out if there is only one, or just a reflect and a transmit column.
+    Two are named as in "S11,S21". `parameter` may be None if there is only one trace, or just a reflect and a transmit
+    trace.
     """
     names = (
         list(traces)
@@ -94,7 +98,11 @@ def chosen(traces: dict[str, tuple[Array, Array]], parameter: str | None, path: 
 
 
 def write_touchstone(path: PathLike, frequencies_hz: Array, values: Array, parameter: str, comment: str) -> None:
-    """One trace. In an `.s2p` file it stands as `parameter`, or as S21 if that needs more ports; the rest is 0."""
+    """Writes one trace as a Touchstone file.
+
+    In an `.s2p` file the trace stands as `parameter`, or as S21 if `parameter` needs more than two ports. The other
+    three S-parameters are 0.
+    """
     import skrf
 
     if Path(path).suffix.lower() == ".s2p":
