@@ -16,7 +16,10 @@ _REMAKE = "make the file again for this bench"
 def section(
     value: Any, where: str, keys: Collection[str] | None = None, required: Collection[str] = ()
 ) -> dict[str, Any]:
-    """An object with no keys but `keys`, and all of `required`."""
+    """`value`, after checking that it is a JSON object with all `required` keys, and with none outside `keys`.
+
+    Here and in the functions below, `where` is what an error message calls the value.
+    """
     if not isinstance(value, dict):
         raise InputError(f"{where} is missing, or not an object", _REMAKE)
     for key in value:
@@ -29,7 +32,7 @@ def section(
 
 
 def numbers(value: Any, where: str, shape: tuple[int, ...] | None = None) -> Array:
-    """Finite numbers in nested lists, of the given shape."""
+    """Nested lists as an array of floats, after checking that they are finite and have `shape`, if that is given."""
     try:
         array = np.array(value)
         if array.dtype.kind not in "iuf":
@@ -80,7 +83,7 @@ def finite_array(value: Any, where: str, kind: type, shape: tuple[int, ...] | No
 
 
 def plain(value: Any) -> Any:
-    """A program's tables as a file would give them: lists, dicts, and Python's own numbers and text."""
+    """A value from a user's program, turned into what a file would give: lists, dicts, and plain numbers and text."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -93,7 +96,7 @@ def plain(value: Any) -> Any:
 
 
 def named_parts(value: Any, where: str, keys: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
-    """As `section`, for a dict from a user's program."""
+    """A copy of a dict from a user's program, after checking that it has all `required` keys, and only `keys`."""
     if not isinstance(value, Mapping):
         raise InputError(f"{where} is not a dict", f"give one with the keys {', '.join(keys)}")
     section({str(key): None for key in value}, where, keys)
@@ -103,7 +106,7 @@ def named_parts(value: Any, where: str, keys: Collection[str], required: Collect
 
 
 def entries(table: Mapping[str, Any], key: str, where: str) -> list[tuple[str, Any]]:
-    """Each item of a list that a table may have, with its place in the file."""
+    """The (place in the file, item) of each item in the list `table[key]`. A missing key gives an empty list."""
     if not isinstance(items := table.get(key, []), list):
         raise InputError(f"{where}.{key} must be a list", _REMAKE)
     return [(f"{where}.{key}[{at}]", item) for at, item in enumerate(items)]

@@ -10,12 +10,15 @@ from risctl.parsing.tables import has_decimal_commas, is_comment, is_unit
 
 NUMBER = re.compile(r"[-+−–]? ?(\d|[.,]\d|inf|nan)", re.IGNORECASE)
 _STATED = re.compile(r"Parameters\s*=(.*)|Frequency:\s*(\S+)$")
-"""What CST and FEKO say above a block."""
+"""The line above a block of data in which CST states the sweep's parameters, or FEKO the frequency."""
 
 
 @dataclass
 class Block:
-    """`variation` is what a line above it states for all of its rows."""
+    """One table of an export. `line` is the line number of its headings, and each row has its line number too.
+
+    `variation` has the sweep variables that a line above the table states for all of its rows.
+    """
 
     line: int
     headings: list[str]
@@ -45,7 +48,7 @@ def _cells(line: str, delimiter: str, is_data: bool) -> list[str]:
 
 
 def _are_units(cells: list[str], headings: list[str], is_known: Callable[[str], bool]) -> bool:
-    """Whatever stands under a column of remarks does not count."""
+    """Whether a row holds the units of the headings above it. Only the cells under known headings are judged."""
     judged = [cell for cell, heading in zip(cells, headings, strict=False) if is_known(heading)]
     return any(judged) and all(map(is_unit, judged)) and not any(map(NUMBER.match, cells[1:]))
 
@@ -76,7 +79,10 @@ def _blocks(
 def find_blocks(
     text: str, is_heading: Callable[[Sequence[str]], bool], is_known: Callable[[str], bool]
 ) -> tuple[list[Block], bool]:
-    """The blocks, and whether a comma is a decimal mark. `is_known` says whether one heading is understood."""
+    """The tables in an export's text, and whether its commas are decimal marks.
+
+    `is_heading` says whether a row is a table's headings, and `is_known` whether one heading is understood.
+    """
     text = re.sub(r"([,;])\t", r"\1", text)
     for delimiter in (";", "\t", ",", "|", "  ", " "):
         try:

@@ -26,13 +26,13 @@ _COMPRESSED = 15
 
 
 def matlab_name(name: str) -> str:
-    """As MATLAB's makeValidName would write it."""
+    """The name as a valid MATLAB identifier, as MATLAB's makeValidName would write it."""
     valid = re.sub(r"[^A-Za-z0-9_]", "_", name)
     return (valid if valid[:1].isalpha() else "x" + valid)[:63]
 
 
 def check_shape(key: str, found: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-    """Dimensions of length 1 may be missing or extra, since MATLAB drops and adds them."""
+    """Refuses a channel's array of the wrong shape. Axes of length 1 are ignored, as MATLAB drops and adds them."""
     if [n for n in found if n != 1] != [n for n in wanted if n != 1]:
         hint = "the order is (frequency, element, antenna) for incoming, (frequency, user, element) for outgoing"
         raise InputError(f"{key} has the shape {list(found)}, but the bench needs {list(wanted)}", hint)
@@ -104,7 +104,7 @@ def read_arrays(path: Path, shapes: Shapes) -> dict[str, Array]:
 
 
 def _read_all(path: Path, **mat_choices: bool) -> dict[str, Any]:
-    """Everything in a .npy, .npz or .mat file, once its size is known to be bearable."""
+    """Every variable in a .npy, .npz or .mat file. A file that would unpack to over `MAX_FILE_BYTES` is refused."""
     from scipy.io import loadmat
 
     def check_size(unpacked: int) -> None:

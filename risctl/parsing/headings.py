@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 Part: TypeAlias = Literal["frequency", "real", "imaginary", "db", "linear", "magnitude", "angle", "derived", "other"]
-"""`derived` columns, such as an impedance, are passed over; `other` ones may tell the states apart."""
+"""What a column holds. A `derived` column, such as an impedance, is ignored; an `other` one may name the states."""
 Variation: TypeAlias = tuple[tuple[str, str], ...]
-"""Variables, each with its value as it was written."""
+"""A point of a solver's sweep: (name, value) for each variable, with the value as it was written."""
 
 _PORT = r"(?:Z(?:max|min)|\d+)(?:\(\d+\))?"
 _PARAMETER = re.compile(
@@ -22,7 +22,7 @@ _DERIVED = re.compile(
     r"(?<![a-z])([zy](o|0|in|t|\d\d)?\s*([()]|<-|$)|[zy]\d,?\d|mem\d|v?swr|ohms?\b)|imped|admit|group.?del|\|\s*\^?2",
     re.IGNORECASE,
 )
-"""What is computed from an S-parameter, or is an analyser's memory trace."""
+"""Matches the heading of a quantity that is computed from an S-parameter, or of an analyser's memory trace."""
 _FREQUENCY_UNITS = ("hz", "khz", "mhz", "ghz", "thz")
 _WORDS: tuple[tuple[Part, str], ...] = (
     ("angle", "c?ang(le)?|phase|pha?|arg|uphase|m?deg(rees?)?|m?rad(ians?)?"),
@@ -37,10 +37,11 @@ _OF_A_VALUE = "phase|arg|re|real|im|imag.*|mag.*|gain|amp.*|abs|db|angle|logm.*|
 
 @dataclass(frozen=True)
 class Heading:
-    """`parameter` is such as S21, reflect or "". `variation` names the state, where each has columns of its own.
+    """What one column's heading says.
 
-    Values are in `unit` once multiplied by `scale`. A `loss` may have either sign. `frequency` is set where a column is
-    for one frequency only.
+    `parameter` is an S-parameter such as "S21", a side such as "REFLECT", or "". `variation` names the state, where
+    each state has columns of its own. The column's values are in `unit` once they are multiplied by `scale`. A `loss`
+    may be written with either sign. `frequency` is set where the column is for one frequency only.
     """
 
     text: str
@@ -82,7 +83,10 @@ def _part(text: str, words: list[str], parameter: str) -> Part:
 
 
 def read_heading(text: str) -> Heading:
-    """A unit from a row of its own is simply added to the text. Of several units, the last counts."""
+    """What a column's heading says. If the heading names several units, the last one counts.
+
+    A unit that stands in a row of its own must already have been appended to `text`.
+    """
     text = unicodedata.normalize("NFKC", text.replace("º", "°"))
     at_frequency = _AT_FREQUENCY.search(text)
     plain = _COMPONENT.sub(r"S\2 \1", _AT_FREQUENCY.sub(" ", text))
@@ -109,7 +113,10 @@ def read_heading(text: str) -> Heading:
 
 
 def in_context(headings: list[Heading]) -> list[Heading]:
-    """`angle` is a sweep variable before columns that name an S-parameter, and so is `freq_scale` beside `f [GHz]`."""
+    """The headings, with those marked `other` that their neighbours show to be sweep variables.
+
+    Examples are `angle` before the columns that name an S-parameter, and `freq_scale` beside `f [GHz]`.
+    """
     named = [at for at, heading in enumerate(headings) if heading.parameter]
     first = named[0] if len(named) > 1 else 0
     has_unit = any(heading.part == "frequency" and heading.unit for heading in headings)

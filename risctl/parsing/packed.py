@@ -17,7 +17,7 @@ _MOST_BYTES = 1 << 30
 
 
 def packed(values: Array) -> dict[str, Any]:
-    """Real and complex numbers are kept in single precision."""
+    """An array as a JSON object with its type, shape and data. Real and complex numbers get single precision."""
     kind = np.dtype({"f": "float32", "c": "complex64", "b": "uint8"}.get(values.dtype.kind, values.dtype))
     data = zlib.compress(values.astype(kind.newbyteorder("<")).tobytes())
     return {"type": kind.name, "shape": list(values.shape), "data": base64.b64encode(data).decode()}

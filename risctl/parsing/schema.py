@@ -33,7 +33,7 @@ def _word(value: object) -> object:
 
 
 def listed(value: Any) -> Any:
-    """One [table] where [[tables]] are due."""
+    """A list of the one table, where a TOML file has [table] in place of [[table]]. Any other value is unchanged."""
     return [value] if isinstance(value, dict) else value
 
 
@@ -125,7 +125,7 @@ class SpiTable(Table):
 
 
 class PortTable(Table):
-    """Line settings: a map gives its board's, and a bench may override them."""
+    """The settings of a board's port, such as its baud rate. A map gives them, and a bench file may override them."""
 
     baud: Annotated[Count, Field(le=10**9)] = LineSettings.baud
     data_bits: Literal[7, 8] = 8
@@ -173,7 +173,7 @@ def _unknown_key_hint(model: type[Table], location: tuple[int | str, ...]) -> st
 
 
 def _place(document: Any, location: tuple[int | str, ...]) -> str:
-    """Such as `surface[ris2].elements`. Entries without a name are counted from 1."""
+    """An error's place in a document, such as `surface[ris2].elements`. Entries without a name count from 1."""
     text = ""
     for step in location:
         if isinstance(step, int) and isinstance(document, dict):
@@ -188,7 +188,10 @@ def _place(document: Any, location: tuple[int | str, ...]) -> str:
 
 
 def validate(model: type[M], document: Any, source: object) -> M:
-    """The document as a model. An unknown key is reported first: a misspelling also leaves a key missing."""
+    """The document as an instance of `model`, or an `InputError` that says in plain words what is wrong.
+
+    An unknown key is reported before other errors, because a misspelt key also leaves a key missing.
+    """
     try:
         return model.model_validate(document)
     except ValidationError as failure:

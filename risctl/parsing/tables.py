@@ -30,7 +30,7 @@ _UNIT = re.compile(
 
 
 def is_comment(text: str) -> bool:
-    """A spreadsheet's error, such as #DIV/0!, only looks like one."""
+    """Whether a line or a cell starts a comment. A spreadsheet's error, such as #DIV/0!, only looks like one."""
     return text.startswith(("#", "!")) and not _SPREADSHEET_ERROR.match(text)
 
 
@@ -51,7 +51,7 @@ def has_decimal_commas(rows: Rows, delimiter: str) -> bool:
 
 
 def heading_key(heading: str) -> str:
-    """`Freq (Hz)` and `freq_hz` are both `freq_hz`."""
+    """A heading in lower case with underscores, so that `Freq (Hz)` and `freq_hz` both give `freq_hz`."""
     return "_".join(re.findall(r"[a-z0-9]+", re.sub("[µμ]", "u", heading.lower()).replace("°", " deg")))
 
 
@@ -101,7 +101,7 @@ class Sheet:
 
 
 def _parted(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Without comments and empty rows."""
+    """The line number and the cells of each row of a CSV text, leaving out comments and empty rows."""
     lines = (line[0] for line in re.finditer(r".*\n|.+", text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
@@ -140,7 +140,7 @@ def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> She
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """Writes a CSV file atomically. Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
     NaN leaves its cell empty, and so does a level in dB that stands for no signal.
     """
@@ -154,7 +154,10 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[obj
         return value
 
     def blocks() -> Iterator[bytes]:
-        """The rows pass through a scratch file, for only the last one tells whether Excel needs the mark of UTF-8."""
+        """Yields the file's bytes, led by a UTF-8 byte order mark for Excel if any row is not ASCII.
+
+        That is known only after the last row, so the rows pass through a scratch file.
+        """
         remaining, is_ascii = itertools.chain([header], rows), True
         with tempfile.SpooledTemporaryFile(_BLOCK_BYTES, dir=str(Path(path).resolve().parent)) as scratch:
             while some := list(itertools.islice(remaining, 1000)):

@@ -105,14 +105,14 @@ def read_any_json(path: Path, hint: str) -> Any:
 
 
 def is_json(path: Path) -> bool:
-    """By its content, for its name may end in anything."""
+    """Whether a file is JSON. Unless its ending settles that, its content does, since a name may end in anything."""
     if path.suffix.lower() in (".json", ".npy", ".npz", ".mat", ".xlsx", ".xlsm", ".xls", ".ods"):
         return path.suffix.lower() == ".json"
     return bool(re.match(r'\s*(\{|\[\s*["{\[])', read_text(path)))
 
 
 def format_of(path: Path) -> str:
-    """The `format` that a JSON file names, or nothing."""
+    """The `format` that a JSON file names; "" if it names none, or is not JSON."""
     document = read_any_json(path, "check that this is the right file") if is_json(path) else None
     return str(document.get("format", "")) if isinstance(document, dict) else ""
 
@@ -129,7 +129,7 @@ def read_json(path: Path, *formats: str) -> dict[str, Any]:
 
 
 def beside(file: Path, name: str) -> Path:
-    """A path that a file gives, relative to that file."""
+    """The path that `name` means where it is written in `file`: relative to that file's folder, or to ~/."""
     if not name.isprintable() or ("\\" in name and os.sep != "\\"):
         raise InputError(f"{name!r} looks like a Windows path with backslashes", BACKSLASH_HINT)
     return Path(name).expanduser() if name.startswith("~/") else file.parent / name
@@ -170,7 +170,7 @@ def write_file(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
 
 
 def json_text(document: dict[str, Any]) -> str:
-    """Indented, but with each innermost list of numbers on one line."""
+    """A document as indented JSON, but with each innermost list of numbers on one line."""
 
     def text(value: Any, indent: str) -> str:
         value = value.tolist() if hasattr(value, "tolist") else value

@@ -55,7 +55,7 @@ _QUANTITY = re.compile(r"([-+]?) ?((?:\d|[.,]\d)[\d.,_']*(?: \d{3}(?![\d/])[\d.,
 
 
 def _digits(text: str, decimal_comma: bool) -> str:
-    """Digits without grouping, and with a decimal point."""
+    """A typed number without its thousands separators, and with a point as its decimal mark."""
     text = re.sub("[ _']", "", text)
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) and not decimal_comma:
         raise InputError(f"the comma in {text!r} may mark decimals or thousands", "write decimals with a point")
@@ -89,7 +89,10 @@ def split_quantity(value: object, decimal_comma: bool = False) -> tuple[float, s
 
 
 def quantity(value: object, kind: str, bare: str | None = None, decimal_comma: bool = False) -> float:
-    """A value in SI units. A number with no unit is in `bare`, or else in SI units."""
+    """A number, or text with a unit, as a float in SI units. `kind` is the quantity, such as "frequency".
+
+    A number without a unit is in the unit `bare` if that is given, and otherwise in SI units.
+    """
     number, unit = split_quantity(value, decimal_comma)
     units, unit = _UNITS[kind], unit.replace(" ", "") or bare or ""
     if not unit:
@@ -112,7 +115,7 @@ def quantity(value: object, kind: str, bare: str | None = None, decimal_comma: b
 
 
 def stated_angle(value: object) -> float:
-    """In radians, from a value that names its unit: a bare tolerance could be meant either way."""
+    """An angle in radians. Unless it is 0, the value must name its unit: a bare number could be degrees or radians."""
     number, unit = split_quantity(value)
     if number and not unit:
         raise InputError(f"{value} may be in degrees or radians", f'write its unit, as in "{number:g} deg"')
@@ -129,7 +132,7 @@ def whole(value: object) -> int:
 
 
 def with_prefix(value: float, unit: str) -> str:
-    """A quantity for people, such as 612 ps."""
+    """A value as text with an SI prefix and its unit, such as "612 ps"."""
     power = 0 if value == 0 else max(-5, min(4, math.floor(math.log10(abs(value)) / 3 + 1e-9)))
     return f"{value / 1000.0**power:.6g} {'fpnµm kMGT'[power + 5].strip()}{unit}"
 

@@ -27,7 +27,7 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def _text(cell: Any, typed: Any) -> str:
-    """`typed` is the same cell with its formula."""
+    """The text of a workbook cell's stored value. `typed` is the same cell, read with its formula."""
     if cell.value is None and typed.data_type == "f" and cell.data_type != "str":
         hint = "open the workbook in a spreadsheet program and save it, so that its formulas are computed"
         raise InputError(f"cell {typed.coordinate} has a formula, but no stored value", hint)
@@ -64,7 +64,10 @@ def _cells(path: Path) -> list[list[str]]:
 
 
 def table_text(path: Path) -> str:
-    """A sheet comes as a line for each row, with tabs between its cells, and without empty columns at its left."""
+    """The text of a table, from a text file or from an Excel workbook.
+
+    A workbook's sheet comes as a line for each row, with tabs between the cells, and without empty columns at its left.
+    """
     if path.suffix.lower() in (".xls", ".ods"):
         raise InputError(f"{path} is a kind of workbook that is not read", "save it as .xlsx or CSV")
     if path.suffix.lower() not in WORKBOOKS:
