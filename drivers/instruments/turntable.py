@@ -15,6 +15,15 @@ from drivers.links.link import Link
 from drivers.storage import state_path, write_state
 
 LOG = logging.getLogger("risctl")
+_REPORTS_TO_ORIGIN = 11
+"""A GRBL that stands still gives its work offset in every tenth status line."""
+
+
+def _number_in(answer: str, form: str) -> float | None:
+    """The number that stands where `form` has {angle}. A * in the form is any text."""
+    before, after = (re.escape(part).replace(r"\*", ".*?") for part in form.split("{angle}"))
+    found = re.search(f"{before} *({NUMBER}){after}", answer)
+    return float(found[1]) if found else None
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,10 @@ class TurntableSpec:
     faults: tuple[str, ...] = ()
     bare: tuple[str, ...] = ()
     poll_s: float = 0.02
+    held: str = ""
+    release: str = ""
+    origin: str = ""
+    absolute: str = ""
 
     def template(self) -> Template:
         hint = 'put {angle} in it once, as in "GOTO {angle:.2f}" or "GOTO {angle:d}"'
@@ -61,11 +74,8 @@ class TurntableSpec:
     def steps_in(self, answer: str) -> float | None:
         if not self.replies:
             return next(map(float, reversed(re.findall(NUMBER, answer))), None)
-        for reply in self.replies:
-            before, after = (re.escape(part).replace(r"\*", ".*?") for part in reply.split("{angle}"))
-            if found := re.search(f"{before} *({NUMBER}){after}", answer):
-                return float(found[1])
-        return None
+        numbers = (_number_in(answer, form) for form in self.replies)
+        return next((number for number in numbers if number is not None), None)
 
 
 class Turntable:
@@ -77,6 +87,9 @@ class Turntable:
         self._record = state_path("angle", canonical(link.address)) if link.address else None
         self._steps: float | None = None
         """Where it last said that it stood still."""
+        self._origin: float | None = None
+        """The work offset, which a controller reports only now and then."""
+        self._is_absolute = False
 
     def _checked(self, heard: bytes) -> str:
         text = heard.decode("latin-1").strip()
@@ -106,7 +119,34 @@ class Turntable:
         while (steps := self._spec.steps_in(line := self._line())) is None:
             if not self._spec.replies:  # with them, other lines are passed over
                 raise BadReply(f"{self._spec.position!r} was answered with {line[:80]!r}", "check turntable.position")
-        return steps, self._spec.idle in line
+        if self._spec.origin and (origin := _number_in(line, self._spec.origin)) is not None:
+            self._origin = origin
+        self._is_absolute = bool(self._spec.absolute) and self._spec.absolute in line
+        return steps - ((self._origin or 0.0) if self._is_absolute else 0.0), self._spec.idle in line
+
+    def _first_position(self) -> float:
+        """Moves count from the work offset, so a position that does not is of no use until the offset has come."""
+        for _ in range(_REPORTS_TO_ORIGIN):
+            steps = self._position()[0]
+            if self._origin is not None or not self._is_absolute:
+                break
+        return steps
+
+    def _release(self) -> None:
+        """End the hold that `stop` begins, and drop the move with it. A reset loses the position unless at rest."""
+        spec, deadline, status = self._spec, time.monotonic() + self._spec.timeout_s, ""
+        while spec.held not in status:
+            if (status and spec.idle in status) or time.monotonic() > deadline:
+                return
+            self.link.drain(spec.poll_s)
+            self.link.send(spec.position.encode() + self._end * (spec.position not in spec.bare))
+            status = self.link.read_until(self._end[-1:]).decode("latin-1")
+        self.link.send(spec.release.encode())
+        self.link.drain(max(spec.poll_s, 0.1))  # its greeting
+        before, self._origin = self._origin, None
+        self._first_position()
+        if before not in (None, self._origin):
+            LOG.warning("turntable: ending its hold has reset a temporary work offset; set its zero again")
 
     def _apart(self, steps: float, other: float) -> bool:
         apart_deg = (steps - other) / self._spec.steps_per_degree
@@ -121,8 +161,10 @@ class Turntable:
         """Its position, and whether it spoke unasked, as a controller does that has just started."""
         greeted = bool(self.link.drain(0.05))
         try:
-            return self._position()[0] if self._spec.position else None, greeted
+            return self._first_position() if self._spec.position else None, greeted
         except DriverError as error:
+            if self._spec.release and self._spec.held in str(error):
+                self._release()
             raise BadReply(str(error), error.hint) if type(error) is DriverError else error from None
 
     def _check_zero(self, steps: float | None, greeted: bool) -> None:
@@ -174,6 +216,9 @@ class Turntable:
             self._steps = None
             if spec.stop and self.link.is_open:
                 self.link.send(spec.stop.encode() + self._end * (spec.stop not in spec.bare))
+                if spec.release:
+                    with contextlib.suppress(DriverError):
+                        self._release()
             raise
 
     def check(self) -> None:

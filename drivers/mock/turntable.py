@@ -18,6 +18,7 @@ class TurntableDevice(Device):
         if line == spec.position:
             self.angle_deg += max(-_DEGREES_PER_QUERY, min(_DEGREES_PER_QUERY, self._target_deg - self.angle_deg))
             reply = (*spec.replies, "{angle}")[0].replace("{angle}", f"{spec.steps(self.angle_deg):.4f}")
+            reply += spec.origin.replace("{angle}", "0")
             return (spec.idle * (self.angle_deg == self._target_deg) + reply).encode() + self._end
         if line == spec.stop:
             self._target_deg = self.angle_deg

@@ -290,6 +290,10 @@ class TurntableTable(Table):
     idle: Line = ""
     faults: Annotated[tuple[Line, ...], _Lines] = ()
     bare: Annotated[tuple[Line, ...], _Lines] = ()
+    held: Line = ""
+    release: Annotated[str, Field(pattern=r"^[\x00-\x7f]*$")] = ""
+    origin: Line = ""
+    absolute: Line = ""
     poll: Seconds = 0.02
     park: Degrees | None = None
     travel: tuple[Number, Number] | None = None
@@ -318,9 +322,11 @@ class TurntableTable(Table):
 
     @model_validator(mode="after")
     def _usable(self) -> "TurntableTable":
-        if any(reply.count("{angle}") != 1 for reply in self.reply):
+        if self.release and not (self.held and self.position and self.idle):
+            raise InputError("`release` would never be sent", "also give `position`, `idle` and `held`")
+        if any(reply.count("{angle}") != 1 for reply in (*self.reply, self.origin or "{angle}")):
             raise InputError(
-                "`reply` does not say where the angle stands", 'put {angle} in it once, as in "AZ={angle}"'
+                "`reply` or `origin` does not say where the angle stands", 'put {angle} in it once, as in "AZ={angle}"'
             )
         ends = sorted((limit + self.offset) * self.steps_per_degree for limit in self.limits)
         if self.travel and not self.travel[0] <= ends[0] <= ends[1] <= self.travel[1]:
