@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from drivers.errors import BadReply, LinkLost, NoReply
-from drivers.links.address import medium_of
+from drivers.links.address import medium_of, tcp_endpoint
 from drivers.links.http import HttpTransport
+from drivers.links.prologix import PrologixTransport
 from drivers.links.transport import LineSettings, Transport
 from drivers.links.udp import UdpTransport
 
@@ -19,6 +20,8 @@ _SILENT_ATTEMPTS = 5
 _MAX_FRAME = 1 << 17
 _SHOWN, _SHORT = 120, 200
 _PAUSE_S = 0.02
+_SMALL_BUFFER = 128
+"""Common firmware libraries drop or cut messages that are longer than this many bytes."""
 
 
 class Link:
@@ -34,6 +37,9 @@ class Link:
         self._request, self._patience_s, self._wait_key = b"", 0.0, ""
         self._buffer, self._heard = bytearray(), b""
         self._deadline, self.is_open = 0.0, False
+        self.one_command = line.one_command
+        """Whether each request gets a connection of its own."""
+        self._requests_on_connection = 0
 
     @property
     def _transport(self) -> Transport:
@@ -46,7 +52,7 @@ class Link:
             self._transport.open()
             self.is_open = True
             self._buffer.clear()
-            self.openings += 1
+            self.openings, self._requests_on_connection = self.openings + 1, 0
             if self.line.boot_s and self.address:
                 time.sleep(self.line.boot_s)
                 self.drain()
@@ -63,7 +69,14 @@ class Link:
 
     @property
     def cable_hint(self) -> str:
+        if (self.address or "").upper().startswith("PRLGX") and self.line.gpib_address is None:
+            return "give the instrument's address on the bus as port.gpib_address; check the cable"
         return "check the baud rate and the cable" if self.medium == "serial" else "check the address and the network"
+
+    @property
+    def is_second_on_connection(self) -> bool:
+        """Whether the last request was the second over one TCP connection, which some small servers never answer."""
+        return self._requests_on_connection == 2 and tcp_endpoint(self.address or "") is not None
 
     @property
     def at_end(self) -> bool:
@@ -87,6 +100,12 @@ class Link:
         """Write a request. `wait_s` is the time that the device needs to carry it out, which `wait_key` sets."""
         if not self.is_open:
             raise LinkLost("the link is closed")
+        if self.one_command and self._requests_on_connection:
+            self._transport.close()
+            self._transport.open()
+            self._buffer.clear()
+            self._requests_on_connection = 0
+        self._requests_on_connection += 1
         if self.in_messages:
             self._buffer.clear()
             self.drain()
@@ -108,6 +127,8 @@ class Link:
         asked, longer = f"to {command} in {self._patience_s:.2g} s", f"if the device is slow, raise {self._wait_key}"
         if getattr(self._port, "redirected", False):
             return NoReply(f"HTTP 303 is no reply {asked}", "remove `ack` from the map, and give it a `read` instead")
+        if len(self._request) > _SMALL_BUFFER:
+            longer += "; if its buffer is too small for so long a command, send the frame with `chunk`"
         if not self._heard:
             return NoReply(f"no reply {asked}", f"{longer}; else {self.cable_hint}, the power and the protocol")
         what = f"the reply {asked} broke off" if half else f"no valid reply {asked}"
@@ -117,9 +138,22 @@ class Link:
 
     def _fill(self, expected: int = 1, until: bytes = b"") -> None:
         left = self._deadline - time.monotonic()
+        if isinstance(self._port, PrologixTransport):
+            self._port.awaits_reply = True
         if not (data := self._transport.read(left, expected, until) if left > 0 else b""):
             raise self._silence()
         self._buffer += data
+
+    def _unasked(self, quiet_s: float) -> bytes:
+        """What comes within a pause, though no more is due. A server may hang up once it has answered."""
+        if isinstance(self._port, PrologixTransport):
+            self._port.awaits_reply = False
+        try:
+            return self._transport.read(quiet_s)
+        except LinkLost:
+            if self._heard or self._buffer or self.one_command:
+                return b""  # if the connection is still needed, the next exchange finds that it is gone
+            raise
 
     def _take(self, count: int) -> bytes:
         frame = bytes(self._buffer[:count])
@@ -137,7 +171,7 @@ class Link:
         if not terminator:
             if not self._buffer:
                 self._fill()
-            while not self.at_end and time.monotonic() < self._deadline and (more := self._transport.read(_PAUSE_S)):
+            while not self.at_end and time.monotonic() < self._deadline and (more := self._unasked(_PAUSE_S)):
                 self._buffer += more
             return self._take(len(self._buffer))
         searched = 0
@@ -159,7 +193,7 @@ class Link:
     def drain(self, quiet_s: float = 0.0) -> bytes:
         """Discard what has come, until the line is quiet for `quiet_s`: for protocols without tags."""
         deadline = time.monotonic() + quiet_s + self.line.timeout_s
-        while self.is_open and time.monotonic() < deadline and (data := self._transport.read(quiet_s)):
+        while self.is_open and time.monotonic() < deadline and (data := self._unasked(quiet_s)):
             self._buffer += data
             self.strays += self.in_messages
         return self._take(len(self._buffer))
@@ -172,9 +206,10 @@ class Link:
                 if attempts:
                     between()
                 return exchange()
-            except (NoReply, BadReply):
+            except (NoReply, BadReply) as error:
                 attempts, silent = attempts + 1, 0 if self._heard else silent + 1
                 if attempts >= ATTEMPTS or silent >= _SILENT_ATTEMPTS:
+                    error.args = (f"{error} (tried {attempts} times)",)
                     raise
 
     def connect(self, handshake: Callable[[], T], patient: bool = False) -> T:
@@ -192,7 +227,9 @@ class Link:
                 return found
             except (NoReply, BadReply) as error:
                 if time.monotonic() >= deadline and tries >= _SILENT_ATTEMPTS:
-                    error.hint += "; a board that boots slowly needs port.connect_timeout" * isinstance(error, NoReply)
+                    error.args = (f"{error} (tried {tries} times)",)
+                    if isinstance(error, NoReply):
+                        error.hint += "; a board that boots slowly needs port.connect_timeout"
                     raise
             except LinkLost:
                 patient = patient or self.is_open

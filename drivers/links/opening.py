@@ -1,9 +1,12 @@
 """The transport for an address."""
 
+from dataclasses import replace
+
 from drivers.errors import ConfigError
 from drivers.links.address import check_address, is_visa, medium_of, spidev_numbers
 from drivers.links.http import HttpTransport
 from drivers.links.mqtt import MqttTransport
+from drivers.links.prologix import PrologixTransport, adapter_address
 from drivers.links.serial_port import SerialTransport
 from drivers.links.spi import SpiBus
 from drivers.links.spi_ftdi import FtdiBus
@@ -19,6 +22,9 @@ def transport_for(address: str, line: LineSettings) -> Transport:
         raise ConfigError(
             f"{address} is an SPI bus, which only a board can hang on", "give a port or a network address"
         )
+    if line.gpib_address is not None:
+        adapter = transport_for(adapter_address(address), replace(line, gpib_address=None))
+        return PrologixTransport(adapter, line.gpib_address)
     if medium_of(address) == "datagram":
         return UdpTransport(address, line)
     if medium_of(address) == "http":

@@ -11,6 +11,8 @@ from drivers.errors import DriverError, LinkLost, PortBusy, PortForbidden
 from drivers.links.transport import LineSettings
 
 _POLL_S, _LONG_READ = 0.01, 1 << 16
+_RELISTEN_S = 0.3
+"""A small server may need this long after one connection before it takes the next."""
 PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
 if sys.platform != "win32":
     import termios
@@ -76,6 +78,15 @@ class SerialTransport:
         self._port: Any = None
 
     def open(self) -> None:
+        try:
+            self._open()
+        except LinkLost as error:
+            if "refused" not in str(error):
+                raise
+            time.sleep(_RELISTEN_S)
+            self._open()
+
+    def _open(self) -> None:
         line, serial = self._line, _pyserial()
         try:
             port = serial.serial_for_url(
@@ -104,11 +115,14 @@ class SerialTransport:
         port, self._port = self._port, None
         if port is None:
             return
-        # pyserial leaves a socket open if the peer has already reset it.
         connection = getattr(port, "_socket", None)
+        if self._address.lower().startswith("socket://"):
+            port.is_open = False  # pyserial would sleep after every close; `open` waits only where that is needed
         with contextlib.suppress(*PORT_ERRORS):
             port.close()
-        if isinstance(connection, socket.socket):
+        if isinstance(connection, socket.socket):  # which pyserial also leaves open if the peer has reset it
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
             connection.close()
 
     def _lost(self, error: Exception) -> LinkLost:

@@ -48,6 +48,8 @@ class LineSettings:
     reply_port: int | None = None
     password: str | None = field(default=None, repr=False)
     spi: SpiSettings | None = None
+    gpib_address: int | None = None
+    """The instrument's, where the address is that of a Prologix adapter."""
     one_command: bool = False
     """Whether each command needs a TCP connection of its own."""
 

@@ -133,12 +133,15 @@ class Board(ABC):
     def persist(self, action: Callable[[], T]) -> T:
         """Run a harmless action; if the link dies, reopen it, check the identity, and run the action again.
 
-        Silence counts too: to a VISA socket, a closed peer looks like a timeout.
+        Silence counts too: to a VISA socket, a closed peer looks like a timeout. An MQTT client knows by itself
+        when its connection is gone, so there silence is the board's, and opening the link again would not help.
         """
         for _ in range(2):
             try:
                 return action()
-            except (LinkLost, NoReply):
+            except (LinkLost, NoReply) as error:
+                if isinstance(error, NoReply) and self.link.medium == "mqtt":
+                    raise
                 self.link.close()
                 self.connect(patient=True)
         return action()
@@ -220,7 +223,9 @@ class DirectBoard(Board):
             if not self.reads_back or (found := self._agreed_read(data if self.one_read_confirms else None)) == data:
                 return
         raise Mismatch(
-            "it does not keep what is written", "look for a stuck bit; `risctl selftest` can find one", found
+            "it does not keep what is written",
+            "look for a stuck bit, as `risctl selftest` does; a small buffer may need the frame sent with `chunk`",
+            found,
         )
 
     def restore(self, before: Snapshot) -> None:

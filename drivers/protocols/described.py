@@ -1,5 +1,6 @@
 """The drivers for firmware that cannot be changed: a text or binary protocol that the map describes."""
 
+import logging
 import re
 import secrets
 import time
@@ -7,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import ClassVar
 
-from drivers.errors import BadReply, ConfigError, DriverError, NoReply, OffMap, WrongBoard
+from drivers.errors import BadReply, ConfigError, DriverError, LinkLost, NoReply, OffMap, WrongBoard
 from drivers.framing.command import Command, Content
 from drivers.framing.dialect import BINARY_OPTIONS, TEXT_OPTIONS, Dialect
 from drivers.framing.pieces import Value
@@ -41,6 +42,7 @@ class DescribedBoard(DirectBoard):
         self._reader = ReplyReader(self._dialect, link)
         self.reads_back, self.node = self._dialect.reads_back, spec.node
         self._strangers: list[bytes] = []
+        self._was_greeted = False
         self._agreeing, self._doubts, self._set_up_at = 2, 0, -1
         self._sequence, self._sent_at = secrets.randbelow(256), 0.0
         if spec.serial is not None and not self._dialect.identify:
@@ -70,10 +72,37 @@ class DescribedBoard(DirectBoard):
         values = request.with_length(dialect.with_common(values, self._sequence))
         if dialect.pause_s:
             time.sleep(max(0.0, self._sent_at + dialect.pause_s - time.monotonic()))
-        replies = self._exchange(request, values, expected, wait_s)
+        try:
+            replies = self._exchange(request, values, expected, wait_s)
+        except (NoReply, LinkLost) as error:
+            if not self._may_take_one_command(error):
+                raise
+            self.link.one_command = True
+            replies = self._exchange_on_trial(request, values, expected, wait_s)
         if expected is None and wait_s and not (dialect.prompt or self._polls):
             time.sleep(wait_s)
         return replies, values
+
+    def _may_take_one_command(self, error: DriverError) -> bool:
+        """Whether the server may answer only once on each connection.
+
+        That is never assumed where a new connection could lose a set-up, or bring a greeting that passes for a reply.
+        """
+        is_silent = not getattr(error, "broken_off", b"")
+        return is_silent and self.link.is_second_on_connection and not (self._dialect.setup or self._was_greeted)
+
+    def _exchange_on_trial(
+        self, request: Template, values: Values, expected: Template | None, wait_s: float
+    ) -> list[bytes]:
+        """The same exchange on a new connection. If it works there, every command gets a connection of its own."""
+        try:
+            replies = self._exchange(request, values, expected, wait_s)
+        except DriverError:
+            self.link.one_command = False
+            raise
+        message = "%s answers only once on each connection; port = { one_command = true } spares finding that out"
+        logging.getLogger("risctl").info(message, self.spec.name)
+        return replies
 
     def _exchange(self, request: Template, values: Values, expected: Template | None, wait_s: float) -> list[bytes]:
         """Send a request, and read what answers it. Some reply is due unless `expected` is None."""
@@ -113,10 +142,10 @@ class DescribedBoard(DirectBoard):
     def _skip_greeting(self) -> None:
         """A server's greeting may be the same as its acknowledgement. Without an identity to ask for, wait it out."""
         if self._dialect.ack and not self.reads_back and self.link.address and not self.link.in_messages:
-            self.link.drain(self.link.line.timeout_s / 4)
+            self._was_greeted = bool(self.link.drain(self.link.line.timeout_s / 4))
 
     def recover(self) -> None:
-        if self._dialect.write_terminator and not self.link.in_messages:
+        if self._dialect.write_terminator and not (self.link.in_messages or self.link.one_command):
             self.link.send(self._dialect.write_terminator)
         super().recover()
 

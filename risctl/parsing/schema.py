@@ -139,6 +139,7 @@ class PortTable(Table):
     visa_library: str = ""
     boot_wait: Seconds = 0.0
     reply_port: Annotated[Count, Field(le=65535)] | None = None
+    gpib_address: Annotated[Whole, Field(le=30)] | None = None
     one_command: bool = False
     spi: SpiTable | None = None
 
