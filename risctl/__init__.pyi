@@ -1,9 +1,9 @@
 from .bench.channel import Channel as Channel
-from .bench.channel import channel_from_paths as channel_from_paths
 from .bench.loading import init_bench as init_bench
 from .bench.loading import load_bench as load_bench
 from .bench.loading import make_bench as make_bench
 from .bench.model import Bench as Bench
+from .bench.traced_paths import channel_from_paths as channel_from_paths
 from .demonstration import demo as demo
 from .errors import DriverError as DriverError
 from .errors import InputError as InputError

@@ -31,6 +31,7 @@ for name, position in (("bs", BS), ("user", USER)):
 for number, position in enumerate(cells):
     scene.add(rt.Receiver(f"cell{number}", position.tolist()))
 paths = rt.PathSolver()(scene, max_depth=2, refraction=False, synthetic_array=False, samples_per_src=20_000)
+# cir() puts the carrier's phase into the gains. With paths.a, which lacks it, carrier_hz below would have to be 0.
 gains, delays = paths.cir(normalize_delays=False, out_type="numpy")
 gains, delays = gains[:, 0, :, 0, :, 0], delays[:, 0, :, 0]  # (cell, transmitter, path)
 gains = gains * (np.cos(paths.phi_r.numpy()[:, 0, :, 0] + np.pi / 2) > 0)  # a cell hears only what is in front

@@ -7,21 +7,18 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from risctl.display import Shown, Summary, size, table
 from risctl.errors import LOG, InputError, suggest
 from risctl.parsing.arrays import finite_array
 from risctl.parsing.containers import check_shape, flattened, matlab_name, read_arrays, write_arrays
 from risctl.parsing.text import PathLike, beside, check_output
-from sim.basics import Array, decibels, phasor
+from sim.basics import Array, decibels
 from sim.dense import ChannelArrays
 from sim.scene import Scene
 
 FORMAT = "risctl-channel/1"
 MAX_BYTES = 1 << 30
-Paths = tuple[ArrayLike, ArrayLike]
-"""A ray tracer's result: an array of complex gains and one of delays in seconds, with the paths on the last axis."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,14 +65,14 @@ def _shapes(scene: Scene) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def _check_bytes(needed: int) -> None:
+def check_bytes(needed: int) -> None:
     if needed > MAX_BYTES:
         message = f"the channel would take {needed / 2**30:,.2f} GB, past the limit of {MAX_BYTES >> 30} GB"
         raise InputError(message, "use fewer subcarriers, elements or antennas")
 
 
 def check_size(scene: Scene) -> None:
-    _check_bytes(16 * sum(map(math.prod, _shapes(scene).values())))
+    check_bytes(16 * sum(map(math.prod, _shapes(scene).values())))
 
 
 def _check_frequencies(given_hz: Array, scene: Scene) -> None:
@@ -133,45 +130,3 @@ def imported_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
         return _checked(arrays, scene)
     except InputError as error:
         raise error.at(path) from None
-
-
-def _summed(paths: Paths, where: str, offsets_hz: Array) -> Array:
-    try:
-        gains, delays_s = paths
-        gains, delays_s = np.broadcast_arrays(finite_array(gains, where, complex), finite_array(delays_s, where, float))
-        rows, columns, _ = gains.shape
-    except InputError:
-        raise
-    except (TypeError, ValueError):
-        hint = "give (gains, delays_s), both with the axes (receiver, transmitter, path)"
-        raise InputError(f"{where} is not a list of paths", hint) from None
-    if (delays_s[(delays_s < 0) & (gains != 0)] != -1).any():
-        raise InputError(f"{where} has a negative delay", "give absolute delays in seconds; -1 marks a missing path")
-    _check_bytes(16 * len(offsets_hz) * rows * columns)
-    gains = np.where(delays_s < 0, 0, gains)
-    return np.array([(gains * phasor(-2 * np.pi * offset * delays_s)).sum(2) for offset in offsets_hz])
-
-
-def channel_from_paths(
-    frequencies_hz: ArrayLike,
-    incoming: Mapping[str, Paths],
-    outgoing: Mapping[str, Paths],
-    direct: Paths | None = None,
-    *,
-    carrier_hz: float,
-) -> Channel:
-    """A channel from a ray tracer's paths: Σ gain · exp(-j2π·(f - carrier_hz)·delay).
-
-    Gains and delays are (N, Nt, paths) for `incoming`, (K, N, paths) for `outgoing` and (K, Nt, paths) for `direct`.
-    `carrier_hz` is the frequency whose phase the gains already hold, as Sionna's do, or 0 if they hold none.
-    A delay of -1 marks a missing path.
-    """
-    frequencies = finite_array(frequencies_hz, "frequencies_hz", float).ravel()
-    offsets_hz = frequencies - finite_array(carrier_hz, "carrier_hz", float)
-    if not incoming or incoming.keys() != outgoing.keys() or not len(frequencies):
-        raise InputError("the paths are incomplete", "give frequencies, and incoming and outgoing for every surface")
-    inward = {name: _summed(paths, f"incoming.{name}", offsets_hz) for name, paths in incoming.items()}
-    outward = {name: _summed(paths, f"outgoing.{name}", offsets_hz) for name, paths in outgoing.items()}
-    first = next(iter(incoming))
-    blocked = np.zeros((len(frequencies), outward[first].shape[1], inward[first].shape[2]), complex)
-    return Channel(frequencies, inward, outward, blocked if direct is None else _summed(direct, "direct", offsets_hz))
