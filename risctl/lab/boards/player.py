@@ -8,7 +8,7 @@ from functools import partial
 from drivers.protocols.store import Store
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
-from risctl.errors import InputError
+from risctl.errors import LOG, InputError
 from risctl.files.image import check_frequency
 from risctl.files.patterns import PatternSource, as_patterns
 from risctl.files.schedule import Schedule
@@ -17,6 +17,8 @@ from risctl.parsing.units import with_prefix
 from risctl.progress import Progress
 
 _POLL_S = 0.1
+_SLOWEST = 1.2
+"""A dwell that comes out longer than was asked by this factor gets a warning."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,4 +167,9 @@ def play(
                 f"the boards store {player.stored} of these {len(entries)} entries, so they cannot follow a trigger"
             )
             raise InputError(message, "use fewer, or firmware with a larger store; `risctl maps export` writes it")
-        return played or player.by_host(dwells_s, repeat, progress)
+        played = played or player.by_host(dwells_s, repeat, progress)
+    asked_s = sum(dwells_s) / len(dwells_s)
+    if not trigger and played.dwell_s > _SLOWEST * asked_s > 0:
+        message = "each step took %s, not the %s that was asked: the boards cannot be switched faster over this link"
+        LOG.warning(message, *(with_prefix(float(f"{seconds:.3g}"), "s") for seconds in (played.dwell_s, asked_s)))
+    return played

@@ -6,15 +6,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from drivers.session import Session
 from risctl.bench.model import Bench
-from risctl.errors import LOG
 from risctl.files.readings import Reading
 from risctl.lab.boards.opening import identities, is_mock_address
 from risctl.lab.boards.player import Player
 from risctl.lab.boards.restoring import BorrowedBoards, borrowed, watched
+from risctl.lab.measuring.doubts import Doubts
 from risctl.lab.measuring.generator import switch_on
 from risctl.lab.measuring.instruments import Instrument, Readers, open_instruments
 from risctl.lab.measuring.lag import LagCheck, Pattern
@@ -22,9 +20,6 @@ from risctl.lab.measuring.recording import Plan, Recording, recording, run_heade
 from risctl.lab.measuring.turntable import Table, Turn
 from risctl.progress import Progress
 from sim.basics import Array, Point
-
-_MOST_GAIN = 2.0
-"""A through connection that is not calibrated may read a little over 0 dB."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +74,7 @@ class Engine:
         self._player: Player | None = None
         self.taken = self.total = self.spent = 0
         self._changed, self._has_settled = True, False
-        self._doubted: set[str] = set()
+        self._doubts = Doubts(self.bench)
 
     def check_lag(self, patterns: Callable[[str], Sequence[Pattern]]) -> None:
         """See that readings follow the boards, on two or three `patterns` for each user, and then undo those."""
@@ -113,22 +108,6 @@ class Engine:
         self.boards.wait(max((instrument.settle_s for instrument in self.instruments), default=0))
         self._changed = self._has_settled = True
 
-    def _doubt_gain(self, taken: Mapping[str, tuple[float, Array]]) -> None:
-        """Says once for each instrument if it reads more than was sent. An SDR's full scale is no real power."""
-        for user, (_, values) in taken.items():
-            gain = float(np.max(np.abs(values) ** 2 if np.iscomplexobj(values) else values / self.bench.scene.power_w))
-            if (
-                gain > _MOST_GAIN
-                and user not in self._doubted
-                and not self.bench.listening_at(user).instrument.is_stream
-            ):
-                self._doubted.add(user)
-                message = (
-                    "the reading at %s is %.0f dB over what was sent, which no passive link gives; unless an amplifier "
-                    "is in the path, check the instrument's unit and parameter, what the reader prints, and link.power"
-                )
-                LOG.warning(message, user, 10 * np.log10(gain))
-
     def take(self, step: Step) -> list[Reading]:
         """A reading of each instrument. It is logged, once the boards are known to have held the pattern."""
         self.boards.wait(0)
@@ -145,8 +124,9 @@ class Engine:
                     instrument.read()
             taken, self._changed = _read_all(self.instruments), False
             self.boards.check()
-            self._doubt_gain(taken)
             self.record.add(readings := _readings(self.bench, step, taken, state))
+            for reading in readings:
+                self._doubts.check(reading)
         self.taken += 1
         if self._progress and self.total:
             self._progress(min(self.taken, self.total), self.total)
