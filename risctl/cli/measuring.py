@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -69,7 +70,12 @@ def measure(
     keys["users"] = {user: _levels(one) for user, one in result.by_user.items()}
     tables, output = [one.summary(_SHOWN) for one in result.by_user.values()], choices["output"]
     if len(result.angles_deg) > 1 and not patterns:
-        keys, tables = keys | vars(result.pattern), [*result.pattern.tables(), *tables[1:]]
+        keys |= vars(result.pattern)
+        tables = [
+            replace(summary, title=f"{summary.title} at {user}") if result.others else summary
+            for user, one in result.by_user.items()
+            for summary in one.pattern.tables()
+        ]
     several = output and output.suffix.lower() != ".csv" and (result.labels or result.angles_deg or result.others)
     written = output.with_stem(output.stem + "-*") if several else output
     show(keys, *tables, wrote(written, options.plotted(choices["plot"], output)))
