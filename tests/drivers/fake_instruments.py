@@ -107,11 +107,16 @@ class Scpi(Device):
 
 
 class Grbl:
-    """GRBL 1.1 at 200°/s. `real_deg` is where the table is; the controller counts from where it last started."""
+    """GRBL 1.1 at 200°/s. `real_deg` is where the table is; the controller counts from where it last started.
 
-    def __init__(self):
+    A feed hold lasts until ~, which goes on with the old move, or until a reset. A reset while the table still slows
+    down is an alarm. Moves count from the work offset, which only every tenth status line gives.
+    """
+
+    def __init__(self, work_offset=0.0):
         self.zero = self.start = self.target = self.moved_at = 0.0
-        self.line, self.polls = b"", []
+        self.line, self.polls, self.work_offset = b"", [], work_offset
+        self.held_move, self.held_at, self.reports_to_offset, self.alarm = None, 0.0, 3, False
 
     @property
     def real_deg(self):
@@ -121,21 +126,76 @@ class Grbl:
     def reset(self):
         self.zero = self.start = self.target = self.real_deg
 
+    @property
+    def state(self):
+        if self.held_move is not None:
+            return "Hold:1" if time.monotonic() < self.held_at + 0.05 else "Hold:0"
+        return "Alarm" if self.alarm else "Idle" if self.real_deg == self.target else "Run"
+
+    def status(self):
+        self.polls.append(time.monotonic())
+        offset = "" if self.reports_to_offset else f"|WCO:{self.work_offset:.3f},0.000,0.000"
+        self.reports_to_offset = (self.reports_to_offset - 1) % 10
+        return f"<{self.state}|MPos:{self.real_deg - self.zero:.3f},0.000,0.000|FS:0,0{offset}>\r\n".encode()
+
+    def move_to(self, target):
+        self.start, self.target, self.moved_at = self.real_deg, target, time.monotonic()
+
     def feed(self, data):
         reply = b""
         for byte in (data[at : at + 1] for at in range(len(data))):
             if byte == b"?":
-                self.polls.append(time.monotonic())
-                state = "Idle" if self.real_deg == self.target else "Run"
-                reply += f"<{state}|MPos:{self.real_deg - self.zero:.3f},0.000,0.000|FS:0,0>\r\n".encode()
+                reply += self.status()
             elif byte == b"!":
+                self.held_move, self.held_at = self.target, time.monotonic()
                 self.start = self.target = self.real_deg
+            elif byte == b"~" and self.held_move is not None:
+                self.move_to(self.held_move)
+                self.held_move = None
+            elif byte == b"\x18":
+                self.alarm, self.held_move, self.reports_to_offset = self.state in ("Run", "Hold:1"), None, 0
+                reply += b"\r\nGrbl 1.1h ['$' for help]\r\n"
             elif byte == b"\n":
-                if move := re.fullmatch(rb"G90 G0 X(-?[\d.]+)", self.line):
-                    self.start, self.target, self.moved_at = self.real_deg, self.zero + float(move[1]), time.monotonic()
+                if (move := re.fullmatch(rb"G90 G0 X(-?[\d.]+)", self.line)) and self.held_move is None:
+                    self.move_to(self.zero + self.work_offset + float(move[1]))
                 reply, self.line = reply + (b"ok\r\n" if move or not self.line else b"error:20\r\n"), b""
             else:
                 self.line += byte
+        return reply
+
+
+class Prologix(Device):
+    """A GPIB adapter, as its manual has it, with one instrument at address 16 that needs `slow_s` for each answer."""
+
+    terminator = b""
+
+    def __init__(self, instrument, slow_s=0.0):
+        super().__init__(0)
+        self.instrument, self.slow_s, self.stream, self.output, self.ready_at = instrument, slow_s, b"", b"", 0.0
+        self.settings = {b"addr": b"5", b"auto": b"1", b"read_tmo_ms": b"500"}
+        self.unterminated_queries = 0
+
+    def talk(self):
+        wait_s, patience_s = self.ready_at - time.monotonic(), int(self.settings[b"read_tmo_ms"]) / 1000
+        self.unterminated_queries += not self.output
+        time.sleep(min(max(wait_s, 0), patience_s))
+        if wait_s > patience_s:
+            return b""
+        said, self.output = self.output, b""
+        return said
+
+    def answer(self, request):
+        self.stream, reply = self.stream + request, b""
+        while line := re.match(rb"((?:\x1b.|[^\x1b\r\n])*)[\r\n]", self.stream, re.DOTALL):
+            self.stream, is_addressed = self.stream[line.end() :], self.settings[b"addr"] == b"16"
+            if line[1].startswith(b"++read "):
+                reply += self.talk() if is_addressed else b""
+            elif line[1].startswith(b"++"):
+                self.settings.update([line[1][2:].split(b" ", 1)])
+            elif is_addressed:
+                self.output += self.instrument.feed(re.sub(rb"\x1b(.)|\+", rb"\1", line[1], flags=re.DOTALL))
+                self.ready_at = time.monotonic() + self.slow_s * (b"*OPC?" in line[1])
+                reply += self.talk() if self.settings[b"auto"] == b"1" else b""
         return reply
 
 

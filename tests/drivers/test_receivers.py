@@ -1,10 +1,13 @@
 """The instruments that RIS labs own: low-cost analysers, sensors, SDRs, outside programs, a generator, turntables."""
 
 import itertools
+import signal
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,10 +19,12 @@ from drivers.instruments.stream import samples_of
 from drivers.links.link import Link
 from drivers.links.opening import transport_for
 from drivers.links.transport import LineSettings
+from drivers.mock.analyser import AnalyserDevice
 from drivers.mock.servers import serve
 from drivers.mock.wire import Wire
+from risctl.bench.instruments import shipped_command_sets
 from tests.drivers import fakes
-from tests.drivers.fake_instruments import Grbl, Gs232, LibreVna, NanoVna, Scpi
+from tests.drivers.fake_instruments import Grbl, Gs232, LibreVna, NanoVna, Prologix, Scpi
 from tests.support import DATA, bench, posix_only, run, run_json
 
 LOW = {"center": "2.4 GHz", "bandwidth": "100 MHz"}
@@ -282,3 +287,32 @@ def test_grbl_is_polled_gently_parks_and_is_not_trusted_after_it_has_lost_its_ze
         time.sleep(0.1)
         with pytest.raises(DriverError, match=r"left near 30°.*reset"):
             angles_read(port, float, [10], **keys, poll=0.01)
+
+
+def test_grbl_turns_again_after_ctrl_c_and_counts_from_its_work_zero():
+    table, keys = Grbl(work_offset=25), {"kind": "grbl", "port": {"timeout": 0.15}, "poll": 0.01}
+    feed = table.feed
+
+    def interrupt_the_first_move(data):
+        if b"G0" in data and not table.moved_at:
+            threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+        return feed(data)
+
+    device = SimpleNamespace(terminator=b"", active=b"", latch=lambda _: None, feed=interrupt_the_first_move)
+    with served(device) as address:
+        with pytest.raises(KeyboardInterrupt):
+            angles_read(address, float, [90], **keys)
+        assert table.state == "Idle" and table.real_deg < 100
+        assert angles_read(address, lambda: table.real_deg, [-10], **keys) == pytest.approx([15])
+        feed(b"!")  # as an earlier release left it
+        assert angles_read(address, lambda: table.real_deg, [10], **keys) == pytest.approx([35])
+
+
+@pytest.mark.parametrize("resource", ["PRLGX-TCPIP::127.0.0.1::{}::INTFC", "socket://127.0.0.1:{}"])
+def test_an_analyser_behind_a_prologix_is_addressed_and_is_asked_to_talk_only_when_it_can(resource):
+    analyser = AnalyserDevice(shipped_command_sets()["pna"], lambda frequencies: np.full(len(frequencies), 0.01j))
+    adapter = Prologix(analyser, slow_s=1.2 * ("PRLGX" in resource))
+    with served(adapter) as address:
+        keys = {"address": resource.format(address.rpartition(":")[2]), "port": PORT | {"gpib_address": 16}}
+        assert risctl.measure(bench(band=LOW, surface=BOARD, instrument=keys)).values == pytest.approx(0.01j)
+    assert adapter.unterminated_queries == 0

@@ -229,3 +229,14 @@ def test_an_image_or_a_codebook_for_another_frequency_gets_a_warning():
         bench(surface=surface, band={"center": center})
         for command in (["push", "bench.toml", "image.json"], ["play", "bench.toml", "book.json", "--dwell", "0"]):
             assert ("made for the frequency 28 GHz" in run(*command).stderr) == warned
+
+
+@needs_broker
+def test_a_dead_board_behind_a_broker_is_asked_five_times_and_the_error_says_so(tmp_path):
+    heard = []
+    with mosquitto(tmp_path) as port, subscriber(port, lambda command, _: heard.append(command)):
+        address = f"mqtt://127.0.0.1:{port}/topic/command?reply=topic/pattern"
+        made = bench(document(**OPEN_SOURCE_RIS), surface={"board": "open-source-ris-mqtt", "address": address})
+        with pytest.raises(risctl.PushFailed, match=r"no reply to '\?Pattern' in .* \(tried 5 times\)"):
+            risctl.push(made, random_image(made))
+    assert heard == ["?Pattern"] * 5
