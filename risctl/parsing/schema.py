@@ -97,7 +97,7 @@ Pin = Annotated[Whole, Field(le=1023)]
 class SpiTable(Table):
     """How a board hangs on an SPI bus (docs/spi.md)."""
 
-    mode: Literal[0, 1, 2, 3] = 0
+    mode: Annotated[Whole, Field(le=3)] = 0
     speed: Annotated[float, unit_of("frequency"), Field(ge=1e3, le=1e9)] = SpiSettings.speed_hz
     bit_order: Annotated[Literal["msb", "lsb"], Word] = "msb"
     chip_select: Annotated[list[Pin], BeforeValidator(_as_list), Field(min_length=1)] | None = None
