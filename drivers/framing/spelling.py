@@ -93,6 +93,6 @@ def text_pieces(text: str, names: Collection[str]) -> Iterator[Piece]:
 
 def with_other_braces_doubled(text: str, names: Collection[str]) -> str:
     """Makes a template of text that may be meant to the letter, such as JSON: only known fields stay fields."""
-    named = rf"(?:{'|'.join(names)}|crc\d[\w/-]*|sum8[\w-]*|sum16|xor8)(?:[-+*:][^{{}}]*)?"
+    named = rf"(?:{'|'.join(names)})(?:[-+*:][^{{}}]*)?"
     parts = re.split(rf"(\{{(?:{named}|[?*\[\]]|{_BYTE.pattern})\}})", text)
     return "".join(part if n % 2 else part.replace("{", "{{").replace("}", "}}") for n, part in enumerate(parts))

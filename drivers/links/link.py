@@ -40,6 +40,9 @@ class Link:
         self.one_command = line.one_command
         """Whether each request gets a connection of its own."""
         self._requests_on_connection = 0
+        self.greets = False
+        """Whether the device spoke unasked before its first reply."""
+        self._has_replied = False
 
     @property
     def _transport(self) -> Transport:
@@ -96,15 +99,21 @@ class Link:
         self.is_open = False
         self._transport.close()
 
+    def _reconnect(self) -> None:
+        """A greeting comes again on each connection, and must not pass for the reply."""
+        self._transport.close()
+        self._transport.open()
+        self._buffer.clear()
+        self._requests_on_connection = 0
+        if self.greets and self._unasked(self.line.timeout_s):
+            self.drain(_PAUSE_S)
+
     def send(self, data: bytes, reply_bytes: int = 64, wait_s: float = 0.0, wait_key: str = "") -> None:
         """Write a request. `wait_s` is the time that the device needs to carry it out, which `wait_key` sets."""
         if not self.is_open:
             raise LinkLost("the link is closed")
         if self.one_command and self._requests_on_connection:
-            self._transport.close()
-            self._transport.open()
-            self._buffer.clear()
-            self._requests_on_connection = 0
+            self._reconnect()
         self._requests_on_connection += 1
         if self.in_messages:
             self._buffer.clear()
@@ -143,6 +152,7 @@ class Link:
         if not (data := self._transport.read(left, expected, until) if left > 0 else b""):
             raise self._silence()
         self._buffer += data
+        self._has_replied = True
 
     def _unasked(self, quiet_s: float) -> bytes:
         """What comes within a pause, though no more is due. A server may hang up once it has answered."""
@@ -196,6 +206,7 @@ class Link:
         while self.is_open and time.monotonic() < deadline and (data := self._unasked(quiet_s)):
             self._buffer += data
             self.strays += self.in_messages
+            self.greets |= not self._has_replied
         return self._take(len(self._buffer))
 
     def retry(self, exchange: Callable[[], T], between: Callable[[], None] = lambda: None) -> T:
@@ -231,6 +242,8 @@ class Link:
                     if isinstance(error, NoReply):
                         error.hint += "; a board that boots slowly needs port.connect_timeout"
                     raise
+                if isinstance(error, BadReply):  # which may come at once
+                    time.sleep(_PAUSE_S)
             except LinkLost:
                 patient = patient or self.is_open
                 self.close()

@@ -42,7 +42,6 @@ class DescribedBoard(DirectBoard):
         self._reader = ReplyReader(self._dialect, link)
         self.reads_back, self.node = self._dialect.reads_back, spec.node
         self._strangers: list[bytes] = []
-        self._was_greeted = False
         self._agreeing, self._doubts, self._set_up_at = 2, 0, -1
         self._sequence, self._sent_at = secrets.randbelow(256), 0.0
         if spec.serial is not None and not self._dialect.identify:
@@ -86,10 +85,11 @@ class DescribedBoard(DirectBoard):
     def _may_take_one_command(self, error: DriverError) -> bool:
         """Whether the server may answer only once on each connection.
 
-        That is never assumed where a new connection could lose a set-up, or bring a greeting that passes for a reply.
+        That is never assumed after a greeting, nor where a new connection could lose a set-up or unlatched values.
         """
         is_silent = not getattr(error, "broken_off", b"")
-        return is_silent and self.link.is_second_on_connection and not (self._dialect.setup or self._was_greeted)
+        keeps_state = self._dialect.setup or self._dialect.latch
+        return is_silent and self.link.is_second_on_connection and not (keeps_state or self.link.greets)
 
     def _exchange_on_trial(
         self, request: Template, values: Values, expected: Template | None, wait_s: float
@@ -142,7 +142,7 @@ class DescribedBoard(DirectBoard):
     def _skip_greeting(self) -> None:
         """A server's greeting may be the same as its acknowledgement. Without an identity to ask for, wait it out."""
         if self._dialect.ack and not self.reads_back and self.link.address and not self.link.in_messages:
-            self._was_greeted = bool(self.link.drain(self.link.line.timeout_s / 4))
+            self.link.drain(self.link.line.timeout_s / 4)
 
     def recover(self) -> None:
         if self._dialect.write_terminator and not (self.link.in_messages or self.link.one_command):

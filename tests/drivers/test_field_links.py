@@ -143,3 +143,44 @@ def test_traced_gains_without_the_phase_that_is_claimed_for_them_are_refused():
     for gains, carrier_hz in ((bare, 5.5e9), (with_phase, 0)):
         with pytest.raises(risctl.InputError, match="carrier"):
             channel(gains, carrier_hz)
+
+
+def test_a_greeting_on_each_connection_is_never_taken_for_the_acknowledgement():
+    def greet(connection):
+        connection.sendall(b"OK\n")
+        if command := connection.recv(99):
+            connection.sendall(b"OK\n" if command.startswith(b"0") else b"ERR\n")
+
+    protocol = {"name": "text", "ack": "OK", "nak": "ERR", "command": [{"field": "p", "write": "{index} {code}"}]}
+    with on_tcp(greet) as port:
+        surface = {"elements": [1, 2], "board": write_map(BYTE, protocol=protocol)}
+        keys = {"address": f"socket://127.0.0.1:{port}", "port": {"timeout": 0.3, "one_command": True}}
+        made = bench(surface=surface | keys)
+        with pytest.raises(risctl.PushFailed, match="refused"):
+            risctl.push(made, random_image(made))
+
+
+def test_a_missed_command_does_not_cost_a_board_what_waits_for_its_latch():
+    latched, missed = {}, []
+
+    def stage_on_this_connection(connection):
+        staged = {}
+        for line in filter(bytes.strip, connection.makefile("rb")):
+            if line.startswith(b"1") and not missed:
+                missed.append(line)
+                continue
+            latched.update(staged) if line == b"LOAD\n" else staged.update([line.split()])
+            connection.sendall(b"OK\n")
+
+    protocol = {"name": "text", "ack": "OK", "latch": "LOAD", "command": [{"field": "p", "write": "{index} {code}"}]}
+    with on_tcp(stage_on_this_connection) as port:
+        surface = {"elements": [1, 3], "board": write_map(BYTE, protocol=protocol), "port": QUICK}
+        made = bench(surface=surface | {"address": f"socket://127.0.0.1:{port}"})
+        risctl.push(made, risctl.Image.of(made, {"ris": bytes([5, 6, 7])}))
+    assert latched == {b"0": b"5", b"1": b"6", b"2": b"7"}
+
+
+def test_an_instrument_behind_a_gpib_adapter_has_a_mock(mock_lab):
+    keys = {"address": "PRLGX-ASRL::/dev/ttyUSB9::INTFC", "port": {"gpib_address": 16}}
+    mock_lab(bench(surface={"board": "star-1bit", "address": "mock"}, instrument=keys), "socket").save("live.toml")
+    assert np.isfinite(risctl.measure(risctl.load_bench("live.toml")).values).all()

@@ -40,6 +40,11 @@ _OF_A_STREAM = {"address", "user", "surface", "chain", "settle", "check_lag", "p
 T = TypeVar("T")
 
 
+def _on_a_mock(port: Mapping[str, Any]) -> dict[str, Any]:
+    """A mock answers to where a request came from, and stands behind no GPIB adapter."""
+    return {key: value for key, value in port.items() if key not in ("reply_port", "gpib_address")} | _ON_A_MOCK
+
+
 def _check_faults(name: str, faults: Faults, device: Device) -> None:
     if not all(0 <= chance <= 1 for chance in (faults.corrupt, faults.lose, faults.double, faults.late)):
         raise InputError(f"{name}: a chance of a fault lies outside 0 to 1", "write 0.05 for one exchange in twenty")
@@ -74,8 +79,7 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
             array["tiles"] = [[{"address": t} if isinstance(t, str) else t for t in row] for row in array["tiles"]]
             entries = [entry for row in array["tiles"] for entry in row]
         for entry, board in zip(entries, mount.boards, strict=True):
-            entry |= {"address": board.address, "port": entry.get("port", {}) | _ON_A_MOCK}
-            entry["port"].pop("reply_port", None)
+            entry |= {"address": board.address, "port": _on_a_mock(entry.get("port", {}))}
             if spi := board.line.spi:  # the real address may have said that this is SPI, and which chip select
                 selects = spi.chip_select if isinstance(spi.chip_select, int) else list(spi.chip_select)
                 entry["port"]["spi"] = entry["port"].get("spi", {}) | {"chip_select": selects}
@@ -86,11 +90,12 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
             for key in entry.keys() - _OF_A_STREAM:
                 del entry[key]
             entry["kind"] = keys.kind
-        entry |= {"address": keys.address, "user": keys.user, "port": entry.get("port", {}) | _ON_A_MOCK}
+        entry |= {"address": keys.address, "user": keys.user, "port": _on_a_mock(entry.get("port", {}))}
     if bench.file.generator:
         document["generator"]["address"] = MOCK
     if table := bench.file.turntable:
         document["turntable"] |= {"address": table.address, "move": table.move, "settle": max(table.settle, 1e-3)}
+        document["turntable"].get("port", {}).pop("gpib_address", None)
     document.pop("calibration", None)
     return document
 
@@ -164,7 +169,8 @@ class MockLab:
             address = MOCK_SPI + _serve(stack, wire, "socket")
         else:
             address = _serve(stack, wire, "socket" if via != "visa" and self._drivers[names[0]].tcp_only else via)
-        line = replace(boards[0].line, data_bits=8, parity="none", visa_library="@py", boot_s=0, reply_port=None)
+        line = replace(boards[0].line, data_bits=8, parity="none", visa_library="@py", boot_s=0)
+        line = replace(line, reply_port=None, gpib_address=None)
         return {
             board.name: replace(board, address=address, wire=None, line=replace(line, spi=board.line.spi))
             for board in boards
@@ -178,7 +184,8 @@ class MockLab:
         for room in rooms:
             room.turntable_deg = lambda: device.angle_deg
         address = MOCK if in_process else _serve(stack, wire, "socket")
-        file = bench.file.model_copy(update={"turntable": table.model_copy(update={"address": address})})
+        port = table.port.model_copy(update={"gpib_address": None})
+        file = bench.file.model_copy(update={"turntable": table.model_copy(update={"address": address, "port": port})})
         return replace(bench, file=file, turntable_wire=wire)
 
     def _with_instruments(self, stack: ExitStack, bench: Bench, in_process: bool) -> Bench:
@@ -191,7 +198,7 @@ class MockLab:
         wires = {str(keys.user): Wire(room.device()) for keys, room in zip(tables, rooms, strict=True)}
         for number, (keys, wire) in enumerate(zip(tables, wires.values(), strict=True)):
             address = MOCK if in_process else _serve(stack, wire, "visa")
-            port = keys.port.model_copy(update={"visa_library": "@py"})
+            port = keys.port.model_copy(update={"visa_library": "@py", "gpib_address": None})
             tables[number] = keys.model_copy(update={"address": address, "port": port})
             if keys.is_stream:
                 tables[number] = InstrumentTable(kind="power", **tables[number].model_dump(include=_OF_A_STREAM))
