@@ -112,4 +112,4 @@ class Connection:
                 )
                 LOG.warning(message, self.board.spec.name, found, known)
             self.remember(serial=found, **({"registers": None, "owed": None, "repair": ""} if known else {}))
-        self.board.resume(self.record.registers)
+        self.board.resume(self.record.registers, self.record.unfinished)

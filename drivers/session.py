@@ -63,9 +63,10 @@ class Session:
         return results
 
     def read(self) -> dict[str, bytes]:
-        """The active registers of every board that can be read."""
+        """The active registers of every board that can be read, and has shown that it is there."""
         readable = [name for name, connection in self.connections.items() if connection.board.reads_back]
         found = self.all(readable, lambda _, board: board.persist(board.read))
+        found = {name: data for name, data in found.items() if self.connections[name].board.verifies}
         for name, data in found.items():
             if notice := self.connections[name].reset_notice(Snapshot.of(data)):
                 LOG.warning("%s: %s", name, notice)

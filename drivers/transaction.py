@@ -109,10 +109,10 @@ def inspect(session: Session) -> dict[str, Outcome]:
         if notice := connection.reset_notice(found):
             LOG.warning("%s: %s", name, notice)
             outcomes[name] = Outcome("altered" if connection.board.reads_back else "unknown", f"dry run: {notice}")
-        elif connection.board.reads_back:
+        elif connection.board.verifies:
             outcomes[name] = Outcome("untouched", "dry run: it answers, and is ready")
         else:
-            outcomes[name] = Outcome("untouched", "dry run: its port opens; it has no read-back to check")
+            outcomes[name] = Outcome("untouched", "dry run: its port opens; nothing can be read back to check")
     return outcomes
 
 
@@ -162,6 +162,9 @@ def push(
         record(name, registers=before[name].data if board.reads_back else None, unfinished=True)
         board.persist(lambda: board.commit(images[name], before[name]))
 
+    def enable(_: str, board: Board) -> None:
+        board.persist(board.enable)
+
     def undone() -> dict[str, Outcome]:
         if written:
             LOG.info("putting the boards back")
@@ -191,6 +194,7 @@ def push(
             go_on_unless(session.each(names, action)[1] if names else {})
         if len(boards) > 1:  # one may have been reset while it waited for the others
             go_on_unless(recheck(session, images))
+        go_on_unless(session.each([name for name in boards if boards[name].spec.spi], enable)[1])
         for name, data in images.items():
             settled = (
                 {"unfinished": False, "owed": None, "repair": ""} if lasting else {"unfinished": last[name].unfinished}

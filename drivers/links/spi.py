@@ -7,7 +7,8 @@ from drivers.errors import LinkLost
 from drivers.links.link import WIRE, Link
 from drivers.links.transport import LineSettings
 
-_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+BITS_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+"""The table for `bytes.translate` that turns each byte round."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Chip:
 
 class SpiBus(Protocol):
     """A controller. It shifts the most significant bit first, and raises LinkLost when it is gone."""
+
+    forgets_pins: bool
+    """Whether opening it loses the levels that the GPIO lines were left at."""
 
     def open(self, chips: list[Chip], levels: dict[int, bool]) -> None:
         """Prepare for these chips, and make outputs of these GPIO lines, at these levels."""
@@ -52,6 +56,10 @@ class SpiLink(Link):
     def attach(self, chips: list[Chip], resting_levels: dict[int, bool]) -> None:
         self._chips += chips
         self._levels |= resting_levels | {chip.pin: True for chip in chips if chip.pin is not None}
+
+    @property
+    def forgets_pins(self) -> bool:
+        return self._bus is not None and self._bus.forgets_pins
 
     @property
     def cable_hint(self) -> str:
@@ -84,7 +92,7 @@ class SpiLink(Link):
 
     def transfer(self, chip: Chip, data: bytes, lsb_first: bool = False) -> bytes:
         """Bits are reversed here, since neither a Raspberry Pi's controller nor pyftdi sends the low bit first."""
-        order = _REVERSED if lsb_first else None
+        order = BITS_REVERSED if lsb_first else None
         WIRE.debug("%s > %s: %s", self.name, chip.name, data.hex(" "))
         self._heard = self._open_bus().transfer(chip, data.translate(order)).translate(order)
         WIRE.debug("%s < %s", self.name, self._heard.hex(" "))

@@ -14,6 +14,8 @@ FIRST_SELECT_PIN, SELECTS, PINS = 3, 5, 16
 
 
 class FtdiBus:
+    forgets_pins = True
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._controller: Any = None

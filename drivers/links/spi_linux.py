@@ -31,6 +31,8 @@ def _explained(device: str) -> Iterator[None]:
 
 
 class LinuxBus:
+    forgets_pins = False
+
     def __init__(self, bus_number: int, gpio_chip: str) -> None:
         self._bus_number, self._gpio_chip = bus_number, gpio_chip
         self._devices: dict[int, Any] = {}

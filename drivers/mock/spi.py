@@ -11,13 +11,15 @@ from drivers.framing.dialect import Dialect
 from drivers.framing.frames import frame, unframe
 from drivers.framing.spec import BoardSpec
 from drivers.links.link import Link
-from drivers.links.spi import Chip
+from drivers.links.spi import BITS_REVERSED, Chip
 from drivers.mock.described import DescribedDevice
 from drivers.mock.device import Device
 
 
 class TunnelBus:
     """The host's end: an SPI bus whose parts are a mock behind a link of bytes."""
+
+    forgets_pins = False
 
     def __init__(self, link: Link) -> None:
         self._link, self._tag = link, 0
@@ -69,7 +71,7 @@ class SpiParts(Device):
         """The latch pin has become active."""
 
     def _in_bit_order(self, data: bytes) -> bytes:
-        return bytes(int(f"{byte:08b}"[::-1], 2) for byte in data) if self._wiring.lsb_first else data
+        return data.translate(BITS_REVERSED if self._wiring.lsb_first else None)
 
     def answer(self, request: bytes) -> bytes:
         if (line := unframe(request)) is None or line[1].count(",") != 2:

@@ -88,8 +88,11 @@ class Board(ABC):
         """The preview for people, with a line for each message."""
         return [repr(message)[1:] for message in self.preview(data)]
 
-    def resume(self, remembered: bytes | None) -> None:  # noqa: B027 (only a board with an enable pin has work here)
-        """Called after connecting, with what this host last left on the board."""
+    def resume(self, last_pushed: bytes | None, is_unfinished: bool) -> None:  # noqa: B027 (only SPI has work here)
+        """Called after connecting, with what this host last left on the board, and whether a push was cut short."""
+
+    def enable(self) -> None:  # noqa: B027 (only a board with an enable pin has work here)
+        """Switch the outputs on. Called once all boards of a push have their images, since they may share that pin."""
 
     def registers_of(self, device: Device) -> bytes:
         """The registers that a mock's state amounts to."""

@@ -28,7 +28,7 @@ class SpiBoard(BinaryBoard):
         assert spec.spi is not None
         self.wiring = wiring = spec.spi
         self.chips = self._chips()
-        self._bytes_heard: set[int] = set()
+        self._bytes_heard: dict[Chip, set[int]] = {chip: set() for chip in self.chips}
         self._enabled_at, self._failed_unheard = -1, False
         self._dialect.option("loopback", False)
         self._check_templates()
@@ -75,8 +75,8 @@ class SpiBoard(BinaryBoard):
 
     @property
     def _has_been_heard(self) -> bool:
-        """A MISO wire that is loose reads as all zeros or all ones, which could pass for registers."""
-        return not (self._bytes_heard <= {0x00} or self._bytes_heard <= {0xFF})
+        """A missing chip or a loose MISO wire reads as all zeros or all ones, which could pass for registers."""
+        return not any(heard <= {0x00} or heard <= {0xFF} for heard in self._bytes_heard.values())
 
     @property
     def verifies(self) -> bool:
@@ -87,7 +87,7 @@ class SpiBoard(BinaryBoard):
         if not self.reads_back:
             return "NOT verified: the map reads nothing back; the transfers were only sent"
         if not self._has_been_heard:
-            return "NOT verified: MISO never changed, so a loose wire would have read the same"
+            return "NOT verified: a chip gave only one level on MISO, as it would if it were not there"
         return super().assurance
 
     def mock(self) -> Device:
@@ -95,7 +95,7 @@ class SpiBoard(BinaryBoard):
 
     def _transfer(self, chip: Chip, data: bytes) -> bytes:
         heard = self.link.transfer(chip, data, self.wiring.lsb_first)
-        self._bytes_heard.update(heard)
+        self._bytes_heard[chip].update(heard)
         return heard
 
     def _chips_for(self, values: Values) -> list[Chip]:
@@ -121,17 +121,17 @@ class SpiBoard(BinaryBoard):
                 raise type(error)(f"on {chip.name}, {error}", self.link.cable_hint) from None
         return self.spec.serial
 
-    def _enable(self) -> None:
+    def enable(self) -> None:
         if self.wiring.enable is not None and self._enabled_at != self.link.openings:
             self.link.drive(self.wiring.enable, self.wiring.active("enable"))
             self._enabled_at = self.link.openings
 
-    def resume(self, remembered: bytes | None) -> None:
-        """Opening an FTDI bridge lets go of its pins. Outputs stay off, though, until they have been given an image."""
-        if self.wiring.enable is None or remembered is None:
+    def resume(self, last_pushed: bytes | None, is_unfinished: bool) -> None:
+        """Opening an FTDI bridge lets go of its pins, so the enable pin is put back as the last push left it."""
+        if self.wiring.enable is None or not self.link.forgets_pins or last_pushed is None or is_unfinished:
             return
-        if not self.reads_back or self.snapshot(remembered).data == remembered:
-            self._enable()
+        if self.snapshot(last_pushed).data == last_pushed:
+            self.enable()
 
     def _latch(self) -> None:
         super()._latch()
@@ -153,7 +153,6 @@ class SpiBoard(BinaryBoard):
         except (Mismatch, BadReply) as error:
             self._failed_unheard, error.hint = not self._has_been_heard, self.link.cable_hint
             raise
-        self._enable()
 
     def snapshot(self, remembered: bytes | None) -> Snapshot:
         if self._failed_unheard:
@@ -182,8 +181,8 @@ class ChainBoard(SpiBoard):
     """A chain of shift registers whose last output is wired back to MISO.
 
     Each pass shifts a frame in and the one before out, so a second pass shows what the first left in the chain.
-    The latches cannot be read. The chain counts as their copy, which it is only with a latch pin of its own (the chip
-    select would latch every pass) and with a bus of its own (a shift register also takes what is meant for others).
+    The latches cannot be read, so the chain counts as their copy. That takes a latch pin, since the chip select would
+    latch every pass. It also takes a bus of its own, since every chain takes all bits and only one can drive MISO.
     """
 
     def __init__(self, spec: BoardSpec, link: SpiLink) -> None:
@@ -200,20 +199,23 @@ class ChainBoard(SpiBoard):
             )
             raise ConfigError(message, "a shift register takes its bit on the rising edge: set port.spi.mode = 0")
         self.reads_back = self.wiring.latch is not None and not self.wiring.shares_bus
+        self._differs_from_latches = False
 
     @property
     def claims(self) -> list[str]:
         return super().claims if self.wiring.latch is None else [f"latch pin {self.wiring.latch}"]
 
     @property
-    def verifies(self) -> bool:
-        return self.wiring.latch is not None
-
-    @property
     def assurance(self) -> str:
-        if self.verifies:
+        if self.reads_back:
             return "verified by clocking the chain through before the latch and after it; its outputs cannot be read"
+        if self.wiring.shares_bus:
+            return "NOT verified: data came back on MISO, but on a shared bus that may be another board's"
         return "NOT verified: the chain passes data, but the chip select latched a copy that could not be read"
+
+    def resume(self, last_pushed: bytes | None, is_unfinished: bool) -> None:
+        self._differs_from_latches |= is_unfinished
+        super().resume(last_pushed, is_unfinished)
 
     def mock(self) -> Device:
         return ChainDevice(self._dialect, self.spec, self.chips)
@@ -249,13 +251,15 @@ class ChainBoard(SpiBoard):
         return None
 
     def _read(self, last: bytes | None) -> bytes:
+        if self._differs_from_latches:
+            raise OffMap("a push did not finish, so the chain may hold what was never latched", "push again")
         found = self._command.write.match(self._retry(self._shifted_out)[0])
         if found is None or not isinstance(data := self._command.parse(self._command.slots[0], found, 1.0), bytes):
             raise OffMap("the chain holds no frame of the map", "push an image first")
         return data
 
     def snapshot(self, remembered: bytes | None) -> Snapshot:
-        """At power-on, and after a killed push, the chain is no copy of the latches; so only a known image is kept."""
+        """At power-on the chain is no copy of the latches; so only a known image is kept."""
         found = super().snapshot(remembered)
         return found if found.data == remembered else Snapshot(found.crc)
 
@@ -270,13 +274,14 @@ class ChainBoard(SpiBoard):
             self._check_marker(heard, len(frame))
             is_good = heard.endswith(frame)
         else:
+            self._differs_from_latches = True
             self._pass(frame)
             if is_good := self._holds(frame):
                 self._latch()
                 is_good = self._holds(frame)  # this is the very copy that was latched
+            self._differs_from_latches = not is_good
         if not is_good:
             raise BadReply("the frame came out of the chain changed", "lower port.spi.speed, and check the wires")
 
     def commit(self, data: bytes, before: Snapshot) -> None:
         self._retry(lambda: self._commit_once(self._frame(data)))
-        self._enable()

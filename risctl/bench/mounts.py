@@ -201,7 +201,7 @@ def _check_addresses(file: BenchFile, boards: list[Mount]) -> None:
         others.append(board)
     for port, others in sharing.items():
         if others[0].line.spi:
-            check_bus(port, [board.driver() for board in others])
+            check_bus(port, [board.driver() for board in others], [board.index for board in others])
     owners = {port: others[0].key for port, others in sharing.items()}
     # Instruments may share an address, as the ports of one analyser do.
     devices = [("instrument", table.address) for table in file.instrument if not table.is_stream]

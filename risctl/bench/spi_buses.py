@@ -1,13 +1,14 @@
 """The boards of a bench that hang on SPI buses, and the check that their lines do not clash."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 from drivers.links.address import canonical, medium_of, spidev_numbers
 from drivers.links.spi_ftdi import FIRST_SELECT_PIN, PINS, SELECTS
 from drivers.links.transport import LineSettings
 from drivers.protocols.base import Board
-from drivers.protocols.spi import SpiBoard
+from drivers.protocols.spi import ChainBoard, SpiBoard
 from risctl.bench.schema import BenchFile
 from risctl.errors import InputError
 from risctl.parsing.schema import PortTable, SpiTable
@@ -28,8 +29,12 @@ class SpiBuses:
             return port.line()
         table = port.spi or SpiTable()
         wiring = replace(table.settings(), shares_bus=self._boards_on[canonical(address)] > 1)
-        if table.chip_select is None and (numbers := spidev_numbers(address)):
-            wiring = replace(wiring, chip_select=numbers[1])
+        if numbers := spidev_numbers(address):
+            if table.chip_select is None:
+                wiring = replace(wiring, chip_select=numbers[1])
+            elif numbers[1] not in table.chip_select:
+                message = f"{address} names chip select {numbers[1]}, but port.spi.chip_select is {table.chip_select}"
+                raise InputError(message, "make them agree, in the bench or in the map")
         return replace(port.line(), spi=wiring)
 
 
@@ -53,29 +58,48 @@ def _check_bridge(port: str, boards: list[SpiBoard]) -> None:
             raise InputError(f"{board.spec.name}: port.spi.{role} names pin {pin}, which {port} has not free", hint)
 
 
-def check_bus(port: str, drivers: list[Board]) -> None:
-    """Boards on one bus may share reset and enable pins, but each needs its own chip selects, or its own `node`."""
-    boards = [board for board in drivers if isinstance(board, SpiBoard)]
+def _check_selects(port: str, boards: list[SpiBoard]) -> None:
+    """No chip may hear a transfer that is meant for another."""
     owners: dict[object, str] = {}
-    roles: dict[int, tuple[str, bool]] = {}
     for board in boards:
         name = board.spec.name
         for claim in board.claims:
-            if (claim, board.spec.node) in owners:
+            if (owner := owners.get((claim, board.spec.node))) is not None:
+                users = f"two chips of {name}" if owner == name else f"{name} and {owner}"
                 hint = "give each chip its own chip select, and each chain its own latch pin, in port.spi"
-                raise InputError(f"{name} and {owners[claim, board.spec.node]} both use {claim} of {port}", hint)
+                raise InputError(f"{users} both use {claim} of {port}", hint)
             owners[claim, board.spec.node] = name
-        for pin, role in _pins(board):
-            if roles.setdefault(pin, (role, board.wiring.active(role))) != (role, board.wiring.active(role)):
+    # A chain with a latch pin ignores its chip select, and so does a chip that a pin selects. That line still falls.
+    ignoring = [board for board in boards if board.wiring.select_pins or isinstance(board, ChainBoard)]
+    for board in boards:
+        heeds_select = not board.wiring.select_pins and not (board in ignoring and board.wiring.latch is not None)
+        for other in ignoring if heeds_select else ():
+            if other is not board and {chip.select for chip in board.chips} & {chip.select for chip in other.chips}:
                 message = (
-                    f"{name}: port.spi.{role} names pin {pin}, which is already used otherwise, for {roles[pin][0]}"
+                    f"{board.spec.name} is on a chip select that also falls for the transfers to {other.spec.name}"
+                )
+                raise InputError(message, f"give {other.spec.name} a chip select that is left unconnected")
+
+
+def _check_pins(port: str, boards: list[SpiBoard], arrays: Sequence[int]) -> None:
+    """A pin has one role. Only tiles of one surface, which are pushed together, may share an enable pin."""
+    uses: dict[int, tuple[str, bool, int | None]] = {}
+    for board, array in zip(boards, arrays, strict=True):
+        for pin, role in _pins(board):
+            use = role, board.wiring.active(role), array if role == "enable" else None
+            if uses.setdefault(pin, use) != use:
+                message = (
+                    f"{board.spec.name}: port.spi.{role} names pin {pin}, which is already used for {uses[pin][0]}"
                 )
                 raise InputError(message, "give it a pin of its own")
         if board.wiring.gpio_chip != boards[0].wiring.gpio_chip:
             raise InputError(f"the boards on {port} name different GPIO chips", "give all the same port.spi.gpio_chip")
-    picked_by_pin = {chip.select for board in boards for chip in board.chips if chip.pin is not None}
-    for board in (board for board in boards if any(c.pin is None and c.select in picked_by_pin for c in board.chips)):
-        message = f"{board.spec.name} is on a chip select that also falls for the chips in `select_pins`"
-        raise InputError(message, "leave that chip select unconnected, and give this board another")
+
+
+def check_bus(port: str, drivers: Sequence[Board], arrays: Sequence[int]) -> None:
+    """`drivers` are those of all boards on one bus, and `arrays` has the index of the array that each belongs to."""
+    boards = [board for board in drivers if isinstance(board, SpiBoard)]
+    _check_selects(port, boards)
+    _check_pins(port, boards, arrays)
     if port.startswith("ftdi://"):
         _check_bridge(port, boards)

@@ -110,7 +110,7 @@ def selftest(bench: risctl.Bench, board: str | None) -> None:
     show(
         {"ok": passed, "boards": results},
         table("Self-test", ["board", "check", "result", ""], rows),
-        "The registers are restored.",
+        "The registers are restored, on every board whose earlier contents were known.",
     )
     sys.exit(0 if passed else CHECK_FAILED)
 

@@ -23,7 +23,7 @@ class Wires:
     with its new value, as when a hold time is missed.
     """
 
-    def __init__(self, *parts, pulled_down=("sck", "mosi", 12)):
+    def __init__(self, *parts, pulled_down=("sck", "mosi", 12, 14)):
         self.parts, self.pulled_down = parts, pulled_down
         self.level = defaultdict(lambda: 1, dict.fromkeys(pulled_down, 0))
 

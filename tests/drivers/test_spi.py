@@ -3,13 +3,15 @@
 import csv
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import risctl
+from drivers.links.spi import SpiLink
 from tests.drivers.fake_spi import Dac80508, Ft232h, Hc595Chain, Kernel, Wires
-from tests.support import bench, random_image, run, write_map
+from tests.support import SMALL, bench, random_image, run, write_map
 
 X_BAND = {"center": "11 GHz", "bandwidth": "0.4 GHz"}
 HURRIED = {"timeout": "50 ms", "connect_timeout": 0}
@@ -121,7 +123,8 @@ def test_a_loose_miso_wire_confirms_nothing(wired):
     protocol = {"name": "binary", "command": [command | {"reply": "{code} 00"}]}
     board = write_map({"name": "p", "controls": "phase", "bits": 8}, protocol=protocol)
     made = bench(surface={"board": board, "elements": [1, 4], "address": wired(), "port": HURRIED})
-    assert risctl.push(made, risctl.Image.of(made, {"ris": bytes(4)}))["ris"].state == "unverified"
+    zeros = risctl.Image.of(made, {"ris": bytes(4)})
+    assert risctl.push(made, zeros)["ris"].state == "unverified" and risctl.verify(made, zeros).unverified == ["ris"]
     with pytest.raises(risctl.PushFailed) as failure:
         risctl.push(made, random_image(made))
     assert failure.value.outcomes["ris"].state == "unknown"
@@ -152,6 +155,7 @@ def test_a_missing_controller_is_named(wired):
     ("make", "words"),
     [
         (lambda: chain_bench("spi://0.0", mode=1), "one place off"),
+        (lambda: chain_bench("spi://0.1", chip_select=0), "names chip select 1"),
         (lambda: chain_bench("spi://0"), "no SPI address"),
         (lambda: chain_bench("/dev/ttyUSB0"), "no SPI bus"),
         (lambda: chain_bench("spi://0.0", enable=12), "already used"),
@@ -206,3 +210,37 @@ def test_noise_on_a_bus_never_gives_a_false_success_or_a_false_state(mock_lab, m
         assert due is None or lab.registers == due.registers, (seed, state)
         successes += state == "verified"
     assert successes >= 36
+
+
+def test_chains_that_share_a_bus_are_not_verified_and_are_enabled_only_once_all_have_an_image(wired):
+    chains = [Hc595Chain(1, oe=13), Hc595Chain(1, rclk=14, oe=13, drives_miso=False)]
+    address = wired(*chains)
+    tiles = [[{"address": address, "port": {"spi": {"latch": chain.rclk, "enable": 13}}} for chain in chains]]
+    made = bench(surface={"board": "hc595-pin", "elements": [1, 16], "tiles": tiles})
+    outcomes = risctl.push(made, image := random_image(made))
+    assert [outcome.state for outcome in outcomes.values()] == ["unverified"] * 2
+    assert [next(filter(None, chain.driven)) for chain in chains] == np.reshape(diodes(made, image), (2, 8)).tolist()
+
+
+def test_a_chain_that_was_loaded_but_never_latched_is_not_taken_to_hold_the_image(wired, monkeypatch):
+    chain = Hc595Chain(3)
+    made = chain_bench(wired(chain))
+    first, second = random_image(made, 1), random_image(made, 2)
+    risctl.push(made, first)
+    with monkeypatch.context() as broken:
+        broken.setattr(SpiLink, "drive", Mock(side_effect=risctl.DriverError("the pin is gone")))
+        with pytest.raises(risctl.PushFailed) as failure:
+            risctl.push(made, second)
+    assert failure.value.outcomes["ris"].state == "unknown" and chain.driven[-1] == diodes(made, first)
+    with pytest.raises(risctl.DriverError, match="never latched"):
+        risctl.verify(made, second)
+    risctl.push(made, second)
+    assert risctl.verify(made, second).ok
+
+
+def test_a_chain_may_not_lower_the_chip_select_of_a_dac():
+    chain = SMALL["surface"][0] | {"board": "hc595-pin", "address": "spi://0.0"}
+    dacs = chain | {"name": "other", "position": [3, 0, 0], "board": "dac80508-varactor", "elements": [2, 4]}
+    with pytest.raises(risctl.InputError, match="also falls for the transfers to ris"):
+        bench(band=X_BAND, surface=[chain, dacs])
+    assert bench(band=X_BAND, surface=[chain, dacs | {"address": "spi://0.1"}]).boards == ["ris", "other"]

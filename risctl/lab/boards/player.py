@@ -40,7 +40,7 @@ class Played(Shown):
     def tables(self) -> list[Summary]:
         times = (with_prefix(float(f"{seconds:.4g}"), "s") for seconds in (self.dwell_s, self.late_s))
         header = ["steps", "timed by", "entries stored", "dwell achieved", "latest switch"]
-        return [table("Played, then restored", header, [[self.steps, self.timed_by, self.stored, *times]])]
+        return [table("Played", header, [[self.steps, self.timed_by, self.stored, *times]])]
 
 
 class Player:
