@@ -12,3 +12,12 @@ def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("RISCTL_STATE_DIR", str(tmp_path / "state"))
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # the tests already fill every core, unless one asks for `jobs`
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _no_wait_for_a_slow_board(monkeypatch):
+    """Where readings are noisy or constant, the check for lag sleeps 4 s in case the board is slow. No mock is.
+
+    The tests of that check, which make a board slow, set a wait of their own.
+    """
+    monkeypatch.setattr("risctl.lab.measuring.lag._LONG_WAIT_S", 0.0)
