@@ -61,7 +61,8 @@ class Coupling:
 
     shape: tuple[int, int]
     kernel: Array
-    _kept: dict[int, Array] = field(default_factory=dict, repr=False)
+    _solutions: dict[tuple[float, int], Array] = field(default_factory=dict, repr=False)
+    """Earlier results of `lit`, by their tolerance and the hash of their weights and wave."""
 
     @cached_property
     def matrix(self) -> Any:
@@ -132,16 +133,16 @@ class Coupling:
             np.complex64 if tolerance >= _SINGLE_PRECISION else complex,
         )
         weights, wave, lit = (_rows(part, shape, kind) for part in (weights, wave, wave if start is None else start))
-        keys = [hash(one.tobytes() + other.tobytes()) for one, other in zip(weights, wave, strict=True)]
-        if len(new := np.flatnonzero([key not in self._kept for key in keys])):
+        keys = [(tolerance, hash(one.tobytes() + other.tobytes())) for one, other in zip(weights, wave, strict=True)]
+        if len(new := np.flatnonzero([key not in self._solutions for key in keys])):
             lit[new], open_rows = self._iterated(weights[new], wave[new], lit[new], tolerance, _MOST_PASSES)
             for row in new[open_rows]:
                 lit[row] = self._solved(weights[row], wave[row])
         for row, key in enumerate(keys):
-            if key in self._kept:
-                lit[row] = self._kept[key]
-            elif len(self._kept) * shape[-1] < _MOST_KEPT:
-                self._kept[key] = lit[row].copy()
+            if key in self._solutions:
+                lit[row] = self._solutions[key]
+            elif len(self._solutions) * shape[-1] < _MOST_KEPT:
+                self._solutions[key] = lit[row].copy()
         return lit.reshape(shape)
 
     def nearer(self, weights: Array, wave: Array, start: Array | None, passes: int) -> Array:

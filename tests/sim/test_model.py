@@ -10,7 +10,7 @@ from risctl.bench.calibration.contents import Calibration
 from risctl.planning.aiming import points_toward
 from risctl.planning.path import MeasuredPath
 from sim.analysis.pattern import surface_gain
-from sim.coupling import coupling_of, kernel_norm
+from sim.coupling import Coupling, coupling_of, falling_kernel, kernel_norm
 from sim.interpolation import interpolated
 from sim.learning.posterior import Equations, Normal, Posterior
 from sim.learning.readings import Batch, Site, Sweeps
@@ -130,6 +130,18 @@ def test_coupled_cells_are_solved_exactly_and_the_kernels_norm_bounds_the_matrix
     assert 0.4 < np.linalg.norm(coupling.matrix, 2) <= 0.9
     exact = np.linalg.solve(np.eye(len(wave)) - coupling.matrix * weights[:, None], wave)
     assert coupling.lit(weights, wave) == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize(("rough", "fine"), [(1e-2, 1e-5), (1e-4, 1e-10), (1e-6, 1e-12)])
+def test_a_rough_solution_of_coupled_cells_is_not_reused_where_a_finer_one_is_asked_for(rough, fine):
+    rng, kernel = np.random.default_rng(2), 0.2j * falling_kernel((0.5, 0.5), 1)
+    coupling = Coupling((6, 6), kernel)
+    weights, wave = np.exp(2j * np.pi * rng.random(36)), complex_normal(rng, 36)
+    errors = []
+    for tolerance in (rough, fine):
+        lit = coupling.lit(weights, wave, tolerance)
+        errors.append(np.linalg.norm(lit - coupling.matrix @ (weights * lit) - wave) / np.linalg.norm(wave))
+    assert errors[1] <= fine < errors[0]
 
 
 def test_the_likeliest_level_is_the_mean_of_the_decibels_with_a_random_wave_added():
