@@ -14,6 +14,7 @@ from sim.basics import Array
 
 _LEVERAGE_WORK, _LEAST_PROBES = 2e8, 64
 """Leverages are exact where that takes this many products. Past that, random probes estimate them (Hutchinson)."""
+_SMALL_TRIANGLE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,28 @@ def _signs(count: int, probes: int) -> Array:
     return np.asarray(np.random.default_rng(0).choice([-1, 1], (count, probes)) / np.sqrt(probes))
 
 
+def _row_squares(matrix: Array) -> Array:
+    """The sum of the squares of each row."""
+    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))
+
+
+def _inverse_triangle(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix, which is overwritten.
+
+    By halves, most of the work is in matrix products, which makes it twice as fast as LAPACK's dtrtri alone.
+    """
+    from scipy.linalg import blas, lapack
+
+    if len(lower) <= _SMALL_TRIANGLE:
+        return np.asarray(lapack.dtrtri(lower, lower=True)[0])
+    half = len(lower) // 2
+    first, second = _inverse_triangle(lower[:half, :half]), _inverse_triangle(lower[half:, half:])
+    corner = blas.dtrmm(1.0, first, lower[half:, :half], side=True, lower=True)
+    lower[half:, :half] = blas.dtrmm(-1.0, second, corner, lower=True, overwrite_b=True)
+    lower[:half, :half], lower[half:, half:] = first, second
+    return lower
+
+
 def _inverse_root(precision: Array) -> Array:
     """The lower triangle R for which RᵀR is the inverse of a positive definite matrix, which is overwritten."""
     from scipy.linalg import lapack
@@ -44,7 +67,7 @@ def _inverse_root(precision: Array) -> Array:
     factor, failed = lapack.dpotrf(precision.T, lower=True, clean=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("the fit's equations are not positive definite")
-    return np.asarray(lapack.dtrtri(factor, lower=True, overwrite_c=True)[0])
+    return _inverse_triangle(factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +86,9 @@ class Normal:
     def scaled(self, scales: Array) -> "Normal":
         """The equations for the unknowns in units of `scales`, which has one for each of all unknowns."""
         own = scales[np.concatenate([self.own, self.shared])]
-        return Normal(self.matrix * np.outer(own, own), self.pull * own, self.own, self.shared)
+        matrix = np.outer(own, own)
+        matrix *= self.matrix
+        return Normal(matrix, self.pull * own, self.own, self.shared)
 
 
 class Posterior:
@@ -80,7 +105,9 @@ class Posterior:
         gradient, reduced = -offsets, np.diag(precision[self._shared])
         for place, at in zip(places, self._at, strict=True):
             own = len(place.own)
-            self._roots.append(root := _inverse_root(place.matrix[:own, :own] + np.diag(precision[place.own])))
+            own_precision = place.matrix[:own, :own].copy()
+            own_precision[np.diag_indices(own)] += precision[place.own]
+            self._roots.append(root := _inverse_root(own_precision))
             self._links.append(link := root @ place.matrix[:own, own:])
             block = np.s_[:, :] if len(at) == len(reduced) else np.ix_(at, at)
             reduced[block] += place.matrix[own:, own:] - link.T @ link
@@ -121,18 +148,24 @@ class Posterior:
     def variances(self) -> Array:
         """Each unknown's."""
         variances, shared = np.empty(self._count), self._probed(self._root, 2 * _LEAST_PROBES)
-        variances[self._shared] = np.square(self._root).sum(0)
+        variances[self._shared] = _row_squares(self._root.T)
         for place, at, root, link in zip(self._places, self._at, self._roots, self._links, strict=True):
-            variances[place.own] = np.square(root).sum(0) + np.square(root.T @ (link @ shared[at])).sum(1)
+            variances[place.own] = _row_squares(root.T) + _row_squares(root.T @ (link @ shared[at]))
         return variances
 
     def leverages(self, places: Sequence[Equations], scales: Array) -> Array:
         """The share of each row's fitted value that the row itself decides, with the unknowns times `scales`."""
+        from scipy.linalg import blas
+
         probes = max(_LEAST_PROBES, int(_LEVERAGE_WORK / sum(place.jacobian.size for place in places)))
         leverages, shared = [], self._probed(self._root, probes)
         for place, at, root, link in zip(places, self._at, self._roots, self._links, strict=True):
-            alone = np.pad(self._probed(root, probes), ((0, len(at)), (0, 0)))
+            by_own = place.jacobian[:, : len(root)]
+            if 0 < len(root) <= probes:  # exact, for which the triangle takes half of a full product
+                leverage = _row_squares(blas.dtrmm(1.0, root * scales[place.own], by_own.T, lower=True).T)
+            else:
+                leverage = _row_squares(by_own @ (self._probed(root, probes) * scales[place.own, None]))
             together = np.vstack([-root.T @ (link @ shared[at]), shared[at]])
-            directions = np.hstack([alone, together]) * scales[np.concatenate([place.own, place.shared]), None]
-            leverages.append(np.square(place.jacobian @ directions).sum(1))
+            together *= scales[np.concatenate([place.own, place.shared]), None]
+            leverages.append(leverage + _row_squares(place.jacobian @ together))
         return np.concatenate(leverages)

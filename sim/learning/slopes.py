@@ -120,7 +120,7 @@ class Block:
         yield own._replace(name="delay_step", part=side), (by_delay * set_s[codes]).sum(2, keepdims=True)
         loss = -NEPER_PER_DB * set_s[codes] / (set_s.max() or 1)
         yield own._replace(name="delay_loss", part=side), (by_line * loss).sum(2, keepdims=True)
-        by_bit = by_delay[..., None] * code_bits(control).T[codes]
+        by_bit = by_delay[..., None] * code_bits(control).T.take(codes, axis=0)
         of_bits = own._replace(
             name="delay_bits", part=own.part if own.array == self.forward.model.scene.bs.name else side
         )
@@ -135,7 +135,7 @@ class Block:
             by_slot = by_slot * (1 / control.errors.at(frequencies_hz)[side]).take(codes, axis=1)
         knots = curve_knots(control.count)
         basis = np.eye(control.count) if states in self.forward.wanted else knots.T
-        summed = (by_slot.swapaxes(0, 1) @ basis.astype(complex)[codes]).swapaxes(0, 1)
+        summed = (by_slot.swapaxes(0, 1) @ basis.astype(complex).take(codes, axis=0)).swapaxes(0, 1)
         yield states, summed
         by_knot = summed @ knots.T if states in self.forward.wanted else summed
         orders = over_band(frequencies_hz, values.get(SPAN, np.zeros(2)), CURVE_ORDERS)
@@ -147,13 +147,13 @@ class Block:
             return
         values, own = self.forward.model.values, self._board_term(index)
         shares = by_gain * cells.gain
+        if own.named("size") in self.forward.wanted:
+            line_phase_rad = values.get(own.named("line_phase"), np.zeros(hardware.grid.group_count))
+            phase_rad = values.get(own.named("phase"), 0) + hardware.grid.spread(line_phase_rad)
+            yield own.named("size"), by_gain * phasor(phase_rad)
+        if own.named("phase") in self.forward.wanted:
+            yield own.named("phase"), 1j * shares
         by_line = hardware.grid.gather(shares)
-        phase_rad, line_phase_rad = (values.get(own.named(name), 0) for name in ("phase", "line_phase"))
-        yield (
-            own.named("size"),
-            by_gain * phasor(phase_rad + hardware.grid.spread(line_phase_rad + np.zeros(by_line.shape[2]))),
-        )
-        yield own.named("phase"), 1j * shares
         yield own.named("line_phase"), 1j * by_line
         yield own.named("line_delay"), self.forward.turn * by_line
         own_codes = self.batch.geometry.own_codes(index, self.patterns[index])
