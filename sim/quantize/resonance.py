@@ -13,8 +13,8 @@ from sim.channel.hop import Hop
 from sim.quantize.hardware import Coded, Hardware
 from sim.settings import Weights
 
-_MOST_BUILD_UP, _SAMPLES = 4.0, 9
-"""The power in the cells that is trusted, over its median in so many random patterns."""
+_MOST_BUILD_UP, _SAMPLES = 4.0, 65
+"""The power in the cells that is trusted, over its median in so many random patterns. These give it to about 15 %."""
 
 
 def over_limit(lit: dict[int, Array]) -> bool:

@@ -11,7 +11,7 @@ import risctl
 from benchmarks import dipoles
 from risctl.bench.calibration.contents import Calibration
 from risctl.lab.virtual.room import VirtualBench
-from sim.coupling import falling_kernel
+from sim.coupling import Coupling, falling_kernel
 from sim.model.terms import Term, Values
 from tests.support import SMALL, bench, document, run, run_json, write_bench, write_map
 
@@ -149,11 +149,28 @@ def test_the_error_reported_of_coupled_cells_with_errors_of_their_own_is_that_of
 
 @pytest.mark.parametrize("bits", [1, 2])
 def test_compile_promises_no_gain_from_a_resonance_of_the_fitted_coupling(bits):
-    """With four times the power on the way in and on the way out, the cells give 16 times what they give in phase."""
+    """This coupling is not passive, so some patterns ring, by 70 dB and more. Their gain is gone if it is 1 % off."""
     made, kernel = lab(bits), 0.4j * falling_kernel((0.5, 0.5), 1)
-    ringing = made.calibrated(Calibration(values=Values({Term("coupling_by_offset", "ris"): kernel})))
-    promised, ideal = (result.received_dbm["front"] for result in (risctl.compile_image(ringing), risctl.design(made)))
-    assert ideal - 3 < promised < ideal + 10 * np.log10(4 * 4)
+
+    def coupled_by(kernel):
+        return made.calibrated(Calibration(values=Values({Term("coupling_by_offset", "ris"): kernel})))
+
+    compiled = risctl.compile_image(coupled_by(kernel))
+    promised_dbm = compiled.received_dbm["front"]
+    for error in (-0.01, 0.01, -0.01j, 0.01j):
+        delivered_dbm = risctl.evaluate(coupled_by(kernel * (1 + error)), compiled.image).received_dbm["front"]
+        assert promised_dbm < delivered_dbm + 1
+
+    # The waves in the cells, on the way in and on the way out, are at most four times as strong as usual.
+    # The search knows what is usual only from a sample, for which a quarter is allowed.
+    channel, matrix = risctl.channel(made), Coupling((8, 8), kernel).matrix
+    waves = np.column_stack([channel.incoming["ris"][0, :, 0], channel.outgoing["ris"][0, 0]])
+    codes = np.concatenate([compiled.image.codes(made)["ris"]["reflect_phase"][None], patterns(200, bits)])
+    weights = np.exp(2j * np.pi * codes.reshape(-1, 1, 64) / 2**bits)
+    chosen, *random = (abs(np.linalg.solve(np.eye(64) - matrix * weights, waves)) ** 2).sum(1)
+    assert (chosen < 4 * 1.25 * np.median(random, axis=0)).all()
+    ideal_dbm = risctl.design(made).received_dbm["front"]
+    assert ideal_dbm - 3 < promised_dbm < ideal_dbm + 10 * np.log10(4 * 4)
 
 
 def test_many_places_with_few_readings_each_teach_the_cells():
