@@ -8,6 +8,7 @@ import numpy as np
 
 from sim.basics import Array, squared
 from sim.learning.growing import grown, without_dead_cells
+from sim.learning.large_arrays import LargeArray, fit_cells, large_arrays, shown_with_cells
 from sim.learning.noise import Noise
 from sim.learning.readings import LEAST_PATTERNS, Batch, Site, Sweeps, sites_of
 from sim.learning.scanning import strongest_delay_s
@@ -146,6 +147,7 @@ class _Estimator:
         ):
             model = model.having(model.values.having({TURNTABLE_ZERO: np.array([zero_deg])}))
         self._last: Solver | None = None
+        self.large_arrays: list[LargeArray] = []
         self.sites = sites_of(model, sweeps)
         model = model.having(_forgetting(model, self.sites))
         self.model = model.having(_with_frequencies(model, self.sites))
@@ -214,11 +216,15 @@ class _Estimator:
         solver.settle(_FIRST_STEPS if self._has_new_runs else _GROWING_STEPS, held_widths=held_widths)
         if self._has_new_runs:
             self._grow(solver)
+        self.large_arrays = large_arrays(solver)
+        for array in self.large_arrays:
+            fit_cells(array, solver, self._inherited, self._tick)
+        if self._has_new_runs:
             solver.settle(_LAST_STEPS)
             while without_dead_cells(solver):
                 solver.settle(_GROWING_STEPS)
         solver.settle(_GROWING_STEPS, careful=True)
-        solver.solve()
+        solver.solve(with_leverage=True)
         return solver
 
 
@@ -278,4 +284,6 @@ def estimate(
         estimator.start()
         solver = estimator.solved()
     shown = [term for term in solver.unknowns if _is_shown(solver, term)]
+    for array in estimator.large_arrays:
+        shown = shown_with_cells(shown, array, solver.model)
     return Estimate(solver.model.having(_summarised(solver)), _spread(solver), shown, solver.sites, solver.misfits())

@@ -4,12 +4,12 @@ Each is tried at a size of 0, where the model is linear in it, and stays if the 
 the test of sparse Bayesian learning (Tipping and Faul 2003). Echoes to try come from matching pursuit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from sim.basics import Array, phasor, squared
-from sim.learning.readings import LEAST_PATTERNS, Site
+from sim.learning.readings import LEAST_PATTERNS, Batch, Site
 from sim.learning.scanning import Directions, delay_grid_s
 from sim.learning.slopes import Forward
 from sim.learning.solver import Solver
@@ -30,13 +30,12 @@ _DEAD_ODDS = 0.02
 _ECHO_SHAPES = {"echo_gain": (), "echo_delay": (), "echo_tilt": (2,), "echo_bend": (3,), "echo_taper": (5,)}
 
 
-def _pull(solver: Solver, site: Site, room: Room, index: int, weighted: Array) -> Array:
+def _pull(solver: Solver, site: Site, room: Room, index: int, weighted: Mapping[Batch, Array]) -> Array:
     """How much a factor on each cell's way to the place would improve the fit, (F, N), from the weighted residual."""
-    pull, done = np.zeros((len(site.frequencies_hz), room.surface.grid.size), complex), 0
+    pull = np.zeros((len(site.frequencies_hz), room.surface.grid.size), complex)
     for batch in site.batches:
         forward, sweeps = Forward(solver.model, batch, memory=solver.memory), batch.sweeps
-        own = weighted[done : (done := done + sweeps.measured.size * (1 + sweeps.has_phase))]
-        own = (own.view(complex) if sweeps.has_phase else own).reshape(sweeps.measured.shape)
+        own = (weighted[batch].view(complex) if sweeps.has_phase else weighted[batch]).reshape(sweeps.measured.shape)
         for block in forward.blocks() if index in sweeps.patterns else ():
             along = 1 if sweeps.has_phase else phasor(-np.angle(block.predicted))
             factors = own[block.rows].T.conj() * along * block.scale
@@ -65,18 +64,30 @@ def _echoes(values: Values, room: Room) -> dict[str, Array]:
     return {name: values.get(room.term(name), np.zeros((count, *shape))) for name, shape in _ECHO_SHAPES.items()}
 
 
+def _repeats_of_errors(solver: Solver, site: Site, index: int) -> float:
+    """The factor by which a chance echo's variance is larger than the posterior says; 1 if the cells are fitted.
+
+    The errors of cells that are too many to be fitted pass for noise. But they are the same in every reading, so
+    more readings than there are cells do not average them away.
+    """
+    batches, surface = site.holding(index), solver.model.scene.surfaces[index - 1]
+    if Term("size", surface.name, batches[0].part(index)) in solver.unknowns:
+        return 1.0
+    return max(float(sum(batch.sweeps.measured.size for batch in batches)) / surface.grid.size, 1.0)
+
+
 def _tried_echoes(solver: Solver) -> tuple[dict[Term, Array], list[tuple[Room, float]]]:
     """New echoes of size 0 in each room, and for each room how many variances one of them must reach."""
     changes, rooms = dict[Term, Array](), []
-    weighted = solver.by_site(solver.weights * np.concatenate([rows.residual for rows in solver.rows]))
-    for site, own in zip(solver.sites, weighted, strict=True):
+    weighted = solver.by_batch(solver.weights * np.concatenate([rows.residual for rows in solver.rows]))
+    for site in solver.sites:
         for index in site.surfaces:
             room = solver.model.room(index, site.place, site.holding(index)[0].part(index))
             if site.variety[index] >= LEAST_PATTERNS and len(room.amplitudes) <= _MOST_ECHOES:
-                new, looked_at = _likeliest_echoes(solver, site, room, _pull(solver, site, room, index, own))
+                new, looked_at = _likeliest_echoes(solver, site, room, _pull(solver, site, room, index, weighted))
                 old = _echoes(solver.model.values, room)
                 changes |= {room.term(name): np.concatenate([old[name], new[name]]) for name in new}
-                rooms.append((room, np.log(looked_at) + _BEYOND_CHANCE))
+                rooms.append((room, (np.log(looked_at) + _BEYOND_CHANCE) * _repeats_of_errors(solver, site, index)))
     return changes, rooms
 
 

@@ -88,7 +88,10 @@ class Batch:
     def states(self, model: BenchModel, index: int) -> Array:
         """A number (P,) for each pattern, which is the same wherever this array acted the same."""
         weights = np.random.default_rng(0)
-        marks = [codes @ weights.integers(1 << 40, size=codes.shape[1]) for codes in self.codes(model, index).values()]
+        marks = [  # unlike a matrix product, einsum makes no copy of the codes in 64 bits
+            np.einsum("ps,s->p", codes, weights.integers(1 << 40, size=codes.shape[1]))
+            for codes in self.codes(model, index).values()
+        ]
         return np.asarray(sum(marks, np.zeros(len(self.sweeps.measured), np.int64)))
 
     def longest_delays_s(self, model: BenchModel) -> Array:
@@ -96,8 +99,9 @@ class Batch:
         longest_s = np.zeros(len(self.sweeps.measured))
         for index in self.sweeps.patterns:
             for number, codes in self.codes(model, index).items():
-                if (codes != codes[0]).any():
-                    longest_s = np.maximum(longest_s, set_delays_s(model.boards[index].controls[number])[codes].max(1))
+                delays_s = set_delays_s(model.boards[index].controls[number])
+                if delays_s.any() and (codes != codes[0]).any():
+                    longest_s = np.maximum(longest_s, delays_s[codes].max(1))
         return longest_s
 
 

@@ -14,7 +14,7 @@ from sim.basics import Array, phasor, squared
 from sim.coupling import kernel_norm
 from sim.learning.noise import Noise
 from sim.learning.posterior import Equations, Normal, Posterior
-from sim.learning.readings import LEAST_PATTERNS, Site
+from sim.learning.readings import LEAST_PATTERNS, Batch, Site
 from sim.learning.slopes import Block, Forward, Memory
 from sim.learning.spread import Group
 from sim.learning.unknowns import Unknown, Unknowns
@@ -112,6 +112,8 @@ class Solver:
     ) -> None:
         self.sites, self.widths, self._inherited, self._tick = sites, widths, inherited, tick
         self.memory: Memory = {}
+        self.outside_leverage: dict[Batch, float] = {}
+        """The leverage that each row of a batch has on terms that were fitted outside this solver."""
         self._damping = 0.0
         self._keys = self._noise_keys()
         self.restart(model)
@@ -157,6 +159,12 @@ class Solver:
 
     def by_site(self, values: Array) -> list[Array]:
         return np.split(values, np.cumsum([len(one.residual) for one in self.rows])[:-1])
+
+    def by_batch(self, values: Array) -> dict[Batch, Array]:
+        """Splits an array with a value for each row into a view for each batch."""
+        batches = [batch for site in self.sites for batch in site.batches]
+        ends = np.cumsum([batch.sweeps.measured.size * (1 + batch.sweeps.has_phase) for batch in batches])
+        return dict(zip(batches, np.split(values, ends[:-1]), strict=True))
 
     def _reweigh(self, residual: Array, leverage: Array) -> None:
         power, self.weights = self._joined("power"), np.empty(len(residual))
@@ -232,8 +240,8 @@ class Solver:
         self.posterior = Posterior(self._normals, self._offsets(self.model.values) / self.scales)
         self.step, self.variances = self.posterior.step * self.scales, self.posterior.variances() * self.scales**2
 
-    def solve(self, width_steps: int = 0) -> None:
-        """Sets the `posterior` of the linear model, its `step` and `variances`, and each row's `leverage`.
+    def solve(self, width_steps: int = 0, with_leverage: bool = False) -> None:
+        """Sets the linear model's `posterior`, `step` and `variances`; on request, each row's `leverage` too.
 
         Where the model is as good as linear, its equations also serve for some `width_steps`, which are cheap.
         """
@@ -248,7 +256,10 @@ class Solver:
         for _ in range(width_steps):
             self._refit_widths(self._offsets(self.model.values) + self.step)
             self._solve_with_widths(normals)
-        self.leverage = self.posterior.leverages(places, self.scales)
+        if with_leverage:
+            self.leverage = self.posterior.leverages(places, self.scales)
+            for batch, leverage in self.by_batch(self.leverage).items():
+                leverage += self.outside_leverage.get(batch, 0.0)
 
     def estimate(self, term: Term) -> tuple[Array, Array]:
         """After `solve`: how far each real number of a term lies from its prior's mean, and its variance."""
@@ -328,7 +339,7 @@ class Solver:
         """
         is_near = False
         for number in range(steps):
-            self.solve(_WIDTH_STEPS * is_near)
+            self.solve(_WIDTH_STEPS if is_near else 0, with_leverage=True)
             residual, gain = self._advance(careful)
             change = self._refit_widths(self._offsets(self.model.values)) if number >= held_widths else np.inf
             change = max(change, self._refit_noise(residual))

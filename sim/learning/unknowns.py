@@ -49,7 +49,10 @@ USUAL = {
 }
 """The standard deviation of each term on an ordinary bench. The readings then choose the width themselves."""
 MOST_CELLS = 4096
-"""The fit's matrices grow with the square of the cells whose own gains it finds. This many take about 3 GB."""
+"""The fit's matrices grow with the square of the cells whose own gains it finds. This many take about 3 GB.
+
+The gains of more cells are found without a matrix, in `sim.learning.large_arrays`.
+"""
 _MOST_STATES = 64
 """A control with more codes is a DAC or a fine shifter, whose errors run smoothly over the codes."""
 _CENTRED = ("size", "states", "state_curve")
@@ -103,7 +106,7 @@ class Unknown:
         if self.term.name not in _CENTRED:
             return unknowns
         rows = unknowns.reshape(*unknowns.shape[:-1], math.prod(self.mean.shape[:-1]), -1)
-        return np.asarray(rows - rows.mean(-1, keepdims=True)).reshape(unknowns.shape)
+        return np.asarray(rows - rows.sum(-1, keepdims=True) / rows.shape[-1]).reshape(unknowns.shape)
 
     @cached_property
     def scales(self) -> Array:
@@ -136,7 +139,7 @@ def moving_together(model: BenchModel, batches: Sequence[Batch], index: int) -> 
     marks = np.zeros(board.grid.size, np.int64)
     for batch in batches:
         for number, codes in batch.codes(model, index).items():
-            marks += board.controls[number].spread(rng.integers(1 << 40, size=len(codes)) @ codes)
+            marks += board.controls[number].spread(np.einsum("p,ps->s", rng.integers(1 << 40, size=len(codes)), codes))
     return np.asarray(np.unique(marks, return_inverse=True)[1])
 
 

@@ -146,7 +146,11 @@ def limits(learnt: Learnt) -> list[str]:
                 f"patterns show {count} groups of cells, and nothing of single cells."
             )
         elif count > MOST_CELLS:
-            notes.append(f"The cells' own gains are not fitted: that is limited to {MOST_CELLS:,} cells.")
+            if Term("phase", model.scene.arrays[index].name, part) not in learnt.estimate.shown:
+                notes.append(
+                    f"The cells' own gains are not fitted: with over {MOST_CELLS:,} cells, that needs a reading with "
+                    "phase for each cell, as `risctl tune` takes them."
+                )
         elif sum(len(b.sweeps.ages) * (1 + b.sweeps.has_phase) for b in batches) < 2 * count:
             notes.append(
                 "The patterns are too few to show each cell, so its gain stays near the map's; "

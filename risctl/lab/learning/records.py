@@ -13,10 +13,12 @@ from risctl.bench.model import Bench
 from risctl.files.logs import Series
 from risctl.files.patterns import Patterns
 from risctl.files.readings import Reading
+from risctl.maps.layout import Layout
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, assumed_registers, stacked
 from sim.basics import Array, decibels, squared
 from sim.learning.readings import Sweeps
+from sim.quantize.hardware import Codes
 
 MOST_POINTS = 64
 """Of a run with more frequencies, this many are fitted, evenly spread."""
@@ -24,6 +26,7 @@ RUN_VALUES, _LEAST_POINTS = 10_000, 2
 """A run with more values than this has its frequencies dealt out among its patterns, but each gets at least two."""
 _WHOLE_PATTERNS = 20
 """With this many different patterns, one that tests the fit is kept from it at every place; with fewer, at one."""
+_UNPACKED_AT_ONCE = 256
 
 
 def probe_frequencies(bench: Bench) -> Array:
@@ -184,6 +187,16 @@ def responses_of(bench: Bench, record: Record) -> Responses:
     return Responses(path_of(bench, record), patterns, {}, record.frequencies_hz, record.table_deg)
 
 
+def _unpacked(layout: Layout, registers: Array) -> Codes:
+    """The codes (patterns, slots) of each control. A large surface has very many, so they get a small type."""
+    kinds = [np.int16 if len(placed.field.raw) <= 1 << 15 else np.int64 for placed in layout.controls]
+    blocks = []
+    for first in range(0, len(registers), _UNPACKED_AT_ONCE):
+        codes = layout.unpack_many(registers[first : first + _UNPACKED_AT_ONCE])
+        blocks.append([one.astype(kind) for one, kind in zip(codes, kinds, strict=True)])
+    return tuple(map(np.concatenate, zip(*blocks, strict=True)))
+
+
 def sweeps_of(bench: Bench, records: Sequence[Record]) -> Iterator[Sweeps]:
     """The readings that are not held out."""
     sizes = defaultdict[int, int](int)
@@ -191,7 +204,7 @@ def sweeps_of(bench: Bench, records: Sequence[Record]) -> Iterator[Sweeps]:
         sizes[record.run] += record.measured.size
     for record in (record.only(~record.held_out) for record in records if not record.held_out.all()):
         path, mounts = path_of(bench, record), bench.mounts
-        codes = {mounts[name].index: mounts[name].layout.unpack_many(data) for name, data in record.registers.items()}
+        codes = {mounts[name].index: _unpacked(mounts[name].layout, data) for name, data in record.registers.items()}
         codes = {
             i: tuple(c[:1] for c in own) if all((c == c[0]).all() for c in own) else own for i, own in codes.items()
         }

@@ -8,7 +8,7 @@ import numpy as np
 
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary
-from risctl.errors import InputError
+from risctl.errors import LOG, InputError
 from risctl.files.readings import mean_level, unit_of
 from risctl.lab.learning.findings import dead_cells, findings, fitted_terms, limits, line_delays_s
 from risctl.lab.learning.learning import Learner, Learnt
@@ -40,6 +40,8 @@ _LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.1, 0.5
 _NULL_MARGIN_DB = 10.0
 """A reading in a null is mostly noise, and scatters by this much."""
 _NOISY_DB = 1.0
+_FIT_S_PER_ENTRY, _FIT_BYTES_PER_ENTRY = 2.5e-6, 22
+"""What the fit of a very large array takes for each cell in each pattern, as measured on one core."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,6 +125,19 @@ def _patterns(probes: Probes, power_only: bool, readings: int | None, spent: int
     wanted = max(order + _CHECKS - spent, order - 2)
     room = max(2 * count + _CHECKS - spent, 4 * count // 3)
     return max(min(wanted, room), count + 1)
+
+
+def _warn_of_size(cells: int, patterns: int) -> None:
+    """States what tuning a very large array costs, before its first pattern is shown."""
+    if cells > MOST_CELLS:
+        entries = cells * patterns
+        LOG.warning(
+            "tuning %s elements takes %s readings; fitting them then needs about %.0f min and %.1f GB of memory",
+            f"{cells:,}",
+            f"{patterns:,}",
+            math.ceil(entries * _FIT_S_PER_ENTRY / 60),
+            entries * _FIT_BYTES_PER_ENTRY / 1e9,
+        )
 
 
 def _level(repeats: Repeats) -> float:
@@ -232,10 +247,6 @@ def tune(
         destination(bench, output, save),
         [u.name for u in bench.scene.users if u.limit_w],
     )
-    if prober.probes.slot_count > MOST_CELLS:
-        raise InputError(
-            f"tuning is limited to {MOST_CELLS:,} elements", "describe the surface as several smaller ones"
-        )
     if minimise and not prober.mount.index:
         raise InputError("only a surface can be tuned for a null", "name one with --array")
     nulls = bool(minimise or (limited and prober.mount.index))
@@ -257,6 +268,7 @@ def tune(
         checks = 3 * REPEATS + ROUNDS * nulls
         spent = engine.spent + (checks if readings else 3 * REPEATS)
         patterns = _patterns(prober.probes, run.power_only, readings, spent)
+        _warn_of_size(prober.probes.slot_count, patterns)
         engine.total = engine.taken + patterns + checks - REPEATS
         learnt = run.learnt(patterns, as_found, np.random.default_rng(seed))
         known = learnt.bench
