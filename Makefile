@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test
+.PHONY: demo test types-here types-windows
 
 demo: .venv/run-installed
 	$(BIN)/risctl demo
@@ -9,11 +9,17 @@ demo: .venv/run-installed
 test: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+	$(MAKE) --no-print-directory -j2 types-here types-windows
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python -m compileall -q drivers firmware_maps risctl sim
 	$(BIN)/pytest -n 4 --dist worksteal
+
+# Without a cache each of these takes half a minute, so `test` runs them side by side.
+types-here: .venv/dev-installed
+	$(BIN)/mypy
+
+types-windows: .venv/dev-installed
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
