@@ -22,6 +22,7 @@ class _Variables:
         grid, band = array.grid, channel.scene.band
         self.start, self.center_hz = start, band.center_hz
         self.offsets_hz = channel.frequencies_hz - band.center_hz
+        self._moments = np.array([np.ones_like(self.offsets_hz), 2 * np.pi * self.offsets_hz], complex)
         phase = start.phase2_rad - 2 * np.pi * band.center_hz * grid.spread(start.delay_s)
         unit = float(np.sqrt(grid.size if isinstance(array, Surface) else array.antennas))
         self.values = {"phase": phase if grid.combined else phase + start.phase1_rad}
@@ -59,7 +60,7 @@ class _Variables:
             at += value.size
         split = self._each("split") if "split" in self.values else None
         self._amplitude = self.start.amplitude if split is None else np.array([np.cos(split), np.sin(split)])
-        self._delay = np.clip(self.values.get("delay", self.start.delay_s), 0, self.longest_s)
+        self._delay = np.minimum(np.maximum(self.values.get("delay", self.start.delay_s), 0), self.longest_s)
 
     def weights(self) -> Weights:
         self._turn = phasor(self._each("phase"))
@@ -71,10 +72,8 @@ class _Variables:
 
     def gradient(self, weights: Weights, by: Weights) -> Array:
         """The gradient at the point of the last call of `weights`, once."""
-        moments = np.array([np.ones_like(self.offsets_hz), 2 * np.pi * self.offsets_hz], complex)
-        plain, tilted = (moments @ np.multiply(by.outer, self._tilt, out=self._tilt) * self._turn[:, None]).transpose(
-            1, 0, 2
-        )
+        by_untilted = np.multiply(by.outer, self._tilt, out=self._tilt)
+        plain, tilted = (self._moments @ by_untilted * self._turn[:, None]).transpose(1, 0, 2)
         amplitude = self._amplitude
         found = {"phase": -plain.imag * amplitude}
         if by.inner is not None and weights.inner is not None:
@@ -110,11 +109,12 @@ class JointProblem:
         ]
         pieces = [part.pack() for part in self.parts]
         self.cuts = np.cumsum([len(piece) for piece in pieces])
+        self._pieces = list(map(slice, [0, *self.cuts.tolist()], [*self.cuts.tolist(), None]))
         precoder = (start.precoder / np.linalg.norm(start.precoder)).ravel().view(float)
         self.start = np.concatenate([*pieces, precoder])
 
     def _unpack(self, point: Array) -> tuple[list[Weights], Array]:
-        *pieces, precoder = np.split(point, self.cuts)
+        *pieces, precoder = (point[piece] for piece in self._pieces)
         for part, piece in zip(self.parts, pieces, strict=True):
             part.unpack(piece)
         return [part.weights() for part in self.parts], precoder.copy().view(complex).reshape(self.shape)

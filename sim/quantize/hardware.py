@@ -18,6 +18,7 @@ Kind: TypeAlias = Literal["phase", "delay", "amplitude", "state"]
 Rounding: TypeAlias = Literal["aware", "faithful", "nearest"]
 Codes: TypeAlias = tuple[Array, ...]
 """For each control, the code in each of its slots."""
+_MOST_KEPT_WEIGHTS = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +53,13 @@ class Control:
         """Each code's delay (codes,), in the mean over the lines; 0 for a control that is no delay line."""
         return np.zeros(self.count) if self.delay_s is None else self.delay_s.reshape(self.lines, -1).mean(0)
 
+    @cached_property
+    def _has_stuck_slots(self) -> bool:
+        return bool(self.stuck.max() >= 0)
+
     def columns(self, codes: Array) -> Array:
         """The column of `table` that acts in each slot, for the codes (..., slots) that were written."""
-        codes = self.acting(codes) if self.stuck.max() >= 0 else codes
+        codes = self.acting(codes) if self._has_stuck_slots else codes
         return codes if self.lines == 1 else np.asarray(codes + self.count * np.arange(self.lines))
 
     def spread(self, values: Array) -> Array:
@@ -89,7 +94,7 @@ class Control:
         table = self.undelayed(frequencies_hz, columns)
         if self.delay_s is None:
             return table
-        touched = np.isin(np.arange(len(table)), self.sides)[:, None]
+        touched = np.array([[side in self.sides] for side in range(len(table))])
         return np.asarray(table * delay_factor(frequencies_hz, touched * self.delay_s[columns]))
 
 
@@ -111,6 +116,26 @@ class Hardware:
         if self.flaws is not None:
             return np.asarray((self.gain * self.flaws.gain)[:, None] * self.flaws.tilt(self.grid, frequencies_hz))
         return np.repeat(self.gain[:, None].astype(complex), len(frequencies_hz), axis=1)
+
+    @cached_property
+    def _last_fixed_weights(self) -> dict[bytes, Weights]:
+        return {}
+
+    def fixed_weights(self, frequencies_hz: Array) -> Weights:
+        """The part of the weights that no code changes. Its arrays are shared, and must not be written to.
+
+        A search or a scan asks for the same frequencies over and over, so the last result is kept unless it is large.
+        """
+        if (known := self._last_fixed_weights.get(key := frequencies_hz.tobytes())) is not None:
+            return known
+        weights = Weights(self.static(frequencies_hz), coupling=self.coupling)
+        if (room := self.room) is not None:
+            stray, echo, warp = room.stray(frequencies_hz), room.echo(frequencies_hz), room.warp(frequencies_hz)
+            weights = replace(weights, stray=stray, echo=echo, warp=warp)
+        if weights.outer.size <= _MOST_KEPT_WEIGHTS:
+            self._last_fixed_weights.clear()
+            self._last_fixed_weights[key] = weights
+        return weights
 
     def peak_energy(self, codes: Codes, skip: Collection[int] = ()) -> Array:
         """A bound (sides, N) on the energy that leaves, from the attenuators and splits alone."""
@@ -200,13 +225,11 @@ class Coded:
     def weights(self, frequencies_hz: Array) -> Weights:
         hardware = self.hardware
         inner = [c for c in hardware.controls if hardware.is_inner(c)]
-        outer = hardware.static(frequencies_hz) / self.excess
+        fixed = hardware.fixed_weights(frequencies_hz)
+        outer = fixed.outer / self.excess
         outer *= self.product(frequencies_hz, [c for c in hardware.controls if c not in inner])
         combined = self.product(frequencies_hz, inner) if hardware.grid.combined else None
-        if (room := hardware.room) is None:
-            return Weights(outer, combined, coupling=hardware.coupling)
-        stray, echo, warp = room.stray(frequencies_hz), room.echo(frequencies_hz), room.warp(frequencies_hz)
-        return Weights(outer, combined, stray, echo, hardware.coupling, warp)
+        return Weights(outer, combined, fixed.stray, fixed.echo, fixed.coupling, fixed.warp)
 
     def delays_s(self) -> Array:
         """What the delay lines are set to, (sides, S)."""
