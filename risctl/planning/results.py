@@ -239,5 +239,7 @@ def limits_tables(columns: Mapping[str, Rates], judged: Rates | None = None) -> 
         ]
         for user, limit in last.limits.items()
     ]
-    notes = [f"Not met: {unmet_limits(last.limits)}."] * (not last.limits_met)
-    return [table("Levels at users with a limit (dBm)", ["user", "limit", *columns, ""], rows, notes)] * bool(rows)
+    if not rows:
+        return []
+    notes = [] if last.limits_met else [f"Not met: {unmet_limits(last.limits)}."]
+    return [table("Levels at users with a limit (dBm)", ["user", "limit", *columns, ""], rows, notes)]

@@ -127,12 +127,10 @@ def _candidates_table(title: str, candidates: Sequence[Candidate]) -> Summary:
         ]
         for c in candidates
     ]
-    return Summary(
-        title,
-        header,
-        rows,
-        ["* Shorter than the design asks: compile with --allow-clipping."] * any(c.clips_delays for c in candidates),
-    )
+    notes = []
+    if any(c.clips_delays for c in candidates):
+        notes.append("* Shorter than the design asks: compile with --allow-clipping.")
+    return Summary(title, header, rows, notes)
 
 
 def _blocks(surface: Surface, most: int) -> Blocks:

@@ -122,7 +122,7 @@ def _tables(result: Loss) -> list[Summary]:
     tables = [
         rates_table(columns, result.decoded),
         *limits_tables(columns, result.decoded),
-        Summary("Loss by cause", ["cause", "loss"], causes, [_INTERPLAY] * (rest < -0.01)),
+        Summary("Loss by cause", ["cause", "loss"], causes, [_INTERPLAY] if rest < -0.01 else []),
         Summary(
             "Array gain over the subcarriers (dB)",
             ["beam", "ideal", "decoded", "mean loss", "worst loss"],
@@ -170,11 +170,12 @@ def _provenance(bench: Bench, given: Settings | None, objective: str, rounding: 
     """What a reader needs to repeat the run."""
     maps = (f"{m.layout.map.name} on {name} (digest {m.layout.digest[:12]})" for name, m in bench.mounts.items())
     calibration = bench.calibration_path.name if bench.calibration.arrays else "none"
+    of_runs = f" The {runs} Monte Carlo runs have the seed {seed}." if runs else ""
     return (
         f"Made by risctl {version('risctl')} from the bench {bench.path.name} (digest {bench.digest()[:12]}): "
         f"{bench.tables()[0].title}. Maps: {some(maps, len(bench.mounts))}. Calibration: {calibration}. "
         f"The settings were {'given' if given else 'designed with the fixed seed 0'}, for the objective {objective}, "
-        f"and their rounding is {rounding}." + f" The {runs} Monte Carlo runs have the seed {seed}." * bool(runs)
+        f"and their rounding is {rounding}.{of_runs}"
     )
 
 

@@ -156,7 +156,7 @@ def reproduce(
         )
         write_csv(
             folder / f"fig{number}.csv",
-            ["curve", figure.x_label, figure.y_label, *["ci95"] * bool(figure.margins)],
+            ["curve", figure.x_label, figure.y_label, *(["ci95"] if figure.margins else [])],
             rows,
         )
         plot_curves(replace(figure, title=f"Fig. {number}: {figure.title}"), folder / f"fig{number}.{plot_format}")

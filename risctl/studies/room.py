@@ -52,10 +52,10 @@ class Geometry(Shown):
             for name, one in self.antennas.items()
         ]
         columns = ["antenna", "peak gain (dBi)", "horizontal width (°)", "vertical width (°)"]
-        return [
-            table("Lines of sight; azimuth grows to the right as seen from the front", header, rows),
-            *[table("Antenna patterns, as they were read", columns, patterns)] * bool(patterns),
-        ]
+        tables = [table("Lines of sight; azimuth grows to the right as seen from the front", header, rows)]
+        if patterns:
+            tables.append(table("Antenna patterns, as they were read", columns, patterns))
+        return tables
 
 
 def _geometry(scene: Scene) -> Geometry:
@@ -163,8 +163,8 @@ def coverage(
         levels = (round(level, 3) for level in result.dbm.ravel().tolist())
         rows = ([*point, level] for point, level in zip(grid.reshape(-1, 3).round(6).tolist(), levels, strict=True))
         write_csv(Path(output).with_suffix(".csv"), ("x_m", "y_m", "z_m", "received_dbm"), rows)
-        title = f"Through the surfaces, at {result.plane}" + ", without the cables' loss" * bool(
-            bench.calibration.arrays
-        )
+        title = f"Through the surfaces, at {result.plane}"
+        if bench.calibration.arrays:
+            title += ", without the cables' loss"
         plot_levels(scene, view, (across, upward), result.dbm, title, Path(output))
     return result

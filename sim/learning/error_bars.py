@@ -15,7 +15,7 @@ _RAYLEIGH_DB = 5.57
 """The standard deviation of the level of a wave of which only the mean power is known. A null is no less sure."""
 
 
-def _undrawn(unknown: Unknown, spread: Spread) -> Array | None:
+def _prior_deviations(unknown: Unknown, spread: Spread) -> Array | None:
     """The prior's standard deviation of each of a term's numbers that no reading has touched, if there are any."""
     if unknown.group is None or unknown.term.name.startswith("stray"):
         return None
@@ -70,7 +70,7 @@ def level_uncertainty_db(model: BenchModel, spread: Spread, batch: Batch, each_f
             by_entry = over_band(pull * slope)
             if term in drawn:
                 changes += (by_entry @ drawn[term].reshape(DRAWS, -1).T).real
-            if term in unknowns and (scales := _undrawn(unknowns[term], spread)) is not None:
+            if term in unknowns and (scales := _prior_deviations(unknowns[term], spread)) is not None:
                 columns = np.empty((*variance.shape, len(scales)), complex)
                 unknowns[term].write(by_entry, columns)
                 variance += squared(columns.real * scales).sum(2)

@@ -49,13 +49,14 @@ def _is_new(values: Values, run: Site) -> bool:
     return run.batches[0].run_term("run_delay") not in values
 
 
-def _forgetting(model: BenchModel, sites: Sequence[Site]) -> Values:
-    """The values without what was guessed of places that now have many more readings, and without any dead cell."""
+def _without_stale_terms(model: BenchModel, sites: Sequence[Site]) -> Values:
+    """A fit's first values: without the summaries, or the terms of places whose readings are mostly new."""
     renewed = set()
     for site in sites:
         counts = defaultdict[bool, int](int)
         for run in site.runs(model):
-            counts[_is_new(model.values, run)] += run.variety[run.lead] * bool(run.lead)
+            if run.lead:
+                counts[_is_new(model.values, run)] += run.variety[run.lead]
         if counts[True] > 2 * counts[False]:
             renewed.add(site.place)
     kept = {site.place.at_any_angle for site in sites if site.place not in renewed}
@@ -107,8 +108,8 @@ def _stages(model: BenchModel, run: Site) -> Iterator[Site]:
         yield run
 
 
-def _pooled(values: Values, sites: Sequence[Site]) -> Values:
-    """What the first guesses of several places or angles have in common, moved to the terms that they share."""
+def _with_common_parts_shared(values: Values, sites: Sequence[Site]) -> Values:
+    """The values, with what the first guesses of several places or angles have in common in their shared terms."""
     values = Values(values)
     guessed = [term for term in (Term("level", place=site.place) for site in sites) if term in values]
     if guessed and Term("level") not in values:
@@ -127,8 +128,8 @@ def _pooled(values: Values, sites: Sequence[Site]) -> Values:
     return values
 
 
-def _widths(model: BenchModel, sites: Sequence[Site], inherited: Values) -> dict[Group, float]:
-    """First widths: the usual ones, or wider where the values lie far out already."""
+def _first_widths(model: BenchModel, sites: Sequence[Site], inherited: Values) -> dict[Group, float]:
+    """Each prior's first width over its usual one: 1, or more where the model's values lie far out already."""
     offsets = defaultdict(list)
     for unknown in Unknowns(model, sites, inherited).listed().values():
         if unknown.group is not None:
@@ -149,18 +150,18 @@ class _Estimator:
         self._last: Solver | None = None
         self.large_arrays: list[LargeArray] = []
         self.sites = sites_of(model, sweeps)
-        model = model.having(_forgetting(model, self.sites))
+        model = model.having(_without_stale_terms(model, self.sites))
         self.model = model.having(_with_frequencies(model, self.sites))
 
     def _solver(self, sites: Sequence[Site]) -> Solver:
-        """One that goes on from the last solver's widths and noise, if there was one."""
-        widths, noises = _widths(self.model, sites, self._inherited), None
+        """A solver for these sites, which takes over the last solver's prior widths and noise, if there was one."""
+        widths, noises = _first_widths(self.model, sites, self._inherited), None
         if self._last is not None:
             widths, noises = widths | self._last.widths, self._last.noises
         self._last = Solver(self.model, sites, self._inherited, widths, self._tick, noises)
         return self._last
 
-    def _aim(self, runs: Sequence[Site]) -> None:
+    def _guess_directions(self, runs: Sequence[Site]) -> None:
         """Guess the direction of each position at which a surface shows enough patterns for the first time."""
         by_position = defaultdict(list)
         for run in (run for run in runs if run.lead and run.variety[run.lead] >= LEAST_PATTERNS):
@@ -181,12 +182,12 @@ class _Estimator:
         }
         stages = {site: runs for site, runs in stages.items() if runs}
         self._has_new_runs = bool(stages)
-        self._aim([own[0] for runs in stages.values() for own in runs])
+        self._guess_directions([own[0] for runs in stages.values() for own in runs])
         for site, runs in stages.items():
             for own in runs:
                 is_first = all(_is_new(self.model.values, run) for run in site.runs(self.model))
                 self.model = self.model.having(aligned(self.model, site, own[0], is_first))
-        self.model = self.model.having(_pooled(self.model.values, self.sites))
+        self.model = self.model.having(_with_common_parts_shared(self.model.values, self.sites))
 
         for stage in range(max((len(own) for runs in stages.values() for own in runs), default=1) - 1):
             sites = []
@@ -228,7 +229,7 @@ class _Estimator:
         return solver
 
 
-def _summarised(solver: Solver) -> Values:
+def _with_summaries(solver: Solver) -> Values:
     """The values with each place's cable as its latest run had it, and with each static path's own delay."""
     values = Values(solver.model.values)
     for site in solver.sites:
@@ -286,4 +287,6 @@ def estimate(
     shown = [term for term in solver.unknowns if _is_shown(solver, term)]
     for array in estimator.large_arrays:
         shown = shown_with_cells(shown, array, solver.model)
-    return Estimate(solver.model.having(_summarised(solver)), _spread(solver), shown, solver.sites, solver.misfits())
+    return Estimate(
+        solver.model.having(_with_summaries(solver)), _spread(solver), shown, solver.sites, solver.misfits()
+    )

@@ -30,9 +30,9 @@ _DEAD_ODDS = 0.02
 _ECHO_SHAPES = {"echo_gain": (), "echo_delay": (), "echo_tilt": (2,), "echo_bend": (3,), "echo_taper": (5,)}
 
 
-def _pull(solver: Solver, site: Site, room: Room, index: int, weighted: Mapping[Batch, Array]) -> Array:
+def _gradient_by_cell(solver: Solver, site: Site, room: Room, index: int, weighted: Mapping[Batch, Array]) -> Array:
     """How much a factor on each cell's way to the place would improve the fit, (F, N), from the weighted residual."""
-    pull = np.zeros((len(site.frequencies_hz), room.surface.grid.size), complex)
+    gradient = np.zeros((len(site.frequencies_hz), room.surface.grid.size), complex)
     for batch in site.batches:
         forward, sweeps = Forward(solver.model, batch, memory=solver.memory), batch.sweeps
         own = (weighted[batch].view(complex) if sweeps.has_phase else weighted[batch]).reshape(sweeps.measured.shape)
@@ -40,16 +40,16 @@ def _pull(solver: Solver, site: Site, room: Room, index: int, weighted: Mapping[
             along = 1 if sweeps.has_phase else phasor(-np.angle(block.predicted))
             factors = own[block.rows].T.conj() * along * block.scale
             shares = (factors[..., None] * block.passages[index].leaving).sum(1) * forward.paths.sight[index]
-            pull[np.searchsorted(site.frequencies_hz, sweeps.frequencies_hz)] += shares
-    pull *= room.common(site.frequencies_hz)
-    return pull[:, np.argsort(room.order)]
+            gradient[np.searchsorted(site.frequencies_hz, sweeps.frequencies_hz)] += shares
+    gradient *= room.common(site.frequencies_hz)
+    return gradient[:, np.argsort(room.order)]
 
 
-def _likeliest_echoes(solver: Solver, site: Site, room: Room, pull: Array) -> tuple[dict[str, Array], int]:
-    """The terms of the strongest waves in a pull, and the number of distinct waves that were looked at."""
+def _likeliest_echoes(solver: Solver, site: Site, room: Room, gradient: Array) -> tuple[dict[str, Array], int]:
+    """The terms of the strongest waves in such a gradient, and the number of distinct waves that were looked at."""
     band, frequencies_hz = solver.model.scene.band, site.frequencies_hz
     directions, delays_s = Directions(room.surface, band, frequencies_hz), delay_grid_s(frequencies_hz, 2, -0.1)
-    sums = np.array([directions.sums(*pair) for pair in zip(pull, frequencies_hz.tolist(), strict=True)])
+    sums = np.array([directions.sums(*pair) for pair in zip(gradient, frequencies_hz.tolist(), strict=True)])
     strength = squared(phasor(-2 * np.pi * np.outer(delays_s, frequencies_hz - band.center_hz)) @ sums)
     found = {name: np.zeros((_TRIED_AT_ONCE, *shape)) for name, shape in _ECHO_SHAPES.items()}
     for number in range(_TRIED_AT_ONCE):
@@ -84,7 +84,9 @@ def _tried_echoes(solver: Solver) -> tuple[dict[Term, Array], list[tuple[Room, f
         for index in site.surfaces:
             room = solver.model.room(index, site.place, site.holding(index)[0].part(index))
             if site.variety[index] >= LEAST_PATTERNS and len(room.amplitudes) <= _MOST_ECHOES:
-                new, looked_at = _likeliest_echoes(solver, site, room, _pull(solver, site, room, index, weighted))
+                new, looked_at = _likeliest_echoes(
+                    solver, site, room, _gradient_by_cell(solver, site, room, index, weighted)
+                )
                 old = _echoes(solver.model.values, room)
                 changes |= {room.term(name): np.concatenate([old[name], new[name]]) for name in new}
                 rooms.append((room, (np.log(looked_at) + _BEYOND_CHANCE) * _repeats_of_errors(solver, site, index)))

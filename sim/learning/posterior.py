@@ -19,7 +19,7 @@ _SMALL_TRIANGLE = 64
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """One place's: `jacobian` (rows, own + shared) times a step should give `residual` (rows,).
+    """One place's linear equations: `jacobian` (rows, own + shared) times a step should give `residual` (rows,).
 
     `own` and `shared` number its columns among all unknowns; no other place has any of its `own`.
     """
@@ -126,7 +126,7 @@ class Posterior:
         return whitened
 
     def covariance(self, unknowns: Array) -> Array:
-        """That among some unknowns, by their numbers."""
+        """The posterior covariance matrix of the unknowns that have these numbers."""
         whitened = self._whitened(np.asarray(np.arange(self._count)[:, None] == unknowns, float))
         return np.asarray(whitened.T @ whitened)
 
@@ -146,7 +146,7 @@ class Posterior:
         return np.asarray(root.T @ _signs(len(root), probes))
 
     def variances(self) -> Array:
-        """Each unknown's."""
+        """The posterior variance of each unknown, (unknowns,)."""
         variances, shared = np.empty(self._count), self._probed(self._root, 2 * _LEAST_PROBES)
         variances[self._shared] = _row_squares(self._root.T)
         for place, at, root, link in zip(self._places, self._at, self._roots, self._links, strict=True):

@@ -104,8 +104,8 @@ class Block:
     def predicted(self) -> Array:
         return np.asarray(self.scale * self.field)
 
-    def _back(self, index: int) -> Array:
-        """From each cell to the receiver, with all bounces among coupled cells."""
+    def _to_receiver(self, index: int) -> Array:
+        """The gain (M, P or 1, N) from each cell to the receiver, with all bounces among coupled cells."""
         passage, onward = self.passages[index], self.forward.paths.onward[index][:, None]
         if (coupling := passage.cells.coupling) is None:
             return np.asarray(onward)
@@ -142,7 +142,11 @@ class Block:
         yield curve, (orders[:, None, :, None] * by_knot[:, :, None]).reshape(*by_knot.shape[:2], -1)
 
     def _of_board(self, index: int, cells: Cells, by_gain: Array, by_inner: Array | None) -> Slopes:
-        """From the derivative by each cell's gain, and by the logarithm of its weight before a combiner."""
+        """The derivatives by a board's terms.
+
+        They follow from the derivative `by_gain` of each cell, and from that `by_inner`: by the logarithm of the
+        cell's weight before a combiner.
+        """
         if (hardware := cells.hardware) is None:
             return
         values, own = self.forward.model.values, self._board_term(index)
@@ -220,7 +224,7 @@ class Block:
         feed_is_wanted, by_beam = self._board_term(0).named("phase") in self.forward.wanted, paths.static[:, None]
         yield from self._of_cable()
         for index, passage in self.passages.items():
-            by_weight = self._back(index) * passage.weights
+            by_weight = self._to_receiver(index) * passage.weights
             by_arriving, by_inner = by_weight * passage.cells.gain, None
             if passage.inner is not None:
                 by_arriving = passage.grid.mean(by_arriving) * passage.inner

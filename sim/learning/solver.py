@@ -66,7 +66,10 @@ def as_rows(values: Array, has_phase: bool) -> Array:
 
 
 def _variance(measured: Array) -> float:
-    """That of each real number over the patterns of a batch. A few patterns may be alike, so their size stands in."""
+    """The variance of a batch's readings (P, M) over its patterns, for each real number that was read.
+
+    A few patterns may be alike by chance, so a share of the readings' mean square is added.
+    """
     variance = measured.var(0).mean() + squared(measured).mean() * (1e-5 if len(measured) >= LEAST_PATTERNS else 0.1)
     return float(variance / (1 + np.iscomplexobj(measured)))
 
@@ -83,7 +86,7 @@ def loop_gain(model: BenchModel, coupling: Term) -> float:
     return strongest * kernel_norm(coupling_kernel(model.values, model.scene, index, coupling.part))
 
 
-def _canonical(model: BenchModel, values: Values) -> Values:
+def _in_valid_ranges(model: BenchModel, values: Values) -> Values:
     """The same model with no negative size of a cell, phases within half a turn, and a passive coupling."""
     changes = {}
     for term in values:
@@ -118,10 +121,10 @@ class Solver:
         self._keys = self._noise_keys()
         self.restart(model)
         self.noises = {key: self._first_noise(mask, (noises or {}).get(key)) for key, mask in self._keys.items()}
-        self._reweigh(self._joined("residual"), np.zeros(len(self._joined("residual"))))
+        self._reweigh(self._of_all_rows("residual"), np.zeros(len(self._of_all_rows("residual"))))
 
     def _noise_keys(self) -> dict[NoiseKey, Array]:
-        """Which rows have each noise. It also sets `_spreads`, each row's batch's spread over its patterns."""
+        """A mask of the rows for each noise. It also sets each row's run, and its batch's variance in `_spreads`."""
         sweeps = [batch.sweeps for site in self.sites for batch in site.batches]
         counts, sizes = Counter[int](), [one.measured.size * (1 + one.has_phase) for one in sweeps]
         for one, size in zip(sweeps, sizes, strict=True):
@@ -141,23 +144,27 @@ class Solver:
 
         It comes from their median, which glitches do not move.
         """
-        squares = (self._joined("residual") / (1 - np.minimum(self.leverage, 0.9))) ** 2 / self._spreads
+        squares = (self._of_all_rows("residual") / (1 - np.minimum(self.leverage, 0.9))) ** 2 / self._spreads
         runs = np.unique(self._runs).tolist()
         return {run: float(np.median(squares[self._runs == run])) / _MEDIAN_SQUARE for run in runs}
 
     def _first_noise(self, mask: Array, earlier: Noise | None) -> Noise:
-        """As large as the start's misfit. Readings that were never fitted before begin with some noise in any case."""
+        """The noise to begin with: the `earlier` one if it still fits, or else one as large as the start's misfit.
+
+        Readings that were never fitted before begin with some noise in any case.
+        """
         spread = float(np.median(self._spreads[mask]))
-        least, misfit = _LEAST_NOISE**2 * spread, float(np.percentile(self._joined("residual")[mask] ** 2, 90)) / 3
-        if earlier is not None and misfit < 2 * earlier.variance(self._joined("power")[mask]).mean():
+        least, misfit = _LEAST_NOISE**2 * spread, float(np.percentile(self._of_all_rows("residual")[mask] ** 2, 90)) / 3
+        if earlier is not None and misfit < 2 * earlier.variance(self._of_all_rows("power")[mask]).mean():
             return earlier
         fixed = max(misfit, earlier.fixed if earlier else _FIRST_NOISE * spread)
-        return Noise(fixed, 0.1 * fixed / (float(self._joined("power")[mask].mean()) + 1e-300), least)
+        return Noise(fixed, 0.1 * fixed / (float(self._of_all_rows("power")[mask].mean()) + 1e-300), least)
 
-    def _joined(self, key: str, rows: Sequence[Rows] | None = None) -> Array:
+    def _of_all_rows(self, key: str, rows: Sequence[Rows] | None = None) -> Array:
         return np.concatenate([getattr(one, key) for one in rows or self.rows])
 
     def by_site(self, values: Array) -> list[Array]:
+        """Splits an array with a value for each row into a view for each site."""
         return np.split(values, np.cumsum([len(one.residual) for one in self.rows])[:-1])
 
     def by_batch(self, values: Array) -> dict[Batch, Array]:
@@ -167,7 +174,7 @@ class Solver:
         return dict(zip(batches, np.split(values, ends[:-1]), strict=True))
 
     def _reweigh(self, residual: Array, leverage: Array) -> None:
-        power, self.weights = self._joined("power"), np.empty(len(residual))
+        power, self.weights = self._of_all_rows("power"), np.empty(len(residual))
         for key, mask in self._keys.items():
             noise = self.noises[key]
             self.weights[mask] = noise.trust(residual[mask], power[mask], leverage[mask]) / noise.variance(power[mask])
@@ -269,14 +276,14 @@ class Solver:
     def _moved(self, step: Array) -> BenchModel:
         values = self.model.values
         moved = {t: values[t] + u.change(step[self.columns[t]]) for t, u in self.unknowns.items()}
-        return self.model.having(_canonical(self.model, values.having(moved)))
+        return self.model.having(_in_valid_ranges(self.model, values.having(moved)))
 
     def _cost(self, model: BenchModel, rows: Sequence[Rows]) -> float:
         prior = squared(self._offsets(model.values) / self.scales).sum()
-        return float(self.weights @ self._joined("residual", rows) ** 2 + prior)
+        return float(self.weights @ self._of_all_rows("residual", rows) ** 2 + prior)
 
     def _damped_step(self) -> Array:
-        """A coupling that has reached the bound of passivity stays there, while all else moves on."""
+        """The Levenberg-Marquardt step. A coupling that has reached the bound of passivity is held there."""
         damping = np.full(len(self.scales), self._damping)
         for term in (term for term in self.unknowns if term.name.startswith("coupling")):
             if loop_gain(self.model, term) > 0.99 * _MOST_LOOP_GAIN:
@@ -289,7 +296,7 @@ class Solver:
 
     def _advance(self, careful: bool) -> tuple[Array, float]:
         """Take a damped step, and give the linear model's residual there and the gain in log density."""
-        cost, before = self._cost(self.model, self.rows), self._joined("residual")
+        cost, before = self._cost(self.model, self.rows), self._of_all_rows("residual")
         for _ in range(_TRIES):
             step = self._damped_step()
             changes = (
@@ -299,11 +306,11 @@ class Solver:
             expected, rows = before - np.concatenate(list(changes)), self._linearised(model := self._moved(step))
             gain = (cost - self._cost(model, rows)) / 2
             is_near_linear = (
-                np.mean((self._joined("residual", rows) - expected) ** 2 / self._spreads) < _MOST_CURVATURE**2
+                np.mean((self._of_all_rows("residual", rows) - expected) ** 2 / self._spreads) < _MOST_CURVATURE**2
             )
             if gain >= 0 or (is_near_linear and not careful):
                 self.model, self.rows = model, rows
-                self._damping *= (self._damping > 1) / _DAMPING_FACTOR**0.5
+                self._damping *= 1 / _DAMPING_FACTOR**0.5 if self._damping > 1 else 0
                 return expected, abs(gain)
             self._damping = max(self._damping * _DAMPING_FACTOR, _FIRST_DAMPING)
         return before, 0
@@ -324,7 +331,7 @@ class Solver:
         return change
 
     def _refit_noise(self, residual: Array) -> float:
-        power, change = self._joined("power"), 0.0
+        power, change = self._of_all_rows("power"), 0.0
         for key, mask in self._keys.items():
             old = self.noises[key]
             self.noises[key] = new = old.refitted(residual[mask], power[mask], self.leverage[mask])

@@ -104,7 +104,8 @@ def aimed(model: BenchModel, runs: Sequence[Site], by_number: Mapping[int, Array
         found["tilt"] = _NEAR_TILTS[by_wiring[fitting[0]].argmax()]
         return {own.named(name): np.asarray(value, float) for name, value in found.items()}
     is_clear = posterior[best] > by_direction[distances.argmin()] + _CLEAR
-    return {Term("tilt", surface.name, place=run.place.at_any_angle): directions.tilts[best] * is_clear}
+    tilt = directions.tilts[best] if is_clear else np.zeros(2)
+    return {Term("tilt", surface.name, place=run.place.at_any_angle): tilt}
 
 
 def best_static(measured: Array, field: Array, gain: float | None = None) -> tuple[float, complex, float]:
@@ -130,7 +131,7 @@ class _Tone:
 
 
 def _tones(model: BenchModel, run: Site, stray_index: int | None) -> list[_Tone]:
-    """One for each of the run's frequencies. The field includes the cable as far as it is known."""
+    """A tone for each of the run's frequencies. The field includes the cable as far as it is known."""
     parts: dict[float, list[tuple[Array, Array, Array]]] = {f: [] for f in run.frequencies_hz.tolist()}
     for block in (block for batch in run.batches for block in Forward(model, batch).blocks()):
         sweeps, units = block.batch.sweeps, block.batch.geometry.stray_units
@@ -142,9 +143,11 @@ def _tones(model: BenchModel, run: Site, stray_index: int | None) -> list[_Tone]
     return [_Tone(measured, field, complex(unit.mean())) for measured, field, unit in joined]
 
 
-def _by_phases(tones: Sequence[_Tone], offsets_hz: Array, has_static: bool) -> tuple[complex, float, Array]:
-    """The cable's gain and delay, and the static part (F,) before the cable."""
-    centred = [(t.measured - t.measured.mean() * has_static, t.field - t.field.mean() * has_static) for t in tones]
+def _cable_from_phases(tones: Sequence[_Tone], offsets_hz: Array, has_static: bool) -> tuple[complex, float, Array]:
+    """The cable's gain and delay, and the static part (F,) before the cable, from readings with phase."""
+    centred = [(tone.measured, tone.field) for tone in tones]
+    if has_static:
+        centred = [(measured - measured.mean(), field - field.mean()) for measured, field in centred]
     matches = np.array([np.vdot(field, measured) for measured, field in centred])
     delay_s = strongest_delay_s(offsets_hz, matches)
     turns = phasor(-2 * np.pi * offsets_hz * delay_s)
@@ -158,8 +161,8 @@ def _by_phases(tones: Sequence[_Tone], offsets_hz: Array, has_static: bool) -> t
     )
 
 
-def _by_sizes(tones: Sequence[_Tone], has_static: bool) -> tuple[complex, float, Array]:
-    """As `_by_phases`, from sizes alone."""
+def _cable_from_magnitudes(tones: Sequence[_Tone], has_static: bool) -> tuple[complex, float, Array]:
+    """The cable's gain, a delay of 0, and the static part (F,) before the cable, from readings without phase."""
     gains, statics = [], np.zeros(len(tones), complex)
     for m, tone in enumerate(tones):
         if has_static and len(tone.measured) >= LEAST_PATTERNS:
@@ -177,9 +180,9 @@ def aligned(model: BenchModel, site: Site, run: Site, is_first: bool) -> Values:
     first, stray_index = run.batches[0], min(site.surfaces, default=None)
     tones, has_static = _tones(model, run, stray_index), bool(run.lead) and run.variety[run.lead] > 2
     if first.sweeps.has_phase:
-        gain, delay_s, statics = _by_phases(tones, run.frequencies_hz - model.scene.band.center_hz, has_static)
+        gain, delay_s, statics = _cable_from_phases(tones, run.frequencies_hz - model.scene.band.center_hz, has_static)
     else:
-        gain, delay_s, statics = _by_sizes(tones, has_static and is_first)
+        gain, delay_s, statics = _cable_from_magnitudes(tones, has_static and is_first)
     level = Term("level", place=site.place) if is_first else first.run_term("run_level")
     found = {
         level: np.log(abs(gain) + 1e-300),
@@ -199,7 +202,10 @@ def aligned(model: BenchModel, site: Site, run: Site, is_first: bool) -> Values:
 
 
 def better_strays(model: BenchModel, site: Site) -> dict[Term, Array]:
-    """Sizes alone leave a static path two or more likely values. This tries all of them, now that the rest is known."""
+    """A site's static path anew, where a search over all values finds one that fits clearly better; else nothing.
+
+    Readings without phase leave a static path two or more likely values, and the fit may have begun at a wrong one.
+    """
     if any(batch.sweeps.has_phase for batch in site.batches) or not site.surfaces:
         return {}
     own = Term("stray", model.scene.arrays[min(site.surfaces)].name, place=site.place)

@@ -79,7 +79,7 @@ class Unknown:
         return np.iscomplexobj(self.mean)
 
     @cached_property
-    def _runs(self) -> tuple[Array, Array, Array]:
+    def _tied_groups(self) -> tuple[Array, Array, Array]:
         """The tied entries in the order of their unknowns; where each unknown's begin; and how many it has."""
         assert self.ties is not None
         order = np.argsort(self.ties, kind="stable")[np.count_nonzero(self.ties < 0) :]
@@ -87,22 +87,29 @@ class Unknown:
         return order, starts, counts
 
     def _summed(self, entries: Array) -> Array:
-        return entries if self.ties is None else np.add.reduceat(entries[..., self._runs[0]], self._runs[1], axis=-1)
+        return (
+            entries
+            if self.ties is None
+            else np.add.reduceat(entries[..., self._tied_groups[0]], self._tied_groups[1], axis=-1)
+        )
 
     def gathered(self, entries: Array) -> Array:
         """Values for each entry as one for each unknown: the mean of those that are tied."""
-        return entries if self.ties is None else np.asarray(self._summed(entries) / self._runs[2])
+        return entries if self.ties is None else np.asarray(self._summed(entries) / self._tied_groups[2])
 
     def spread(self, unknowns: Array) -> Array:
         """Values (..., unknowns) as one for each entry; 0 for those that stay."""
         if self.ties is None:
             return unknowns
         entries = np.zeros((*unknowns.shape[:-1], len(self.ties)), unknowns.dtype)
-        entries[..., self._runs[0]] = unknowns.repeat(self._runs[2], axis=-1)
+        entries[..., self._tied_groups[0]] = unknowns.repeat(self._tied_groups[2], axis=-1)
         return entries
 
     def _centred(self, unknowns: Array) -> Array:
-        """A factor that all cells or all states share is the level's. Left here too, it would let the two run apart."""
+        """The unknowns less their mean, for the cells' sizes and the states' errors.
+
+        A factor that all cells or all states share belongs to the level. Fitted here too, the two could drift apart.
+        """
         if self.term.name not in _CENTRED:
             return unknowns
         rows = unknowns.reshape(*unknowns.shape[:-1], math.prod(self.mean.shape[:-1]), -1)
@@ -143,7 +150,7 @@ def moving_together(model: BenchModel, batches: Sequence[Batch], index: int) -> 
     return np.asarray(np.unique(marks, return_inverse=True)[1])
 
 
-def _changes(model: BenchModel, batches: Sequence[Batch], index: int, number: int) -> bool:
+def _codes_change(model: BenchModel, batches: Sequence[Batch], index: int, number: int) -> bool:
     codes = [batch.codes(model, index)[number] for batch in batches]
     return bool((model.boards[index].controls[number].stuck < 0).any()) and any((c != codes[0][0]).any() for c in codes)
 
@@ -192,7 +199,7 @@ class Unknowns:
             yield self._unknown(own._replace(name="state_curve", part=side), shape, complex)
 
     def _of_cells(self, own: Term, index: int, batches: Sequence[Batch]) -> Iterator[Unknown]:
-        """A dead cell stays dead."""
+        """The size and phase of each cell that is not dead; nothing if the cells are too many for the solver."""
         ties = moving_together(self._model, batches, index)
         if self._everything:
             ties = np.arange(len(ties))
@@ -212,7 +219,7 @@ class Unknowns:
             if self._span_hz:
                 yield self._unknown(own.named("line_delay"), lines, unit=1 / scene.band.center_hz)
         for number in batches[0].codes(self._model, index):
-            if self._everything or _changes(self._model, batches, index, number):
+            if self._everything or _codes_change(self._model, batches, index, number):
                 yield from self._of_control(
                     own._replace(number=number), board.controls[number], lines, part * bool(index)
                 )

@@ -53,7 +53,7 @@ class BenchModel:
 
     @cached_property
     def places(self) -> list[Place]:
-        """Each user's."""
+        """The place of each of the scene's users, under which the terms of its room and cable are kept."""
         return [self.values.place_of(user, self.angle_deg) for user in self.scene.users]
 
     @cached_property
@@ -83,7 +83,7 @@ class BenchModel:
         return Coded(self.hardware(index), codes)
 
     def cable(self, user: int, chain: int, frequencies_hz: Array) -> Array:
-        """A reading over the field that arrives, (M,)."""
+        """The gain (M,) of the cables and the instrument: a reading, divided by the field that arrives."""
         return cable_gain(self.values, self.places[user], chain, self.scene.band.center_hz, frequencies_hz)
 
     def _unknown_power(self, user: int, frequencies_hz: Array) -> Array:

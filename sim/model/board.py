@@ -62,7 +62,10 @@ def _by_part(values: Values, term: Term, grid: Grid, shape: tuple[int, ...]) -> 
 
 
 def _with_errors(control: Control, span_hz: Array, coefficients: Array) -> Control:
-    """Errors that come on top of earlier ones, as tolerances do on a calibration, are the same over the band."""
+    """The control with these errors of its codes.
+
+    Where it has errors already, as when tolerances are drawn on a calibration, the new ones must be flat over the band.
+    """
     if control.errors is not None:
         span_hz, coefficients = control.errors.span_hz, control.errors.coefficients * coefficients[:, :1]
     return replace(control, errors=CodeErrors(span_hz, coefficients))

@@ -17,7 +17,7 @@ def level_at(values: Values, place: Place) -> float:
 
 
 def cable_gain(values: Values, place: Place, chain: int, center_hz: float, frequencies_hz: Array) -> Array:
-    """A reading over the model's field, (M,), from this chain to this place."""
+    """The cables' gain (M,) from this chain to this place: a reading, divided by the model's field."""
     level = level_at(values, place) + values.number(Term("chain_level", part=chain))
     gain, delay_s = (values.here(Term(name, place=place)) for name in ("cable_gain", "cable_delay"))
     exponent = level + gain - 2j * np.pi * delay_s * (frequencies_hz - center_hz)

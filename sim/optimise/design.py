@@ -27,7 +27,7 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 30, 150, 600_000
 """Large surfaces get fewer iterations, so that the time stays proportional to their size."""
 _SMALL = 12_000
 """Elements times frequencies up to which a step costs little more than NumPy's overhead."""
-_DEAR, _LOOKED_AT = 0.5, 5
+_LOW_EFFORT, _LOOKED_AT = 0.5, 5
 _BEHIND, _BEHIND_FAIR = 0.01, 0.3
 """By how much the logarithm of a start's objective may trail the best. A fair objective catches up far more."""
 _CLOSE = 0.97
@@ -104,21 +104,21 @@ class _Joint:
         return trials + [in_blocks(self.search, trials[number % len(trials)], self.rng) for number in blocked]
 
     def _promising(self, starts: Sequence[Trial]) -> list[Trial]:
-        """Where steps are dear, only the starts that lead after two leaps get any."""
+        """Where steps take long, only the starts that lead after two leaps get any."""
         leaders = best_of([self.search.leapt(start, 2) for start in best_of(starts, _LOOKED_AT)], 3)
         behind = _BEHIND_FAIR if self.rivals else _BEHIND
         return [trial for trial in leaders if trial.value > leaders[0].value - behind]
 
     def _race(self, starts: Sequence[Trial]) -> list[Trial]:
         search, steps = self.search, min(_TRIAL_ITERATIONS, self.iterations // 3)
-        if self.effort < _DEAR and self.scene.channel is None:
+        if self.effort < _LOW_EFFORT and self.scene.channel is None:
             starts = self._promising(starts)
         trials = [search.refined(search.leapt(start, _LEAPS), steps) for start in starts]
         while len(trials) > 3:
             trials = [
                 search.refined(search.rescheduled(trial), 2 * steps) for trial in best_of(trials, len(trials) // 3)
             ]
-        return best_of(trials, 2 if self.rivals > 1 and self.effort > _DEAR else 1)
+        return best_of(trials, 2 if self.rivals > 1 and self.effort > _LOW_EFFORT else 1)
 
     def finished(self, best: Trial) -> Trial:
         """Refined to the end, and again as long as a leap or a new allocation finds a way further up."""
@@ -131,7 +131,7 @@ class _Joint:
             best = moved
         if self.rivals:
             tries = round(_ALLOCATIONS_PER_USER * self.rivals * self.effort)
-            best = reallocated(search, best, tries, self.rng, self.effort if self.effort < _DEAR else 1)
+            best = reallocated(search, best, tries, self.rng, self.effort if self.effort < _LOW_EFFORT else 1)
             best = search.refined(best, self.iterations, self.objective.sharpness_steps[-3:])
         return best
 
@@ -166,7 +166,8 @@ def _limited(scene: Scene, free: Design, goal: Objective, fixed: Mapping[int, Ar
         settings = replace(settings, precoder=solve_precoder(effective, replace(goal, limits=None), channel.power_w))
     settings = within_limits(channel, settings, goal, fixed)
     effective = exact_channel(scene, settings.arrays)
-    precoder = solve_precoder(effective, goal, scene.power_w, [settings.precoder] * (channel.scene is scene))
+    starts = [settings.precoder] if channel.scene is scene else []
+    precoder = solve_precoder(effective, goal, scene.power_w, starts)
     return Design(Settings(settings.arrays, precoder), effective.gain, free.iterations)
 
 

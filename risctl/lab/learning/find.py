@@ -56,12 +56,17 @@ class Found(Shown):
             self.readings,
             self.sweep_readings,
         ]
+        notes = []
+        if self.preset:
+            notes.append(f"That is the preset {self.preset}.")
+        elif not self.found:
+            notes.append(NOT_FOUND)
         return [
             table(
                 f"Best beam, on the {self.side} side" if self.found else "Receiver not found",
                 ["azimuth (°)", "elevation (°)", f"level ({self.unit})", "readings", "of a full sweep"],
                 [row],
-                [f"That is the preset {self.preset}."] if self.preset else [NOT_FOUND] * (not self.found),
+                notes,
             )
         ]
 

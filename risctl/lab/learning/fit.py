@@ -75,7 +75,7 @@ class Fitted(Shown):
 
 
 def _new_readings(bench: Bench, series: Sequence[Series], array: str | None, notes: list[str]) -> list[Taken]:
-    """Those that can be used and that the calibration has not had yet. `notes` gets what becomes of the others."""
+    """The usable readings that the calibration has not had yet. `notes` is told why the others are left out."""
     taken = [one for run, own in enumerate(series, next_run(bench)) for one in taken_in(own, run)]
     taken = [one for one in taken if all(bench.mounts[name].layout.is_modelled for name in one.reading.pattern)]
     if unplaced := sum(len(own.readings) for own in series) - len(taken):
@@ -93,7 +93,7 @@ def _new_readings(bench: Bench, series: Sequence[Series], array: str | None, not
     return new
 
 
-def _objection(learnt: Learnt, tested: Check) -> str:
+def _reason_to_reject(learnt: Learnt, tested: Check) -> str:
     after_db = tested.rms_db(tested.predicted)
     if learnt.refusal or after_db < min(tested.rms_db(tested.before), _OVER_THE_MEAN * tested.rms_db(tested.mean)):
         return learnt.refusal
@@ -152,7 +152,7 @@ def fit(
                 f"In {source}, many readings repeat the one before. If max-hold was on, measure again without."
             )
         notes += learnt.notes
-        if not (reason := _objection(learnt, tested)):
+        if not (reason := _reason_to_reject(learnt, tested)):
             at_new_places = learner.at_new_places(learnt)
             notes += [
                 *findings(learnt),

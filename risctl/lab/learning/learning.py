@@ -95,12 +95,12 @@ class Learner:
         calibration = Calibration(arrays, found.model.values, found.spread, records, old.inherited, old.seen)
         return Learnt(bench.calibrated(calibration), found, new_runs)
 
-    def _afresh(self, records: Sequence[Record], new_runs: Collection[int]) -> Learnt:
+    def _fitted_from_scratch(self, records: Sequence[Record], new_runs: Collection[int]) -> Learnt:
         """A fit that takes over no first guess from an earlier one."""
         old = self._bench.calibration
         return self._fitted(self._bench.calibrated(replace(old, values=old.inherited)), records, new_runs)
 
-    def _among_runs(self, learnt: Learnt, names: dict[int, str]) -> Learnt:
+    def _resolve_disagreeing_runs(self, learnt: Learnt, names: dict[int, str]) -> Learnt:
         """Where the latest run at a place disagrees with earlier ones, it alone speaks for that place."""
         latest = {record.where: record.run for record in sorted(learnt.records, key=lambda record: record.run)}
         last = max(latest.values())
@@ -114,12 +114,12 @@ class Learner:
             earlier = {record.run for record in learnt.records} - {last}
             trials.append((alone, earlier, "the boards or the cables have changed, so they are left out"))
         for records, runs, why in trials:
-            if (trial := self._afresh(records, learnt.new_runs)).misfit < _MENDED * learnt.misfit:
+            if (trial := self._fitted_from_scratch(records, learnt.new_runs)).misfit < _MENDED * learnt.misfit:
                 named = some(dict.fromkeys(names.get(run, "those of the calibration") for run in sorted(runs)))
                 return replace(trial, notes=[f"Earlier readings ({named}) disagree with the latest: {why}."])
         return learnt
 
-    def _within_run(self, learnt: Learnt, names: dict[int, str]) -> Learnt:
+    def _refuse_disagreeing_halves(self, learnt: Learnt, names: dict[int, str]) -> Learnt:
         """Refuses a run whose two halves each fit far better alone than they do together."""
         run = max(learnt.new_runs, key=lambda run: learnt.estimate.misfits.get(run, 0))
         own = [record for record in learnt.records if record.run == run]
@@ -129,14 +129,17 @@ class Learner:
         for record in own:
             is_early = record.ages > np.median(record.ages)
             halves += [record.only(~is_early), replace(record.only(is_early), run=spare, superseded=True)]
-        misfits = self._afresh(halves, learnt.new_runs).estimate.misfits
+        misfits = self._fitted_from_scratch(halves, learnt.new_runs).estimate.misfits
         if min(misfits.values()) >= _MENDED**2 * learnt.estimate.misfits[run]:
             return learnt
         refusal = f"the two halves of {names[run]} disagree, as if something moved; fit each part on its own"
         return replace(learnt, refusal=refusal)
 
-    def _without_odd(self, learnt: Learnt, taken: Sequence[Taken]) -> Learnt:
-        """Glitches lie here and there. Odd readings that follow each other are a part of the run that disagrees."""
+    def _without_outliers(self, learnt: Learnt, taken: Sequence[Taken]) -> Learnt:
+        """The fit again without the readings that lie far off it, if they are scattered as glitches are.
+
+        Odd readings that follow each other mean that a part of the run disagrees with the rest, and the run is refused.
+        """
         superseded = {record.run for record in learnt.records if record.superseded}
         counted = {record.run for record in learnt.records} - superseded
         if not (odd := odd_readings(learnt.bench, self.recorder, [one for one in taken if one.run in counted])):
@@ -164,7 +167,7 @@ class Learner:
         return replace(self._fitted(learnt.bench, [*old, *records], learnt.new_runs), notes=notes)
 
     def _rewired(self, learnt: Learnt) -> Learnt:
-        """With each wiring that is now sure applied. All that was fitted then belongs to other cells."""
+        """The result with each confirmed wiring applied. That moves the cells, so the surface is fitted anew."""
         verdicts = {}
         for name, mount in self._bench.mounts.items():
             if not mount.index or name not in learnt.bench.calibration.arrays:
@@ -190,11 +193,11 @@ class Learner:
         records = _latest([*old.records, *self.recorder.records(taken)], names.keys())
         learnt = self._fitted(self._bench, with_test(records, names.keys()), names.keys())
         if learnt.misfit > _POOR:
-            learnt = self._among_runs(learnt, names)
+            learnt = self._resolve_disagreeing_runs(learnt, names)
         if learnt.misfit > _POOR and may_have_moved:
-            learnt = self._within_run(learnt, names)
+            learnt = self._refuse_disagreeing_halves(learnt, names)
         if not learnt.refusal:
-            learnt = self._without_odd(learnt, taken)
+            learnt = self._without_outliers(learnt, taken)
         if not learnt.refusal:
             learnt = self._rewired(learnt)
         if len(records) < len(old.records) + sum(record.run in names for record in records):

@@ -32,7 +32,7 @@ def _geometry(document: Mapping[str, Any]) -> list[float]:
     return numbers
 
 
-def _objection(bench: Bench, run: Run, snapshot: Mapping[str, Any]) -> str:
+def _reason_to_leave_out(bench: Bench, run: Run, snapshot: Mapping[str, Any]) -> str:
     """Why a run says nothing of this bench's boards, if so."""
     if run.mock and not all(
         board["mock"] and name in bench.physical and board["address"] == redacted(bench.physical[name].address or "")
@@ -55,7 +55,7 @@ def logged_series(bench: Bench) -> Iterator[Series]:
     """The console's readings are left out: while a user is dragged there, the real one stays where it is."""
     left_out = defaultdict(list)
     for run in (run for run in runs(bench) if run.readings and run.command != "console"):
-        if objection := _objection(bench, run, snapshot := run.snapshot):
+        if objection := _reason_to_leave_out(bench, run, snapshot := run.snapshot):
             left_out[objection].append(run.id)
             continue
         with reading_logbook(Path(bench.logbook_path or "")) as logbook:

@@ -84,7 +84,8 @@ class Nuller:
             return np.asarray(squared(received[..., 0] * unit + offsets).mean(-2) * scene.power_w)
 
         def worth(received: Array) -> Array:
-            return np.asarray(np.log(levels_w(received)[..., user] + 1e-300) * (not self.minimise))
+            log_level = np.log(levels_w(received)[..., user] + 1e-300)
+            return np.zeros_like(log_level) if self.minimise else np.asarray(log_level)
 
         channel, arrays = ChannelModel(scene, self.frequencies_hz), self._arrays(start)
         if self.minimise:

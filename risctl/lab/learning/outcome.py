@@ -39,7 +39,9 @@ def wiring_notes(verdict: Verdict) -> list[str]:
         return []
     wiring, *others = verdict.wirings
     lines = [f"  {line}" for line in wiring.lines()]
-    doubts = [f"The readings cannot rule out the wiring {'; or '.join(w.in_words() for w in others)}."] * bool(others)
+    doubts = []
+    if others:
+        doubts.append(f"The readings cannot rule out the wiring {'; or '.join(w.in_words() for w in others)}.")
     if verdict.is_sure:
         said = f"The board is wired {wiring.in_words()}, which is not what its map says. These lines mend the map:"
         return [said, *lines, "Until then, the calibration corrects it.", *doubts]

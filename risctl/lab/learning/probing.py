@@ -108,7 +108,7 @@ class Prober:
             read({**beam, self.mount.name: self.mount.layout.pack(tuple(parts))})
 
     def _static_with_others(self, path: MeasuredPath, held: Mapping[str, bytes], frequencies_hz: Array) -> Array:
-        """All that arrives (M,) besides this surface and the direct path, in the units of its static path."""
+        """The field (M,) that comes neither by this surface nor by the direct path, in units of its static path."""
         model, index, mounts = path.bench.model.toward(path.user), self.mount.index, path.bench.mounts
         codes = {
             mounts[name].index: tuple(c[None] for c in mounts[name].layout.unpack(data)) for name, data in held.items()

@@ -198,7 +198,10 @@ def _unpacked(layout: Layout, registers: Array) -> Codes:
 
 
 def sweeps_of(bench: Bench, records: Sequence[Record]) -> Iterator[Sweeps]:
-    """The readings that are not held out."""
+    """The readings that are not held out, as the estimator takes them.
+
+    In a large run each pattern is fitted at only some of the frequencies, which go round from pattern to pattern.
+    """
     sizes = defaultdict[int, int](int)
     for record in records:
         sizes[record.run] += record.measured.size
@@ -210,10 +213,10 @@ def sweeps_of(bench: Bench, records: Sequence[Record]) -> Iterator[Sweeps]:
         }
         where = (path.scene.users[0], record.chain, path.surface, record.table_deg, record.frequencies_hz)
         whole = Sweeps(record.run, *where, codes, path.undriven(), record.measured, record.ages, record.superseded)
-        hands = (
+        subset_count = (
             min(-(-sizes[record.run] // RUN_VALUES), len(record.frequencies_hz) // _LEAST_POINTS, len(record.ages) // 8)
             or 1
         )
-        for hand in (slice(first, None, hands) for first in range(hands)):
-            dealt = whole.only(hand)
-            yield replace(dealt, frequencies_hz=record.frequencies_hz[hand], measured=dealt.measured[:, hand])
+        for subset in (slice(first, None, subset_count) for first in range(subset_count)):
+            thinned = whole.only(subset)
+            yield replace(thinned, frequencies_hz=record.frequencies_hz[subset], measured=thinned.measured[:, subset])

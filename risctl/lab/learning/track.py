@@ -74,7 +74,7 @@ class Tracked(Shown):
                 "Tracking",
                 ["steps", "searches", "skipped", "the board keeps"],
                 [[self.steps, self.searches, self.skipped, held]],
-                [NOT_FOUND] * (not self.found),
+                [] if self.found else [NOT_FOUND],
             )
         ]
 

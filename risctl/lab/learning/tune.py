@@ -70,7 +70,7 @@ class Tuning(Shown):
     """The wiring in words that the readings speak for, if the map has another; `layout_lines` would mend the map."""
     layout_lines: list[str]
     other_wirings: list[str]
-    """Those that this geometry cannot tell from `wiring`."""
+    """Further wirings that this geometry cannot tell from `wiring`."""
     wiring_applied: bool = False
     """Whether `wiring` is confirmed, and so corrected. Otherwise it is a suspicion."""
     fitted: list[str] = field(default_factory=list)
@@ -108,8 +108,8 @@ class Tuning(Shown):
         return [summary]
 
 
-def _patterns(probes: Probes, power_only: bool, readings: int | None, spent: int) -> int:
-    """How many there is room for, when `spent` readings go to the checks."""
+def _pattern_count(probes: Probes, power_only: bool, readings: int | None, spent: int) -> int:
+    """The number of patterns to show, if `spent` of the allowed readings go to the checks before and after."""
     count = probes.slot_count
     if power_only and count > _MOST_POWER_CELLS:
         raise InputError(f"tuning by power alone is limited to {_MOST_POWER_CELLS} elements", "use a network analyser")
@@ -149,7 +149,9 @@ def _too_noisy(learnt: Learnt, cells: int, patterns: int) -> tuple[bool, str]:
     """Whether the readings' noise hides each cell's share; and the words that say so, with the remedy."""
     unexplained = min(learnt.estimate.misfits[max(learnt.new_runs)], 0.999)
     values = sum(
-        r.measured.size * (0.5, 1)[np.iscomplexobj(r.measured)] for r in learnt.records if r.run in learnt.new_runs
+        r.measured.size * (1 if np.iscomplexobj(r.measured) else 0.5)
+        for r in learnt.records
+        if r.run in learnt.new_runs
     )
     variance = unexplained / (1 - unexplained) * cells / values
     needed = (patterns + 2) * 2 ** math.ceil(math.log2(np.clip(variance / 0.2, 2, 8))) + _CHECKS
@@ -185,7 +187,7 @@ def _unread_limits(bench: Bench, state: Pattern, read: Repeats) -> dict[str, Lim
     return {user: limit for user, limit in limits.items() if user not in {reading.user for reading in read[0]}}
 
 
-def _objection(bench: Bench, noisy: str, minimise: bool, found: Repeats, before: Repeats, after: Repeats) -> str:
+def _reason_to_reject(bench: Bench, noisy: str, minimise: bool, found: Repeats, before: Repeats, after: Repeats) -> str:
     """Why the result must not be kept, if so. A level is worse only by more than its repeats scatter."""
     if broken := _broken_limits(bench, after):
         return f"{broken[0]}; raise the limit, or lower the instrument's noise if that is what it reads"
@@ -200,7 +202,7 @@ def _objection(bench: Bench, noisy: str, minimise: bool, found: Repeats, before:
     return ""
 
 
-def _listeners(bench: Bench, user: str | None, minimise: bool, reader: Readers | None) -> Bench:
+def _with_needed_instruments(bench: Bench, user: str | None, minimise: bool, reader: Readers | None) -> Bench:
     """The bench with the instrument whose level is tuned, and after it those of the users whose limits are held."""
     limited = [one.name for one in bench.scene.users if one.limit_w]
     heard = list(reader) if isinstance(reader, Mapping) else [t.user or bench.users[0] for t in bench.instruments]
@@ -241,7 +243,7 @@ def tune(
     the readings suspect is applied without a second place. A surface is left with the strongest beam that holds the
     users' limits, or to `minimise`, with the deepest null.
     """
-    prober = Prober(here := _listeners(bench, user, minimise, reader), array)
+    prober = Prober(here := _with_needed_instruments(bench, user, minimise, reader), array)
     name, to_file, limited = (
         prober.mount.name,
         destination(bench, output, save),
@@ -265,9 +267,9 @@ def tune(
         run.recheck()
         found = run.measured({})
         as_found = {other: engine.boards.state.get(other) or ways[0] for other, ways in prober.others.items()}
-        checks = 3 * REPEATS + ROUNDS * nulls
+        checks = 3 * REPEATS + (ROUNDS if nulls else 0)
         spent = engine.spent + (checks if readings else 3 * REPEATS)
-        patterns = _patterns(prober.probes, run.power_only, readings, spent)
+        patterns = _pattern_count(prober.probes, run.power_only, readings, spent)
         _warn_of_size(prober.probes.slot_count, patterns)
         engine.total = engine.taken + patterns + checks - REPEATS
         learnt = run.learnt(patterns, as_found, np.random.default_rng(seed))
@@ -279,7 +281,9 @@ def tune(
             tuned = run.nuller(known, minimise).found(tuned, run.take)
         before, after = run.measured(modelled), run.measured(tuned)
         too_noisy, noisy = _too_noisy(learnt, prober.probes.slot_count, patterns)
-        reason = noisy if too_noisy else learnt.refusal or _objection(here, noisy, minimise, found, before, after)
+        reason = (
+            noisy if too_noisy else learnt.refusal or _reason_to_reject(here, noisy, minimise, found, before, after)
+        )
         if not reason and limited and not minimise and (unmet := unmet_limits(_unread_limits(known, tuned, after))):
             reason = f"by the model, {unmet}; raise the limit, or lower link.power"
         if not reason:

@@ -19,7 +19,7 @@ from sim.learning.probing import sweeps_needed
 
 REPEATS = 2
 Repeats = list[list[Reading]]
-"""Each time, a reading of each instrument."""
+"""For each repeat of one pattern, a reading of each instrument."""
 _RECHECKED = 6
 _SAME = 0.2
 """An old reading still holds if it differs from a new one by no more than this share, beside their scatter."""
@@ -76,7 +76,10 @@ class TuningRun:
         return self._learner.learn(taken_in(series, next_run(bench)), may_have_moved=False)
 
     def learnt(self, patterns: int, held: Pattern, rng: np.random.Generator) -> Learnt:
-        """With many patterns to spare, a coupled surface gets some near its beam, where its model is least sure."""
+        """Reads this many patterns and fits them.
+
+        With many patterns to spare, a coupled surface gets some near its beam, where its model is least sure.
+        """
         prober = self._prober
         has_spare = not self.power_only and patterns > 3 * sweeps_needed(prober.probes.slot_count)
         spare = patterns // 3 if has_spare and prober.mount.index else 0

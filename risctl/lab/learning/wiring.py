@@ -69,7 +69,7 @@ def other_orders(bench: Bench) -> dict[int, dict[int, Array]]:
 
 
 @dataclass(frozen=True)
-class Witness:
+class _PlaceEvidence:
     """A place, the wirings that explain its readings (the best first), and each cell's share over the model's there."""
 
     position_m: Point
@@ -97,25 +97,29 @@ def _are_one_error(first: Array, second: Array) -> bool:
     return bool(min(_wave_share(first), _wave_share(second), alike) > _ALIKE)
 
 
-def _look(scene: Scene, mount: Mount, order: Array, place_m: Point) -> Array:
+def _factors_of_order(scene: Scene, mount: Mount, order: Array, place_m: Point) -> Array:
     """The factors that this order of the cells would give at a place. Mirrored rows give the same at one height."""
     surface = scene.surfaces[mount.surface_index]
     paths_m = scene.paths_m(surface, scene.bs.position_m) + scene.paths_m(surface, place_m)
     return phasor(2 * np.pi / scene.band.wavelength_m * (paths_m[order] - paths_m)).reshape(surface.elements)
 
 
-def _confirmed(scene: Scene, mount: Mount, witnesses: Sequence[Witness]) -> list[WiringTable]:
+def _confirmed(scene: Scene, mount: Mount, evidence: Sequence[_PlaceEvidence]) -> list[WiringTable]:
     """The wirings on which two places agree that can tell them from an error of position, the best first.
 
     The latest places count first.
     """
     orders = _orders(mount)
-    for later, earlier in combinations(witnesses[::-1], 2):
+    for later, earlier in combinations(evidence[::-1], 2):
         both, places = [one for one in later.wirings if one in earlier.wirings], (later.position_m, earlier.position_m)
         if not both or not are_apart(scene, mount, *places):
             continue
         tried = (orders.get(WIRINGS.index(one.model_dump())) for one in both)
-        pairs = [[_look(scene, mount, order, place_m) for place_m in places] for order in tried if order is not None]
+        pairs = [
+            [_factors_of_order(scene, mount, order, place_m) for place_m in places]
+            for order in tried
+            if order is not None
+        ]
         if later.path_gain is not None and earlier.path_gain is not None:
             pairs.append([gain.reshape(mount.layout.grid.shape) for gain in (later.path_gain, earlier.path_gain)])
         if not any(_are_one_error(*pair) for pair in pairs):
@@ -144,22 +148,22 @@ def verdict(bench: Bench, name: str, estimate: Estimate, new_runs: Collection[in
     mount, entry, values, scene = bench.mounts[name], bench.calibration.arrays[name], bench.model.values, bench.scene
     sites = {site.place: site for site in estimate.sites if mount.index in site.surfaces}
 
-    def witness(place: Place, position_m: Point) -> Witness:
+    def evidence_at(place: Place, position_m: Point) -> _PlaceEvidence:
         room = bench.model.room(mount.index, place, scene.surfaces[mount.surface_index].side_of(position_m))
         echo, site = room.echo(np.array([scene.band.center_hz])), sites.get(place)
         is_new = site is not None and any(batch.sweeps.run in new_runs for batch in site.batches)
         wirings = suspected_wirings(values.get(room.term("wirings"), np.empty(0)))
-        return Witness(_seen_at(scene, mount, site) if site else position_m, wirings, echo, is_new)
+        return _PlaceEvidence(_seen_at(scene, mount, site) if site else position_m, wirings, echo, is_new)
 
     places = (place for place in values.places if Term("frequencies", name, place=place) in values)
-    witnesses = sorted(
-        (witness(p, p.position_m) for p in places if p.position_m), key=lambda w: (w.is_new, w.position_m)
+    evidence = sorted(
+        (evidence_at(p, p.position_m) for p in places if p.position_m), key=lambda w: (w.is_new, w.position_m)
     )
-    if not (doubting := [one for one in witnesses if one.is_new and one.wirings]):
+    if not (doubting := [one for one in evidence if one.is_new and one.wirings]):
         # A wiring from one place, as version 2 stored it, is confirmed once it fits at another.
-        is_apart = any(are_apart(scene, mount, a.position_m, b.position_m) for a, b in combinations(witnesses, 2))
+        is_apart = any(are_apart(scene, mount, a.position_m, b.position_m) for a, b in combinations(evidence, 2))
         return Verdict((), bool(entry.wiring and not entry.wiring_confirmed and (is_trusted or is_apart)))
-    if agreed := _confirmed(scene, mount, [one for one in witnesses if one.wirings]):
+    if agreed := _confirmed(scene, mount, [one for one in evidence if one.wirings]):
         return Verdict(agreed, True)
     wirings = doubting[-1].wirings
     return Verdict(wirings, is_trusted or (wirings[0] == written_wiring(mount) and not entry.wiring_confirmed))
