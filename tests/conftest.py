@@ -1,7 +1,11 @@
 import gc
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# The tests fill every core, so BLAS's threads would only spin. The workers and every process they start inherit this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)

@@ -4,6 +4,7 @@ import numpy as np
 
 from sim.basics import Array, squared
 from sim.optimise.climb import climb
+from sim.threads import one_thread
 
 _BATCHES = 16
 
@@ -37,7 +38,8 @@ class Retrieval:
         self._ridge = 0.03 * self._count
 
     def misfit(self, patterns: Array, magnitudes: Array) -> float:
-        return float(np.sum((np.abs(patterns @ self.x) * self.unit - magnitudes) ** 2))
+        with one_thread():
+            return float(np.sum((np.abs(patterns @ self.x) * self.unit - magnitudes) ** 2))
 
     def follow(self, patterns: Array, magnitudes: Array, iterations: int = 40) -> None:
         """Go on from the last estimate, with these readings: as a rule, those before and some more."""
