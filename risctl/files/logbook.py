@@ -41,6 +41,8 @@ _SCHEMA = [
     f"PRAGMA application_id = {_APPLICATION}",
     f"PRAGMA user_version = {VERSION}",
 ]
+_REPORTS = "CREATE TABLE IF NOT EXISTS reports (run INTEGER PRIMARY KEY REFERENCES runs, report TEXT NOT NULL)"
+"""A logbook gets this table with its first report. Releases that do not know the table still open the file."""
 _COUNT = "SELECT coalesce(max(number) + 1, 0) FROM readings WHERE run = {}"
 _DAMAGED = 'it is left as it is; move it away or restore a copy, or name another with logbook = "..." in the bench file'
 
@@ -196,6 +198,26 @@ class Logbook:
     def finish(self, run: int) -> None:
         with self._named_errors():
             self._database.execute("UPDATE runs SET finished = ? WHERE id = ?", (time.time(), run))
+
+    def add_report(self, run: int, report: Mapping[str, Any]) -> None:
+        """Keeps what was concluded from a finished run, beside its readings."""
+        with self._named_errors(), self._transaction():
+            self._database.execute(_REPORTS)
+            self._database.execute("INSERT INTO reports VALUES (?, ?)", (run, json.dumps(report)))
+
+    def report(self, run: int) -> dict[str, Any] | None:
+        with self._named_errors():
+            has_reports = self._value("SELECT 1 FROM sqlite_master WHERE name = 'reports'")
+            text = has_reports and self._value("SELECT report FROM reports WHERE run = ?", run)
+            return dict(json.loads(text)) if text else None
+
+    def last_read(self, other_than: str) -> int | None:
+        """The id of the run that has the newest reading, among the runs of all commands but one."""
+        newest = "SELECT time FROM readings WHERE run = id ORDER BY number DESC LIMIT 1"
+        query = f"SELECT id FROM runs WHERE command != ? ORDER BY ({newest}) DESC, id DESC LIMIT 1"
+        with self._named_errors():
+            found = None if self._is_blank else self._value(query, other_than)
+        return None if found is None else int(found)
 
     def runs(self) -> list[tuple[int, str, float, int, bool, bool, str]]:
         """Each run's id, command, start, readings, whether it finished, whether it had a mock, and its instrument."""

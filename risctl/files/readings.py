@@ -60,6 +60,10 @@ def iso_time(time_s: float) -> str:
     return datetime.fromtimestamp(time_s, UTC).isoformat(timespec="milliseconds")
 
 
+def clock_time(time_s: float) -> str:
+    return datetime.fromtimestamp(time_s, UTC).strftime("%H:%M:%S UTC")
+
+
 def cell_level(power: float) -> float:
     """A linear power in dB, for a cell of a table. Where there is no signal it is NaN, which leaves the cell empty."""
     return 10 * math.log10(power) if power > 10 ** (NO_SIGNAL_DB / 10) else math.nan

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from risctl.lab.learning.nulling import ROUNDS, Pattern, level_w
 from risctl.lab.learning.outcome import destination, saved, wiring_notes
 from risctl.lab.learning.probing import Prober
 from risctl.lab.learning.records import probe_frequencies
+from risctl.lab.learning.tuning_report import log_report, tuning_report
 from risctl.lab.learning.tuning_run import REPEATS, Repeats, TuningRun
 from risctl.lab.learning.wiring import Verdict
 from risctl.lab.measuring.contrast import made_for
@@ -106,6 +108,12 @@ class Tuning(Shown):
             notes,
         )
         return [summary]
+
+    def report(self, part: int) -> dict[str, Any]:
+        """The tables and what was found of the cells, as plain data. `part` is the side or the chain that was tuned."""
+        change = f"Tuning {self.array} gave {self.after_db - self.before_db:+.2f} dB"
+        headline = f"{change}, and was kept." if self.kept else f"{change}, but was not kept: {self.reason}."
+        return tuning_report(headline, self.tables(), self.bench if self.kept else None, self.array, part)
 
 
 def _pattern_count(probes: Probes, power_only: bool, readings: int | None, spent: int) -> int:
@@ -299,7 +307,7 @@ def tune(
     dead = dead_cells(values, own)
     levels_dbm, how = _limited_dbm(here, after), "not held" if minimise else "held by the model only"
     unread = [user for user in limited if user not in levels_dbm and user != here.instrument_user]
-    return Tuning(
+    tuning = Tuning(
         array=name,
         found_db=_level(found),
         before_db=_level(before),
@@ -328,3 +336,5 @@ def tune(
         minimised=minimise,
         limited_dbm=levels_dbm,
     )
+    log_report(bench, engine.record.run, tuning.report(own.part))
+    return tuning
