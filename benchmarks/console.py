@@ -7,6 +7,7 @@ It runs to the first frame that is painted after the new level is in the page. T
 
 import logging
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -20,10 +21,11 @@ from risctl.console.server import Console
 
 DRAG = """async () => {
     const times = [], user = document.querySelector("#view-0 .chosen"), box = user.getBoundingClientRect();
-    user.dispatchEvent(new PointerEvent("pointerdown", {bubbles: true}));
+    const at = (step) => ({bubbles: true, clientX: box.x + 5 - step * 0.7, clientY: box.y + 9});
+    user.dispatchEvent(new PointerEvent("pointerdown", at(-10)));
     for (let step = 1; step <= 60; step++) {
         const before = document.querySelector("#beam h2").textContent, start = performance.now();
-        dispatchEvent(new PointerEvent("pointermove", {clientX: box.x + 9 - step * 0.7, clientY: box.y + 9}));
+        dispatchEvent(new PointerEvent("pointermove", at(step)));
         do await new Promise(requestAnimationFrame);
         while (document.querySelector("#beam h2").textContent === before);
         await new Promise(setTimeout);
@@ -39,8 +41,12 @@ def main(screenshot=None):
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         os.environ["RISCTL_STATE_DIR"] = folder
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        for example in ("starter", "virtual", "lab-5ghz", "paper"):
-            bench = risctl.init_bench(Path(folder, f"{example}.toml"), example)
+        for example in ("starter", "virtual", "lab-5ghz", "paper", "64 × 64"):
+            is_large = example == "64 × 64"
+            bench = risctl.init_bench(Path(folder, f"{example}.toml"), "lab-5ghz" if is_large else example)
+            if is_large:
+                text = re.sub(r"(?m)^elements = .*", "elements = [64, 64]", bench.path.read_text())
+                bench.path.write_text(re.sub(r"(?m)^board = .*", 'board = "star-1bit"', text))
             if not bench.instrument.address:
                 bench.path.write_text(
                     f'{bench.path.read_text()}[instrument]\naddress = "mock"\nuser = "{bench.users[0]}"\n'

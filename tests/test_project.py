@@ -41,6 +41,8 @@ def test_an_import_inside_a_function_only_defers_a_heavy_library():
         "serial",
         "zmq",
         "paho",
+        "periphery",
+        "pyftdi",
         "openpyxl",
         "risctl.lab.measuring.program",
         "risctl.bench.loading",

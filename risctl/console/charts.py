@@ -11,7 +11,7 @@ from risctl.display import NO_SIGNAL_DB, figure
 from risctl.report.plots import Curves
 from sim.basics import Array
 
-_LEFT, _TOP, _WIDTH, _HEIGHT = 56, 10, 530, 170
+_LEFT, _TOP, _WIDTH, _HEIGHT = 66, 10, 520, 170
 _DEEPEST_DB = 80
 
 
@@ -21,13 +21,17 @@ def polyline(pixels: Array) -> str:
 
 @dataclass(frozen=True)
 class Chart:
-    """`lines` has the path of each. `readouts` pairs each point's place across with its values in words."""
+    """`lines` has the path of each line, and `bars` that of its error bars.
+
+    `readouts` has for each point a key that stays as the data grow, its place across, and its values in words.
+    """
 
     curves: Curves
     x_ticks: list[tuple[str, float]]
     y_ticks: list[tuple[str, float]]
     lines: dict[str, str]
-    readouts: list[tuple[float, str]]
+    bars: dict[str, str]
+    readouts: list[tuple[float, float, str]]
 
 
 class _Axis:
@@ -53,22 +57,39 @@ def _path(pixels: Array, joined: bool) -> str:
 
 def _readout(curves: Curves, lines: dict[str, Array], at: int) -> str:
     x_unit, unit = (label.partition("(")[2].rstrip(")") for label in (curves.x_label, curves.y_label))
-    levels = (f"{name} {figure(line[at])} {unit}" for name, line in lines.items() if math.isfinite(line[at]))
-    return f"{curves.x[at]:.6g} {x_unit}".strip() + f": {', '.join(levels) or 'no signal'}"
+    levels = []
+    for name, line in lines.items():
+        margin = f" ± {curves.margins[name][at]:.2f}" if name in curves.margins else ""
+        if math.isfinite(line[at]):
+            levels.append(f"{name} {figure(line[at])}{margin} {unit}")
+    place = f"{curves.x[at]:.6g} {x_unit}" if x_unit else f"{curves.x_label} {curves.x[at]:.6g}"
+    return f"{place}: {', '.join(levels) or 'no signal'}"
 
 
-def chart(curves: Curves, dots: Collection[str] = ()) -> Chart | None:
-    """None without any signal. A null is drawn down to 80 dB under its line's peak, and the marker has its value."""
+def _bars(x: Array, lows: Array, highs: Array) -> str:
+    known = np.isfinite(lows + highs)
+    return "".join(f"M{at} {low}V{high}" for at, low, high in np.column_stack([x, lows, highs])[known].tolist())
+
+
+def chart(curves: Curves, dots: Collection[str] = (), keys: Array | None = None) -> Chart | None:
+    """None without any signal. A null is drawn down to 80 dB under its line's peak, and the marker has its value.
+
+    `keys` tell the points apart, where their x does not stay the same. A point whose key is NaN only breaks the lines.
+    """
     lines = {name: np.where(line > NO_SIGNAL_DB, line, np.nan) for name, line in curves.lines.items()}
     if not (lines := {name: line for name, line in lines.items() if np.isfinite(line).any()}):
         return None
     drawn = {name: np.maximum(line, np.nanmax(line) - _DEEPEST_DB) for name, line in lines.items()}
+    spans = {name: (drawn[name] - bar, drawn[name] + bar) for name, bar in curves.margins.items() if name in drawn}
     across = _Axis(curves.x, 1e-3 if len(curves.x) > 1 else 1, (_LEFT, _LEFT + _WIDTH))
-    down, x = _Axis(np.array(list(drawn.values())), 2, (_TOP + _HEIGHT, _TOP)), across.pixels(curves.x)
+    extremes = np.array([*drawn.values(), *(end for ends in spans.values() for end in ends)])
+    down, x = _Axis(extremes[np.isfinite(extremes)], 2, (_TOP + _HEIGHT, _TOP)), across.pixels(curves.x)
+    points = enumerate(zip((curves.x if keys is None else keys).tolist(), x.tolist(), strict=True))
     return Chart(
         curves,
         across.ticks(),
         down.ticks(),
         {name: _path(np.column_stack([x, down.pixels(line)]), name not in dots) for name, line in drawn.items()},
-        [(place, _readout(curves, lines, at)) for at, place in enumerate(x.tolist())],
+        {name: _bars(x, *map(down.pixels, ends)) for name, ends in spans.items()},
+        [(key, place, _readout(curves, lines, at)) for at, (key, place) in points if math.isfinite(key)],
     )

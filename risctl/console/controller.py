@@ -4,7 +4,6 @@ import logging
 import re
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -14,32 +13,36 @@ import numpy as np
 
 import risctl
 from drivers.errors import DriverError
-from drivers.transaction import Interrupted, Outcome
+from drivers.transaction import Interrupted
 from risctl.bench.model import Bench
+from risctl.console.changes import Changes
 from risctl.console.preview import Preview
-from risctl.display import Summary
+from risctl.console.results import Levels, Result
+from risctl.console.states import BoardStates
+from risctl.console.traces import Traces
 from risctl.errors import LOG, InputError, LimitNotMet
 from risctl.files.image import Image
-from risctl.lab.boards.opening import connected
+from risctl.files.readings import clock_time
 from risctl.lab.boards.registers import Outcomes
-from risctl.lab.boards.restoring import contents
 from risctl.lab.measuring.instruments import Reader, forget_mock_instruments
 from risctl.lab.measuring.measure import present_state
-from risctl.lab.measuring.results import Measurement
+from sim.basics import SIDES
 
 _SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
-_NOTICES, _HISTORY, _UNDO_STEPS = 4, 240, 50
+_NOTICES = 4
 
 
 @dataclass(frozen=True)
 class Problem:
     message: str
     hint: str
+    ends_with_job: bool = False
 
     @classmethod
     def of(cls, error: BaseException) -> "Problem":
         if isinstance(error, InputError | DriverError):
-            return cls(str(error), re.sub(r"\bpass (?=--)", "do it on the command line, with ", error.hint))
+            hint = re.sub(r"\bpass (?=--)", "do it on the command line, with ", error.hint)
+            return cls(str(error), hint, isinstance(error, StillRunning))
         LOG.debug("console fault", exc_info=error)
         return cls(f"{type(error).__name__}: {error}", "start it as risctl --trace console, and report this")
 
@@ -54,13 +57,20 @@ class Job:
     total: int = 1
     stopped: threading.Event = field(default_factory=threading.Event)
 
+    @property
+    def has_boards(self) -> bool:
+        """Whether it puts patterns of its own on the boards."""
+        return self.name != "design"
+
+
+class StillRunning(InputError):
+    """A request that has to wait for a job. It is of no more interest once that has ended."""
+
 
 class Controller(logging.Filter):
-    """`held` has what each physical board is known to hold, and `outcomes` how that is known.
+    """Does what the page asks of the boards. One that is `watching` touches no board and no instrument.
 
-    One that is `watching` touches no board and no instrument.
-    `history` has the time, the measured and the predicted level of the last readings. `reading` is the newest one
-    with its number, and `traces` has the last ones by their numbers, so that a download is the trace that was on show.
+    `result` is what the last sweep or tune gave, and `reading_problem` why the last reading failed.
     `live` is the tab whose switch sends every change. As a log filter, the controller keeps warnings for the page,
     and lets each through only once, however often the boards are looked at.
     """
@@ -69,22 +79,16 @@ class Controller(logging.Filter):
         super().__init__()
         self._reader, self.watching = reader, watching
         self._changed, self._worker = changed, ThreadPoolExecutor(1, "risctl-controller")
-        self._sent: dict[str, bytes] = {}
         self._looking = self._following = False
-        self.held: dict[str, bytes] = {}
-        self.outcomes: dict[str, Outcome] = {}
-        self.remedies: dict[str, str] = {}
+        self._ending = threading.Lock()
+        self.boards = BoardStates()
         self.notices: list[str] = []
         self.live: object | None = None
         self.job: Job | None = None
         self.problem: Problem | None = None
-        self.report: list[Summary] = []
-        self.reading: tuple[int, Measurement | Problem | None] = (0, None)
-        self.traces: dict[int, Measurement] = {}
-        self._earlier: deque[Preview] = deque(maxlen=_UNDO_STEPS)
-        self._last_change: object = None
-        self.sweep: Measurement | None = None
-        self.history: deque[tuple[float, float, float]] = deque(maxlen=_HISTORY)
+        self.result: Result | None = None
+        self.traces = Traces()
+        self.reading_problem: Problem | None = None
         LOG.addFilter(self)
         try:
             compiled = risctl.compile_image(bench, allow_clipping=True)
@@ -93,14 +97,22 @@ class Controller(logging.Filter):
             raise
         best = max(compiled.user_rates, key=compiled.user_rates.__getitem__)
         first = best if bench.instrument_user in compiled.unserved else bench.instrument_user
-        self.preview = Preview(bench, compiled.image, first)
+        self.changes = Changes(Preview(bench, compiled.image, first))
         self.stated_users = self._measured_at = bench.scene.users
         self._look()
 
     @property
+    def preview(self) -> Preview:
+        return self.changes.preview
+
+    @property
+    def can_measure(self) -> bool:
+        return self._reader is not None or self.preview.bench.instrument.address is not None
+
+    @property
     def shown_as_held(self) -> dict[str, bytes]:
         """By array; nothing while a run is putting its own patterns on the boards."""
-        return {} if self.job and self.job.name != "design" else self.preview.bench.joined(self.held)
+        return {} if self.job and self.job.has_boards else self.preview.bench.joined(self.boards.held)
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.levelno < logging.WARNING:
@@ -109,66 +121,54 @@ class Controller(logging.Filter):
         self.notices = [*self.notices, record.getMessage()][-_NOTICES:] if is_new else self.notices
         return is_new
 
-    def _judged(self, name: str, data: bytes | None, reads_back: bool) -> Outcome:
-        if data is None:
-            return Outcome("unverified", "it has no read-back, and nothing was sent to it from this computer")
-        if not reads_back:
-            return Outcome("unverified", "it has no read-back; this is what was last sent")
-        if name not in self._sent:
-            return Outcome("untouched", "read back; it holds what the console found")
-        if data == self._sent[name]:
-            return Outcome("verified", "read back; it holds what was last sent")
-        return Outcome("altered", "read back; it does not hold what was last sent")
-
     def _look(self) -> None:
-        """Ask each board what it holds."""
-        held: dict[str, bytes] = {}
-        bench, outcomes, remedies = self.preview.bench, {}, {}
-        for array, mount in () if self.watching else bench.mounts.items():
-            try:
-                with connected(bench, [array]) as session:
-                    found = session.all(session.connections, partial(contents, session))
-                for name, data in found.items():
-                    held |= {} if data is None else {name: data}
-                    outcomes[name] = self._judged(name, data, session.connections[name].board.reads_back)
-                    remedies[name] = "press Send" * outcomes[name].needs_repair
-            except DriverError as error:
-                outcomes |= {board.name: Outcome("unknown", str(error)) for board in mount.boards}
-                remedies |= {board.name: error.hint for board in mount.boards}
-        self.held, self.outcomes, self.remedies = held, outcomes, remedies
-        if any(outcome.needs_repair for outcome in outcomes.values()):
-            self.live = None
+        if not self.watching:
+            self.boards.look(self.preview.bench)
+        if self.boards.need_repair and not self._following:
+            self._end_live("a board needs attention")
 
-    def _place_mocks(self) -> None:
+    def _end_live(self, reason: str) -> None:
+        if self.live is not None:
+            self.live = None
+            LOG.warning("Live was switched off, since %s", reason)
+
+    def _place_mocks(self, bench: Bench) -> None:
         """A mock instrument stands where its user does now."""
-        if self._measured_at != (bench := self.preview.bench).scene.users:
+        if self._measured_at != bench.scene.users:
             self._measured_at = bench.scene.users
             forget_mock_instruments(bench)
 
     def _measure(self) -> None:
-        self._place_mocks()
-        number = self.reading[0] + 1
-        self.traces.pop(number - _HISTORY, None)
+        self._place_mocks(bench := self.preview.bench)
         try:
-            trace = self.traces[number] = present_state(self.preview.bench, self._reader, command="console")
-            self.reading = number, trace
-            measured, predicted = trace.mean_levels(np.concatenate([trace.values, trace.predicted]))
-            self.history.append((time.time(), measured, predicted))
+            self.traces.add(
+                present_state(bench, self._reader, command="console"), bench, bench.joined(self.boards.held)
+            )
+            self.reading_problem = None
         except (InputError, DriverError) as error:
-            self.reading = number, Problem.of(error)
+            self.reading_problem = Problem.of(error)
+            self.traces.pause()
 
     def _attempt(self, action: Callable[[], None]) -> None:
         try:
             action()
         except KeyboardInterrupt as stop:
-            outcomes = stop.outcomes if isinstance(stop, Interrupted) else {}
-            self.report = [replace(summary, title="Stopped") for summary in Outcomes(outcomes).tables()]
+            outcomes = Outcomes(stop.outcomes if isinstance(stop, Interrupted) else {})
+            states = ", ".join(f"{name} is {outcome.state}" for name, outcome in outcomes.items())
+            self.result = Result("Stopped", f"Stopped: {states or 'nothing was written'}.", None, outcomes.tables())
         except Exception as error:  # whatever went wrong, the boards are looked at and the page is told
-            self.problem, self.live = Problem.of(error), None
+            self._failed(error)
         try:
             self._look()
-        finally:
-            self._changed()
+        except Exception as error:
+            self._failed(error)
+        self._changed()
+
+    def _failed(self, error: Exception) -> None:
+        """The error stays on show after its cause may have gone, so it says when it happened."""
+        problem = Problem.of(error)
+        self.problem = replace(problem, message=f"At {clock_time(time.time())}: {problem.message}")
+        self._end_live("something failed")
 
     def refresh(self) -> None:
         """Look at the boards and take a reading, unless that is under way."""
@@ -177,13 +177,13 @@ class Controller(logging.Filter):
             self._attempt(self._measure)
             self._looking = False
 
-        if not self._looking and self.job is None and not self.watching:
+        if not (self._looking or self.watching or (self.job and self.job.has_boards)):
             self._looking = True
             self._worker.submit(refreshed)
 
     def _need_idle(self) -> None:
         if job := self.job:
-            raise InputError(f"the {job.name} is still running", "wait for it, or press Stop")
+            raise StillRunning(f"the {job.name} is still running", "wait for it, or press Stop")
 
     def _need_boards(self) -> None:
         self._need_idle()
@@ -195,7 +195,7 @@ class Controller(logging.Filter):
             risctl.push(self.preview.bench, image)
         except LimitNotMet as error:
             raise InputError(f"nothing was sent: {error}", "press Design, which keeps the limits") from None
-        self._sent, self.notices = self.preview.bench.split(image.registers), []
+        self.boards.sent, self.notices = self.preview.bench.split(image.registers), []
 
     def _follow(self) -> None:
         """Changes that come faster than the boards take them are passed over."""
@@ -209,41 +209,41 @@ class Controller(logging.Filter):
             self._following = True
             self._worker.submit(followed)
 
-    def _show(self, preview: Preview, gesture: object = None) -> None:
-        """Changes of one `gesture`, such as the moves of a drag, are undone together."""
-        if preview.image is not self.preview.image and (gesture is None or gesture != self._last_change):
-            self._earlier.append(self.preview)
-        self.preview, self._last_change = preview, gesture
-
-    def change(self, how: Callable[[Preview], Preview], gesture: object = None) -> None:
+    def change(self, how: Callable[[Preview], Preview], tab: object, gesture: object = None) -> None:
         self._need_idle()
-        self._show(how(self.preview), gesture)
+        self.changes.show(how(self.preview), tab, gesture)
         self._follow()
 
-    def undo(self) -> None:
+    def undo(self, tab: object, seen: int) -> None:
         self._need_idle()
-        if not self._earlier:
-            raise InputError("there is nothing to undo", "a tune cannot be undone, nor what came before it")
-        self.preview, self._last_change = self._earlier.pop(), None
+        self.changes.need_seen(tab, seen)
+        self.changes.undo(tab)
         self._follow()
 
-    def send(self) -> None:
+    def send(self, tab: object, seen: int) -> None:
         self._need_boards()
+        self.changes.need_seen(tab, seen)
         image = self.preview.image
         self._worker.submit(self._attempt, lambda: self._push(image))
 
-    def go_live(self, owner: object | None) -> None:
-        if owner is not None:
-            self._need_boards()
-        self.live = owner
+    def go_live(self, tab: object, seen: int) -> None:
+        self._need_boards()
+        self.changes.need_seen(tab, seen)
+        self.live = tab
         self._follow()
+
+    def leave_live(self) -> None:
+        self.live = None
 
     def as_held(self, preview: Preview) -> Preview:
         """With what the boards are known to hold, which must be made of their maps' codes."""
-        if not (known := preview.bench.joined(self.held)):
+        if not (known := preview.bench.joined(self.boards.held)):
             raise InputError("what the boards hold is not known", "see each board's state below, or press Send")
         taken = preview.with_registers(known)
         taken.image.codes(taken.bench)
+        if unknown := [name for name in preview.bench.boards if name not in known]:
+            message = f"what {' and '.join(unknown)} holds is not known, so only {' and '.join(known)} was copied"
+            self.problem = Problem(message, "see each board's state below")
         return taken
 
     def _progress(self, done: int, total: int) -> None:
@@ -253,13 +253,31 @@ class Controller(logging.Filter):
         if self.job.stopped.is_set():
             raise KeyboardInterrupt
 
-    def _design(self) -> None:
-        image = risctl.compile_image(self.preview.bench, allow_clipping=True).image
-        self._progress(1, 1)  # after Stop, the preview stays as it is
-        self._show(replace(self.preview, image=image))
+    def _design(self, job: Job) -> None:
+        """It touches no board, so it runs beside the worker, and Stop need not wait for it."""
+        outcome: Image | Exception
+        try:
+            outcome = risctl.compile_image(self.preview.bench, allow_clipping=True).image
+        except Exception as error:  # the page is told, whatever it was
+            outcome = error
+        with self._ending:
+            if self.job is not job:
+                return
+            if isinstance(outcome, Image):
+                self.changes.show(replace(self.preview, image=outcome), job)
+                self._follow()
+            else:
+                self.problem = Problem.of(outcome)
+            self._end(job)
 
-    def _sweep(self) -> None:
-        preview = self.preview = self.preview.choosing(self.preview.bench.instrument_user)
+    def _at_instrument(self, job: Job) -> Preview:
+        self.changes.show(self.preview.choosing(self.preview.bench.instrument_user), job)
+        self._progress(0, 1)
+        self._place_mocks(self.preview.bench)
+        return self.preview
+
+    def _sweep(self, job: Job) -> None:
+        preview = self._at_instrument(job)
         _, elevation, distance_m = preview.direction
         book = risctl.codebook(
             preview.bench,
@@ -270,49 +288,66 @@ class Controller(logging.Filter):
             distance_m=distance_m,
             allow_clipping=True,
         )
-        self.sweep = risctl.measure(preview.bench, book, reader=self._reader, progress=self._progress, resume=False)
+        swept = risctl.measure(preview.bench, book, reader=self._reader, progress=self._progress, resume=False)
+        measured, predicted = swept.mean_levels(swept.values), swept.mean_levels(swept.predicted)
+        numbers = np.arange(1, len(measured) + 1)
+        levels = Levels(swept.user, swept.unit, numbers, measured, predicted, np.array(_SWEEP_DEG))
+        self.result = Result(f"Sweep, with {preview.place}", levels.peak or "The sweep read no signal.", levels)
 
-    def _tune(self) -> None:
-        preview = self.preview = self.preview.choosing(self.preview.bench.instrument_user)
+    def _tune(self, job: Job) -> None:
+        preview = self._at_instrument(job)
         tuning = risctl.tune(
             preview.bench, preview.surface.name, reader=self._reader, progress=self._progress, resume=False
         )
-        self.report = tuning.tables()
+        self.result = Result.of_tune(f"Tune, with {preview.place}", tuning.report(SIDES.index(preview.side)))
         if tuning.kept:
             self._look()
-            held, written = tuning.bench.joined(self.held), preview.path.boards.values()
+            held, written = tuning.bench.joined(self.boards.held), preview.path.boards.values()
             tuned = {name: held[name] for name in written if name in held}
-            self._sent |= tuning.bench.split(tuned)
-            self.preview = replace(preview, bench=tuning.bench).with_registers(tuned)
-            self._earlier.clear()  # they have the calibration before this one
+            self.boards.sent |= tuning.bench.split(tuned)
+            self.changes.show(replace(preview, bench=tuning.bench).with_registers(tuned), job)
+            self.changes.forget()  # the earlier previews have the calibration before this one
 
-    def start(self, name: str, owner: object) -> None:
-        """Begin a `design`, a `sweep` or a `tune`. It turns the live switch off."""
-        action = {"design": self._design, "sweep": self._sweep, "tune": self._tune}[name]
+    def _end(self, job: Job) -> None:
+        if self.job is job:
+            self.job = None
+        if self.problem and self.problem.ends_with_job:
+            self.problem = None
+        self._changed()
 
-        def unless_stopped() -> None:
-            self._progress(0, 1)
-            self._place_mocks()
-            action()
+    def start(self, name: str, tab: object, seen: int) -> None:
+        """Begin a `design`, a `sweep` or a `tune`. The second click of a double click begins nothing."""
+        if self.job and (self.job.name, self.job.owner) == (name, tab):
+            return
+        self._need_idle() if name == "design" else self._need_boards()
+        self.changes.need_seen(tab, seen)
+        self.job = job = Job(name, tab)
+        if not job.has_boards:
+            threading.Thread(target=self._design, args=[job], name="risctl-design", daemon=True).start()
+            return
 
         def run() -> None:
-            self._attempt(unless_stopped)
-            self.job = None
-            self._changed()
+            self.traces.pause()
+            self._attempt(partial(self._sweep if name == "sweep" else self._tune, job))
+            self._end(job)
 
-        self._need_idle() if name == "design" else self._need_boards()
-        self.job, self.live, self.report = Job(name, owner), None, []
+        self.result = None
+        self._end_live(f"the {name} needs the boards")
         self._worker.submit(run)
 
     def stop(self) -> None:
-        if job := self.job:
-            job.stopped.set()
+        """A sweep or a tune ends once it has restored the boards. A design is simply dropped."""
+        with self._ending:
+            if job := self.job:
+                job.stopped.set()
+                if not job.has_boards:
+                    self._end(job)
 
     def release(self, owner: object) -> None:
         """A tab has closed: its live switch goes off, and its run is stopped, which restores the boards."""
         self.live = None if self.live is owner else self.live
         if (job := self.job) and job.owner is owner:
-            job.stopped.set()
+            self.stop()
 
     def close(self) -> None:
         """Finish the write that is under way, restore the boards after a run, and look at them a last time."""

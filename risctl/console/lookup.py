@@ -5,45 +5,33 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 
-import numpy as np
-
 import risctl
 from risctl.console.controller import Problem
 from risctl.console.preview import Preview
+from risctl.console.results import Levels, Result
 from risctl.files.image import Image
 from risctl.files.logbook import Logbook
-from risctl.files.readings import Reading, mean_level, unit_of
 from risctl.lab.measuring.runs import Run, listed_runs
 from risctl.planning.results import Rates
-from sim.basics import Array
 
+OWN_COMMAND = "console"
 _MOST_READINGS = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Followed:
-    """The last readings of a run's first instrument. `predicted` is as it was when each was taken, or NaN."""
+    """A run of the logbook: the `levels` of its last readings, and what it reported if it was a tune."""
 
     run: Run
-    user: str
-    unit: str
-    numbers: Array
-    measured: Array
-    predicted: Array
-
-    @classmethod
-    def of(cls, run: Run, start: int, readings: list[Reading]) -> "Followed":
-        own = {start + at + 1: one for at, one in enumerate(readings) if one.user == readings[0].user}
-        measured = [mean_level(one.values) for one in own.values()]
-        predicted = [np.nan if one.predicted is None else mean_level(one.predicted) for one in own.values()]
-        unit = unit_of(readings[0].values)
-        return cls(run, readings[0].user, unit, np.array(list(own)), np.array(measured), np.array(predicted))
+    levels: Levels
+    result: Result | None
 
 
 class Lookup:
     """Works in a thread of its own, so that neither a drag nor a write waits for it.
 
-    `chosen` is the run to follow. Without one it is the newest, the console's own readings aside.
+    `chosen` is the run to follow. Without one it is the run that took the last reading, which may be an old
+    one that was resumed; the console's own readings do not count.
     """
 
     def __init__(self, changed: Callable[[], None]) -> None:
@@ -73,12 +61,15 @@ class Lookup:
             return
         with closing(Logbook(path, thorough=False)) as logbook:
             self.runs = runs = listed_runs(logbook, preview.bench)
-            wanted = [run for run in runs if (run.id == self.chosen if self.chosen else run.command != "console")]
-            if not wanted or not wanted[-1].readings:
+            wanted = self.chosen or logbook.last_read(other_than=OWN_COMMAND)
+            if (run := next((run for run in runs if run.id == wanted and run.readings), None)) is None:
                 self.followed = None
-            elif self.followed is None or self.followed.run != wanted[-1]:
-                start = max(wanted[-1].readings - _MOST_READINGS, 0)
-                self.followed = Followed.of(wanted[-1], start, list(logbook.readings(wanted[-1].id, start)))
+                return
+            report, known = logbook.report(run.id), self.followed
+            if known is None or known.run != run or (report and not known.result):
+                start = max(run.readings - _MOST_READINGS, 0)
+                levels = Levels.of(start, list(logbook.readings(run.id, start)))
+                self.followed = Followed(run, levels, Result.of_tune("Its report", report) if report else None)
 
     def refresh(self, preview: Preview, held: Mapping[str, bytes]) -> None:
         def looked_up() -> None:

@@ -1,8 +1,8 @@
 """What the page shows before anything is sent. Nothing here touches a board."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import tomlkit
@@ -63,6 +63,11 @@ class Preview:
         """The chosen user's azimuth°, elevation° and distance."""
         return self.surface.direction_of(self.bench.scene.users[self.path.user].position_m)
 
+    @property
+    def place(self) -> str:
+        """The chosen user and its position, in words."""
+        return "{} at ({:g}, {:g}, {:g}) m".format(self.user, *self.bench.scene.users[self.path.user].position_m)
+
     def with_registers(self, registers: Mapping[str, bytes]) -> "Preview":
         return replace(self, image=Image.of(self.bench, self.image.registers | dict(registers)))
 
@@ -99,7 +104,12 @@ class Preview:
         grid[where] = (grid[where] + 1) % code_counts(self.bench, board)[field] if code is None else code
         return replace(self, image=risctl.make_image(self.bench, codes))
 
-    def outlook(self, registers: Mapping[str, bytes]) -> Outlook | None:
+    @cached_property
+    def outlook(self) -> Callable[[tuple[tuple[str, bytes], ...]], Outlook | None]:
+        """Takes pairs of an array's name and its registers. It keeps the outlooks of the preview and of the boards."""
+        return lru_cache(2)(lambda pairs: self._outlook(dict(pairs)))
+
+    def _outlook(self, registers: Mapping[str, bytes]) -> Outlook | None:
         """On the chain that reaches the user best. None if a board's registers are unknown, or no codes."""
         if (arrays := self.path.responses(registers)) is None:
             return None

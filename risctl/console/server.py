@@ -1,55 +1,36 @@
 """Serves the page on 127.0.0.1, to whoever has its token and asks from the page itself."""
 
 import asyncio
+import re
 import secrets
 import socket
-import tempfile
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from importlib.resources import files
-from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 from aiohttp import WSMsgType, web
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import ValidationError
 
 import risctl
 from drivers.errors import PortBusy
+from drivers.framing.spec import printable
 from drivers.transaction import Outcome
 from risctl.bench.model import Bench
+from risctl.console.actions import Request, act
 from risctl.console.controller import Controller, Problem
 from risctl.console.lookup import Lookup
-from risctl.console.panels import trace_files
-from risctl.console.preview import bench_source, code_counts, with_places
-from risctl.console.view import Page, fingerprint
-from risctl.errors import LOG, InputError, check_choice
+from risctl.console.preview import bench_source, with_places
+from risctl.console.view import Page
+from risctl.errors import LOG, InputError
+from risctl.files.readings import iso_time
 from risctl.lab.measuring.instruments import Reader
-from risctl.lab.measuring.results import Measurement, write_trace_table, write_traces
-from risctl.parsing.text import json_text, read_text
+from risctl.parsing.text import json_text
 
 _REFRESH_S, _REDRAW_S = 0.5, 0.1
-_STATIC = {"console.js": "text/javascript", "console.css": "text/css"}
-
-
-class Request(BaseModel):
-    """What a tab asks for. `seen` is the fingerprint of the preview that it showed."""
-
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-    do: Literal[
-        "move", "choose", "edit", "field", "take", "undo", "send", "live", "design", "sweep", "tune", "stop", "run"
-    ]
-    user: str = ""
-    place: dict[str, float] = Field(default_factory=dict)
-    board: str = ""
-    field: str = ""
-    row: int | None = None
-    column: int | None = None
-    code: int | None = Field(None, ge=0, lt=1 << 32)
-    run: int | None = None
-    on: bool = False
-    seen: int | None = None
+_STATIC = {"console.js": "text/javascript", "grid.js": "text/javascript", "console.css": "text/css"}
 
 
 def _listener(port: int) -> socket.socket:
@@ -59,11 +40,8 @@ def _listener(port: int) -> socket.socket:
         raise InputError(f"cannot listen on port {port}: {error.strerror}", "pass --port 0 for any free one") from None
 
 
-def _trace_text(trace: Measurement, name: str, parameter: str) -> str:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, name)
-        write_traces(trace, path, parameter) if path.suffix != ".csv" else write_trace_table(trace, path)
-        return read_text(path)
+def _download(text: str, name: str) -> web.Response:
+    return web.Response(text=text, headers={"Content-Disposition": f'attachment; filename="{name}"'})
 
 
 class Console:
@@ -103,7 +81,7 @@ class Console:
 
     @property
     def outcomes(self) -> dict[str, Outcome]:
-        return self._controller.outcomes
+        return self._controller.boards.outcomes
 
     def __enter__(self) -> Self:
         return self
@@ -166,6 +144,8 @@ class Console:
             # A drag that writes nothing has the processor to itself.
             if self._tabs and (self._controller.preview is before or self._controller.live is not None):
                 self._controller.refresh()
+            else:
+                self._controller.traces.pause()
             if self._tabs and self._controller.preview is before:
                 self._lookup.refresh(before, self._controller.shown_as_held)
 
@@ -176,11 +156,16 @@ class Console:
             await self._draw()
             await asyncio.sleep(_REDRAW_S)
 
-    def _asked_trace(self, request: web.Request) -> Measurement | None:
-        """The reading and the user that a link names; by default the newest reading of the first instrument."""
-        number = request.query.get("reading", str(self._controller.reading[0]))
-        trace = self._controller.traces.get(int(number)) if number.isdecimal() and len(number) < 12 else None
-        return trace and trace.by_user.get(request.query.get("user", trace.user))
+    def _trace_file(self, request: web.Request, name: str) -> web.Response:
+        """The reading and the user that a link names; by default the reading on show, of the first instrument."""
+        traces, number = self._controller.traces, request.query.get("reading")
+        trace = traces.numbered(int(number)) if number and re.fullmatch(r"\d{1,12}", number) else None
+        trace = traces.shown if number is None else trace
+        user = request.query.get("user", trace.result.user if trace else "")
+        if not (trace and user in trace.result.by_user and name in trace.files(user)):
+            return web.Response(status=404, text="The console has no such page.")
+        taken = re.sub(r"[-:]|\..*", "", iso_time(trace.time_s))
+        return _download(trace.text(user, name), name.replace(".", f"-{printable(user)}-{taken}Z."))
 
     async def _file(self, request: web.Request) -> web.Response:
         name, preview = request.match_info["name"], self._controller.preview
@@ -190,14 +175,10 @@ class Console:
             text = (files("risctl.console") / "static" / name).read_text("utf-8")
             return web.Response(text=text, content_type=_STATIC[name])
         if name == "bench.toml":
-            text = with_places(self._source, self._first, preview.bench)
-        elif name == "image.json":
-            text = json_text(preview.image.document())
-        elif (trace := self._asked_trace(request)) and name in trace_files(trace):
-            text = _trace_text(trace, name, preview.bench.listening_at(trace.user).instrument.parameter)
-        else:
-            return web.Response(status=404, text="The console has no such page.")
-        return web.Response(text=text, headers={"Content-Disposition": f'attachment; filename="{name}"'})
+            return _download(with_places(self._source, self._first, preview.bench), name)
+        if name == "image.json":
+            return _download(json_text(preview.image.document()), name)
+        return self._trace_file(request, name)
 
     async def _draw(self, asker: web.WebSocketResponse | None = None) -> None:
         """Send each tab the parts that have changed since it last got them, and tell the asker that it is answered."""
@@ -208,40 +189,15 @@ class Console:
                 messages.append(tab.send_json({"parts": changed, "answered": tab is asker}))
         await asyncio.gather(*messages, return_exceptions=True)
 
-    def _act(self, tab: object, asked: Request) -> None:
-        controller, bench = self._controller, self._controller.preview.bench
-        if asked.do != "choose":  # a drag ends with one, and what was wrong with it must stay on show
-            controller.problem = None
-        if asked.do == "move":
-            check_choice("user", asked.user, bench.users)
-            before = bench.scene.users[bench.users.index(asked.user)].position_m
-            place = [asked.place.get(axis, at) for axis, at in zip("xyz", before, strict=True)]
-            controller.change(lambda preview: preview.moved(asked.user, place), gesture=asked.user)
-        elif asked.do == "choose":
-            controller.change(lambda preview: preview.choosing(asked.user))
-        elif asked.do == "edit":
-            controller.change(
-                lambda preview: preview.edited(asked.board, asked.field, asked.row, asked.column, asked.code)
-            )
-        elif asked.do == "field":
-            check_choice("field", asked.field, code_counts(bench, bench.mount(asked.board).name))
-            self._page.fields[asked.board] = asked.field
-        elif asked.do == "run":
-            self._lookup.chosen = asked.run
-        elif asked.do == "undo":
-            controller.undo()
-        elif asked.do == "take":
-            controller.change(controller.as_held)
-        elif asked.do == "send" and asked.seen != fingerprint(controller.preview):
-            raise InputError("the preview changed in another tab, so nothing was sent", "look at it, and send again")
-        elif asked.do == "send":
-            controller.send()
-        elif asked.do == "live":
-            controller.go_live(tab if asked.on else None)
-        elif asked.do == "stop":
-            controller.stop()
-        else:
-            controller.start(asked.do, tab)
+    def _answer(self, tab: object, text: str) -> None:
+        try:
+            act(self._controller, self._page, tab, Request.model_validate_json(text))
+        except ValidationError:
+            invalid = InputError("that is no valid code", "type a whole number, or nothing for the next code")
+            self._controller.changes.refuse(invalid)
+            self._controller.problem = Problem.of(invalid)
+        except InputError as error:
+            self._controller.problem = Problem.of(error)
 
     async def _tab(self, request: web.Request) -> web.WebSocketResponse:
         tab = web.WebSocketResponse(heartbeat=10, max_msg_size=1 << 16, compress=False, timeout=1)
@@ -250,12 +206,7 @@ class Console:
         try:
             await self._draw(tab)
             async for message in tab:
-                try:
-                    self._act(tab, Request.model_validate_json(message.data if message.type == WSMsgType.TEXT else ""))
-                except ValidationError:
-                    self._controller.problem = Problem("that is no valid position, code or request", "type a number")
-                except InputError as error:
-                    self._controller.problem = Problem.of(error)
+                self._answer(tab, message.data if message.type == WSMsgType.TEXT else "")
                 await self._draw(tab)
         finally:
             del self._tabs[tab]

@@ -124,7 +124,7 @@ class RateFields(TypedDict):
     band_share: dict[str, float]
 
 
-def _why_unserved(scene: Scene, user: int, objective: ObjectiveName | None) -> str:
+def why_unserved(scene: Scene, user: int, objective: ObjectiveName | None) -> str:
     if scene.users[user].limit_w:
         return "it has a limit"
     if not scene.users[user].weight:
@@ -182,7 +182,7 @@ def rate_fields(
         user_rates=by_name(rates),
         received_dbm=by_name(snr_db + noise_dbm),
         snr_db=by_name(snr_db),
-        unserved={scene.users[k].name: _why_unserved(scene, int(k), objective) for k in starved},
+        unserved={scene.users[k].name: why_unserved(scene, int(k), objective) for k in starved},
     )
 
 

@@ -20,7 +20,7 @@ _POWERS = ("power", "noise", "limit")
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """One figure. `margins` has the half-widths of 95 % confidence intervals, where there is chance."""
+    """One figure. `margins` has the half-widths of the error bars, for the lines that have any."""
 
     title: str
     x_label: str

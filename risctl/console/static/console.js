@@ -4,31 +4,42 @@ const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], Arrow
 const KEY_STEP_PIXELS = 4;
 const DRAG_PIXELS = 4; // a press that slips by less is a click
 const waiting = [];
-const markers = {};
+const markers = {}; // by chart, the key of the point that its marker stands on
 let busy = true;
 let dragged = null;
-let nudged = null; // where the arrow keys have put a user, ahead of the server's answer
-let edited = null; // the box that has typing in it which is not yet sent
+let edited = null; // the box that has typing in it which is not yet sent, and what it stood for when that began
+let pressed = null; // what was on show when the present press began
 
-// One request is under way at a time. A drag's newest position replaces the one that is still waiting.
-function ask(request) {
-  if (request?.dragging && waiting.at(-1)?.dragging) waiting.pop();
-  if (request) waiting.push(request);
-  document.body.ariaBusy = busy || waiting.length > 0;
-  if (busy || !waiting.length) return;
-  const { dragging, ...next } = waiting.shift();
-  if (next.do === "send") next.seen = Number(document.querySelector("[data-seen]").dataset.seen);
-  busy = true;
-  socket.send(JSON.stringify(next));
+// What a button or link stands for, with the numbers of the preview and of the trace. They are taken as a press
+// begins, so that an action acts on what the user saw.
+function onShow(target) {
+  const number = (name) => document.querySelector(`[data-${name}]`)?.dataset[name];
+  return { target, href: target.href, request: { ...target.dataset, seen: number("seen"), reading: number("reading") } };
 }
 
-// A chart's marker stands on the point nearest to `x`, or `step` points beside it, and stays there as the data change.
-function mark(chart, x = markers[chart.id], step = 0) {
+// One request is under way at a time. A move joins one that still waits: a drag replaces it, and steps add up.
+function ask(request) {
+  const last = waiting.at(-1);
+  if (request?.dragging && last?.dragging) waiting.pop();
+  else if (request?.by && last?.by && last.user === request.user) {
+    for (const [axis, step] of Object.entries(waiting.pop().by)) request.by[axis] = (request.by[axis] ?? 0) + step;
+  }
+  if (request) waiting.push(request);
+  document.body.setAttribute("aria-busy", busy || waiting.length > 0);
+  if (busy || !waiting.length) return;
+  busy = true;
+  socket.send(JSON.stringify(waiting.shift()));
+}
+
+// Puts a chart's marker on the point nearest to `x`, or `step` points further. It keeps that point as the data change.
+function mark(chart, x, step = 0) {
   const points = JSON.parse(chart.dataset.readouts);
-  const gaps = points.map(([at]) => Math.abs(at - (x ?? (chart.id === "chart-history" ? 600 : 321))));
+  const kept = x === undefined ? markers[chart.id] : undefined;
+  const target = x ?? (chart.id === "chart-history" ? 600 : 321);
+  const gaps = points.map(([key, at]) => Math.abs(kept === undefined ? at - target : key - kept));
   const nearest = gaps.indexOf(Math.min(...gaps));
-  const [at, words] = points[nearest + step] ?? points[nearest];
-  if (x !== undefined || step) markers[chart.id] = at;
+  const [key, at, words] = points[nearest + step] ?? points[nearest];
+  if (x !== undefined || step) markers[chart.id] = key;
   chart.querySelector(".marker").setAttribute("d", `M${at} 10v170`);
   chart.querySelector("output").textContent = words;
 }
@@ -47,7 +58,7 @@ function update(parent, wanted) {
     else if (!present.isEqualNode(next)) {
       for (const { name } of [...present.attributes]) if (!next.hasAttribute(name)) present.removeAttribute(name);
       for (const { name, value } of next.attributes) if (present.getAttribute(name) !== value) present.setAttribute(name, value);
-      update(present, next);
+      if (present.localName !== "cell-grid") update(present, next); // a grid draws its own contents
     }
     present = present.nextSibling;
   }
@@ -65,16 +76,16 @@ function show(parts) {
     wanted.innerHTML = html;
     update(document.getElementById(id), wanted.content);
   }
-  for (const chart of document.querySelectorAll(".chart:has(output:empty)")) mark(chart);
+  for (const output of document.querySelectorAll(".chart output:empty")) mark(output.closest(".chart"));
   if (focused !== document.activeElement) document.getElementById(focused.id)?.focus({ preventScroll: true });
 }
 
 // Once every request is answered, each box shows the server's value, so a refused place does not stay in it.
 function settle() {
-  nudged = null;
   for (const box of document.querySelectorAll("input[data-do]")) {
-    if (box !== edited && box.value !== box.defaultValue) box.value = box.defaultValue;
+    if (box !== edited?.box && box.value !== box.defaultValue) box.value = box.defaultValue;
   }
+  for (const option of document.querySelectorAll("option[selected]:not(:checked)")) option.selected = true;
 }
 
 socket.onmessage = (event) => {
@@ -86,10 +97,10 @@ socket.onmessage = (event) => {
 };
 socket.onclose = () => {
   document.getElementById("gone").hidden = false;
-  for (const part of document.querySelectorAll("main, #controls, #status")) part.inert = true;
+  for (const part of document.querySelectorAll("main, footer, #controls, #status")) part.inert = true;
 };
 
-function move(user, view, x, y, dragging) {
+function drag(user, view, x, y) {
   const { across, upward, left, top, scale } = view.dataset;
   const inside = (value, most) => Math.min(Math.max(value, 1), most - 1);
   const metres = (value) => Number(value.toFixed(3));
@@ -98,22 +109,24 @@ function move(user, view, x, y, dragging) {
     [across]: metres(Number(left) + inside(x, width) / scale),
     [upward]: metres(Number(top) - inside(y, height) / scale),
   };
-  ask({ do: "move", user, place, dragging });
+  ask({ do: "move", user, place, dragging: true });
 }
 
 addEventListener("pointerdown", (event) => {
+  pressed = onShow(event.target);
   if (event.button === 0 && event.target.matches("circle[data-user]")) {
     const { clientX: x, clientY: y, target } = event;
-    dragged = { user: target.dataset.user, view: target.closest("svg").id, x, y, hasMoved: false };
+    const view = target.closest("svg");
+    dragged = { user: target.dataset.user, view, toPixels: view.getScreenCTM().inverse(), x, y, hasMoved: false };
   }
 });
 addEventListener("pointermove", (event) => {
-  const view = dragged ? document.getElementById(dragged.view) : event.target.closest?.(".chart svg");
+  const view = dragged?.view ?? event.target.closest?.(".chart svg");
   if (!view) return;
-  const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(view.getScreenCTM().inverse());
+  const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(dragged?.toPixels ?? view.getScreenCTM().inverse());
   if (!dragged) return mark(view.parentElement, at.x);
   dragged.hasMoved ||= Math.hypot(event.clientX - dragged.x, event.clientY - dragged.y) >= DRAG_PIXELS;
-  if (dragged.hasMoved) move(dragged.user, view, at.x, at.y, true);
+  if (dragged.hasMoved) drag(dragged.user, view, at.x, at.y);
 });
 for (const ending of ["pointerup", "pointercancel"]) {
   addEventListener(ending, () => {
@@ -123,34 +136,35 @@ for (const ending of ["pointerup", "pointercancel"]) {
 }
 
 addEventListener("click", ({ target }) => {
-  const cell = target.closest("[data-do=edit] :is(td, th)");
-  if (cell) {
-    const [row, column] = [cell.parentElement.rowIndex, cell.cellIndex].map((at) => (at ? at - 1 : null));
-    ask({ ...cell.closest("table").dataset, row, column, code: document.getElementById("paint").value || null });
-  } else if (target.matches("button[data-do]")) ask({ ...target.dataset });
+  const { href, request } = pressed?.target === target ? pressed : onShow(target);
+  if (target.matches("button[data-do]")) ask(request);
+  else if (target.matches("#trace a")) target.href = href;
+  pressed = null;
 });
-addEventListener("input", ({ target }) => (edited = target));
+addEventListener("cell", ({ target, detail }) => {
+  const { board, field } = target.dataset;
+  if (board) ask({ do: "edit", board, field, ...detail, code: document.getElementById("paint").value.trim() || null });
+});
+addEventListener("input", ({ target }) => {
+  if (edited?.box !== target) edited = { box: target, dataset: { ...target.dataset } };
+});
 addEventListener("change", ({ target }) => {
+  const { axis, ...request } = edited?.dataset ?? target.dataset;
   edited = null;
-  const { axis, ...request } = target.dataset;
   if (request.do) ask({ ...request, ...(axis ? { place: { [axis]: target.value } } : { [target.name]: target.value }) });
+});
+addEventListener("focusout", ({ target }) => {
+  if (edited?.box === target && document.hasFocus()) edited = null; // typing that changed nothing
 });
 addEventListener("keydown", (event) => {
   const { target } = event;
-  if (target.matches("td") && ["Enter", " "].includes(event.key)) {
-    event.preventDefault();
-    target.click();
-  }
+  pressed = onShow(target);
   if (!(event.key in ARROWS)) return;
   const [right, down] = ARROWS[event.key];
   if (target.matches("circle[data-user]")) {
-    const from = nudged?.id === target.id ? nudged : { x: target.cx.baseVal.value, y: target.cy.baseVal.value };
-    nudged = { id: target.id, x: from.x + right * KEY_STEP_PIXELS, y: from.y + down * KEY_STEP_PIXELS };
-    move(target.dataset.user, target.closest("svg"), nudged.x, nudged.y, true);
-  } else if (target.closest(".codes")) {
-    const cell = target.closest("td, th");
-    const next = cell.closest("table").rows[cell.parentElement.rowIndex + down]?.cells[cell.cellIndex + right];
-    (next?.firstElementChild ?? next)?.focus();
+    const { across, upward, scale } = target.closest("svg").dataset;
+    const step = Number((KEY_STEP_PIXELS / scale).toPrecision(1));
+    ask({ do: "move", user: target.dataset.user, by: right ? { [across]: right * step } : { [upward]: -down * step } });
   } else if (target.matches(".chart") && right) mark(target, undefined, right);
   else return;
   event.preventDefault();

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from risctl.display import NO_SIGNAL_DB, Shown, Summary, figure, size, table
-from risctl.files.readings import POWER_COLUMNS, TRACE_COLUMNS, Reading, mean_level, powers, unit_of
+from risctl.files.readings import POWER_COLUMNS, TRACE_COLUMNS, Reading, iso_time, mean_level, powers, unit_of
 from risctl.files.traces import write_touchstone
 from risctl.parsing.tables import write_csv
 from risctl.report.beam_maps import BeamMap
@@ -157,21 +157,24 @@ def beam_maps(result: Measurement) -> list[BeamMap]:
     return maps
 
 
-def write_traces(result: Measurement, path: Path, parameter: str) -> None:
-    """A Touchstone file for each entry."""
+def write_traces(result: Measurement, path: Path, parameter: str, time_s: float | None = None) -> None:
+    """A Touchstone file for each entry. Its comment names the user, and the time if that is given."""
     for entry, name in enumerate(result.names):
         several = bool(result.labels or result.angles_deg)
         comment = f"{parameter} at {result.user}" + f", {name.replace('°', ' deg')}" * several
+        if time_s is not None:
+            comment += f", {iso_time(time_s)}"
         own = path.with_stem(f"{path.stem}-{entry:04d}") if several else path
         write_touchstone(own, result.frequencies_hz, result.values[entry], parameter, comment)
 
 
-def write_trace_table(result: Measurement, path: Path) -> None:
+def write_trace_table(result: Measurement, path: Path, time_s: float) -> None:
     """The first entry, under the headings of a readings table."""
     values, is_trace = result.values[0], result.unit == "dB"
     phases = [np.angle(values, deg=True)] * is_trace
     columns = [result.frequencies_hz, result.levels(values), *phases, result.levels(result.predicted[0])]
-    write_csv(path, ["frequency_hz", *(TRACE_COLUMNS if is_trace else POWER_COLUMNS)], np.transpose(columns).tolist())
+    rows = ([*row, result.user, iso_time(time_s)] for row in np.transpose(columns).tolist())
+    write_csv(path, ["frequency_hz", *(TRACE_COLUMNS if is_trace else POWER_COLUMNS), "user", "time"], rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,9 @@
+import shutil
 from contextlib import ExitStack
+from urllib.parse import urlsplit
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 import risctl
 from risctl.console.server import Console
@@ -22,3 +25,30 @@ def serve(stack):
         return lab, stack.enter_context(Console(lab.bench))
 
     return served
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("needs Chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def tab(browser, stack):
+    """Opens a tab. Any script error, refusal by the page's policy or request to another host fails the test."""
+    faults = []
+
+    def opened(url, width=1280):
+        page = browser.new_page(viewport={"width": width, "height": 720})
+        stack.callback(page.context.close)
+        page.on("pageerror", faults.append)
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("request", lambda r: urlsplit(r.url).netloc in ("", urlsplit(url).netloc) or faults.append(r.url))
+        page.goto(url)
+        page.wait_for_selector("#send")
+        return page
+
+    yield opened
+    assert not faults

@@ -2,82 +2,32 @@
 
 import json
 import re
-import shutil
 import signal
 import subprocess
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
-from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
 import skrf
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import risctl
 from risctl.console.server import Console
-from tests.risctl.console.support import SURFACE, codes_in
+from tests.risctl.console.support import (
+    SLOW,
+    SURFACE,
+    answered,
+    click_cell,
+    codes_in,
+    download,
+    grid_of,
+    send,
+    shown,
+    until,
+)
 from tests.risctl.test_commands import rows_of
 from tests.support import OPENRIS, RISCTL, SMALL, bench, posix_only, write_map
-
-SLOW = {"address": "mock", "settle": "0.1 s"}
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("needs Chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
-
-@pytest.fixture
-def tab(browser, stack):
-    """Opens a tab. Any script error, refusal by the page's policy or request to another host fails the test."""
-    faults = []
-
-    def opened(url):
-        page = browser.new_page(viewport={"width": 1280, "height": 720})
-        stack.callback(page.context.close)
-        page.on("pageerror", faults.append)
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("request", lambda r: urlsplit(r.url).netloc in ("", urlsplit(url).netloc) or faults.append(r.url))
-        page.goto(url)
-        page.wait_for_selector("#send")
-        return page
-
-    yield opened
-    assert not faults
-
-
-def until(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
-def answered(page):
-    expect(page.locator("body")).to_have_attribute("aria-busy", "false")
-
-
-def shown(page, part):
-    rows = page.locator(f"#{part}-0 tr").evaluate_all("rows => rows.map(r => [...r.cells].map(c => c.textContent))")
-    return np.array(rows)[1:, 1:].astype(int)
-
-
-def send(page):
-    page.click("#send")
-    expect(page.locator(".banner.held")).to_be_visible()
-
-
-def download(page, words):
-    with page.expect_download() as started:
-        page.click(f"text={words}")
-    started.value.save_as(path := f"got-{started.value.suggested_filename}")
-    return path
 
 
 def test_a_drag_is_a_preview_until_it_is_sent_and_can_be_downloaded(serve, tab):
@@ -96,7 +46,7 @@ def test_a_drag_is_a_preview_until_it_is_sent_and_can_be_downloaded(serve, tab):
     assert lab.registers == found and not shown(page, "held").any()
     send(page)
     expect(page.locator(".state b")).to_have_text("verified")
-    assert (shown(page, "held") == codes_in(lab)).all() and (shown(page, "wanted") == codes_in(lab)).all()
+    assert (shown(page, "held") == codes_in(lab)).all() and (shown(page, "preview") == codes_in(lab)).all()
     moved, image = risctl.load_bench(download(page, "the bench")), risctl.load_image(download(page, "previewed image"))
     assert image.registers == lab.registers and moved.scene.users[0].position_m[0] < 0.5
     received = risctl.evaluate(moved, image).received_dbm["front"]
@@ -110,29 +60,28 @@ def test_cells_rows_and_columns_are_as_seen_from_the_front_by_mouse_and_keyboard
     lab, console = serve()
     page, expected = tab(console.url), np.zeros((6, 8), int)
     page.click("#take")
-    page.click("#cell-0-1-5")
-    page.click("#row-0-4")
+    click_cell(page, 1, 5)
+    click_cell(page, 4, -1)
     page.fill("#paint", "3")
-    page.click("#column-0-2")
-    page.focus("#all-0")
-    for key in ("ArrowDown", "ArrowRight", "Enter"):
+    click_cell(page, -1, 2)
+    for key in ("ArrowDown", "ArrowLeft", "ArrowLeft", "Enter"):
         page.keyboard.press(key)
     answered(page)
     expected[1, 5], expected[4], expected[:, 2], expected[0, 0] = 1, 1, 3, 3
-    assert not codes_in(lab).any() and page.locator(".differs").count() == np.count_nonzero(expected)
-    assert page.evaluate("document.activeElement.id") == "cell-0-0-0"
+    assert not codes_in(lab).any() and len(grid_of(page, "preview-grid-0")["marked"]) == np.count_nonzero(expected)
+    expect(page.locator("#preview-grid-0 output")).to_have_text("row 0, column 0: code 3, 270°")
     send(page)
     assert (codes_in(lab) == expected).all()
     page.fill("#paint", "4")
-    page.click("#cell-0-0-1")
-    expect(page.locator("#status")).to_contain_text("from 0 to 3")
+    click_cell(page, 0, 1)
+    expect(page.locator("#messages")).to_contain_text("from 0 to 3")
     page.focus("#view-1 .user")
     page.keyboard.press("ArrowUp")
     expect(page.locator("#place-z")).not_to_have_value("0.1")
     assert float(page.input_value("#place-z")) > 0.1
     page.fill("#place-y", "0")
     page.keyboard.press("Enter")
-    expect(page.locator("#status")).to_contain_text("plane of the surface")
+    expect(page.locator("#messages")).to_contain_text("plane of the surface")
 
 
 def test_live_follows_every_change_and_goes_off_with_its_tab(serve, tab):
@@ -142,12 +91,12 @@ def test_live_follows_every_change_and_goes_off_with_its_tab(serve, tab):
     until(lambda: codes_in(lab).any())
     wanted = codes_in(lab).copy()
     for page, row in ((first, 0), (second, 1), (first, 2), (second, 3)):
-        page.click(f"#row-0-{row}")
+        click_cell(page, row, -1)
     wanted[:4] = (wanted[:4] + 1) % 4
     until(lambda: (codes_in(lab) == wanted).all())
     first.close()
     expect(second.locator("#live")).to_have_text("Live: off")
-    second.click("#all-0")
+    click_cell(second, -1, -1)
     expect(second.locator(".banner.preview")).to_be_visible()
     assert (codes_in(lab) == wanted).all()
 
@@ -156,7 +105,7 @@ def test_live_follows_every_change_and_goes_off_with_its_tab(serve, tab):
 def test_a_run_that_is_stopped_restores_the_boards(serve, tab, job, ending):
     lab, console = serve(instrument=SLOW)
     page, other = tab(console.url), tab(console.url)
-    page.click("#cell-0-2-2")
+    click_cell(page, 2, 2)
     send(page)
     sent = lab.registers
     page.click(f"#{job}")
@@ -197,7 +146,7 @@ def test_an_unplugged_or_reset_board_is_named_with_its_remedy(serve, tab):
     lab.inject("ris", risctl.Faults(reset_at=1))
     expect(page.locator(".state.problem")).to_contain_text("altered")
     send(page)
-    assert (shown(page, "wanted") == codes_in(lab)).all()
+    assert (shown(page, "preview") == codes_in(lab)).all()
 
 
 def test_a_board_without_read_back_is_never_said_to_hold_anything(serve, tab):
@@ -267,8 +216,9 @@ def test_every_user_has_its_level_and_rate_and_a_served_one_is_shown_first(serve
     levels = [f"{rates.received_dbm['front']:.1f}", f"{rates.sinr_db['front']:.1f}", re.compile("bit/s")]
     expect(page.locator("#rates tr:last-child td")).to_have_text(levels * 2)
     expect(page.locator("#rates tr:nth-child(3) td")).to_have_text(["not served"] * 2)
-    box = page.locator("#wanted-0 td").first.bounding_box()
-    assert box["width"] == pytest.approx(box["height"], abs=0.5)
+    expect(page.locator("#user-notes")).to_contain_text(
+        "idle is not served by the preview or by the boards: its weight is 0"
+    )
 
 
 def test_the_marker_reads_the_trace_that_is_downloaded(serve, tab):
@@ -279,7 +229,7 @@ def test_the_marker_reads_the_trace_that_is_downloaded(serve, tab):
     rows = rows_of(download(page, "trace.csv"))
     network = skrf.Network(download(page, "trace.s1p"))
     assert network.s_db.ravel() == pytest.approx([float(row["magnitude_db"]) for row in rows], abs=1e-3)
-    page.hover("#chart-trace svg", position={"x": 60, "y": 60})
+    page.hover("#chart-trace svg", position={"x": 70, "y": 60})
     for row in rows[:2]:
         words = f"{float(row['frequency_hz']) / 1e9:g} GHz: measured {float(row['magnitude_db']):.2f} dB"
         expect(page.locator("#chart-trace output")).to_contain_text(words)
@@ -317,10 +267,10 @@ def test_a_preview_that_breaks_a_limit_is_not_sent(serve, tab):
     page = tab(console.url)
     send(page)
     sent = lab.registers
-    page.click("#row-0-2")
+    click_cell(page, 2, -1)
     answered(page)
     page.click("#send")
-    expect(page.locator("#status")).to_contain_text("over its limit")
+    expect(page.locator("#messages")).to_contain_text("over its limit")
     assert lab.registers == sent
 
 
@@ -351,6 +301,6 @@ def test_what_is_typed_is_what_is_sent_and_a_slipped_click_moves_nobody(serve, t
     page.keyboard.type("0.5")
     page.click("#send", delay=100)
     expect(page.locator(".banner.held")).to_be_visible()
-    assert place() == ["0.5", "-3", "1"] and (shown(page, "wanted") == codes_in(lab)).all()
+    assert place() == ["0.5", "-3", "1"] and (shown(page, "preview") == codes_in(lab)).all()
     page.click("#undo")
     assert place() == first

@@ -16,7 +16,7 @@ from tests.support import bench, run, write_bench
 
 
 def exchange(url, *requests):
-    """The status part after each request, from a thread that Playwright's loop does not occupy."""
+    """The messages after each request, from a thread that Playwright's loop does not occupy."""
 
     async def talk():
         async with aiohttp.ClientSession() as client, client.ws_connect(url.replace("/?", "/socket?")) as link:
@@ -27,7 +27,7 @@ def exchange(url, *requests):
                     parts |= (reply := await link.receive_json())["parts"]
                     if reply["answered"]:
                         break
-                statuses.append(parts["status"])
+                statuses.append(parts["messages"])
             return statuses
 
     with ThreadPoolExecutor(1) as pool:
@@ -60,7 +60,7 @@ def test_only_its_own_host_origin_and_token_get_in(serve):
 def test_a_bad_or_stale_request_writes_nothing(serve):
     lab, console = serve()
     edit = {"do": "edit", "board": "ris", "field": "phase"}
-    requests = ["", "[]", {"do": "send", "seen": 1}, {"do": "move", "user": "nobody"}, {"do": "field", "board": "x"}]
+    requests = ["", "[]", {"do": "send", "seen": 99}, {"do": "move", "user": "nobody"}, {"do": "field", "board": "x"}]
     requests += [{"do": "move", "user": "front", "place": {"x": value}} for value in ("nan", 1e300, "")]
     requests += [edit | {"row": -1}, edit | {"column": 8}, edit | {"field": "x"}]
     assert all("Remedy" in status for status in exchange(console.url, *requests))
