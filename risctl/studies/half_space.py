@@ -59,7 +59,7 @@ def _beams_of(scene: Scene, index: int, states: Mapping[str, Response], users: d
             gain = user_pattern(scene, index, response, k)
             levels = gain(*np.meshgrid(azimuths, elevations))
             gains_db[name] = decibels(levels)
-            lobes[name] = find_lobes(gain, (azimuths, elevations), levels, targets[k], spared)
+            lobes[name] = find_lobes(gain, (azimuths, elevations), levels, targets[k], spared, surface.elements)
             across.lines[name] = _CUT_DEG, decibels(gain(_CUT_DEG, np.full_like(_CUT_DEG, elevation)))
             upward.lines[name] = _CUT_DEG, decibels(gain(np.full_like(_CUT_DEG, azimuth), _CUT_DEG))
         yield Beam(label, targets[k], azimuths, elevations, gains_db, lobes, [across, upward])

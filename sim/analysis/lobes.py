@@ -49,6 +49,14 @@ def _apart_deg(one: Direction, other: Direction) -> float:
     return math.degrees(2 * math.asin(min(np.linalg.norm(_ray(one) - _ray(other)) / 2, 1)))
 
 
+def _pointing_error_deg(peak: Direction, target: Direction, shape: tuple[int, int]) -> float:
+    """A single row or column of cells steers only along its own length, so only the error along it counts there."""
+    if min(shape) > 1:
+        return _apart_deg(peak, target)
+    along = 0 if shape[0] == 1 else 1
+    return abs(math.degrees(math.asin(_ray(peak)[along]) - math.asin(_ray(target)[along])))
+
+
 def _top(gain: Gain, start: Direction, step_deg: float) -> tuple[Direction, float]:
     """The peak of the lobe that a direction lies on, and its height. Where the gain is flat, the direction stays."""
     here, offsets = np.array(start), np.array([(a, e) for a in (0, -1, 1) for e in (0, -1, 1)])
@@ -89,11 +97,17 @@ def _joined(gain: Gain, one: Direction, other: Direction, level: float) -> bool:
 
 
 def find_lobes(
-    gain: Gain, axes_deg: tuple[Array, Array], levels: Array, target: Direction, spared: Sequence[Direction] = ()
+    gain: Gain,
+    axes_deg: tuple[Array, Array],
+    levels: Array,
+    target: Direction,
+    spared: Sequence[Direction],
+    shape: tuple[int, int],
 ) -> Lobes:
     """`levels` [elevation][azimuth] is the gain on a grid with the axes (azimuths, elevations).
 
     Lobes that the `spared` directions lie on serve other users, and do not count as another lobe.
+    `shape` is the surface's rows and columns.
     """
     step_deg, nowhere = min(float(axis[1] - axis[0]) for axis in axes_deg), (math.nan, math.nan)
     peak, height = _top(gain, target, step_deg)
@@ -110,4 +124,4 @@ def find_lobes(
     level, other = max(others, default=(math.nan, nowhere))
     widths = _width_deg(gain, peak, height, 0, step_deg), _width_deg(gain, peak, height, 1, step_deg)
     other_db = float(decibels(level / height)) if others else math.nan
-    return Lobes(peak, float(decibels(height)), widths, _apart_deg(peak, target), other_db, other)
+    return Lobes(peak, float(decibels(height)), widths, _pointing_error_deg(peak, target, shape), other_db, other)
