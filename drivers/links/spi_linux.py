@@ -1,13 +1,23 @@
 """Linux's spidev and GPIO character devices, through python-periphery."""
 
 import errno
-import sys
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from drivers.errors import DriverError, LinkLost, PortBusy, PortForbidden
 from drivers.links.spi import Chip
+
+
+def _periphery() -> Any:
+    if platform.system() != "Linux":
+        raise DriverError("spi:// needs Linux", "on this system, use an FTDI bridge and ftdi://")
+    try:
+        import periphery
+    except ImportError:
+        raise DriverError("python-periphery is not installed", 'install the extra: pip install ".[spi]"') from None
+    return periphery
 
 
 @contextmanager
@@ -44,21 +54,11 @@ class LinuxBus:
         return f"/dev/spidev{self._bus_number}.{select}"
 
     def open(self, chips: list[Chip], levels: dict[int, bool]) -> None:
-        if sys.platform != "linux":
-            raise DriverError("spi:// needs Linux", "on this system, use an FTDI bridge and ftdi://")
-        else:
-            try:
-                import periphery
-            except ImportError:
-                raise DriverError(
-                    "python-periphery is not installed", 'install the extra: pip install ".[spi]"'
-                ) from None
-            self._periphery = periphery
         for pin, level in levels.items():
             self.drive(pin, level)
         for select, chip in {chip.select: chip for chip in chips}.items():
             with _explained(self._path(select)):
-                self._devices[select] = self._periphery.SPI(self._path(select), chip.mode, chip.speed_hz)
+                self._devices[select] = _periphery().SPI(self._path(select), chip.mode, chip.speed_hz)
 
     def close(self) -> None:
         held, self._devices, self._lines = [*self._devices.values(), *self._lines.values()], {}, {}
@@ -89,6 +89,4 @@ class LinuxBus:
             if pin in self._lines:
                 self._lines[pin].write(level)
             else:  # requested at its level, since a plain output would first go low
-                self._lines[pin] = self._periphery.GPIO(
-                    self._gpio_chip, pin, "high" if level else "low", label="risctl"
-                )
+                self._lines[pin] = _periphery().GPIO(self._gpio_chip, pin, "high" if level else "low", label="risctl")
