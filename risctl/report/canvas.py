@@ -14,6 +14,7 @@ from risctl.parsing.text import PathLike, check_output, write_file
 
 Target: TypeAlias = Path | io.BytesIO
 PICTURES = (".png", ".svg", ".pdf")
+_DPI = 120
 # Without parse_math, a $ in a user's name stays a $.
 _STYLE: Any = {
     "text.parse_math": False,
@@ -54,6 +55,14 @@ def _leave_gaps(axes: Any) -> None:
                 axes.set(yticks=[], title="no signal")
 
 
+def _lay_out(figure: Any) -> None:
+    """Fixes the places of the axes, so that saving need not draw the whole figure a second time to find them."""
+    figure.set_dpi(_DPI)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+
+
 @contextmanager
 def canvas(
     target: Target, rows: int = 1, cols: int = 1, size: tuple[float, float] = (6.4, 4.0)
@@ -69,6 +78,8 @@ def canvas(
         for axes in figure.axes:
             _leave_gaps(axes)
         buffer = io.BytesIO() if isinstance(target, Path) else target
-        figure.savefig(buffer, format=target.suffix[1:].lower() if isinstance(target, Path) else "png", dpi=120)
+        if not isinstance(target, Path) or target.suffix.lower() == ".png":
+            _lay_out(figure)
+        figure.savefig(buffer, format=target.suffix[1:].lower() if isinstance(target, Path) else "png", dpi=_DPI)
     if isinstance(target, Path):
         write_file(target, buffer.getvalue())

@@ -31,6 +31,8 @@ class CodeGrid:
     codes: Array
     count: int
     phases_deg: Array | None
+    volts: Array | None = None
+    """The voltage of each code, if the field is a DAC's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +119,8 @@ def _codes(grids: list[CodeGrid], target: Target) -> None:
                     grid.phases_deg[grid.codes], "twilight", vmin=0, vmax=360, aspect="auto", interpolation="nearest"
                 )
                 figure.colorbar(shown, ticks=[0, 180, 360], label="phase (°)")
-            axes.set_title(grid.field)
+            used = None if grid.volts is None else grid.volts[grid.codes]
+            axes.set_title(grid.field if used is None else f"{grid.field}, {used.min():.1f} to {used.max():.1f} V")
             axes.grid(False)
             axes.locator_params(nbins=4, integer=True, min_n_ticks=1)
         for axes in panels[len(grids) :]:

@@ -214,6 +214,7 @@ def _page(
                     codes[name][placed.field.name],
                     len(placed.field.raw),
                     control.phases_deg(center_hz),
+                    np.array(list(map(placed.field.volts, placed.field.raw))) if placed.field.spec.volts else None,
                 )
                 for placed, control in zip(mount.layout.controls, mount.hardware.controls, strict=True)
             ]
