@@ -102,7 +102,7 @@ def _candidates_table(title: str, candidates: Sequence[Candidate]) -> Summary:
         blocks = " × ".join(map(str, c.subsurfaces or (1, 1)))
         return [
             blocks,
-            f"{c.delay_bits} bits × {with_prefix(c.delay_step_s, 's')}",
+            f"{c.delay_bits} {'bit' if c.delay_bits == 1 else 'bits'} × {with_prefix(c.delay_step_s, 's')}",
             with_prefix(c.delay_range_s, "s") + " *" * c.clips_delays,
         ]
 

@@ -48,9 +48,9 @@ def _choices(controls: list[Control], tables: list[Array], slots: int) -> list[C
 class Steerer:
     """Focuses one side of a board from the base station's centre. Check `suits` first.
 
-    At one frequency and without delay lines, the result is the exact optimum. Over a band it is the optimum for the
-    mean over the band, improved by a step toward the best rate at an SNR of 20 dB. Delay codes are searched with the
-    phases that absorb their turn.
+    At one frequency, without delay lines and without coupling, the result is the exact optimum. Over a band it is the
+    optimum for the mean over the band, improved by a step toward the best rate at an SNR of 20 dB. Delay codes are
+    searched with the phases that absorb their turn.
     """
 
     def __init__(self, scene: Scene, surface: Surface, hardware: Hardware, side: Side) -> None:

@@ -129,7 +129,8 @@ def findings(learnt: Learnt) -> list[str]:
     return notes
 
 
-def limits(learnt: Learnt) -> list[str]:
+def limits(learnt: Learnt, is_tune: bool = False) -> list[str]:
+    """What the readings could not show. A tune has a pattern for each cell, counting those that test its fit."""
     model, notes = learnt.bench.model, []
     for index, part in _new_parts(learnt):
         batches = [b for site in learnt.estimate.sites for b in site.holding(index) if b.part(index) == part]
@@ -141,9 +142,12 @@ def limits(learnt: Learnt) -> list[str]:
                 for kind, axis in {"column": 0, "row": 1}.items()
                 if index and not np.ptp(groups.reshape(grid.shape), axis=axis).any()
             ]
+            if len(whole) == 1:
+                cells, unknown = f"The cells of each {whole[0]}", "single cells"
+            else:
+                cells, unknown = "Some cells", "the single cells within a group"
             notes.append(
-                f"{f'The cells of each {whole[0]}' if len(whole) == 1 else 'Some cells'} always moved together: the "
-                f"patterns show {count} groups of cells, and nothing of single cells."
+                f"{cells} always moved together: the patterns show {count} groups of cells, and nothing of {unknown}."
             )
         elif count > MOST_CELLS:
             if Term("phase", model.scene.arrays[index].name, part) not in learnt.estimate.shown:
@@ -151,7 +155,7 @@ def limits(learnt: Learnt) -> list[str]:
                     f"The cells' own gains are not fitted: with over {MOST_CELLS:,} cells, that needs a reading with "
                     "phase for each cell, as `risctl tune` takes them."
                 )
-        elif sum(len(b.sweeps.ages) * (1 + b.sweeps.has_phase) for b in batches) < 2 * count:
+        elif not is_tune and sum(len(b.sweeps.ages) * (1 + b.sweeps.has_phase) for b in batches) < 2 * count:
             notes.append(
                 "The patterns are too few to show each cell, so its gain stays near the map's; "
                 "`risctl tune` takes enough."

@@ -329,7 +329,7 @@ def tune(
         notes=[
             *findings(learnt),
             *learnt.notes,
-            *limits(learnt),
+            *limits(learnt, is_tune=True),
             *wiring_notes(wiring),
             *(f"The limit of {user} is {how}." for user in unread),
         ],
