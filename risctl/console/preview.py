@@ -105,12 +105,15 @@ class Preview:
         return replace(self, image=risctl.make_image(self.bench, codes))
 
     @cached_property
-    def outlook(self) -> Callable[[tuple[tuple[str, bytes], ...]], Outlook | None]:
-        """Takes pairs of an array's name and its registers. It keeps the outlooks of the preview and of the boards."""
-        return lru_cache(2)(lambda pairs: self._outlook(dict(pairs)))
+    def _outlooks(self) -> Callable[[tuple[tuple[str, bytes], ...]], Outlook | None]:
+        """Keeps two outlooks, for the page asks again and again for the preview's and the boards'."""
+        return lru_cache(2)(lambda pairs: self._new_outlook(dict(pairs)))
 
-    def _outlook(self, registers: Mapping[str, bytes]) -> Outlook | None:
+    def outlook(self, registers: Mapping[str, bytes]) -> Outlook | None:
         """On the chain that reaches the user best. None if a board's registers are unknown, or no codes."""
+        return self._outlooks(tuple(registers.items()))
+
+    def _new_outlook(self, registers: Mapping[str, bytes]) -> Outlook | None:
         if (arrays := self.path.responses(registers)) is None:
             return None
         scene, index, user = self.bench.scene.thinned(_FREQUENCIES), self.path.surface, self.path.user

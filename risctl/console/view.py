@@ -138,7 +138,7 @@ class Page:
         change = controller.changes.number  # read first, so that it is never newer than the preview that is drawn
         preview, held = controller.preview, controller.shown_as_held
         states = {"held": held, "preview": preview.image.registers}
-        outlooks = {name: found for name, state in states.items() if (found := preview.outlook(tuple(state.items())))}
+        outlooks = {name: found for name, state in states.items() if (found := preview.outlook(state))}
         parts = {
             "status": PARTS.status(controller, held == preview.image.registers, change),
             "controls": PARTS.controls(controller),
