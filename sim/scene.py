@@ -220,6 +220,11 @@ class Scene:
         """The base station, then the surfaces: the order of every per-array sequence."""
         return (self.bs, *self.surfaces)
 
+    @property
+    def has_limits(self) -> bool:
+        """Whether the power that may reach some user is limited."""
+        return any(user.limit_w for user in self.users)
+
     @cached_property
     def sides(self) -> Array:
         """The side of each surface that each user is on, (R, K)."""

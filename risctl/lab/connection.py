@@ -17,7 +17,6 @@ from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.measure import present_state
 from risctl.lab.measuring.results import Measurement
 from risctl.planning.aiming import Aimer, SideName
-from risctl.planning.limits import has_limits
 from risctl.planning.steer import Steered
 
 
@@ -69,7 +68,7 @@ class Lab:
             self._aimers[key] = Aimer(bench, surface, side, allow_clipping)
         aimer = self._aimers[key]
         data, gain_db = aimer.at(azimuth_deg, elevation_deg, distance_m)
-        if has_limits(bench) and bench.session is not None:
+        if bench.scene.has_limits and bench.session is not None:
             held = bench.joined(held_registers(bench.session))
             data = Sparing(bench, aimer, held)(data, (azimuth_deg, elevation_deg), distance_m)
             gain_db = aimer.gain_db(data, azimuth_deg, elevation_deg, distance_m)

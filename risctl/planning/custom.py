@@ -124,7 +124,7 @@ def make_settings(
     if 0 not in fixed and _has_plain_aims(scene):
         aims = tuple(chain % len(scene.surfaces) for chain in range(scene.bs.rf_chains))
         fixed[0] = focus_bs(scene, aims, stagger=True)
-    if len(fixed) < len(scene.arrays) or any(user.limit_w for user in scene.users):
+    if len(fixed) < len(scene.arrays) or scene.has_limits:
         return designed(scene, objective, fixed=fixed).settings
     arrays, goal = tuple(fixed[index] for index in range(len(fixed))), Objective.of(scene, objective)
     with one_thread():

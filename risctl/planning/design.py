@@ -31,7 +31,7 @@ def design_objective(bench: Bench, objective: ObjectiveName | None, method: Meth
     if method == "joint":
         return chosen
     bench.need_geometry("the paper's method")
-    if any(user.limit_w for user in bench.scene.users):
+    if bench.scene.has_limits:
         raise InputError(f"{bench.path}: the paper's method knows no limits", "use --method joint")
     if objective not in (None, "sum-rate"):
         message = f"the paper's method cannot optimise {objective}: Algorithm 1 knows only the sum rate"
@@ -63,7 +63,7 @@ def merit(scene: Scene, state: Quantized | sim.settings.Settings, objective: Obj
 def surpassed(scene: Scene, ideal: Settings, real: Quantized, objective: ObjectiveName) -> Design | None:
     """A better ideal, if rounding has stumbled on a higher peak than the design's: the top of that peak."""
     reached = merit(scene, ideal.values, objective)
-    if any(user.limit_w for user in scene.users) or merit(scene, real, objective) <= reached:
+    if scene.has_limits or merit(scene, real, objective) <= reached:
         return None
     start = sim.settings.Settings(tuple(plain_settings(array, scene) for array in real.arrays), real.precoder)
     better = designed(scene, objective, start=start)

@@ -15,10 +15,6 @@ from sim.channel.sight import path_gain
 from sim.threads import one_thread
 
 
-def has_limits(bench: Bench) -> bool:
-    return any(user.limit_w for user in bench.scene.users)
-
-
 def served_path(bench: Bench) -> MeasuredPath:
     """The way from the instrument's chain to the first user who is served."""
     user = next(k for k, one in enumerate(bench.scene.users) if one.weight)
@@ -43,7 +39,7 @@ def need_limits(limits: Mapping[str, Limit], state: str, hint: str) -> None:
 
 def check_image(bench: Bench, image: Image) -> None:
     """An image that lacks its precoder, or some boards, is taken to serve the first user at full power."""
-    if not has_limits(bench):
+    if not bench.scene.has_limits:
         return
     if image.precoder is not None and image.boards.keys() == bench.mounts.keys():
         limits = evaluate(bench, image).limits

@@ -150,8 +150,7 @@ class Variant:
             delay_s = grid.gather(settings.grid.spread(settings.delay_s)) / grid.group_size
             arrays.append(replace(settings, grid=grid, delay_s=np.asarray(delay_s)))
         rival = replace(rival, arrays=tuple(arrays))
-        has_limits = any(user.limit_w for user in self.scene.users)
-        if has_limits or merit(self.scene, rival, objective) <= merit(self.scene, ideal, objective):
+        if self.scene.has_limits or merit(self.scene, rival, objective) <= merit(self.scene, ideal, objective):
             return ideal
         refined = design(self.scene, objective, start=rival).settings
         return max(rival, refined, key=lambda one: merit(self.scene, one, objective))

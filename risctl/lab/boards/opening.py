@@ -128,7 +128,7 @@ def push_command(bench: Bench, image: Image, purpose: str) -> str:
     words = ["risctl", "push", str(bench.path), str(path)]
     if set(image.boards) != set(bench.mounts):
         words += [f"--board={name}" for name in image.boards]
-    if any(user.limit_w for user in bench.scene.users):  # a repair puts back what was there, whatever that was
+    if bench.scene.has_limits:  # a repair puts back what was there, whatever that was
         words.append("--ignore-limits")
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 

@@ -17,7 +17,7 @@ from risctl.lab.measuring.engine import Engine, experiment
 from risctl.lab.measuring.instruments import Reader
 from risctl.lab.measuring.recording import Plan
 from risctl.planning.aiming import Aimer, SideName
-from risctl.planning.limits import has_limits, limits_with, served_path
+from risctl.planning.limits import limits_with, served_path
 from risctl.planning.results import unmet_limits
 from risctl.progress import Progress
 from sim.basics import decibels
@@ -76,7 +76,7 @@ def _best_preset(engine: Engine, mount: Mount) -> Found:
     engine.total = len(presets)
     engine.check_lag(lambda _: among([{mount.name: data} for data in presets.values()]))
     bench, allowed = engine.bench, list(mount.layout.map.file.preset)
-    if has_limits(bench):
+    if bench.scene.has_limits:
         states = ((one, engine.boards.state | {mount.name: presets[one.name]}) for one in allowed)
         allowed = [one for one, state in states if not unmet_limits(limits_with(served_path(bench), state))]
     if not allowed:

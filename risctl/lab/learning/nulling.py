@@ -9,7 +9,7 @@ from risctl.bench.model import Bench
 from risctl.files.readings import Reading
 from risctl.lab.learning.records import probe_frequencies
 from risctl.planning.aiming import Aimer, points_toward
-from risctl.planning.limits import has_limits, limits_with, need_limits
+from risctl.planning.limits import limits_with, need_limits
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import assumed_registers
 from risctl.planning.results import unmet_limits
@@ -143,7 +143,7 @@ class Sparing:
 
     def __call__(self, registers: bytes, direction_deg: Sequence[float], distance_m: float | None) -> bytes:
         """The beam itself, or the nearest one that keeps the limits. If none is found, it raises `LimitNotMet`."""
-        if not has_limits(self._bench):
+        if not self._bench.scene.has_limits:
             return registers
         path, name = self._path_to(direction_deg, distance_m), self._aimer.mount.name
         state = self._held | {name: registers}
