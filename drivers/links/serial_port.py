@@ -75,6 +75,7 @@ def send_at_once(connection: object) -> None:
 class SerialTransport:
     def __init__(self, address: str, line: LineSettings) -> None:
         self._address, self._line = address, line
+        self._is_socket = address.lower().startswith("socket://")
         self._port: Any = None
 
     def open(self) -> None:
@@ -103,6 +104,9 @@ class SerialTransport:
             )
             if not self._address.lower().startswith("rfc2217://"):  # which refuses a write timeout
                 port.write_timeout = max(line.timeout_s, 1) + line.wire_time_s(4096)
+            if self._is_socket:
+                # pyserial's `open` ends by discarding input, which would hide that a quick server greets.
+                port.reset_input_buffer = lambda: None
             port.dtr, port.rts = line.dtr, line.rts
             port.open()
         except _OPEN_ERRORS as error:
@@ -116,7 +120,7 @@ class SerialTransport:
         if port is None:
             return
         connection = getattr(port, "_socket", None)
-        if self._address.lower().startswith("socket://"):
+        if self._is_socket:
             port.is_open = False  # pyserial would sleep after every close; `open` waits only where that is needed
         with contextlib.suppress(*PORT_ERRORS):
             port.close()

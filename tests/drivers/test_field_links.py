@@ -1,6 +1,8 @@
 """Links and instruments as labs have met them: one command a connection, old blocks, and real identities."""
 
+import socket
 import threading
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -145,8 +147,20 @@ def test_traced_gains_without_the_phase_that_is_claimed_for_them_are_refused():
             channel(gains, carrier_hz)
 
 
-def test_a_greeting_on_each_connection_is_never_taken_for_the_acknowledgement():
+def test_a_greeting_on_each_connection_is_never_taken_for_the_acknowledgement(monkeypatch):
+    """The first greeting is there before pyserial has finished opening, and the others come after the command."""
+    create_connection, connections = socket.create_connection, []
+
+    def connect_and_hear_the_first_greeting(*arguments, **options):
+        connections.append(create_connection(*arguments, **options))
+        if len(connections) == 1:
+            connections[0].recv(1, socket.MSG_PEEK)
+        return connections[-1]
+
+    monkeypatch.setattr(socket, "create_connection", connect_and_hear_the_first_greeting)
+
     def greet(connection):
+        time.sleep(0.03)
         connection.sendall(b"OK\n")
         if command := connection.recv(99):
             connection.sendall(b"OK\n" if command.startswith(b"0") else b"ERR\n")
