@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from decimal import Decimal
+from functools import lru_cache
 from numbers import Real
 
 from risctl.errors import InputError
@@ -88,6 +89,15 @@ def split_quantity(value: object, decimal_comma: bool = False) -> tuple[float, s
     return number, unit
 
 
+@lru_cache(256)
+def _abbreviated(unit: str) -> str:
+    """A unit in lower case, with its words as symbols: "ghz" for "Gigahertz". A table asks once for each row."""
+    word = unit.lower()
+    for pattern, short in _WORDS:
+        word = re.sub(pattern, short, word)
+    return word
+
+
 def quantity(value: object, kind: str, bare: str | None = None, decimal_comma: bool = False) -> float:
     """A number, or text with a unit, as a float in SI units. `kind` is the quantity, such as "frequency".
 
@@ -100,9 +110,7 @@ def quantity(value: object, kind: str, bare: str | None = None, decimal_comma: b
     if _AMBIGUOUS.get(unit) in units:
         hint = f"write {_AMBIGUOUS[unit]} if you mean that, or else a plain number in SI units"
         raise InputError(f"{value!r} is ambiguous: {unit} is not {_AMBIGUOUS[unit]}", hint)
-    word = unit.lower()
-    for pattern, short in _WORDS:
-        word = re.sub(pattern, short, word)
+    word = _abbreviated(unit)
     name = next((name for name in units if name.lower() == word), None)
     if name is None:
         raise InputError(
