@@ -6,6 +6,9 @@ from hypothesis import HealthCheck, settings
 
 # The tests fill every core, so BLAS's threads would only spin. The workers and every process they start inherit this.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# glibc would hand each large array back to the system, and fault its pages in again for the next one.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 << 20))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(512 << 20))
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -21,6 +24,7 @@ def pytest_collection():
         return (yield)
     finally:
         gc.freeze()
+        gc.set_threshold(50_000)
         gc.enable()
 
 
@@ -29,6 +33,12 @@ def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("RISCTL_STATE_DIR", str(tmp_path / "state"))
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # the tests already fill every core, unless one asks for `jobs`
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _coarse_pictures(monkeypatch):
+    """The tests read a figure's lines and labels, not its pixels."""
+    monkeypatch.setattr("risctl.report.canvas._DPI", 40)
 
 
 @pytest.fixture(autouse=True)

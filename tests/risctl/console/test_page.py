@@ -236,7 +236,8 @@ def test_the_marker_reads_the_trace_that_is_downloaded(serve, tab):
         page.press("#chart-trace", "ArrowRight")
 
 
-def test_a_run_of_another_command_is_listed_and_followed(stack, tab):
+def test_a_run_of_another_command_is_listed_and_followed(stack, tab, monkeypatch):
+    monkeypatch.setattr("drivers.locks.LOCK_WAIT_S", 0.1)  # the paused run holds the port when the console starts
     made = bench(surface=SURFACE, instrument={"address": "mock"}, virtual={"phase_error": "30 deg"})
     codes = np.random.default_rng(0).integers(4, size=(12, 6, 8))
     first = risctl.measure(made, codes[:3])
