@@ -57,6 +57,8 @@ _QUANTITY = re.compile(r"([-+]?) ?((?:\d|[.,]\d)[\d.,_']*(?: \d{3}(?![\d/])[\d.,
 
 def _digits(text: str, decimal_comma: bool) -> str:
     """A typed number without its thousands separators, and with a point as its decimal mark."""
+    if text.replace(".", "", 1).isdigit():
+        return text
     text = re.sub("[ _']", "", text)
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) and not decimal_comma:
         raise InputError(f"the comma in {text!r} may mark decimals or thousands", "write decimals with a point")

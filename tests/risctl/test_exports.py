@@ -9,7 +9,6 @@ import openpyxl
 import pytest
 
 import risctl
-from risctl.parsing.text import MAX_FILE_BYTES
 from tests.support import DATA, OPEN_SOURCE_RIS, bench, run, run_json, write_bench
 
 EXPORTS = DATA / "field" / "exports"
@@ -184,14 +183,15 @@ def test_patterns_and_readings_may_be_workbooks():
     assert (fitted["before_rms_db"], fitted["held_out_rms_db"]) == pytest.approx((6, 0), abs=0.1)
 
 
-def test_a_workbook_that_cannot_be_trusted_says_why():
+def test_a_workbook_that_cannot_be_trusted_says_why(monkeypatch):
+    monkeypatch.setattr("risctl.parsing.workbooks.MAX_FILE_BYTES", most_bytes := 1 << 20)
     rows = [("angle_deg", "gain_dbi"), (0, 10), (30, 5)]
     book = openpyxl.load_workbook(save("sheets.xlsx", rows))
     book.create_sheet("second").append(rows[0])
     book.save("sheets.xlsx")
     save("formula.xlsx", [*rows, (60, "=B3-5")])
     with zipfile.ZipFile(save("huge.xlsx", rows), "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/padding.xml", bytes(MAX_FILE_BYTES + 1))
+        archive.writestr("xl/padding.xml", bytes(most_bytes + 1))
     Path("text.xlsx").write_text("angle_deg,gain_dbi", encoding="utf-8")
     save("digits.xlsx", [*rows, (60, 3333333333333330)])
     causes = {

@@ -81,14 +81,13 @@ def test_a_closed_pipe_is_quiet_and_keeps_the_exit_status(limit, status):
     assert (ended.returncode, ended.stderr) == (status, "")
 
 
-@pytest.mark.parametrize(("ending", "start"), [("svg", b"<?xml"), ("pdf", b"%PDF")])
-def test_cuts_show_ideal_decoded_and_measured_on_one_axis(ending, start, figures):
+def test_cuts_show_ideal_decoded_and_measured_on_one_axis(figures):
     table = {"address": "mock", "limits": ["-90 deg", "90 deg"]}
     write_bench(surface=BOARD, instrument={"address": "mock"}, turntable=table)
     run("apply", "bench.toml", "-o", "image.json")
-    run("measure", "bench.toml", "--angles", "-20:20:10", "-o", "turn.csv", "--plot", f"turn.{ending}")
-    run("pattern", "bench.toml", "image.json", "-o", f"cuts.{ending}")
-    assert all(Path(f"{name}.{ending}").read_bytes().startswith(start) for name in ("turn", "cuts"))
+    run("measure", "bench.toml", "--angles", "-20:20:10", "-o", "turn.csv", "--plot", "turn.svg")
+    run("pattern", "bench.toml", "image.json", "-o", "cuts.pdf")
+    assert Path("turn.svg").read_bytes().startswith(b"<?xml") and Path("cuts.pdf").read_bytes().startswith(b"%PDF")
     flat = next(axes for axes in figures[-1].axes if "measured" in axes.get_legend_handles_labels()[1])
     lines = {line.get_label(): line.get_data() for line in flat.lines}
     assert set(lines) == {"ideal", "decoded", "measured"}

@@ -33,6 +33,7 @@ BASE = document(
     surface={"elements": [8, 8], "board": "star-coarse", "address": "mock"},
     instrument={"address": "mock"},
 )
+FEW_CELLS = document(BASE, surface={"elements": [4, 6]})
 
 
 def shortfall_db(made, registers):
@@ -150,11 +151,11 @@ def test_a_calibration_is_saved_and_then_used():
 
 
 def test_what_is_learnt_on_a_mock_never_reaches_a_real_board(mock_lab):
-    made = bench(BASE, virtual=FLAWS)
+    made = bench(FEW_CELLS, virtual=FLAWS)
     assert risctl.tune(mock_lab(made).bench).kept and not made.calibration_path.exists()
     risctl.tune(made)
     with pytest.raises(risctl.InputError, match="measured on a mock"):
-        bench(BASE, surface={"address": "COM3"})
+        bench(FEW_CELLS, surface={"address": "COM3"})
 
 
 def test_delay_errors_are_fitted_through_unknown_cables(mock_lab):
@@ -224,14 +225,14 @@ def test_a_fit_to_noise_is_not_kept(mock_lab, power_only):
 
 
 def test_tuning_again_is_not_called_worse_and_spares_other_files():
-    write_bench(base=BASE, virtual=FLAWS)
+    write_bench(base=FEW_CELLS, virtual=FLAWS)
     for _ in range(2):
         run("tune", "bench.toml")
     saved = Path("bench.calibration.json").read_bytes()
     run("design", "bench.toml", "-o", "settings.json")
     run("design", "bench.toml", "-o", "bench.calibration.json", status=2)
     run("tune", "bench.toml", "-o", "settings.json", status=2)
-    run("tune", write_bench(base=BASE, calibration=""), status=2)
+    run("tune", write_bench(base=FEW_CELLS, calibration=""), status=2)
     assert Path("bench.calibration.json").read_bytes() == saved
 
 

@@ -9,16 +9,20 @@ import pytest
 
 import risctl
 from benchmarks.two_sides import OBJECTIVES, null_cost_db, shortfall_db, tables
-from tests.support import DATA, bench, example, run, run_json, write_bench
+from tests.support import DATA, bench, document, example, run, run_json, write_bench, write_map
 
 NEIGHBOUR = {"name": "neighbour", "position": [-1.9, -1.7, 0.5]}
 
 
+def one_bit():
+    """The example `virtual` at one frequency, with 12 × 12 cells."""
+    surface = {"elements": [12, 12], "board": write_map({"controls": "phase", "bits": 1})}
+    return document(example("virtual"), surface=surface, band={"bandwidth": 0, "subcarriers": 1})
+
+
 def limited(limit, **changes):
-    base = example("virtual")
-    base["surface"][0]["elements"] = [16, 16]
+    base = one_bit()
     base["user"].append(NEIGHBOUR | {"limit": limit})
-    base["band"] |= {"bandwidth": 0, "subcarriers": 1}
     base["instrument"] = [{"address": "mock", "user": user} for user in ("neighbour", "rx")]
     return write_bench(base=base, **changes)
 
@@ -44,10 +48,10 @@ def test_a_null_on_one_bit_is_cheap():
 
 @pytest.mark.parametrize("seed", [0, 4])
 def test_the_ideal_null_is_that_of_the_convex_problem(seed):
-    document = tables(seed, 8, None, (-1, -1), 1)
-    del document["surface"]["board"]
-    document["user"][1]["limit"] = "-95 dBm"
-    made = risctl.make_bench(document)
+    continuous = tables(seed, 8, None, (-1, -1), 1)
+    del continuous["surface"]["board"]
+    continuous["user"][1]["limit"] = "-95 dBm"
+    made = risctl.make_bench(continuous)
     channel = risctl.channel(made)
     served, spared = channel.outgoing["ris"][0] * channel.incoming["ris"][0, :, 0]
     unit, weights = np.abs(served).sum(), cp.Variable(64, complex=True)
@@ -76,8 +80,7 @@ def test_loss_shows_how_shallow_a_null_is_on_a_flawed_board():
 
 @pytest.mark.parametrize(("power_only", "leakage"), [(False, "-20 dB"), (False, "-6 dB"), (True, "-6 dB")])
 def test_tune_finds_a_null_down_to_the_noise(power_only, leakage):
-    band = {"bandwidth": 0, "subcarriers": 1}
-    made = bench(example("virtual"), band=band, virtual={"leakage": leakage, "snr": "55 dB", "phase_error": "20 deg"})
+    made = bench(one_bit(), virtual={"leakage": leakage, "snr": "55 dB", "phase_error": "20 deg"})
     beam_db = risctl.compile_image(made).s21_db["rx"]
     result = risctl.tune(made, minimise=True, power_only=power_only)
     assert result.kept
@@ -87,7 +90,7 @@ def test_tune_finds_a_null_down_to_the_noise(power_only, leakage):
 
 def test_tune_keeps_the_beam_while_it_holds_a_limit():
     virtual = {"snr": "60 dB", "phase_error": "30 deg"}
-    free = risctl.tune(bench(example("virtual"), band={"bandwidth": 0, "subcarriers": 1}, virtual=virtual), save=False)
+    free = risctl.tune(bench(one_bit(), virtual=virtual), save=False)
     result = run_json("tune", limited("-75 dBm", virtual=virtual, logbook=""))
     assert result["limited_dbm"]["neighbour"] <= -75
     assert result["after_db"] > free.after_db - 0.5

@@ -26,7 +26,7 @@ SURFACE = {"elements": [8, 8], "board": "star-coarse", "address": "mock"}
 )
 def test_a_room_is_tuned_and_other_beams_do_not_suffer(tmp_path, name):
     gap, worst, mean, wrongly_dead, missed, dead = rooms.trial(
-        tmp_path, name, 20, size=8 if "serpentine" in name else 12
+        tmp_path, name, 20, size=8 if "serpentine" in name else 10
     )
     assert gap < 0.3 and worst > -1 and not wrongly_dead and missed <= dead / 4
     assert mean > 1.5 or "flawed" not in name

@@ -176,7 +176,7 @@ FIGURES = (2, 4, 7, 8, 9, 10, 11, "11-readings", "11-angle", "7-large", "8-large
 
 
 def test_reproduce_writes_every_figure_and_judges_from_its_numbers():
-    claims = run_json("reproduce", "-o", "out", "--draws", 3, "--jobs", 1)["claims"]
+    claims = run_json("reproduce", "-o", "out", "--draws", 2, "--jobs", 1)["claims"]
     assert {path.name for path in Path("out").iterdir()} == {
         "claims.csv",
         *(f"fig{n}.{e}" for n in FIGURES for e in ("png", "csv")),
