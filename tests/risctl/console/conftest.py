@@ -29,7 +29,9 @@ def serve(stack):
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+    """Chromium's headless shell is the same engine without a window's parts, and needs half of the processor time."""
+    found = map(shutil.which, ("chromium-headless-shell", "chromium", "google-chrome"))
+    if not (chromium := next(filter(None, found), None)):
         pytest.skip("needs Chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium)
