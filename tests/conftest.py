@@ -28,6 +28,11 @@ def pytest_collection():
         gc.enable()
 
 
+def pytest_collection_modifyitems(items):
+    """The manual's pages are the longest tests. If they came last, one core would idle until they ended."""
+    items.sort(key=lambda item: item.path.name != "test_project.py")
+
+
 @pytest.fixture(autouse=True)
 def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("RISCTL_STATE_DIR", str(tmp_path / "state"))
@@ -36,9 +41,14 @@ def _own_folders(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _coarse_pictures(monkeypatch):
-    """The tests read a figure's lines and labels, not its pixels."""
+def _coarse_pictures(monkeypatch, request):
+    """The tests read a figure's lines and labels, not its pixels.
+
+    Every figure is drawn. Spacing its panels takes as long again, and is left to the tests marked `layout`.
+    """
     monkeypatch.setattr("risctl.report.canvas._DPI", 40)
+    if not request.node.get_closest_marker("layout"):
+        monkeypatch.setattr("risctl.report.canvas._lay_out", lambda figure: figure.set_layout_engine(None))
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from risctl.report import canvas
 from tests.risctl.test_commands import rows_of
 from tests.support import BEHIND, DATA, RISCTL, ROOT, SMALL, bench, example, posix_only, run, run_json, write_bench
 
+pytestmark = pytest.mark.layout
 BOARD = {"board": "star-coarse", "address": "mock"}
 
 

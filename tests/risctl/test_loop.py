@@ -127,8 +127,8 @@ def test_an_interrupted_scan_keeps_its_readings_and_goes_on(mock_lab):
     ids=["reflect", "one bit, transmit", "combined", "leakage", "base station"],
 )
 def test_tuning_comes_near_full_knowledge(mock_lab, changes, power_only):
-    lab = mock_lab(bench(document(BASE, virtual=FLAWS), **changes))
-    result, count = risctl.tune(lab.bench, power_only=power_only), 32 if "bs" in changes else 64
+    lab = mock_lab(bench(document(BASE, surface={"elements": [4, 8]}, virtual=FLAWS), **changes))
+    result, count = risctl.tune(lab.bench, power_only=power_only), 32
     assert result.kept and result.after_db > result.before_db + 2
     assert result.readings <= (
         8 * count if power_only else (4 if "subsurfaces" in changes.get("surface", {}) else 2) * count + 16

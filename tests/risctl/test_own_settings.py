@@ -115,7 +115,9 @@ def test_a_defect_has_its_own_row_and_is_not_charged_to_the_bits(cause, line, ke
 
 def test_calibrated_flaws_are_not_charged_to_the_bits():
     flaws = {"delay_error": "12 ps", "phase_error": "30 deg", "dead": "8 %", "delay_loss": "6 dB", "snr": "60 dB"}
-    made = bench(wideband(FINE, LINE).document, surface={"elements": [4, 6]}, instrument={"address": "mock"}, virtual=flaws)
+    made = bench(
+        wideband(FINE, LINE).document, surface={"elements": [4, 6]}, instrument={"address": "mock"}, virtual=flaws
+    )
     causes = risctl.loss(risctl.tune(made).bench).causes
     assert abs(causes["surface phase"]) < 1e-3 < causes["dead cells"] and "calibrated flaws" in causes
 

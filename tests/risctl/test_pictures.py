@@ -10,6 +10,7 @@ import risctl
 from risctl.report.sketch import marks
 from tests.support import BEHIND, TWO_BOARDS, bench, run, run_json, write_bench, write_map
 
+pytestmark = pytest.mark.layout
 NARROW = {"center": "28 GHz", "bandwidth": 0, "subcarriers": 1}
 
 
