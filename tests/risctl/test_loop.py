@@ -183,7 +183,9 @@ def test_power_alone_needs_no_geometry(mock_lab):
 
 def test_tuning_one_side_keeps_the_others_calibration():
     users = [*SMALL["user"], BEHIND]
-    benches = (risctl.tune(bench(BASE, user=users, virtual=FLAWS, instrument={"user": u["name"]})).bench for u in users)
+    benches = (
+        risctl.tune(bench(FEW_CELLS, user=users, virtual=FLAWS, instrument={"user": u["name"]})).bench for u in users
+    )
     first, second = benches
     front, both = (one.hardware("ris").flaws.gain for one in (first, second))
     assert both[0] == pytest.approx(front[0], abs=0.15) and (front[1] == 1).all() and (both[1] != 1).all()
@@ -192,7 +194,7 @@ def test_tuning_one_side_keeps_the_others_calibration():
 
 @pytest.mark.parametrize("trouble", ["worse", "signal", "exception", "instrument", "dBm", "deaf"])
 def test_a_run_that_goes_wrong_changes_nothing(mock_lab, trouble):
-    lab = mock_lab(bench(BASE, virtual=FLAWS))
+    lab = mock_lab(bench(FEW_CELLS, virtual=FLAWS))
     virtual, image, count = VirtualBench(lab.bench, lambda: lab.registers), random_image(lab.bench), iter(range(10**6))
     risctl.push(lab.bench, image)
 
@@ -203,7 +205,7 @@ def test_a_run_that_goes_wrong_changes_nothing(mock_lab, trouble):
         if taken == 20 and trouble in ("exception", "instrument"):
             raise {"exception": ZeroDivisionError, "instrument": risctl.DriverError}[trouble]("broken")
         return {"dBm": -40.0, "deaf": frequencies * 0 + 1j}.get(
-            trouble, virtual.trace(frequencies) * (0.1 if taken > 100 else 1)
+            trouble, virtual.trace(frequencies) * (0.1 if taken > 40 else 1)
         )
 
     if trouble == "worse":
@@ -220,7 +222,7 @@ def test_a_run_that_goes_wrong_changes_nothing(mock_lab, trouble):
 
 @pytest.mark.parametrize("power_only", [False, True])
 def test_a_fit_to_noise_is_not_kept(mock_lab, power_only):
-    result = risctl.tune(bench(BASE, virtual=FLAWS | {"snr": "-5 dB"}), power_only=power_only)
+    result = risctl.tune(bench(FEW_CELLS, virtual=FLAWS | {"snr": "-5 dB"}), power_only=power_only)
     assert not result.kept and "too noisy" in result.reason and not list(Path().glob("*.calibration.json"))
 
 

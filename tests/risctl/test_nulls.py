@@ -3,7 +3,6 @@
 import itertools
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -48,6 +47,8 @@ def test_a_null_on_one_bit_is_cheap():
 
 @pytest.mark.parametrize("seed", [0, 4])
 def test_the_ideal_null_is_that_of_the_convex_problem(seed):
+    import cvxpy as cp
+
     continuous = tables(seed, 8, None, (-1, -1), 1)
     del continuous["surface"]["board"]
     continuous["user"][1]["limit"] = "-95 dBm"

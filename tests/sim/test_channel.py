@@ -2,7 +2,6 @@ import json
 from dataclasses import replace
 
 import numpy as np
-import phased_array
 import pytest
 
 import risctl
@@ -90,6 +89,8 @@ def test_pattern_toward_a_user_is_its_gain(user):
 
 
 def test_array_factor_matches_phased_array_modeling():
+    import phased_array
+
     geometry = phased_array.create_rectangular_array(32, 32, 0.5, 0.6)
     weights = phased_array.quantize_phase(phased_array.steering_vector(2 * np.pi, geometry.x, geometry.y, 25, 40), 2)
     theta, phi = np.meshgrid(np.linspace(0, np.pi / 2, 91), np.linspace(0, 2 * np.pi, 181), indexing="ij")

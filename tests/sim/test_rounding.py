@@ -11,6 +11,10 @@ from sim.settings import weights_at
 from tests.support import BEHIND, SMALL, bench, designed, example, random_codes, write_map
 
 
+def test_max_min_serves_everyone_on_the_papers_bench():
+    assert min(designed("paper", "max-min").user_rates.values()) >= 9.3
+
+
 @pytest.mark.parametrize(
     ("bs", "star", "floors"),
     [
