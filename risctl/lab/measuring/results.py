@@ -204,14 +204,14 @@ class MeasuredPattern(Shown):
         return cls(angles_deg, levels[0], levels[1], result.unit, correlation, peaks[0] - peaks[1], level_db)
 
     def _brief(self) -> str:
-        return f"correlation {self.correlation:.3f}, main lobe off by {self.main_lobe_error_deg:+.2f}°"
+        return f"correlation {self.correlation:.3f}, main lobe off by {self.main_lobe_error_deg:+z.2f}°"
 
     def tables(self) -> list[Summary]:
         row = [
             len(self.angles_deg),
             f"{self.correlation:.3f}",
-            f"{self.main_lobe_error_deg:+.2f}",
-            f"{self.level_error_db:+.2f}",
+            f"{self.main_lobe_error_deg:+z.2f}",
+            f"{self.level_error_db:+z.2f}",
         ]
         return [
             table("Measured against predicted", ["angles", "correlation", "main lobe (°)", "its level (dB)"], [row])
