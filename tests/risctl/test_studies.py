@@ -65,7 +65,7 @@ def test_a_dask_cluster_gives_the_same_results():
     from distributed import LocalCluster
 
     made = bench(**TWO_BOARDS)
-    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster:
         remote = risctl.sweep(made, VARY, draws=2, scheduler=cluster.scheduler_address).rows
         assert cluster.scheduler.n_tasks > 0
