@@ -28,6 +28,8 @@ types-windows: .venv/dev-installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
 	touch $@
 
+# pip would compile the libraries on one core, and their own tests too. A file that does not compile does no harm.
 .venv/dev-installed: pyproject.toml risctl/pytest_plugin.py .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -e ".[dev]"
+	-$(BIN)/python -m compileall -qq -j0 -x "[^a-z_]tests[^a-z_]" .venv
 	touch $@ .venv/run-installed
