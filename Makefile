@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN = .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+PIP_INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test types-here types-windows
 
@@ -25,11 +26,12 @@ types-windows: .venv/dev-installed
 	$(PYTHON) -m venv .venv
 
 .venv/run-installed: pyproject.toml .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
+	$(PIP_INSTALL) -e .
 	touch $@
 
-# pip would compile the libraries on one core, and their own tests too. A file that does not compile does no harm.
+# uv installs the same versions as pip in a tenth of the time. pip steps in where only it knows the package index.
+# The libraries are compiled without their own tests; a file that does not compile does no harm.
 .venv/dev-installed: pyproject.toml risctl/pytest_plugin.py .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -e ".[dev]"
+	$(PIP_INSTALL) uv && $(BIN)/python -m uv pip install --quiet -e ".[dev]" || $(PIP_INSTALL) -e ".[dev]"
 	-$(BIN)/python -m compileall -qq -j0 -x "[^a-z_]tests[^a-z_]" .venv
 	touch $@ .venv/run-installed
