@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from drivers.mock.wire import Wire
+from risctl.bench.board_limits import with_board_limits
 from risctl.bench.calibration.contents import Calibration
 from risctl.bench.calibration.files import REMEDY, calibration_document, load_calibration
-from risctl.bench.instruments import command_sets, generator_commands
+from risctl.bench.device_checks import check_devices
 from risctl.bench.mounts import MOCK, Mount, build_mounts
 from risctl.bench.scene import build_scene
-from risctl.bench.schema import BenchFile, GeneratorTable, InstrumentTable
+from risctl.bench.schema import BenchFile, InstrumentTable
 from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option
 from risctl.maps.load import shipped_maps
@@ -24,10 +25,8 @@ from risctl.parsing.schema import listed, validate
 from risctl.parsing.text import beside
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Point, squared
-from sim.channel.sight import direct_gain
 from sim.model.bench import BenchModel
 from sim.quantize.hardware import Hardware
-from sim.quantize.nearest import delay_reach
 from sim.rates import ObjectiveName
 from sim.scene import Scene
 
@@ -206,7 +205,7 @@ class Bench(Shown):
             for known, table in zip(self.users, listed(self.document["user"]), strict=True)
         ]
         checked = validate(BenchFile, self.document | {"user": users}, self.path)
-        scene = _limited(build_scene(checked, self.path), self.mounts)
+        scene = with_board_limits(build_scene(checked, self.path), self.mounts)
         file = self.file.model_copy(update={"user": checked.user})
         return replace(self, document=self.document | {"user": users}, file=file, scene=scene)._gauged()
 
@@ -304,76 +303,6 @@ def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str
                 yield entry, key
 
 
-def _check_instrument(table: InstrumentTable, scene: Scene, path: Path) -> None:
-    try:
-        command_sets(table, path)
-    except InputError as error:
-        raise error.at("instrument.kind") from None
-    for key, named, options in (
-        ("user", table.user, scene.users),
-        ("surface", table.surface, scene.surfaces),
-    ):
-        try:
-            check_choice(key, named or options[0].name, [option.name for option in options])
-        except InputError as error:
-            raise error.at(f"instrument.{key}") from None
-    if table.user is None and len(scene.users) > 1:
-        raise InputError("instrument.user is missing", "name the user whose place the instrument takes")
-    if table.chain >= scene.bs.rf_chains:
-        raise InputError(f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}")
-
-
-def _check_generator(table: GeneratorTable, scene: Scene, path: Path) -> None:
-    try:
-        generator_commands(table, path)
-    except InputError as error:
-        raise error.at("generator.kind") from None
-    if scene.power_w > table.limit * (1 + 1e-9):
-        wanted, most = (10 * math.log10(watts * 1e3) for watts in (scene.power_w, table.limit))
-        message = f"link.power is {wanted:.4g} dBm, over generator.limit of {most:.4g} dBm"
-        raise InputError(message, "lower the power; a number without a unit is in W")
-
-
-def _shared(mount: Mount, kind: str) -> tuple[int, int] | None:
-    """How many blocks (down, across) have a phase or amplitude of their own, on a board controlled by column or row.
-
-    `kind` is "phase" or "amplitude". The result is None if that control is missing, or is not set by column or row.
-    """
-    fields = [
-        p for p, c in zip(mount.layout.controls, mount.hardware.controls, strict=True) if c.kind in (kind, "state")
-    ]
-    if not fields or any(placed.field.per not in ("column", "row") for placed in fields):
-        return None
-    down, across = (math.lcm(*sizes) for sizes in zip(*(placed.shape for placed in fields), strict=True))
-    return down, across
-
-
-def _limited(scene: Scene, mounts: Mapping[str, Mount]) -> Scene:
-    """The scene with the limits of its boards: the sides that they serve, their longest delays and tied cells."""
-    bs, surfaces = scene.bs, list(scene.surfaces)
-    for mount in mounts.values():
-        sides = mount.layout.map.sides
-        longest_s = max(high - low for low, high, _ in (delay_reach(mount.hardware, side) for side in sides))
-        if mount.index:
-            surfaces[mount.surface_index] = replace(
-                surfaces[mount.surface_index],
-                usable_sides=sides,
-                max_delay_s=longest_s,
-                phase_blocks=_shared(mount, "phase"),
-                split_blocks=_shared(mount, "amplitude"),
-            )
-        else:
-            bs = replace(bs, max_delay_s=longest_s)
-    scene = replace(scene, bs=bs, surfaces=tuple(surfaces))
-    weights = [user.weight for user in scene.users]
-    if not (scene.reach * weights).any() and not (direct_gain(scene) * weights).any():
-        raise InputError(
-            "every user is on a side that the boards do not serve",
-            "move a user, or use a board with both sides",
-        )
-    return scene
-
-
 def _checked(bench: Bench, calibration: Calibration) -> Bench:
     """The bench with a calibration from a file. A trial of the model refuses terms that do not fit the bench."""
     try:
@@ -390,13 +319,8 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
     try:
         scene = build_scene(file, path)
         mounts = build_mounts(file, scene, path)
-        for table in file.instrument:
-            _check_instrument(table, scene, path)
-        if file.generator:
-            _check_generator(file.generator, scene, path)
-        if len({table.user or scene.users[0].name for table in file.instrument}) < len(file.instrument):
-            raise InputError("two instruments have the same `user`", "add a [[user]] for the place of each")
-        bench = Bench(path, document, file, _limited(scene, mounts), mounts, Calibration({}))
+        check_devices(file, scene, path)
+        bench = Bench(path, document, file, with_board_limits(scene, mounts), mounts, Calibration({}))
         stored, _ = bench.calibration_path, bench.logbook_path
     except InputError as error:
         raise error.at(path) from None
