@@ -43,6 +43,11 @@ class Sweeps:
     def has_phase(self) -> bool:
         return np.iscomplexobj(self.measured)
 
+    @property
+    def row_count(self) -> int:
+        """The real numbers that were read, each of which is a row of the fit's equations."""
+        return self.measured.size * (1 + self.has_phase)
+
     def only(self, rows: Array | slice) -> "Sweeps":
         patterns = some_patterns(self.patterns, rows)
         return replace(self, patterns=patterns, measured=self.measured[rows], ages=self.ages[rows])

@@ -126,7 +126,7 @@ class Solver:
     def _noise_keys(self) -> dict[NoiseKey, Array]:
         """A mask of the rows for each noise. It also sets each row's run, and its batch's variance in `_spreads`."""
         sweeps = [batch.sweeps for site in self.sites for batch in site.batches]
-        counts, sizes = Counter[int](), [one.measured.size * (1 + one.has_phase) for one in sweeps]
+        counts, sizes = Counter[int](), [one.row_count for one in sweeps]
         for one, size in zip(sweeps, sizes, strict=True):
             counts[one.run] += size
         keys = [(one.run if counts[one.run] >= _OWN_NOISE_ROWS else -1, one.has_phase) for one in sweeps]
@@ -170,7 +170,7 @@ class Solver:
     def by_batch(self, values: Array) -> dict[Batch, Array]:
         """Splits an array with a value for each row into a view for each batch."""
         batches = [batch for site in self.sites for batch in site.batches]
-        ends = np.cumsum([batch.sweeps.measured.size * (1 + batch.sweeps.has_phase) for batch in batches])
+        ends = np.cumsum([batch.sweeps.row_count for batch in batches])
         return dict(zip(batches, np.split(values, ends[:-1]), strict=True))
 
     def _reweigh(self, residual: Array, leverage: Array) -> None:
@@ -225,7 +225,7 @@ class Solver:
         for site, terms in zip(self.sites, self._terms, strict=True):
             ends = np.cumsum([len(self.columns[term]) for term in terms]).tolist()
             at = dict(zip(terms, map(slice, [0, *ends], ends), strict=False))
-            count = sum(batch.sweeps.measured.size * (1 + batch.sweeps.has_phase) for batch in site.batches)
+            count = sum(batch.sweeps.row_count for batch in site.batches)
             jacobian, parts, done = np.empty((count, ends[-1])), [], 0
             for block in (b for batch in site.batches for b in Forward(model, batch, at, self.memory).blocks()):
                 size = block.scale.size * (1 + block.batch.sweeps.has_phase)
