@@ -16,6 +16,7 @@ from sim.learning.slopes import Forward
 from sim.learning.solver import Solver
 from sim.learning.unknowns import USUAL, Unknowns
 from sim.model.bench import BenchModel
+from sim.model.board import cell_gains
 from sim.model.room import SHAPE_ROWS, shapes
 from sim.model.terms import Term, Values
 
@@ -38,11 +39,6 @@ class LargeArray:
     own: Term
     cell_count: int
     batches: Sequence[Batch]
-
-    def gains(self, values: Values) -> Array:
-        """Each cell's complex gain (N,), without the phase of its delay line."""
-        size, phase_rad = (values.get(self.own.named(name), np.zeros(self.cell_count)) for name in ("size", "phase"))
-        return np.asarray((1 + size) * phasor(phase_rad))
 
     def equations(self, model: BenchModel, weights: dict[Batch, Array]) -> Iterator[tuple[Array, Array, Array]]:
         """For each block of readings: their derivatives by the gains (readings, N), their weights, their residuals."""
@@ -119,11 +115,11 @@ def _with_gains(values: Values, own: Term, gains: Array, precision: Array) -> Va
 
 def fit_cells(array: LargeArray, solver: Solver, inherited: Values, tick: Callable[[], object]) -> None:
     """Gives the solver's model this array's gains, with a prior about the `inherited` ones."""
-    expected, prior_precision = array.gains(inherited), USUAL["phase"] ** -2
+    expected, prior_precision = cell_gains(inherited, array.own, array.cell_count), USUAL["phase"] ** -2
     readings = sum(batch.sweeps.measured.size for batch in array.batches)
     patterns = sum(len(batch.sweeps.ages) for batch in array.batches)
     for _ in range(_ROUNDS):
-        gains = array.gains(solver.model.values)
+        gains = cell_gains(solver.model.values, array.own, array.cell_count)
         prior_mean = expected * np.vdot(expected, gains) / np.vdot(expected, expected)
         change, precision = _regression(array, solver, gains - prior_mean, prior_precision, tick)
         gains = gains + change

@@ -53,6 +53,12 @@ def coupling_kernel(values: Values, scene: Scene, index: int, side: int) -> Arra
     return np.asarray(kernel + values.get(Term("coupling_by_offset", surface.name, side), 0))
 
 
+def cell_gains(values: Values, own: Term, count: int) -> Array:
+    """The complex gain of each of the `count` cells of one side or chain, without the phase of its delay line."""
+    size, phase_rad = (np.ravel(values.get(own.named(name), np.zeros(count))) for name in ("size", "phase"))
+    return np.asarray((1 + size) * phasor(phase_rad))
+
+
 def _by_part(values: Values, term: Term, grid: Grid, shape: tuple[int, ...]) -> Array:
     """A term of each side or chain, joined into one array of this shape."""
     parts = np.zeros(shape).reshape(part_count(grid), -1)

@@ -10,7 +10,8 @@ from risctl.bench.model import Bench
 from risctl.display import Summary, table
 from risctl.errors import LOG, InputError
 from risctl.files.logbook import Logbook
-from sim.basics import Array, decibels, phasor
+from sim.basics import Array, decibels
+from sim.model.board import cell_gains
 from sim.model.terms import Term, Values
 from sim.quantize.hardware import Hardware
 from sim.scene import Grid
@@ -25,8 +26,7 @@ def _own_lines(hardware: Hardware, part: int) -> tuple[int, Array]:
 def _cells(values: Values, own: Term, grid: Grid) -> dict[str, Any]:
     """Each cell's own gain and phase against the others', seen from the front; None for a dead cell."""
     shape, blocks = (grid.shape, grid.groups) if grid.sides == 2 else ((1, grid.shape[1]), (1, grid.groups[1]))
-    size, phase_rad = (np.reshape(values.get(own.named(name), np.zeros(shape)), shape) for name in ("size", "phase"))
-    gains = (1 + size) * phasor(phase_rad)
+    gains = cell_gains(values, own, shape[0] * shape[1]).reshape(shape)
     is_dead = gains == 0
     gain_db = decibels(gains) - np.median(decibels(gains[~is_dead])) if not is_dead.all() else np.zeros(shape)
     phase_deg = np.angle(gains * gains.sum().conj(), deg=True)
