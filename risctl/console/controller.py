@@ -26,6 +26,7 @@ from risctl.files.readings import clock_time
 from risctl.lab.boards.registers import Outcomes
 from risctl.lab.measuring.instruments import Reader, forget_mock_instruments
 from risctl.lab.measuring.measure import present_state
+from risctl.lab.measuring.runs import CONSOLE_COMMAND
 from sim.basics import SIDES
 
 _SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
@@ -142,7 +143,7 @@ class Controller(logging.Filter):
         self._place_mocks(bench := self.preview.bench)
         try:
             self.traces.add(
-                present_state(bench, self._reader, command="console"), bench, bench.joined(self.boards.held)
+                present_state(bench, self._reader, command=CONSOLE_COMMAND), bench, bench.joined(self.boards.held)
             )
             self.reading_problem = None
         except (InputError, DriverError) as error:

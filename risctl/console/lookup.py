@@ -11,10 +11,9 @@ from risctl.console.preview import Preview
 from risctl.console.results import Levels, Result
 from risctl.files.image import Image
 from risctl.files.logbook import Logbook
-from risctl.lab.measuring.runs import Run, listed_runs
+from risctl.lab.measuring.runs import CONSOLE_COMMAND, Run, listed_runs
 from risctl.planning.results import Rates
 
-OWN_COMMAND = "console"
 _MOST_READINGS = 500
 
 
@@ -61,7 +60,7 @@ class Lookup:
             return
         with closing(Logbook(path, thorough=False)) as logbook:
             self.runs = runs = listed_runs(logbook, preview.bench)
-            wanted = self.chosen or logbook.last_read(other_than=OWN_COMMAND)
+            wanted = self.chosen or logbook.last_read(other_than=CONSOLE_COMMAND)
             if (run := next((run for run in runs if run.id == wanted and run.readings), None)) is None:
                 self.followed = None
                 return

@@ -9,13 +9,14 @@ from risctl.console import panels
 from risctl.console.charts import chart
 from risctl.console.controller import Controller
 from risctl.console.grids import Field
-from risctl.console.lookup import OWN_COMMAND, Lookup
+from risctl.console.lookup import Lookup
 from risctl.console.panels import PARTS, TEMPLATES
 from risctl.console.preview import Outlook, Preview, code_counts
 from risctl.console.room import frames_for, picture
 from risctl.console.traces import Trace
 from risctl.display import figure
 from risctl.errors import InputError
+from risctl.lab.measuring.runs import CONSOLE_COMMAND
 from risctl.parsing.units import with_prefix
 from risctl.planning.results import Rates, why_unserved
 from risctl.report.plots import Curves
@@ -78,7 +79,7 @@ class Page:
         unserved: dict[tuple[str, str], list[str]] = {}
         for column, rates in zip(("the preview", "the boards"), both, strict=True):
             for user in [user for user in rates.unserved if user not in rates.limits] if rates else ():
-                reason = why_unserved(bench.scene, bench.users.index(user), bench.chosen_objective(None, None))
+                reason = why_unserved(bench.scene, bench.users.index(user), bench.objective)
                 unserved.setdefault((user, reason.replace("--objective", "the objective")), []).append(column)
         is_shared_anew = len(rows) > 1 and preview.bench.scene.users != self._controller.stated_users
         notes = PARTS.user_notes(unserved, is_shared_anew)
@@ -110,7 +111,7 @@ class Page:
 
     def _runs(self) -> dict[str, Any]:
         lookup, followed = self.lookup, self.lookup.followed
-        runs = [run for run in lookup.runs if self.lists_own_runs or run.command != OWN_COMMAND]
+        runs = [run for run in lookup.runs if self.lists_own_runs or run.command != CONSOLE_COMMAND]
         with_report = lookup.chosen is not None or self._controller.result is None
         return {
             "runs": PARTS.runs(runs[-self.listed_runs :], len(runs), lookup, self.lists_own_runs),

@@ -15,7 +15,7 @@ from risctl.display import some
 from risctl.errors import LOG, InputError
 from risctl.files.logbook import reading_logbook
 from risctl.files.logs import Series
-from risctl.lab.measuring.runs import Run, runs
+from risctl.lab.measuring.runs import CONSOLE_COMMAND, Run, runs
 from risctl.parsing.schema import listed, validate
 from risctl.parsing.units import quantity
 from sim.basics import C, unit
@@ -54,7 +54,7 @@ def _reason_to_leave_out(bench: Bench, run: Run, snapshot: Mapping[str, Any]) ->
 def logged_series(bench: Bench) -> Iterator[Series]:
     """The console's readings are left out: while a user is dragged there, the real one stays where it is."""
     left_out = defaultdict(list)
-    for run in (run for run in runs(bench) if run.readings and run.command != "console"):
+    for run in (run for run in runs(bench) if run.readings and run.command != CONSOLE_COMMAND):
         if objection := _reason_to_leave_out(bench, run, snapshot := run.snapshot):
             left_out[objection].append(run.id)
             continue

@@ -14,6 +14,9 @@ from risctl.files.readings import ReadingsTable, iso_time
 from risctl.parsing.text import PathLike, check_output
 from sim.basics import Array
 
+CONSOLE_COMMAND = "console"
+"""The command under which the console logs its live readings."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RunArrays(Shown):
