@@ -78,8 +78,9 @@ def canvas(
         for axes in figure.axes:
             _leave_gaps(axes)
         buffer = io.BytesIO() if isinstance(target, Path) else target
-        if not isinstance(target, Path) or target.suffix.lower() == ".png":
+        file_format = target.suffix[1:].lower() if isinstance(target, Path) else "png"
+        if file_format == "png":
             _lay_out(figure)
-        figure.savefig(buffer, format=target.suffix[1:].lower() if isinstance(target, Path) else "png", dpi=_DPI)
+        figure.savefig(buffer, format=file_format, dpi=_DPI)
     if isinstance(target, Path):
         write_file(target, buffer.getvalue())

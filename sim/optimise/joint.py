@@ -108,13 +108,14 @@ class JointProblem:
             for index, array in enumerate(channel.scene.arrays)
         ]
         pieces = [part.pack() for part in self.parts]
-        self.cuts = np.cumsum([len(piece) for piece in pieces])
-        self._pieces = list(map(slice, [0, *self.cuts.tolist()], [*self.cuts.tolist(), None]))
+        ends = np.cumsum([len(piece) for piece in pieces]).tolist()
+        self.spans = list(map(slice, [0, *ends], [*ends, None]))
+        """Where each array's unknowns lie in the vector, and last the precoder's."""
         precoder = (start.precoder / np.linalg.norm(start.precoder)).ravel().view(float)
         self.start = np.concatenate([*pieces, precoder])
 
     def _unpack(self, point: Array) -> tuple[list[Weights], Array]:
-        *pieces, precoder = (point[piece] for piece in self._pieces)
+        *pieces, precoder = (point[span] for span in self.spans)
         for part, piece in zip(self.parts, pieces, strict=True):
             part.unpack(piece)
         return [part.weights() for part in self.parts], precoder.copy().view(complex).reshape(self.shape)

@@ -73,7 +73,7 @@ def test_gradient_matches_finite_differences(wavefront, feed, name):
     scene, rng = random_scene(5, wavefront, feed), np.random.default_rng(0)
     problem = JointProblem(ChannelModel(scene), random_settings(scene, 5), Objective(name, np.array([1, 2, 0.5])))
     gradient = problem(problem.start)[1]
-    for part in np.split(np.arange(len(gradient)), problem.cuts):
+    for part in (np.arange(len(gradient))[span] for span in problem.spans):
         step = np.zeros(len(gradient))
         step[part] = rng.normal(0, 1e-7, len(part))
         assert (problem(problem.start + step)[0] - problem(problem.start - step)[0]) / 2 == pytest.approx(
