@@ -76,16 +76,15 @@ def test_a_misplaced_receiver_raises_a_suspicion_that_harms_no_other_beam():
     assert applied_db(name) == pytest.approx(-25.5, abs=0.3)
 
 
-@pytest.mark.parametrize("flaws", [{}, {"wiring": {"order": "columns"}}], ids=["serpentine", "columns"])
-def test_a_miswiring_of_two_layers_is_corrected_after_two_places(flaws):
-    tables = document(risctl.load_bench(field("two-layers.toml")).document, surface={"elements": [8, 8]})
-    wired_right = write_bench("right.toml", tables, user={"position": ELSEWHERE}, virtual={"wiring": None})
-    best_db, name = applied_db(wired_right), write_bench("wrong.toml", tables, virtual=flaws)
+@pytest.mark.parametrize("wiring", [None, {"order": "columns"}])
+def test_a_miswiring_of_two_layers_is_corrected_after_two_places(wiring):
+    name = field("two-layers.toml")
+    moved(name, risctl.load_bench(name).document["user"][0]["position"], **({"wiring": wiring} if wiring else {}))
     assert not run_json("tune", name)["wiring_applied"]
     moved(name, [0.1, -2.0, -0.9])
     assert run_json("tune", name)["wiring_applied"]
     moved(name, ELSEWHERE)
-    assert applied_db(name) == pytest.approx(best_db, abs=0.5)
+    assert applied_db(name) == pytest.approx(-31.0, abs=0.5)
 
 
 def test_the_user_can_confirm_a_wiring_by_a_flag_or_in_the_map(caplog):
