@@ -226,6 +226,7 @@ def test_the_marker_reads_the_trace_that_is_downloaded(serve, tab):
     page = tab(console.url)
     send(page)
     expect(page.locator("#chart-history output")).to_contain_text(page.inner_text("#levels .held td").split(".")[0])
+    expect(page.locator("#trace h2")).to_contain_text("with what the boards hold")  # the history may be a redraw ahead
     rows = rows_of(download(page, "trace.csv"))
     network = skrf.Network(download(page, "trace.s1p"))
     assert network.s_db.ravel() == pytest.approx([float(row["magnitude_db"]) for row in rows], abs=1e-3)
