@@ -26,7 +26,7 @@ from risctl.parsing.text import beside
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Point, squared
 from sim.model.bench import BenchModel
-from sim.quantize.hardware import Hardware
+from sim.model.hardware import Hardware
 from sim.rates import ObjectiveName
 from sim.scene import Scene
 

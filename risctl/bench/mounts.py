@@ -25,7 +25,7 @@ from risctl.maps.polarisation import polarised
 from risctl.maps.schema import WiringTable
 from risctl.maps.tiling import rewired, tiled_layout
 from risctl.parsing.units import with_prefix
-from sim.quantize.hardware import Hardware
+from sim.model.hardware import Hardware
 from sim.scene import Band, BaseStation, Scene, Surface
 
 MOCK = "mock"

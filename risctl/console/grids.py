@@ -13,7 +13,7 @@ from risctl.errors import InputError
 from risctl.maps.fields import describe_code
 from risctl.maps.layout import Placed
 from sim.basics import Array
-from sim.quantize.hardware import Control
+from sim.model.hardware import Control
 
 _SCALE_STEPS = 24
 _DEAD_COLOUR = "#dc2626"

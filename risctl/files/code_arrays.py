@@ -13,7 +13,7 @@ from risctl.maps.layout import Layout, Placed
 from risctl.parsing.arrays import first_place, named_parts
 from risctl.parsing.containers import read_numbers
 from sim.basics import Array
-from sim.quantize.hardware import Codes
+from sim.model.hardware import Codes
 
 _BLOCK = 1 << 17
 

@@ -26,7 +26,7 @@ from risctl.parsing.arrays import (
 from risctl.parsing.text import PathLike, read_json, write_json
 from risctl.parsing.units import with_prefix
 from sim.basics import Array
-from sim.quantize.hardware import Coded
+from sim.model.hardware import Coded
 from sim.rates import ObjectiveName
 
 FORMAT = "risctl-image/1"

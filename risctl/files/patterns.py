@@ -20,7 +20,7 @@ from risctl.files.codebook import Codebook
 from risctl.parsing.tables import read_rows
 from risctl.parsing.text import PathLike, is_json, read_any_json
 from sim.basics import Array
-from sim.quantize.hardware import Codes
+from sim.model.hardware import Codes
 
 _HEX = re.compile(r"'?(?:0[xX])?([0-9A-Fa-f]+)")
 _HEADING = re.compile(r"(?:pattern|hex|registers)\w*(?:\.(.+))?", re.IGNORECASE)

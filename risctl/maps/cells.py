@@ -9,7 +9,7 @@ from risctl.errors import LOG, InputError
 from risctl.maps.layout import Layout, Placed, Tile, element_index
 from risctl.parsing.units import with_prefix
 from sim.basics import Array
-from sim.quantize.hardware import Control, Hardware
+from sim.model.hardware import Control, Hardware
 from sim.scene import Band
 
 

@@ -15,7 +15,7 @@ from risctl.maps.fields import MapField
 from risctl.maps.load import BoardMap
 from risctl.maps.schema import LayoutTable, RegistersTable
 from sim.basics import Array
-from sim.quantize.hardware import Codes
+from sim.model.hardware import Codes
 from sim.scene import Grid
 
 MAX_BYTES = 1 << 24

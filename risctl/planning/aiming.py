@@ -16,8 +16,8 @@ from risctl.progress import Progress
 from sim.analysis.pattern import surface_gain
 from sim.basics import SIDES, Array, Side, decibels
 from sim.channel.sight import antenna_gain, path_gain
+from sim.model.hardware import Coded
 from sim.optimise.focus import focus_surface
-from sim.quantize.hardware import Coded
 from sim.quantize.nearest import delay_reach
 from sim.quantize.steerer import Steerer
 from sim.scene import BaseStation, Surface, User

@@ -18,8 +18,8 @@ from risctl.planning.results import Compiled, rate_fields
 from sim.basics import squared
 from sim.channel.model import exact_channel
 from sim.channel.sight import path_gain
+from sim.model.hardware import Coded, Rounding
 from sim.quantize.faithful import likeness
-from sim.quantize.hardware import Coded, Rounding
 from sim.quantize.nearest import delay_shortfall
 from sim.rates import ObjectiveName, at_power, radiated_power, user_rates
 from sim.settings import ArraySettings

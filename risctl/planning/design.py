@@ -12,9 +12,9 @@ from risctl.files.image import Image
 from risctl.files.settings import Settings, parse_array, precoder_shape
 from risctl.planning.results import Design, Evaluation, rate_fields
 from sim.channel.model import exact_channel
+from sim.model.hardware import Coded, Rounding
 from sim.optimise import Method, Solver
 from sim.optimise.precoder import expected_rates
-from sim.quantize.hardware import Coded, Rounding
 from sim.quantize.rounding import Quantized, quantize, with_precoder
 from sim.rates import Objective, ObjectiveName, radiated_power, user_rates
 from sim.scene import Scene

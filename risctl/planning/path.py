@@ -11,9 +11,9 @@ from risctl.errors import InputError
 from sim.basics import Point
 from sim.channel.model import search_channel
 from sim.channel.sight import path_gain
+from sim.model.hardware import Coded, Hardware
 from sim.optimise.focus import Plan, focus, focus_bs, focus_surface
 from sim.quantize.aware import round_aware
-from sim.quantize.hardware import Coded, Hardware
 from sim.quantize.nearest import shifted_into_range
 from sim.rates import Objective
 from sim.scene import Scene

@@ -14,8 +14,8 @@ from sim.channel.model import frequency_blocks
 from sim.learning.error_bars import level_uncertainty_db
 from sim.learning.readings import Batch, Sweeps
 from sim.model.bench import BenchModel
+from sim.model.hardware import Codes
 from sim.model.paths import Geometry, Paths
-from sim.quantize.hardware import Codes
 from sim.threads import one_thread
 
 _BLOCK_PATTERNS = 2048

@@ -12,7 +12,7 @@ from risctl.planning.compile import compile_image
 from risctl.planning.design import design
 from risctl.planning.results import Rates, rates_table
 from sim.basics import Array
-from sim.quantize.hardware import Rounding
+from sim.model.hardware import Rounding
 from sim.rates import Objective, ObjectiveName
 
 

@@ -26,7 +26,7 @@ from risctl.report.plots import plot_budget
 from risctl.studies.engine import run_tasks
 from risctl.studies.variants import Blocks, Variant
 from sim.basics import SIDES
-from sim.quantize.hardware import Coded
+from sim.model.hardware import Coded
 from sim.quantize.nearest import delay_shortfall
 from sim.quantize.rounding import quick_value
 from sim.rates import ObjectiveName, rates_of

@@ -9,10 +9,10 @@ from risctl.bench.model import Bench
 from risctl.planning.design import merit
 from sim.analysis.attribution import Cause, OneCause, has_control
 from sim.channel.model import exact_channel
+from sim.model.hardware import Coded, Rounding
 from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.optimise.search import pulled
 from sim.quantize.defects import Defect, defects_of, with_only
-from sim.quantize.hardware import Coded, Rounding
 from sim.quantize.nearest import shifted_into_range
 from sim.quantize.rounding import Quantized, carried_precoder, quantize
 from sim.rates import Objective, ObjectiveName, user_rates

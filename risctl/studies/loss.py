@@ -29,8 +29,8 @@ from risctl.studies.trade import trade_of
 from risctl.studies.variants import Variant
 from sim.analysis.pattern import bs_gain
 from sim.basics import Array, decibels
+from sim.model.hardware import Coded, Rounding
 from sim.model.tolerances import Tolerances
-from sim.quantize.hardware import Coded, Rounding
 from sim.quantize.rounding import Quantized
 from sim.rates import Objective, ObjectiveName
 from sim.scene import Scene

@@ -24,7 +24,7 @@ from risctl.report.canvas import PICTURES
 from risctl.report.sketch import View, antenna_patterns, places_m, plot_bench, plot_levels, sight_lines
 from sim.analysis.coverage import received_w
 from sim.basics import Array, decibels
-from sim.quantize.hardware import Coded
+from sim.model.hardware import Coded
 from sim.scene import Scene
 from sim.threads import one_thread
 

@@ -24,8 +24,8 @@ from risctl.report.plots import plot_sweep
 from risctl.studies.engine import run_tasks
 from risctl.studies.variants import Variant
 from sim.channel.model import exact_channel
+from sim.model.hardware import Rounding
 from sim.optimise import Method
-from sim.quantize.hardware import Rounding
 from sim.quantize.resizing import Part
 from sim.rates import ObjectiveName
 

@@ -10,8 +10,8 @@ from risctl.planning.results import limit_levels
 from sim.basics import Array
 from sim.channel.model import draw_positions, exact_channel
 from sim.model.board import true_board
+from sim.model.hardware import Coded
 from sim.model.tolerances import Tolerances
-from sim.quantize.hardware import Coded
 from sim.quantize.rounding import Quantized, with_precoder
 from sim.rates import ObjectiveName, at_power, radiated_power, user_rates
 from sim.scene import Scene

@@ -5,7 +5,7 @@ import numpy as np
 from risctl.report.page import Trade
 from sim.basics import decibels, squared
 from sim.channel.model import analog_beams, search_channel
-from sim.quantize.hardware import Coded
+from sim.model.hardware import Coded
 from sim.quantize.polish import shared_reach
 from sim.quantize.rounding import Quantized
 from sim.scene import Scene

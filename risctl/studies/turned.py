@@ -18,7 +18,7 @@ from risctl.planning.path import MeasuredPath
 from risctl.report.patterns import LineCut
 from sim.basics import Array, decibels, squared
 from sim.model.bench import BenchModel
-from sim.quantize.hardware import Coded
+from sim.model.hardware import Coded
 from sim.settings import Response
 
 Gains = Mapping[float, list[float]]

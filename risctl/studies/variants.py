@@ -9,9 +9,9 @@ import numpy as np
 from risctl.bench.model import Bench
 from risctl.files.settings import Settings as StoredSettings
 from risctl.planning.design import merit, surpassed
+from sim.model.hardware import Hardware, Rounding
 from sim.optimise import Method
 from sim.optimise.design import design
-from sim.quantize.hardware import Hardware, Rounding
 from sim.quantize.nearest import delay_shortfall
 from sim.quantize.resizing import Part, controls_of, on_grid, one_sided, with_bits
 from sim.quantize.rounding import Quantized, quantize

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sim.basics import Array
-from sim.quantize.hardware import Coded, Hardware
+from sim.model.hardware import Coded, Hardware
 from sim.settings import ArraySettings, Weights, delay_factor
 
 Cause: TypeAlias = Literal["phase", "delay", "split"]

@@ -7,7 +7,7 @@ import numpy as np
 from sim.basics import Array, phasor, squared
 from sim.learning.retrieval import Retrieval, batches
 from sim.model.board import set_delays_s
-from sim.quantize.hardware import Coded, Codes, Control
+from sim.model.hardware import Coded, Codes, Control
 
 _FEW_STATES, _MOST_COMPARED = 16, 256
 _SHORT_SHARE = 0.3

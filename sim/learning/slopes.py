@@ -15,11 +15,11 @@ from sim.learning.readings import Batch
 from sim.model.bench import BenchModel
 from sim.model.board import CURVE_ORDERS, NEPER_PER_DB, code_bits, curve_knots, set_delays_s
 from sim.model.cable import RESPONSE_ORDERS, cable_gain, level_at
+from sim.model.flaws import over_band
+from sim.model.hardware import Control
 from sim.model.paths import Cells, Passage, Patterns, some_patterns
 from sim.model.room import SHAPE_ROWS
 from sim.model.terms import SPAN, Term
-from sim.quantize.flaws import over_band
-from sim.quantize.hardware import Control
 
 Slopes = Iterator[tuple[Term, Array]]
 _TOLERANCE = 1e-4

@@ -15,9 +15,9 @@ from sim.learning.spread import Group
 from sim.model.bench import BenchModel
 from sim.model.board import CURVE_ORDERS, bit_delays_s, curve_knots
 from sim.model.cable import RESPONSE_ORDERS
+from sim.model.hardware import Control
 from sim.model.room import SHARING_PLACES
 from sim.model.terms import SPAN, Term, Values
-from sim.quantize.hardware import Control
 
 USUAL = {
     "size": 0.06,  # half a decibel

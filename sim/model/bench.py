@@ -12,9 +12,9 @@ from sim.channel.model import exact_channel
 from sim.channel.sight import centre_path
 from sim.model.board import true_board
 from sim.model.cable import cable_gain, level_at, likeliest_level
+from sim.model.hardware import Coded, Codes, Hardware
 from sim.model.room import Room, Rooms, stray_power_near
 from sim.model.terms import TURNTABLE_ZERO, Place, Values
-from sim.quantize.hardware import Coded, Codes, Hardware
 from sim.scene import Scene, User
 from sim.settings import Response
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from sim.basics import Array, phasor
 from sim.coupling import REACH, falling_kernel
+from sim.model.flaws import CodeErrors, Flaws
+from sim.model.hardware import Control, Hardware
 from sim.model.terms import SPAN, Term, Values
-from sim.quantize.flaws import CodeErrors, Flaws
-from sim.quantize.hardware import Control, Hardware
 from sim.scene import Grid, Scene
 
 CURVE_ORDERS = 3

@@ -4,8 +4,8 @@ import numpy as np
 
 from sim.basics import Array
 from sim.interpolation import interpolated
+from sim.model.flaws import over_band
 from sim.model.terms import SPAN, Place, Term, Values
-from sim.quantize.flaws import over_band
 
 RESPONSE_ORDERS = 5
 """The response that all places share is a polynomial over the band, with this many terms."""

@@ -13,7 +13,7 @@ import numpy as np
 from sim.basics import Array
 from sim.channel.model import ChannelModel
 from sim.coupling import Coupling
-from sim.quantize.hardware import Coded, Codes, Hardware
+from sim.model.hardware import Coded, Codes, Hardware
 from sim.scene import Grid, Scene
 from sim.settings import ArraySettings
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from sim.basics import Array, phasor
 from sim.model.board import bit_delays_s, part_count
+from sim.model.hardware import Control, Hardware
 from sim.model.terms import Term, Values
-from sim.quantize.hardware import Control, Hardware
 from sim.scene import Grid
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from sim.basics import Array, squared
 from sim.channel.model import ChannelModel, analog_beams
+from sim.model.hardware import Coded, Codes, Hardware
 from sim.optimise.precoder import TOLERANCE, first_precoder, follow, solve_precoder
 from sim.quantize.cells import CellSearch
-from sim.quantize.hardware import Coded, Codes, Hardware
 from sim.quantize.nearest import merged, round_nearest
 from sim.quantize.resonance import Resonance
 from sim.quantize.stepper import Score, Stepper

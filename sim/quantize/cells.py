@@ -11,7 +11,7 @@ import numpy as np
 
 from sim.basics import Array
 from sim.channel.hop import Hop
-from sim.quantize.hardware import Codes
+from sim.model.hardware import Codes
 from sim.quantize.resonance import Resonance, over_limit
 from sim.quantize.stepper import Move, Stepper
 from sim.settings import Weights

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from sim.basics import Array, squared
-from sim.quantize.hardware import Control, Hardware
+from sim.model.hardware import Control, Hardware
 
 Defect: TypeAlias = Literal["insertion loss", "dead cells", "calibrated flaws"]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sim.basics import Array, phasor, squared
-from sim.quantize.hardware import Coded, Codes, Hardware
+from sim.model.hardware import Coded, Codes, Hardware
 from sim.quantize.nearest import round_nearest
 from sim.quantize.stepper import Score, Stepper
 from sim.settings import ArraySettings, Response

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sim.basics import Array
-from sim.quantize.hardware import Coded, Codes, Control, Hardware
+from sim.model.hardware import Coded, Codes, Control, Hardware
 from sim.settings import ArraySettings
 
 _DARK = 1e-3

@@ -8,10 +8,10 @@ import numpy as np
 
 from sim.basics import Array
 from sim.channel.model import ChannelModel, analog_beams
+from sim.model.hardware import Coded
 from sim.optimise.precoder import solve_precoder
 from sim.quantize.both_sides import Reach
 from sim.quantize.cells import CellSearch
-from sim.quantize.hardware import Coded
 from sim.quantize.nulls import hold
 from sim.quantize.resonance import Resonance
 from sim.quantize.stepper import Stepper

@@ -6,8 +6,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sim.basics import Array, phasor, squared
+from sim.model.hardware import Control, Hardware
 from sim.quantize.defects import lossless_gain
-from sim.quantize.hardware import Control, Hardware
 from sim.quantize.nearest import nearest_values
 from sim.scene import Grid
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from sim.basics import Array, squared
 from sim.channel.hop import Hop
-from sim.quantize.hardware import Coded, Hardware
+from sim.model.hardware import Coded, Hardware
 from sim.settings import Weights
 
 _MOST_BUILD_UP, _SAMPLES = 4.0, 65

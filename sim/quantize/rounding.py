@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel, search_channel, working_scene
+from sim.model.hardware import Coded, Hardware, Rounding
 from sim.optimise.precoder import expected_rates, solve_precoder
 from sim.quantize.aware import QUICK_TOLERANCE, round_aware
 from sim.quantize.faithful import chain_turns, round_faithful
-from sim.quantize.hardware import Coded, Hardware, Rounding
 from sim.quantize.nearest import round_nearest, shifted_into_range
 from sim.quantize.polish import Arrays, for_all_users, held
 from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates

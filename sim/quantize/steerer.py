@@ -6,8 +6,8 @@ import numpy as np
 
 from sim.basics import Array, C, Side, phasor, squared
 from sim.channel.sight import element_channel, spreading
+from sim.model.hardware import Codes, Control, Hardware
 from sim.quantize.exact import TURN, Choice, best_direction, reach
-from sim.quantize.hardware import Codes, Control, Hardware
 from sim.quantize.nearest import nearest_values
 from sim.scene import Scene, Surface
 

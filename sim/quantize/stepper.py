@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim.basics import Array, squared
-from sim.quantize.hardware import Codes, Control, Hardware
+from sim.model.hardware import Codes, Control, Hardware
 from sim.quantize.nearest import best_codes, nearest_values
 
 _MOST_PHASE_STATES, _MOST_ATTENUATOR_STATES = 256, 4096

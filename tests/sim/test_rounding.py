@@ -5,7 +5,7 @@ import pytest
 
 import risctl
 from sim.channel.model import ChannelModel
-from sim.quantize.hardware import Coded
+from sim.model.hardware import Coded
 from sim.quantize.nearest import round_nearest
 from sim.settings import weights_at
 from tests.support import BEHIND, SMALL, bench, designed, example, random_codes, write_map

@@ -25,7 +25,7 @@ from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import compile_image
 from risctl.planning.limits import check_image, need_limits
 from risctl.planning.results import Compiled
-from sim.quantize.hardware import Rounding
+from sim.model.hardware import Rounding
 from sim.rates import ObjectiveName
 
 _SHOWN = 20

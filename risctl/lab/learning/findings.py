@@ -10,8 +10,8 @@ from sim.basics import SIDES, Array, decibels, squared
 from sim.learning.growing import MOST_COUPLED
 from sim.learning.unknowns import MOST_CELLS, moving_together
 from sim.model.board import bit_delays_s, coupling_kernel
+from sim.model.hardware import Control
 from sim.model.terms import TURNTABLE_ZERO, Term, Values
-from sim.quantize.hardware import Control
 
 _IN_WORDS = {
     "level": "level",

@@ -15,7 +15,7 @@ from risctl.planning.responses import assumed_registers
 from risctl.planning.results import unmet_limits
 from sim.basics import Array, squared
 from sim.channel.model import ChannelModel
-from sim.quantize.hardware import Coded
+from sim.model.hardware import Coded
 from sim.quantize.nulls import hold
 from sim.quantize.polish import cell_searches
 from sim.scene import User

@@ -12,9 +12,9 @@ from risctl.lab.learning.wiring import steering_control
 from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.learning.probing import Probes, opposites, patterns_near, probe_power
+from sim.model.flaws import Surroundings
+from sim.model.hardware import Coded, Codes
 from sim.model.paths import Geometry, Paths
-from sim.quantize.flaws import Surroundings
-from sim.quantize.hardware import Coded, Codes
 
 Read = Callable[[Mapping[str, bytes]], Array]
 _FLIPPED_SHARE = 0.25

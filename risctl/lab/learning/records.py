@@ -18,7 +18,7 @@ from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, assumed_registers, stacked
 from sim.basics import Array, decibels, squared
 from sim.learning.readings import Sweeps
-from sim.quantize.hardware import Codes
+from sim.model.hardware import Codes
 
 MOST_POINTS = 64
 """Of a run with more frequencies, this many are fitted, evenly spread."""

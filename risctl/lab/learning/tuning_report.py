@@ -12,8 +12,8 @@ from risctl.errors import LOG, InputError
 from risctl.files.logbook import Logbook
 from sim.basics import Array, decibels
 from sim.model.board import cell_gains
+from sim.model.hardware import Hardware
 from sim.model.terms import Term, Values
-from sim.quantize.hardware import Hardware
 from sim.scene import Grid
 
 

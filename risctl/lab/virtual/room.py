@@ -17,9 +17,9 @@ from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel
 from sim.channel.walls import Wall, with_walls
 from sim.model.bench import BenchModel
+from sim.model.hardware import Coded, Hardware
 from sim.model.terms import Place, Term, Values
 from sim.model.tolerances import Tolerances
-from sim.quantize.hardware import Coded, Hardware
 from sim.scene import Scene
 from sim.settings import Response, weights_at
 

@@ -10,7 +10,7 @@ import numpy as np
 from sim.basics import Array
 from sim.coupling import Coupling, coupling_of
 from sim.interpolation import interpolated
-from sim.quantize.flaws import CodeErrors, Flaws, Surroundings
+from sim.model.flaws import CodeErrors, Flaws, Surroundings
 from sim.scene import Grid
 from sim.settings import ArraySettings, Weights, delay_factor, feasible_amplitudes
 
