@@ -138,7 +138,7 @@ def boards(seed, sizes=(4, 8, 16, 32)):
     """The design over what six-bit boards reach, for each objective in turn."""
     bench, name = risctl.make_bench(random_tables(seed, sizes=sizes)), OBJECTIVES[seed % 3]
     ideal = risctl.design(bench, name)
-    real = risctl.compile_image(bench, ideal.settings, allow_clipping=True)
+    real = risctl.compile_image(bench, ideal.settings, rounding="aware", allow_clipping=True)
     return value(bench, ideal, name) / value(bench, real, name), ideal.seconds
 
 

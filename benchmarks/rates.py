@@ -40,7 +40,7 @@ def shipped(folder):
             nearest, aware = (
                 risctl.compile_image(bench, best.settings, rounding=r).sum_rate for r in ("nearest", "aware")
             )
-            weakest = min(risctl.compile_image(bench, fair.settings, "max-min").user_rates.values())
+            weakest = min(risctl.compile_image(bench, fair.settings, "max-min", "aware").user_rates.values())
             print(f"  {bs} + {star}: nearest {nearest:.2f}, aware {aware:.2f}, max-min's weakest {weakest:.2f}")
 
 

@@ -14,7 +14,7 @@ figure = Figure((11, 2.8), layout="constrained")
 panels = figure.subplots(1, 4, sharey=True)
 for column, (bench, words) in enumerate(((risctl.make_bench(tables), "phases only"), (delayed, "with delays"))):
     settings = risctl.design(bench, method="paper").settings
-    cuts = risctl.pattern(bench, risctl.compile_image(bench, settings).image)
+    cuts = risctl.pattern(bench, risctl.compile_image(bench, settings, rounding="aware").image)
     beams = (("Base station", cuts[0], "ris1", 4), ("Surface", cuts[4], "r1", 15))
     for axes, (name, cut, target, span) in zip(panels[column::2], beams, strict=True):
         shown = axes.pcolormesh(cut.angles_deg, cut.frequencies_hz / 1e9, cut.gain_db, vmin=-25, vmax=0)

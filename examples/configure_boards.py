@@ -6,7 +6,7 @@ bench = risctl.init_bench("bench.toml")  # for a file of your own: risctl.load_b
 design = risctl.design(bench)
 design.settings.save("settings.mat")
 
-compiled = risctl.compile_image(bench, design.settings)
+compiled = risctl.compile_image(bench, design.settings, rounding="aware")  # free to improve on the settings
 compiled.image.save("image.json")
 risctl.export_image(bench, compiled.image, "elements.csv")
 

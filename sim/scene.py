@@ -128,7 +128,7 @@ class Surface:
     feed: Literal["element", "combined"] = "element"
     usable_sides: tuple[int, ...] = (Side.REFLECT, Side.TRANSMIT)
     max_delay_s: float = np.inf
-    element: Literal["isotropic", "aperture"] = "isotropic"
+    element: Literal["isotropic", "aperture"] = "aperture"
     phase_blocks: tuple[int, int] | None = None
     split_blocks: tuple[int, int] | None = None
 
@@ -212,7 +212,7 @@ class Scene:
     surfaces: tuple[Surface, ...]
     users: tuple[User, ...]
     absorption_per_m: float = 0.0
-    wavefront: Literal["planar", "spherical"] = "planar"
+    wavefront: Literal["planar", "spherical"] = "spherical"
     channel: ChannelArrays | None = None
 
     @property

@@ -25,9 +25,11 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs ptys or s
 LINKS = pytest.mark.parametrize("via", ["serial", "visa"])
 SMALL = {
     "band": {"center": "28 GHz", "bandwidth": "2 GHz", "subcarriers": 4},
-    "link": {"power": "20 dBm", "noise": "-100 dBm"},
+    "link": {"power": "20 dBm", "noise": "-100 dBm", "wavefront": "planar"},
     "bs": {"position": [-1.5, -2.5, 0.3]},
-    "surface": [{"name": "ris", "position": [0, 0, 0], "normal": [0, -1, 0], "elements": [4, 6]}],
+    "surface": [
+        {"name": "ris", "position": [0, 0, 0], "normal": [0, -1, 0], "elements": [4, 6], "element": "isotropic"}
+    ],
     "user": [{"name": "front", "position": [1.2, -1.8, 0.1]}],
 }
 BEHIND = {"name": "behind", "position": [-0.8, 2.0, 0.2]}

@@ -1,19 +1,22 @@
 """Programs, scripts and images made for a release keep working."""
 
 import json
+import tomllib
 
 import pytest
 
 import risctl
 from tests import interface
-from tests.support import DATA
+from tests.support import DATA, document
 
 RECORDS = [json.loads(path.read_text()) for path in sorted(DATA.glob("v*/interface.json"))]
 EXAMPLES = DATA / "v1" / "examples"
 FOLLOWS_THE_BENCH = ["objective", "'sum-rate'", "None"]
 """The default became the bench's objective, which is the sum rate in every bench of that release."""
 FOLLOWS_THE_SETTINGS = ["rounding", "'aware'", "None"]
-"""The default of `loss` is still aware, unless it is given settings, which no release could do."""
+"""Given settings are rounded faithfully."""
+REAL_WAVES = ["wavefront", "'planar'", "'spherical'"]
+REAL_CELLS = ["element", "'isotropic'", "'aperture'"]
 
 
 def released(part):
@@ -30,6 +33,8 @@ def test_every_released_call_still_binds():
             assert default in (None, new_default) or [key, default, new_default] in (
                 FOLLOWS_THE_BENCH,
                 FOLLOWS_THE_SETTINGS,
+                REAL_CELLS,
+                REAL_WAVES,
             ), (name, key)
         assert all(default is not None for _, _, default in present.values()), f"{name} has a new required argument"
 
@@ -51,7 +56,12 @@ def test_every_released_json_key_is_still_printed():
 
 @pytest.mark.parametrize("name", ["starter", "lab-5ghz", "paper", "large"])
 def test_the_released_examples_images_keep_their_bytes_and_rates(name):
-    bench, image = risctl.load_bench(EXAMPLES / f"{name}.toml"), risctl.load_image(EXAMPLES / f"{name}.image.json")
+    tables = tomllib.loads((EXAMPLES / f"{name}.toml").read_text(encoding="utf-8"))
+    tables["link"].setdefault("wavefront", "planar")  # the upgrade step of CHANGELOG.md
+    bench, image = (
+        risctl.make_bench(document(tables, surface={"element": "isotropic"})),
+        risctl.load_image(EXAMPLES / f"{name}.image.json"),
+    )
     expected = json.loads((EXAMPLES / "expected.json").read_text())[name]
     assert risctl.evaluate(bench, image).sum_rate == pytest.approx(expected["sum_rate"], rel=1e-9)
     again = risctl.compile_image(bench, risctl.decode(bench, image), rounding="nearest").image

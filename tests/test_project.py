@@ -19,7 +19,7 @@ from risctl.cli import cli
 from tests.interface import commands
 from tests.support import DATA, RISCTL, ROOT, bench, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):

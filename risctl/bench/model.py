@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 from drivers.mock.wire import Wire
 from risctl.bench.board_limits import with_board_limits
 from risctl.bench.calibration.contents import Calibration
-from risctl.bench.calibration.files import REMEDY, calibration_document, load_calibration
+from risctl.bench.calibration.files import FORMATS, REMEDY, calibration_document, load_calibration
+from risctl.bench.calibration.upgrading import with_old_defaults
 from risctl.bench.device_checks import check_devices
 from risctl.bench.mounts import MOCK, Mount, build_mounts
 from risctl.bench.scene import build_scene
@@ -22,7 +23,7 @@ from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option
 from risctl.maps.load import shipped_maps
 from risctl.parsing.schema import listed, validate
-from risctl.parsing.text import beside
+from risctl.parsing.text import beside, read_json
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Point, squared
 from sim.model.bench import BenchModel
@@ -326,6 +327,8 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         raise error.at(path) from None
     if calibrated and file.calibration != "":
         if stored.exists():
+            if FORMATS[read_json(stored, *FORMATS)["format"]] < 5 and with_old_defaults(document) != document:
+                return build_bench(with_old_defaults(document), path)
             layouts = {name: mount.layout for name, mount in mounts.items()}
             real = [name for name, mount in mounts.items() if {b.address for b in mount.boards} - {None, MOCK}]
             return _checked(bench, load_calibration(stored, bench.scene, layouts, real))

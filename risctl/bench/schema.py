@@ -153,7 +153,7 @@ class LinkTable(Table):
     power: Power
     noise: Power
     absorption: Annotated[float, unit_of("absorption"), Field(ge=0)] = 0.0
-    wavefront: Annotated[Literal["planar", "spherical"], Word] = "planar"
+    wavefront: Annotated[Literal["planar", "spherical"], Word] = "spherical"
     channel: Any = None
     polarisation: Polarisation = "v"
 
@@ -210,7 +210,7 @@ class SurfaceTable(ArrayTable):
     subsurfaces: Shape | None = None
     pitch: Pitch | None = None
     feed: Annotated[Literal["element", "combined"], Word] = "element"
-    element: Annotated[Literal["isotropic", "aperture"], Word] = "isotropic"
+    element: Annotated[Literal["isotropic", "aperture"], Word] = "aperture"
     tiles: Annotated[list[list[TileEntry]], AfterValidator(_rectangle)] | None = None
 
 

@@ -127,7 +127,7 @@ def evaluate(bench: risctl.Bench, source: Path, objective: Any, qam: int | None,
 @options.output("The image to write.", required=True)
 @click.option("--settings", type=options.FILE, help="Quantize these (.json, .npz or .mat), not a new design.")
 @options.objective
-@options.rounding
+@click.option("--rounding", type=options.ROUNDINGS, help="[default: faithful for your --settings; else aware]")
 @options.clipping
 @click.option("--csv", type=options.FILE, help="Also write each element's code, value and address.")
 @click.option("--time-switching", "schedule", type=options.FILE, help="Also write an image for each user, to `play`.")
@@ -147,7 +147,7 @@ def compile_image(
     options.check_output(schedule, bench, settings, output, csv)
     result = risctl.compile_image(bench, risctl.load_settings(settings, bench) if settings else None, **choices)
     _stop_unless_met(result)
-    choices["objective"] = result.image.objective
+    choices |= {"objective": result.image.objective, "rounding": choices["rounding"] or "aware"}
     switched = risctl.time_switching(bench, **choices) if schedule else None
     result.image.save(output)
     if schedule and switched and switched.schedule:

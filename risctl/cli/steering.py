@@ -57,9 +57,7 @@ _repeat = click.option("--repeat", type=click.IntRange(1), default=1, help="Pass
     type=options.Parsed("SOURCE[,TARGET]", lambda text: options.pair(text, ",", "level")),
     help="Of the two antennas, in dBi, pointed at the surface.",
 )
-@click.option(
-    "--element", type=click.Choice(["isotropic", "aperture"]), default="isotropic", help="The cells' pattern."
-)
+@click.option("--element", type=click.Choice(["isotropic", "aperture"]), default="aperture", help="The cells' pattern.")
 @click.option(
     "--direct",
     "direct_db",

@@ -11,7 +11,7 @@ from risctl.errors import LOG, InputError, check_option
 from risctl.files.image import Image
 from risctl.files.patterns import Patterns
 from risctl.files.settings import Settings, array_section
-from risctl.planning.design import design, evaluate, merit, plain_settings, realised, rounded, surpassed
+from risctl.planning.design import design, evaluate, plain_settings, realised, rounded, surpassed
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, stacked
 from risctl.planning.results import Compiled, rate_fields
@@ -19,7 +19,6 @@ from sim.basics import squared
 from sim.channel.model import exact_channel
 from sim.channel.sight import path_gain
 from sim.model.hardware import Coded, Rounding
-from sim.quantize.faithful import likeness
 from sim.quantize.nearest import delay_shortfall
 from sim.rates import ObjectiveName, at_power, radiated_power, user_rates
 from sim.settings import ArraySettings
@@ -27,8 +26,6 @@ from sim.settings import ArraySettings
 CLIPPING_HINT = "use a map with a longer delay line, or pass --allow-clipping"
 _GUESS_DB, _DOUBTED_POINTS = 2.5, 5
 """A level whose standard deviation is more than this may well be off by a factor of three in power."""
-_FAR = 0.95
-"""Codes are far from settings if they are less alike than this share of what they could be, or as much better."""
 
 
 def _shortfall(mount: Mount, settings: ArraySettings) -> str | None:
@@ -76,20 +73,6 @@ def _warn_of_guesses(bench: Bench, result: Compiled) -> None:
                 LOG.warning(message, name, doubt_db[0])
 
 
-def _warn_if_moved(bench: Bench, given: Settings, result: Compiled, objective: ObjectiveName) -> None:
-    """Says so if aware rounding has left the given settings for a design of its own."""
-    scene, frequencies_hz = bench.scene, bench.scene.band.spanned(_DOUBTED_POINTS)
-    aware, faithful = realised(bench, result.image), rounded(bench, given, objective, "faithful")
-    own, possible = (likeness(given.values.arrays, real.arrays, frequencies_hz) for real in (aware, faithful))
-    best_kept = max(merit(scene, given.values, objective), merit(scene, faithful, objective))
-    if (own < _FAR * possible).any() or _FAR * merit(scene, aware, objective) > best_kept:
-        LOG.warning(
-            "aware rounding has moved far from the given settings, so the decoded rates are not theirs; "
-            "--rounding faithful keeps them, with a sum rate of %.4g",
-            faithful.rates.sum(),
-        )
-
-
 def checked_image(
     bench: Bench, settings: Settings, objective: ObjectiveName, rounding: Rounding, allow_clipping: bool
 ) -> Compiled:
@@ -109,15 +92,17 @@ def compile_image(
     bench: Bench,
     settings: Settings | None = None,
     objective: ObjectiveName | None = None,
-    rounding: Rounding = "aware",
+    rounding: Rounding | None = None,
     allow_clipping: bool = False,
 ) -> Compiled:
     """Register images for `settings`, or for a new design. A delay out of range is an error unless allowed.
 
-    `aware` rounding optimises the codes further; `faithful` keeps the response of the settings and their precoder.
+    Given settings are by default rounded `faithful`, which keeps their response and their precoder. A new design is
+    rounded `aware`, which optimises the codes further.
     The objective is by default the one that the settings were made for, or else the bench's.
     """
     objective = bench.chosen_objective(objective, settings.objective if settings else None)
+    rounding = rounding or ("faithful" if settings else "aware")
     check_option("rounding", rounding, Rounding)
     bench.need_boards()
     bench.need_free_codes("compiling", bench.boards)
@@ -125,8 +110,6 @@ def compile_image(
     result = checked_image(bench, settings, objective, rounding, allow_clipping)
     if given is None and (better := surpassed(bench.scene, settings, realised(bench, result.image), objective)):
         result = replace(result, ideal=better)
-    if given is not None and rounding == "aware":
-        _warn_if_moved(bench, given, result, objective)
     return result
 
 

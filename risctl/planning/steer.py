@@ -63,7 +63,7 @@ def steer(
     options: Mapping[str, Any] | None = None,
     allow_clipping: bool = False,
     gains_dbi: tuple[float, float] | None = None,
-    element: Literal["isotropic", "aperture"] = "isotropic",
+    element: Literal["isotropic", "aperture"] = "aperture",
     direct_db: float | None = None,
 ) -> Steered:
     """An image for one surface with no bench file. Directions are (azimuth°, elevation°, optional metres).
@@ -99,7 +99,7 @@ def steer(
     horns = [{"gain": f"{g} dBi"} | ({"toward": frame.position_m} if g > 3.02 else {}) for g in gains_dbi or (0, 0)]
     document = {
         "band": {"center": frequency_hz, "bandwidth": bandwidth_hz, "subcarriers": 9 if bandwidth_hz else 1},
-        "link": {"power": 1, "noise": 1e-25, "wavefront": "spherical"},
+        "link": {"power": 1, "noise": 1e-25},
         "bs": {"position": _point(frame, source, "reflect"), **horns[0]},
         "surface": [table],
         "user": [{"name": "target", "position": _point(frame, target, side), "direct": direct_db, **horns[1]}],

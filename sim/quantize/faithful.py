@@ -1,10 +1,8 @@
 """Faithful rounding: the codes whose response is nearest to that of given settings. No objective plays a part."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from sim.basics import Array, phasor, squared
+from sim.basics import Array, phasor
 from sim.model.hardware import Coded, Codes, Hardware
 from sim.quantize.nearest import round_nearest
 from sim.quantize.stepper import Score, Stepper
@@ -40,21 +38,3 @@ def chain_turns(given: ArraySettings, real: Response, frequencies_hz: Array) -> 
     """By how much each chain of a real base station is turned against the given one, as phasors (M, chains)."""
     overlap = given.weights(frequencies_hz).outer[0].conj() * real.weights(frequencies_hz).outer[0]
     return phasor(np.angle(overlap.reshape(len(frequencies_hz), *given.grid.shape).sum(2)))
-
-
-def likeness(given: Sequence[ArraySettings], real: Sequence[Response], frequencies_hz: Array) -> Array:
-    """For each array, the correlation from 0 to 1 of its weights with the given ones.
-
-    A phase that a whole side or chain shares does not count, since it changes no beam.
-    """
-    found = []
-    for settings, response in zip(given, real, strict=True):
-        grid = settings.grid
-        shape = (grid.sides, len(frequencies_hz), -1, grid.size if grid.sides == 2 else grid.shape[1])
-        wanted, got = (
-            (w.outer if w.inner is None else w.outer * w.inner).reshape(shape)
-            for w in (settings.weights(frequencies_hz), response.weights(frequencies_hz))
-        )
-        overlap = np.abs((wanted.conj() * got).sum(-1)).sum()
-        found.append(overlap / max(np.sqrt(squared(wanted).sum() * squared(got).sum()), 1e-300))
-    return np.array(found)

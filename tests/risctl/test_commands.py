@@ -59,7 +59,7 @@ def test_every_step_agrees_on_the_rate():
     ideal = run_json("design", "bench.toml", "-o", "ideal.json")
     assert {"sum_rate", "user_rates", "iterations", "seconds"} <= set(ideal)
     assert run_json("evaluate", "bench.toml", "ideal.json")["sum_rate"] == pytest.approx(ideal["sum_rate"], rel=1e-12)
-    compiled = run_json("compile", "bench.toml", "--settings", "ideal.json", "-o", "image.json")
+    compiled = run_json("compile", "bench.toml", "--settings", "ideal.json", "--rounding", "aware", "-o", "image.json")
     assert compiled["ideal_sum_rate"] == pytest.approx(ideal["sum_rate"])
     run("verify", "bench.toml", "image.json", status=1)
     assert "MEM:COMM" in run("push", "bench.toml", "image.json", "--trace").stderr

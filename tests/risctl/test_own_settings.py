@@ -27,16 +27,13 @@ def random_settings(made, seed=0):
     return risctl.make_settings(made, {"ris": {"reflect": weights}})
 
 
-def test_faithful_rounding_keeps_a_poor_design_poor_and_the_default_says_that_it_does_not():
-    random_settings(wideband(FINE, LINE)).save("own.json")
-    faithful = run(
-        "compile", "bench.toml", "--settings", "own.json", "-o", "i.json", "--rounding", "faithful", "--json"
-    )
-    said = json.loads(faithful.stdout)
-    assert said["sum_rate"] == pytest.approx(said["ideal_sum_rate"], rel=0.05) and "moved" not in faithful.stderr
-    assert "--rounding faithful" in run("compile", "bench.toml", "--settings", "own.json", "-o", "i.json").stderr
-    run("design", "bench.toml", "-o", "good.json")
-    assert "moved" not in run("compile", "bench.toml", "--settings", "good.json", "-o", "i.json").stderr
+def test_given_settings_are_rounded_as_they_are_unless_a_search_is_asked_for():
+    settings = random_settings(made := wideband(FINE, LINE))
+    settings.save("own.json")
+    said = run_json("compile", "bench.toml", "--settings", "own.json", "-o", "i.json")
+    assert said["sum_rate"] == pytest.approx(said["ideal_sum_rate"], rel=0.05)
+    assert risctl.compile_image(made, settings).sum_rate == pytest.approx(said["sum_rate"])
+    assert risctl.compile_image(made, settings, rounding="aware").sum_rate > 1.2 * said["sum_rate"]
 
 
 @pytest.mark.parametrize("start", ["0 ps", "900 ps"])

@@ -15,7 +15,16 @@ def random_scene(seed, wavefront="planar", feed="element", surfaces=2, users=3, 
         return tuple(np.add(point, rng.normal(0, 0.2, 3)))
 
     panels = tuple(
-        Surface(f"s{r}", near(1.5 * r, 0, 0), near(0, -2, 0), (4, 6), (half, 1.2 * half), subsurfaces=(2, 3), feed=feed)
+        Surface(
+            f"s{r}",
+            near(1.5 * r, 0, 0),
+            near(0, -2, 0),
+            (4, 6),
+            (half, 1.2 * half),
+            subsurfaces=(2, 3),
+            feed=feed,
+            element="isotropic",
+        )
         for r in range(surfaces)
     )
     people = tuple(

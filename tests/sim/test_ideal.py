@@ -28,7 +28,7 @@ def test_a_wall_whose_beam_splits_leaves_the_saddle_of_the_centre_focus():
     band = {"center": "5.5 GHz", "bandwidth": "1.2 GHz", "subcarriers": 2}
     made = bench(band=band, link={"wavefront": "spherical"}, surface={"elements": [81, 81], "board": "star-coarse"})
     design = risctl.design(made)
-    assert design.sum_rate > risctl.compile_image(made, design.settings).sum_rate
+    assert design.sum_rate > risctl.compile_image(made, design.settings, rounding="aware").sum_rate
     assert design.sum_rate > 1.02 * risctl.design(made, method="paper").sum_rate
 
 

@@ -26,8 +26,8 @@ def test_max_min_serves_everyone_on_the_papers_bench():
 def test_aware_rounding_reaches_the_reference_rates(bs, star, floors):
     for name, floor in zip(("paper", "large"), floors, strict=True):
         made = bench(example(name), bs={"board": bs}, surface={"board": star})
-        assert risctl.compile_image(made, designed(name).settings).sum_rate >= floor
-        fair = risctl.compile_image(made, designed(name, "max-min").settings, "max-min").user_rates.values()
+        assert risctl.compile_image(made, designed(name).settings, rounding="aware").sum_rate >= floor
+        fair = risctl.compile_image(made, designed(name, "max-min").settings, "max-min", "aware").user_rates.values()
         assert min(fair) > 0.9 * max(fair) > 0
 
 

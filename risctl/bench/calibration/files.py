@@ -25,7 +25,7 @@ from sim.learning.spread import Spread
 from sim.model.terms import Place, Term, Values
 from sim.scene import Scene
 
-FORMATS = {f"risctl-calibration/{version}": version for version in (4, 3, 2, 1)}
+FORMATS = {f"risctl-calibration/{version}": version for version in (5, 4, 3, 2, 1)}
 REMEDY = 'delete the file and run `risctl tune` again, or set calibration = "" at the top of the bench file'
 _KEYS = ("format", "arrays", "terms", "places", "widths", "noise", "records", "seen")
 _ARRAY_KEYS = ("map", "center_hz", "places_m", "on_mock", "wiring", "wiring_confirmed")
@@ -211,9 +211,9 @@ def suspected_wirings(numbered: Array) -> list[WiringTable]:
 def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Layout]) -> tuple[Calibration, list[str]]:
     """The calibration in a file's document, and the arrays whose map has since been changed to a suspected wiring."""
     version = FORMATS[document["format"]]
-    keys = _KEYS if version == 4 else _KEYS[:2]
+    keys = _KEYS if version >= 4 else _KEYS[:2]
     tables = section(section(document, "the file", keys, keys)["arrays"], "arrays", layouts)
-    if version == 4:
+    if version >= 4:
         calibration = _version_4(document, layouts)
         tables = {name: section(table, f"arrays.{name}", _ARRAY_KEYS, _ARRAY_KEYS) for name, table in tables.items()}
         named = [(term.array, value) for term, value in calibration.values.items() if term.name == "wirings"]

@@ -9,7 +9,7 @@ from risctl.errors import InputError
 from risctl.maps.layout import Layout
 from risctl.maps.schema import WIRINGS, WiringTable
 from risctl.parsing.arrays import complex_numbers, entries, numbers, section
-from risctl.parsing.schema import validate
+from risctl.parsing.schema import listed, validate
 from sim.basics import Array
 from sim.coupling import REACH
 from sim.model.board import part_count
@@ -18,6 +18,14 @@ from sim.model.terms import Place, Term, Values
 _KEYS = ("map", "center_hz", "places_m", "gain", "delay_s", "on_mock")
 _OPTIONAL_KEYS = ("precision", "wiring", "wiring_confirmed", "states", "coupling", "level", "places")
 _PLACE_KEYS = ("user", "position_m", "frequencies_hz", "stray", "path_gain", "reading_gain", "suspects")
+
+
+def with_old_defaults(bench: Mapping[str, Any]) -> dict[str, Any]:
+    """A bench file's tables, with the defaults under which calibrations of versions 1 to 4 were fitted."""
+    if bench["link"].get("channel") is not None:
+        return dict(bench)
+    surfaces = [{"element": "isotropic"} | table for table in listed(bench["surface"])]
+    return {**bench, "link": {"wavefront": "planar"} | bench["link"], "surface": surfaces}
 
 
 def as_version_3(value: Any, where: str, version: int) -> dict[str, Any]:
