@@ -21,6 +21,8 @@ class Session:
     def __init__(self, connections: Mapping[str, Connection], pool: ThreadPoolExecutor) -> None:
         self.connections, self._pool = connections, pool
         self.is_open, self.in_use = True, threading.RLock()
+        self.instruments_in_use = threading.RLock()
+        """Apart from the boards' lock, so that a silent instrument need not hold up a write. It is taken first."""
         self.closing = ExitStack()
         """What else is to be closed with the session."""
         self.kept: dict[object, Any] = {}
