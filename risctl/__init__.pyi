@@ -27,10 +27,8 @@ from .lab.boards.registers import selftest as selftest
 from .lab.boards.registers import verify as verify
 from .lab.connection import Lab as Lab
 from .lab.connection import connect as connect
-from .lab.learning.delay_tables import calibrate_delay as calibrate_delay
 from .lab.learning.find import find as find
 from .lab.learning.fit import fit as fit
-from .lab.learning.state_tables import calibrate as calibrate
 from .lab.learning.track import track as track
 from .lab.learning.tune import tune as tune
 from .lab.learning.tune_all import tune_all as tune_all
@@ -59,9 +57,11 @@ from .planning.subcarriers import subcarriers as subcarriers
 from .planning.switching import time_switching as time_switching
 from .studies.budget import budget as budget
 from .studies.compare import compare as compare
+from .studies.delay_tables import calibrate_delay as calibrate_delay
 from .studies.loss import loss as loss
 from .studies.pattern import pattern as pattern
 from .studies.reproduce import reproduce as reproduce
 from .studies.room import coverage as coverage
 from .studies.room import show as show
+from .studies.state_tables import calibrate as calibrate
 from .studies.sweep import sweep as sweep

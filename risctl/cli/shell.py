@@ -1,6 +1,5 @@
 """The command group, and how failures become messages and exit statuses."""
 
-import contextlib
 import io
 import logging
 import sys
@@ -13,19 +12,6 @@ import risctl
 from risctl.cli.output import print_json
 
 CHECK_FAILED, BAD_INPUT, LINK_FAILED, INTERRUPTED = 1, 2, 3, 130
-
-
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-
-
-def _keep_freed_memory() -> None:
-    """glibc hands each large temporary array back, and then takes a page fault for every 4 kB of the next."""
-    if sys.platform == "linux":
-        import ctypes
-
-        with contextlib.suppress(OSError, AttributeError):
-            for option, size in ((_TRIM_THRESHOLD, 1 << 27), (_MMAP_THRESHOLD, 1 << 25)):
-                ctypes.CDLL(None).mallopt(option, size)
 
 
 class _Stderr(logging.Handler):
@@ -71,7 +57,6 @@ class _Shell(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="replace")  # a legacy console must not crash on a name or a unit
-        _keep_freed_memory()
         log, handler = logging.getLogger("risctl"), _Stderr()
         log.setLevel(logging.INFO)
         log.addHandler(handler)

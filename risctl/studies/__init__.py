@@ -1,1 +1,1 @@
-"""Questions that many simulations answer: loss, budget, sweeps, patterns, the paper. No device is touched."""
+"""Questions that need no device: loss, budget, sweeps, patterns, the paper, and the tables of measured parts."""
