@@ -1,9 +1,11 @@
 """Checks that a bench's instruments and its generator fit its scene."""
 
 import math
+from collections import Counter
 from pathlib import Path
 
 from risctl.bench.instruments import command_sets, generator_commands
+from risctl.bench.mounts import MOCK
 from risctl.bench.schema import BenchFile, GeneratorTable, InstrumentTable
 from risctl.errors import InputError, check_choice
 from sim.scene import Scene
@@ -26,6 +28,19 @@ def _check_instrument(table: InstrumentTable, scene: Scene, path: Path) -> None:
         raise InputError("instrument.user is missing", "name the user whose place the instrument takes")
     if table.chain >= scene.bs.rf_chains:
         raise InputError(f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}")
+    lists = {"parameter": table.parameter if len(table.parameter) > 1 else None}
+    for key, entries in (lists | {"switch.select": table.switch and table.switch.select}).items():
+        if entries is not None and len(entries) != scene.bs.rf_chains:
+            message = f"instrument.{key} has {len(entries)} entries, but bs.rf_chains is {scene.bs.rf_chains}"
+            raise InputError(message, "give one for each chain, in the chains' order")
+    ways = [(table.parameter_of(n), table.switch and table.switch.select[n]) for n in range(scene.bs.rf_chains)]
+    if table.reaches_every_chain and len(set(ways)) < len(ways):
+        hint = "give each chain an S-parameter of its own, or a command of its own in switch.select"
+        raise InputError(
+            f"the instrument at {table.user or scene.users[0].name} reads two chains in the same way", hint
+        )
+    if table.switch and table.switch.address == MOCK and table.address not in (None, MOCK):
+        raise InputError("a mock switch cannot serve a real instrument", "give instrument.switch its address")
 
 
 def _check_generator(table: GeneratorTable, scene: Scene, path: Path) -> None:
@@ -44,5 +59,11 @@ def check_devices(file: BenchFile, scene: Scene, path: Path) -> None:
         _check_instrument(table, scene, path)
     if file.generator:
         _check_generator(file.generator, scene, path)
-    if len({table.user or scene.users[0].name for table in file.instrument}) < len(file.instrument):
-        raise InputError("two instruments have the same `user`", "add a [[user]] for the place of each")
+    pairs = Counter(
+        (table.user or scene.users[0].name, chain)
+        for table in file.instrument
+        for chain in (range(scene.bs.rf_chains) if table.reaches_every_chain else [table.chain])
+    )
+    for user, chain in (pair for pair, count in pairs.items() if count > 1):
+        hint = "add a [[user]] for the place of each, or give each its own `chain`"
+        raise InputError(f"two instruments have the same `user` and `chain`: {user} and {chain}", hint)

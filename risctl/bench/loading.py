@@ -55,8 +55,8 @@ def example_path(name: str) -> Path:
 def init_bench(path: PathLike, example: str = "starter", force: bool = False) -> Bench:
     """Write a commented bench file, and return its bench.
 
-    `example` is `starter`, `paper`, `large`, `lab-5ghz`, `two-sided`, `virtual` or `wideband`. An existing file is
-    replaced only with `force`.
+    `example` is `starter`, `paper`, `large`, `lab-5ghz`, `two-sided`, `virtual`, `wideband` or `system`. An existing
+    file is replaced only with `force`.
     """
     if Path(path).exists() and not force:
         raise InputError(f"{path} exists already", "choose another name, or pass --force to replace it")

@@ -223,15 +223,31 @@ class UserTable(AntennaKeys):
     limit: Power | None = None
 
 
+class SwitchTable(Table):
+    """An RF switch. `select` has, for each chain, the command or commands that connect it to the instrument's user.
+
+    By default `settle` covers a mechanical switch, which takes up to 25 ms to move.
+    """
+
+    address: Annotated[str, AfterValidator(str.strip)]
+    select: Annotated[tuple[Annotated[tuple[Line, ...], _Lines, Field(min_length=1)], ...], _Lines]
+    ack: Line = ""
+    settle: Seconds = 0.03
+    terminator: Literal["\n", "\r", "\r\n"] = "\n"
+    port: PortTable = Field(default_factory=PortTable)
+
+
 class InstrumentTable(Table):
-    """What measures the link from one chain to the place of one user."""
+    """What measures the link to the place of one user: from one `chain`, or through its ports or a switch from all."""
 
     kind: str = "analyser"
     address: Annotated[str, AfterValidator(str.strip)] | None = None
     user: Name | None = None
     surface: Name | None = None
     chain: Whole = 0
-    parameter: Annotated[str, AfterValidator(_parameter)] = "S21"
+    parameter: Annotated[tuple[Annotated[str, AfterValidator(_parameter)], ...], _Lines, Field(min_length=1)] = ("S21",)
+    switch: SwitchTable | None = None
+    loss: Annotated[float, BeforeValidator(_loss), Field(le=200)] = 0.0
     if_bandwidth: Annotated[float, unit_of("frequency"), Field(ge=1)] = 1e3
     query: Annotated[str, AfterValidator(_one_query)] = "READ?"
     unit: Annotated[Literal["dbm", "w"], Word] = "dbm"
@@ -244,6 +260,18 @@ class InstrumentTable(Table):
     samples: Annotated[Count, Field(ge=16, le=1 << 24)] = 4096
     tone: Annotated[float, unit_of("frequency")] | None = None
     tone_width: Annotated[float, unit_of("frequency"), Field(ge=0)] = 0.0
+
+    @property
+    def reaches_every_chain(self) -> bool:
+        return len(self.parameter) > 1 or self.switch is not None
+
+    def parameter_of(self, chain: int) -> str:
+        return self.parameter[chain if len(self.parameter) > 1 else 0]
+
+    @property
+    def own_parameter(self) -> str:
+        """The S-parameter of the table's own `chain`."""
+        return self.parameter_of(self.chain)
 
     @property
     def is_stream(self) -> bool:
@@ -355,6 +383,8 @@ class VirtualTable(Table):
     phase_error: Annotated[float, BeforeValidator(stated_angle), Field(ge=0)] = 0.0
     gain_error: Annotated[Decibels, Field(ge=0, le=40)] = 0.0
     delay_error: Annotated[float, unit_of("time"), Field(ge=0, le=1e-6)] = 0.0
+    chain_delay: Annotated[float, unit_of("time"), Field(ge=0, le=1e-6)] = 0.0
+    chain_gain: Annotated[Decibels, Field(ge=0, le=40)] = 0.0
     dead: Share = 0.0
     delay_step_error: Annotated[float, unit_of("share"), Field(gt=-1, le=1)] = 0.0
     delay_bit_error: Share = 0.0

@@ -46,7 +46,9 @@ def _stop_unless_met(result: Rates) -> None:
 
 @command("init bench.toml", "init lab.toml --example lab-5ghz")
 @click.argument("file", type=options.FILE)
-@click.option("--example", default="starter", help="starter, paper, large, lab-5ghz, two-sided, virtual or wideband.")
+@click.option(
+    "--example", default="starter", help="starter, paper, large, lab-5ghz, two-sided, virtual, wideband or system."
+)
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
 def init(file: Path, example: str, force: bool) -> None:
     """Write a commented bench file."""

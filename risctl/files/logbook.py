@@ -62,8 +62,11 @@ def _packed(values: Array | None) -> bytes | None:
     return None if values is None else values.astype("<c16" if values.dtype.kind == "c" else "<f8").tobytes()
 
 
-def _reading(row: Sequence[Any]) -> Reading:
-    user, time_s, pattern, is_trace, measured, predicted, angle_deg, x, y, z, labels = row
+def _reading(row: Sequence[Any], instruments: Mapping[str, Mapping[str, Any]]) -> Reading:
+    """A reading's chain is kept among its labels. Where it is not, it is the one that the run's `instruments` name."""
+    user, time_s, pattern, is_trace, measured, predicted, angle_deg, x, y, z, stored_labels = row
+    labels = json.loads(stored_labels)
+    chain = labels.pop("chain", instruments.get(user, {}).get("chain"))
     kind = "<c16" if is_trace else "<f8"
     return Reading(
         user,
@@ -73,7 +76,8 @@ def _reading(row: Sequence[Any]) -> Reading:
         angle_deg,
         None if x is None else (x, y, z),
         None if predicted is None else np.frombuffer(predicted, kind),
-        json.loads(labels),
+        labels,
+        chain,
     )
 
 
@@ -190,9 +194,10 @@ class Logbook:
                 pattern = json.dumps({name: data.hex() for name, data in reading.pattern.items()})
                 values = (reading.is_trace, _packed(reading.values), _packed(reading.predicted))
                 place = (reading.angle_deg, *(reading.place_m or [None] * 3))
+                labels = dict(reading.labels) | ({} if reading.chain is None else {"chain": reading.chain})
                 self._database.execute(
                     f"INSERT INTO readings VALUES (?, ({_COUNT.format('?')}), ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                    (run, run, reading.user, reading.time_s, pattern, *values, *place, json.dumps(reading.labels)),
+                    (run, run, reading.user, reading.time_s, pattern, *values, *place, json.dumps(labels)),
                 )
 
     def finish(self, run: int) -> None:
@@ -248,9 +253,10 @@ class Logbook:
         query = f"SELECT {columns} FROM readings WHERE run = ? AND number >= ? AND number < ? ORDER BY number"
         with self._named_errors():
             count = self._value(_COUNT.format("?"), run)
+            instruments = self.snapshot(run).get("instruments", {}) if count > start else {}
             for first in range(start, count, _BATCH):
                 rows = self._database.execute(query, (run, first, min(first + _BATCH, count))).fetchall()
-                yield from map(_reading, rows)
+                yield from (_reading(row, instruments) for row in rows)
 
 
 def reading_logbook(path: Path) -> "closing[Logbook]":

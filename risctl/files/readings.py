@@ -83,8 +83,8 @@ class ReadingsTable:
     last: Sequence[str] = ()
     mock: bool = False
     """Whether the run used a mock. The table then says so in a column, so that no real board is fitted to it."""
-    chains: Mapping[str, int] = field(default_factory=dict)
-    """Each user's chain, for a column of its own, where the base station has several."""
+    chains: bool = False
+    """Whether the base station has several chains. The table then has a column for each reading's chain."""
 
     def _rows(self, readings: Iterable[Reading], measured: Sequence[str]) -> Iterator[list[object]]:
         for number, reading in enumerate(readings):
@@ -94,7 +94,7 @@ class ReadingsTable:
             last += [reading.user, iso_time(reading.time_s), reading.angle_deg, *(reading.place_m or [None] * 3)]
             last += [labels.get(name) for name in self.last] + ["yes"] * self.mock
             if self.chains:
-                last.append(self.chains.get(reading.user))
+                last.append(reading.chain)
             values = reading.values.tolist()
             predicted = [math.nan] * len(values) if reading.predicted is None else reading.predicted.tolist()
             frequencies = self.frequencies_hz if reading.is_trace else [self.tone_hz]

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -59,9 +58,7 @@ def logged_series(bench: Bench) -> Iterator[Series]:
             left_out[objection].append(run.id)
             continue
         with reading_logbook(Path(bench.logbook_path or "")) as logbook:
-            readings = [
-                replace(one, chain=snapshot["instruments"][one.user]["chain"]) for one in logbook.readings(run.id)
-            ]
+            readings = list(logbook.readings(run.id))
         swept_hz, tone_hz = np.array(snapshot["frequencies_hz"]), np.array([snapshot["tone_hz"]])
         frequencies_hz = [swept_hz if reading.is_trace else tone_hz for reading in readings]
         power_w = quantity(snapshot["bench"]["link"]["power"], "power")

@@ -39,20 +39,13 @@ class Step:
     predicted: Callable[[Reading], Array] | None = None
 
 
-def _readings(
-    bench: Bench, step: Step, taken: Mapping[str, tuple[float, Array]], state: Mapping[str, bytes]
-) -> list[Reading]:
-    """From each user's time and values."""
-    readings = []
-    for user, (time_s, values) in taken.items():
-        place_m = step.place_m or (bench.scene.users[bench.users.index(user)].position_m if step.placed else None)
-        reading = Reading(user, time_s, state, values, step.angle_deg, place_m, None, step.labels)
-        readings.append(replace(reading, predicted=step.predicted(reading)) if step.predicted else reading)
-    return readings
-
-
-def _read_all(instruments: Sequence[Instrument]) -> dict[str, tuple[float, Array]]:
-    return {instrument.user: (time.time(), instrument.read()) for instrument in instruments}
+def _reading(
+    bench: Bench, step: Step, instrument: Instrument, time_s: float, values: Array, state: Mapping[str, bytes]
+) -> Reading:
+    user = instrument.user
+    place_m = step.place_m or (bench.scene.users[bench.users.index(user)].position_m if step.placed else None)
+    reading = Reading(user, time_s, state, values, step.angle_deg, place_m, None, step.labels, instrument.chain)
+    return replace(reading, predicted=step.predicted(reading)) if step.predicted else reading
 
 
 class Engine:
@@ -76,17 +69,28 @@ class Engine:
         self._changed, self._has_settled = True, False
         self._doubts = Doubts(self.bench)
 
+    @property
+    def pairs(self) -> list[tuple[str, int]]:
+        """The user and the chain of each reading of a step, in the order in which `take` returns them."""
+        return [(instrument.user, instrument.chain) for instrument in self.instruments]
+
     def check_lag(self, patterns: Callable[[str], Sequence[Pattern]]) -> None:
         """See that readings follow the boards, on two or three `patterns` for each user, and then undo those."""
-        before, checked, shown = self.boards.state, [], set[str]()
+        before, shown = self.boards.state, set[str]()
+        checked: dict[tuple[str, str], Instrument] = {}
         for instrument in self.instruments:
+            if (receiver := (instrument.user, instrument.identity)) in checked:
+                continue  # lag belongs to the receiver, so one chain shows it
+            checked[receiver] = instrument
             if instrument.check_lag and len(chosen := patterns(instrument.user)) > 1:
                 check = LagCheck(chosen, self.boards.show, self.boards.wait)
-                instrument = check.on_time(instrument)
+                checked[receiver] = check.on_time(instrument)
                 self.spent += check.readings
                 shown.update(chosen[0])
-            checked.append(instrument)
-        self.instruments = checked
+        self.instruments = [
+            replace(one, settle_s=(known := checked[one.user, one.identity]).settle_s, discard=known.discard)
+            for one in self.instruments
+        ]
         if shown:
             self.show({name: data for name, data in before.items() if name in shown})
 
@@ -108,23 +112,32 @@ class Engine:
         self.boards.wait(max((instrument.settle_s for instrument in self.instruments), default=0))
         self._changed = self._has_settled = True
 
+    def _read_all(self) -> list[tuple[float, Array]]:
+        """The time and the values of each instrument. Those that need one position of a switch are read in a row."""
+        users, taken = [instrument.user for instrument in self.instruments], {}
+        for instrument in sorted(self.instruments, key=lambda one: one.select):
+            # A late receiver still holds the last pattern, or the last chain.
+            for _ in range(instrument.discard if self._changed or users.count(instrument.user) > 1 else 0):
+                instrument.read()
+            taken[instrument] = time.time(), instrument.read()
+        self._changed = False
+        return [taken[instrument] for instrument in self.instruments]
+
     def take(self, step: Step) -> list[Reading]:
         """A reading of each instrument. It is logged, once the boards are known to have held the pattern."""
         self.boards.wait(0)
-        state, users = self.boards.state | dict(step.pattern), [instrument.user for instrument in self.instruments]
-        readings = [] if step.fresh else self.record.earlier(users, state, step.angle_deg)
+        state = self.boards.state | dict(step.pattern)
+        readings = [] if step.fresh else self.record.earlier(self.pairs, state, step.angle_deg)
         if not readings:
             if self._table.turn(step.angle_deg, self.boards.wait):
                 self._settle()
             self.show(step.pattern)
             if not self._has_settled:  # something else may have changed the boards a moment ago
                 self._settle()
-            for instrument in self.instruments if self._changed else ():
-                for _ in range(instrument.discard):
-                    instrument.read()
-            taken, self._changed = _read_all(self.instruments), False
+            taken = zip(self.instruments, self._read_all(), strict=True)
             self.boards.check()
-            self.record.add(readings := _readings(self.bench, step, taken, state))
+            readings = [_reading(self.bench, step, one, time_s, values, state) for one, (time_s, values) in taken]
+            self.record.add(readings)
             for reading in readings:
                 self._doubts.check(reading)
         self.taken += 1
@@ -145,16 +158,20 @@ def experiment(
     progress: Progress | None = None,
     turn: Turn | bool = False,
     measured: bool = True,
+    seen: BorrowedBoards | None = None,
 ) -> Iterator[Engine]:
     """Open the devices and the logbook. The boards are restored on every way out, unless `boards.keep()` was called.
 
     `turn` is a function that moves the turntable, or true for the bench's own. A run that is not `measured` only shows.
+    A glance at boards that the caller has already `seen` does not hold them while it reads.
     """
     with ExitStack() as stack:
         table = Table(stack, bench, turn)
-        instruments = open_instruments(stack, bench, plan.frequencies_hz, reader, table) if measured else []
+        instruments = (
+            open_instruments(stack, bench, plan.frequencies_hz, reader, table, plan.every_chain) if measured else []
+        )
         instruments = [replace(one, check_lag=one.check_lag and plan.check_lag) for one in instruments]
-        boards = stack.enter_context(watched(bench) if plan.is_glance else borrowed(bench, plan.arrays))
+        boards = seen or stack.enter_context(watched(bench) if plan.is_glance else borrowed(bench, plan.arrays))
         if plan.is_glance:
             record = _session_recording(bench, plan, boards.session, instruments)
         elif measured:

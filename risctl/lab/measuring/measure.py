@@ -17,6 +17,7 @@ from risctl.errors import InputError
 from risctl.files.patterns import Patterns, PatternSource, as_patterns
 from risctl.files.readings import Reading, ReadingsTable, cell_level, powers
 from risctl.lab.boards.opening import is_mock_address
+from risctl.lab.boards.restoring import BorrowedBoards
 from risctl.lab.measuring.contrast import among, made_for
 from risctl.lab.measuring.engine import Engine, Step, experiment
 from risctl.lab.measuring.instruments import Readers
@@ -88,22 +89,22 @@ def _contrasting(
     if patterns and len(among(entries)) > 1:
         if not can_predict(path, patterns.stored, engine.boards.state):
             return among(entries)
-        return among(
-            entries, np.abs(Responses(path, patterns, engine.boards.state, np.array([bench.tone_hz])).s21()).ravel()
-        )
+        levels = np.abs(Responses(path, patterns, engine.boards.state, np.array([bench.tone_hz])).s21()).ravel()
+        is_steered = not np.allclose(levels, levels[0], rtol=1e-6, atol=1e-10)
+        return among(entries, levels) if is_steered else []
     return made_for(bench, list(engine.boards.state)) if patterns or turns else []
 
 
 def _taken(engine: Engine, step: Step, partial_file: PartialFile) -> list[Reading]:
     """From the engine, unless an earlier release has left this reading."""
-    state, user = engine.boards.state | dict(step.pattern), engine.instruments[0].user
+    state, (user, chain) = engine.boards.state | dict(step.pattern), engine.pairs[0]
     alone = len(engine.instruments) == 1 and not step.labels.get("repeat")
     if not alone or (values := partial_file.values(step.labels["entry"], state, step.angle_deg)) is None:
         return engine.take(step)
     engine.taken += 1
-    if earlier := engine.record.earlier([user], state, step.angle_deg):
+    if earlier := engine.record.earlier(engine.pairs, state, step.angle_deg):
         return earlier
-    reading = Reading(user, time.time(), state, values, step.angle_deg, None, None, step.labels)
+    reading = Reading(user, time.time(), state, values, step.angle_deg, None, None, step.labels, chain)
     engine.record.add([reading := replace(reading, predicted=step.predicted and step.predicted(reading))])
     return [reading]
 
@@ -132,7 +133,7 @@ def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: 
             is_named = path.suffix.lower() == ".s2p" and re.fullmatch(r"[\w-]+", one.user)
             name = one.user if is_named else f"instrument{number + 1}"
             own = path.with_stem(f"{path.stem}-{name}") if result.others else path
-            write_traces(one, own, bench.listening_at(one.user).instrument.parameter)
+            write_traces(one, own, bench.listening_at(one.user).instrument.own_parameter)
     else:
         means = [[[cell_level(p) for p in powers(v).mean(1)] for v in (one.values, one.predicted)] for one in results]
         scatters = [one.scatter_db for one in results]
@@ -150,9 +151,7 @@ def _save(bench: Bench, plan: Plan, steps: Sequence[Sequence[Reading]], result: 
         mock = any(
             map(is_mock_address, [b.address for b in bench.physical.values()] + [i.address for i in bench.instruments])
         )
-        chains = {
-            one.user: bench.listening_at(one.user).instrument.chain for one in results if bench.scene.bs.rf_chains > 1
-        }
+        chains = bench.scene.bs.rf_chains > 1
         columns = ReadingsTable(plan.frequencies_hz.tolist(), bench.tone_hz, bench.boards, first, last, mock, chains)
         columns.write(path, rows, "dB" in units, "dBm" in units)
 
@@ -168,13 +167,17 @@ def _plan(
 
 
 def present_state(
-    bench: Bench, reader: Readers | None = None, points: int | None = None, command: str = "measure"
+    bench: Bench,
+    reader: Readers | None = None,
+    points: int | None = None,
+    command: str = "measure",
+    seen: BorrowedBoards | None = None,
 ) -> Measurement:
     """One reading in a `connect` block. Nothing is written to the boards."""
     frequencies_hz = _frequencies_hz(bench, points)
     plan = Plan(command, frequencies_hz, (), {"repeat": 1}, resumable=False, is_glance=True)
     step = Step(predicted=partial(_Expectations(bench, None, frequencies_hz).of, 0))
-    with experiment(bench, plan, reader) as engine:
+    with experiment(bench, plan, reader, seen=seen) as engine:
         return _result(bench, plan, [engine.take(step)], None, ())
 
 

@@ -36,8 +36,9 @@ def _kill(process: "subprocess.Popen[bytes]") -> None:
 
 
 class ProgramReader:
-    """Runs a command, without a shell, for each reading. It finds the frequencies in `RISCTL_FREQUENCIES_HZ`.
+    """Runs a command, without a shell, for each reading.
 
+    The program finds the frequencies in `RISCTL_FREQUENCIES_HZ`, and the RF chain to read in `RISCTL_CHAIN`.
     It prints a power on its last line, in `unit` unless it names one; or for each frequency a complex value.
     """
 
@@ -52,9 +53,9 @@ class ProgramReader:
         self._words[0] = program  # Windows would look for a bare `python` beside the base interpreter first
         self.identity, self._timeout_s, self._unit = f"program {command}", timeout_s, unit
 
-    def _output(self, frequencies_hz: Array) -> str:
+    def _output(self, frequencies_hz: Array, chain: int) -> str:
         sweep = f"{frequencies_hz[0]:.0f},{frequencies_hz[-1]:.0f},{len(frequencies_hz)}"
-        environment = os.environ | {"RISCTL_SWEEP_HZ": sweep}
+        environment = os.environ | {"RISCTL_SWEEP_HZ": sweep, "RISCTL_CHAIN": str(chain)}
         if len(listed := ",".join(f"{f:.0f}" for f in frequencies_hz)) <= _LONGEST_VARIABLE:
             environment["RISCTL_FREQUENCIES_HZ"] = listed
         with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
@@ -87,8 +88,8 @@ class ProgramReader:
             raise BadReply(f"the reader's {line} looks like {likely}", f"print the unit too: {line} {likely}")
         return quantity(re.sub("dBFS", "dBm", line, flags=re.IGNORECASE), "power", self._unit)
 
-    def __call__(self, frequencies_hz: Array) -> Array:
-        text, count = self._output(frequencies_hz), len(frequencies_hz)
+    def __call__(self, frequencies_hz: Array, chain: int = 0) -> Array:
+        text, count = self._output(frequencies_hz, chain), len(frequencies_hz)
         last = text.rpartition("\n")[2].strip()
         if count == 1 and re.fullmatch(r"[-+.\deE]+\s*\n\s*[-+.\deE]+", text):
             hint = 'print a power with its unit, such as "-42.5 dBm"; or a complex value on one line'

@@ -38,6 +38,8 @@ class Plan:
     labels: tuple[Sequence[str], Sequence[str]] = (("entry",), ())
     is_glance: bool = False
     """Whether it is one reading in a `connect` block, which writes nothing. Such readings together are one run."""
+    every_chain: bool = False
+    """Whether each instrument reads every chain that it can reach, and not only the one that its table names."""
 
 
 def _plain(value: Any) -> Any:
@@ -50,6 +52,15 @@ def _without_passwords(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_without_passwords, value))
     return redacted(value) if isinstance(value, str) else value
+
+
+def _described(instruments: Sequence[Instrument]) -> dict[str, dict[str, Any]]:
+    """Each user's first instrument, with the `chains` that are read there."""
+    described: dict[str, dict[str, Any]] = {}
+    for one in instruments:
+        first = {"identity": one.identity, "mock": one.is_mock, **one.settings, "chains": []}
+        described.setdefault(one.user, first)["chains"].append(one.chain)
+    return described
 
 
 def run_header(
@@ -70,9 +81,7 @@ def run_header(
         "bench": bench.to_dict(),
         "maps": maps,
         "boards": boards,
-        "instruments": {
-            one.user: {"identity": one.identity, "mock": one.is_mock, **one.settings} for one in instruments
-        },
+        "instruments": _described(instruments),
         "frequencies_hz": plan.frequencies_hz,
         "tone_hz": bench.tone_hz,
         "labels": plan.labels,
@@ -89,8 +98,8 @@ def run_header(
     )
 
 
-def _key(user: str, pattern: Mapping[str, bytes], angle_deg: float | None) -> object:
-    return user, tuple(sorted(pattern.items())), angle_deg
+def _key(user: str, chain: int | None, pattern: Mapping[str, bytes], angle_deg: float | None) -> object:
+    return user, chain, tuple(sorted(pattern.items())), angle_deg
 
 
 class Recording:
@@ -101,12 +110,14 @@ class Recording:
         self.earlier_readings = list(logbook.readings(run)) if logbook else []
         self._earlier: dict[object, deque[Reading]] = defaultdict(deque)
         for reading in self.earlier_readings:
-            self._earlier[_key(reading.user, reading.pattern, reading.angle_deg)].append(reading)
+            self._earlier[_key(reading.user, reading.chain, reading.pattern, reading.angle_deg)].append(reading)
         self.reused: list[Reading] = []
 
-    def earlier(self, users: Sequence[str], pattern: Mapping[str, bytes], angle_deg: float | None) -> list[Reading]:
-        """The next readings of this state that an earlier attempt took, each given once; or none."""
-        waiting = [self._earlier.get(_key(user, pattern, angle_deg)) for user in users]
+    def earlier(
+        self, pairs: Sequence[tuple[str, int]], pattern: Mapping[str, bytes], angle_deg: float | None
+    ) -> list[Reading]:
+        """An earlier attempt's next readings of this state, for each user and chain. Each is given once; or none."""
+        waiting = [self._earlier.get(_key(user, chain, pattern, angle_deg)) for user, chain in pairs]
         found = [queue.popleft() for queue in waiting if queue] if all(waiting) else []
         self.reused += found
         return found

@@ -64,13 +64,17 @@ class Run:
         with reading_logbook(self._path) as logbook:
             return logbook.snapshot(self.id)
 
-    def arrays(self, user: str | None = None) -> RunArrays:
-        """The readings so far of one instrument, by default the first."""
+    def arrays(self, user: str | None = None, chain: int | None = None) -> RunArrays:
+        """The readings so far of one chain at one user; by default the first instrument's, on its table's chain."""
         snapshot = self.snapshot
         users = list(snapshot["instruments"])
         check_choice("instrument at the user", user := user or users[0], users)
+        keys = snapshot["instruments"][user]
+        chains = keys.get("chains", [keys["chain"]])
+        if (chain := chains[0] if chain is None else chain) not in chains:
+            raise InputError(f"run {self.id} did not read chain {chain} at {user}", f"it read {some(chains)}")
         with reading_logbook(self._path) as logbook:
-            readings = [reading for reading in logbook.readings(self.id) if reading.user == user]
+            readings = [one for one in logbook.readings(self.id) if (one.user, one.chain) == (user, chain)]
         frequencies_hz = snapshot["frequencies_hz"] if not readings or readings[0].is_trace else [snapshot["tone_hz"]]
         return RunArrays(
             user,
@@ -88,7 +92,6 @@ class Run:
         with reading_logbook(self._path) as logbook:
             snapshot = logbook.snapshot(self.id)
             first, last = snapshot["labels"]
-            chains = {user: keys["chain"] for user, keys in snapshot["instruments"].items()}
             columns = ReadingsTable(
                 snapshot["frequencies_hz"],
                 snapshot["tone_hz"],
@@ -96,7 +99,7 @@ class Run:
                 first,
                 last,
                 self.mock,
-                chains if self.bench.scene.bs.rf_chains > 1 else {},
+                self.bench.scene.bs.rf_chains > 1,
             )
             columns.write(path, logbook.readings(self.id), *logbook.kinds(self.id))
 

@@ -26,8 +26,8 @@ from risctl.bench.mounts import MOCK, Mount
 from risctl.bench.schema import IQ, InstrumentTable
 from risctl.errors import InputError, check_option
 from risctl.lab.boards.opening import mock_device, port_of, served_marker
-from risctl.lab.virtual.room import VirtualBench
-from risctl.parsing.schema import listed
+from risctl.lab.virtual.room import VirtualBench, wire_name, with_mock_switches
+from risctl.parsing.schema import PortTable, listed
 from risctl.parsing.text import PathLike, check_output, write_file
 
 Via: TypeAlias = Literal["mock", "serial", "socket", "visa", "udp", "http"]
@@ -35,7 +35,7 @@ _ON_A_MOCK: dict[str, Any] = {"data_bits": 8, "parity": "none", "visa_library": 
 """A pty refuses parity, a mock does not boot, and a vendor's VISA need not be installed."""
 
 
-_OF_A_STREAM = {"address", "user", "surface", "chain", "settle", "check_lag", "port"}
+_OF_A_STREAM = {"address", "user", "surface", "chain", "settle", "check_lag", "port", "switch", "loss"}
 """The keys that the power meter keeps which stands in for a stream of samples."""
 T = TypeVar("T")
 
@@ -91,6 +91,8 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
                 del entry[key]
             entry["kind"] = keys.kind
         entry |= {"address": keys.address, "user": keys.user, "port": _on_a_mock(entry.get("port", {}))}
+        if keys.switch:
+            entry["switch"] = keys.switch.model_dump(mode="json", exclude={"port"})
     if bench.file.generator:
         document["generator"]["address"] = MOCK
     if table := bench.file.turntable:
@@ -193,15 +195,25 @@ class MockLab:
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="risctl-")), "calibration.json").as_posix()
         generator = bench.file.generator and bench.file.generator.model_copy(update={"address": MOCK})
         bench = replace(bench, file=bench.file.model_copy(update={"calibration": scratch, "generator": generator}))
-        tables = [keys.model_copy(update={"user": keys.user or bench.users[0]}) for keys in bench.instruments]
-        rooms = [VirtualBench(bench.with_instruments([keys]), lambda: self.registers) for keys in tables]
-        wires = {str(keys.user): Wire(room.device()) for keys, room in zip(tables, rooms, strict=True)}
-        for number, (keys, wire) in enumerate(zip(tables, wires.values(), strict=True)):
-            address = MOCK if in_process else _serve(stack, wire, "visa")
-            port = keys.port.model_copy(update={"visa_library": "@py", "gpib_address": None})
-            tables[number] = keys.model_copy(update={"address": address, "port": port})
+        mocked = [
+            keys.model_copy(update={"user": keys.user or bench.users[0], "address": MOCK}) for keys in bench.instruments
+        ]
+        tables, rooms, wires = [], [], dict[str, Wire]()
+        for keys in with_mock_switches(mocked, bench.scene.bs.rf_chains):
+            rooms.append(VirtualBench(own := bench.with_instruments([keys]), lambda: self.registers))
+            wires |= rooms[-1].wires()
+            changes: dict[str, Any] = {
+                "port": keys.port.model_copy(update={"visa_library": "@py", "gpib_address": None})
+            }
+            if not in_process:
+                changes["address"] = _serve(stack, wires[wire_name(own, "instrument")], "visa")
+            if keys.switch and not in_process:
+                address = _serve(stack, wires[wire_name(own, "switch")], "socket")
+                changes["switch"] = keys.switch.model_copy(update={"address": address, "port": PortTable()})
+            served = keys.model_copy(update=changes)
             if keys.is_stream:
-                tables[number] = InstrumentTable(kind="power", **tables[number].model_dump(include=_OF_A_STREAM))
+                served = InstrumentTable(kind="power", **served.model_dump(include=_OF_A_STREAM))
+            tables.append(served)
         bench = self._with_turntable(stack, bench.with_instruments(tables), rooms, in_process)
         return replace(bench, instrument_wire=wires if in_process else None)
 

@@ -1,17 +1,20 @@
 """The virtual bench: what an instrument would measure, given the mock boards' active registers."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from drivers.mock.analyser import AnalyserDevice
+from drivers.mock.switch import SwitchDevice
+from drivers.mock.wire import Wire
 from risctl.bench.calibration.contents import Calibration
 from risctl.bench.instruments import command_sets
 from risctl.bench.model import Bench
-from risctl.bench.mounts import Mount
+from risctl.bench.mounts import MOCK, Mount
+from risctl.bench.schema import InstrumentTable, SwitchTable
 from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel
@@ -27,13 +30,33 @@ _CACHED_ENTRIES = 1 << 21
 _DRIFT_READINGS = 500
 
 
+def with_mock_switches(tables: Sequence[InstrumentTable], chains: int) -> list[InstrumentTable]:
+    """The tables, with a mock switch for each mock instrument that has one, or that could not reach every chain."""
+    users, found = [keys.user for keys in tables], []
+    for keys in tables:
+        switch = keys.switch
+        if keys.address == MOCK and switch:
+            switch = switch.model_copy(update={"address": MOCK, "settle": 0.0})
+        elif keys.address == MOCK and chains > 1 and not keys.reaches_every_chain and users.count(keys.user) == 1:
+            switch = SwitchTable(address=MOCK, select=tuple((f"CHAIN {n}",) for n in range(chains)), settle=0)
+        found.append(keys.model_copy(update={"switch": switch}))
+    return found
+
+
+def wire_name(bench: Bench, device: str) -> str:
+    """The name of the wire to the mock "instrument" or "switch" of a bench's first instrument table."""
+    return f"{device} for chain {bench.instrument.chain} at {bench.instrument_user}"
+
+
 class VirtualBench:
     """The bench with the flaws of its [virtual] table, drawn from its seed. Nothing else sees them."""
 
     def __init__(self, bench: Bench, registers: Callable[[], Mapping[str, bytes]]) -> None:
         self._bench, self._registers, self._table = bench.calibrated(Calibration()), registers, bench.file.virtual
         user = bench.users.index(bench.instrument_user)  # each instrument has its own noise
-        self._noise = np.random.default_rng([self._table.seed, 0, user])
+        self.chain = bench.instrument.chain
+        """The chain that is connected to the instrument now."""
+        self._noise = np.random.default_rng([self._table.seed, 0, user, self.chain])
         self._channel = lru_cache(2)(self._channel_at)
         self.readings = 0
         """Its clock: drift and motion go by the readings taken, so that a run is the same on any computer."""
@@ -97,6 +120,18 @@ class VirtualBench:
             scene = replace(scene, channel=with_walls(scene, walls, frequencies))
         return ChannelModel(scene, frequencies)
 
+    def _with_chain_cables(self, values: Values) -> Values:
+        """The base station's terms, with the delay and the loss of each chain's own cable added to them."""
+        bs, table, changed = self.scene.bs, self._table, Values()
+        rng = np.random.default_rng([table.seed, 3])
+        delays_s, gains_db = rng.normal(0, [[table.chain_delay], [table.chain_gain]], (2, bs.rf_chains))
+        for chain, (delay_s, gain_db) in enumerate(zip(delays_s, gains_db, strict=True)):
+            size, line_delay, line_phase = (Term(name, bs.name, chain) for name in ("size", "line_delay", "line_phase"))
+            changed[size] = (1 + values[size]) * 10 ** (gain_db / 20) - 1
+            changed[line_delay] = values[line_delay] + delay_s
+            changed[line_phase] = values[line_phase] - 2 * np.pi * self.scene.band.center_hz * delay_s
+        return changed
+
     @cached_property
     def model(self) -> BenchModel:
         """The bench as it really is, but for its walls and for where the receiver and the turntable are now."""
@@ -112,6 +147,8 @@ class VirtualBench:
             if table.coupling is not None and mount.index:
                 strength = np.array([10 ** (table.coupling / 20) * np.exp(1j * table.coupling_phase)])
                 values |= {Term("coupling", name, side): strength for side in (0, 1)}
+        if self.scene.bs.name in self.mounts:
+            values |= self._with_chain_cables(values)
         return BenchModel(self.scene, {mount.index: mount.hardware for mount in self.mounts.values()}, values)
 
     @cached_property
@@ -135,7 +172,7 @@ class VirtualBench:
             effective = self._channel(tuple(frequencies_hz), *now).effective(weights_at(responses, frequencies_hz))
         else:
             effective = exact_channel(self._scene_now(*now), responses, frequencies_hz)
-        return np.asarray(effective.gain[:, self.path.user, self.path.chain] * np.sqrt(self.scene.noise_w))
+        return np.asarray(effective.gain[:, self.path.user, self.chain] * np.sqrt(self.scene.noise_w))
 
     def trace(self, frequencies_hz: Array) -> Array:
         """One reading of S, through cables that drift, with independent noise on every point."""
@@ -154,4 +191,20 @@ class VirtualBench:
         table = self._bench.instrument
         candidates = command_sets(table, self._bench.path)
         commands = candidates[-1] if candidates[0].reads == "power" else candidates[0]
-        return AnalyserDevice(commands, self.trace, self.power_w, table.setup)
+        ports = [commands.parameters.get(parameter, parameter) for parameter in table.parameter]
+
+        def trace(frequencies_hz: Array) -> Array:
+            if len(set(ports)) > 1 and table.switch is None:
+                self.chain = ports.index(device.values["parameter"])
+            return self.trace(frequencies_hz)
+
+        device = AnalyserDevice(commands, trace, self.power_w, table.setup)
+        return device
+
+    def wires(self) -> dict[str, Wire]:
+        """The wires to a mock of the instrument and, if it has one, of its switch, each under its `wire_name`."""
+        wires = {wire_name(self._bench, "instrument"): Wire(self.device())}
+        if keys := self._bench.instrument.switch:
+            switch = SwitchDevice(keys.select, partial(setattr, self, "chain"), keys.ack, keys.terminator)
+            wires[wire_name(self._bench, "switch")] = Wire(switch)
+        return wires
