@@ -28,10 +28,11 @@ def _check_instrument(table: InstrumentTable, scene: Scene, path: Path) -> None:
         raise InputError("instrument.user is missing", "name the user whose place the instrument takes")
     if table.chain >= scene.bs.rf_chains:
         raise InputError(f"instrument.chain is {table.chain}", f"the chains are 0 to {scene.bs.rf_chains - 1}")
-    lists = {"parameter": table.parameter if len(table.parameter) > 1 else None}
-    for key, entries in (lists | {"switch.select": table.switch and table.switch.select}).items():
-        if entries is not None and len(entries) != scene.bs.rf_chains:
-            message = f"instrument.{key} has {len(entries)} entries, but bs.rf_chains is {scene.bs.rf_chains}"
+    counts = {"parameter": len(table.parameter)} if len(table.parameter) > 1 else {}
+    counts |= {"switch.select": len(table.switch.select)} if table.switch else {}
+    for key, count in counts.items():
+        if count != scene.bs.rf_chains:
+            message = f"instrument.{key} has {count} entries, but bs.rf_chains is {scene.bs.rf_chains}"
             raise InputError(message, "give one for each chain, in the chains' order")
     ways = [(table.parameter_of(n), table.switch and table.switch.select[n]) for n in range(scene.bs.rf_chains)]
     if table.reaches_every_chain and len(set(ways)) < len(ways):

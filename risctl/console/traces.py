@@ -61,7 +61,7 @@ class Trace:
             if (path := Path(folder, name)).suffix == ".csv":
                 write_trace_table(own, path, self.time_s)
             else:
-                write_traces(own, path, self.bench.listening_at(user).instrument.parameter, self.time_s)
+                write_traces(own, path, self.bench.listening_at(user).instrument.own_parameter, self.time_s)
             return read_text(path)
 
 

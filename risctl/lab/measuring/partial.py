@@ -61,7 +61,8 @@ def _setting(bench: Bench, number: int, known: Mapping[str, str]) -> str:
     maps = [mount.layout.digest for mount in bench.mounts.values()]
     parts = [_printed(bench.scene, known), maps, {"format": f"risctl-calibration/{number}", "arrays": arrays}]
     digest = hashlib.sha256(json.dumps(parts, default=lambda array: array.tolist()).encode()).hexdigest()
-    return f"{digest} { {key: getattr(bench.instrument, key) for key in known['instrument'].split()} }"
+    instrument = dict(bench.instrument) | {"parameter": bench.instrument.own_parameter}
+    return f"{digest} { {key: instrument[key] for key in known['instrument'].split()} }"
 
 
 class PartialFile:
