@@ -322,6 +322,7 @@ class TurntableTable(Table):
     release: Annotated[str, Field(pattern=r"^[\x00-\x7f]*$")] = ""
     origin: Line = ""
     absolute: Line = ""
+    home: Line = "HOM"
     poll: Seconds = 0.02
     park: Degrees | None = None
     travel: tuple[Number, Number] | None = None
