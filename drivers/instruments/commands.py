@@ -42,7 +42,8 @@ class Step:
 class CommandSet:
     """`models` is a pattern for the answer to `identify`. `confirm` has, by query, the name that its answer must equal.
 
-    A reading sends `trigger`, repeats `done` until it is answered with `done_reply`, and asks `data`.
+    A reading sends `trigger`, repeats `done` until it is answered with `done_reply` (or, with `busy`, with a status
+    in which those bits are clear), and asks `data`.
     """
 
     name: str
@@ -56,16 +57,24 @@ class CommandSet:
     trigger: tuple[str, ...] = ()
     done: str = ""
     done_reply: str = "1"
+    busy: int = 0
     errors: str = ""
     correction: str = ""
     unit: str = ""
+    fixed_unit: str = ""
     parameters: Mapping[str, str] = field(default_factory=dict)
     least_points: int = 1
     terminator: str = "\n"
     prompt: str = ""
     range: tuple[float, float] = (0.0, math.inf)
     mean: bool = False
+    first: bool = False
     off: tuple[str, ...] = ()
+
+    def is_done(self, reply: str) -> bool:
+        if self.busy:
+            return reply.isdigit() and not int(reply) & self.busy
+        return reply.upper() == self.done_reply.upper()
 
     def asking(self, query: str | None) -> "CommandSet":
         """A power meter's set with a bench's own query. One that only fetches a result needs a trigger before it."""

@@ -19,11 +19,14 @@ from drivers.instruments.traces import number, parse_trace, read_block
 from drivers.links.link import Link
 
 LOG = logging.getLogger("risctl")
-_POWER_STEP_DB, _MOST_POINTS = 0.05, 100_001
-_UNKNOWN = re.compile(r"-11[0-4]\b|.*(undefined header|command error|unknown)", re.IGNORECASE)
+POWER_STEP_DB = 0.05
+"""How far a generator may round the level that it is given."""
+_MOST_POINTS = 100_001
+UNKNOWN = re.compile(r"-11[0-4]\b|.*(undefined header|command error|unknown)", re.IGNORECASE)
 _OF_OUR_MAKING = re.compile(r"-410\b")
 """Query interrupted: what skipping a late reply causes."""
 _UNCORRECTED = re.compile(r"\+?0|off|none|$", re.IGNORECASE)
+_CORRECTION_OFF = re.compile(r"CORR\w*(:STAT\w*)?\s*(OFF|0)\b", re.IGNORECASE)
 _TABLE_HINT = "check the [instrument] table against its ports and range"
 
 
@@ -37,6 +40,7 @@ class Request:
     setup: tuple[str, ...] = ()
     in_dbm: bool = True
     power_dbm: float = -math.inf
+    limit_dbm: float = math.inf
 
 
 class Meter:
@@ -50,6 +54,8 @@ class Meter:
         self._values: dict[str, float | str] = {}
         self._taken: set[str] = set()
         self._in_dbm, self._unit_is_sure = request.in_dbm, False
+        self.is_corrected: bool | None = None
+        """Whether an analyser's error correction is on for the sweep that is set; None if it does not say."""
 
     @property
     def commands(self) -> CommandSet:
@@ -98,29 +104,21 @@ class Meter:
             return
         if step.refuse:
             raise DriverError(step.refuse, "connect it, and run the command again")
-        if step.power_limit:
-            self._check_limit(step.power_limit)
+        self._send_step(step)
+
+    def _send_step(self, step: Step) -> None:
         if not step.send:
             return
         sent, bandwidth_hz = step.bandwidth(self._request.if_bandwidth_hz)
         if not math.isclose(bandwidth_hz, self._request.if_bandwidth_hz, rel_tol=0.01):
             LOG.warning("the instrument lacks that if_bandwidth, so %.4g Hz is used", bandwidth_hz)
         command = filled(step.send, self._values | {"if_bandwidth": sent})
-        if (complaint := talk.complaint(command)) and not (step.optional and _UNKNOWN.match(complaint)):
+        if (complaint := self._talk.complaint(command)) and not (step.optional and UNKNOWN.match(complaint)):
             raise DriverError(f"it reports {complaint} after {command!r}", _TABLE_HINT)
         if not complaint:
             self._taken.add(step.send)
         elif "{" in step.send:
             LOG.warning("the instrument does not know %r, so that setting is left as it is", command)
-
-    def _check_limit(self, query: str) -> None:
-        if (reply := self._answer_if_any(query)) is None:
-            LOG.warning("the generator does not answer %s, so a limit may cap its output", query)
-        elif number(reply) < self._request.power_dbm - _POWER_STEP_DB:
-            message = (
-                f"its own limit of {number(reply):g} dBm would cap the {self._request.power_dbm:g} dBm of link.power"
-            )
-            raise DriverError(message, "lower link.power, or raise the limit on the generator")
 
     def _answer_if_any(self, query: str) -> str | None:
         try:
@@ -153,14 +151,15 @@ class Meter:
                 LOG.warning("the instrument does not answer %s, so its %s is not confirmed", query, name)
             elif len(self._sweep_hz) == 1 and name == "stop":
                 continue
-            elif not math.isclose(number(reply), wanted, rel_tol=1e-6, abs_tol=_POWER_STEP_DB * (name == "power")):
-                hint = f"keep the {'power' if name == 'power' else 'band'} within its range"
+            elif not math.isclose(number(reply), wanted, rel_tol=1e-6, abs_tol=POWER_STEP_DB * (name == "power")):
+                hints = {"power": "keep the power within its range", "points": "ask for a number of points that it has"}
+                hint = hints.get(name, "keep the band within its range")
                 raise DriverError(f"it set {query[:-1]} to {reply}, not {wanted:.15g}", hint)
 
     def _confirm_unit(self) -> None:
         """The unit that the instrument names is the one that counts."""
         asked = self.commands.unit and any(sent.startswith(self.commands.unit[:-1]) for sent in self._taken)
-        unit = (self._answer_if_any(self.commands.unit) or "" if asked else "").strip('"').upper()
+        unit = (self._answer_if_any(self.commands.unit) or "" if asked else self.commands.fixed_unit).strip('"').upper()
         self._unit_is_sure = bool(unit)
         if not unit:
             LOG.warning("the instrument does not name its unit, so %s is assumed", "dBm" if self._in_dbm else "W")
@@ -169,11 +168,35 @@ class Meter:
         else:
             self._in_dbm = unit == "DBM"
 
+    def _steps(self) -> list[Step]:
+        return [*self.commands.setup, *map(Step, self._request.setup)]
+
+    def _check_correction(self, before: str | None) -> None:
+        """Stops if the set-up has cost the analyser its error correction. `before` is its answer before the set-up."""
+        was_corrected = self.is_corrected or (before is not None and not _UNCORRECTED.match(before))
+        known, self.is_corrected = self.is_corrected, None
+        if before is None:
+            return
+        self.is_corrected = not _UNCORRECTED.match(
+            self._talk.query(self.commands.correction, wait_s=self._talk.patience_s)
+        )
+        if self.is_corrected or any(map(_CORRECTION_OFF.search, self._request.setup)):
+            return
+        if was_corrected:
+            start, stop, points = self._sweep_hz[0] / 1e6, self._sweep_hz[-1] / 1e6, len(self._sweep_hz)
+            sweep = f"{self._request.parameter} at {points} points from {start:.9g} to {stop:.9g} MHz"
+            hint = (
+                "calibrate it for this sweep, which is now set; for raw readings, switch the correction off in `setup`"
+            )
+            raise DriverError(f"its error correction went off when it was set to measure {sweep}", hint)
+        if known is None:
+            LOG.warning("the analyser's error correction is off, so the readings are raw; the run records that")
+
     def configure(self, frequencies_hz: NDArray[Any], center_hz: float) -> None:
         """An evenly spaced sweep, or a tone at the centre. Nothing is sent if it is set up so already."""
         if np.array_equal(frequencies_hz, self._asked_hz):
             return
-        commands, request, talk = self.commands, self._request, self._talk
+        commands, request = self.commands, self._request
         if commands.parameters and request.parameter not in commands.parameters:
             raise ConfigError(
                 f"a {commands.name} cannot measure {request.parameter}", f"use {' or '.join(commands.parameters)}"
@@ -195,14 +218,10 @@ class Meter:
         }
         self._taken = set()
         self._check_queue()
-        corrected = commands.correction and self._answer_if_any(commands.correction)
-        for step in (*commands.setup, *map(Step, request.setup)):
+        correction = self._answer_if_any(commands.correction) if commands.correction else None
+        for step in self._steps():
             self._run(step)
-        if corrected and _UNCORRECTED.match(talk.query(commands.correction, wait_s=talk.patience_s)):
-            if not _UNCORRECTED.match(corrected):
-                LOG.warning("the new sweep has switched the analyser's calibration (error correction) off")
-        elif corrected is None:
-            LOG.info("the analyser does not say whether its calibration is on")
+        self._check_correction(correction)
         conditional = [step.send for step in commands.setup if step.when and "{if_bandwidth}" in step.send]
         if conditional and not self._taken.intersection(conditional):
             LOG.warning("this firmware's way to set if_bandwidth is not known, so that is left as it is")
@@ -218,23 +237,24 @@ class Meter:
             if trigger and (complaint := talk.complaint(*trigger)):
                 raise DriverError(f"it reports {complaint} as it is triggered", _TABLE_HINT)
             return
-        while (
-            reply := talk.query(*trigger, commands.done, wait_s=wait_s).lstrip("+")
-        ).upper() != commands.done_reply.upper():
-            if commands.done == "*OPC?" or time.monotonic() > deadline:
+        while not commands.is_done(reply := talk.query(*trigger, commands.done, wait_s=wait_s).lstrip("+")):
+            if "OPC?" in commands.done or time.monotonic() > deadline:
                 hint = "if the sweep is slow, raise instrument.sweep_timeout"
-                raise BadReply(f"{commands.done} is answered with {reply[:40]!r}, not {commands.done_reply}", hint)
+                raise BadReply(f"{commands.done} is answered with {reply[:40]!r}: the reading is not done", hint)
             trigger = []
             time.sleep(0.005)
 
     def _power_w(self, reply: str) -> NDArray[Any]:
-        """Of one number, or of a trace the mean power."""
-        values = np.array([number(word) for word in (reply.strip(", ").split(",") if self.commands.mean else [reply])])
+        """The power in a reply: its one number, the first of its list, or the mean of its trace."""
+        words = reply.strip(", ").split(",")
+        words = words if self.commands.mean else words[:1] if self.commands.first else [reply]
+        values = np.array([number(word) for word in words])
         if not self._unit_is_sure and (0 < values[0] < 1e-3 if self._in_dbm else values[0] < -1e-3):
             likely = "W" if self._in_dbm else "dBm"
             message = f"its reading {reply[:40]} looks like {likely}"
             raise DriverError(message, f'set unit = "{likely}" under [instrument]')
-        return np.asarray((10 ** (np.minimum(values, 300) / 10 - 3) if self._in_dbm else values).mean(keepdims=True))
+        powers_w = 10 ** (np.minimum(values, 300) / 10 - 3) if self._in_dbm else values
+        return np.asarray(powers_w.mean(keepdims=True).clip(0))  # a zeroed sensor's noise goes below 0 W
 
     def _read_once(self) -> NDArray[Any]:
         commands, talk, points = self.commands, self._talk, len(self._sweep_hz)
@@ -244,7 +264,9 @@ class Meter:
             filled(commands.data, self._values), wait_s=wait_s, reply_bytes=50 * (1001 if commands.mean else points)
         )
         if commands.mean:
-            values = self._power_w(read_block(self.link, _MOST_POINTS, talk.line_end).decode("latin-1"))
+            values = self._power_w(
+                read_block(self.link, _MOST_POINTS, talk.line_end, is_complex=False).decode("latin-1")
+            )
         elif commands.reads == "power":
             values = self._power_w(talk.reply())
         elif commands.prompt:  # a shell parts its numbers by spaces, and may be set to decimal commas

@@ -1,6 +1,7 @@
 """Power from an SDR's samples, as GNU Radio publishes them over ZeroMQ."""
 
 import logging
+import math
 import re
 import time
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ _PMT_BYTES = {0: 0, 1: 0, 3: 4, 4: 8, 5: 16, 6: 0, 11: 8, 13: 8}
 _PMT_SYMBOL, _PMT_PAIRS, _PMT_LISTS, _PMT_UNIFORM = 2, (7, 9), (8, 12), 10
 _UNIFORM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 _CLIPPED, _TONE_BINS = 0.99, 2
+_CLEAR_BINS = 4
+"""How many bins a tone is kept from the centre: twice the main lobe of the window that finds the radio's spike."""
+_MOST_SAMPLES = 1 << 24
 _SANE = (1e-30, 1e6)
 """No radio's samples lie outside this, scaled or not. The bits of integers, read as floats, mostly do."""
 
@@ -67,6 +71,8 @@ class SampleStream:
     """A reading is the power of `samples` samples, as a share of full scale: all of it, or that of a tone.
 
     The tone is the strongest line within `tone_width_hz` around `tone_hz`, which is its offset from the centre.
+    The spike that a zero-IF radio has at its centre never counts, unless `tone_hz` and `tone_width_hz` are both 0.
+    A tone near the centre gets as many more samples as are needed to tell it from the spike.
     """
 
     address: str
@@ -83,6 +89,12 @@ class SampleStream:
             raise ConfigError("pyzmq is not installed", 'install the extra: pip install ".[sdr]"') from None
         self._zmq: Any = zmq
         self._said: set[str] = set()
+        if self.tone_hz:
+            self.samples = max(self.samples, math.ceil(_CLEAR_BINS * self.sample_rate_hz / abs(self.tone_hz)))
+        if self.samples > _MOST_SAMPLES:
+            raise ConfigError(
+                "`tone` is too near the centre to be told from the radio's spike", "tune the radio off it"
+            )
 
     def _warn_once(self, kind: str, message: str) -> None:
         if kind not in self._said:
@@ -111,6 +123,8 @@ class SampleStream:
         """A flat-top window reads a tone's level rightly wherever it falls between two bins."""
         from scipy.signal.windows import flattop
 
+        if tone_hz or self.tone_width_hz:
+            samples = samples - np.average(samples, weights=np.hanning(len(samples)))
         window, bin_hz = flattop(len(samples), sym=False), self.sample_rate_hz / len(samples)
         spectrum = np.abs(np.fft.fft(samples * window) / window.sum()) ** 2
         frequencies_hz = np.fft.fftfreq(len(samples), 1 / self.sample_rate_hz)

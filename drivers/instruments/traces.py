@@ -14,6 +14,7 @@ MISSING = 9e37
 """SCPI marks an overload or a missing value with 9.9e37 or 9.91e37."""
 _OVERFLOW = 1e9
 """No S-parameter is this large; a NanoVNA prints 2147483647 for what it cannot."""
+_WORD = re.compile(rb"[^,\[\]\s]+")
 
 
 def number(reply: str) -> float:
@@ -26,15 +27,18 @@ def number(reply: str) -> float:
     return value
 
 
-def read_block(link: Link, points: int, line_end: bytes = b"\n") -> bytes:
-    """An IEEE 488.2 block, which may hold line feeds, or else a line of text."""
+def read_block(link: Link, points: int, line_end: bytes = b"\n", is_complex: bool = True) -> bytes:
+    """An IEEE 488.2 block, which may hold line feeds, or else text: one line, or one line for each point."""
     while (first := link.read_exactly(1)) <= b" ":  # what ended the last reply, or acknowledged a command
         pass
     if first != b"#":
-        return first + link.read_until(line_end, 100 * points + 1000).rstrip(b"\0")
+        lines = [first + link.read_until(line_end, 100 * points + 1000).rstrip(b"\0")]
+        if is_complex and len(_WORD.findall(lines[0])) == 2:
+            lines += [link.read_until(line_end) for _ in range(points - 1)]
+        return b"\n".join(lines)
     digits = link.read_exactly(1)
     length = link.read_exactly(int(digits)) if re.fullmatch(rb"[1-9]", digits) else b""
-    if digits == b"A":  # HP's older form: two bytes of length
+    if digits == b"A":  # HP's older form: two bytes of length, and perhaps no line end
         length = b"%d" % int.from_bytes(link.read_exactly(2))
     elif digits == b"0":  # no length: the doubles that every command set asks for
         length = b"%d" % (16 * points)
@@ -43,14 +47,15 @@ def read_block(link: Link, points: int, line_end: bytes = b"\n") -> bytes:
             f"a trace begins with {first + digits + length!r}, not a block of {points} points", link.cable_hint
         )
     block = link.read_exactly(int(length))
-    if (link.read_until(line_end) if line_end and link.has_more else link.drain(0.02)).strip(b"\0\r\n "):
+    is_ended = line_end and link.has_more and digits != b"A"
+    if (link.read_until(line_end) if is_ended else link.drain(0.02)).strip(b"\0\r\n "):
         raise BadReply("a trace is longer than its header says", link.cable_hint)
     return block
 
 
 def _numbers(data: bytes, points: int) -> NDArray[Any]:
     if re.fullmatch(rb"[-+.,\[\]\s\deE]+", data):
-        return np.array([number(word.decode()) for word in re.findall(rb"[^,\[\]\s]+", data)])
+        return np.array([number(word.decode()) for word in _WORD.findall(data)])
     if len(data) != 16 * points:
         return np.zeros(0)
     little, big = np.frombuffer(data, "<f8"), np.frombuffer(data, ">f8")

@@ -53,6 +53,7 @@ class TurntableSpec:
     release: str = ""
     origin: str = ""
     absolute: str = ""
+    home: str = "HOM"
 
     def template(self) -> Template:
         hint = 'put {angle} in it once, as in "GOTO {angle:.2f}" or "GOTO {angle:d}"'
@@ -89,12 +90,13 @@ class Turntable:
         """Where it last said that it stood still."""
         self._origin: float | None = None
         """The work offset, which a controller reports only now and then."""
-        self._is_absolute = False
+        self._faults = spec.faults
 
     def _checked(self, heard: bytes) -> str:
         text = heard.decode("latin-1").strip()
-        if any(fault in text for fault in self._spec.faults):
-            raise DriverError(f"it reports {text[-80:]!r}", "clear the fault, and check the table's zero")
+        if any(fault in text for fault in self._faults):
+            hint = "clear the fault, and check the table's zero; a controller that starts locked is homed by `setup`"
+            raise DriverError(f"it reports {text[-80:]!r}", hint)
         return text
 
     def _send(self, command: str, wait_s: float = 0.0) -> None:
@@ -108,8 +110,9 @@ class Turntable:
 
     def _order(self, command: str) -> None:
         self._send(command, self._spec.timeout_s)
-        if self._spec.ack and self._spec.ack not in (line := self._line()):
-            raise DriverError(f"{command!r} was answered with {line[:80]!r}", "check the [turntable] table")
+        while self._spec.ack and self._spec.ack not in (line := self._line()):
+            if not line.startswith("["):  # GRBL's remarks, which come before its answer, stand in brackets
+                raise DriverError(f"{command!r} was answered with {line[:80]!r}", "check the [turntable] table")
 
     def _position(self, wait_s: float = 0.0) -> tuple[float, bool]:
         """In its own steps, and whether it has stopped."""
@@ -121,14 +124,14 @@ class Turntable:
                 raise BadReply(f"{self._spec.position!r} was answered with {line[:80]!r}", "check turntable.position")
         if self._spec.origin and (origin := _number_in(line, self._spec.origin)) is not None:
             self._origin = origin
-        self._is_absolute = bool(self._spec.absolute) and self._spec.absolute in line
-        return steps - ((self._origin or 0.0) if self._is_absolute else 0.0), self._spec.idle in line
+        is_absolute = bool(self._spec.absolute) and self._spec.absolute in line
+        return steps - ((self._origin or 0.0) if is_absolute else 0.0), self._spec.idle in line
 
     def _first_position(self) -> float:
-        """Moves count from the work offset, so a position that does not is of no use until the offset has come."""
+        """The position, once the work offset has come, from which moves count."""
         for _ in range(_REPORTS_TO_ORIGIN):
             steps = self._position()[0]
-            if self._origin is not None or not self._is_absolute:
+            if self._origin is not None or not self._spec.origin:
                 break
         return steps
 
@@ -157,41 +160,61 @@ class Turntable:
             with contextlib.suppress(OSError):
                 write_state(self._record, str(steps).encode())
 
-    def _handshake(self) -> tuple[float | None, bool]:
-        """Its position, and whether it spoke unasked, as a controller does that has just started."""
+    def _handshake(self) -> bool:
+        """Waits for a first position. Returns whether it spoke unasked, as a controller does that has just started."""
         greeted = bool(self.link.drain(0.05))
         try:
-            return self._first_position() if self._spec.position else None, greeted
+            if self._spec.position:
+                self._position()
         except DriverError as error:
             if self._spec.release and self._spec.held in str(error):
                 self._release()
             raise BadReply(str(error), error.hint) if type(error) is DriverError else error from None
+        return greeted
 
-    def _check_zero(self, steps: float | None, greeted: bool) -> None:
+    def _check_zero(self, has_started: bool) -> None:
+        """Stops if the controller has lost its count: its own position is 0, and that is not where the table was left.
+
+        A work offset outlives a reset, so the angles would then be off by the offset even if the table was parked.
+        """
+        steps = self.link.retry(self._first_position) if self._spec.position else None
         try:
-            left = float(self._record.read_text()) if self._record else 0.0
+            left = float(self._record.read_text()) if self._record else None
         except (OSError, ValueError):
+            left = None
+        if left is None and not has_started:
             return
-        if not self._apart(left, 0) or not (greeted if steps is None else not self._apart(steps, 0)):
+        origin = self._origin or 0.0
+        counts_anew = has_started if steps is None else not self._apart(steps + origin, 0)
+        if not (counts_anew and self._apart(steps or 0.0, left or 0.0)):
             return
         self._remember(0)
-        message = f"it was left near {self._spec.angle_deg(left):g}°, but now counts from 0; it was moved, or reset"
-        if not self._spec.setup:
-            hint = "a reset, as when the port opens, loses the zero: turn it there by hand, and run the command again"
-            raise DriverError(message, hint)
-        LOG.warning("turntable: %s; unless its `setup` homes it, it has lost its zero", message)
+        hint = "a reset, as when the port opens, loses the zero: turn it there by hand"
+        hint += ', clear the offset with "G10 L2 P0 X0"' * self._apart(origin, 0)
+        hint += ", and run the command again; or home it in `setup`, and name that command as `home`"
+        message = f"it was left near {self._spec.angle_deg(left or 0.0):g}°, but now counts from 0"
+        message += f" with a work offset of {origin:g}" * self._apart(origin, 0)
+        raise DriverError(f"{message}; it was moved, or reset", hint)
 
     def connect(self) -> None:
-        if self._spec.setup and not self._spec.replies:  # it may answer nothing before its set-up
+        spec = self._spec
+        if spec.setup:  # which may be what ends an alarm, as GRBL's homing does; a hold must still be seen
+            self._faults = tuple(fault for fault in spec.faults if spec.held and fault in spec.held)
+        if spec.setup and not spec.replies:  # it may answer nothing before its set-up
             self.link.open()
-            found: tuple[float | None, bool] = None, bool(self.link.drain(0.05))
+            has_started = bool(self.link.drain(0.05))
             with contextlib.suppress(DriverError):
-                found = self._handshake()[0], found[1]
+                self._handshake()
         else:
-            found = self.link.connect(self._handshake)
-        self._check_zero(*found)
-        for command in self._spec.setup:
+            has_started = self.link.connect(self._handshake) or self.link.slow_start
+        self._faults = spec.faults
+        for command in spec.setup:
             self._order(command)
+            self._origin = None  # which the command may have changed
+        if not (spec.home and any(spec.home.upper() in command.upper() for command in spec.setup)):
+            self._check_zero(has_started)
+        elif spec.position:
+            self._remember(self.link.retry(self._first_position))
 
     def turn(self, angle_deg: float, wait: Callable[[float], None]) -> None:
         """Move, and wait until it stands there. A move is never sent twice; a failure or Ctrl-C sends `stop`."""

@@ -14,7 +14,7 @@ MOCK_SPI = "spi+"
 """Stands before the `socket://` address at which a mock of an SPI bus is served."""
 _SPIDEV = re.compile(r"spi://(\d{1,5})\.(\d{1,3})", re.IGNORECASE)
 _FTDI = re.compile(r"ftdi://[^/?\s]*/[1-4]")
-_VISA = re.compile(r"(ASRL|TCPIP|GPIB|USB|PXI|VXI|VICP|PRLGX)[^:]*::", re.IGNORECASE)
+_VISA = re.compile(r"(ASRL|TCPIP|GPIB|USB|PXI|VXI|VICP|PRLGX|RSNRP)[^:]*::", re.IGNORECASE)
 _NETWORK = re.compile(r"(?:socket|rfc2217)://([^/?]+):(\d+)(?:[/?].*)?|TCPIP\d*::(.+)::(\d+)::SOCKET", re.IGNORECASE)
 
 
@@ -85,7 +85,7 @@ def check_address(address: str) -> None:
             hint = 'write "spi://BUS.DEVICE" for /dev/spidevBUS.DEVICE, or pyftdi\'s URL, such as "ftdi://ftdi:232h/1"'
             raise ConfigError(f"{address!r} is no SPI address", hint)
         return
-    if is_visa(address):
+    if is_visa(address) and not address.upper().startswith("RSNRP"):  # which only the maker's VISA can parse
         from pyvisa import rname
 
         try:

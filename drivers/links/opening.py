@@ -24,7 +24,7 @@ def transport_for(address: str, line: LineSettings) -> Transport:
         )
     if line.gpib_address is not None:
         adapter = transport_for(adapter_address(address), replace(line, gpib_address=None))
-        return PrologixTransport(adapter, line.gpib_address)
+        return PrologixTransport(adapter, line.gpib_address, line.connect_s + line.boot_s)
     if medium_of(address) == "datagram":
         return UdpTransport(address, line)
     if medium_of(address) == "http":

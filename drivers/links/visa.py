@@ -18,8 +18,9 @@ _MESSAGE_BYTES = 1 << 16
 _STOP_BITS = {1: StopBits.one, 1.5: StopBits.one_and_a_half, 2: StopBits.two}
 _FLOW = {"none": ControlFlow.none, "rtscts": ControlFlow.rts_cts, "xonxoff": ControlFlow.xon_xoff}
 _BACKENDS = {
-    "USB": "run `pip install pyusb` and install libusb",
-    "GPIB": "install your adapter's driver (linux-gpib on Linux) and run `pip install gpib-ctypes`",
+    "USB": "install your vendor's VISA, or run `pip install pyusb` and install libusb",
+    "GPIB": "install your vendor's VISA, or your adapter's driver (linux-gpib on Linux) and `pip install gpib-ctypes`",
+    "RSNRP": "plug the sensor in, install R&S VISA and the NRP Toolkit, and name that VISA as port.visa_library",
 }
 
 
@@ -69,9 +70,10 @@ class VisaTransport:
             ):
                 raise PortBusy(f"{self._address} is in use", "close the program that holds it") from error
             for kind, needs in _BACKENDS.items():
-                if self._address.upper().startswith(kind) and re.search("install|backend|library", str(error), re.I):
+                is_missing = kind == "RSNRP" or re.search("install|backend|library", str(error), re.IGNORECASE)
+                if self._address.upper().startswith(kind) and is_missing:
                     message = f"nothing here can open {self._address}: {str(error).splitlines()[0]}"
-                    raise DriverError(message, f"install your vendor's VISA, or {needs}") from error
+                    raise DriverError(message, needs) from error
             raise open_failure(self._address, error) from error
         send_at_once(getattr(getattr(resource.visalib, "sessions", {}).get(resource.session), "interface", None))
         self._resource, self._timeout_ms = resource, 0
@@ -93,7 +95,9 @@ class VisaTransport:
         try:
             self._set_timeout(max(self._line.timeout_s, 1) + self._line.wire_time_s(len(data)))
             self.at_end = False
-            self._resource.write_raw(data)
+            # An NRP-Z's commands are parsed by a driver on the host, to which its maker's programs write one at a time.
+            for message in data.splitlines(keepends=True) if self._address.upper().startswith("RSNRP") else [data]:
+                self._resource.write_raw(message)
         except Exception as error:  # a dropped HiSLIP connection, for one, is a RuntimeError
             raise self._lost(error) from error
 

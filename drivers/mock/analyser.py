@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers.instruments.commands import NAMES, CommandSet
+from drivers.instruments.generator import SHIFTS
 from drivers.mock.device import Device
 
 _VALUES = {"parameter": r"\w+", "unit": "DBM|W"}
@@ -38,6 +39,7 @@ class AnalyserDevice(Device):
         self._commands, self._trace, self._power_w, self._extra = commands, trace, power_w, extra
         self.terminator = commands.terminator.encode()
         self.values = {"start": "1e9", "stop": "2e9", "points": "201", "center": "5e7", "unit": "W", "power": "0"}
+        self.values["unit"] = commands.fixed_unit or "W"
         orders = [*(step.send for step in commands.setup if step.send), *commands.trigger, *commands.off]
         self._orders, self._data_query = {order: _pattern(order) for order in orders}, _pattern(commands.data)
         self._missing = {step.send for step in commands.setup if not (step.optional or step.when)}
@@ -88,9 +90,11 @@ class AnalyserDevice(Device):
             return self._errors.pop(0) if self._errors else '+0,"No error"'
         if line and line == commands.done:
             self._polls += 1
-            return commands.done_reply if line == "*OPC?" or self._polls > 1 else "FALSE"
+            done, busy = ("0", str(commands.busy)) if commands.busy else (commands.done_reply, "FALSE")
+            return done if "OPC?" in line or self._polls > 1 else busy
         replies = {step.when: step.has if step.among else '"NO CATALOG"' for step in commands.setup}
-        replies[commands.correction] = "0"
+        replies[commands.correction] = "1"
+        replies |= {f"{header}?": str(none) for header, none in SHIFTS.items() if commands.reads == "output"}
         replies |= {query: self.values[name] for query, name in commands.confirm.items()}
         replies |= {
             commands.unit: self.values["unit"],
@@ -99,9 +103,6 @@ class AnalyserDevice(Device):
         return replies.get(line) if line else None
 
     def _order(self, line: str) -> None:
-        if line == "*CLS":
-            self._errors.clear()
-            return
         for order, pattern in self._orders.items():
             if found := pattern.fullmatch(line):
                 if not 1 <= float(found.groupdict().get("points", 1)) <= 100_001:

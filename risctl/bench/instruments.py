@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -14,10 +14,11 @@ from drivers.instruments.turntable import TurntableSpec
 from risctl.bench.schema import IQ, GeneratorTable, InstrumentTable, Line, TurntableTable
 from risctl.errors import InputError, check_choice, suggest
 from risctl.maps.load import shipped_folder
-from risctl.parsing.schema import Count, Name, Table, Word, unit_of, validate
+from risctl.parsing.schema import Count, Name, Table, Whole, Word, unit_of, validate
 from risctl.parsing.text import beside, read_toml
 
 _ALIASES = {"zva": "zna", "znb": "zna", "analyzer": "analyser"}
+_PARTICULAR = {"power": ("spectrum", "nrp-z", "nrp"), "nrp": ("nrp-z",)}
 
 
 def _known_names(text: str) -> str:
@@ -70,16 +71,19 @@ class CommandSetFile(Table):
     trigger: tuple[Command, ...] = ()
     done: Line = ""
     done_reply: Line = "1"
+    busy: Whole = 0
     data: Command
     errors: Line = ""
     correction: Line = ""
     unit: Line = ""
+    fixed_unit: Annotated[Literal["", "dbm", "w"], Word] = ""
     parameters: dict[str, Line] = Field(default_factory=dict)
     least_points: Annotated[Count, Field(le=1001)] = 1
     terminator: Literal["\n", "\r", "\r\n"] = "\n"
     prompt: Line = ""
     range: tuple[Hertz, Hertz] = (0.0, math.inf)
     mean: bool = False
+    first: bool = False
     off: tuple[Command, ...] = ()
 
 
@@ -105,7 +109,8 @@ def _named_sets(kind: str, bench_path: Path) -> list[CommandSet]:
         raise InputError(
             f"there is no kind {kind!r}", suggest(name, ["analyser", IQ, *shipped]) + "; or name a .toml file"
         )
-    return [shipped[one] for one in (("spectrum", "nrp", name) if name == "power" else (name,))]
+    # The named set serves whatever the more particular ones do not claim.
+    return [*(shipped[one] for one in _PARTICULAR.get(name, ())), replace(shipped[name], models=".")]
 
 
 def command_sets(table: InstrumentTable, bench_path: Path) -> list[CommandSet]:

@@ -28,6 +28,9 @@ def _checked_paths(paths: Paths, where: str) -> tuple[Array, Array]:
         raise InputError(f"{where} is not a list of paths", hint) from None
     if (delays_s[(delays_s < 0) & (gains != 0)] != -1).any():
         raise InputError(f"{where} has a negative delay", "give absolute delays in seconds; -1 marks a missing path")
+    if ((delays_s == 0) & (gains != 0)).any():
+        hint = "give absolute delays, as Sionna's cir(normalize_delays=False) does; for gains alone, make a Channel"
+        raise InputError(f"{where} has a path with no delay; normalised delays have lost the paths' phases", hint)
     return np.where(delays_s < 0, 0, gains), delays_s
 
 
@@ -69,7 +72,7 @@ def channel_from_paths(
 
     Gains and delays are (N, Nt, paths) for `incoming`, (K, N, paths) for `outgoing` and (K, Nt, paths) for `direct`.
     `carrier_hz` is the frequency whose phase the gains already hold, as Sionna's do, or 0 if they hold none.
-    A delay of -1 marks a missing path.
+    Delays are absolute, not counted from the first path. A delay of -1 marks a missing path.
     """
     frequencies = finite_array(frequencies_hz, "frequencies_hz", float).ravel()
     offsets_hz = frequencies - finite_array(carrier_hz, "carrier_hz", float)

@@ -15,12 +15,12 @@ from drivers.mock.device import Device
 class LibreVna(Device):
     """LibreVNA-GUI 1.6. A sweep runs on after FIN? turns TRUE; what fails is silent, and sets a bit of *ESR?."""
 
-    def __init__(self, connected=True):
+    def __init__(self, connected=True, calibration="None"):
         super().__init__(0)
         self.connected, self.status, self.sweeps, self.running, self.polls = connected, 0, 0, True, 0
         self.settings = {"VNA:FREQ:START": "1000000", "VNA:FREQ:STOP": "6000000000", "VNA:SWEEPTYPE": "LOG"}
         self.settings |= dict.fromkeys(["DEV:MODE", "VNA:SWEEP", "VNA:ACQ:POINTS", "VNA:ACQ:IFBW", "VNA:ACQ:AVG"], "")
-        self.calibration = "SOLT_12"
+        self.calibration = calibration
 
     def trace(self):
         start, stop, points = (int(self.settings[f"VNA:{key}"]) for key in ("FREQ:START", "FREQ:STOP", "ACQ:POINTS"))
@@ -110,10 +110,12 @@ class Grbl:
     """GRBL 1.1 at 200°/s. `real_deg` is where the table is; the controller counts from where it last started.
 
     A feed hold lasts until ~, which goes on with the old move, or until a reset. A reset while the table still slows
-    down is an alarm. Moves count from the work offset, which only every tenth status line gives.
+    down is an alarm. Moves count from the work offset, which only every tenth status line gives. It is kept in EEPROM.
+    With homing on, it starts in Alarm and refuses G-code until $H or $X; the switch is at `switch_deg`.
     """
 
-    def __init__(self, work_offset=0.0):
+    def __init__(self, work_offset=0.0, switch_deg=None):
+        self.switch_deg = switch_deg
         self.zero = self.start = self.target = self.moved_at = 0.0
         self.line, self.polls, self.work_offset = b"", [], work_offset
         self.held_move, self.held_at, self.reports_to_offset, self.alarm = None, 0.0, 3, False
@@ -125,6 +127,7 @@ class Grbl:
 
     def reset(self):
         self.zero = self.start = self.target = self.real_deg
+        self.alarm, self.reports_to_offset = self.switch_deg is not None, 0
 
     @property
     def state(self):
@@ -155,6 +158,15 @@ class Grbl:
             elif byte == b"\x18":
                 self.alarm, self.held_move, self.reports_to_offset = self.state in ("Run", "Hold:1"), None, 0
                 reply += b"\r\nGrbl 1.1h ['$' for help]\r\n"
+            elif byte == b"\n" and self.line in (b"$H", b"$X", b"G10 L2 P0 X0"):
+                if self.line == b"$H":
+                    self.zero = self.start = self.target = self.switch_deg
+                elif self.line != b"$X":
+                    self.work_offset, self.reports_to_offset = 0.0, 0
+                reply += b"[MSG:Caution: Unlocked]\r\n" * (self.line == b"$X") + b"ok\r\n"
+                self.line, self.alarm = b"", False
+            elif byte == b"\n" and self.alarm and self.line:
+                reply, self.line = reply + b"error:9\r\n", b""
             elif byte == b"\n":
                 if (move := re.fullmatch(rb"G90 G0 X(-?[\d.]+)", self.line)) and self.held_move is None:
                     self.move_to(self.zero + self.work_offset + float(move[1]))
@@ -173,7 +185,7 @@ class Prologix(Device):
         super().__init__(0)
         self.instrument, self.slow_s, self.stream, self.output, self.ready_at = instrument, slow_s, b"", b"", 0.0
         self.settings = {b"addr": b"5", b"auto": b"1", b"read_tmo_ms": b"500"}
-        self.unterminated_queries = 0
+        self.unterminated_queries, self.strays = 0, []
 
     def talk(self):
         wait_s, patience_s = self.ready_at - time.monotonic(), int(self.settings[b"read_tmo_ms"]) / 1000
@@ -190,13 +202,100 @@ class Prologix(Device):
             self.stream, is_addressed = self.stream[line.end() :], self.settings[b"addr"] == b"16"
             if line[1].startswith(b"++read "):
                 reply += self.talk() if is_addressed else b""
+            elif line[1] == b"++addr":
+                reply += self.settings[b"addr"] + b"\r\n"
             elif line[1].startswith(b"++"):
                 self.settings.update([line[1][2:].split(b" ", 1)])
             elif is_addressed:
                 self.output += self.instrument.feed(re.sub(rb"\x1b(.)|\+", rb"\1", line[1], flags=re.DOTALL))
                 self.ready_at = time.monotonic() + self.slow_s * (b"*OPC?" in line[1])
                 reply += self.talk() if self.settings[b"auto"] == b"1" else b""
+            else:
+                self.strays.append(line[1])
         return reply
+
+
+class Smbv(Scpi):
+    """An R&S generator, by its maker's driver: POW and FREQ include the offsets, and the connector does not."""
+
+    def __init__(self, **left):
+        settings = {"OUTP": "OFF", "POW:OFFS": "0", "FREQ:OFFS": "0", "FREQ:MULT": "1", "POW:LIM": "30"}
+        super().__init__("Rohde&Schwarz,SMBV100B,1,2", settings | left)
+        self.level_dbm, self.frequency_hz, self.sent = -30.0, 1e9, set()
+
+    def reply(self, line):
+        offset_db, offset_hz, factor = (float(self.settings[key]) for key in ("POW:OFFS", "FREQ:OFFS", "FREQ:MULT"))
+        shown = {"POW?": self.level_dbm + offset_db, "FREQ?": self.frequency_hz * factor + offset_hz}
+        key, *values = line.split()
+        reply = str(shown[line]) if line in shown else None
+        if key == "POW":
+            self.level_dbm = float(values[0]) - offset_db
+        elif key == "FREQ":
+            self.frequency_hz = (float(values[0]) - offset_hz) / factor
+        elif reply is None:
+            reply = super().reply(line)
+        if self.settings["OUTP"] == "ON":
+            self.sent.add((self.level_dbm, self.frequency_hz))
+        return reply
+
+
+class NrpZ(Scpi):
+    """It reads in watts, measures for three polls, and until then fetches the last result, first of a list."""
+
+    def __init__(self):
+        names = ("INIT:CONT", "SENS:FUNC", "SENS:FREQ", "SENS:AVER:TCON", "TRIG:SOUR", "FORMAT")
+        actions = {"INIT:IMM": self.start, "STAT:OPER:COND?": self.status, "FETCH?": lambda: f"{self.done}e-6,0,0"}
+        super().__init__("ROHDE&SCHWARZ,NRP-Z21,1,04.16", dict.fromkeys(names, "0"), actions)
+        self.done = self.polls_left = 0
+
+    def start(self):
+        self.polls_left = 3
+
+    def status(self):
+        self.done += self.polls_left == 1
+        self.polls_left = max(self.polls_left - 1, 0)
+        return str(256 + 16 * bool(self.polls_left))
+
+
+class Hp8720(Device):
+    """Commands end in semicolons. FORM4 is a line for each point; FORM3 is #A, a length and big-endian doubles, with no
+    line feed. Changing the stimulus switches the correction off."""
+
+    def __init__(self, corrected=False):
+        super().__init__(0)
+        self.values = {"STAR": 5e7, "STOP": 2e10, "POIN": 201, "IFBW": 3000, "CORR": int(corrected)}
+        self.form, self.sweeps, self.errors = "FORM4", 0, ['33,"SYNTAX ERROR"'] * 2
+
+    def act(self, command):
+        name, _, value = command.partition(" ")
+        if name in self.values and value:
+            counts = (3, 11, 21, 51, 101, 201, 401, 801, 1601)
+            value = min(n for n in counts if n >= float(value)) if name == "POIN" else float(value)
+            self.values["CORR"] *= name == "IFBW" or value == self.values[name]
+            self.values[name] = value
+        elif name[:-1] in self.values and name.endswith("?"):
+            return b"%d\n" % self.values["CORR"] if name == "CORR?" else b"%24.15E\n" % self.values[name[:-1]]
+        elif name == "OUTPDATA":
+            trace = (self.sweeps + 1j * np.arange(self.values["POIN"])) / 320
+            if self.form == "FORM4":
+                return b"".join(b"%24.15E,%24.15E\n" % (point.real, point.imag) for point in trace)
+            return b"#A" + (16 * len(trace)).to_bytes(2) + trace.astype(">c16").tobytes()
+        elif name == "OUTPERRO":
+            return (self.errors.pop(0) if self.errors else '0,"NO ERRORS"').encode() + b"\n"
+        elif name in ("*IDN?", "OPC?"):
+            return b"1\n" if name == "OPC?" else b"HEWLETT PACKARD,8720D,0,7.74\n"
+        elif name in ("FORM3", "FORM4"):
+            self.form = name
+        elif name == "SING":
+            self.sweeps += 1
+        elif name == "CORROFF":
+            self.values["CORR"] = 0
+        elif name not in ("", "CHAN1", "S21", "LINFREQ", "AVEROOFF", "HOLD"):
+            self.errors.append('33,"SYNTAX ERROR"')
+        return b""
+
+    def answer(self, request):
+        return b"".join(map(self.act, request.decode().split(";")))
 
 
 class Gs232(Device):

@@ -35,7 +35,7 @@ IDENTITIES = {
     "CMT, C1209, 21.3.4/2": "copper-mountain",
     "LibreVNA,LibreVNA-GUI,206D33B6,1.6.5": "librevna",
     "ROHDE&SCHWARZ,NRP18T,103694,03.20.24090501": "nrp",
-    "ROHDE&SCHWARZ,NRP-Z11,101699,04.16": "nrp",
+    "ROHDE&SCHWARZ,NRP-Z11,101699,04.16": "nrp-z",
     "Agilent Technologies,U2001A,MY53150007,A1.03.05": "power",
     "Rohde&Schwarz,FSVA3044,1330.5000K44/101122,1.50SP1": "spectrum",
     "Rigol Technologies,DSA815,DSA8A163551099,00.01.09.00.07": "spectrum",
@@ -55,7 +55,7 @@ def answering(reply):
 def test_each_family_is_known_by_its_real_identity_in_any_case(case):
     made = bench()
     for identity, name in IDENTITIES.items():
-        kind = "power" if name in ("nrp", "power", "spectrum") else "analyser"
+        kind = "power" if name in ("nrp", "nrp-z", "power", "spectrum") else "analyser"
         candidates = command_sets(made.instrument.model_copy(update={"kind": kind}), made.path)
         meter = Meter(answering(case(identity).encode() + b"\n"), candidates, Request())
         if name is None:

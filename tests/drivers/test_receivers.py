@@ -51,7 +51,7 @@ def readings(device, via="socket", band=LOW, points=None, **keys):
 @pytest.mark.parametrize("subcarriers", [1, 4])
 def test_a_librevna_gives_a_new_linear_sweep_each_time(subcarriers, caplog):
     found = readings(LibreVna(), band=LOW | {"subcarriers": subcarriers})
-    assert found == pytest.approx(np.outer([0.1, 0.2], np.ones(subcarriers))) and "calibration" in caplog.text
+    assert found == pytest.approx(np.outer([0.1, 0.2], np.ones(subcarriers))) and "raw" in caplog.text
 
 
 def test_a_librevna_without_a_device_or_with_a_refused_command_fails():
@@ -78,7 +78,7 @@ def test_a_nanovna_is_not_believed_past_its_range_or_when_it_overflows():
             readings(NanoVna(value=value), kind="nanovna")
 
 
-@pytest.mark.parametrize("identity", ["ROHDE&SCHWARZ,NRP18S,1,2", "ROHDE&SCHWARZ,NRP-Z21,1,2", "Acme,PM,1,2"])
+@pytest.mark.parametrize("identity", ["ROHDE&SCHWARZ,NRP18S,1,2", "Acme,PM,1,2"])
 @pytest.mark.parametrize("query", ["READ?", "FETCH?"])
 def test_a_sensor_that_only_fetches_is_triggered_for_each_reading(identity, query):
     results = []

@@ -169,18 +169,21 @@ def test_a_damaged_or_newer_logbook_is_named_and_left_alone(damage):
     }[damage]
     path.write_bytes(changed)
     assert path.name in run("runs", "bench.toml", status=2).stderr
-    assert "goes on without a logbook" in run("measure", "bench.toml", "-o", "now.csv").stderr
+    pushed = risctl.read(bench(BASE)).registers
+    assert path.name in run("measure", "bench.toml", "--codebook", "patterns.txt", status=2).stderr
+    assert risctl.read(bench(BASE)).registers == pushed
     assert path.read_bytes() == changed and [p.name for p in Path().glob("*.db*")] == [path.name]
 
 
 def test_without_a_logbook_a_run_with_an_output_still_goes_on(caplog):
-    for made in (risctl.make_bench(BASE), bench(BASE, logbook=""), bench(BASE, logbook="no/such/folder.db")):
+    for made in (risctl.make_bench(BASE), bench(BASE, logbook="")):
         interrupted(made, output="scan.csv")
         caplog.clear()
         with caplog.at_level("INFO"):
             risctl.measure(made, "patterns.txt", output="scan.csv")
         assert "has 5 readings" in caplog.text and not list(Path().rglob("*.db"))
-    assert "cannot write the logbook" in caplog.text
+    with pytest.raises(risctl.InputError, match="cannot write the logbook"):
+        risctl.measure(bench(BASE, logbook="no/such/folder.db"), "patterns.txt")
 
 
 @posix_only

@@ -191,7 +191,8 @@ def experiment(
 def _session_recording(bench: Bench, plan: Plan, session: Session, instruments: Sequence[Instrument]) -> Recording:
     """The single readings of a `connect` block are one run, until it ends or what they are taken with changes."""
     whole = bench.open_session or session
-    key = (bench.scene, plan.command, plan.frequencies_hz.tobytes(), [(i.user, i.identity) for i in instruments])
+    taken_with = [(one.user, one.identity, one.settings) for one in instruments]
+    key = (bench.scene, plan.command, plan.frequencies_hz.tobytes(), taken_with)
     stack, known, record = whole.kept.get(Recording) or (whole.closing.enter_context(ExitStack()), None, None)
     if record is None or known != key:
         stack.close()

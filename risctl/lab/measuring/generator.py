@@ -34,7 +34,8 @@ def switch_on(bench: Bench, run: ExitStack | None) -> None:
                 keys.port.line(),
                 lambda: Wire(AnalyserDevice(commands, extra=keys.setup)),
             )
-            request = Request(setup=keys.setup, power_dbm=10 * math.log10(bench.scene.power_w * 1e3))
+            power_dbm, limit_dbm = (10 * math.log10(watts * 1e3) for watts in (bench.scene.power_w, keys.limit))
+            request = Request(setup=keys.setup, power_dbm=power_dbm, limit_dbm=limit_dbm)
             kept[Generator] = Generator(link, [commands], request)
             if session:
                 closing.callback(switch_off)

@@ -234,15 +234,17 @@ def _instrument(
     bench: Bench, chain: int, frequencies_hz: Array, reader: Reader | None, devices: _Devices
 ) -> Instrument:
     """Sets up the only instrument of this bench, or the reader in its place, for one chain."""
-    keys, is_mock = bench.instrument, False
+    keys, is_mock, is_corrected = bench.instrument, False, None
     if reader:
         identity, read = _reader_name(reader), _from_callable(reader, frequencies_hz, chain)
     elif keys.is_stream and keys.address not in (None, MOCK):
         identity, read = f"samples from {keys.address}", _from_stream(bench)
     else:
-        is_mock = is_mock_address(keys.address)
-        identity, read = _from_meter(devices.meter(bench, chain), bench, frequencies_hz)
+        is_mock, meter = is_mock_address(keys.address), devices.meter(bench, chain)
+        identity, read = _from_meter(meter, bench, frequencies_hz)
+        is_corrected = meter.is_corrected
     settings = keys.model_dump(exclude={"port", "sweep_timeout", "user", "check_lag"})
+    settings["error_correction"] = is_corrected
     found = Instrument(str(keys.user), identity, settings, is_mock, keys.settle, read, keys.check_lag, chain=chain)
     if keys.switch is None or (reader and keys.switch.address == MOCK):
         return found

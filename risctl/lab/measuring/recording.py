@@ -13,7 +13,7 @@ from typing import Any
 from drivers.errors import redacted
 from drivers.storage import state_path
 from risctl.bench.model import Bench
-from risctl.errors import LOG, InputError
+from risctl.errors import LOG
 from risctl.files.logbook import Logbook, RunHeader
 from risctl.files.readings import Reading
 from risctl.lab.measuring.instruments import Instrument
@@ -55,11 +55,13 @@ def _without_passwords(value: Any) -> Any:
 
 
 def _described(instruments: Sequence[Instrument]) -> dict[str, dict[str, Any]]:
-    """Each user's first instrument, with the `chains` that are read there."""
+    """Each user's first instrument, with the `chains` that are read there. It is raw if any of those is."""
     described: dict[str, dict[str, Any]] = {}
     for one in instruments:
         first = {"identity": one.identity, "mock": one.is_mock, **one.settings, "chains": []}
         described.setdefault(one.user, first)["chains"].append(one.chain)
+        if one.settings.get("error_correction") is False:
+            described[one.user]["error_correction"] = False
     return described
 
 
@@ -135,22 +137,10 @@ class Recording:
 
 
 @contextmanager
-def _recording_in(path: Path, header: RunHeader, resume: bool) -> Iterator[Recording | None]:
-    """None, after a warning, if the file cannot be written."""
-    logbook = None
-    try:
-        logbook = Logbook(path, writing=True)
+def _recording_in(path: Path, header: RunHeader, resume: bool) -> Iterator[Recording]:
+    with closing(Logbook(path, writing=True)) as logbook:
         run = (logbook.unfinished(header.fingerprint) if resume else None) or logbook.begin(header)
         found = Recording(logbook, run, header)
-    except InputError as error:
-        LOG.warning("%s; this run goes on without a logbook", error)
-        if logbook:
-            logbook.close()
-        logbook = None
-    if logbook is None:
-        yield None
-        return
-    with closing(logbook):
         if count := len(found.earlier_readings):
             LOG.info("going on with run %d, which has %d readings; --restart begins anew", run, count)
         yield found
@@ -159,19 +149,17 @@ def _recording_in(path: Path, header: RunHeader, resume: bool) -> Iterator[Recor
 
 @contextmanager
 def recording(bench: Bench, plan: Plan, header: RunHeader) -> Iterator[Recording]:
-    """The run counts as finished if the block ends without an error.
+    """The run counts as finished if the block ends without an error. A logbook that cannot be written refuses it.
 
     Without a logbook, a run that has an output file can still go on, from a scratch logbook that lasts until then.
     """
     if bench.logbook_path is not None:
         with _recording_in(bench.logbook_path, header, plan.resumable) as found:
-            if found is not None:
-                yield found
-                return
-    if plan.output is None:
+            yield found
+    elif plan.output is not None:
+        scratch = state_path("db", str(plan.output.resolve()))
+        with _recording_in(scratch, header, plan.resumable) as found:
+            yield found
+        scratch.unlink(missing_ok=True)
+    else:
         yield Recording()
-        return
-    scratch = state_path("db", str(plan.output.resolve()))
-    with _recording_in(scratch, header, plan.resumable) as found:
-        yield found or Recording()
-    scratch.unlink(missing_ok=True)
