@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib.util
 import sys
-import webbrowser
 from pathlib import Path
 from typing import Any
 
@@ -85,7 +84,7 @@ def console(bench: risctl.Bench, port: int, no_browser: bool, watch: bool, reade
     with deferred_signals() as stop, Console(bench, port, reader, watch) as served:
         show({"url": served.url}, f"The console is at {served.url}", "Stop with Ctrl-C.")
         if not no_browser:
-            webbrowser.open(served.url)
+            served.open_browser()
         stop.wait(float("inf"))
     for name, outcome in served.outcomes.items():
         click.echo(f"{name}: {outcome.state}: {outcome.detail}", err=True)

@@ -1,6 +1,7 @@
 """The live page.
 
-`preview` is what would be sent, and `changes` numbers its changes. `controller` owns the boards, and keeps its
-readings in `traces`. `lookup` adds the rates and the logbook's runs. `view` draws them all, with `room`, `grids`,
-`charts` and `panels`. `server` listens, and hands each request to `actions`.
+`preview` is what would be sent, and `changes` numbers its changes. `controller` owns the boards, whose `states` it
+reads back, and starts the long `jobs`. `listener` takes the readings that `traces` keeps. `lookup` adds the rates and
+the `levels` of the logbook's runs. `view` draws one snapshot of them all, with `room`, `grids`, `charts` and `panels`.
+`server` listens, and hands each request to `actions`.
 """

@@ -11,9 +11,9 @@ from risctl.errors import InputError, check_choice
 from risctl.parsing.units import quantity
 
 Axis = Literal["x", "y", "z"]
-OnPreview = Literal["move", "choose", "edit", "take", "undo"]
+OnPreview = Literal["move", "choose", "edit", "take", "undo", "redo"]
 OnBoards = Literal["send", "live", "design", "sweep", "tune", "stop"]
-OnView = Literal["field", "hold", "run", "older", "own", "dismiss"]
+OnView = Literal["field", "hold", "run", "older", "own", "dismiss", "close"]
 
 
 class Request(BaseModel):
@@ -63,10 +63,19 @@ def _moved(preview: Preview, asked: Request) -> Preview:
         return stepped(1.1)  # a step that ends in the plane of a surface goes a little past it
 
 
+def _gesture(controller: Controller, tab: object, asked: Request) -> object:
+    """What the moves that are undone together have in common: one drag, or one user's keyed or typed moves in a row.
+
+    With Live on, each typed place is sent, and so is a step of its own.
+    """
+    kind = "drag" if asked.dragging else "keys" if asked.by else "typing"
+    return None if kind == "typing" and controller.live is not None else (tab, asked.user, kind)
+
+
 def _change_preview(controller: Controller, tab: object, asked: Request) -> None:
     match asked.do:
         case "move":
-            controller.change(lambda preview: _moved(preview, asked), tab, gesture=asked.user)
+            controller.change(lambda preview: _moved(preview, asked), tab, _gesture(controller, tab, asked))
         case "choose":
             controller.change(lambda preview: preview.choosing(asked.user), tab)
         case "edit":
@@ -77,6 +86,8 @@ def _change_preview(controller: Controller, tab: object, asked: Request) -> None
             controller.change(controller.as_held, tab)
         case "undo":
             controller.undo(tab, asked.seen)
+        case "redo":
+            controller.redo(tab, asked.seen)
 
 
 def _change_view(controller: Controller, page: Page, asked: Request) -> None:
@@ -84,9 +95,9 @@ def _change_view(controller: Controller, page: Page, asked: Request) -> None:
         case "field":
             bench = controller.preview.bench
             check_choice("field", asked.field, code_counts(bench, bench.mount(asked.board).name))
-            page.fields[asked.board] = asked.field
+            page.choose_field(controller.preview, asked.board, asked.field)
         case "hold":
-            controller.traces.hold(asked.reading if asked.on else None)
+            controller.listener.edit(lambda traces: traces.holding(asked.reading if asked.on else None))
         case "run":
             page.lookup.chosen = asked.run
         case "older":
@@ -95,6 +106,9 @@ def _change_view(controller: Controller, page: Page, asked: Request) -> None:
             page.lists_own_runs = asked.on
         case "dismiss":
             controller.result = None
+        case "close":
+            controller.notices.close()
+            page.heard_result = controller.result
 
 
 def act(controller: Controller, page: Page, tab: object, asked: Request) -> None:
@@ -105,7 +119,7 @@ def act(controller: Controller, page: Page, tab: object, asked: Request) -> None
     if asked.do != "choose":  # a drag ends with one, and what was wrong with the drag must stay on show
         controller.problem = None
     match asked.do:
-        case "move" | "choose" | "edit" | "take" | "undo":
+        case "move" | "choose" | "edit" | "take" | "undo" | "redo":
             try:
                 _change_preview(controller, tab, asked)
                 if refused and typed_axis not in (None, refused[0]):  # the place is still not the one that was typed

@@ -1,4 +1,4 @@
-"""The numbered changes of the preview: what Undo goes back to, and whether a tab has seen them all."""
+"""The numbered changes of the preview: what Undo and Redo go to, and whether a tab has seen them all."""
 
 from collections import deque
 
@@ -14,6 +14,7 @@ class Changes:
     def __init__(self, preview: Preview) -> None:
         self.preview, self.number = preview, 0
         self._earlier: deque[Preview] = deque(maxlen=_UNDO_STEPS)
+        self._undone: list[Preview] = []
         self._gesture: object = None
         self._author: object = None
         """Who made the changes since number `_author_since`: a tab, or the error of a refused one."""
@@ -30,8 +31,13 @@ class Changes:
         if preview.image is not before.image or preview.bench is not before.bench:
             if gesture is None or gesture != self._gesture:
                 self._earlier.append(before)
+            self._undone.clear()
             self._count(author)
         self._gesture = gesture
+
+    def end_gesture(self) -> None:
+        """The present preview becomes a step that Undo comes back to."""
+        self._gesture = None
 
     def refuse(self, error: InputError) -> None:
         self._count(error)
@@ -39,11 +45,24 @@ class Changes:
     def undo(self, author: object) -> None:
         if not self._earlier:
             raise InputError("there is nothing to undo", "a tune cannot be undone, nor what came before it")
+        self._undone.append(self.preview)
         self.preview, self._gesture = self._earlier.pop(), None
+        self._count(author)
+
+    @property
+    def can_redo(self) -> bool:
+        return bool(self._undone)
+
+    def redo(self, author: object) -> None:
+        if not self._undone:
+            raise InputError("there is nothing to redo", "Redo takes back an Undo, until the next change")
+        self._earlier.append(self.preview)
+        self.preview, self._gesture = self._undone.pop(), None
         self._count(author)
 
     def forget(self) -> None:
         self._earlier.clear()
+        self._undone.clear()
 
     def need_seen(self, tab: object, number: int) -> None:
         """Refuses unless the preview is the one with this number, but for what this very tab has since changed.

@@ -1,131 +1,137 @@
-"""The console's one way to the boards. A single thread does all of its work, so no two writes can interleave."""
+"""The console's one way to the boards. A single thread reads and writes them, so no two writes can interleave."""
 
-import logging
-import re
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 import risctl
-from drivers.errors import DriverError
 from drivers.transaction import Interrupted
 from risctl.bench.model import Bench
+from risctl.console.ages import Age, seconds_since
 from risctl.console.changes import Changes
+from risctl.console.jobs import Job, sweep
+from risctl.console.listener import Listener
+from risctl.console.messages import Notices, Problem, StillRunning
 from risctl.console.preview import Preview
-from risctl.console.results import Levels, Result
-from risctl.console.states import BoardStates
+from risctl.console.results import Result
+from risctl.console.states import BoardStates, look
 from risctl.console.traces import Traces
 from risctl.errors import LOG, InputError, LimitNotMet
 from risctl.files.image import Image
 from risctl.files.readings import clock_time
 from risctl.lab.boards.registers import Outcomes
-from risctl.lab.measuring.instruments import Reader, forget_mock_instruments
-from risctl.lab.measuring.measure import present_state
-from risctl.lab.measuring.runs import CONSOLE_COMMAND
+from risctl.lab.measuring.instruments import Reader
 from sim.basics import SIDES
 
-_SWEEP_DEG = np.arange(-60.0, 61.0, 3.0).tolist()
-_NOTICES = 4
+_HEED_STOP_S = 0.1
+"""A run that waits for the instruments looks this often for a press of Stop."""
 
 
-@dataclass(frozen=True)
-class Problem:
-    message: str
-    hint: str
-    ends_with_job: bool = False
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The controller at one moment, for the page to be drawn from while the other threads go on.
 
-    @classmethod
-    def of(cls, error: BaseException) -> "Problem":
-        if isinstance(error, InputError | DriverError):
-            hint = re.sub(r"\bpass (?=--)", "do it on the command line, with ", error.hint)
-            return cls(str(error), hint, isinstance(error, StillRunning))
-        LOG.debug("console fault", exc_info=error)
-        return cls(f"{type(error).__name__}: {error}", "start it as risctl --trace console, and report this")
+    `change` is the preview's number, and `read_back` the age of `boards`. `sending_s` is for how long a Send has been
+    under way, `reading_s` a reading, and `job_silent_s` the job's present step, all in whole seconds.
+    """
 
-
-@dataclass
-class Job:
-    """A long run. It is stopped when the tab that is its `owner` closes."""
-
-    name: str
-    owner: object
-    done: int = 0
-    total: int = 1
-    stopped: threading.Event = field(default_factory=threading.Event)
+    job: Job | None
+    job_silent_s: int
+    sending_s: int | None
+    change: int
+    preview: Preview
+    can_redo: bool
+    boards: BoardStates
+    read_back: Age
+    is_live: bool
+    result: Result | None
+    problem: Problem | None
+    notices: tuple[str, ...]
+    traces: Traces
+    reading_s: int
+    reading_problem: Problem | None
+    watching: bool
+    can_measure: bool
 
     @property
-    def has_boards(self) -> bool:
-        """Whether it puts patterns of its own on the boards."""
-        return self.name != "design"
+    def job_has_boards(self) -> bool:
+        return self.job is not None and self.job.has_boards
+
+    @property
+    def held(self) -> Mapping[str, bytes]:
+        """By array; nothing while a run is putting its own patterns on the boards."""
+        return {} if self.job_has_boards else self.preview.bench.joined(self.boards.held)
 
 
-class StillRunning(InputError):
-    """A request that has to wait for a job. It is of no more interest once that has ended."""
-
-
-class Controller(logging.Filter):
+class Controller:
     """Does what the page asks of the boards. One that is `watching` touches no board and no instrument.
 
-    `result` is what the last sweep or tune gave, and `reading_problem` why the last reading failed.
-    `live` is the tab whose switch sends every change. As a log filter, the controller keeps warnings for the page,
-    and lets each through only once, however often the boards are looked at.
+    `result` is what the last sweep or tune gave, and `live` is the tab whose switch sends every change.
     """
 
     def __init__(self, bench: Bench, changed: Callable[[], None], reader: Reader | None, watching: bool) -> None:
-        super().__init__()
         self._reader, self.watching = reader, watching
         self._changed, self._worker = changed, ThreadPoolExecutor(1, "risctl-controller")
-        self._looking = self._following = False
+        self._looking: Future[None] | None = None
+        self._sending: tuple[Future[None], float] | None = None
+        """The last Send, and the time since which it has been waited for."""
         self._ending = threading.Lock()
-        self.boards = BoardStates()
-        self.notices: list[str] = []
+        self._sent: dict[str, bytes] = {}
+        self.boards, self.notices, self.listener = BoardStates(), Notices(), Listener(bench, reader, changed)
         self.live: object | None = None
         self.job: Job | None = None
         self.problem: Problem | None = None
         self.result: Result | None = None
-        self.traces = Traces()
-        self.reading_problem: Problem | None = None
-        LOG.addFilter(self)
+        LOG.addFilter(self.notices)
         try:
             compiled = risctl.compile_image(bench, allow_clipping=True)
+            best = max(compiled.user_rates, key=compiled.user_rates.__getitem__)
+            first = best if bench.instrument_user in compiled.unserved else bench.instrument_user
+            self.changes = Changes(Preview(bench, compiled.image, first))
+            self._look()
         except BaseException:
-            LOG.removeFilter(self)
+            LOG.removeFilter(self.notices)
             raise
-        best = max(compiled.user_rates, key=compiled.user_rates.__getitem__)
-        first = best if bench.instrument_user in compiled.unserved else bench.instrument_user
-        self.changes = Changes(Preview(bench, compiled.image, first))
-        self.stated_users = self._measured_at = bench.scene.users
-        self._look()
 
     @property
     def preview(self) -> Preview:
         return self.changes.preview
 
-    @property
-    def can_measure(self) -> bool:
-        return self._reader is not None or self.preview.bench.instrument.address is not None
+    def snapshot(self) -> Snapshot:
+        """Each part is read once. Work is read before its results, so what shows as ended has them all.
 
-    @property
-    def shown_as_held(self) -> dict[str, bytes]:
-        """By array; nothing while a run is putting its own patterns on the boards."""
-        return {} if self.job and self.job.has_boards else self.preview.bench.joined(self.boards.held)
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if record.levelno < logging.WARNING:
-            return True
-        is_new = record.getMessage() not in self.notices
-        self.notices = [*self.notices, record.getMessage()][-_NOTICES:] if is_new else self.notices
-        return is_new
+        Likewise the preview's number is read before the preview, so that it is never the newer of the two.
+        """
+        job, sending = self.job, self._sending
+        return Snapshot(
+            job=job and replace(job),
+            job_silent_s=seconds_since(job.stepped_s) if job else 0,
+            sending_s=seconds_since(sending[1]) if sending and not sending[0].done() else None,
+            change=self.changes.number,
+            preview=(preview := self.preview),
+            can_redo=self.changes.can_redo,
+            boards=(boards := self.boards),
+            read_back=boards.answer.age,
+            is_live=self.live is not None,
+            result=self.result,
+            problem=self.problem,
+            notices=self.notices.shown,
+            reading_s=self.listener.waited_s,
+            traces=self.listener.traces,
+            reading_problem=self.listener.problem,
+            watching=self.watching,
+            can_measure=self._reader is not None or preview.bench.instrument.address is not None,
+        )
 
     def _look(self) -> None:
         if not self.watching:
-            self.boards.look(self.preview.bench)
-        if self.boards.need_repair and not self._following:
+            self.boards = look(self.preview.bench, self._sent)
+        sending = self._sending
+        is_about_to_send = sending and not (sending[0].running() or sending[0].done())
+        if self.boards.need_repair and not is_about_to_send:
             self._end_live("a board needs attention")
 
     def _end_live(self, reason: str) -> None:
@@ -133,54 +139,42 @@ class Controller(logging.Filter):
             self.live = None
             LOG.warning("Live was switched off, since %s", reason)
 
-    def _place_mocks(self, bench: Bench) -> None:
-        """A mock instrument stands where its user does now."""
-        if self._measured_at != bench.scene.users:
-            self._measured_at = bench.scene.users
-            forget_mock_instruments(bench)
-
-    def _measure(self) -> None:
-        self._place_mocks(bench := self.preview.bench)
-        try:
-            self.traces.add(
-                present_state(bench, self._reader, command=CONSOLE_COMMAND), bench, bench.joined(self.boards.held)
-            )
-            self.reading_problem = None
-        except (InputError, DriverError) as error:
-            self.reading_problem = Problem.of(error)
-            self.traces.pause()
-
-    def _attempt(self, action: Callable[[], None]) -> None:
+    def _guarded(self, action: Callable[[], None]) -> None:
+        """Whatever goes wrong, the page is told and the worker goes on."""
         try:
             action()
         except KeyboardInterrupt as stop:
             outcomes = Outcomes(stop.outcomes if isinstance(stop, Interrupted) else {})
             states = ", ".join(f"{name} is {outcome.state}" for name, outcome in outcomes.items())
             self.result = Result("Stopped", f"Stopped: {states or 'nothing was written'}.", None, outcomes.tables())
-        except Exception as error:  # whatever went wrong, the boards are looked at and the page is told
-            self._failed(error)
-        try:
-            self._look()
         except Exception as error:
-            self._failed(error)
+            self.failed(error)
         self._changed()
 
-    def _failed(self, error: Exception) -> None:
+    def _attempt(self, write: Callable[[], None]) -> None:
+        """However the writing ends, the boards are looked at."""
+        self._guarded(write)
+        self._guarded(self._look)
+
+    def failed(self, error: Exception) -> None:
         """The error stays on show after its cause may have gone, so it says when it happened."""
         problem = Problem.of(error)
         self.problem = replace(problem, message=f"At {clock_time(time.time())}: {problem.message}")
         self._end_live("something failed")
 
-    def refresh(self) -> None:
-        """Look at the boards and take a reading, unless that is under way."""
+    def refresh(self, with_reading: bool) -> None:
+        """Look at the boards, unless that is under way, and then begin a reading of what they hold."""
 
         def refreshed() -> None:
-            self._attempt(self._measure)
-            self._looking = False
+            self._look()
+            if with_reading:
+                self.listener.start(self.preview.bench, self.boards.held)
 
-        if not (self._looking or self.watching or (self.job and self.job.has_boards)):
-            self._looking = True
-            self._worker.submit(refreshed)
+        if not with_reading:
+            self.listener.edit(Traces.paused)
+        is_busy = ((job := self.job) and job.has_boards) or (self._looking and not self._looking.done())
+        if not (is_busy or self.watching):
+            self._looking = self._worker.submit(self._guarded, refreshed)
 
     def _need_idle(self) -> None:
         if job := self.job:
@@ -192,23 +186,32 @@ class Controller(logging.Filter):
             raise InputError("this console only watches", "start it again without --watch, once the boards are free")
 
     def _push(self, image: Image) -> None:
+        self.listener.give_way()
+        self.notices.forget()
         try:
             risctl.push(self.preview.bench, image)
         except LimitNotMet as error:
             raise InputError(f"nothing was sent: {error}", "press Design, which keeps the limits") from None
-        self.boards.sent, self.notices = self.preview.bench.split(image.registers), []
+        self._sent = self.preview.bench.split(image.registers)
+
+    def _drop_send(self) -> float | None:
+        """Drops a Send that has not begun, and returns the time since which it has been waited for."""
+        sending = self._sending
+        return sending[1] if sending and not sending[0].done() and sending[0].cancel() else None
+
+    def _send(self, write: Callable[[], None]) -> None:
+        """It takes the place of one that still waits, so changes that outrun the boards are passed over."""
+        since_s = self._drop_send() or time.monotonic()
+        self._sending = (task := self._worker.submit(self._attempt, write)), since_s
+        task.add_done_callback(lambda _: self._changed())
 
     def _follow(self) -> None:
-        """Changes that come faster than the boards take them are passed over."""
-
         def followed() -> None:
-            self._following = False
             if self.live is not None:
-                self._attempt(lambda: self._push(self.preview.image))
+                self._push(self.preview.image)
 
-        if self.live is not None and not self._following:
-            self._following = True
-            self._worker.submit(followed)
+        if self.live is not None:
+            self._send(followed)
 
     def change(self, how: Callable[[Preview], Preview], tab: object, gesture: object = None) -> None:
         self._need_idle()
@@ -221,15 +224,22 @@ class Controller(logging.Filter):
         self.changes.undo(tab)
         self._follow()
 
+    def redo(self, tab: object, seen: int) -> None:
+        self._need_idle()
+        self.changes.need_seen(tab, seen)
+        self.changes.redo(tab)
+        self._follow()
+
     def send(self, tab: object, seen: int) -> None:
         self._need_boards()
         self.changes.need_seen(tab, seen)
-        image = self.preview.image
-        self._worker.submit(self._attempt, lambda: self._push(image))
+        self.changes.end_gesture()
+        self._send(partial(self._push, self.preview.image))
 
     def go_live(self, tab: object, seen: int) -> None:
         self._need_boards()
         self.changes.need_seen(tab, seen)
+        self.changes.end_gesture()
         self.live = tab
         self._follow()
 
@@ -247,11 +257,10 @@ class Controller(logging.Filter):
             self.problem = Problem(message, "see each board's state below")
         return taken
 
-    def _progress(self, done: int, total: int) -> None:
-        assert self.job is not None
-        self.job.done, self.job.total = done, total
+    def _progress(self, job: Job, done: int, total: int) -> None:
+        job.done, job.total, job.stepped_s = done, total, time.monotonic()
         self._changed()
-        if self.job.stopped.is_set():
+        if job.stopped.is_set():
             raise KeyboardInterrupt
 
     def _design(self, job: Job) -> None:
@@ -272,72 +281,71 @@ class Controller(logging.Filter):
             self._end(job)
 
     def _at_instrument(self, job: Job) -> Preview:
-        self.changes.show(self.preview.choosing(self.preview.bench.instrument_user), job)
-        self._progress(0, 1)
-        self._place_mocks(self.preview.bench)
+        """Once the instruments are free, the preview for the chosen user if it has one, or else for the first's."""
+        while not (self.listener.wait(_HEED_STOP_S) or job.stopped.is_set()):
+            pass
+        self._progress(job, 0, 1)
+        preview, bench = self.preview, self.preview.bench
+        if self._reader or bench.listening_at(preview.user).instrument.address is None:
+            self.changes.show(preview.choosing(bench.instrument_user), job)
+        self.listener.edit(Traces.paused)
+        self.listener.place_mocks(bench)
         return self.preview
 
     def _sweep(self, job: Job) -> None:
-        preview = self._at_instrument(job)
-        _, elevation, distance_m = preview.direction
-        book = risctl.codebook(
-            preview.bench,
-            _SWEEP_DEG,
-            [elevation],
-            surface=preview.surface.name,
-            side=preview.side,
-            distance_m=distance_m,
-            allow_clipping=True,
-        )
-        swept = risctl.measure(preview.bench, book, reader=self._reader, progress=self._progress, resume=False)
-        measured, predicted = swept.mean_levels(swept.values), swept.mean_levels(swept.predicted)
-        numbers = np.arange(1, len(measured) + 1)
-        levels = Levels(swept.user, swept.unit, numbers, measured, predicted, np.array(_SWEEP_DEG))
-        self.result = Result(f"Sweep, with {preview.place}", levels.peak or "The sweep read no signal.", levels)
+        self.result = sweep(self._at_instrument(job), self._reader, partial(self._progress, job))
 
     def _tune(self, job: Job) -> None:
         preview = self._at_instrument(job)
         tuning = risctl.tune(
-            preview.bench, preview.surface.name, reader=self._reader, progress=self._progress, resume=False
+            preview.bench,
+            preview.surface.name,
+            user=preview.user,
+            reader=self._reader,
+            progress=partial(self._progress, job),
+            resume=False,
         )
         self.result = Result.of_tune(f"Tune, with {preview.place}", tuning.report(SIDES.index(preview.side)))
         if tuning.kept:
             self._look()
             held, written = tuning.bench.joined(self.boards.held), preview.path.boards.values()
             tuned = {name: held[name] for name in written if name in held}
-            self.boards.sent |= tuning.bench.split(tuned)
+            self._sent |= tuning.bench.split(tuned)
             self.changes.show(replace(preview, bench=tuning.bench).with_registers(tuned), job)
             self.changes.forget()  # the earlier previews have the calibration before this one
 
     def _end(self, job: Job) -> None:
         if self.job is job:
             self.job = None
-        if self.problem and self.problem.ends_with_job:
+        if (problem := self.problem) and problem.ends_with_job:
             self.problem = None
         self._changed()
 
     def start(self, name: str, tab: object, seen: int) -> None:
         """Begin a `design`, a `sweep` or a `tune`. The second click of a double click begins nothing."""
-        if self.job and (self.job.name, self.job.owner) == (name, tab):
+        if (job := self.job) and (job.name, job.owner) == (name, tab):
             return
         self._need_idle() if name == "design" else self._need_boards()
         self.changes.need_seen(tab, seen)
+        self.changes.end_gesture()
         self.job = job = Job(name, tab)
         if not job.has_boards:
             threading.Thread(target=self._design, args=[job], name="risctl-design", daemon=True).start()
             return
 
         def run() -> None:
-            self.traces.pause()
             self._attempt(partial(self._sweep if name == "sweep" else self._tune, job))
             self._end(job)
 
         self.result = None
+        self.notices.forget()
         self._end_live(f"the {name} needs the boards")
         self._worker.submit(run)
 
     def stop(self) -> None:
-        """A sweep or a tune ends once it has restored the boards. A design is simply dropped."""
+        """A sweep or a tune ends once it has restored the boards. A design, or a Send that waits, is dropped."""
+        if self._drop_send():
+            self._end_live("Stop was pressed")
         with self._ending:
             if job := self.job:
                 job.stopped.set()
@@ -356,4 +364,5 @@ class Controller(logging.Filter):
         self.stop()
         self._worker.submit(self._look)
         self._worker.shutdown()
-        LOG.removeFilter(self)
+        self.listener.close()
+        LOG.removeFilter(self.notices)

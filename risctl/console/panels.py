@@ -10,8 +10,9 @@ import numpy as np
 
 from risctl.console.charts import Chart, chart
 from risctl.console.grids import Field, found_cells
+from risctl.console.levels import Levels
 from risctl.console.lookup import Followed
-from risctl.console.results import Levels, Result
+from risctl.console.results import Result
 from risctl.console.traces import Trace
 from risctl.display import NO_SIGNAL_DB
 from risctl.lab.measuring.results import curves_of
@@ -31,8 +32,8 @@ def wanted(field: Field, number: int, registers: bytes, found: bytes | None) -> 
 
 
 @lru_cache(_GRIDS)
-def held(field: Field, number: int, registers: bytes | None, unverified: bool) -> Any:
-    return PARTS.held(number, field.grid(registers), unverified)
+def held(field: Field, number: int, registers: bytes | None, title: str) -> Any:
+    return PARTS.held(number, field.grid(registers), title)
 
 
 @lru_cache(_GRIDS)
@@ -53,15 +54,15 @@ def trace_charts(trace: Trace) -> dict[str, Any]:
 
 
 @lru_cache(1)
-def history(past: tuple[tuple[float, float, float], ...], unit: str) -> Any:
+def history(past: tuple[tuple[float, float, float], ...], user: str, unit: str) -> Any:
     times_s, measured, predicted = np.transpose(past)
     lines, ago_s = {"measured": measured, "predicted": predicted}, (times_s - times_s[-1]).round(1)
     curves = Curves("", "time before the last reading (s)", f"mean level ({unit})", ago_s, lines)
-    return PARTS.chart("history", chart(curves, keys=np.where(np.isnan(measured), np.nan, times_s)))
+    return PARTS.history(user, chart(curves, keys=np.where(np.isnan(measured), np.nan, times_s)))
 
 
 def _levels_chart(levels: Levels) -> Chart | None:
-    return chart(levels.curves, keys=levels.numbers[levels.order])
+    return chart(levels.curves, keys=levels.numbers)
 
 
 @lru_cache(2)
@@ -86,6 +87,5 @@ def _agreement(levels: Levels) -> tuple[Chart | None, float]:
 @lru_cache(1)
 def run(followed: Followed, with_report: bool) -> Any:
     report = result(followed.result, "logged") if followed.result and with_report else ""
-    return PARTS.run(
-        followed.run, followed.levels, _levels_chart(followed.levels), *_agreement(followed.levels), report
-    )
+    instruments = [(levels, _levels_chart(levels), *_agreement(levels)) for levels in followed.levels]
+    return PARTS.run(followed.run, instruments, report)

@@ -44,10 +44,10 @@ class Preview:
 
     @cached_property
     def path(self) -> MeasuredPath:
-        """The instrument's, if it stands for the chosen user; or else through the surface that reaches that best."""
+        """The path that the chosen user's instrument names; or else through the surface that reaches that user best."""
         user = self.bench.users.index(self.user)
-        if self.bench.instrument.surface and self.user == self.bench.instrument_user:
-            return MeasuredPath.of(self.bench)
+        if (own := self.bench.listening_at(self.user)).instrument.surface:
+            return replace(MeasuredPath.of(own), bench=self.bench)
         return MeasuredPath(self.bench, 0, int(path_gain(self.bench.scene)[:, user].argmax()), user)
 
     @property
@@ -66,7 +66,7 @@ class Preview:
     @property
     def place(self) -> str:
         """The chosen user and its position, in words."""
-        return "{} at ({:g}, {:g}, {:g}) m".format(self.user, *self.bench.scene.users[self.path.user].position_m)
+        return place_in_words(self.user, self.bench.scene.users[self.path.user].position_m)
 
     def with_registers(self, registers: Mapping[str, bytes]) -> "Preview":
         return replace(self, image=Image.of(self.bench, self.image.registers | dict(registers)))
@@ -129,6 +129,10 @@ class Preview:
             float(decibels(np.sqrt(power))),
             self.surface.position_m + reach_m[:, None] * rays,
         )
+
+
+def place_in_words(user: str, position_m: Sequence[float]) -> str:
+    return "{} at ({:g}, {:g}, {:g}) m".format(user, *position_m)
 
 
 def code_counts(bench: Bench, board: str) -> dict[str, int]:

@@ -29,12 +29,13 @@ class Frame:
     height: int
 
     @classmethod
-    def around(cls, view: View, places: Array) -> "Frame":
+    def around(cls, view: View, places: Array, height: int | None = None) -> "Frame":
+        """Without a `height` in pixels, the picture is as high as the places need, and never higher than wide."""
         span_m = np.ptp(places, axis=0).max()
         low, high = view.of(places).min(0) - 0.2 * span_m, view.of(places).max(0) + 0.2 * span_m
-        scale = WIDTH / max((high - low) * (1, 1.25))
-        left_m = (low[0] + high[0] - WIDTH / scale) / 2
-        return cls(view, np.array([left_m, high[1]]), scale, round((high[1] - low[1]) * scale))
+        scale = min((WIDTH, height or 0.8 * WIDTH) / (high - low))
+        height = height or round((high[1] - low[1]) * scale)
+        return cls(view, (low + high + np.array([-WIDTH, height]) / scale) / 2, scale, height)
 
     def pixels(self, points_m: Array) -> Array:
         return np.asarray((self.view.of(points_m) - self.corner_m) * (self.pixels_per_m, -self.pixels_per_m))
@@ -50,11 +51,16 @@ def _framed_m(scene: Scene) -> Array:
 
 
 def frames_for(scene: Scene, present: list[Frame], is_dragging: bool) -> list[Frame]:
-    """The `present` frames while they suit the scene. Under a drag they stay put."""
+    """The `present` frames while they suit the scene. Under a drag they stay put.
+
+    New frames keep the heights of the present ones, so that nothing below the pictures moves.
+    """
     if present and is_dragging:
         return present
-    fitted = [Frame.around(view, _framed_m(scene)) for view in views(scene)]
-    if not present or not all(frame.holds(places_m(scene)[1:]) for frame in present):
+    if not present:
+        return [Frame.around(view, _framed_m(scene)) for view in views(scene)]
+    fitted = [Frame.around(frame.view, _framed_m(scene), frame.height) for frame in present]
+    if not all(frame.holds(places_m(scene)[1:]) for frame in present):
         return fitted
     is_loose = any(new.pixels_per_m > _LOOSEST * old.pixels_per_m for new, old in zip(fitted, present, strict=True))
     return fitted if is_loose else present

@@ -1,14 +1,18 @@
 """Serves the page on 127.0.0.1, to whoever has its token and asks from the page itself."""
 
 import asyncio
+import os
 import re
 import secrets
 import socket
+import tempfile
 import threading
-from collections.abc import Awaitable, Callable
+import webbrowser
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib.resources import files
+from pathlib import Path
 from typing import Self
 
 from aiohttp import WSMsgType, web
@@ -20,16 +24,19 @@ from drivers.framing.spec import printable
 from drivers.transaction import Outcome
 from risctl.bench.model import Bench
 from risctl.console.actions import Request, act
-from risctl.console.controller import Controller, Problem
+from risctl.console.ages import REFRESH_S
+from risctl.console.controller import Controller
 from risctl.console.lookup import Lookup
+from risctl.console.messages import Problem
 from risctl.console.preview import bench_source, with_places
+from risctl.console.traces import Traces
 from risctl.console.view import Page
 from risctl.errors import LOG, InputError
 from risctl.files.readings import iso_time
 from risctl.lab.measuring.instruments import Reader
 from risctl.parsing.text import json_text
 
-_REFRESH_S, _REDRAW_S = 0.5, 0.1
+_REDRAW_S = 0.1
 _STATIC = {"console.js": "text/javascript", "grid.js": "text/javascript", "console.css": "text/css"}
 
 
@@ -54,9 +61,11 @@ class Console:
         bench.need_geometry("the console")
         self._first, self._source, self._token = bench, bench_source(bench), secrets.token_urlsafe(24)
         self._tabs: dict[web.WebSocketResponse, dict[str, str]] = {}
+        self._launcher: Path | None = None
         self._loop, self._stale, self._closing = asyncio.new_event_loop(), asyncio.Event(), asyncio.Event()
         with ExitStack() as stack:
             stack.callback(self._loop.close)
+            stack.callback(self._remove_launcher)
             listener = stack.enter_context(_listener(port))
             self._host = f"127.0.0.1:{listener.getsockname()[1]}"
             try:
@@ -67,7 +76,7 @@ class Console:
             self._controller = Controller(bench, self._changed, reader, watch)
             stack.callback(self._controller.close)
             self._lookup = stack.enter_context(closing(Lookup(self._changed)))
-            self._page, ready = Page(self._controller, self._lookup, self._token), Future[None]()
+            self._page, ready = Page(self._controller.snapshot(), self._lookup, self._token), Future[None]()
             thread = threading.Thread(target=self._loop.run_until_complete, args=[self._serve(listener, ready)])
             thread.start()
             stack.callback(thread.join)
@@ -80,8 +89,29 @@ class Console:
         return f"http://{self._host}/?token={self._token}"
 
     @property
-    def outcomes(self) -> dict[str, Outcome]:
+    def outcomes(self) -> Mapping[str, Outcome]:
         return self._controller.boards.outcomes
+
+    def open_browser(self) -> None:
+        """Anyone on this computer can read a browser's command line, so that names a private file which leads on.
+
+        The file lasts until a tab has opened. It lies in the home folder, since a browser that is confined, as
+        Ubuntu's are, can read neither the temporary folder nor a hidden one.
+        """
+        try:
+            descriptor, name = tempfile.mkstemp(".html", "risctl-console-", Path.home())
+            self._launcher = launcher = Path(name)
+            with os.fdopen(descriptor, "w", encoding="utf-8") as file:
+                file.write(f'<!doctype html><meta http-equiv="refresh" content="0; url={self.url}">')
+        except OSError as error:
+            LOG.warning("cannot write to the home folder (%s), so open the printed address yourself", error.strerror)
+            return
+        if not webbrowser.open(launcher.as_uri()):
+            self._remove_launcher()
+
+    def _remove_launcher(self) -> None:
+        if self._launcher:
+            self._launcher.unlink(missing_ok=True)
 
     def __enter__(self) -> Self:
         return self
@@ -90,7 +120,16 @@ class Console:
         self._held.close()
 
     def _changed(self) -> None:
-        self._loop.call_soon_threadsafe(self._stale.set)
+        with suppress(RuntimeError):  # a silent instrument may answer after the console has closed
+            self._loop.call_soon_threadsafe(self._stale.set)
+
+    @contextmanager
+    def _going_on(self) -> Iterator[None]:
+        """Whatever fails within is named on the page and in the terminal, and does not end the task."""
+        try:
+            yield
+        except Exception as error:
+            self._controller.failed(error)
 
     def _application(self) -> web.Application:
         @web.middleware
@@ -137,17 +176,24 @@ class Console:
         await asyncio.gather(*chores, *(tab.close() for tab in list(self._tabs)), return_exceptions=True)
         await runner.cleanup()
 
+    def _refresh(self, is_changing: bool) -> None:
+        """While the preview `is_changing`, as under a drag, only the boards are looked at, unless Live is on."""
+        state = self._controller.snapshot()
+        self._controller.refresh(with_reading=state.is_live or not is_changing)
+        if not is_changing:
+            self._lookup.refresh(state.preview, state.held)
+
     async def _keep_looking(self) -> None:
+        """Each turn also redraws, so that the ages on the page go on, and each tab hears that the console lives."""
         while True:
             before = self._controller.preview
-            await asyncio.sleep(_REFRESH_S)
-            # A drag that writes nothing has the processor to itself.
-            if self._tabs and (self._controller.preview is before or self._controller.live is not None):
-                self._controller.refresh()
-            else:
-                self._controller.traces.pause()
-            if self._tabs and self._controller.preview is before:
-                self._lookup.refresh(before, self._controller.shown_as_held)
+            await asyncio.sleep(REFRESH_S)
+            with self._going_on():
+                if self._tabs:
+                    self._refresh(self._controller.preview is not before)
+                else:
+                    self._controller.listener.edit(Traces.paused)
+            self._stale.set()
 
     async def _keep_drawing(self) -> None:
         while True:
@@ -158,7 +204,7 @@ class Console:
 
     def _trace_file(self, request: web.Request, name: str) -> web.Response:
         """The reading and the user that a link names; by default the reading on show, of the first instrument."""
-        traces, number = self._controller.traces, request.query.get("reading")
+        traces, number = self._controller.listener.traces, request.query.get("reading")
         trace = traces.numbered(int(number)) if number and re.fullmatch(r"\d{1,12}", number) else None
         trace = traces.shown if number is None else trace
         user = request.query.get("user", trace.result.user if trace else "")
@@ -180,13 +226,23 @@ class Console:
             return _download(json_text(preview.image.document()), name)
         return self._trace_file(request, name)
 
+    def _parts(self) -> tuple[dict[str, str], bool]:
+        """The page's parts, and whether those are all. If the drawing fails, the parts that say so."""
+        with self._going_on():
+            return self._page.parts(self._controller.snapshot()), True
+        with self._going_on():
+            return self._page.frame(self._controller.snapshot()), False
+        return {}, False
+
     async def _draw(self, asker: web.WebSocketResponse | None = None) -> None:
         """Send each tab the parts that have changed since it last got them, and tell the asker that it is answered."""
-        parts, messages = self._page.parts() if self._tabs else {}, []
+        if not self._tabs:
+            return
+        (parts, is_whole), messages = self._parts(), []
         for tab, shown in self._tabs.items():
-            if (changed := {name: html for name, html in parts.items() if shown.get(name) != html}) or tab is asker:
-                shown |= changed
-                messages.append(tab.send_json({"parts": changed, "answered": tab is asker}))
+            changed = {name: html for name, html in parts.items() if shown.get(name) != html}
+            shown |= changed
+            messages.append(tab.send_json({"parts": changed, "whole": is_whole, "answered": tab is asker}))
         await asyncio.gather(*messages, return_exceptions=True)
 
     def _answer(self, tab: object, text: str) -> None:
@@ -204,9 +260,12 @@ class Console:
         await tab.prepare(request)
         self._tabs[tab] = {}
         try:
+            with self._going_on():
+                self._remove_launcher()
             await self._draw(tab)
             async for message in tab:
-                self._answer(tab, message.data if message.type == WSMsgType.TEXT else "")
+                with self._going_on():
+                    self._answer(tab, message.data if message.type == WSMsgType.TEXT else "")
                 await self._draw(tab)
         finally:
             del self._tabs[tab]

@@ -1,13 +1,18 @@
 """What the console knows of each board: what it holds, how that is known, and what to do if it is wrong."""
 
-from functools import partial
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from drivers.connection import Connection
-from drivers.errors import DriverError
+from drivers.protocols.base import Board
 from drivers.transaction import Outcome
 from risctl.bench.model import Bench
+from risctl.console.ages import Answer
 from risctl.lab.boards.opening import connected
 from risctl.lab.boards.restoring import contents
+
+_NEVER = Answer(0.0, 0.0)
 
 
 def _judged(data: bytes | None, sent: bytes | None, connection: Connection) -> Outcome:
@@ -33,32 +38,40 @@ def _remedy(outcome: Outcome, connection: Connection) -> str:
     return "press Send" if outcome.needs_repair else ""
 
 
+@dataclass(frozen=True, eq=False)
 class BoardStates:
-    """All of these are by physical board. `held` leaves out the boards whose registers are not known."""
+    """What one look found, by physical board. `held` leaves out the boards whose registers are not known.
 
-    def __init__(self) -> None:
-        self.sent: dict[str, bytes] = {}
-        self.held: dict[str, bytes] = {}
-        self.outcomes: dict[str, Outcome] = {}
-        self.remedies: dict[str, str] = {}
+    `answer` says when that look was taken.
+    """
+
+    held: Mapping[str, bytes] = field(default_factory=dict)
+    outcomes: Mapping[str, Outcome] = field(default_factory=dict)
+    remedies: Mapping[str, str] = field(default_factory=dict)
+    answer: Answer = _NEVER
 
     @property
     def need_repair(self) -> bool:
         return any(outcome.needs_repair for outcome in self.outcomes.values())
 
-    def look(self, bench: Bench) -> None:
-        """Ask each board what it holds."""
-        held: dict[str, bytes] = {}
-        outcomes, remedies = {}, {}
-        for array, mount in bench.mounts.items():
-            try:
-                with connected(bench, [array]) as session:
-                    found = session.all(session.connections, partial(contents, session))
-                for name, data in found.items():
-                    held |= {} if data is None else {name: data}
-                    outcomes[name] = _judged(data, self.sent.get(name), session.connections[name])
-                    remedies[name] = _remedy(outcomes[name], session.connections[name])
-            except DriverError as error:
-                outcomes |= {board.name: Outcome("unknown", str(error)) for board in mount.boards}
-                remedies |= {board.name: error.hint for board in mount.boards}
-        self.held, self.outcomes, self.remedies = held, outcomes, remedies
+
+def look(bench: Bench, sent: Mapping[str, bytes]) -> BoardStates:
+    """Ask all boards at once what they hold. `sent` is what this console last wrote to each."""
+    asked_s = time.monotonic()
+    with connected(bench, connect=False) as session:
+        connections = session.connections
+
+        def ask(name: str, board: Board) -> bytes | None:
+            if not connections[name].is_connected:
+                connections[name].connect()
+            return contents(session, name, board)
+
+        found, failures = session.each(connections, ask)
+    outcomes = {name: _judged(data, sent.get(name), connections[name]) for name, data in found.items()}
+    remedies = {name: _remedy(outcome, connections[name]) for name, outcome in outcomes.items()}
+    return BoardStates(
+        {name: data for name, data in found.items() if data is not None},
+        outcomes | {name: Outcome("unknown", str(error)) for name, error in failures.items()},
+        remedies | {name: error.hint for name, error in failures.items()},
+        Answer(asked_s, time.monotonic()),
+    )

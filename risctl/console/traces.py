@@ -3,15 +3,15 @@
 import math
 import tempfile
 import time
-from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from risctl.bench.model import Bench
+from risctl.console.ages import Answer
 from risctl.errors import InputError
 from risctl.files.patterns import Patterns
 from risctl.files.readings import clock_time
@@ -42,10 +42,20 @@ class Trace:
 
     number: int
     time_s: float
+    answer: Answer
     result: Measurement
     bench: Bench
     registers: Mapping[str, bytes]
     error_bars_db: Mapping[str, Array | None]
+
+    @classmethod
+    def of(
+        cls, number: int, asked_s: float, result: Measurement, bench: Bench, registers: Mapping[str, bytes]
+    ) -> "Trace":
+        """A reading that has just come."""
+        state = tuple(registers.items())
+        bars_db = {user: _error_bars_db(bench, user, state, one.unit == "dB") for user, one in result.by_user.items()}
+        return cls(number, time.time(), Answer(asked_s, time.monotonic()), result, bench, registers, bars_db)
 
     @property
     def clock(self) -> str:
@@ -65,42 +75,43 @@ class Trace:
             return read_text(path)
 
 
+@dataclass(frozen=True, eq=False)
 class Traces:
-    """`history` has the time, the measured and the predicted level of the last readings, with NaN at each pause."""
+    """The `recent` readings, oldest first, and the one that is `on_hold`.
 
-    def __init__(self) -> None:
-        self._recent: dict[int, Trace] = {}
-        self.newest: Trace | None = None
-        self.on_hold: Trace | None = None
-        self.is_paused = False
-        """Whether readings have stopped coming since the newest."""
-        self.history: deque[tuple[float, float, float]] = deque(maxlen=_KEPT)
+    `history` has the time, the measured and the predicted level of each, with NaN at each pause.
+    """
+
+    recent: tuple[Trace, ...] = ()
+    on_hold: Trace | None = None
+    history: tuple[tuple[float, float, float], ...] = ()
 
     @property
     def shown(self) -> Trace | None:
-        return self.on_hold or self.newest
+        return self.on_hold or (self.recent[-1] if self.recent else None)
+
+    @property
+    def is_paused(self) -> bool:
+        """Whether readings have stopped coming since the newest."""
+        return not self.history or math.isnan(self.history[-1][1])
 
     def numbered(self, number: int) -> Trace | None:
-        return self.on_hold if self.on_hold and self.on_hold.number == number else self._recent.get(number)
+        return next((trace for trace in (self.on_hold, *self.recent) if trace and trace.number == number), None)
 
-    def add(self, result: Measurement, bench: Bench, registers: Mapping[str, bytes]) -> None:
-        time_s, state = time.time(), tuple(registers.items())
-        bars_db = {user: _error_bars_db(bench, user, state, one.unit == "dB") for user, one in result.by_user.items()}
-        trace = Trace(self.newest.number + 1 if self.newest else 1, time_s, result, bench, registers, bars_db)
-        self._recent[trace.number] = trace
-        self._recent.pop(trace.number - _KEPT, None)
+    def adding(self, trace: Trace) -> "Traces":
+        result = trace.result
         measured, predicted = result.mean_levels(np.concatenate([result.values, result.predicted]))
-        self.history.append((time_s, measured, predicted))
-        self.newest, self.is_paused = trace, False
+        history = (*self.history, (trace.time_s, measured, predicted))
+        return replace(self, recent=(*self.recent, trace)[-_KEPT:], history=history[-_KEPT:])
 
-    def pause(self) -> None:
+    def paused(self) -> "Traces":
         """No reading is being taken for now, so no line may be drawn from the last one to the next."""
-        if self.newest and not self.is_paused:
-            self.is_paused = True
-            self.history.append((self.newest.time_s, math.nan, math.nan))
+        if self.is_paused:
+            return self
+        return replace(self, history=(*self.history, (self.history[-1][0], math.nan, math.nan)))
 
-    def hold(self, number: int | None) -> None:
-        """Keep the reading with this number on show; or with None, show the newest again."""
+    def holding(self, number: int | None) -> "Traces":
+        """With the reading of this number kept on show; or with None, the newest again."""
         if number is not None and self.numbered(number) is None:
             raise InputError("that reading is no longer kept", "press Hold again")
-        self.on_hold = None if number is None else self.numbered(number)
+        return replace(self, on_hold=None if number is None else self.numbered(number))

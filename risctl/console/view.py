@@ -1,17 +1,20 @@
 """The page's parts as HTML, by their ids. Jinja escapes every name."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from risctl.bench.mounts import Mount
 from risctl.console import panels
+from risctl.console.ages import PATIENCE_S
 from risctl.console.charts import chart
-from risctl.console.controller import Controller
+from risctl.console.controller import Snapshot
 from risctl.console.grids import Field
-from risctl.console.lookup import Lookup
+from risctl.console.lookup import Found, Lookup
 from risctl.console.panels import PARTS, TEMPLATES
 from risctl.console.preview import Outlook, Preview, code_counts
+from risctl.console.results import Result
 from risctl.console.room import frames_for, picture
 from risctl.console.traces import Trace
 from risctl.display import figure
@@ -20,7 +23,7 @@ from risctl.lab.measuring.runs import CONSOLE_COMMAND
 from risctl.parsing.units import with_prefix
 from risctl.planning.results import Rates, why_unserved
 from risctl.report.plots import Curves
-from sim.basics import SIDES, decibels
+from sim.basics import decibels
 
 _FIRST_RUNS = 25
 
@@ -33,25 +36,45 @@ def _main_field(mount: Mount, side: int) -> str:
     return own[-1].field.name
 
 
-class Page:
-    """What is on show, for all tabs alike: `fields` has each board's field, and `listed_runs` counts the runs."""
+def _side_of(preview: Preview, board: str) -> int:
+    """The side of this board on which the chosen user stands. The base station has only one."""
+    mount = preview.bench.mounts[board]
+    return int(preview.bench.scene.sides[mount.surface_index, preview.path.user]) if mount.index else 0
 
-    def __init__(self, controller: Controller, lookup: Lookup, token: str) -> None:
-        self._controller, self.lookup, bench = controller, lookup, controller.preview.bench
-        self.token = token
-        self.fields = {
-            name: _main_field(mount, SIDES.index(controller.preview.side)) for name, mount in bench.mounts.items()
-        }
+
+def _state_of(state: Snapshot, trace: Trace) -> str:
+    """In words, what a trace is of. Only one that is being kept up says that it is of what the boards hold."""
+    if state.traces.on_hold:
+        return f"on hold since {trace.clock}"
+    if state.job and state.job.has_boards:
+        return f"at {trace.clock}, before the {state.job.name}"
+    if state.traces.is_paused or trace.answer.age.is_overdue or trace.registers != state.held:
+        return f"at {trace.clock}; no newer reading yet"
+    return "with what the boards hold"
+
+
+class Page:
+    """What is on show, for all tabs alike. `listed_runs` counts the runs, and `heard_result` needs no more notice."""
+
+    def __init__(self, first: Snapshot, lookup: Lookup, token: str) -> None:
+        self._bench, self._watching = (bench := first.preview.bench), first.watching
+        self.lookup, self.token = lookup, token
+        self._fields: dict[tuple[str, int], str] = {}
+        """The field that was picked for a board, by the side on which the chosen user stood."""
         self._grids = {(b, name): Field(bench, b, name) for b in bench.boards for name in code_counts(bench, b)}
         self._frames = frames_for(bench.scene, [], False)
         self.listed_runs, self.lists_own_runs, self.is_dragging = _FIRST_RUNS, False, False
+        self.heard_result: Result | None = None
         self.refused_typing: tuple[str, InputError] | None = None
         """The coordinate that was just typed and refused, with the reason."""
 
+    def choose_field(self, preview: Preview, board: str, field: str) -> None:
+        self._fields[board, _side_of(preview, board)] = field
+
     def whole(self) -> str:
-        bench = self._controller.preview.bench
-        order = sorted(range(len(bench.boards)), key=lambda number: bench.boards[number] == "bs")
-        return TEMPLATES.get_template("page.html").render(bench=bench, surfaces_first=order, token=self.token)
+        order = sorted(range(len(self._bench.boards)), key=lambda number: self._bench.boards[number] == "bs")
+        page = TEMPLATES.get_template("page.html")
+        return page.render(bench=self._bench, surfaces_first=order, watching=self._watching, token=self.token)
 
     def _room(self, preview: Preview, outlooks: dict[str, Outlook]) -> Any:
         scene, beams_m = preview.bench.scene, {name: outlook.beam_m for name, outlook in outlooks.items()}
@@ -64,7 +87,7 @@ class Page:
         drawn = chart(Curves("", "frequency (GHz)", "array gain (dB)", ghz / 1e9, gains))
         return PARTS.beam(preview, outlooks, float(decibels(np.sqrt(preview.bench.scene.power_w * 1e3))), drawn)
 
-    def _users(self, preview: Preview, held: dict[str, bytes], is_held_known: bool) -> dict[str, Any]:
+    def _users(self, preview: Preview, held: Mapping[str, bytes], found: Found, is_held_known: bool) -> dict[str, Any]:
         def cells(rates: Rates | None, user: str) -> list[str] | str:
             if rates is None or (user in rates.unserved and user not in rates.limits):
                 return "not served" if rates else ""
@@ -73,7 +96,7 @@ class Page:
             bit_rate = with_prefix(float(f"{rates.bit_rate[user]:.3g}"), "bit/s")
             return [figure(rates.received_dbm[user], 1), figure(rates.sinr_db[user], 1), bit_rate]
 
-        both = [self.lookup.rates(preview, registers) for registers in (preview.image.registers, held)]
+        both = [found.rates(preview, registers) for registers in (preview.image.registers, held)]
         rows = {user: [cells(rates, user) for rates in both] for user in preview.bench.users}
         bench = preview.bench
         unserved: dict[tuple[str, str], list[str]] = {}
@@ -81,77 +104,69 @@ class Page:
             for user in [user for user in rates.unserved if user not in rates.limits] if rates else ():
                 reason = why_unserved(bench.scene, bench.users.index(user), bench.objective)
                 unserved.setdefault((user, reason.replace("--objective", "the objective")), []).append(column)
-        is_shared_anew = len(rows) > 1 and preview.bench.scene.users != self._controller.stated_users
+        is_shared_anew = len(rows) > 1 and preview.bench.scene.users != self._bench.scene.users
         notes = PARTS.user_notes(unserved, is_shared_anew)
         return {"users": PARTS.users(rows, preview.user, is_held_known), "user-notes": notes}
 
-    def _state_of(self, trace: Trace) -> str:
-        """In words, what a trace is of. Only one that is being kept up says that it is of what the boards hold."""
-        controller = self._controller
-        if controller.traces.on_hold:
-            return f"on hold since {trace.clock}"
-        if controller.job and controller.job.has_boards:
-            return f"at {trace.clock}, before the {controller.job.name}"
-        if controller.traces.is_paused or trace.registers != controller.shown_as_held:
-            return f"at {trace.clock}; no newer reading yet"
-        return "with what the boards hold"
-
-    def _trace(self) -> dict[str, Any]:
-        controller, traces = self._controller, self._controller.traces
-        trouble = PARTS.no_reading(controller.reading_problem)
-        if (trace := traces.shown) is None:
+    def _trace(self, state: Snapshot) -> dict[str, Any]:
+        traces, trace = state.traces, state.traces.shown
+        is_overdue = not traces.recent or traces.recent[-1].answer.age.is_overdue
+        silent_s = state.reading_s if is_overdue and state.reading_s >= PATIENCE_S else 0
+        trouble = PARTS.no_reading(state.reading_problem, silent_s)
+        if trace is None:
             return {"no-reading": trouble, "trace": "", "history": ""}
-        is_moved = trace.bench.scene.users != controller.stated_users
+        is_moved = trace.bench.scene.users != self._bench.scene.users
         charts, is_on_hold = panels.trace_charts(trace), traces.on_hold is not None
         return {
             "no-reading": trouble,
-            "trace": PARTS.trace(trace, charts, self._state_of(trace), is_on_hold, is_moved, self.token),
-            "history": panels.history(tuple(traces.history), trace.result.unit),
+            "trace": PARTS.trace(trace, charts, _state_of(state, trace), is_on_hold, is_moved, self.token),
+            "history": panels.history(traces.history, trace.result.user, trace.result.unit),
         }
 
-    def _runs(self) -> dict[str, Any]:
-        lookup, followed = self.lookup, self.lookup.followed
-        runs = [run for run in lookup.runs if self.lists_own_runs or run.command != CONSOLE_COMMAND]
-        with_report = lookup.chosen is not None or self._controller.result is None
+    def _runs(self, state: Snapshot, found: Found) -> dict[str, Any]:
+        runs = [run for run in found.runs if self.lists_own_runs or run.command != CONSOLE_COMMAND]
+        is_chosen = self.lookup.chosen is not None
         return {
-            "runs": PARTS.runs(runs[-self.listed_runs :], len(runs), lookup, self.lists_own_runs),
-            "run": panels.run(followed, with_report) if followed else "",
+            "runs": PARTS.runs(runs[-self.listed_runs :], len(runs), found, is_chosen, self.lists_own_runs),
+            "run": panels.run(found.followed, is_chosen or state.result is None) if found.followed else "",
         }
 
-    def _board(self, preview: Preview, number: int, name: str, held: bytes | None) -> dict[str, Any]:
-        counts, wanted = code_counts(preview.bench, name), preview.image.registers[name]
-        mount, controller, field = preview.bench.mounts[name], self._controller, self.fields[name]
-        looked_at = () if controller.watching else mount.boards
-        states = [
-            (b.name, controller.boards.outcomes[b.name], controller.boards.remedies.get(b.name)) for b in looked_at
-        ]
-        unverified = any(outcome.state == "unverified" for _, outcome, _ in states)
+    def _board(self, state: Snapshot, number: int, name: str, held: bytes | None) -> dict[str, Any]:
+        preview, side = state.preview, _side_of(state.preview, name)
+        mount, counts = preview.bench.mounts[name], code_counts(preview.bench, name)
+        field = self._fields.get((name, side)) or _main_field(mount, side)
+        outcomes = {} if state.watching else {board.name: state.boards.outcomes[board.name] for board in mount.boards}
+        title = "Last read back" if state.read_back.is_overdue and not state.watching else "On the board"
+        if any(outcome.state == "unverified" for outcome in outcomes.values()):
+            title = "Last sent"
         shown = self._grids[name, field]
         return {
-            f"board-{number}": PARTS.board(number, mount, field, counts, states, controller.job),
-            f"wanted-{number}": panels.wanted(shown, number, wanted, held),
-            f"held-{number}": panels.held(shown, number, held, unverified),
+            f"board-{number}": PARTS.board(number, mount, field, counts, outcomes, state),
+            f"wanted-{number}": panels.wanted(shown, number, preview.image.registers[name], held),
+            f"held-{number}": panels.held(shown, number, held, title),
             f"scale-{number}": panels.scale(shown),
         }
 
-    def parts(self) -> dict[str, str]:
-        controller = self._controller
-        change = controller.changes.number  # read first, so that it is never newer than the preview that is drawn
-        preview, held = controller.preview, controller.shown_as_held
-        states = {"held": held, "preview": preview.image.registers}
-        outlooks = {name: found for name, state in states.items() if (found := preview.outlook(state))}
+    def frame(self, state: Snapshot) -> dict[str, str]:
+        """The buttons and the messages, which must get through even if the rest cannot be drawn."""
+        news = None if state.result is self.heard_result else state.result
+        return {"controls": str(PARTS.controls(state)), "messages": str(PARTS.messages(state, news))}
+
+    def parts(self, state: Snapshot) -> dict[str, str]:
+        preview, held, found = state.preview, state.held, self.lookup.found
+        both = {"held": held, "preview": preview.image.registers}
+        outlooks = {name: outlook for name, registers in both.items() if (outlook := preview.outlook(registers))}
         parts = {
-            "status": PARTS.status(controller, held == preview.image.registers, change),
-            "controls": PARTS.controls(controller),
-            "messages": PARTS.messages(controller),
+            "status": PARTS.status(state, held == preview.image.registers, PATIENCE_S),
+            **self.frame(state),
             "room": self._room(preview, outlooks),
             "place": PARTS.place(preview, preview.bench.scene.users[preview.path.user].position_m),
             "beam": self._beam(preview, outlooks),
-            **self._users(preview, held, "held" in outlooks),
-            **self._trace(),
-            **self._runs(),
-            "results": panels.result(controller.result, "last") if controller.result else "",
+            **self._users(preview, held, found, "held" in outlooks),
+            **self._trace(state),
+            **self._runs(state, found),
+            "results": panels.result(state.result, "last") if state.result else "",
         }
         for number, name in enumerate(preview.bench.boards):
-            parts |= self._board(preview, number, name, held.get(name))
+            parts |= self._board(state, number, name, held.get(name))
         return {name: str(part) for name, part in parts.items()}

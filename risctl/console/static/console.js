@@ -3,9 +3,12 @@ const socket = new WebSocket(`ws://${location.host}/socket${location.search}`);
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const KEY_STEP_PIXELS = 4;
 const DRAG_PIXELS = 4; // a press that slips by less is a click
+const FOCUS_MARGIN_PIXELS = 6; // room for the outline round what has the focus
+const SILENT_MS = 5000; // the server speaks twice a second, unless a long step keeps it busy
 const waiting = [];
 const markers = {}; // by chart, the key of the point that its marker stands on
 let busy = true;
+let silence = null; // the timer that says when the server is overdue
 let dragged = null;
 let edited = null; // the box that has typing in it which is not yet sent, and what it stood for when that began
 let pressed = null; // what was on show when the present press began
@@ -14,7 +17,8 @@ let pressed = null; // what was on show when the present press began
 // begins, so that an action acts on what the user saw.
 function onShow(target) {
   const number = (name) => document.querySelector(`[data-${name}]`)?.dataset[name];
-  return { target, href: target.href, request: { ...target.dataset, seen: number("seen"), reading: number("reading") } };
+  const { board, field } = target.closest("cell-grid")?.dataset ?? {};
+  return { target, href: target.href, grid: { board, field }, request: { ...target.dataset, seen: number("seen"), reading: number("reading") } };
 }
 
 // One request is under way at a time. A move joins one that still waits: a drag replaces it, and steps add up.
@@ -88,16 +92,26 @@ function settle() {
   for (const option of document.querySelectorAll("option[selected]:not(:checked)")) option.selected = true;
 }
 
+// A page that is out of date must not look alive. `reason` is the id of the line that says why, or null.
+function outdate(reason) {
+  for (const id of ["silent", "undrawn", "gone"]) document.getElementById(id).hidden = id !== reason;
+  for (const part of document.querySelectorAll("main, #status")) part.inert = reason !== null;
+  for (const part of document.querySelectorAll("footer, #controls")) part.inert = reason === "gone";
+}
+
 socket.onmessage = (event) => {
-  const { parts, answered } = JSON.parse(event.data);
+  const { parts, whole, answered } = JSON.parse(event.data);
+  clearTimeout(silence);
+  silence = setTimeout(outdate, SILENT_MS, "silent");
+  outdate(whole ? null : "undrawn");
   show(parts);
   busy &&= !answered;
   ask();
   if (!busy) settle();
 };
 socket.onclose = () => {
-  document.getElementById("gone").hidden = false;
-  for (const part of document.querySelectorAll("main, footer, #controls, #status")) part.inert = true;
+  clearTimeout(silence);
+  outdate("gone");
 };
 
 function drag(user, view, x, y) {
@@ -112,13 +126,27 @@ function drag(user, view, x, y) {
   ask({ do: "move", user, place, dragging: true });
 }
 
+// Of the users that overlap under the pointer, the chosen one is meant.
+function userAt({ target, clientX, clientY }) {
+  if (!target.matches(".user")) return null;
+  return document.elementsFromPoint(clientX, clientY).find((under) => under.matches(".user.chosen")) ?? target;
+}
+
+for (const beginning of ["pointerdown", "keydown"]) {
+  addEventListener(beginning, ({ target }) => (pressed = onShow(target)), { capture: true });
+}
 addEventListener("pointerdown", (event) => {
-  pressed = onShow(event.target);
-  if (event.button === 0 && event.target.matches("circle[data-user]")) {
-    const { clientX: x, clientY: y, target } = event;
-    const view = target.closest("svg");
-    dragged = { user: target.dataset.user, view, toPixels: view.getScreenCTM().inverse(), x, y, hasMoved: false };
-  }
+  const circle = event.button === 0 && userAt(event);
+  if (!circle) return;
+  const { clientX: x, clientY: y } = event;
+  const view = circle.closest("svg");
+  dragged = { user: circle.dataset.user, view, toPixels: view.getScreenCTM().inverse(), x, y, hasMoved: false };
+});
+addEventListener("mousedown", (event) => {
+  const circle = userAt(event);
+  if (!circle || circle === event.target) return;
+  event.preventDefault(); // the browser would give the focus, and so the arrow keys, to the user on top
+  circle.focus({ preventScroll: true });
 });
 addEventListener("pointermove", (event) => {
   const view = dragged?.view ?? event.target.closest?.(".chart svg");
@@ -141,8 +169,8 @@ addEventListener("click", ({ target }) => {
   else if (target.matches("#trace a")) target.href = href;
   pressed = null;
 });
-addEventListener("cell", ({ target, detail }) => {
-  const { board, field } = target.dataset;
+addEventListener("cell", ({ detail }) => {
+  const { board, field } = pressed.grid;
   if (board) ask({ do: "edit", board, field, ...detail, code: document.getElementById("paint").value.trim() || null });
 });
 addEventListener("input", ({ target }) => {
@@ -156,9 +184,21 @@ addEventListener("change", ({ target }) => {
 addEventListener("focusout", ({ target }) => {
   if (edited?.box === target && document.hasFocus()) edited = null; // typing that changed nothing
 });
+// The header and the messages lie over the page, and the browser does not know that they hide what is under them.
+addEventListener("keyup", ({ key, target }) => {
+  if (key !== "Tab" || !target.closest("main")) return;
+  const { top, bottom } = target.getBoundingClientRect();
+  const under = top - document.querySelector("header").getBoundingClientRect().bottom - FOCUS_MARGIN_PIXELS;
+  const over = bottom - document.querySelector("footer").getBoundingClientRect().top + FOCUS_MARGIN_PIXELS;
+  scrollBy(0, Math.min(under, Math.max(over, 0)));
+});
 addEventListener("keydown", (event) => {
   const { target } = event;
-  pressed = onShow(target);
+  if (event.key === "Escape" && target.matches("input")) {
+    edited = null;
+    target.value = target.defaultValue;
+    target.select();
+  }
   if (!(event.key in ARROWS)) return;
   const [right, down] = ARROWS[event.key];
   if (target.matches("circle[data-user]")) {

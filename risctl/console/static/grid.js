@@ -1,5 +1,6 @@
 // <cell-grid> draws the cells in its `data-grid` on a canvas, with zoom and a readout. A click or Enter sends the
-// event "cell" with a row and a column, either of which is null for a heading.
+// event "cell" with a row and a column, either of which is null for a heading. The headings stay in view, and grids
+// that stand side by side zoom and scroll as one.
 const HEADING = 20; // pixels for the numbers of the rows and the columns
 const LEAST_WIDTH = 8;
 const MOST_WIDTH = 32;
@@ -23,7 +24,8 @@ class CellGrid extends HTMLElement {
     if (this.canvas) return;
     this.innerHTML = `<div class="bar"><b></b><button aria-label="Zoom out">−</button><button aria-label="Zoom in">+</button></div>
       <div class="window"><canvas tabindex="0" role="application"></canvas></div><output></output>`;
-    [this.canvas, this.readout] = [this.querySelector("canvas"), this.querySelector("output")];
+    [this.window, this.canvas, this.readout] = [".window", "canvas", "output"].map((part) => this.querySelector(part));
+    this.window.onscroll = () => this.scrolled();
     const [smaller, larger] = this.querySelectorAll("button");
     smaller.onclick = () => this.zoomBy(1 / 2);
     larger.onclick = () => this.zoomBy(2);
@@ -55,17 +57,43 @@ class CellGrid extends HTMLElement {
     this.canvas.classList.toggle("wide", this.columns > 32);
     for (const part of this.querySelectorAll(".window, button")) part.hidden = !this.grid;
     this.draw();
+    const leader = [...this.together].find((grid) => grid.grid);
+    if (leader && leader !== this) this.follow(leader); // a grid that was hidden has lost its place
+  }
+
+  get together() {
+    return this.closest(".grids").querySelectorAll("cell-grid");
   }
 
   zoomBy(factor) {
     const isTooLarge = factor > 1 && Math.max(this.width * this.columns, this.height * this.rows) * factor > MOST_PIXELS;
-    if (!isTooLarge) this.zoom = Math.max(1, this.zoom * factor);
+    const zoom = isTooLarge ? this.zoom : Math.max(1, this.zoom * factor);
+    for (const grid of this.together) {
+      grid.zoom = zoom;
+      grid.draw();
+    }
+  }
+
+  // Only the grid that the user has scrolled leads. The others' own events, which come later, must not pull it back.
+  scrolled() {
     this.draw();
+    if (!this.grid || this.ledTo === this.position) return;
+    this.ledTo = null;
+    for (const grid of this.together) if (grid !== this) grid.follow(this);
+  }
+
+  get position() {
+    return `${this.window.scrollLeft} ${this.window.scrollTop}`;
+  }
+
+  follow(leader) {
+    this.window.scrollTo(leader.window.scrollLeft, leader.window.scrollTop);
+    this.ledTo = this.position;
   }
 
   cellAt({ offsetX, offsetY }) {
-    const index = (offset, size, count) => Math.min(Math.max(Math.floor((offset - HEADING) / size), -1), count - 1);
-    return [index(offsetY, this.height, this.rows), index(offsetX, this.width, this.columns)];
+    const index = (offset, scrolled, size, count) => (offset - scrolled < HEADING ? -1 : Math.min(Math.floor((offset - HEADING) / size), count - 1));
+    return [index(offsetY, this.window.scrollTop, this.height, this.rows), index(offsetX, this.window.scrollLeft, this.width, this.columns)];
   }
 
   point(cell) {
@@ -83,7 +111,7 @@ class CellGrid extends HTMLElement {
       const counts = [this.rows, this.columns];
       this.cursor = this.cursor.map((at, axis) => Math.min(Math.max(at + STEPS[event.key][axis], -1), counts[axis] - 1));
       this.pointed = null;
-      const window = this.canvas.parentElement;
+      const { window } = this;
       window.scrollTo(this.cursor[1] * this.width - window.clientWidth / 2, this.cursor[0] * this.height - window.clientHeight / 2);
       this.draw();
     } else if (event.key === "Enter" || event.key === " ") this.choose(this.cursor);
@@ -111,30 +139,41 @@ class CellGrid extends HTMLElement {
     this.width = Math.min(Math.max(fitting, LEAST_WIDTH), MOST_WIDTH) * this.zoom;
     this.height = this.columns > 4 * this.rows ? Math.max(this.width, STRIP_HEIGHT) : this.width;
     const [width, height] = [HEADING + this.width * this.columns, HEADING + this.height * this.rows];
-    Object.assign(this.canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+    const pixels = { width: Math.round(width * devicePixelRatio), height: Math.round(height * devicePixelRatio) };
+    if (this.canvas.width !== pixels.width || this.canvas.height !== pixels.height) Object.assign(this.canvas, pixels);
     Object.assign(this.canvas.style, { width: `${width}px`, height: `${height}px` });
     const pen = this.canvas.getContext("2d");
-    pen.scale(devicePixelRatio, devicePixelRatio);
+    pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     pen.translate(HEADING, HEADING);
     Object.assign(pen, { font: "10px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
-    this.drawHeadings(pen);
     this.drawCells(pen);
     this.drawBlocks(pen);
+    const [left, top] = [this.window.scrollLeft - HEADING, this.window.scrollTop - HEADING];
+    this.drawHeadings(pen, left, top);
     if (document.activeElement === this.canvas) {
-      const [top, left] = this.cursor.map((at, axis) => (at < 0 ? -HEADING : at * [this.height, this.width][axis]));
+      const [row, column] = this.cursor;
+      const [x, across] = column < 0 ? [left, HEADING] : [column * this.width, this.width];
+      const [y, down] = row < 0 ? [top, HEADING] : [row * this.height, this.height];
       Object.assign(pen, { strokeStyle: "#2563eb", lineWidth: 3 });
-      pen.strokeRect(left, top, left < 0 ? HEADING : this.width, top < 0 ? HEADING : this.height);
+      pen.strokeRect(x, y, across, down);
     }
   }
 
-  drawHeadings(pen) {
+  // `left` and `top` are the corner of what is in view.
+  drawHeadings(pen, left, top) {
     const every = (size, needed) => 2 ** Math.max(0, Math.ceil(Math.log2(needed / size)));
-    pen.fillStyle = "#f4f4f5";
-    pen.fillRect(-HEADING, -HEADING, this.canvas.width, this.canvas.height);
-    pen.fillStyle = "#18181b";
-    if (this.dataset.board) pen.fillText("all", -HEADING / 2, -HEADING / 2);
-    for (let at = 0; at < this.columns; at += every(this.width, this.columns > 100 ? 22 : 14)) pen.fillText(at, (at + 0.5) * this.width, -HEADING / 2);
-    for (let at = 0; at < this.rows; at += every(this.height, 11)) pen.fillText(at, -HEADING / 2, (at + 0.5) * this.height);
+    const clear = (width, height) => {
+      pen.fillStyle = "#f4f4f5";
+      pen.fillRect(left, top, width, height);
+      pen.fillStyle = "#18181b";
+    };
+    const [x, y] = [left + HEADING / 2, top + HEADING / 2];
+    clear(HEADING + this.width * this.columns, HEADING);
+    for (let at = 0; at < this.columns; at += every(this.width, this.columns > 100 ? 22 : 14)) pen.fillText(at, (at + 0.5) * this.width, y);
+    clear(HEADING, HEADING + this.height * this.rows);
+    for (let at = 0; at < this.rows; at += every(this.height, 11)) pen.fillText(at, x, (at + 0.5) * this.height);
+    clear(HEADING, HEADING);
+    if (this.dataset.board) pen.fillText("all", x, y);
   }
 
   drawCells(pen) {

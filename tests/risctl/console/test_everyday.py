@@ -255,7 +255,7 @@ def test_watching_finds_a_resumed_scan_and_a_marker_keeps_its_reading(stack, tab
     page = tab(stack.enter_context(Console(made, watch=True)).url)
     expect(page.locator("#run")).to_contain_text("Run 31")
     scan(8)
-    expect(page.locator("#run")).to_contain_text("Run 1, measure at front, readings 1 to 8")
+    expect(page.locator("#run")).to_contain_text("Run 1, measure with front at (1.2, -1.8, 0.1) m, readings 1 to 8")
     page.press("#chart-run-1", "ArrowLeft")
     words = page.inner_text("#chart-run-1 output")
     scan(None)
