@@ -1,6 +1,5 @@
 """Reads text however it was saved, and writes files atomically."""
 
-import codecs
 import contextlib
 import json
 import os
@@ -11,36 +10,17 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import chardet
+
 from drivers.errors import redacted
 from drivers.storage import replace_file
-from risctl.errors import LOG, InputError
+from risctl.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 MAX_FILE_BYTES = 1 << 29
 BACKSLASH_HINT = 'a backslash in "..." is an escape: write paths with forward slashes, as in "maps/board.toml"'
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _decode(data: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"{path} is not a text file, or is cut short", "save it as UTF-8 text") from None
-    # Byte by byte, so that one pasted character does not spoil a file that is otherwise UTF-8.
-    escaped = data.decode("utf-8", "surrogateescape")
-    text = re.sub("[\udc80-\udcff]", lambda bad: bytes([ord(bad[0]) - 0xDC00]).decode("cp1252", "replace"), escaped)
-    if not re.sub(r"[#!].*", "", text).isascii():
-        LOG.warning("%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if names look wrong", path)
-    return text
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "cp1252")
+"""Only one legacy code page is among these, because a lone ° or µ in a table of numbers cannot tell them apart."""
 
 
 def read_text(path: Path) -> str:
@@ -53,9 +33,10 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}", "check the path") from None
     if too_large:
         raise InputError(f"{path} is larger than {MAX_FILE_BYTES >> 20} MB", "check that this is the right file")
-    text = _decode(data, path).lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text:
+    encoding = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=MAX_FILE_BYTES)["encoding"]
+    if encoding is None:
         raise InputError(f"{path} is not a text file", "save it as UTF-8 text")
+    text = data.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x00\x1a")  # instruments pad their files so
     return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
 
 
