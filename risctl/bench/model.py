@@ -13,17 +13,24 @@ from typing import TYPE_CHECKING, Any
 from drivers.mock.wire import Wire
 from risctl.bench.board_limits import with_board_limits
 from risctl.bench.calibration.contents import Calibration
-from risctl.bench.calibration.files import FORMATS, REMEDY, calibration_document, load_calibration
-from risctl.bench.calibration.upgrading import with_old_defaults
+from risctl.bench.calibration.description import Description, changed_keys, describe
+from risctl.bench.calibration.files import (
+    REMEDY,
+    calibration_document,
+    checked_calibration,
+    keeps_old_defaults,
+    read_calibration,
+)
+from risctl.bench.calibration.upgrading import relies_on_defaults, with_old_defaults
 from risctl.bench.device_checks import check_devices
-from risctl.bench.mounts import MOCK, Mount, build_mounts
+from risctl.bench.mounts import Mount, build_mounts
 from risctl.bench.scene import build_scene
 from risctl.bench.schema import BenchFile, InstrumentTable
 from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option
 from risctl.maps.load import shipped_maps
 from risctl.parsing.schema import listed, validate
-from risctl.parsing.text import beside, read_json
+from risctl.parsing.text import beside
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Point, squared
 from sim.model.bench import BenchModel
@@ -53,6 +60,8 @@ class Bench(Shown):
     session: "Session | None" = field(default=None, repr=False)
     """The open ports, for the bench of a `connect` block."""
     turntable_wire: Wire | None = field(default=None, repr=False)
+    calibration_stamp: tuple[int, ...] | None = field(default=None, repr=False)
+    """What told the calibration's file from any other when the bench last read or wrote it; None if it never looked."""
 
     def _brief(self) -> str:
         surfaces = some(f"{surface.name} {size(surface.elements)}" for surface in self.scene.surfaces)
@@ -184,9 +193,39 @@ class Bench(Shown):
         named = self.file.calibration
         return beside(self.path, named) if named else self.path.with_suffix(".calibration.json")
 
+    def description(self, calibration: Calibration) -> Description:
+        """What the bench file and the maps now say of all that a fit of this calibration's readings depends on."""
+        users = {
+            record.user: self.scene.users[self.users.index(self.user_for(record.user, record.position_m))]
+            for record in calibration.records
+        }
+        maps = {name: mount.layout.map for name, mount in self.mounts.items()}
+        keys: dict[str, Any] = {"link.polarisation": self.file.link.polarisation}
+        if self.file.turntable:
+            keys["turntable.carries_feed"] = self.file.turntable.carries_feed
+        return describe(self.scene, maps, users) | keys
+
+    def need_calibration_file(self) -> None:
+        if self.calibration.is_missing:
+            message = f"{self.path}: the calibration {self.calibration_path} does not exist"
+            raise InputError(message, "correct the name, remove the key, or make the file with `risctl tune` or `fit`")
+
+    def need_calibration_to_hold(self) -> None:
+        """Refuses a calibration that is missing, or that was fitted on another description of the bench."""
+        self.need_calibration_file()
+        if changed := self.calibration.changed:
+            hint = f"run `risctl tune {self.path}`, or delete the calibration"
+            if self.calibration.records:
+                hint = (
+                    f"if you corrected the description, `risctl fit {self.path}` fits the stored readings again; "
+                    f"if the bench itself has changed, {hint}"
+                )
+            raise InputError(f"{self.calibration_path} was fitted before a change of {some(changed)}", hint)
+
     @cached_property
     def model(self) -> BenchModel:
         """What the bench does to a signal, by its maps and its calibration. Every predicted level comes from this."""
+        self.need_calibration_to_hold()
         boards, table = {mount.index: mount.hardware for mount in self.mounts.values()}, self.file.turntable
         return BenchModel(self.scene, boards, self.calibration.values, table is None or table.carries_feed)
 
@@ -304,14 +343,43 @@ def _named_files(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str
                 yield entry, key
 
 
-def _checked(bench: Bench, calibration: Calibration) -> Bench:
-    """The bench with a calibration from a file. A trial of the model refuses terms that do not fit the bench."""
+def stamp_of(path: Path) -> tuple[int, ...]:
+    """Numbers that change whenever a file is replaced; none if it does not exist."""
+    status = path.stat() if path.exists() else None
+    return (status.st_ino, status.st_mtime_ns, status.st_size) if status else ()
+
+
+def with_stored_calibration(bench: Bench, document: Mapping[str, Any]) -> Bench:
+    """The bench with the calibration in a file's document, which knows if the bench's description has changed."""
+    try:
+        calibration = checked_calibration(document, bench.scene, bench.mounts)
+    except InputError as error:
+        raise InputError(f"{bench.calibration_path}: {error}", REMEDY) from None
+    changed = [*calibration.changed, *changed_keys(calibration.description, bench.description(calibration))]
+    calibration = replace(calibration, changed=(), old_defaults=bench.calibration.old_defaults)
+    for name, entry in calibration.arrays.items():
+        if entry.wiring and not entry.wiring_confirmed:  # only a file of version 2 has such a wiring
+            message = "%s: %s is taken to be wired %s, which is unconfirmed: one place cannot tell wiring from position"
+            LOG.warning(f"{message}; tune at a second place", bench.calibration_path, name, entry.wiring.in_words())
+    serials = {board: serial for entry in calibration.arrays.values() for board, serial in entry.serials.items()}
+    bench = replace(bench, mounts={name: mount.expecting(serials) for name, mount in bench.mounts.items()})
     try:
         calibrated = bench.calibrated(calibration)
         calibrated.model.try_out()
     except (ValueError, KeyError, IndexError, TypeError):
         raise InputError(f"{bench.calibration_path}: its terms do not fit this bench's arrays", REMEDY) from None
-    return calibrated
+    return replace(calibrated, calibration=replace(calibration, changed=changed)) if changed else calibrated
+
+
+def _with_own_calibration(bench: Bench) -> Bench:
+    """The bench with the calibration that it names or has beside it, under the defaults that this was fitted with."""
+    if not (stamp := stamp_of(bench.calibration_path)):
+        return replace(bench, calibration=Calibration(is_missing=bool(bench.file.calibration)), calibration_stamp=())
+    document = read_calibration(bench.calibration_path)
+    if keeps_old_defaults(document) and relies_on_defaults(bench.file):
+        bench = build_bench(with_old_defaults(bench.document), bench.path, calibrated=False)
+        bench = replace(bench, calibration=Calibration(old_defaults=True))
+    return with_stored_calibration(replace(bench, calibration_stamp=stamp), document)
 
 
 def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -> Bench:
@@ -322,16 +390,7 @@ def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -
         mounts = build_mounts(file, scene, path)
         check_devices(file, scene, path)
         bench = Bench(path, document, file, with_board_limits(scene, mounts), mounts, Calibration({}))
-        stored, _ = bench.calibration_path, bench.logbook_path
+        _ = bench.calibration_path, bench.logbook_path  # which refuse a path that cannot be meant
     except InputError as error:
         raise error.at(path) from None
-    if calibrated and file.calibration != "":
-        if stored.exists():
-            if FORMATS[read_json(stored, *FORMATS)["format"]] < 5 and with_old_defaults(document) != document:
-                return build_bench(with_old_defaults(document), path)
-            layouts = {name: mount.layout for name, mount in mounts.items()}
-            real = [name for name, mount in mounts.items() if {b.address for b in mount.boards} - {None, MOCK}]
-            return _checked(bench, load_calibration(stored, bench.scene, layouts, real))
-        if file.calibration:
-            LOG.warning("%s: the calibration %s does not exist, so none is used; `risctl tune` makes it", path, stored)
-    return bench
+    return _with_own_calibration(bench) if calibrated and file.calibration != "" else bench

@@ -88,6 +88,11 @@ class Mount:
         layout = written if wiring is None else replace(rewired(written, wiring), written=written)
         return replace(self, layout=layout, hardware=hardware_for(layout, band))
 
+    def expecting(self, serials: Mapping[str, str]) -> "Mount":
+        """With these serial numbers, by physical board, demanded of the real boards of which the bench demands none."""
+        serial = self.serial or (None if self.address == MOCK else serials.get(self.name))
+        return replace(self, serial=serial, tiles=tuple(tile.expecting(serials) for tile in self.tiles))
+
     def split(self, registers: bytes) -> dict[str, bytes]:
         """The array's registers, by physical board."""
         parts, start = {}, 0

@@ -87,11 +87,12 @@ def test_a_miswiring_of_two_layers_is_corrected_after_two_places(wiring):
     assert applied_db(name) == pytest.approx(-31.0, abs=0.5)
 
 
-def test_the_user_can_confirm_a_wiring_by_a_flag_or_in_the_map(caplog):
+def test_the_user_can_confirm_a_wiring_by_a_flag_or_in_the_map():
     made = lab(2, user={"position": [1.2, -1.8, 0.8]}, virtual={"wiring": {"order": "columns", "mirror_rows": True}})
     assert risctl.tune(made, trust_wiring=True, save=False).wiring_applied
     Path("map.toml").write_text("\n".join([Path("map.toml").read_text(), *risctl.tune(made).layout_lines]))
-    assert not risctl.load_bench("bench.toml").calibration.arrays and "has been mended" in caplog.text
+    assert "surface[ris].board" in run("apply", "bench.toml", status=2).stderr
+    assert risctl.fit(risctl.load_bench("bench.toml")).held_out_rms_db < 0.5
 
 
 def test_two_surfaces_keep_their_relative_phase():

@@ -2,33 +2,30 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
+from risctl.bench.calibration.description import Description, bears_on_cells
 from risctl.maps.schema import WiringTable
 from sim.basics import Array, Point
 from sim.learning.noise import Noise
 from sim.learning.spread import Spread
 from sim.model.terms import Place, Term, Values
-from sim.scene import Scene
-
-
-def standing(scene: Scene, index: int) -> dict[str, Any]:
-    """The positions of an array and of the base station. What is learnt of a place holds only while they stay."""
-    return {"bs": list(scene.bs.position_m), "array": list(scene.arrays[index].position_m)}
 
 
 @dataclass(frozen=True, eq=False)
 class CalibratedArray:
-    """The map, frequency and positions with which an array was measured, and its `wiring` if that is not the map's."""
+    """The map and frequency with which an array was measured, and its `wiring` if that is not the map's.
+
+    `serials` has the serial number of each of its physical boards that reports one, by the board's name.
+    """
 
     map_id: str
     center_hz: float
-    places_m: Mapping[str, Any]
     on_mock: bool = False
     wiring: WiringTable | None = None
     wiring_confirmed: bool = False
+    serials: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +79,17 @@ class Calibration:
     records: Sequence[Record] = ()
     inherited: Values = field(default_factory=Values)
     seen: frozenset[int] = frozenset()
+    description: Description = field(default_factory=dict)
+    """What the bench file and the maps said when the calibration was saved."""
+    old_defaults: bool = False
+    """Whether the bench file relies on the defaults of the releases before 0.3.0, which this calibration keeps up."""
+    changed: Sequence[str] = ()
+    """The keys of `description` that the bench which loaded the calibration gives otherwise. It then holds no more."""
+    is_missing: bool = False
+    """Whether this stands for a file that the bench names, but that does not exist."""
 
     def of_boards(self) -> "Calibration":
-        """The part of the calibration that holds at every place, for use after the base station or a surface moves."""
+        """The part of the calibration that holds at every place."""
 
         def stays(term: Term) -> bool:
             if term.place is None:
@@ -96,7 +101,22 @@ class Calibration:
         noises: dict[Place | None, Noise] = {
             place: noise for place, noise in self.spread.noises.items() if place is None
         }
-        return Calibration(self.arrays, values, replace(self.spread, draws=draws, noises=noises), (), values)
+        spread = replace(self.spread, draws=draws, noises=noises)
+        return replace(self, values=values, spread=spread, records=(), inherited=values, seen=frozenset())
+
+    def as_start(self, refitting: bool = False) -> "Calibration":
+        """What a fit may start from. That is the whole calibration, unless its description has changed.
+
+        Then only the errors of the cells are left, on the arrays for which no changed key bears on them. For
+        `refitting` the stored readings, what was learnt from those is left out too, so that they do not count twice.
+        """
+        if not self.changed:
+            return replace(self, is_missing=False)
+        known = replace(self, values=self.inherited) if refitting else self
+        sound = [name for name in self.arrays if not any(bears_on_cells(key, name) for key in self.changed)]
+        values = Values({t: v for t, v in known.of_boards().values.items() if t.array in sound and t.place is None})
+        seen = self.seen if refitting else frozenset()
+        return Calibration(self.arrays, values, inherited=values, seen=seen, old_defaults=self.old_defaults)
 
     def without(self, names: Collection[str]) -> "Calibration":
         """The calibration without what it says of some arrays, and of the places that they served. Its records stay."""

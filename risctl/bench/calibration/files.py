@@ -1,4 +1,9 @@
-"""Reads and writes calibration files, whose format docs/calibration.md describes."""
+"""Reads and writes calibration files.
+
+A file has the `description` of the bench that it was fitted on, and under `arrays` what each array was measured with.
+Its `terms` hold at every place, and each of its `places` has terms and a `noise` of its own; a term that is left out is
+0. `widths` are those of the priors, `records` the readings, and `seen` a mark of every reading that was ever fitted.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -9,9 +14,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from risctl.bench.calibration.contents import CalibratedArray, Calibration, Record, standing
-from risctl.bench.calibration.upgrading import as_version_3, suspects, upgraded
-from risctl.errors import LOG, InputError
+from risctl.bench.calibration.contents import CalibratedArray, Calibration, Record
+from risctl.bench.calibration.description import table_of
+from risctl.bench.calibration.upgrading import as_version_5
+from risctl.bench.mounts import MOCK, Mount
+from risctl.errors import InputError
 from risctl.maps.layout import Layout
 from risctl.maps.schema import WIRINGS, WiringTable
 from risctl.maps.tiling import rewired
@@ -27,8 +34,8 @@ from sim.scene import Scene
 
 FORMATS = {f"risctl-calibration/{version}": version for version in (5, 4, 3, 2, 1)}
 REMEDY = 'delete the file and run `risctl tune` again, or set calibration = "" at the top of the bench file'
-_KEYS = ("format", "arrays", "terms", "places", "widths", "noise", "records", "seen")
-_ARRAY_KEYS = ("map", "center_hz", "places_m", "on_mock", "wiring", "wiring_confirmed")
+_KEYS = ("format", "description", "old_defaults", "arrays", "terms", "places", "widths", "noise", "records", "seen")
+_ARRAY_KEYS = ("map", "center_hz", "on_mock", "wiring", "wiring_confirmed", "serials")
 
 Position = tuple[Number, Number, Number]
 Variance = Annotated[Number, Field(ge=0)]
@@ -101,7 +108,7 @@ def calibration_document(calibration: Calibration) -> dict[str, Any]:
     def array_table(entry: CalibratedArray) -> dict[str, Any]:
         wiring = (entry.wiring and entry.wiring.model_dump(), entry.wiring_confirmed)
         return dict(
-            zip(_ARRAY_KEYS, (entry.map_id, entry.center_hz, entry.places_m, entry.on_mock, *wiring), strict=True)
+            zip(_ARRAY_KEYS, (entry.map_id, entry.center_hz, entry.on_mock, *wiring, entry.serials), strict=True)
         )
 
     def at(place: Place | None) -> dict[str, Any]:
@@ -114,6 +121,8 @@ def calibration_document(calibration: Calibration) -> dict[str, Any]:
     places = dict.fromkeys(term.place for term in calibration.values if term.place)
     return {
         "format": next(iter(FORMATS)),
+        "description": calibration.description,
+        "old_defaults": calibration.old_defaults,
         "arrays": {name: array_table(entry) for name, entry in calibration.arrays.items()},
         **at(None),
         "places": [place._asdict() | at(place) for place in places],
@@ -149,7 +158,7 @@ def _record(value: Any, where: str, layouts: Mapping[str, Layout]) -> Record:
     return Record(**fields)
 
 
-def _version_4(document: Mapping[str, Any], layouts: Mapping[str, Layout]) -> Calibration:
+def _contents(document: Mapping[str, Any], layouts: Mapping[str, Layout]) -> Calibration:
     everywhere = {
         "position_m": None,
         "angle_deg": None,
@@ -178,7 +187,8 @@ def _version_4(document: Mapping[str, Any], layouts: Mapping[str, Layout]) -> Ca
         raise InputError("widths is damaged") from None
     records = [_record(item, where, layouts) for where, item in entries(document, "records", "the file")]
     seen = frozenset(unpacked(document["seen"], "seen").ravel().tolist())
-    return Calibration({}, values, Spread(draws, widths, noises), records, inherited, seen)
+    description = section(document["description"], "description")
+    return Calibration({}, values, Spread(draws, widths, noises), records, inherited, seen, description)
 
 
 def _array(
@@ -199,8 +209,9 @@ def _array(
         raise InputError(f"{where} was measured with another map ({table['map']}) than the bench's ({layout.map_id})")
     if not math.isclose(center_hz, scene.band.center_hz, rel_tol=1e-6):
         raise InputError(f"{where} was measured at {center_hz:g} Hz, not at the bench's {scene.band.center_hz:g} Hz")
-    places_m, confirmed = section(table["places_m"], f"{where}.places_m"), table.get("wiring_confirmed") is True
-    return CalibratedArray(layout.map_id, center_hz, places_m, bool(table["on_mock"]), wiring, confirmed)
+    serials = {board: str(serial) for board, serial in section(table["serials"], f"{where}.serials").items()}
+    confirmed = table["wiring_confirmed"] is True
+    return CalibratedArray(layout.map_id, center_hz, bool(table["on_mock"]), wiring, confirmed, serials)
 
 
 def suspected_wirings(numbered: Array) -> list[WiringTable]:
@@ -208,51 +219,47 @@ def suspected_wirings(numbered: Array) -> list[WiringTable]:
     return [WiringTable.model_validate(WIRINGS[int(number) % len(WIRINGS)]) for number in numbered]
 
 
-def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Layout]) -> tuple[Calibration, list[str]]:
-    """The calibration in a file's document, and the arrays whose map has since been changed to a suspected wiring."""
-    version = FORMATS[document["format"]]
-    keys = _KEYS if version >= 4 else _KEYS[:2]
-    tables = section(section(document, "the file", keys, keys)["arrays"], "arrays", layouts)
-    if version >= 4:
-        calibration = _version_4(document, layouts)
-        tables = {name: section(table, f"arrays.{name}", _ARRAY_KEYS, _ARRAY_KEYS) for name, table in tables.items()}
-        named = [(term.array, value) for term, value in calibration.values.items() if term.name == "wirings"]
-        suspected = {
-            name: [w for array, value in named if array == name for w in suspected_wirings(value)] for name in tables
-        }
-    else:
-        tables = {name: as_version_3(table, f"arrays.{name}", version) for name, table in tables.items()}
-        suspected = {name: suspects(table, f"arrays.{name}") for name, table in tables.items()}
-    arrays = {
-        name: _array(table, f"arrays.{name}", layouts[name], scene, suspected[name]) for name, table in tables.items()
-    }
-    if version < 4:
-        calibration = Calibration(values=(values := upgraded(tables, layouts)), inherited=values)
-    mended = [name for name, entry in arrays.items() if entry is None]
-    return replace(calibration, arrays={name: entry for name, entry in arrays.items() if entry}), mended
+def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Layout]) -> Calibration:
+    """The calibration in a file's document. A map that has since been given a suspected wiring counts as `changed`."""
+    values = None
+    if (version := FORMATS[document["format"]]) < 5:
+        document, values = as_version_5(document, version, layouts)
+    tables = section(section(document, "the file", _KEYS, _KEYS)["arrays"], "arrays", layouts)
+    calibration, arrays, mended = _contents(document, layouts), {}, []
+    if values is not None:
+        calibration = replace(calibration, values=values, inherited=values)
+    for name, table in tables.items():
+        where, numbered = f"arrays.{name}", calibration.values.items()
+        suspected = [
+            w for t, value in numbered if (t.name, t.array) == ("wirings", name) for w in suspected_wirings(value)
+        ]
+        if not (
+            entry := _array(section(table, where, _ARRAY_KEYS, _ARRAY_KEYS), where, layouts[name], scene, suspected)
+        ):
+            entry = CalibratedArray(layouts[name].map_id, scene.band.center_hz, bool(table["on_mock"]))
+            mended.append(f"{table_of(name)}.board")
+        arrays[name] = entry
+    return replace(calibration, arrays=arrays, changed=mended) if arrays else Calibration()
 
 
-def load_calibration(path: Path, scene: Scene, layouts: Mapping[str, Layout], real: Collection[str]) -> Calibration:
-    """Reads a calibration file, and checks it against the bench's scene and maps.
+def read_calibration(path: Path) -> dict[str, Any]:
+    """The document of a calibration file of any version, for `keeps_old_defaults` and `checked_calibration`."""
+    return read_json(path, *FORMATS)
 
-    `real` names the boards whose address is not `mock`. A calibration that was measured on a mock is refused for them.
-    """
-    document = read_json(path, *FORMATS)
-    try:
-        calibration, mended = _parsed(document, scene, layouts)
-        for name in (name for name, entry in calibration.arrays.items() if entry.on_mock and name in real):
-            raise InputError(f"arrays.{name} was measured on a mock, but the board now has another address")
-    except InputError as error:
-        raise InputError(f"{path}: {error}", REMEDY) from None
-    for name in mended:
-        LOG.warning("%s: the map of %s has been mended, so its calibration is not used; tune again", path, name)
-    calibration = calibration.without(mended) if calibration.arrays else Calibration()
-    for index, array in enumerate(scene.arrays):
-        if (entry := calibration.arrays.get(array.name)) and entry.wiring and not entry.wiring_confirmed:
-            message = "%s: %s is taken to be wired %s, which is unconfirmed: one place cannot tell wiring from position"
-            LOG.warning(f"{message}; tune at a second place", path, array.name, entry.wiring.in_words())
-        if entry and entry.places_m != standing(scene, index):
-            message = "%s: %s or the base station has moved since it was measured; run `risctl tune` again"
-            LOG.warning(message, path, array.name)
-            calibration = calibration.of_boards()
+
+def keeps_old_defaults(document: Mapping[str, Any]) -> bool:
+    return FORMATS[document["format"]] < 5 or document.get("old_defaults") is True
+
+
+def checked_calibration(document: Mapping[str, Any], scene: Scene, mounts: Mapping[str, Mount]) -> Calibration:
+    """The calibration in a file's document, if it was measured with these maps and boards, and at this frequency."""
+    calibration = _parsed(
+        document, scene, {name: mount.layout.written or mount.layout for name, mount in mounts.items()}
+    )
+    for name, entry in calibration.arrays.items():
+        for board in (board for board in mounts[name].boards if board.address not in (None, MOCK)):
+            if entry.on_mock:
+                raise InputError(f"arrays.{name} was measured on a mock, but the board now has another address")
+            if board.serial and (measured := entry.serials.get(board.name, board.serial)) != board.serial:
+                raise InputError(f"{board.name} was measured on the board {measured!r}, not on {board.serial!r}")
     return calibration

@@ -1,14 +1,20 @@
-"""Converts calibration files of versions 1 to 3 to the model's values. Such files hold no readings."""
+"""All that is done for calibration files of versions 1 to 4, which `as_version_5` gives the present layout.
+
+Versions 1 to 3 hold no readings, and their tables become the model's values directly.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from risctl.bench.calibration.description import table_of
+from risctl.bench.schema import BenchFile
 from risctl.errors import InputError
 from risctl.maps.layout import Layout
 from risctl.maps.schema import WIRINGS, WiringTable
 from risctl.parsing.arrays import complex_numbers, entries, numbers, section
+from risctl.parsing.packed import packed
 from risctl.parsing.schema import listed, validate
 from sim.basics import Array
 from sim.coupling import REACH
@@ -20,15 +26,19 @@ _OPTIONAL_KEYS = ("precision", "wiring", "wiring_confirmed", "states", "coupling
 _PLACE_KEYS = ("user", "position_m", "frequencies_hz", "stray", "path_gain", "reading_gain", "suspects")
 
 
+def relies_on_defaults(file: BenchFile) -> bool:
+    """Whether a bench file leaves out a key that it uses, and whose default changed with version 5."""
+    stated = ["wavefront" in file.link.model_fields_set, *("element" in s.model_fields_set for s in file.surface)]
+    return file.link.channel is None and not all(stated)
+
+
 def with_old_defaults(bench: Mapping[str, Any]) -> dict[str, Any]:
     """A bench file's tables, with the defaults under which calibrations of versions 1 to 4 were fitted."""
-    if bench["link"].get("channel") is not None:
-        return dict(bench)
     surfaces = [{"element": "isotropic"} | table for table in listed(bench["surface"])]
     return {**bench, "link": {"wavefront": "planar"} | bench["link"], "surface": surfaces}
 
 
-def as_version_3(value: Any, where: str, version: int) -> dict[str, Any]:
+def _as_version_3(value: Any, where: str, version: int) -> dict[str, Any]:
     """One array's table from a file of version 1, 2 or 3, in the layout of version 3.
 
     Versions 1 and 2 have one place for each user.
@@ -46,7 +56,7 @@ def as_version_3(value: Any, where: str, version: int) -> dict[str, Any]:
     return table | {"places": [dict(zip(_PLACE_KEYS, row, strict=False)) for row in rows]}
 
 
-def suspects(table: Mapping[str, Any], where: str) -> list[WiringTable]:
+def _suspects(table: Mapping[str, Any], where: str) -> list[WiringTable]:
     """The wirings that are suspected at any of the places in an array's table."""
     places = [(at, section(place, at)) for at, place in entries(table, "places", where)]
     return [validate(WiringTable, item, at) for own, place in places for at, item in entries(place, "suspects", own)]
@@ -71,7 +81,7 @@ def _place(value: Any, where: str, name: str, layout: Layout, level: float) -> d
     if table.get("reading_gain") is not None:
         values[Term("frequencies", place=place)] = at_hz
         values[Term("ripple", place=place)] = np.log(read("reading_gain") / level + 1e-300)
-    if wirings := suspects({"places": [table]}, where):
+    if wirings := _suspects({"places": [table]}, where):
         values[Term("wirings", name, place=place)] = np.array([WIRINGS.index(w.model_dump()) for w in wirings], float)
     return values
 
@@ -95,7 +105,7 @@ def _board(table: Mapping[str, Any], where: str, name: str, layout: Layout) -> d
     return values
 
 
-def upgraded(tables: Mapping[str, Mapping[str, Any]], layouts: Mapping[str, Layout]) -> Values:
+def _upgraded(tables: Mapping[str, Mapping[str, Any]], layouts: Mapping[str, Layout]) -> Values:
     """The model's values for the arrays' tables of version 3. They predict the same levels as those tables did.
 
     If several arrays give the cables' gain, that of the first array counts.
@@ -109,3 +119,27 @@ def upgraded(tables: Mapping[str, Mapping[str, Any]], layouts: Mapping[str, Layo
         for at, place in entries(table, "places", f"arrays.{name}"):
             values |= _place(place, at, name, layouts[name], level)
     return values
+
+
+def as_version_5(
+    document: Mapping[str, Any], version: int, layouts: Mapping[str, Layout]
+) -> tuple[dict[str, Any], Values | None]:
+    """An older file in the layout of version 5; and for versions 1 to 3 its values, which that layout then lacks.
+
+    Of the bench's description, these versions kept only where the base station and each array stood.
+    """
+    tables, values = section(document.get("arrays"), "arrays", layouts), None
+    if version < 4:
+        section(document, "the file", ("format", "arrays"))
+        tables = {name: _as_version_3(table, f"arrays.{name}", version) for name, table in tables.items()}
+        values = _upgraded(tables, layouts)
+        document = {"format": "", "noise": None, "seen": packed(np.zeros(0, np.uint64))}
+        document |= {key: [] for key in ("terms", "places", "widths", "records")}
+    arrays, description = {}, dict[str, Any]()
+    for name, value in tables.items():
+        table = section(value, f"arrays.{name}", None, ("map", "center_hz", "places_m", "on_mock"))
+        places_m = section(table["places_m"], f"arrays.{name}.places_m")
+        description |= {"bs.position": places_m.get("bs"), f"{table_of(name)}.position": places_m.get("array")}
+        arrays[name] = {key: table.get(key) for key in ("map", "center_hz", "on_mock", "wiring", "wiring_confirmed")}
+        arrays[name]["serials"] = {}
+    return {**document, "arrays": arrays, "description": description, "old_defaults": True}, values

@@ -106,6 +106,7 @@ def push(
     write. A `dry_run` checks the image, the ports and the boards' identities, and writes nothing. An image
     that breaks a user's `limit` raises `LimitNotMet`, unless you `ignore_limits`.
     """
+    bench.need_calibration_file()
     part, image = _selected(bench, image, boards)
     registers = image.for_bench(part)
     check_frequency(bench, image.boards.values(), image.path or "the image")

@@ -119,6 +119,7 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[BorrowedBoards]:
 
     What a killed run had borrowed is put back first, and counts as what was found.
     """
+    bench.need_calibration_file()
     failure: BaseException | None = None
     with connected(bench, names) as session:
         held = held_registers(session)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from risctl.lab.learning.checking import Check, check, seems_held
 from risctl.lab.learning.findings import findings, fitted_terms, limits
 from risctl.lab.learning.learning import Learner, Learnt, step_counter
 from risctl.lab.learning.logged import logged_series
-from risctl.lab.learning.outcome import destination, saved, wiring_notes
-from risctl.lab.learning.records import Taken, grouped, next_run, taken_in
+from risctl.lab.learning.outcome import destination, saved, sole_writer, wiring_notes
+from risctl.lab.learning.records import Taken, grouped, next_run, stored_series, taken_in
+from risctl.lab.measuring.runs import runs
 from risctl.parsing.text import PathLike, check_output
 from risctl.progress import Progress
 from risctl.report.canvas import PICTURES
@@ -74,9 +76,11 @@ class Fitted(Shown):
         plot_agreement(self.measured_db, {before: self.before_db, after: self.predicted_db}, Path(path))
 
 
-def _new_readings(bench: Bench, series: Sequence[Series], array: str | None, notes: list[str]) -> list[Taken]:
+def _new_readings(
+    bench: Bench, series: Sequence[Series], first_run: int, array: str | None, notes: list[str]
+) -> list[Taken]:
     """The usable readings that the calibration has not had yet. `notes` is told why the others are left out."""
-    taken = [one for run, own in enumerate(series, next_run(bench)) for one in taken_in(own, run)]
+    taken = [one for run, own in enumerate(series, first_run) for one in taken_in(own, run)]
     taken = [one for one in taken if all(bench.mounts[name].layout.is_modelled for name in one.reading.pattern)]
     if unplaced := sum(len(own.readings) for own in series) - len(taken):
         notes.append(f"{unplaced} readings are not used: their place, or what the boards held, is not known.")
@@ -93,13 +97,23 @@ def _new_readings(bench: Bench, series: Sequence[Series], array: str | None, not
     return new
 
 
-def _reason_to_reject(learnt: Learnt, tested: Check) -> str:
-    after_db = tested.rms_db(tested.predicted)
-    if learnt.refusal or after_db < min(tested.rms_db(tested.before), _OVER_THE_MEAN * tested.rms_db(tested.mean)):
+def _last_identities(bench: Bench) -> dict[str, Any]:
+    """What each board said of itself in the latest run that had it. A fit of tables needs no logbook."""
+    try:
+        return {name: identity for run in runs(bench) for name, identity in run.snapshot["boards"].items()}
+    except InputError:
+        return {}
+
+
+def _reason_to_reject(learnt: Learnt, tested: Check, is_refit: bool) -> str:
+    """A refit need not beat the bench without it, since a corrected description may leave nothing to learn."""
+    before_db = math.inf if is_refit else tested.rms_db(tested.before)
+    if learnt.refusal or tested.rms_db(tested.predicted) < min(before_db, _OVER_THE_MEAN * tested.rms_db(tested.mean)):
         return learnt.refusal
     return "it predicts no better than the bench did, or than the readings' mean"
 
 
+@sole_writer
 def fit(
     bench: Bench,
     readings: PathLike | Sequence[PathLike] = (),
@@ -117,26 +131,33 @@ def fit(
 
     `columns` names those of a table without a header, and `patterns` are what its IDs refer to. The readings add to
     those that the bench's calibration was made from. The result goes to `output`, by default the file that the bench
-    loads, but only if it predicts better than the bench did.
+    loads, but only if it predicts better than the bench did. If the bench's description has changed since its
+    calibration was fitted, that is taken for a correction, and the calibration's readings are fitted anew.
     """
     bench.need_geometry("fitting")
     bench.need_boards()
+    stored = list(stored_series(bench)) if bench.calibration.changed else []
+    bench = bench.calibrated(bench.calibration.as_start(refitting=bool(stored)))
     paths = [readings] if isinstance(readings, str | os.PathLike) else readings
     to_file, book = destination(bench, output, save), None if patterns is None else as_patterns(bench, patterns)
     logs = [load_log(Path(path), bench, columns, book, array, user) for path in paths]
     for log in logs if not all(is_mock_address(board.address) for board in bench.physical.values()) else ():
         if log.mock:
             raise InputError(f"{log.path} holds readings of mocks, which say nothing of real boards", "leave it out")
-    series = [log.series(bench.scene.power_w) for log in logs] if logs else list(logged_series(bench))
-    if not (count := sum(len(one.readings) for one in series)):
+    series = [log.series(bench.scene.power_w) for log in logs] if logs else [] if stored else list(logged_series(bench))
+    if not (count := sum(len(one.readings) for one in (*stored, *series))):
         hint = "give a table of readings, or take some with `risctl measure --codebook` or `risctl tune`"
         source = some(paths) if paths else bench.logbook_path or bench.path
         raise InputError(f"{source} has no readings to learn from", hint)
-    if not any(np.abs(reading.values).max() > _NO_SIGNAL for one in series for reading in one.readings):
+    if not any(np.abs(reading.values).max() > _NO_SIGNAL for one in (*stored, *series) for reading in one.readings):
         raise InputError(f"all {count} readings are without signal", "check the cables, and each antenna's `toward`")
 
     notes = [note for log in logs for note in log.notes]
-    taken, learner = _new_readings(bench, series, array, notes), Learner(bench, trust_wiring, step_counter(progress))
+    if stored:
+        notes.append("The bench's description has changed, so the calibration's readings are fitted anew.")
+    taken = [one for run, own in enumerate(stored, 1) for one in taken_in(own, run)]
+    taken += _new_readings(bench, series, len(stored) + next_run(bench), array, notes)
+    learner = Learner(bench, trust_wiring, step_counter(progress))
     states = {(one.reading.place_m, one.reading.angle_deg, *sorted(one.reading.pattern.items())) for one in taken}
     places, fitted, at_new_places, result = {state[:2] for state in states}, [], None, bench
     if len(states) < LEAST_PATTERNS:
@@ -152,14 +173,16 @@ def fit(
                 f"In {source}, many readings repeat the one before. If max-hold was on, measure again without."
             )
         notes += learnt.notes
-        if not (reason := _reason_to_reject(learnt, tested)):
+        if not (reason := _reason_to_reject(learnt, tested, bool(stored))):
             at_new_places = learner.at_new_places(learnt)
             notes += [
                 *findings(learnt),
                 *limits(learnt),
                 *(n for v in learnt.verdicts.values() for n in wiring_notes(v)),
             ]
-            result = saved(bench, learnt.bench.calibration, to_file, any(one.mock for one in series))
+            result = saved(
+                bench, learnt.bench.calibration, to_file, any(one.mock for one in series), _last_identities(bench)
+            )
     if progress:
         progress(1, 1)
     return Fitted(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from risctl.bench.calibration.contents import CalibratedArray, Calibration, Record, standing
+from risctl.bench.calibration.contents import CalibratedArray, Record
 from risctl.bench.model import Bench
 from risctl.display import some
 from risctl.lab.learning.checking import Check, check, odd_readings
@@ -90,9 +90,8 @@ class Learner:
         arrays = {}
         for name, mount in bench.mounts.items():
             if name in found.model.values.arrays or name in old.arrays:
-                blank = CalibratedArray(mount.layout.map_id, bench.scene.band.center_hz, {})
-                arrays[name] = replace(old.arrays.get(name, blank), places_m=standing(bench.scene, mount.index))
-        calibration = Calibration(arrays, found.model.values, found.spread, records, old.inherited, old.seen)
+                arrays[name] = old.arrays.get(name, CalibratedArray(mount.layout.map_id, bench.scene.band.center_hz))
+        calibration = replace(old, arrays=arrays, values=found.model.values, spread=found.spread, records=records)
         return Learnt(bench.calibrated(calibration), found, new_runs)
 
     def _fitted_from_scratch(self, records: Sequence[Record], new_runs: Collection[int]) -> Learnt:

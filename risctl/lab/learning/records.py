@@ -80,6 +80,27 @@ def taken_in(series: Series, run: int) -> list[Taken]:
     return taken
 
 
+def stored_series(bench: Bench) -> Iterator[Series]:
+    """The runs that the bench's calibration holds, as readings again, in the order in which they were taken."""
+    records = bench.calibration.records
+    for number, run in enumerate(sorted({record.run for record in records}), 1):
+        rows = [(record, row) for record in records if record.run == run for row in range(len(record.ages))]
+        rows.sort(key=lambda pair: -pair[0].ages[pair[1]])
+        readings = [
+            Reading(
+                bench.user_for(record.user, record.position_m),
+                0.0,
+                {name: data[row].tobytes() for name, data in record.registers.items()},
+                record.measured[row] if np.iscomplexobj(record.measured) else record.measured[row] ** 2,
+                record.table_deg,
+                record.position_m,
+                chain=record.chain,
+            )
+            for record, row in rows
+        ]
+        yield Series(f"stored run {number}", readings, [record.frequencies_hz for record, _ in rows], power_w=1.0)
+
+
 def _fitted_frequencies(taken: Sequence[Taken]) -> Array:
     every_hz = np.unique(np.concatenate([one.frequencies_hz for one in taken]))
     return np.asarray(every_hz[np.unique(np.linspace(0, len(every_hz) - 1, MOST_POINTS).round().astype(int))])

@@ -11,10 +11,11 @@ from risctl.bench.model import Bench
 from risctl.display import Shown, Summary
 from risctl.errors import LOG, InputError
 from risctl.files.readings import mean_level, unit_of
+from risctl.lab.boards.opening import identities
 from risctl.lab.learning.findings import dead_cells, findings, fitted_terms, limits, line_delays_s
 from risctl.lab.learning.learning import Learner, Learnt
 from risctl.lab.learning.nulling import ROUNDS, Pattern, level_w
-from risctl.lab.learning.outcome import destination, saved, wiring_notes
+from risctl.lab.learning.outcome import destination, saved, sole_writer, wiring_notes
 from risctl.lab.learning.probing import Prober
 from risctl.lab.learning.records import probe_frequencies
 from risctl.lab.learning.tuning_report import log_report, tuning_report
@@ -226,6 +227,7 @@ def _with_needed_instruments(bench: Bench, user: str | None, minimise: bool, rea
     return bench.with_instruments([first.instrument, *(bench.listening_at(name).instrument for name in guards)])
 
 
+@sole_writer
 def tune(
     bench: Bench,
     array: str | None = None,
@@ -249,8 +251,10 @@ def tune(
     takes 8N. The readings add to those that the bench's calibration was made from. The result goes to `output`, by
     default the file that the bench loads. A run that fails restores the boards. With `trust_wiring`, a wiring that
     the readings suspect is applied without a second place. A surface is left with the strongest beam that holds the
-    users' limits, or to `minimise`, with the deepest null.
+    users' limits, or to `minimise`, with the deepest null. If the bench's description has changed since its
+    calibration was fitted, the earlier readings are dropped.
     """
+    bench = bench.calibrated(bench.calibration.as_start())
     prober = Prober(here := _with_needed_instruments(bench, user, minimise, reader), array)
     name, to_file, limited = (
         prober.mount.name,
@@ -295,7 +299,7 @@ def tune(
         if not reason and limited and not minimise and (unmet := unmet_limits(_unread_limits(known, tuned, after))):
             reason = f"by the model, {unmet}; raise the limit, or lower link.power"
         if not reason:
-            bench = saved(bench, learnt.bench.calibration, to_file, on_mock=True)
+            bench = saved(bench, learnt.bench.calibration, to_file, True, identities(bench, engine.boards.session))
             engine.boards.keep()
     wiring, tested, fitted = (
         learnt.verdicts.get(name, Verdict()),

@@ -68,7 +68,8 @@ def tune_all(
         )
     destination(bench, output, save)
     for array, user in planned.values():
-        Prober(bench.listening_at(user), array)  # refuses what cannot be tuned before any board is written
+        # This refuses what cannot be tuned before any board is written.
+        Prober(bench.calibrated(bench.calibration.as_start()).listening_at(user), array)
     steps = {}
     for name, (array, user) in planned.items():
         steps[name] = tune(bench, array, user=user, reader=reader, output=output, save=save, **choices)
