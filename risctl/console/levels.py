@@ -23,6 +23,8 @@ _FLANK_DB = 3.0
 """A lobe ends where its power has halved."""
 _CLEAR_DB = 6.0
 """Neighbouring sidelobes of a uniform aperture differ by 4.6 dB at most, so a lobe that leads by this much is none."""
+_BEYOND_CHANCE = 3.3
+"""The correlation of n readings of noise with any curve exceeds this many times 1/√n in about one scan of 2,000."""
 
 
 class Aim(NamedTuple):
@@ -65,18 +67,28 @@ class Levels:
         return Curves("", self.x_label, f"mean level ({self.unit})", self.x, lines)
 
 
-def _doubt(angles_deg: Array, levels_db: Array) -> str:
-    """Why the strongest of these levels, which are in the order of their angles, is no clear peak; or nothing."""
-    top = int(levels_db.argmax())
+def _open_end(levels_db: Array) -> int | None:
+    """The index of the end of a cut toward which the strongest lobe has not yet ended, if there is one."""
+    top, is_outside = int(levels_db.argmax()), levels_db <= levels_db.max() - _FLANK_DB
+    return 0 if not is_outside[:top].any() else -1 if not is_outside[top:].any() else None
+
+
+def _rival(levels_db: Array) -> int | None:
+    """The index of the second lobe of a cut, unless the strongest lobe is clear of all others."""
+    top, rivals = int(levels_db.argmax()), list[int]()
     for outward in (np.arange(top, -1, -1), np.arange(top, len(levels_db))):
-        down_db = levels_db[top] - levels_db[outward]
-        is_rival = (np.maximum.accumulate(down_db) - down_db >= _FLANK_DB) & (down_db < _CLEAR_DB)
-        if is_rival.any():
-            rival = np.flatnonzero(is_rival)[down_db[is_rival].argmin()]
-            return f"is only {down_db[rival]:.1f} dB above another lobe at {angles_deg[outward[rival]]:+g}°"
-        if down_db.max() < _FLANK_DB:
-            return f"has not fallen by {_FLANK_DB:g} dB where the scan ends, at {angles_deg[outward[-1]]:+g}°"
-    return ""
+        own_db = levels_db[outward]
+        has_risen = own_db >= np.minimum.accumulate(own_db) + _FLANK_DB
+        rivals += outward[has_risen & (own_db > levels_db[top] - _CLEAR_DB)].tolist()
+    return max(rivals, key=lambda at: levels_db[at], default=None)
+
+
+def _follows(measured_db: Array, predicted_db: Array) -> bool:
+    """Whether the amplitudes rise and fall with the model's by more than chance, whatever their level."""
+    amplitudes = 10 ** (np.array([measured_db, predicted_db]) / 20)
+    if not (np.isfinite(amplitudes).all() and np.ptp(amplitudes, axis=1).all()):
+        return False
+    return bool(np.corrcoef(amplitudes)[0, 1] * math.sqrt(len(measured_db)) > _BEYOND_CHANCE)
 
 
 class _Scan:
@@ -103,7 +115,10 @@ class _Scan:
         return ", ".join(f"{name}{getattr(self.aims[at], axis):+g}°" for axis, name in names.items())
 
     def peak(self, user: str, unit: str, direction_deg: Mapping[str, float]) -> str:
-        """The peak, or why none was seen, in a sentence. `direction_deg` is the receiver's, as far as it is known."""
+        """The peak in words, or why none was seen. `direction_deg` is the receiver's, as far as it is known.
+
+        A lobe with a close rival may be a sidelobe or noise. It counts as the peak only if the scan follows the model.
+        """
         if self.measured.max() < NO_SIGNAL_DB or (self.predicted < NO_SIGNAL_DB).all():
             return f"No peak was seen, since these beams send nothing to {user}."
         cuts = {axis: self.cut(axis) for axis in self.axes}
@@ -114,13 +129,18 @@ class _Scan:
                     f"No peak was seen, since {user} stands at {axis} {own:+.0f}°, outside {first:+g}° to {last:+g}°."
                 )
         level, angles = f"{self.measured[self.best]:.1f} {unit}", self._angles(self.best)
+        unclear, rivals = f"No clear peak was seen at {user}: the strongest reading is {level}, at {angles}", ""
         for angles_deg, indices in cuts.values():
-            if doubt := _doubt(angles_deg, self.measured[indices]):
-                return f"No clear peak was seen at {user}: the strongest reading, {level} at {angles}, {doubt}."
-        if not np.isfinite(self.predicted).all():
-            return f"The peak at {user} is {level}, at {angles}."
+            if (end := _open_end(self.measured[indices])) is not None:
+                return f"{unclear}, but the scan ends at {angles_deg[end]:+g}° before that lobe does."
+            if (rival := _rival(self.measured[indices])) is not None:
+                lower_db = self.measured[self.best] - self.measured[indices[rival]]
+                rivals += f" Another lobe, at {self._angles(indices[rival])}, is only {lower_db:.1f} dB lower."
+        if rivals and not _follows(self.measured, self.predicted):
+            return f"{unclear}.{rivals}"
+        model = f"; the model has it at {self._angles(self.predicted.argmax())}"
         return (
-            f"The peak at {user} is {level}, at {angles}; the model has it at {self._angles(self.predicted.argmax())}."
+            f"The peak at {user} is {level}, at {angles}{model if np.isfinite(self.predicted).all() else ''}.{rivals}"
         )
 
 

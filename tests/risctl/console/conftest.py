@@ -40,17 +40,31 @@ def browser():
 @pytest.fixture
 def tab(browser, stack):
     """Opens a tab. Any script error, refusal by the page's policy or request to another host fails the test."""
-    faults = []
+    faults, hosts, own_hosts = [], set(), {""}
 
-    def opened(url, width=1280):
+    def opened(url, width=1280, has_clock=False):
         page = browser.new_page(viewport={"width": width, "height": 720})
         stack.callback(page.context.close)
         page.on("pageerror", faults.append)
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("request", lambda r: urlsplit(r.url).netloc in ("", urlsplit(url).netloc) or faults.append(r.url))
+        page.on("request", lambda request: hosts.add(urlsplit(request.url).netloc))
+        if has_clock:
+            page.clock.install()
         page.goto(url)
         page.wait_for_selector("#send")
+        own_hosts.add(urlsplit(page.url).netloc)
         return page
 
     yield opened
-    assert not faults
+    assert not faults and hosts <= own_hosts
+
+
+@pytest.fixture
+def on_mocks(stack, tab):
+    """A bench whose addresses are "mock", so that its instrument follows its user; and a tab of its console."""
+
+    def opened(width=1280, **changes):
+        made = bench(**{"surface": SURFACE, "instrument": {"address": "mock"}} | changes)
+        return made, tab(stack.enter_context(Console(made)).url, width)
+
+    return opened

@@ -5,10 +5,12 @@ import numpy as np
 from playwright.sync_api import expect
 
 import risctl
-from tests.support import QUICK
+from tests.support import BEHIND, QUICK, SMALL
 
 SURFACE = {"elements": [6, 8], "board": "map.toml", "address": "mock", "port": QUICK}
 SLOW = {"address": "mock", "settle": "0.1 s"}
+TWO_USERS = [*SMALL["user"], BEHIND]
+STAR = {"elements": [4, 8], "subsurfaces": [2, 2], "board": "star-coarse", "address": "mock"}
 expect.set_options(timeout=20_000)
 
 
@@ -25,6 +27,36 @@ def until(condition):
 
 def answered(page):
     expect(page.locator("body")).to_have_attribute("aria-busy", "false")
+
+
+def place(page):
+    answered(page)
+    return [float(page.input_value(f"#place-{axis}")) for axis in "xyz"]
+
+
+def readouts(page, chart):
+    return json.loads(page.get_attribute(chart, "data-readouts"))
+
+
+def wait_for_a_reading(page):
+    def newest():
+        return page.get_attribute("[data-reading]", "data-reading")
+
+    before = newest()
+    until(lambda: newest() != before)
+
+
+def centre(page, selector):
+    box = page.locator(selector).bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+def drag(page, selector, right):
+    x, y = centre(page, selector)
+    page.mouse.move(x, y)
+    page.mouse.down()
+    page.mouse.move(x + right, y, steps=3)
+    page.mouse.up()
 
 
 def grid_of(page, name):

@@ -1,7 +1,6 @@
 """The console under a user's hands, with real typing and slow clicks: it does what was typed, and says what is so."""
 
 import itertools
-import json
 import re
 import subprocess
 import sys
@@ -17,43 +16,25 @@ import risctl
 from risctl.console.server import Console
 from tests.risctl.console.support import (
     SLOW,
+    STAR,
     SURFACE,
+    TWO_USERS,
     answered,
     cell_position,
     click_cell,
     codes_in,
     download,
     grid_of,
+    place,
+    readouts,
     send,
     shown,
     type_place,
     until,
+    wait_for_a_reading,
 )
 from tests.risctl.test_commands import rows_of
-from tests.support import BEHIND, OPENRIS, SMALL, bench, posix_only
-
-TWO_USERS = [*SMALL["user"], BEHIND]
-STAR = {"elements": [4, 8], "subsurfaces": [2, 2], "board": "star-coarse", "address": "mock"}
-
-
-@pytest.fixture
-def on_mocks(stack, tab):
-    """A bench whose addresses are "mock", so that its instrument follows its user; and a tab of its console."""
-
-    def opened(width=1280, **changes):
-        made = bench(**{"surface": SURFACE, "instrument": {"address": "mock"}} | changes)
-        return made, tab(stack.enter_context(Console(made)).url, width)
-
-    return opened
-
-
-def place(page):
-    answered(page)
-    return [float(page.input_value(f"#place-{axis}")) for axis in "xyz"]
-
-
-def readouts(page, chart):
-    return json.loads(page.get_attribute(chart, "data-readouts"))
+from tests.support import BEHIND, OPENRIS, bench, posix_only
 
 
 def test_a_sweep_measures_where_the_user_was_just_typed_and_states_its_peak_in_view(on_mocks):
@@ -70,7 +51,8 @@ def test_a_sweep_measures_where_the_user_was_just_typed_and_states_its_peak_in_v
 
     for _ in range(3):  # each place is a run of the console's own readings
         page.press("#view-0 .user", "ArrowLeft")
-        page.wait_for_timeout(1100)
+        answered(page)
+        wait_for_a_reading(page)
     expect(page.locator("#runs [data-run]")).to_have_count(1)
     page.click("#runs [data-run]")
     expect(page.locator("#run")).to_contain_text("azimuth of the beam (°)")
