@@ -34,6 +34,7 @@ from .lab.learning.tune import tune as tune
 from .lab.learning.tune_all import tune_all as tune_all
 from .lab.measuring.measure import measure as measure
 from .lab.measuring.measure import measure_pattern as measure_pattern
+from .lab.measuring.rates import measure_rates as measure_rates
 from .lab.measuring.runs import runs as runs
 from .lab.virtual.mocks import Faults as Faults
 from .lab.virtual.mocks import MockLab as MockLab

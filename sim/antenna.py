@@ -52,11 +52,13 @@ class Antenna:
     """A power gain G, as a ratio. Alone it holds in every direction.
 
     Pointed `toward_m`, it is G·cos^q θ with q = G/2 - 1, which integrates to 4π, and 0 behind. A `table` replaces both.
+    `level` multiplies the gain in every direction. It carries the loss that was measured on the way to this antenna.
     """
 
     gain: float = 1.0
     toward_m: Point | None = None
     table: GainTable | None = None
+    level: float = field(default=1.0, repr=False)
 
     @property
     def peak(self) -> float:
@@ -64,6 +66,9 @@ class Antenna:
 
     def gain_toward(self, position_m: Point, points_m: Array) -> Array:
         """The power gain (n,) toward points (n, 3), when the antenna stands at `position_m`."""
+        return self.level * self._pattern(position_m, points_m)
+
+    def _pattern(self, position_m: Point, points_m: Array) -> Array:
         if self.toward_m is None:
             return np.full(len(points_m), self.gain)
         forward, rays = unit(np.subtract(self.toward_m, position_m)), points_m - np.asarray(position_m)

@@ -105,6 +105,10 @@ def _loss(value: object) -> float:
     return decibels
 
 
+def _loss_if_known(value: object) -> float | None:
+    return None if value is None or str(value).strip().lower() == "unknown" else _loss(value)
+
+
 def _one_line(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         raise InputError(f"{text!r} is not one line of ASCII", "give several commands as a list")
@@ -247,7 +251,7 @@ class InstrumentTable(Table):
     chain: Whole = 0
     parameter: Annotated[tuple[Annotated[str, AfterValidator(_parameter)], ...], _Lines, Field(min_length=1)] = ("S21",)
     switch: SwitchTable | None = None
-    loss: Annotated[float, BeforeValidator(_loss), Field(le=200)] = 0.0
+    loss: Annotated[Annotated[float, Field(le=200)] | None, BeforeValidator(_loss_if_known)] = 0.0
     if_bandwidth: Annotated[float, unit_of("frequency"), Field(ge=1)] = 1e3
     query: Annotated[str, AfterValidator(_one_query)] = "READ?"
     unit: Annotated[Literal["dbm", "w"], Word] = "dbm"
@@ -264,6 +268,11 @@ class InstrumentTable(Table):
     @property
     def reaches_every_chain(self) -> bool:
         return len(self.parameter) > 1 or self.switch is not None
+
+    @property
+    def loss_db(self) -> float | None:
+        """The loss in its own cables. It is None if readings have no absolute level, as by default an SDR's."""
+        return None if self.is_stream and "loss" not in self.model_fields_set else self.loss
 
     def parameter_of(self, chain: int) -> str:
         return self.parameter[chain if len(self.parameter) > 1 else 0]

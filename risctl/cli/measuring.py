@@ -12,7 +12,7 @@ import click
 
 import risctl
 from risctl.cli import options
-from risctl.cli.output import progress_bar, show, wrote
+from risctl.cli.output import progress_bar, rate_keys, show, wrote
 from risctl.cli.shell import CHECK_FAILED, cli, command
 from risctl.parsing.text import check_output
 
@@ -31,10 +31,30 @@ def _levels(result: Measurement) -> dict[str, Any]:
     return {"unit": result.unit, "measured": measured, "predicted": predicted, "scatter_db": result.scatter_db}
 
 
+def _measure_rates(bench: risctl.Bench, path: Path, adapt: bool, output: Path | None, **choices: Any) -> None:
+    from risctl.parsing.arrays import complex_section
+
+    if adapt:
+        output = output or path.with_name(f"{path.stem}-adapted.json")
+        check_output(output, suffixes=(".json",))
+    with progress_bar("Measuring") as progress:
+        image = risctl.load_image(path)
+        result = risctl.measure_rates(bench, image, adapt=adapt, output=output, progress=progress, **choices)
+    own = ("predicted_rates", "uncertainty", "sinr_uncertainty_db", "subcarrier_sinr_db", "frequencies_hz", "readings")
+    keys = rate_keys(result) | {key: getattr(result, key) for key in own}
+    keys |= {"channel": complex_section(result.channel), "image": result.image.document(), "output": output}
+    keys |= {"before": rate_keys(result.before)} if result.before else {}
+    restored = "The boards are as they were before." * (not result.limits_met)
+    show(keys, *result.tables(), wrote(output, options.plotted(choices["plot"], output)), restored)
+    if not result.limits_met:
+        sys.exit(CHECK_FAILED)
+
+
 @command(
     "measure bench.toml -o now.s2p",
     "measure bench.toml --codebook patterns.csv --repeat 3 -o scan.csv",
     "measure bench.toml --angles -60:60:2 -o pattern.csv",
+    "measure bench.toml --rates image.json --adapt -o adapted.json",
 )
 @options.bench
 @click.option("--codebook", type=options.FILE, help="Measure each pattern of this file, not the present state.")
@@ -42,8 +62,13 @@ def _levels(result: Measurement) -> dict[str, Any]:
 @options.pattern_options
 @click.option("--points", type=int, help="Sweep this many frequencies, not the subcarriers.")
 @click.option("--angles", "angles_deg", type=options.ANGLES, help="Measure at these angles of the turntable.")
-@click.option("--repeat", type=click.IntRange(1), default=1, help="Readings of each, for their mean and scatter.")
-@options.output("A .csv, .s2p or .s1p file; a plot goes beside it. The logbook has the readings in any case.")
+@click.option("--rates", metavar="IMAGE", type=options.FILE, help="Push this image, and measure the users' rates.")
+@click.option("--adapt", is_flag=True, help="With --rates, solve the precoder on the measured channel.")
+@click.option("--repeat", type=click.IntRange(1), help="Readings of each.  [default: 1; for --rates, until sure]")
+@options.output(
+    "A .csv, .s2p or .s1p file, or with --adapt the new image (.json). A plot goes beside it.  "
+    "[default: with --adapt, IMAGE-adapted.json]"
+)
 @options.plot
 @options.run_options
 def measure(
@@ -52,19 +77,30 @@ def measure(
     presets: bool,
     surface: str | None,
     first_code: int | None,
+    rates: Path | None,
+    adapt: bool,
+    repeat: int | None,
     **choices: Any,
 ) -> None:
-    """Measure the link, beside the prediction.
+    """Measure the link, or the users' rates, beside the prediction.
 
     After an interruption, the same command goes on where it stopped.
     """
+    if rates:
+        if any((codebook, presets, surface, choices.pop("points"), choices.pop("angles_deg"))):
+            hint = "leave out --codebook, --presets, --surface, --points and --angles"
+            raise risctl.InputError("--rates measures one image, on the bench's subcarriers", hint)
+        _measure_rates(bench, rates, adapt, repeat=repeat, **choices)
+        return
+    if adapt:
+        raise risctl.InputError("--adapt needs the image whose precoder it replaces", "add --rates IMAGE")
     patterns: Any = codebook and risctl.load_patterns(codebook, bench, surface=surface, first_code=first_code)
     if presets:
         if codebook or not (named := bench.mount(surface, surfaces_only=True)).layout.presets:
             raise risctl.InputError("--presets needs a map with [[preset]] tables", "or give --codebook alone")
         patterns = {named.name: list(named.layout.presets)}
     with progress_bar("Measuring") as progress:
-        result = risctl.measure(bench, patterns, progress=progress, **choices)
+        result = risctl.measure(bench, patterns, repeat=repeat or 1, progress=progress, **choices)
     keys = _levels(result) | {"directions_deg": result.directions_deg, "angles_deg": result.angles_deg}
     keys["beam_split"] = result.beam_split
     keys["users"] = {user: _levels(one) for user, one in result.by_user.items()}

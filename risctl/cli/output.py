@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from risctl.planning.results import Rates
     from risctl.progress import Progress
 
-_NUMERIC = re.compile(r"([-+]?\d+\.?\d*( %| [kMGT]?bit/s| \([-+.\d]+\))?)?")
+_NUMERIC = re.compile(r"([-+]?\d+\.?\d*( %| ± [.\d]+| [kMGT]?bit/s| \([-+.\d]+\))?)?")
 _COLOURS = {
     "verified": "green",
     "match": "green",
@@ -70,6 +70,10 @@ def rate_keys(rates: Rates) -> dict[str, Any]:
         "bit_rate",
         "s21_db",
         "limits",
+        "s21_chain",
+        "mean_rates",
+        "level_db",
+        "at_model_level",
         "cable_db",
         "band_share",
     )

@@ -178,19 +178,31 @@ def decode(bench: risctl.Bench, image: Path, output: Path, objective: Any) -> No
     show(rate_keys(result) | {"power_w": result.power_w}, *result.tables(), wrote(output))
 
 
-@command("export bench.toml image.json -o ris.hex --board ris", "export bench.toml settings.json -o settings.mat")
+@command(
+    "export bench.toml image.json -o ris.hex --board ris",
+    "export bench.toml image.json --precoder -o precoder.csv",
+    "export bench.toml settings.json -o settings.mat",
+)
 @options.uncalibrated_bench
 @click.argument("source", metavar="SETTINGS_OR_IMAGE", type=options.FILE)
-@options.output("For an image .csv, .hex, .bin or .mem ($readmemh); for settings .npz or .mat.", required=True)
+@options.output(
+    "An image's registers as .csv, .hex, .bin or .mem ($readmemh); its precoder, or settings, as .npz or .mat.",
+    required=True,
+)
 @click.option("--board", help="Which board of an image.")
-def export(bench: risctl.Bench, source: Path, output: Path, board: str | None) -> None:
+@click.option("--precoder", is_flag=True, help="Write an image's precoder, and not its registers, to a .csv.")
+def export(bench: risctl.Bench, source: Path, output: Path, board: str | None, precoder: bool) -> None:
     """Write an image or settings for other tools."""
     loaded = options.load_source(source, bench)
     options.check_output(
         output, bench, source, suffixes=() if isinstance(loaded, risctl.Image) else (".npz", ".mat", ".json")
     )
     if isinstance(loaded, risctl.Image):
-        risctl.export_image(bench, loaded, output, board)
+        risctl.export_image(bench, loaded, output, board, precoder=precoder)
+    elif precoder:
+        raise risctl.InputError(
+            f"{source} is no image", "compile the settings first, since rounding changes the precoder"
+        )
     else:
         loaded.save(output)
     show({"output": output}, wrote(output))

@@ -12,9 +12,10 @@ from risctl.files.image import Image
 from risctl.files.patterns import Patterns
 from risctl.files.settings import Settings, array_section
 from risctl.planning.design import design, evaluate, plain_settings, realised, rounded, surpassed
+from risctl.planning.link import Link
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, stacked
-from risctl.planning.results import Compiled, rate_fields
+from risctl.planning.results import Compiled, link_rate_fields
 from sim.basics import squared
 from sim.channel.model import exact_channel
 from sim.channel.sight import path_gain
@@ -55,7 +56,7 @@ def best_effort(bench: Bench, settings: Settings, objective: ObjectiveName, roun
         Image.of(bench, registers, aimed=True), precoder=result.precoder, ideal=undriven, objective=objective
     )
     real = realised(bench, image)
-    return Compiled(**rate_fields(scene, real.gain, real.precoder, objective, bench.model), image=image, ideal=ideal)
+    return Compiled(**link_rate_fields(bench, real.gain, real.precoder, objective), image=image, ideal=ideal)
 
 
 def _warn_of_guesses(bench: Bench, result: Compiled) -> None:
@@ -120,7 +121,8 @@ def decode(bench: Bench, image: Image, objective: ObjectiveName | None = None) -
     effective, precoder = exact_channel(scene, arrays), state.precoder
     if radiated_power(effective.gram, precoder) > scene.power_w:
         precoder = at_power(effective.gram, precoder, scene.power_w)
-    plain, true = user_rates(effective.gain, precoder).sum(), state.rates.sum()
+    plain = user_rates(effective.gain, precoder).sum()
+    true = user_rates(Link.of(bench).modelled(state.gain), state.precoder).sum()
     if not math.isclose(plain, true, rel_tol=1e-6):
         LOG.warning(
             "settings cannot express these cells: their sum rate is %.3f, the image's %.3f; evaluate the image",

@@ -10,7 +10,8 @@ from risctl.bench.model import Bench
 from risctl.errors import LOG, InputError, check_option
 from risctl.files.image import Image
 from risctl.files.settings import Settings, parse_array, precoder_shape
-from risctl.planning.results import Design, Evaluation, rate_fields
+from risctl.planning.link import Link
+from risctl.planning.results import Design, Evaluation, link_rate_fields, rate_fields
 from sim.channel.model import exact_channel
 from sim.model.hardware import Coded, Rounding
 from sim.optimise import Method, Solver
@@ -73,7 +74,7 @@ def surpassed(scene: Scene, ideal: Settings, real: Quantized, objective: Objecti
 def rounded(bench: Bench, settings: Settings, objective: ObjectiveName, rounding: Rounding = "aware") -> Quantized:
     """The settings on the bench's boards, with delays clipped if need be."""
     boards = {mount.index: bench.hardware(name) for name, mount in bench.mounts.items()}
-    return quantize(bench.scene, settings.for_bench(bench), boards, objective, rounding)
+    return quantize(Link.of(bench).scene, settings.for_bench(bench), boards, objective, rounding)
 
 
 def design(
@@ -113,10 +114,13 @@ def plain_settings(array: Coded | ArraySettings, scene: Scene) -> ArraySettings:
 
 
 def realised(bench: Bench, image: Image, objective: ObjectiveName | None = None) -> Quantized:
-    """What an image's bytes do. An array without a board, and the precoder, are optimised if the image lacks them."""
+    """What an image's bytes do, at the measured level.
+
+    An array without a board, and the precoder, are optimised if the image lacks them.
+    """
     objective = bench.chosen_objective(objective, image.objective)
     image.for_bench(bench)
-    scene, precoder, known = bench.scene, image.precoder, _known_arrays(bench, image)
+    scene, precoder, known = Link.of(bench).scene, image.precoder, _known_arrays(bench, image)
     if precoder is not None and precoder.shape != precoder_shape(scene):
         LOG.warning("%s: its precoder is for other users or subcarriers, so a new one is solved", image.path)
         precoder = None
@@ -136,6 +140,11 @@ def state_of(
     return realised(bench, source, objective) if isinstance(source, Image) else source.for_bench(bench)
 
 
+def scene_of(bench: Bench, source: Settings | Image) -> Scene:
+    """The scene in which an image acts, at the measured level; or for ideal settings the lossless one."""
+    return Link.of(bench).scene if isinstance(source, Image) else bench.scene
+
+
 def _warn_if_unphysical(scene: Scene, arrays: tuple[ArraySettings, ...], power_w: float) -> None:
     if power_w > scene.power_w * (1 + 1e-6):
         LOG.warning("the settings radiate %.6g W, more than the bench's %.6g W", power_w, scene.power_w)
@@ -150,9 +159,9 @@ def evaluate(bench: Bench, source: Settings | Image, objective: ObjectiveName | 
     """The rates of settings exactly as given, or of an image's bytes. `objective` is for a missing precoder."""
     with one_thread():
         state = state_of(bench, source, objective)
-        effective = exact_channel(bench.scene, state.arrays)
+        effective = exact_channel(scene_of(bench, source), state.arrays)
     power_w = radiated_power(effective.gram, state.precoder)
-    if isinstance(source, Settings):
-        _warn_if_unphysical(bench.scene, source.values.arrays, power_w)
-    model = bench.model if isinstance(source, Image) else None
-    return Evaluation(**rate_fields(bench.scene, effective.gain, state.precoder, model=model), power_w=power_w)
+    if isinstance(source, Image):
+        return Evaluation(**link_rate_fields(bench, effective.gain, state.precoder), power_w=power_w)
+    _warn_if_unphysical(bench.scene, source.values.arrays, power_w)
+    return Evaluation(**rate_fields(bench.scene, effective.gain, state.precoder, bench=bench), power_w=power_w)

@@ -1,4 +1,4 @@
-"""An image for other tools: a per-element table, Intel HEX, raw binary, `$readmemh`."""
+"""An image for other tools: a per-element table, Intel HEX, raw binary, `$readmemh`, or its precoder."""
 
 import io
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import numpy as np
 from risctl.bench.model import Bench
 from risctl.errors import InputError
 from risctl.files.image import Image
+from risctl.files.precoder import write_precoder
 from risctl.maps.cells import control_of
 from risctl.maps.fields import describe_code
 from risctl.maps.layout import Layout
@@ -74,11 +75,20 @@ def _readmemh(layout: Layout, data: bytes) -> str:
     return "\n".join(lines) + "\n"
 
 
-def export_image(bench: Bench, image: Image, path: PathLike, board: str | None = None) -> None:
-    """Write what the name's ending asks for: `.csv` (all boards, or one), or for one board `.hex`, `.bin` or `.mem`."""
+def export_image(
+    bench: Bench, image: Image, path: PathLike, board: str | None = None, *, precoder: bool = False
+) -> None:
+    """Write what the name's ending asks for: `.csv` (all boards, or one), or for one board `.hex`, `.bin` or `.mem`.
+
+    `.npz` and `.mat` get the image's precoder, and with `precoder` so does a `.csv`.
+    """
     registers, suffix = image.for_bench(bench), Path(path).suffix.lower()
     writers = {".hex": _intel_hex, ".bin": lambda _, data: data, ".mem": _readmemh}
-    if suffix == ".csv":
+    if precoder or suffix in (".npz", ".mat"):
+        if board is not None:
+            raise InputError("a precoder belongs to no board", "leave out --board, or export .csv, .hex, .bin or .mem")
+        write_precoder(bench, image, path)
+    elif suffix == ".csv":
         names = bench.boards if board is None else [bench.mount(board).name]
         with_volts = any(field.spec.volts for name in names for field in bench.mounts[name].layout.map.fields)
         rows = (row for name in names for row in _rows(bench, image, name, with_volts))
@@ -93,5 +103,5 @@ def export_image(bench: Bench, image: Image, path: PathLike, board: str | None =
     else:
         raise InputError(
             f"{path}: an image cannot be exported as {suffix or 'that'}",
-            "end the name in .csv, .hex, .bin or .mem",
+            "end the name in .csv, .hex, .bin or .mem, or for the precoder in .npz or .mat",
         )

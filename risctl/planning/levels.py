@@ -10,6 +10,7 @@ from risctl.display import NO_SIGNAL_DB, Shown, Summary, figure, some, table
 from risctl.files.image import Image
 from risctl.files.settings import Settings
 from risctl.planning.design import state_of
+from risctl.planning.link import Link
 from sim.basics import Array, decibels
 from sim.channel.model import exact_channel
 from sim.channel.sight import End, antenna_gain, cell_gain
@@ -96,6 +97,7 @@ def link_budget(bench: Bench, source: Settings | Image) -> LinkBudget:
             through.append(_own_power_w(scene, exact_channel(alone, [state.arrays[0], array]).gain, state.precoder))
     received_w = _own_power_w(scene, whole.gain, state.precoder)
     sent_w = np.maximum((state.precoder.conj() * (whole.gram @ state.precoder)).real.sum((0, 1)), 0)
+    measured_db = Link.of(bench).level_db * isinstance(source, Image)
     lines, surfaces = {}, {}
     for k, (user, best) in enumerate(zip(scene.users, np.argmax(through, axis=0), strict=True)):
         terms = {
@@ -108,7 +110,10 @@ def link_budget(bench: Bench, source: Settings | Image) -> LinkBudget:
             rest = _CELLS
         terms[rest] = _db(through[best][k]) + 30 - sum(terms.values())
         terms[_OTHERS] = _db(received_w[k]) - _db(through[best][k])
-        terms |= {_RECEIVED: _db(received_w[k]) + 30, _NOISE: _db(scene.noise_w * scene.band.subcarriers) + 30}
+        if measured_db.any():
+            terms["measured level, over the model's (dB)"] = float(measured_db[k])
+        terms[_RECEIVED] = _db(received_w[k]) + 30 + float(measured_db[k])
+        terms[_NOISE] = _db(scene.noise_w * scene.band.subcarriers) + 30
         lines[user.name], surfaces[user.name] = (
             terms | {_SNR: terms[_RECEIVED] - terms[_NOISE]},
             scene.surfaces[best].name,

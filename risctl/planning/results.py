@@ -7,14 +7,15 @@ from typing import TypedDict
 
 import numpy as np
 
+from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, decimals, figure, some, table
 from risctl.files.image import Image
 from risctl.files.settings import Settings
 from risctl.parsing.units import with_prefix
+from risctl.planning.link import Link, own_instrument
 from sim.basics import Array, decibels, squared
 from sim.channel.sight import reachable
-from sim.model.bench import BenchModel
-from sim.rates import ObjectiveName, limit_excess, limits_over_noise, signal_and_clutter, user_rates
+from sim.rates import ObjectiveName, limit_excess, limits_over_noise, received_rates, signal_and_clutter
 from sim.scene import Scene
 
 _STARVED = 1e-4
@@ -49,10 +50,18 @@ class Rates(Shown):
     bit_rate: dict[str, float] = field(default_factory=dict, kw_only=True)
     """In bit/s."""
     s21_db: dict[str, float] = field(default_factory=dict, kw_only=True)
-    """What a VNA would show from the user's strongest chain: the mean power gain over the band."""
+    """What a VNA would show from one chain: the mean power gain over the band."""
+    s21_chain: dict[str, int] = field(default_factory=dict, kw_only=True)
+    """That chain, if there are several: the one that the user's instrument reads, or without one the strongest."""
+    mean_rates: dict[str, float] = field(default_factory=dict, kw_only=True)
+    """Each user's rate as the mean over the subcarriers, which is its spectral efficiency in bit/s/Hz."""
+    level_db: dict[str, float] = field(default_factory=dict, kw_only=True)
+    """How far a calibration has measured the link to lie over the lossless model. It is in every level and rate."""
+    at_model_level: list[str] = field(default_factory=list, kw_only=True)
+    """The users whose rates rest on the model's level, because their receivers have no absolute one."""
     limits: dict[str, "Limit"] = field(default_factory=dict, kw_only=True)
     cable_db: dict[str, float] = field(default_factory=dict, kw_only=True)
-    """What a calibration has found cables and antennas to add. It is in `s21_db`, and in no other level or rate."""
+    """What the instrument's own cables add. It is in `s21_db`, and in no other level or rate."""
     band_share: dict[str, float] = field(default_factory=dict, kw_only=True)
     """The share of the subcarriers on which each user is served."""
 
@@ -110,17 +119,24 @@ class Compiled(Rates):
         return {"ideal": self.ideal, "decoded": self}
 
 
-class RateFields(TypedDict):
+class LevelFields(TypedDict, total=False):
+    s21_db: dict[str, float]
+    s21_chain: dict[str, int]
+    level_db: dict[str, float]
+    cable_db: dict[str, float]
+    at_model_level: list[str]
+
+
+class RateFields(LevelFields):
     sum_rate: float
     user_rates: dict[str, float]
+    mean_rates: dict[str, float]
     unserved: dict[str, str]
     received_dbm: dict[str, float]
     snr_db: dict[str, float]
     sinr_db: dict[str, float]
     bit_rate: dict[str, float]
-    s21_db: dict[str, float]
     limits: dict[str, Limit]
-    cable_db: dict[str, float]
     band_share: dict[str, float]
 
 
@@ -149,24 +165,14 @@ def limit_levels(scene: Scene, received: Array) -> dict[str, Limit]:
     return limits
 
 
-def _cable_db(model: BenchModel) -> dict[str, float]:
-    """For each user whose readings the calibration puts above or below the field, by how much."""
-    frequencies_hz = model.scene.band.frequencies_hz
-    gains = (np.sqrt(squared(model.cable(k, 0, frequencies_hz)).mean()) for k in range(len(model.places)))
-    return {user.name: float(decibels(gain)) for user, gain in zip(model.scene.users, gains, strict=True) if gain != 1}
-
-
-def rate_fields(
-    scene: Scene, gain: Array, precoder: Array, objective: ObjectiveName | None = None, model: BenchModel | None = None
-) -> RateFields:
-    """The fields of `Rates`, for an effective channel's `gain` and a precoder. Real boards come with their `model`."""
-    rates, names = user_rates(gain, precoder), [user.name for user in scene.users]
-    signal, clutter = signal_and_clutter(gain @ precoder)
+def received_fields(scene: Scene, received: Array, objective: ObjectiveName | None) -> RateFields:
+    """The fields of `Rates` that follow from what each user receives of each stream over √noise, (M, K, streams)."""
+    rates, names = received_rates(received), [user.name for user in scene.users]
+    signal, clutter = signal_and_clutter(received)
     snr_db, sinr = decibels(np.sqrt(signal.mean(0))), signal / clutter
     noise_dbm = 10 * np.log10(scene.noise_w * scene.band.subcarriers) + 30
     starved = np.flatnonzero(rates <= _STARVED * rates.max())
     each = rates / scene.band.subcarriers
-    readings = gain * math.sqrt(scene.noise_w) if model is None else model.read_all(gain, scene.band.frequencies_hz)
 
     def by_name(values: Array) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
@@ -174,16 +180,71 @@ def rate_fields(
     return RateFields(
         sinr_db=by_name(decibels(np.sqrt(np.expm1(each * np.log(2))))),
         bit_rate=by_name(each * scene.band.bandwidth_hz),
-        s21_db=by_name(decibels(np.sqrt(squared(readings).mean(0).max(1)))),
-        limits=limit_levels(scene, gain @ precoder),
-        cable_db={} if model is None else _cable_db(model),
+        limits=limit_levels(scene, received),
         band_share=by_name((sinr > _IDLE * sinr.max(0)).mean(0)),
         sum_rate=float(rates.sum()),
         user_rates=by_name(rates),
+        mean_rates=by_name(each),
         received_dbm=by_name(snr_db + noise_dbm),
         snr_db=by_name(snr_db),
         unserved={scene.users[k].name: why_unserved(scene, int(k), objective) for k in starved},
     )
+
+
+def with_s21(fields: RateFields, s21: Array, bench: Bench | None = None) -> RateFields:
+    """The fields, with each user's level of `s21` (M, K, chains): on its instrument's chain, or else the strongest."""
+    levels_db, s21_db, chains = decibels(np.sqrt(squared(s21).mean(0))), {}, {}
+    for user, own_db in zip(fields["user_rates"], levels_db, strict=True):
+        instrument = own_instrument(bench, user) if bench else None
+        chains[user] = instrument.chain if instrument else int(own_db.argmax())
+        s21_db[user] = float(own_db[chains[user]])
+    return {**fields, "s21_db": s21_db, "s21_chain": chains if s21.shape[2] > 1 else {}}
+
+
+def rate_fields(
+    scene: Scene, gain: Array, precoder: Array, objective: ObjectiveName | None = None, bench: Bench | None = None
+) -> RateFields:
+    """The fields of `Rates` on the lossless model, for an effective channel's `gain` and a precoder."""
+    return with_s21(received_fields(scene, gain @ precoder, objective), gain * math.sqrt(scene.noise_w), bench)
+
+
+def link_rate_fields(bench: Bench, gain: Array, precoder: Array, objective: ObjectiveName | None = None) -> RateFields:
+    """The fields of `Rates` for real boards, whose `gain` is that of the bench's `Link`."""
+    link = Link.of(bench)
+    s21 = bench.model.read_all(link.modelled(gain), bench.scene.band.frequencies_hz)
+    fields = with_s21(received_fields(link.scene, gain @ precoder, objective), s21, bench)
+
+    def where_not_zero(values: Array) -> dict[str, float]:
+        return {user: value for user, value in zip(bench.users, values.tolist(), strict=True) if value}
+
+    return {
+        **fields,
+        "level_db": where_not_zero(link.level_db),
+        "cable_db": where_not_zero(link.cable_db),
+        "at_model_level": list(where_not_zero(link.is_relative)),
+    }
+
+
+def _level_notes(rates: Rates) -> list[str]:
+    def listed(levels_db: Mapping[str, float]) -> list[str]:
+        return [f"{level:+.1f} dB at {user}" for user, level in levels_db.items() if abs(level) >= 0.05]
+
+    notes = []
+    if levels := listed(rates.level_db):
+        notes.append(
+            f"The rates use the measured level, against the lossless model {some(levels)}. "
+            "State what lies in the instrument's own cables as its `loss`."
+        )
+    if rates.at_model_level:
+        notes.append(
+            f"The rates of {some(rates.at_model_level)} use the model's level: no absolute one was read there."
+        )
+    if cables := listed(rates.cable_db):
+        notes.append(f"S21 includes the instrument's own gain or loss ({some(cables)}). The other columns do not.")
+    if chains := {user: chain for user, chain in rates.s21_chain.items() if user not in rates.unserved}:
+        each = [f"{chain} at {user}" for user, chain in chains.items()]
+        notes.append(f"S21 is that of chain {some(each if len(set(chains.values())) > 1 else set(chains.values()))}.")
+    return notes
 
 
 def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> Summary:
@@ -197,26 +258,25 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
     def per_second(bit_rate: float) -> str:
         return with_prefix(float(f"{bit_rate:.3g}"), "bit/s") if bit_rate else ""
 
+    def mean(rate: float) -> str:
+        return f"{rate:.{decimals(sum(last.mean_rates.values()))}f}"
+
     for row, user in zip(rows, last.user_rates, strict=True):
-        levels = (last.sinr_db, last.received_dbm, last.snr_db, last.s21_db)
-        row += (
-            [""] * 5 if user in unserved else [per_second(last.bit_rate[user]), *(figure(x[user], 1) for x in levels)]
-        )
-    rows.append(
-        ["sum", *(f"{r.sum_rate:.{digits}f}" for r in results), per_second(sum(last.bit_rate.values())), *[""] * 4]
-    )
+        levels = [figure(x[user], 1) for x in (last.sinr_db, last.received_dbm, last.snr_db, last.s21_db)]
+        row += [""] * 6 if user in unserved else [mean(last.mean_rates[user]), per_second(last.bit_rate[user]), *levels]
+    totals = mean(sum(last.mean_rates.values())), per_second(sum(last.bit_rate.values()))
+    rows.append(["sum", *(f"{r.sum_rate:.{digits}f}" for r in results), *totals, *[""] * 4])
     notes = [
         f"Rate 0 for {', '.join(u for u in unserved if unserved[u] == why)}: {why}."
         for why in dict.fromkeys(unserved.values())
     ]
-    if cables := [f"{level:+.1f} dB at {user}" for user, level in last.cable_db.items() if abs(level) >= 0.05]:
-        notes.append(f"S21 includes the cables and antennas as calibrated ({some(cables)}). The other columns do not.")
+    notes += _level_notes(last)
     sinr = "rate-equivalent SINR (dB)" if last.is_divided else "SINR (dB)"
     if last.is_divided:
         shares = some(f"{user} {share:.0%}".replace("%", " %") for user, share in last.band_share.items() if share)
         notes.append(f"The band is divided among the users ({shares}); `evaluate --qam 16` shows each subcarrier.")
-    header = ["user", *columns, "bit rate", sinr, "received (dBm)", "SNR (dB)", "S21 (dB)"]
-    return Summary("Rates (bit/s/Hz, summed over the subcarriers)", header, rows, notes)
+    header = ["user", *columns, "mean", "bit rate", sinr, "received (dBm)", "SNR (dB)", "S21 (dB)"]
+    return Summary("Rates (bit/s/Hz, summed over the subcarriers, and their mean)", header, rows, notes)
 
 
 def unmet_limits(limits: Mapping[str, Limit]) -> str:

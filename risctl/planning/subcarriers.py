@@ -11,7 +11,7 @@ from risctl.files.image import Image
 from risctl.files.settings import Settings
 from risctl.parsing.text import PathLike
 from risctl.parsing.units import with_prefix
-from risctl.planning.design import state_of
+from risctl.planning.design import scene_of, state_of
 from risctl.report.canvas import plot_path
 from risctl.report.plots import Curves, plot_curves
 from sim.basics import Array, decibels
@@ -20,7 +20,7 @@ from sim.modulation import bit_error_rate, usable_share
 from sim.rates import ObjectiveName, signal_and_clutter
 
 _ORDERS = (4, 16, 64, 256, 1024, 4096)
-_UNUSED_DB = -30.0
+UNUSED_DB = -30.0
 """A subcarrier with less SINR than this carries nothing at any modulation, and is neither listed nor drawn."""
 _LEAST_DRAWN_BER = 1e-12
 
@@ -56,14 +56,14 @@ class Subcarriers(Shown):
             [user, f"{hz / 1e9:.6g}", percent(share), figure(sinr_db, 1), percent(evm), f"{ber:.1e}"]
             for user, stream in self.by_user.items()
             for hz, share, sinr_db, evm, ber in zip(self.frequencies_hz, *vars(stream).values(), strict=True)
-            if sinr_db > _UNUSED_DB
+            if sinr_db > UNUSED_DB
         ]
         header = ["user", "GHz", "power", "SINR (dB)", "EVM", "bit error rate"]
         note = f"Bit rate with {self.qam}-QAM, after correcting the errors: {self._rates()}."
         return [Summary(f"Each subcarrier that a user gets, with {self.qam}-QAM", header, rows, [note])]
 
     def curves(self) -> list[Curves]:
-        used = {user: np.where(s.sinr_db > _UNUSED_DB, 1, np.nan) for user, s in self.by_user.items()}
+        used = {user: np.where(s.sinr_db > UNUSED_DB, 1, np.nan) for user, s in self.by_user.items()}
         streams = self.by_user.items()
         panels = {
             "share of the power (%)": {user: 100 * s.power_share for user, s in streams},
@@ -95,7 +95,7 @@ def subcarriers(
     """The power, SINR, EVM and bit error rate of settings or an image, with QAM of `qam` points on every subcarrier."""
     check_qam(qam)
     picture, band, state = plot_path(plot, None), bench.scene.band, state_of(bench, source, objective)
-    effective = exact_channel(bench.scene, state.arrays)
+    effective = exact_channel(scene_of(bench, source), state.arrays)
     signal, clutter = signal_and_clutter(effective.gain @ state.precoder)
     power_w = (state.precoder.conj() * (effective.gram @ state.precoder)).real.sum(1)
     sinr_db, error_rate = decibels(np.sqrt(signal / clutter)), bit_error_rate(signal / clutter, int(qam))

@@ -79,6 +79,7 @@ def time_switching(
     return Switched(
         sum_rate=sum(rates.values()),
         user_rates=rates,
+        mean_rates={name: rate / scene.band.subcarriers for name, rate in rates.items()},
         unserved={name: reasons[during[name] > 0] for name in bench.users if not rates[name]},
         received_dbm=each("received_dbm", -300.0),
         snr_db=each("snr_db", -300.0),

@@ -14,6 +14,7 @@ from risctl.files.settings import Settings
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.compile import best_effort, checked_image
 from risctl.planning.design import design, designed, evaluate, merit, realised, surpassed
+from risctl.planning.link import Link
 from risctl.planning.results import Compiled, Design, Rates, limits_tables, rates_table
 from risctl.planning.subcarriers import check_qam, subcarriers
 from risctl.progress import Progress
@@ -258,12 +259,15 @@ def _flawless(
         )
         gains, lobes = _gains(scene, arrays, real, known), [] if scene.channel else beams(scene, states, known)
     absent = [name for name in CONTROLS if name not in lost]
+    reached = merit(link := Link.of(bench).scene, real, objective)
+    if link is not scene:
+        lost["measured level"] = merit(scene, real, objective) - reached
     return Loss(
         ideal=reference,
         decoded=images[rounding],
         aware=images["aware"],
         nearest=images["nearest"],
-        loss=1 - merit(scene, real, objective) / best,
+        loss=1 - reached / best,
         causes={name: value / best for name, value in lost.items()} | dict.fromkeys(absent, 0.0),
         frequencies_hz=scene.band.frequencies_hz,
         gains_db=gains,
@@ -340,7 +344,8 @@ def loss(
     result = _flawless(bench, settings, objective, rounding, allow_clipping)
     if tolerances != Tolerances() or bench.scene.is_uncertain:
         real, adapting = realised(bench, result.decoded.image), None if rounding == "faithful" else objective
-        tasks = {str(n): (bench.scene, real, tolerances, adapting, [seed, n]) for n in range(runs)}
+        scene = Link.of(bench).scene
+        tasks = {str(n): (scene, real, tolerances, adapting, [seed, n]) for n in range(runs)}
         drawn = np.array(run_tasks(one_run, tasks, jobs, scheduler, progress=progress))
         result = _with_runs(result, bench.scene, objective, drawn, max_loss)
     if report is not None or picture:

@@ -49,7 +49,7 @@ def test_all_commands_agree_with_the_reading_in_whatever_order_the_arrays_were_t
     assert applied.received_dbm["front"] < risctl.design(made).received_dbm["front"] + 1
 
 
-def test_a_misplaced_receivers_tuned_beam_is_drawn_as_the_stronger_one_and_cables_are_named(mock_lab):
+def test_a_misplaced_receivers_tuned_beam_is_drawn_as_the_stronger_one_and_its_level_is_named(mock_lab):
     write_map({"controls": "phase", "bits": 2})
     lab = mock_lab(bench(surface=ONE_BIT, link={"wavefront": "spherical"}, virtual={"offset": [0, 0, 0.5]}))
     plain, virtual = risctl.compile_image(lab.bench).image, VirtualBench(lab.bench, lambda: lab.registers)
@@ -61,7 +61,7 @@ def test_a_misplaced_receivers_tuned_beam_is_drawn_as_the_stronger_one_and_cable
     assert risctl.pattern(tuned.bench, images[1]).beams[0].lobes["decoded"].pointing_error_deg < 2
     rates = risctl.evaluate(tuned.bench, images[1])
     assert rates.s21_db["front"] == pytest.approx(tuned.after_db, abs=0.05)
-    assert rates.cable_db["front"] == pytest.approx(-20, abs=0.5) and "cables and" in rates.tables()[0].notes[0]
+    assert rates.level_db["front"] == pytest.approx(-20, abs=0.5) and "measured level" in rates.tables()[0].notes[0]
 
 
 def test_each_row_of_a_table_is_predicted_at_its_own_place_angle_and_frequency():

@@ -215,6 +215,13 @@ def forget_mock_instruments(bench: Bench) -> None:
         del kept[key]
 
 
+def _by_user(bench: Bench, reader: Readers | None) -> Mapping[str, Reader]:
+    readers = reader if isinstance(reader, Mapping) else {bench.instrument_user: reader} if reader else {}
+    if reader is not None and not readers:
+        raise InputError("the dict of readers is empty", "give a function for each user that is measured")
+    return readers
+
+
 def _tables(bench: Bench, readers: Mapping[str, Reader]) -> list[InstrumentTable]:
     """The tables of the instruments that are read. A user who has a reader needs none in the bench."""
     if readers:
@@ -228,6 +235,13 @@ def _chains(bench: Bench, keys: InstrumentTable, reader: Reader | None) -> list[
     has_switch = keys.switch is not None and keys.switch.address != MOCK
     every = keys.reaches_every_chain if reader is None else _takes_chain(reader) or has_switch
     return list(dict.fromkeys([keys.chain, *range(bench.scene.bs.rf_chains * every)]))
+
+
+def readable_pairs(bench: Bench, reader: Readers | None = None) -> list[tuple[str, int]]:
+    """Each user and chain that the readers, or without any the bench's instruments, can read. Nothing is opened."""
+    readers = _by_user(bench, reader)
+    tables = [keys for keys in _tables(bench, readers) if readers or keys.address]
+    return [(str(keys.user), chain) for keys in tables for chain in _chains(bench, keys, readers.get(str(keys.user)))]
 
 
 def _instrument(
@@ -264,9 +278,7 @@ def open_instruments(
     There is one for each user, on the chain that its first table names; with `every_chain`, there is one for each chain
     that can be read there. One reader stands for the first instrument. In a `connect` block, instruments stay open.
     """
-    readers = reader if isinstance(reader, Mapping) else {bench.instrument_user: reader} if reader else {}
-    if reader is not None and not readers:
-        raise InputError("the dict of readers is empty", "give a function for each user that is measured")
+    readers = _by_user(bench, reader)
     for_this_run = lasting = _Devices(stack, {}, turntable)
     if session := bench.open_session:
         stack.enter_context(session.instruments_in_use)
