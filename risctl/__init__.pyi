@@ -39,6 +39,7 @@ from .lab.measuring.runs import runs as runs
 from .lab.virtual.mocks import Faults as Faults
 from .lab.virtual.mocks import MockLab as MockLab
 from .maps.export import export_map as export_map
+from .parsing.kinds import force as force
 from .planning.catalog import check_map as check_map
 from .planning.catalog import list_maps as list_maps
 from .planning.catalog import preview_push as preview_push

@@ -8,6 +8,7 @@ from typing import Any
 from risctl.bench.model import NO_FILE, Bench, build_bench
 from risctl.bench.scene import scene_warnings
 from risctl.errors import LOG, InputError, check_choice
+from risctl.parsing import kinds
 from risctl.parsing.arrays import plain
 from risctl.parsing.text import PathLike, read_toml, write_file
 
@@ -60,5 +61,6 @@ def init_bench(path: PathLike, example: str = "starter", force: bool = False) ->
     """
     if Path(path).exists() and not force:
         raise InputError(f"{path} exists already", "choose another name, or pass --force to replace it")
-    write_file(path, example_path(example).read_bytes())
+    with kinds.force():
+        write_file(path, example_path(example).read_bytes())
     return load_bench(path)

@@ -82,17 +82,11 @@ def has_format(path: Path, start: str) -> bool:
 
 
 def check_output(
-    path: Path | None, bench: "risctl.Bench", *inputs: Path | None, suffixes: tuple[str, ...] = ()
+    path: Path | None, bench: "risctl.Bench", *inputs: Path | None, suffixes: tuple[str, ...] = (), replaces: str = ""
 ) -> None:
-    """Refuse an output that cannot be written, or that is one of the files read."""
-
+    """Refuse an output that cannot be written, that is one of the files read, or that `replaces` another kind."""
     if path is not None:
-        parsing.text.check_output(
-            path,
-            *bench.input_paths,
-            *inputs,
-            suffixes=suffixes,
-        )
+        parsing.text.check_output(path, *bench.input_paths, *inputs, suffixes=suffixes, replaces=replaces)
 
 
 def output(description: str, required: bool = False) -> Callable[[F], F]:

@@ -71,7 +71,7 @@ def init(file: Path, example: str, force: bool) -> None:
 @_link_budget
 def design(bench: risctl.Bench, output: Path | None, time_switching: bool, link_budget: bool, **choices: Any) -> None:
     """Find ideal settings."""
-    options.check_output(output, bench)
+    options.check_output(output, bench, replaces="settings")
     result = risctl.design(bench, **choices)
     _stop_unless_met(result)
     if output:
@@ -144,9 +144,9 @@ def compile_image(
     **choices: Any,
 ) -> None:
     """Quantize and pack register images."""
-    options.check_output(output, bench, settings)
-    options.check_output(csv, bench, settings, output, suffixes=(".csv",))
-    options.check_output(schedule, bench, settings, output, csv)
+    options.check_output(output, bench, settings, replaces="image")
+    options.check_output(csv, bench, settings, output, suffixes=(".csv",), replaces="codes")
+    options.check_output(schedule, bench, settings, output, csv, replaces="schedule")
     result = risctl.compile_image(bench, risctl.load_settings(settings, bench) if settings else None, **choices)
     _stop_unless_met(result)
     choices |= {"objective": result.image.objective, "rounding": choices["rounding"] or "aware"}

@@ -12,6 +12,8 @@ import risctl
 from risctl.cli.output import print_json
 
 CHECK_FAILED, BAD_INPUT, LINK_FAILED, INTERRUPTED = 1, 2, 3, 130
+_OUTPUTS = {"output", "plot", "report"}
+"""The parameters that name a file to write."""
 
 
 class _Stderr(logging.Handler):
@@ -98,10 +100,15 @@ def _remember_json(context: click.Context, _: click.Parameter, value: bool) -> N
     context.meta["json"] = value
 
 
+def _allow_replacing(context: click.Context, _: click.Parameter, value: bool) -> None:
+    if value:
+        context.with_resource(risctl.force())
+
+
 def command(
     *examples: str, name: str | None = None, group: click.Group = cli
 ) -> Callable[[Callable[..., None]], click.Command]:
-    """A command with examples in its help, and --json."""
+    """A command with examples in its help, and --json. One that writes files also gets --force."""
     as_json = click.option(
         "--json",
         is_flag=True,
@@ -110,9 +117,16 @@ def command(
         callback=_remember_json,
         help="Print one JSON object.",
     )
+    forced = click.option(
+        "--force",
+        is_flag=True,
+        expose_value=False,
+        callback=_allow_replacing,
+        help="Let an output replace a file of another kind.",
+    )
 
     def register(function: Callable[..., None]) -> click.Command:
         made = group.command(name, epilog=with_example(*examples))(function)
-        return as_json(made)
+        return as_json(forced(made) if _OUTPUTS & {one.name for one in made.params} else made)
 
     return register

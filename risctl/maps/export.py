@@ -10,6 +10,7 @@ from risctl.errors import LOG, InputError
 from risctl.maps.info import COLUMNS, MapInfo, summary
 from risctl.maps.layout import Layout
 from risctl.maps.load import shipped_folder
+from risctl.parsing.kinds import FORCED
 from risctl.parsing.text import PathLike, make_folder, write_file
 
 _HELPERS = """
@@ -143,7 +144,7 @@ def system_rdl(info: MapInfo) -> str:
 
 def _sketch(info: MapInfo, path: Path) -> None:
     """The sketch, with the core and the map's header beside it."""
-    if path.exists():
+    if path.exists() and not FORCED.get():
         raise InputError(
             f"{path} exists, and may hold your changes", "export only risctl_map.h, or choose another folder"
         )
@@ -169,8 +170,8 @@ def export_map(info: MapInfo, path: PathLike) -> None:
     if suffix == ".ino":
         _sketch(info, path)
     elif suffix == ".toml":
-        if path.exists():
-            raise InputError(f"{path} exists, and may hold your changes", "choose another name")
+        if path.exists() and not FORCED.get():
+            raise InputError(f"{path} exists, and may hold your changes", "choose another name, or pass --force")
         write_file(path, info.layout.map.path.read_bytes())
     elif suffix in writers:
         write_file(path, writers[suffix](info))

@@ -1,2 +1,3 @@
+from . import kinds as kinds
 from . import text as text
 from . import units as units

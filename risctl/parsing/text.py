@@ -1,12 +1,14 @@
 """Reads text however it was saved, and writes files atomically."""
 
 import contextlib
+import io
+import itertools
 import json
 import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,6 +17,7 @@ import chardet
 from drivers.errors import redacted
 from drivers.storage import replace_file
 from risctl.errors import InputError
+from risctl.parsing.kinds import FORCED, kind_of
 
 PathLike: TypeAlias = str | os.PathLike[str]
 MAX_FILE_BYTES = 1 << 29
@@ -116,10 +119,20 @@ def beside(file: Path, name: str) -> Path:
     return Path(name).expanduser() if name.startswith("~/") else file.parent / name
 
 
+def _check_kind(path: Path, is_alike: Callable[[str], bool]) -> None:
+    """Refuses to replace a file of another kind, unless that is forced. An empty file holds nothing to lose."""
+    if FORCED.get() or not (path.is_file() and path.stat().st_size):
+        return
+    with path.open("rb") as file:
+        if not is_alike(kind_of(file, path.suffix.lower())):
+            message = f"{path} is no earlier output of this kind, and would be lost"
+            raise InputError(message, "choose another name for the output, or pass --force to replace it")
+
+
 def check_output(path: PathLike, *inputs: PathLike | None, suffixes: tuple[str, ...] = (), replaces: str = "") -> None:
     """Refuse, before any work is done, an output that cannot be written or would replace an input.
 
-    An existing file is replaced only if the text `replaces` stands near its start.
+    With `replaces`, which is the output's kind or its first words, also refuse now what `write_file` would refuse.
     """
     path = Path(path)
     if suffixes and path.suffix.lower() not in suffixes:
@@ -132,8 +145,8 @@ def check_output(path: PathLike, *inputs: PathLike | None, suffixes: tuple[str, 
         )
     if any(source is not None and Path(source).resolve() == path.resolve() for source in inputs):
         raise InputError(f"{path} is an input too, and would be lost", "choose another name for the output")
-    if replaces and path.is_file() and replaces not in read_text(path)[:200]:
-        raise InputError(f"{path} holds something else, and would be lost", "choose another name for the output")
+    if replaces:
+        _check_kind(path, lambda kind: kind.startswith(replaces))
 
 
 def make_folder(path: Path) -> None:
@@ -144,8 +157,13 @@ def make_folder(path: Path) -> None:
 
 
 def write_file(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
+    """Writes a file atomically. It replaces only an earlier output of the same kind, unless that is forced."""
+    path, content = Path(path), content.encode() if isinstance(content, str) else content
+    blocks = iter([content] if isinstance(content, bytes) else content)
     try:
-        replace_file(Path(path), content.encode() if isinstance(content, str) else content)
+        start = b"".join(itertools.islice(blocks, 2))  # the first block may be only a byte order mark
+        _check_kind(path, lambda kind: kind == kind_of(io.BytesIO(start), path.suffix.lower()))
+        replace_file(path, itertools.chain([start], blocks))
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}", "check the folder and the free space") from None
 

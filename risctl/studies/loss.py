@@ -335,7 +335,7 @@ def loss(
     check_runs(tolerances, runs, seed)
     check_qam(qam)
     if report is not None:
-        check_output(report, *bench.input_paths)
+        check_output(report, *bench.input_paths, replaces="report")
     picture = plot_path(plot, None)
     bench.need_boards()
     bench.need_free_codes("compiling", bench.boards)

@@ -116,7 +116,7 @@ def pattern(
         raise InputError(f"{elevation_deg} is not an elevation", "give degrees between -90 and 90")
     if output is not None:
         check_output(output, suffixes=PICTURES)
-        check_output(Path(output).with_suffix(".csv"), replaces="array,part,")
+        check_output(Path(output).with_suffix(".csv"), replaces="text array,part,")
     scene, source = bench.scene, source or design(bench).settings
     gains = (
         table_gains(bench, Path(measured))

@@ -28,7 +28,7 @@ def destination(bench: Bench, output: PathLike | None, save: bool) -> Path | Non
     if output is None and bench.file.calibration == "":
         message = f'{bench.path} has calibration = "", so it would not load the result'
         raise InputError(message, "remove that line, or pass -o FILE")
-    check_output(path := Path(output or bench.calibration_path), bench.path, replaces="risctl-calibration/")
+    check_output(path := Path(output or bench.calibration_path), bench.path, replaces="calibration")
     return path
 
 

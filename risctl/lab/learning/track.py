@@ -173,7 +173,7 @@ def track(
     aimer = Aimer(bench, surface, side, allow_clipping=True)
     finder = Finder(bench, aimer, azimuths_deg, elevations_deg, distance_m) if positions is None else None
     if output is not None:
-        check_output(output, *bench.input_paths, suffixes=(".csv",), replaces=_HEADER)
+        check_output(output, *bench.input_paths, suffixes=(".csv",), replaces=f"text {_HEADER}")
     count, searches, fix, source = 0, 0, None, None
     with ExitStack() as stack:
         bench, name = bench.listening_at(user), aimer.mount.name

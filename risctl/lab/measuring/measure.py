@@ -216,7 +216,13 @@ def measure(
         message = f"the run would hold {values:,} values, and {_MAX_VALUES:,} is the most that is kept in memory"
         raise InputError(message, "sweep fewer points, or measure the patterns in several runs")
     if output is not None:
-        check_output(output, *bench.input_paths, patterns.path if patterns else None, suffixes=(".csv", *_TOUCHSTONE))
+        check_output(
+            output,
+            *bench.input_paths,
+            patterns.path if patterns else None,
+            suffixes=(".csv", *_TOUCHSTONE),
+            replaces="readings",
+        )
     elif not (patterns or angles or plot) and repeat == 1 and bench.open_session:
         return present_state(bench, reader, points)
     plan, path = _plan(bench, patterns, entries, frequencies_hz, repeat), None if output is None else Path(output)
