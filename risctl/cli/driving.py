@@ -38,12 +38,12 @@ def demo(plot: Path) -> None:
 @options.bench
 @options.image
 @click.option("--dry-run", is_flag=True, help="Check the image, the ports and the boards' identities; write nothing.")
-@click.option("--ignore-limits", is_flag=True, help="Write it even if a user then gets more than its limit.")
+@options.overrides
 @_some_boards
 @options.trace
-def push(bench: risctl.Bench, image: Path, dry_run: bool, ignore_limits: bool, boards: tuple[str, ...]) -> None:
+def push(bench: risctl.Bench, image: Path, dry_run: bool, boards: tuple[str, ...], **overrides: bool) -> None:
     """Write, check and activate an image: all boards or none."""
-    outcomes = risctl.push(bench, risctl.load_image(image), dry_run, boards, ignore_limits=ignore_limits)
+    outcomes = risctl.push(bench, risctl.load_image(image), dry_run, boards, **overrides)
     show({"boards": outcomes}, *outcomes.tables())
 
 

@@ -70,6 +70,7 @@ def _measure_rates(bench: risctl.Bench, path: Path, adapt: bool, output: Path | 
     "[default: with --adapt, IMAGE-adapted.json]"
 )
 @options.plot
+@options.overrides
 @options.run_options
 def measure(
     bench: risctl.Bench,

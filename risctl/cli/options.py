@@ -193,6 +193,13 @@ def reader(function: F) -> F:
     return cast(F, program(timeout(trace(with_program))))
 
 
+def overrides(function: F) -> F:
+    """Of every command that writes images or patterns that it has not designed."""
+    limits = click.option("--ignore-limits", is_flag=True, help="Write it even if a user then gets over its limit.")
+    frequency = click.option("--ignore-frequency", is_flag=True, help="Write it though it is for another frequency.")
+    return limits(frequency(function))
+
+
 def run_options(function: F) -> F:
     """Of every command that measures, and can go on after an interruption."""
     restart = click.option(

@@ -113,6 +113,7 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
     help="Play it: hold each entry this long, then restore the board.",
 )
 @_repeat
+@options.overrides
 @options.trace
 def codebook(
     bench: risctl.Bench,
@@ -133,6 +134,7 @@ def codebook(
             "the codebook would be neither played nor kept", "add --dwell to play it, or -o to keep it"
         )
     options.check_output(output, bench, load)
+    overrides = {key: choices.pop(key) for key in ("ignore_limits", "ignore_frequency")}
     book: Any
     if load and not options.has_format(load, "risctl-"):
         if output:
@@ -153,7 +155,7 @@ def codebook(
     played = None
     if dwell is not None:
         with progress_bar("Playing") as progress:
-            played = risctl.play(bench, book, dwell, repeat, progress, board_timer=True)
+            played = risctl.play(bench, book, dwell, repeat, progress, board_timer=True, **overrides)
     show(
         {"entries": count, "gains_db": gains, "played": dwell is not None, "timing": played},
         summary,
@@ -171,16 +173,18 @@ def codebook(
 @_repeat
 @options.pattern_options
 @click.option("--trigger", is_flag=True, help="Step at each edge on the board's trigger input.")
+@options.overrides
 @options.trace
 def play(bench: risctl.Bench, source: Path, dwell: float, repeat: int, trigger: bool, **choices: Any) -> None:
     """Play a codebook, a patterns file or a time-switching schedule.
 
     A board that can store the beams plays them by its own timer. The boards are restored at the end.
     """
+    overrides = {key: choices.pop(key) for key in ("ignore_limits", "ignore_frequency")}
     is_schedule = options.has_format(source, "risctl-schedule/")
     loaded = risctl.load_schedule(source) if is_schedule else risctl.load_patterns(source, bench, **choices)
     with progress_bar("Playing") as progress:
-        played = risctl.play(bench, loaded, dwell, repeat, progress, trigger=trigger, board_timer=True)
+        played = risctl.play(bench, loaded, dwell, repeat, progress, trigger=trigger, board_timer=True, **overrides)
     show(vars(played), *played.tables())
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import InputError
-from risctl.files.image import BoardImage, check_frequency
+from risctl.files.image import BoardImage
 from risctl.parsing.arrays import numbers, section
 from risctl.parsing.text import PathLike, read_json, write_json
 
@@ -52,7 +52,6 @@ class Codebook(Shown):
                 layout.unpack(registers[-1])
             except InputError as error:
                 raise error.at(f"{self.path or 'the codebook'}: entries[{number}]") from None
-        check_frequency(bench, (entry.board for entry in self.entries), self.path or "the codebook")
         return registers
 
 

@@ -1,8 +1,7 @@
 """Images: the register contents of a bench's boards."""
 
-import math
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some, table
-from risctl.errors import LOG, InputError
+from risctl.errors import InputError
 from risctl.files.settings import stored_objective
 from risctl.maps.layout import Layout, Placed
 from risctl.parsing.arrays import (
@@ -24,7 +23,6 @@ from risctl.parsing.arrays import (
     section,
 )
 from risctl.parsing.text import PathLike, read_json, write_json
-from risctl.parsing.units import with_prefix
 from sim.basics import Array
 from sim.model.hardware import Coded
 from sim.rates import ObjectiveName
@@ -173,16 +171,6 @@ class Image(Shown):
             return Coded(bench.hardware(name), bench.mounts[name].layout.unpack(self.boards[name].registers))
         except InputError as error:
             raise error.at(self.where(name)) from None
-
-
-def check_frequency(bench: Bench, boards: Iterable[BoardImage], source: object) -> None:
-    """Warn of beams that were formed for another frequency: at this one they point elsewhere."""
-    center_hz = bench.scene.band.center_hz
-    for other_hz in {
-        b.center_hz for b in boards if b.center_hz and not math.isclose(b.center_hz, center_hz, rel_tol=1e-6)
-    }:
-        made, here = (with_prefix(hz, "Hz") for hz in (other_hz, center_hz))
-        LOG.warning("%s was made for the frequency %s, but the bench is at %s; make it again", source, made, here)
 
 
 def parse_image(document: dict[str, Any], path: Path) -> Image:

@@ -43,6 +43,8 @@ class Patterns(Shown):
     labels: Sequence[object]
     directions_deg: list[tuple[float, float]] = field(default_factory=list)
     path: Path | None = None
+    made_for_hz: Sequence[float | None] = field(default=(), repr=False)
+    """The centre frequency for which each entry of a codebook was made."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -220,7 +222,8 @@ def _json_rows(document: Any, where: str) -> Iterator[Row]:
 def _from_codebook(bench: Bench, book: Codebook) -> Patterns:
     registers = np.frombuffer(b"".join(book.for_bench(bench)), np.uint8).reshape(len(book.entries), -1)
     directions = [(entry.azimuth_deg, entry.elevation_deg) for entry in book.entries]
-    return Patterns(bench, {book.surface: registers}, range(len(registers)), directions, book.path)
+    made_for_hz = [entry.board.center_hz for entry in book.entries]
+    return Patterns(bench, {book.surface: registers}, range(len(registers)), directions, book.path, made_for_hz)
 
 
 def load_patterns(

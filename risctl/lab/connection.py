@@ -36,10 +36,17 @@ class Lab:
         return self.bench
 
     def push(
-        self, image: Image | Entry, boards: Sequence[str] | None = None, *, ignore_limits: bool = False
+        self,
+        image: Image | Entry,
+        boards: Sequence[str] | None = None,
+        *,
+        ignore_limits: bool = False,
+        ignore_frequency: bool = False,
     ) -> Outcomes:
         """As `risctl.push`, with the same promise. A codebook's entry leaves the other boards as they are."""
-        return registers.push(self._held(), image, boards=boards, ignore_limits=ignore_limits)
+        return registers.push(
+            self._held(), image, boards=boards, ignore_limits=ignore_limits, ignore_frequency=ignore_frequency
+        )
 
     def read(self) -> Image:
         """The active registers of every board that has a read-back."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from risctl.bench.model import Bench
-from risctl.display import Shown, Summary, figure, size, table
+from risctl.display import NO_SIGNAL_DB, Shown, Summary, figure, size, table
 from risctl.errors import LOG, InputError
 from risctl.files.logs import Row, load_log
 from risctl.files.patterns import Patterns, PatternSource, as_patterns
@@ -120,13 +120,18 @@ class RowPrediction(Shown):
         return np.asarray(self.s_db + 10 * math.log10(self.power_w * 1e3))
 
     @property
+    def _is_dark(self) -> Array:
+        """The rows for which no signal is predicted or read. They show an instrument's noise, or nothing."""
+        return np.asarray(np.fmin(self.s_db, self.measured_db) < NO_SIGNAL_DB)
+
+    @property
     def _errors_db(self) -> Array:
         errors_db = self.s_db - self.measured_db
-        return np.asarray(errors_db[np.isfinite(errors_db)])
+        return np.asarray(errors_db[np.isfinite(errors_db) & ~self._is_dark])
 
     @property
     def rms_db(self) -> float:
-        """The rms difference between prediction and measurement, over all rows that have both."""
+        """The rms difference between prediction and measurement, over all rows that have a signal in both."""
         return float(np.sqrt(np.mean(self._errors_db**2))) if len(self._errors_db) else math.nan
 
     def _brief(self) -> str:
@@ -135,7 +140,11 @@ class RowPrediction(Shown):
     def tables(self) -> list[Summary]:
         errors_db = self._errors_db if len(self._errors_db) else np.array([math.nan])
         row = [len(self.lines), figure(self.rms_db), figure(errors_db.mean()), figure(np.median(np.abs(errors_db)))]
-        return [table("Predicted less measured", ["rows", "rms (dB)", "mean (dB)", "median size (dB)"], [row])]
+        dark, notes = self._is_dark & np.isfinite(self.measured_db), []
+        if dark.any():
+            loudest = figure(self.measured_db[dark].max())
+            notes.append(f"Left out: {dark.sum():,} dark rows, which have no signal. The highest reads {loudest} dB.")
+        return [table("Predicted less measured", ["rows", "rms (dB)", "mean (dB)", "median size (dB)"], [row], notes)]
 
     def save(self, path: PathLike) -> None:
         """Write each row's levels as `.csv`, `.npz` or `.mat`."""

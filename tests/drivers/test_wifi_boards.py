@@ -220,17 +220,6 @@ def test_a_board_of_presets_is_measured_and_searched_after_its_silent_latch():
     assert len(run_json("measure", "bench.toml", "--presets")["measured"]) == 4
 
 
-def test_an_image_or_a_codebook_for_another_frequency_gets_a_warning():
-    surface = {"board": "star-1bit", "address": "mock"}
-    bench(surface=surface)
-    run("compile", "bench.toml", "-o", "image.json")
-    run("codebook", "bench.toml", "--azimuth", "0", "-o", "book.json")
-    for center, warned in (("28 GHz", False), ("26 GHz", True)):
-        bench(surface=surface, band={"center": center})
-        for command in (["push", "bench.toml", "image.json"], ["play", "bench.toml", "book.json", "--dwell", "0"]):
-            assert ("made for the frequency 28 GHz" in run(*command).stderr) == warned
-
-
 @needs_broker
 def test_a_dead_board_behind_a_broker_is_asked_five_times_and_the_error_says_so(tmp_path):
     heard = []

@@ -130,6 +130,8 @@ def push_command(bench: Bench, image: Image, purpose: str) -> str:
         words += [f"--board={name}" for name in image.boards]
     if bench.scene.has_limits:  # a repair puts back what was there, whatever that was
         words.append("--ignore-limits")
+    if {board.center_hz for board in image.boards.values()} - {None, bench.scene.band.center_hz}:
+        words.append("--ignore-frequency")
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 

@@ -9,11 +9,11 @@ from drivers.protocols.store import Store
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import LOG, InputError
-from risctl.files.image import check_frequency
 from risctl.files.patterns import PatternSource, as_patterns
 from risctl.files.schedule import Schedule
 from risctl.lab.boards.restoring import BorrowedBoards, borrowed
 from risctl.parsing.units import with_prefix
+from risctl.planning.limits import check_image, checked_patterns
 from risctl.progress import Progress
 
 _POLL_S = 0.1
@@ -126,15 +126,15 @@ class Player:
 
 
 def _steps(
-    bench: Bench, source: PatternSource | Schedule, dwell_s: float
+    bench: Bench, source: PatternSource | Schedule, dwell_s: float, ignore_limits: bool, ignore_frequency: bool
 ) -> tuple[list[dict[str, bytes]], list[float]]:
     if not isinstance(source, Schedule):
-        entries = as_patterns(bench, source).registers()
+        entries = checked_patterns(as_patterns(bench, source), ignore_limits, ignore_frequency)
         return entries, [dwell_s] * len(entries)
     turns = [turn for turn in source.turns if turn.share]
     for turn in turns:
         turn.image.codes(bench)
-    check_frequency(bench, (board for turn in turns for board in turn.image.boards.values()), "the schedule")
+        check_image(bench, turn.image, ignore_limits, ignore_frequency)
     return [turn.image.registers for turn in turns], [turn.share * dwell_s for turn in turns]
 
 
@@ -147,17 +147,19 @@ def play(
     *,
     trigger: bool = False,
     board_timer: bool | None = None,
+    ignore_limits: bool = False,
+    ignore_frequency: bool = False,
 ) -> Played:
     """Hold each of some patterns for `dwell_s`, or share that time among a schedule's turns; then restore.
 
     A board that can store the entries plays them by its own timer. With `trigger`, each edge on its trigger input
     takes the next, and only the last is held for `dwell_s`. A `progress` function is called while each entry is still
-    on the board, so the host then keeps the time, unless `board_timer` is true.
+    on the board, so the host then keeps the time, unless `board_timer` is true. What `push` refuses is refused too.
     """
     if not (0 <= dwell_s <= 86400 and 1 <= repeat <= 10**6):
         hint = 'give a dwell such as "0.5 s", and at least one pass'
         raise InputError(f"cannot play {repeat} time(s) with a dwell of {dwell_s} s", hint)
-    entries, dwells_s = _steps(bench, codebook, dwell_s)
+    entries, dwells_s = _steps(bench, codebook, dwell_s, ignore_limits, ignore_frequency)
     with borrowed(bench, list(entries[0])) as boards:
         player = Player(boards, entries)
         on_board = trigger or (progress is None if board_timer is None else board_timer)

@@ -17,7 +17,7 @@ from risctl.bench.mounts import Mount
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import LOG, InputError
 from risctl.files.codebook import Entry
-from risctl.files.image import Image, check_frequency
+from risctl.files.image import Image
 from risctl.lab.boards.opening import connected, explained, port_of
 from risctl.lab.boards.restoring import borrowed
 from risctl.maps.layout import Layout
@@ -98,25 +98,25 @@ def push(
     boards: Sequence[str] | None = None,
     *,
     ignore_limits: bool = False,
+    ignore_frequency: bool = False,
 ) -> Outcomes:
     """Write, check and activate an image on all boards, or on those named.
 
     If it returns, every board that can be read has been verified. If it raises `PushFailed` or
     `Interrupted`, their `outcomes` say where each board was left; any other error comes before the first
     write. A `dry_run` checks the image, the ports and the boards' identities, and writes nothing. An image
-    that breaks a user's `limit` raises `LimitNotMet`, unless you `ignore_limits`.
+    that breaks a user's `limit` raises `LimitNotMet`, unless you `ignore_limits`. One that was made for another
+    frequency is refused, unless you `ignore_frequency`.
     """
     bench.need_calibration_file()
     part, image = _selected(bench, image, boards)
     registers = image.for_bench(part)
-    check_frequency(bench, image.boards.values(), image.path or "the image")
     for name, data in registers.items():
         bench.mounts[name].layout.check_writable(data, image.where(name))
         # A board's power-on state may be no valid code, and can still be put back byte for byte.
         if any(data) or bench.mounts[name].layout.map.protocol in ("text", "binary"):
             image.coded(bench, name)
-    if not ignore_limits:
-        check_image(bench, image)
+    check_image(bench, image, ignore_limits, ignore_frequency)
     if dry_run:
         with connected(part) as session:
             return Outcomes(transaction.inspect(session))

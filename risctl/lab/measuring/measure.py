@@ -26,6 +26,7 @@ from risctl.lab.measuring.recording import Plan
 from risctl.lab.measuring.results import MeasuredPattern, Measurement, beam_maps, curves_of, write_traces
 from risctl.lab.measuring.turntable import Turn, checked_angles
 from risctl.parsing.text import PathLike, check_output
+from risctl.planning.limits import checked_patterns
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, can_predict
 from risctl.progress import Progress
@@ -195,6 +196,8 @@ def measure(
     resume: bool = True,
     check_lag: bool = True,
     plot: PathLike | None = None,
+    ignore_limits: bool = False,
+    ignore_frequency: bool = False,
 ) -> Measurement:
     """The response in the present state, or for each pattern of a codebook or patterns file; the boards are restored.
 
@@ -203,9 +206,12 @@ def measure(
     `.s2p` or `.s1p` file for each entry, with a plot beside it or in `plot`.
     With `resume`, the same call goes on with an interrupted run.
     With `check_lag`, a run that changes the pattern or the angle first sees that the readings follow the boards.
+    Patterns are refused as `push` refuses an image, unless you `ignore_limits` or `ignore_frequency`.
     """
+    bench.need_calibration_to_hold()
     patterns = None if codebook is None else as_patterns(bench, codebook)
-    entries, frequencies_hz = patterns.registers() if patterns else [{}], _frequencies_hz(bench, points)
+    entries = checked_patterns(patterns, ignore_limits, ignore_frequency) if patterns else [{}]
+    frequencies_hz = _frequencies_hz(bench, points)
     angles = [] if angles_deg is None else checked_angles(bench, angles_deg, turntable is not None)
     for table in bench.instruments:
         MeasuredPath.of(bench.listening_at(table.user))

@@ -1,0 +1,59 @@
+"""What `push` refuses, every command that writes given patterns refuses too, before any board is written."""
+
+from pathlib import Path
+
+import pytest
+
+import risctl
+from tests.support import BEHIND, SMALL, bench, document, run, run_json
+
+FRONT = SMALL["user"][0]
+SURFACE = SMALL["surface"][0] | {"elements": [8, 8], "board": "star-1bit", "address": "mock"}
+LAB = document(surface=[SURFACE], instrument={"address": "mock", "user": "front"})
+COMMANDS = [
+    "push bench.toml image.json",
+    "play bench.toml book.json --dwell 0",
+    "play bench.toml turns.json --dwell 0",
+    "codebook bench.toml --load book.json --dwell 0",
+    "measure bench.toml --codebook book.json",
+]
+
+
+def prepared():
+    """Beams for a bench without limits, and the level that they put just beside its user."""
+    made = bench(LAB)
+    run("compile", "bench.toml", "-o", "image.json", "--time-switching", "turns.json")
+    run("codebook", "bench.toml", "--azimuth", "-40,33.7", "--elevation", "2.6", "-o", "book.json")
+    return risctl.compile_image(made).received_dbm["front"]
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+def test_beams_for_another_frequency_are_written_only_on_request(line):
+    prepared()
+    bench(LAB, band={"center": "26 GHz"})
+    refused = run(*line.split(), "--trace", status=2).stderr
+    assert "made for the frequency 28 GHz" in refused and "MEM:" not in refused
+    assert "warning" not in run(*line.split(), "--ignore-frequency").stderr
+
+
+@pytest.mark.parametrize(("line", "other_surface"), [*((line, False) for line in COMMANDS[1:]), (COMMANDS[1], True)])
+def test_a_pattern_that_breaks_a_limit_is_written_only_on_request(line, other_surface):
+    neighbour = {"name": "neighbour", "position": [1.25, -1.8, 0.1], "limit": f"{prepared() - 6:.1f} dBm"}
+    surfaces = [SURFACE, *[SURFACE | {"name": "far", "position": [9, 3, 0]}] * other_surface]
+    bench(LAB, user=[FRONT, neighbour], surface=surfaces)
+    refused = run(*line.split(), "--trace", status=1).stderr
+    assert "neighbour" in refused and "MEM:" not in refused and ("turns" in line or "pattern 1 of" in refused)
+    run(*line.split(), "--ignore-limits")
+
+
+def test_rows_of_a_dark_side_are_no_error_of_the_prediction():
+    made = bench(LAB, user=[BEHIND], instrument={"user": "behind"})
+    lit = risctl.compile_image(made).image.registers["ris"]
+    dark = risctl.compile_image(bench(LAB)).image.registers["ris"]
+    level_db = risctl.predict(made, [lit]).s_db[0]
+    Path("log.csv").write_text(
+        f"pattern,user,magnitude_db\n{lit.hex()},behind,{level_db + 1}\n{dark.hex()},behind,-150\n"
+    )
+    bench(LAB, user=[BEHIND], instrument={"user": "behind"})
+    assert run_json("predict", "bench.toml", "log.csv", "--each-row")["rms_db"] == pytest.approx(1, abs=0.2)
+    assert "1 dark rows" in run("predict", "bench.toml", "log.csv", "--each-row").stdout
