@@ -48,7 +48,7 @@ def _coarse_pictures(monkeypatch, request):
     """
     monkeypatch.setattr("risctl.report.canvas._DPI", 40)
     if not request.node.get_closest_marker("layout"):
-        monkeypatch.setattr("risctl.report.canvas._lay_out", lambda figure: figure.set_layout_engine(None))
+        monkeypatch.setattr("risctl.report.canvas.lay_out", lambda figure: figure.set_layout_engine(None))
 
 
 @pytest.fixture(autouse=True)

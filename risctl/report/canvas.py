@@ -14,13 +14,16 @@ from risctl.parsing.text import PathLike, check_output, write_file
 
 Target: TypeAlias = Path | io.BytesIO
 PICTURES = (".png", ".svg", ".pdf")
-_DPI = 120
+_DPI, _PRINT_FACTOR = 120, 2.5
+"""For a screen; and what makes of that the 300 dots an inch that journals ask for."""
 # Without parse_math, a $ in a user's name stays a $.
 _STYLE: Any = {
     "text.parse_math": False,
     "axes.grid": True,
     "grid.alpha": 0.3,
     "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,  # else matplotlib measures every tick label again, to find a place for the title
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "axes.formatter.useoffset": False,
 }
@@ -55,17 +58,27 @@ def _leave_gaps(axes: Any) -> None:
                 axes.set(yticks=[], title="no signal")
 
 
-def _lay_out(figure: Any) -> None:
+def _label_logarithms(axes: Any) -> None:
+    """matplotlib's own labels of a logarithmic axis are formulas, which would show as their source here."""
+    from matplotlib.ticker import LogFormatter
+
+    for axis in (axes.xaxis, axes.yaxis):
+        if isinstance(axis.get_major_formatter(), LogFormatter):
+            axis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
+
+
+def lay_out(figure: Any) -> None:
     """Fixes the places of the axes, so that saving need not draw the whole figure a second time to find them."""
-    figure.set_dpi(_DPI)
     if engine := figure.get_layout_engine():
         engine.execute(figure)
         figure.set_layout_engine(None)
+        for axes in figure.axes:
+            axes.apply_aspect()
 
 
 @contextmanager
 def canvas(
-    target: Target, rows: int = 1, cols: int = 1, size: tuple[float, float] = (6.4, 4.0)
+    target: Target, rows: int = 1, cols: int = 1, size: tuple[float, float] = (6.4, 4.0), for_print: bool = False
 ) -> Iterator[tuple[Any, list[Any]]]:
     """A figure and its axes, each `size` inches, saved on leaving the block."""
     import matplotlib
@@ -73,14 +86,16 @@ def canvas(
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((size[0] * cols, size[1] * rows), layout="constrained")
+        figure = Figure(
+            (size[0] * cols, size[1] * rows), _DPI * (_PRINT_FACTOR if for_print else 1), layout="constrained"
+        )
         yield figure, list(figure.subplots(rows, cols, squeeze=False).ravel())
         for axes in figure.axes:
             _leave_gaps(axes)
+            _label_logarithms(axes)
         buffer = io.BytesIO() if isinstance(target, Path) else target
         file_format = target.suffix[1:].lower() if isinstance(target, Path) else "png"
-        if file_format == "png":
-            _lay_out(figure)
-        figure.savefig(buffer, format=file_format, dpi=_DPI)
+        lay_out(figure)
+        figure.savefig(buffer, format=file_format)
     if isinstance(target, Path):
         write_file(target, buffer.getvalue())

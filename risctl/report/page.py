@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
@@ -21,6 +21,10 @@ from risctl.report.sketch import plot_bench
 from sim.basics import Array
 from sim.model.tolerances import Tolerances
 from sim.scene import Scene
+
+_TILE_WIDTH = 0.92
+"""The share of its column that the picture of a field takes; the rest parts it from the next."""
+_SCALES = {"twilight": ("0°", "phase", "360°"), "viridis": ("first", "code", "last")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,24 +111,38 @@ def _runs(page: LossPage, target: Target) -> None:
         legend(figure)
 
 
+def _tiles(grids: list[CodeGrid]) -> Iterator[tuple[str, Array, str]]:
+    """Each field's title, its values from 0 to 1 and the name of its colours."""
+    for grid in grids:
+        rows, cols = grid.codes.shape
+        title = f"{grid.field}\n{rows} × {cols}, codes 0 to {grid.count - 1}"
+        if grid.volts is not None:
+            title += f", {grid.volts[grid.codes].min():.1f} to {grid.volts[grid.codes].max():.1f} V"
+        if grid.phases_deg is None:
+            yield title, grid.codes / max(grid.count - 1, 1), "viridis"
+        else:
+            yield title, grid.phases_deg[grid.codes] / 360, "twilight"
+
+
 def _codes(grids: list[CodeGrid], target: Target) -> None:
-    cols = min(len(grids), 4)
-    with canvas(target, -(-len(grids) // cols), cols, (9 / max(cols, 2), 2.1)) as (figure, panels):
-        for axes, grid in zip(panels, grids, strict=False):
-            if grid.phases_deg is None:
-                shown = axes.imshow(grid.codes, vmin=0, vmax=grid.count - 1, aspect="auto", interpolation="nearest")
-                figure.colorbar(shown, ticks=sorted({0, grid.count // 2, grid.count - 1}), label="code")
-            else:
-                shown = axes.imshow(
-                    grid.phases_deg[grid.codes], "twilight", vmin=0, vmax=360, aspect="auto", interpolation="nearest"
-                )
-                figure.colorbar(shown, ticks=[0, 180, 360], label="phase (°)")
-            used = None if grid.volts is None else grid.volts[grid.codes]
-            axes.set_title(grid.field if used is None else f"{grid.field}, {used.min():.1f} to {used.max():.1f} V")
-            axes.grid(False)
-            axes.locator_params(nbins=4, integer=True, min_n_ticks=1)
-        for axes in panels[len(grids) :]:
-            axes.set_visible(False)
+    """All fields are tiles of one pair of axes, since each pair with its ticks would take 40 ms to draw."""
+    tiles, cols = list(_tiles(grids)), min(max(len(grids), 2), 4)
+    rows = -(-len(tiles) // cols)
+    with canvas(target, size=(9, 2.1 * rows + 0.5)) as (_, (axes,)):
+
+        def draw(values: Array, colours: str, left: float, top: float, height: float) -> None:
+            extent = (left, left + _TILE_WIDTH, top + height, top)
+            axes.imshow(values, colours, vmin=0, vmax=1, extent=extent, aspect="auto", interpolation="nearest")
+
+        for number, (title, values, colours) in enumerate(tiles):
+            row, col = divmod(number, cols)
+            axes.text(col + _TILE_WIDTH / 2, row + 0.19, title, ha="center", va="bottom")
+            draw(values, colours, col, row + 0.21, 0.75)
+        for col, colours in enumerate(dict.fromkeys(colours for *_, colours in tiles)):
+            draw(np.linspace(0, 1, 128)[None], colours, col, rows + 0.02, 0.07)
+            for share, text, side in zip((0, 0.5, 1), _SCALES[colours], ("left", "center", "right"), strict=True):
+                axes.text(col + share * _TILE_WIDTH, rows + 0.11, text, ha=side, va="top")
+        axes.set(xlim=(0, cols - 1 + _TILE_WIDTH), ylim=(rows + 0.2, 0), xticks=[], yticks=[], frame_on=False)
 
 
 def _embedded(draw: Callable[[io.BytesIO], None]) -> str:

@@ -111,7 +111,7 @@ def _draw_line_cut(flat: Any, polar: Any, cut: LineCut) -> None:
     reach = 90 if max(np.abs(angles).max() for angles, _ in cut.lines.values()) <= 90 else 180
     flat.set(title=cut.title, xlabel=cut.angle, ylabel=cut.level, ylim=(top - _SPAN_DB, top))
     polar.set(thetamin=-reach, thetamax=reach, rlim=(top - _SPAN_DB, top), rticks=top - np.arange(0, _SPAN_DB, 10))
-    polar.set_title(cut.angle)
+    polar.set_title(cut.angle, y=0.9 if reach == 90 else 1.08)
     polar.tick_params(labelsize=7)
 
 
@@ -126,7 +126,8 @@ def plot_patterns(beams: Sequence[Beam], lines: Sequence[LineCut], cuts: Sequenc
         shown += [_draw_cut(axes, cut) for axes, cut in zip(panels[first_cut:], cuts, strict=False)]
         for image in shown:
             image.axes.grid(False)
-            figure.colorbar(image, label="gain (dB)")
+        if shown:  # all of them have one scale
+            figure.colorbar(shown[0], ax=[image.axes for image in shown], label="gain (dB)", aspect=30, pad=0.01)
         for at, line in zip(range(first_line, first_cut, 2), lines, strict=False):
             _draw_line_cut(panels[at], as_polar(figure, panels[at + 1]), line)
         for axes in panels:

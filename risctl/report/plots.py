@@ -1,6 +1,5 @@
 """The plots that commands write beside their numbers."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
@@ -15,7 +14,6 @@ from sim.analysis.gating import Gated
 from sim.basics import SIDES, Array, decibels
 
 RATE = "sum rate (bit/s/Hz, summed over the subcarriers)"
-_POWERS = ("power", "noise", "limit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,43 +48,6 @@ def plot_curves(curves: Curves | Sequence[Curves], target: Target) -> None:
         else:
             for axes in panels[: len(each)]:
                 axes.legend(fontsize=8)
-
-
-def _in_dbm(key: str, value: Any) -> Any:
-    return round(10 * np.log10(value) + 30, 6).item() if key.endswith(_POWERS) and not isinstance(value, str) else value
-
-
-def plot_sweep(keys: list[str], table: list[dict[str, Any]], path: Path) -> None:
-    """Against the first key, a line for each combination of the others; with no key, the draws' distribution."""
-    points = {(*(_in_dbm(key, row[key]) for key in keys), row["draw"]): row for row in table}
-    keys = [f"{key} (dBm)" if key.endswith(_POWERS) else key for key in keys]
-    quantized = any(row["sum_rate"] != row["ideal_sum_rate"] for row in table)
-    kinds = (
-        {"sum_rate": ("-", "decoded"), "ideal_sum_rate": (":", "ideal")} if quantized else {"sum_rate": ("-", "ideal")}
-    )
-    with canvas(path) as (figure, (axes,)):
-        if not keys:
-            for column, (dashes, label) in kinds.items():
-                axes.ecdf([row[column] for row in points.values()], linestyle=dashes, label=label)
-            axes.set(xlabel=RATE, ylabel="share of the placements")
-        lines: dict[tuple[Any, ...], dict[Any, list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
-        for key, row in points.items() if keys else ():
-            lines[key[1:-1]][key[0]].append(row)
-        for number, (others, line) in enumerate(lines.items()):
-            x = list(line) if all(isinstance(value, int | float) for value in line) else list(map(str, line))
-            for column, (dashes, kind) in kinds.items():
-                rates = np.array([[row[column] for row in rows] for rows in line.values()])
-                label = ", ".join([*(f"{key} = {value}" for key, value in zip(keys[1:], others, strict=True)), kind])
-                axes.plot(x, rates.mean(1), dashes, marker="o", markersize=3, color=f"C{number}", label=label)
-                if rates.shape[1] > 1 and dashes == "-":
-                    axes.fill_between(x, *np.percentile(rates, [10, 90], axis=1), color=f"C{number}", alpha=0.15)
-                    axes.set_title("mean, and the 10th to 90th percentile of the placements")
-            axes.set(xlabel=keys[0], ylabel=RATE)
-            if not (isinstance(x[0], str) or "dBm" in keys[0]) and 0 < 100 * float(min(x)) <= float(max(x)):
-                axes.set_xscale("log")
-                axes.xaxis.set_major_formatter("{x:g}")
-        if len(lines) <= 10:
-            legend(figure, 2)
 
 
 def plot_budget(tried: Array, front: Array, max_loss: float, path: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from risctl.report.canvas import Target, canvas, legend
+from risctl.report.canvas import Target, canvas, lay_out, legend
 from risctl.report.patterns import as_polar
 from sim.antenna import GainTable
 from sim.basics import SIDES, Array, unit
@@ -127,7 +127,8 @@ def label_marks(axes: Any, scene: Scene, view: View, notes: dict[str, str]) -> N
         size = (trial := axes.annotate(text, at, (0, 0), **style)).get_window_extent().padded(2)
         trial.remove()
         turns = np.exp(2j * np.pi * np.arange(1, 17) / 16)
-        offsets = [np.array([z.real, z.imag]) * (size.size / 2 + gap) for gap in range(10, 130, 12) for z in turns]
+        gaps = np.arange(0.1, 1.6, 0.12) * axes.figure.dpi
+        offsets = [np.array([z.real, z.imag]) * (size.size / 2 + gap) for gap in gaps for z in turns]
 
         def crowding(box: Any) -> int:
             return int(box.count_overlaps(taken) + (axes.bbox.count_contains(box.corners()) < 4))
@@ -173,7 +174,7 @@ def plot_bench(scene: Scene, target: Target) -> None:
             names = ", ".join(name for name in patterns if patterns[name] == table)
             _draw_antenna(panels[2 * row], as_polar(figure, panels[2 * row + 1]), names, table)
         legend(figure, 4)
-        figure.draw_without_rendering()
+        lay_out(figure)
         for axes, view in zip(panels, views(scene), strict=False):
             notes: dict[str, str] = {}
             for surface, end, _, azimuth, elevation, distance_m in sight_lines(scene):
@@ -192,5 +193,5 @@ def plot_levels(scene: Scene, view: View, axes_m: tuple[Array, Array], dbm: Arra
         draw_marks(axes, scene, view)
         axes.set(title=title, aspect="equal", xlim=axes_m[0][[0, -1]], ylim=axes_m[1][[0, -1]])
         figure.colorbar(shown, label="received by a 0 dBi antenna (dBm)", extend="both", shrink=0.85)
-        figure.draw_without_rendering()
+        lay_out(figure)
         label_marks(axes, scene, view, {})

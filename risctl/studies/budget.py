@@ -1,6 +1,7 @@
 """How many bits and delay lines the next surface board needs."""
 
 import math
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -28,7 +29,7 @@ from risctl.studies.variants import Blocks, Variant
 from sim.basics import SIDES
 from sim.model.hardware import Coded
 from sim.quantize.nearest import delay_shortfall
-from sim.quantize.rounding import quick_value
+from sim.quantize.rounding import quick_value, with_precoder
 from sim.rates import ObjectiveName, rates_of
 from sim.scene import Scene, Surface
 from sim.settings import ArraySettings, Settings
@@ -38,7 +39,7 @@ _RANGES = (1.0, 0.6)
 _BLOCKS = (1, 2, 4, 8, 16)
 _WAVE = 10
 _WORTHWHILE = 0.002
-"""The least cut in loss that earns a costlier board a place on the front."""
+"""The least cut in loss that earns a costlier board a place on the front, and delay lines a trial."""
 _Choice = tuple[int, int, int, int, int]
 """Indices: sub-surfaces, phase bits, split bits, delay bits, delay range."""
 
@@ -74,7 +75,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Budget(Shown):
-    """`cheapest` meet the target, each with fewer bits or fewer lines than the others; `front` ignores the target."""
+    """`cheapest` meet the target, each with fewer bits or fewer lines than the others; they are on the `front` too."""
 
     max_loss: float
     ideal_sum_rate: float
@@ -164,6 +165,23 @@ def _prepared(variant: Variant, objective: ObjectiveName) -> _Plan:
     return _Plan(variant.scene, outcome.ideal, outcome.state.arrays[0])
 
 
+def _without_dispersion(settings: ArraySettings, center_hz: float) -> ArraySettings:
+    """The same action at the band's centre, with each delay replaced by its phase there."""
+    phase_rad = settings.phase2_rad - 2 * np.pi * center_hz * settings.grid.spread(settings.delay_s)
+    return replace(settings, phase2_rad=phase_rad, delay_s=np.zeros_like(settings.delay_s))
+
+
+def _needs_delays(plan: _Plan, plain: _Plan, objective: ObjectiveName) -> bool:
+    """Whether the plan's delay lines do more than phase shifters could.
+
+    On a narrow band a delay line is only a costly phase shifter, which would win wherever control bits are counted.
+    """
+    scene, ideal = plan.scene, plan.ideal
+    arrays = [ideal.arrays[0], *(_without_dispersion(one, scene.band.center_hz) for one in plan.surfaces)]
+    rivals = (scene, with_precoder(scene, arrays, objective, [ideal.precoder])), (plain.scene, plain.ideal)
+    return max(merit(on, state, objective) for on, state in rivals) < (1 - _WORTHWHILE) * merit(scene, ideal, objective)
+
+
 def _board(plan: _Plan, choice: _Choice) -> tuple[Candidate, list[Layout]]:
     """With its costs, but not yet tried."""
     scene, surfaces = plan.scene, list(zip(plan.scene.surfaces, plan.surfaces, strict=True))
@@ -221,6 +239,11 @@ def _neighbours(choice: _Choice, scenes: list[Scene]) -> Iterator[_Choice]:
                 yield (blocks, phase, split, bits, reach) if blocks else (0, phase, split, 2, 0)
 
 
+def _finest(scenes: list[Scene]) -> _Choice:
+    split = (len(_SPLIT_BITS) - 1) * (len(_sides(scenes[0])) == 2)
+    return len(scenes) - 1, len(_PHASE_BITS) - 1, split, len(_DELAY_BITS) - 1 if len(scenes) > 1 else 2, 0
+
+
 def _shifted(progress: Progress, before: int, done: int, total: int) -> None:
     progress(before + done, before + total)
 
@@ -238,7 +261,8 @@ def budget(
 ) -> Budget:
     """Search surface boards for those that lose at most `max_loss` (0.05 is 5 %) of the bench's ideal objective.
 
-    The base station stays as in the bench. The search grows the front a neighbour at a time, so it is not
+    The base station stays as in the bench. Delay lines are tried only if the band is wide enough to need them.
+    The search grows the front a neighbour at a time, so it is not
     exhaustive. The folder `output` gets a CSV of all that was tried, a plot, and the cheapest board's map;
     `plot` names another place for the plot.
     """
@@ -256,11 +280,14 @@ def budget(
     scenes = list(variants)
     variants.setdefault(scene, free)
     tasks: dict[str, tuple[Any, ...]] = {str(n): (variant, objective) for n, variant in enumerate(variants.values())}
+    started = time.perf_counter()
     plans = run_tasks(_prepared, tasks, jobs, scheduler)
     reference = plans[list(variants).index(scene)].ideal
     if not (ideal_sum_rate := float(rates_of(scene, reference).sum())):
         raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
     best = merit(scene, reference, objective)
+    plans = [plans[0], *(plan for plan in plans[1 : len(scenes)] if _needs_delays(plan, plans[0], objective))]
+    scenes = [plan.scene for plan in plans]
     tried: dict[_Choice, Candidate] = {}
     untried = cache(lambda choice: _board(plans[choice[0]], choice)[0])
     seeds = {(blocks, phase, 0, 2, 0) for blocks in range(len(scenes)) for phase in range(2)}
@@ -268,10 +295,13 @@ def budget(
     while wave:
         tasks = {str(c): (plans[c[0]], c, objective, best) for c in wave}
         step = partial(_shifted, progress, len(tried)) if progress else None
-        tried |= dict(zip(wave, run_tasks(_try, tasks, jobs, scheduler, progress=step), strict=True))
-        front = _undominated(list(tried.values()), _WORTHWHILE)
+        found = run_tasks(_try, tasks, jobs, scheduler, progress=step, spent_s=time.perf_counter() - started)
+        tried |= dict(zip(wave, found, strict=True))
         cheapest = _undominated([c for c in tried.values() if c.loss <= max_loss], math.inf)
-        near = {n for choice, c in tried.items() if c in front or c in cheapest for n in _neighbours(choice, scenes)}
+        front = _undominated([*_undominated(list(tried.values()), _WORTHWHILE), *cheapest], 0)
+        near = {n for choice, c in tried.items() if c in front for n in _neighbours(choice, scenes)}
+        if not cheapest and near <= set(tried):  # the front has levelled off short of the target, so come from above
+            near = {_finest(scenes)}
         # The cheapest go first: what they reach pushes costlier boards off the front, and so spares their neighbours.
         wave = sorted(sorted(near - set(tried)), key=lambda n: untried(n).control_bits)[:_WAVE]
     result = Budget(max_loss, ideal_sum_rate, cheapest, front, list(tried.values()))

@@ -18,17 +18,14 @@ from risctl.report.canvas import plot_path
 from risctl.report.comparison import BeamSplit, plot_comparison
 from risctl.studies.beam_split import beam_split
 from risctl.studies.engine import run_tasks
-from risctl.studies.variants import Blocks, Outcome, Variant
+from risctl.studies.variants import OBJECTIVES, Blocks, Outcome, Variant, as_rate
 from sim.channel.model import exact_channel
-from sim.optimise.design import design
-from sim.rates import Objective, ObjectiveName, user_rates
+from sim.rates import ObjectiveName, user_rates
 from sim.scene import Surface
-from sim.settings import Settings
 
 Kind: TypeAlias = Literal["delays", "bits", "pair"]
 _AS_IT_IS = "the bench as it is"
 _PHASE_BITS, _DELAY_BIT_STEPS = (1, 2, 3, 4), (-2, -1, 1)
-_UNITS = {"sum-rate": "sum rate", "max-min": "least rate of a user", "proportional": "geometric mean of the rates"}
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ class Comparison(Shown):
 
     @property
     def unit(self) -> str:
-        return f"{_UNITS[self.objective]} (bit/s/Hz, summed over the subcarriers)"
+        return f"{OBJECTIVES[self.objective]} (bit/s/Hz, summed over the subcarriers)"
 
     def _brief(self) -> str:
         return f"{len(self.cases)} cases, of which {max(self.cases, key=lambda c: c.decoded).name} decodes best"
@@ -125,16 +122,11 @@ def _bit_cases(bench: Variant) -> Iterator[tuple[str, Variant]]:
             yield f"{bits} delay bit{'s' * (bits > 1)}", bench.with_bits("delay", bits, surfaces)
 
 
-def _outcome(variant: Variant, objective: ObjectiveName, ideal: Settings | None) -> Outcome:
-    return variant.outcome(objective, ideal=ideal)
-
-
 def _case(
     name: str, kind: Kind, variant: Variant, outcome: Outcome, objective: ObjectiveName, powers_w: Sequence[float]
 ) -> Case:
     scene, state, counts = variant.scene, outcome.state, (variant.parts("delay"), variant.parts("phase"))
-    scale = float(Objective.of(scene, objective).weights.sum()) if objective == "sum-rate" else 1.0
-    ideal, decoded = (scale * merit(scene, one, objective) for one in (outcome.ideal, state))
+    ideal, decoded = (as_rate(scene, objective, merit(scene, one, objective)) for one in (outcome.ideal, state))
     efficiency = None
     if any(powers_w):
         rates = user_rates(exact_channel(scene, state.arrays).gain, state.precoder)
@@ -173,12 +165,11 @@ def compare(
     ladder, by_bits, pair = _delay_cases(own), dict(_bit_cases(own)), {}
     if bench.scene.channel is None and len((halves := own.as_pairs()).scene.surfaces) > len(own.scene.surfaces):
         pair["reflect-only beside transmit-only"] = halves
-    first = design(own.scene, objective)
-    if not first.rates.any():
+    variants = {_AS_IT_IS: own} | by_bits | ladder | pair
+    tasks = {name: (variant, objective) for name, variant in variants.items()}
+    outcomes = dict(zip(tasks, run_tasks(Variant.outcome, tasks, jobs, scheduler, progress=progress), strict=True))
+    if not merit(own.scene, outcomes[_AS_IT_IS].ideal, "sum-rate") > 0:
         raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
-    variants = pair | ladder | by_bits
-    tasks = {name: (v, objective, first.settings if v.scene is own.scene else None) for name, v in variants.items()}
-    outcomes = dict(zip(tasks, run_tasks(_outcome, tasks, jobs, scheduler, progress=progress), strict=True))
 
     # Bits change no ideal, and more delay lines never lower it.
     ideal = max((outcomes[n].ideal for n in (_AS_IT_IS, *by_bits)), key=lambda one: merit(own.scene, one, objective))

@@ -1,6 +1,7 @@
 """Varies keys of a bench over a grid, and the users' positions at random."""
 
 import copy
+import importlib.metadata
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -20,24 +21,30 @@ from risctl.planning.design import design_objective
 from risctl.planning.results import rate_fields
 from risctl.progress import Journal, Progress
 from risctl.report.canvas import plot_path
-from risctl.report.plots import plot_sweep
+from risctl.report.sweeps import plot_sweep
 from risctl.studies.engine import run_tasks
-from risctl.studies.variants import Variant
+from risctl.studies.variants import OBJECTIVES, Variant, as_rate
+from sim.basics import Array
 from sim.channel.model import exact_channel
 from sim.model.hardware import Rounding
 from sim.optimise import Method
 from sim.quantize.resizing import Part
-from sim.rates import ObjectiveName
+from sim.rates import Objective, ObjectiveName, user_rates
 
 MAX_POINTS = 100_000
 _TABLES = ("band", "link", "bs", "surface", "user")
 _BITS: dict[str, Part] = {"phase_bits": "phase", "delay_bits": "delay", "split_bits": "split"}
 _MOST_BITS = 12
+_LOSSES_DB = (-50.0, 150.0)
+"""Where the loss is sought. It is negative if the codes do better than the settings."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Shown):
-    """`rows` is tidy: one for each point, draw and user. `keys` are the varied columns, in SI units."""
+    """`rows` is tidy: one for each point, draw and user. `keys` are the varied columns, in SI units.
+
+    `loss_db` is how much less power the ideal settings would need to reach the decoded `objective`.
+    """
 
     keys: list[str]
     rows: list[dict[str, Any]]
@@ -126,15 +133,30 @@ def _with_bits(bench: Bench, values: Mapping[str, Any]) -> Variant:
     return variant
 
 
+def _loss_db(goal: Objective, gain: Array, precoder: Array, reached: float) -> float:
+    """By how much the power of a precoder must fall for its objective to be `reached`, found by bisection."""
+    low, high = _LOSSES_DB
+    while high - low > 1e-5:
+        middle = (low + high) / 2
+        is_better = goal.value(user_rates(gain, precoder * 10 ** (-middle / 20))) > reached
+        low, high = (middle, high) if is_better else (low, middle)
+    return round(low, 4)
+
+
 def _point(variant: Variant, objective: ObjectiveName, method: Method, rounding: Rounding) -> list[dict[str, Any]]:
     scene, outcome = variant.scene, variant.outcome(objective, rounding, method)
     states = (outcome.ideal, outcome.state)
-    ideal, real = (rate_fields(scene, exact_channel(scene, one.arrays).gain, one.precoder) for one in states)
+    gains, goal = [exact_channel(scene, one.arrays).gain for one in states], Objective.of(scene, objective)
+    ideal, real = (rate_fields(scene, gain, one.precoder) for gain, one in zip(gains, states, strict=True))
+    best, reached = (goal.value(user_rates(gain, one.precoder)) for gain, one in zip(gains, states, strict=True))
+    loss_db = _loss_db(goal, gains[0], outcome.ideal.precoder, reached) if reached != best else 0.0
     return [
         {"user": user.name, **dict(zip(("x_m", "y_m", "z_m"), user.position_m, strict=True))}
         | {"ideal_rate": ideal["user_rates"][user.name], "rate": real["user_rates"][user.name]}
         | {"ideal_sum_rate": ideal["sum_rate"], "sum_rate": real["sum_rate"], "delays_clipped": int(outcome.clips)}
         | {"received_dbm": real["received_dbm"][user.name], "snr_db": real["snr_db"][user.name]}
+        | {"ideal_objective": as_rate(scene, objective, best), "objective": as_rate(scene, objective, reached)}
+        | {"loss_db": loss_db}
         for user in scene.users
     ]
 
@@ -173,7 +195,8 @@ def sweep(
         raise InputError("there is nothing to sweep, or too much", hint)
     if output is not None:
         check_output(output, bench.path, suffixes=(".csv",))
-    points, picture = [], plot_path(plot, output)
+    points, version = [], importlib.metadata.version("risctl")
+    picture = plot_path(plot, output)
     for values in itertools.product(*vary.values()):
         chosen = dict(zip(vary, values, strict=True))
         bits = {key: chosen.pop(key) for key in vary if key.rpartition(".")[2] in _BITS}
@@ -182,15 +205,18 @@ def sweep(
             placed = _scattered(edited, radius_m, seed, draw) if draws else edited
             variant = _with_bits(placed, bits)
             columns = {key: int(bits[key]) if key in bits else _recorded(bench, edited, key) for key in vary}
-            name = " ".join([placed.digest(), objective, method, rounding, *(f"{k}={v}" for k, v in bits.items())])
+            name = " ".join([placed.digest(), version, objective, method, rounding, *map(str, bits.items())])
             points.append((name, columns | {"draw": draw}, variant))
     journal = Journal(None if output is None else Path(output))
     tasks = {key: (variant, objective, method, rounding) for key, _, variant in points}
+    tasks = dict(sorted(tasks.items()))  # so that the points which share a design come together
     results = dict(zip(tasks, run_tasks(_point, tasks, jobs, scheduler, journal, progress), strict=True))
     result = Sweep(list(vary), [columns | row for key, columns, _ in points for row in results[key]])
     if output is not None:
         write_csv(output, list(result.rows[0]), (list(row.values()) for row in result.rows))
     if picture:
-        plot_sweep(result.keys, result.rows, picture)
+        once = [columns | results[key][0] for key, columns, _ in points]
+        is_rounded = any(variant.boards for *_, variant in points)
+        plot_sweep(result.keys, once, OBJECTIVES[objective], rounding if is_rounded else None, picture)
     journal.finish()
     return result

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,12 +16,25 @@ from sim.optimise.design import design
 from sim.quantize.nearest import delay_shortfall
 from sim.quantize.resizing import Part, controls_of, on_grid, one_sided, with_bits
 from sim.quantize.rounding import Quantized, quantize
-from sim.rates import ObjectiveName
+from sim.rates import Objective, ObjectiveName
 from sim.scene import Scene, Surface
 from sim.settings import Settings
 
 Blocks = tuple[int, int] | None
 """A surface's sub-surfaces, down and across; None without delay lines."""
+OBJECTIVES = {"sum-rate": "sum rate", "max-min": "least rate of a user", "proportional": "geometric mean of the rates"}
+"""What `as_rate` gives, in words."""
+
+
+def as_rate(scene: Scene, objective: ObjectiveName, value: float) -> float:
+    """An objective's value as a reader expects it: the sum rate's is a sum, where the searches take a mean."""
+    return value * float(Objective.of(scene, objective).weights.sum()) if objective == "sum-rate" else value
+
+
+@lru_cache(maxsize=1)
+def _designed(scene: Scene, objective: ObjectiveName, method: Method) -> Settings:
+    """Variants that differ only in their boards' bits come one after another, and share their design."""
+    return design(scene, objective, method).settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,10 +144,9 @@ class Variant:
         objective: ObjectiveName,
         rounding: Rounding = "aware",
         method: Method = "joint",
-        ideal: Settings | None = None,
     ) -> Outcome:
-        """Design, unless the `ideal` is known, and round. A higher peak that the rounding finds becomes the ideal."""
-        ideal = ideal or design(self.scene, objective, method).settings
+        """Design and round. A higher peak that the rounding finds becomes the ideal."""
+        ideal = _designed(self.scene, objective, method)
         if not self.boards:
             return Outcome(ideal, None, clips=False)
         real = quantize(self.scene, ideal, dict(self.boards), objective, rounding)

@@ -136,7 +136,8 @@ def test_max_loss_sets_the_exit_status_and_the_page_stands_alone():
 
 def test_the_cheapest_board_of_a_budget_meets_it():
     base = {"elements": [8, 8], "subsurfaces": [2, 2]}
-    made = bench(surface=base)
+    band = {"bandwidth": "8 GHz"}
+    made = bench(surface=base, band=band)
     result = risctl.budget(made, 0.02, output="out", jobs=1)
     best = result.cheapest[0]
     assert best.control_bits == min(c.control_bits for c in result.tried if c.loss <= 0.02)
@@ -144,8 +145,9 @@ def test_the_cheapest_board_of_a_budget_meets_it():
     assert best.split_bits == 0  # nobody is behind the surface
     assert len({(c.phase_bits, c.split_bits, c.subsurfaces, c.delay_bits) for c in result.tried}) > 20
     built = bench(
+        band=band,
         surface={"elements": [8, 8], "board": "out/cheapest.toml"}
-        | ({"subsurfaces": list(best.subsurfaces)} if best.subsurfaces else {})
+        | ({"subsurfaces": list(best.subsurfaces)} if best.subsurfaces else {}),
     )
     assert risctl.compile_image(built, allow_clipping=True).sum_rate >= 0.98 * result.ideal_sum_rate
 
