@@ -6,6 +6,7 @@ import zlib
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from drivers.errors import WrongBoard
 from drivers.protocols.base import Board, Snapshot
 from drivers.storage import state_path, write_state
 
@@ -40,14 +41,19 @@ class Connection:
         self._kind = f"{board.spec.map_id} {json.dumps(board.spec.options, sort_keys=True, default=str)}"
 
     def recall(self) -> None:
-        """Read the record, once the port is locked. A damaged one, or one of another kind of board, is no record."""
+        """Read the record, once the port is locked. A damaged one, or one of another map, is no record.
+
+        If only the protocol's options have changed, the serial number still holds.
+        """
         try:
             stored = json.loads(state_path("json", self._key).read_bytes())
-            if stored.pop("kind") == self._kind:
+            if (kind := stored.pop("kind")) != self._kind and kind.split()[0] == self.board.spec.map_id:
+                self.record = Record(serial=stored.get("serial"))
+            elif kind == self._kind:
                 contents = {key: bytes.fromhex(stored[key]) for key in ("registers", "owed") if stored[key]}
                 if all(len(data) == self.board.spec.size for data in contents.values()):
                     self.record = Record(**stored | contents)
-        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
             self.record = Record()
         if self.record.repair:
             LOG.warning(
@@ -101,15 +107,18 @@ class Connection:
         return self._identified and self.board.link.is_open
 
     def connect(self) -> None:
+        """Refuses another board than the one last seen here, unless the bench names it by its `serial`."""
         self._identified = False
         self.board.connect()
-        self._identified = True
         known, found = self.record.serial, self.board.serial
-        if found != known:
+        if found is not None and found != known:
             if known and not self.board.spec.serial:
-                message = (
-                    "%s: board %r is now on the port that had %r; set `serial` in the bench file to rule out a swap"
+                self.board.link.close()
+                raise WrongBoard(
+                    f"its serial number is {found!r}, but the board last seen at this address had {known!r}",
+                    f"check which board is on which port; to go on with this one, give it serial = {json.dumps(found)} "
+                    "in the bench file",
                 )
-                LOG.warning(message, self.board.spec.name, found, known)
             self.remember(serial=found, **({"registers": None, "owed": None, "repair": ""} if known else {}))
+        self._identified = True
         self.board.resume(self.record.registers, self.record.unfinished)

@@ -20,7 +20,12 @@ TEXT_FIELDS = {
 """The fields whose value is already text, each with the pattern of that text."""
 _BASES = {"x": (16, "[0-9A-Fa-f]"), "X": (16, "[0-9A-Fa-f]"), "b": (2, "[01]")}
 _DECIMAL = (10, r"\d")
-_TERM = re.compile(r"([A-Za-z]\w*)(?:\*([1-9]\d*))?(?:([-+])(0[xX][0-9A-Fa-f]+|\d+))?")
+_WHOLE = r"(0[xX][0-9A-Fa-f]+|\d+)"
+_TERM = re.compile(rf"([A-Za-z]\w*)(?:\*{_WHOLE})?(?:([-+]){_WHOLE})?")
+
+
+def _whole(text: str) -> int:
+    return int(text, 16 if "x" in text.lower() else 10)
 
 
 @dataclass(frozen=True)
@@ -36,8 +41,9 @@ class Term:
         found = _TERM.fullmatch(text.replace(" ", ""))
         if found is None or found[1] not in names:
             raise ValueError(f"cannot use {{{text}}} here")
-        offset = int(found[4] or "0", 16 if "x" in (found[4] or "").lower() else 10) * (-1 if found[3] == "-" else 1)
-        term = cls(found[1], int(found[2] or 1), offset)
+        term = cls(found[1], _whole(found[2] or "1"), _whole(found[4] or "0") * (-1 if found[3] == "-" else 1))
+        if not term.factor:
+            raise ValueError(f"{{{text}}} has a factor of 0")
         if term != cls(term.name) and term.name in (*TEXT_FIELDS, "bytes", "value"):
             raise ValueError(f"{{{term.name}}} takes no factor or offset")
         return term

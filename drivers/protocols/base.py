@@ -121,7 +121,7 @@ class Board(ABC):
         else:
             raise BadReply("its serial number keeps changing", "check the cable")
         if expected not in (None, found):
-            hint = "check which board is on which port, or correct `serial` in the bench file"
+            hint = "check which board is on which port; if it was replaced, give its number as `serial` in the bench"
             raise WrongBoard(f"its serial number is {found!r}, not {expected!r}", hint)
         return found
 

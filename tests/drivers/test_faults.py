@@ -9,6 +9,7 @@ import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -217,11 +218,16 @@ def test_a_late_reply_does_not_hide_a_reset_at_the_retry(mock_lab, changes):
     assert len(hidden) >= 2 and lab.registers == image.registers
 
 
-def test_another_board_on_a_known_port_is_warned_of(primed, caplog):
-    lab, _, _ = primed("mock")
+def test_another_board_on_a_known_port_is_refused_until_the_bench_names_it(primed):
+    lab, old, new = primed("mock")
     lab._wires["ris"].device.serial = "twin"
-    risctl.read(lab.bench)
-    assert "'twin' is now on the port that had 'mock-ris'" in caplog.text
+    for _ in range(2):
+        with pytest.raises(risctl.PushFailed, match=r"'twin', but the board last seen .* had 'mock-ris'") as failure:
+            risctl.push(lab.bench, new)
+    assert 'serial = "twin"' in failure.value.hint and lab.registers == old.registers
+    named = replace(lab.bench, mounts=lab.bench.mounts | {"ris": replace(lab.bench.mounts["ris"], serial="twin")})
+    risctl.push(named, new)
+    assert risctl.verify(lab.bench, new).ok
 
 
 def test_a_blind_board_is_restored_only_if_its_last_image_is_known(mock_lab):
