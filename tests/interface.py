@@ -7,6 +7,7 @@ import dataclasses
 import inspect
 import json
 import os
+import re
 import shlex
 import sys
 import tempfile
@@ -18,7 +19,7 @@ import drivers
 import risctl
 import sim
 from risctl.cli import cli
-from tests.support import run_json
+from tests.support import ROOT, run_json
 
 COMMANDS = """
 init bench.toml --example virtual
@@ -46,7 +47,7 @@ show bench.toml
 coverage bench.toml image.json --points 5 -o coverage.png
 compile bench.toml -o image.json --time-switching turns.json --link-budget
 tune bench.toml
-calibrate states.csv --freq 5GHz
+states states.csv --freq 5GHz
 maps list
 maps show star-fine
 maps check star-fine
@@ -79,6 +80,20 @@ def signatures():
                         _parameters(member) if inspect.isroutine(member) and callable(member) else []
                     )
     return found
+
+
+def shown_in_the_manual(found):
+    """The signatures of exported names, and of the members that a page shows. An unshown constructor gets None."""
+    manual = "\n".join(page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
+    code = " ".join(re.findall(r"```.*?```|`[^`]*`", manual, re.DOTALL))
+    shown = {}
+    for path, parameters in found.items():
+        package, name, *member = path.split(".")
+        if member and not re.search(rf"\b{member[0]}\b", code):
+            continue
+        is_made_for_users = not member and inspect.isclass(getattr(sys.modules[package], name))
+        shown[path] = None if is_made_for_users and f"{name}(" not in code else parameters
+    return shown
 
 
 def commands(group=cli, path=()):
@@ -117,6 +132,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         os.environ["RISCTL_STATE_DIR"] = folder
-        parts = {"signatures": signatures(), "flags": flags(), "json_keys": json_keys()}
+        parts = {"signatures": shown_in_the_manual(signatures()), "flags": flags(), "json_keys": json_keys()}
     entries = {f"{part}: {name}": value for part, values in parts.items() for name, value in values.items()}
     record.write_text("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items()) + "\n}\n")

@@ -11,12 +11,12 @@ from tests.support import DATA, document
 
 RECORDS = [json.loads(path.read_text()) for path in sorted(DATA.glob("v*/interface.json"))]
 EXAMPLES = DATA / "v1" / "examples"
-FOLLOWS_THE_BENCH = ["objective", "'sum-rate'", "None"]
-"""The default became the bench's objective, which is the sum rate in every bench of that release."""
-FOLLOWS_THE_SETTINGS = ["rounding", "'aware'", "None"]
-"""Given settings are rounded faithfully."""
-REAL_WAVES = ["wavefront", "'planar'", "'spherical'"]
-REAL_CELLS = ["element", "'isotropic'", "'aperture'"]
+NEW_DEFAULTS = [
+    ["rounding", "'aware'", "None"],
+    ["wavefront", "'planar'", "'spherical'"],
+    ["element", "'isotropic'", "'aperture'"],
+]
+"""Each has its upgrade step in CHANGELOG.md."""
 
 
 def released(part):
@@ -26,16 +26,14 @@ def released(part):
 def test_every_released_call_still_binds():
     now = interface.signatures()
     for name, parameters in released("signatures"):
+        if parameters is None:
+            assert name in now
+            continue
         present = {p[0]: (place, *p[1:]) for place, p in enumerate(now[name])}
         for place, (key, kind, default) in enumerate(parameters):
             new_place, new_kind, new_default = present.pop(key)
             assert new_kind == kind and (kind == "KEYWORD_ONLY" or new_place == place), (name, key)
-            assert default in (None, new_default) or [key, default, new_default] in (
-                FOLLOWS_THE_BENCH,
-                FOLLOWS_THE_SETTINGS,
-                REAL_CELLS,
-                REAL_WAVES,
-            ), (name, key)
+            assert default in (None, new_default) or [key, default, new_default] in NEW_DEFAULTS, (name, key)
         assert all(default is not None for _, _, default in present.values()), f"{name} has a new required argument"
 
 

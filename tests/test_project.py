@@ -64,7 +64,7 @@ def test_an_import_inside_a_function_only_defers_a_heavy_library():
 
 def test_the_help_groups_every_command_once_with_the_first_steps_on_top():
     listed = re.findall(r"^  ([a-z]+)  +[A-Z]", run("--help").stdout, re.MULTILINE)
-    assert sorted(listed) == sorted(name for name, one in cli.commands.items() if not one.hidden) and listed[:2] == [
+    assert sorted(listed) == sorted(cli.commands) and listed[:2] == [
         "demo",
         "init",
     ]
@@ -194,7 +194,7 @@ def test_an_example_runs_and_leaves_its_results(script):
 
 
 def test_every_help_has_an_example_with_real_options():
-    for path, command in (pair for pair in commands() if not pair[1].hidden):
+    for path, command in commands():
         examples = run(*path, "--help").stdout.partition("Example:")[2]
         assert f"risctl {' '.join(path)}" in examples
         assert set(re.findall(r" (--?[a-z][\w-]*)", examples)) <= {option for p in command.params for option in p.opts}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ import click
 import risctl
 from risctl.cli import options
 from risctl.cli.output import progress_bar, rate_keys, show, wrote
-from risctl.cli.shell import CHECK_FAILED, cli, command
+from risctl.cli.shell import CHECK_FAILED, command
 from risctl.parsing.text import check_output
 
 if TYPE_CHECKING:
@@ -251,10 +250,6 @@ def states(source: Path, output: Path | None, delay: bool, fix: tuple[str, ...],
         wrote(output, options.plotted(choices["plot"], output)),
     )
 
-
-_calibrate = copy.copy(states)
-_calibrate.name, _calibrate.hidden = "calibrate", True
-cli.add_command(_calibrate)
 
 _trust_wiring = click.option("--trust-wiring", is_flag=True, help="Apply a suspected wiring without a second place.")
 

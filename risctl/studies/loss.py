@@ -22,7 +22,7 @@ from risctl.report.canvas import plot_path
 from risctl.report.page import CodeGrid, LossPage, Trade, write_loss_page, write_loss_plots
 from risctl.report.patterns import Beam
 from risctl.studies.beam_split import beam_split
-from risctl.studies.causes import CONTROLS, Pricing
+from risctl.studies.causes import Pricing
 from risctl.studies.engine import run_tasks
 from risctl.studies.half_space import Gains, beam_table, beams, served, surface_gains
 from risctl.studies.tolerances import Yield, check_runs, one_run, statistics
@@ -65,14 +65,8 @@ class Loss(Shown):
     reference: float = math.nan
     """The ideal objective, of which the losses are shares."""
     rounding: Rounding = "aware"
-    absent: Sequence[str] = ()
-    """The kinds of control that the bench lacks. They are 0 in `causes`, and have no row in its table."""
     passing: Yield | None = None
     """The yield: the runs that lose at most `max_loss`."""
-
-    @property
-    def present_causes(self) -> dict[str, float]:
-        return {name: share for name, share in self.causes.items() if name not in self.absent}
 
     def _brief(self) -> str:
         return f"{percent(self.loss)}; sum rate {self.ideal.sum_rate:.4g} ideal, {self.decoded.sum_rate:.4g} decoded"
@@ -106,7 +100,7 @@ def _tables(result: Loss) -> list[Summary]:
     causes = [
         [name, percent(share)]
         for name, share in (
-            *result.present_causes.items(),
+            *result.causes.items(),
             ("interplay", rest),
             ("total", result.loss),
         )
@@ -202,7 +196,7 @@ def _page(
         tables=result.tables(),
         subcarriers=result.subcarrier_table(),
         tolerances=tolerances,
-        causes=result.present_causes,
+        causes=result.causes,
         frequencies_hz=result.frequencies_hz,
         gains_db=result.gains_db,
         runs=result.runs,
@@ -258,7 +252,7 @@ def _flawless(
             Pricing(bench, settings.values, objective, rounding).lost(real, best),
         )
         gains, lobes = _gains(scene, arrays, real, known), [] if scene.channel else beams(scene, states, known)
-    absent = [name for name in CONTROLS if name not in lost]
+
     reached = merit(link := Link.of(bench).scene, real, objective)
     if link is not scene:
         lost["measured level"] = merit(scene, real, objective) - reached
@@ -268,7 +262,7 @@ def _flawless(
         aware=images["aware"],
         nearest=images["nearest"],
         loss=1 - reached / best,
-        causes={name: value / best for name, value in lost.items()} | dict.fromkeys(absent, 0.0),
+        causes={name: value / best for name, value in lost.items()},
         frequencies_hz=scene.band.frequencies_hz,
         gains_db=gains,
         runs=np.zeros(0),
@@ -276,7 +270,6 @@ def _flawless(
         beams=lobes,
         trade=trade_of(scene, real),
         rounding=rounding,
-        absent=absent,
         reference=best,
     )
 

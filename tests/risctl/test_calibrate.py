@@ -53,7 +53,7 @@ def states(source="cell", frequency_hz=11e9, **options):
 def test_a_folder_becomes_a_table_that_a_map_uses(version):
     measured_folder(version)
     result = run_json(
-        "calibrate",
+        "states",
         "cell",
         "--freq",
         "11 GHz",
@@ -124,7 +124,7 @@ def test_an_analysers_own_csv_needs_its_parameter():
         "10e9,1,2,-20,80\n12e9,1,2,-20,100\nEND\n"
     )
     assert states("trace.csv", parameter="s43") == pytest.approx([0.1j])
-    assert "S33, S43" in run("calibrate", "trace.csv", "--freq", "11GHz", "--parameter", "S21", status=2).stderr
+    assert "S33, S43" in run("states", "trace.csv", "--freq", "11GHz", "--parameter", "S21", status=2).stderr
 
 
 def test_two_port_files_keep_s21_and_s12_apart():
@@ -144,19 +144,19 @@ def test_two_port_files_keep_s21_and_s12_apart():
 def test_a_bad_state_file_is_named(content, words):
     measured_folder()
     Path("cell/2.s1p").write_bytes(content)
-    assert words in run("calibrate", "cell", "--freq", "11GHz", status=2).stderr.replace("\\", "/")
+    assert words in run("states", "cell", "--freq", "11GHz", status=2).stderr.replace("\\", "/")
 
 
 def test_a_frequency_outside_the_data_is_refused():
     measured_folder()
-    assert "covers 10 GHz to 12 GHz, not 11 Hz" in run("calibrate", "cell", "--freq", "11", status=2).stderr
+    assert "covers 10 GHz to 12 GHz, not 11 Hz" in run("states", "cell", "--freq", "11", status=2).stderr
 
 
 FIELD = DATA / "field"
 
 
 def polar(*arguments):
-    found = run_json("calibrate", *arguments)["states"]
+    found = run_json("states", *arguments)["states"]
     return {state["label"]: (round(state["magnitude_db"], 2), round(state["phase_deg"] % 360, 1)) for state in found}
 
 
@@ -168,15 +168,15 @@ def test_a_gate_leaves_alone_what_lies_inside_it(caplog):
         )
         assert gated == pytest.approx(plain, rel=0.011)
     assert not caplog.text
-    run("calibrate", FIELD / "gate", "--freq", "11GHz", "--gate", "1ns:2ns", "-o", "states.csv")
+    run("states", FIELD / "gate", "--freq", "11GHz", "--gate", "1ns:2ns", "-o", "states.csv")
     assert "cuts into an echo" in caplog.text
 
 
 def test_repeats_are_refused_or_averaged():
     arguments = [FIELD / "repeats", "--freq", "5.5GHz", "--reference", "metal_1.s1p", "--background", "noDUT_1.s1p"]
-    assert "--repeats" in run("calibrate", *arguments, status=2).stderr
-    assert "--repeats" in run("calibrate", *arguments[:3], status=2).stderr
-    found = run_json("calibrate", *arguments, "--repeats")["states"]
+    assert "--repeats" in run("states", *arguments, status=2).stderr
+    assert "--repeats" in run("states", *arguments[:3], status=2).stderr
+    found = run_json("states", *arguments, "--repeats")["states"]
     assert [(state["label"], state["repeats"]) for state in found] == [("0", 2), ("5", 2)] and found[0][
         "scatter_deg"
     ] > 0.1
@@ -235,7 +235,7 @@ def test_other_layouts_are_understood_by_their_headings(text):
 )
 def test_a_doubtful_export_is_refused(text, words):
     Path("sweep.csv").write_text(text)
-    assert words in run("calibrate", "sweep.csv", "--freq", "11GHz", status=2).stderr
+    assert words in run("states", "sweep.csv", "--freq", "11GHz", status=2).stderr
 
 
 def test_two_parameters_make_a_table_for_both_sides():
@@ -245,7 +245,7 @@ def test_two_parameters_make_a_table_for_both_sides():
         rows = (f"{f} {s11.real} {s11.imag} {s21.real} {s21.imag} 0 0 0 0\n" for f in (27, 29))
         Path(f"cell/{name}.s2p").write_text("# GHz S RI R 50\n" + "".join(rows))
     run(
-        "calibrate",
+        "states",
         "cell",
         "--freq",
         "28GHz",

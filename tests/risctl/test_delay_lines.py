@@ -100,7 +100,7 @@ def test_a_varactor_measured_at_nine_points_gets_the_codes_between_them():
 def test_a_lines_touchstone_files_give_its_step_loss_errors_and_table():
     frequencies, delays_s = np.linspace(26e9, 30e9, 81), DELAYS_S[:16] + 2e-12 * (np.arange(16) == 8)
     write_touchstones(frequencies, line_s21(frequencies, delays_s), [f"code_{n}" for n in range(16)])
-    said = run_json("calibrate", "line", "--delay", "-o", "line.csv")
+    said = run_json("states", "line", "--delay", "-o", "line.csv")
     assert said["step_s"] == pytest.approx(6.6e-12, rel=1e-3) and said["loss_step_db"] == pytest.approx(0.05)
     assert said["worst_error_s"] == pytest.approx(2e-12 * 15 / 16, rel=0.02) and Path("line.png").exists()
     made = bench(

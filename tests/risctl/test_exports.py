@@ -157,9 +157,9 @@ def test_a_blank_first_heading_is_the_frequency(caplog):
 
 def test_of_two_variables_one_must_be_fixed():
     path = EXPORTS / "states-two-variables.csv"
-    refusal = run("calibrate", path, "--freq", "5.5GHz", status=2).stderr
+    refusal = run("states", path, "--freq", "5.5GHz", status=2).stderr
     assert "--fix theta_scan=0" in " ".join(refusal.split())
-    run("calibrate", path, "--freq", "5.5GHz", "--fix", "theta_scan=0", "-o", "states.csv")
+    run("states", path, "--freq", "5.5GHz", "--fix", "theta_scan=0", "-o", "states.csv")
     assert responses(risctl.calibrate("states.csv", 5.5e9)) == pytest.approx(CELL, abs=1e-4)
     oblique = responses(risctl.calibrate(path, 5.5e9, fix={"theta_scan": 30}))
     assert oblique == pytest.approx(CELL * 10 ** (-0.5 / 20) * np.exp(-1j * np.radians(15)))

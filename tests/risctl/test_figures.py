@@ -115,6 +115,6 @@ def test_no_label_of_the_papers_bench_covers_another(figures):
 def test_a_two_sided_cell_is_plotted_on_both_sides(figures):
     heading = "label,reflect_magnitude_db,reflect_phase_deg,transmit_magnitude_db,transmit_phase_deg"
     Path("cell.csv").write_text(f"{heading}\na,-3,10,-4,100\nb,-2,170,-6,-100\n", encoding="utf-8")
-    run("calibrate", "cell.csv", "--freq", "5GHz", "-o", "states.csv")
+    run("states", "cell.csv", "--freq", "5GHz", "-o", "states.csv")
     levels = [list(axes.lines[0].get_ydata()) for axes in figures[0].axes if "dB" in axes.get_ylabel()]
     assert levels == [pytest.approx([-3, -2]), pytest.approx([-4, -6])]

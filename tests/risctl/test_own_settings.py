@@ -107,7 +107,7 @@ def test_a_defect_has_its_own_row_and_is_not_charged_to_the_bits(cause, line, ke
     result = risctl.loss(wideband(FINE, LINE | line, **keys))
     assert result.causes[cause] == pytest.approx(result.loss, abs=1e-3) and result.loss > 0.02
     rows = [row[0] for row in result.tables()[1].rows]
-    assert rows == ["surface phase", "surface delay", cause, "interplay", "total"] and result.causes["split"] == 0
+    assert rows == ["surface phase", "surface delay", cause, "interplay", "total"] and "split" not in result.causes
 
 
 def test_calibrated_flaws_are_not_charged_to_the_bits():
