@@ -12,7 +12,7 @@ import numpy as np
 from risctl.bench.model import Bench
 from risctl.display import some
 from risctl.errors import LOG, DriverError, InputError
-from risctl.files.image import Image, check_frequency
+from risctl.files.image import Image
 from risctl.files.readings import Reading
 from risctl.lab.measuring.contrast import made_for
 from risctl.lab.measuring.engine import Engine, Step, experiment
@@ -21,6 +21,7 @@ from risctl.lab.measuring.rates_report import MeasuredRates, SubcarrierSinr
 from risctl.lab.measuring.recording import Plan
 from risctl.parsing.text import PathLike, check_output
 from risctl.planning.design import realised
+from risctl.planning.limits import check_image
 from risctl.planning.link import Link, stated_losses_db
 from risctl.planning.results import Rates, link_rate_fields, received_fields, with_s21
 from risctl.progress import Progress
@@ -225,13 +226,16 @@ def measure_rates(
     progress: Progress | None = None,
     resume: bool = True,
     check_lag: bool = True,
+    ignore_limits: bool = False,
+    ignore_frequency: bool = False,
 ) -> MeasuredRates:
     """Push an image, read every chain at every user, and give the rates that the users really get.
 
     With `adapt`, the precoder is solved on the measured channel, and new readings confirm it. Each reading is taken
     `repeat` times; by default until the rates are sure to 2 %, and at most 24 times. `output` is a `.json` for the
     resulting image, or a `.csv` for each subcarrier's SINR and channel, with a plot beside it or in `plot`.
-    The boards keep the image, unless a user's limit is measured not to hold.
+    The boards keep the image, unless a user's limit is measured not to hold. An image is refused as `push` refuses it,
+    but with `adapt` not for a limit, which the new precoder may keep.
     """
     if not isinstance(image, Image):
         raise InputError(f"a {type(image).__name__} is no image", "give an Image, as from `load_image`")
@@ -241,7 +245,7 @@ def measure_rates(
         check_output(output, *bench.input_paths, image.path, suffixes=(".json", ".csv"))
     picture, registers = plot_path(plot, output), image.for_bench(bench)
     need_every_pair(bench, reader)
-    check_frequency(bench, image.boards.values(), image.path or "the image")
+    check_image(bench, image, ignore_limits or adapt, ignore_frequency)
     for name, data in registers.items():
         bench.mounts[name].layout.check_writable(data, image.where(name))
     meter = RateMeter(bench, image)
