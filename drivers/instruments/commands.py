@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-NAMES = ("start", "stop", "points", "center", "if_bandwidth", "parameter", "unit", "power")
+NAMES = ("start", "stop", "points", "center", "if_bandwidth", "parameter", "unit", "power", "trace", "traces")
 """What may stand in braces in a command."""
 _MOST_DIVIDER = 512
 
@@ -44,6 +44,9 @@ class CommandSet:
 
     A reading sends `trigger`, repeats `done` until it is answered with `done_reply` (or, with `busy`, with a status
     in which those bits are clear), and asks `data`.
+
+    An analyser that measures several parameters in one sweep gets the steps `add_trace` for each of them, after its
+    set-up. `trace_data` then fetches one of those traces, which are numbered from 1.
     """
 
     name: str
@@ -70,6 +73,8 @@ class CommandSet:
     mean: bool = False
     first: bool = False
     off: tuple[str, ...] = ()
+    add_trace: tuple[Step, ...] = ()
+    trace_data: tuple[str, ...] = ()
 
     def is_done(self, reply: str) -> bool:
         if self.busy:

@@ -30,9 +30,13 @@ _CORRECTION_OFF = re.compile(r"CORR\w*(:STAT\w*)?\s*(OFF|0)\b", re.IGNORECASE)
 _TABLE_HINT = "check the [instrument] table against its ports and range"
 
 
+class _Refused(DriverError):
+    """The instrument has put a command of the set-up into its error queue."""
+
+
 @dataclass(frozen=True)
 class Request:
-    """What a bench asks of its instrument."""
+    """What a bench asks of its instrument. Further `parameters` may be read, in the same sweep where it can do that."""
 
     parameter: str = "S21"
     if_bandwidth_hz: float = 1e3
@@ -41,6 +45,7 @@ class Request:
     in_dbm: bool = True
     power_dbm: float = -math.inf
     limit_dbm: float = math.inf
+    parameters: tuple[str, ...] = ()
 
 
 class Meter:
@@ -53,6 +58,10 @@ class Meter:
         self._asked_hz: NDArray[Any] = np.zeros(0)
         self._values: dict[str, float | str] = {}
         self._taken: set[str] = set()
+        self._parameter = request.parameter
+        self._traces: list[str] = []
+        """The parameter of each trace, while one sweep measures several."""
+        self._refuses_traces = False
         self._in_dbm, self._unit_is_sure = request.in_dbm, False
         self.is_corrected: bool | None = None
         """Whether an analyser's error correction is on for the sweep that is set; None if it does not say."""
@@ -65,12 +74,17 @@ class Meter:
     def identity(self) -> str:
         return self._talk.identity
 
-    def prepare(self, frequencies_hz: NDArray[Any], center_hz: float) -> None:
-        """Connect and set up, as far as that is not done, or another meter on the link has undone it."""
+    def prepare(self, frequencies_hz: NDArray[Any], center_hz: float, parameter: str | None = None) -> None:
+        """Connect and set up, as far as that is not done, or another meter on the link has undone it.
+
+        The next readings are of `parameter`, which is one of the request's.
+        """
         if not (self.link.is_open and self.identity):
             self.connect()
-        if self.link.set_up_by is not self:
+        parameter = parameter or self._request.parameter
+        if self.link.set_up_by is not self or parameter not in (self._parameter, *self._traces):
             self._forget_set_up()
+        self._parameter = parameter
         try:
             self.configure(frequencies_hz, center_hz)
         except NoReply as silence:
@@ -100,7 +114,10 @@ class Meter:
 
     def _run(self, step: Step) -> None:
         talk = self._talk
-        if step.when and step.has.lower() not in talk.query(step.when, wait_s=talk.patience_s).lower():
+        if (
+            step.when
+            and filled(step.has, self._values).lower() not in talk.query(step.when, wait_s=talk.patience_s).lower()
+        ):
             return
         if step.refuse:
             raise DriverError(step.refuse, "connect it, and run the command again")
@@ -114,7 +131,7 @@ class Meter:
             LOG.warning("the instrument lacks that if_bandwidth, so %.4g Hz is used", bandwidth_hz)
         command = filled(step.send, self._values | {"if_bandwidth": sent})
         if (complaint := self._talk.complaint(command)) and not (step.optional and UNKNOWN.match(complaint)):
-            raise DriverError(f"it reports {complaint} after {command!r}", _TABLE_HINT)
+            raise _Refused(f"it reports {complaint} after {command!r}", _TABLE_HINT)
         if not complaint:
             self._taken.add(step.send)
         elif "{" in step.send:
@@ -171,6 +188,29 @@ class Meter:
     def _steps(self) -> list[Step]:
         return [*self.commands.setup, *map(Step, self._request.setup)]
 
+    def _set_up(self) -> None:
+        self._values["parameter"] = self.commands.parameters.get(self._parameter, self._parameter)
+        for step in self._steps():
+            self._run(step)
+        try:
+            self._add_traces()
+        except _Refused as refusal:
+            LOG.warning("the analyser measures one parameter at a time, since %s", refusal)
+            self._refuses_traces = True
+            self._set_up()
+
+    def _add_traces(self) -> None:
+        """Gives each parameter a trace of its own. Where that cannot be done, each gets a sweep of its own."""
+        self._traces, parameters = [], list(dict.fromkeys((self._request.parameter, *self._request.parameters)))
+        if len(parameters) < 2 or not self.commands.add_trace or self._refuses_traces:
+            return
+        for trace, parameter in enumerate(parameters, 1):
+            named = self.commands.parameters.get(parameter, parameter)
+            self._values |= {"parameter": named, "trace": trace, "traces": len(parameters)}
+            for step in self.commands.add_trace:
+                self._run(step)
+        self._traces = parameters
+
     def _check_correction(self, before: str | None) -> None:
         """Stops if the set-up has cost the analyser its error correction. `before` is its answer before the set-up."""
         was_corrected = self.is_corrected or (before is not None and not _UNCORRECTED.match(before))
@@ -184,7 +224,7 @@ class Meter:
             return
         if was_corrected:
             start, stop, points = self._sweep_hz[0] / 1e6, self._sweep_hz[-1] / 1e6, len(self._sweep_hz)
-            sweep = f"{self._request.parameter} at {points} points from {start:.9g} to {stop:.9g} MHz"
+            sweep = f"{self._parameter} at {points} points from {start:.9g} to {stop:.9g} MHz"
             hint = (
                 "calibrate it for this sweep, which is now set; for raw readings, switch the correction off in `setup`"
             )
@@ -197,9 +237,9 @@ class Meter:
         if np.array_equal(frequencies_hz, self._asked_hz):
             return
         commands, request = self.commands, self._request
-        if commands.parameters and request.parameter not in commands.parameters:
+        if commands.parameters and self._parameter not in commands.parameters:
             raise ConfigError(
-                f"a {commands.name} cannot measure {request.parameter}", f"use {' or '.join(commands.parameters)}"
+                f"a {commands.name} cannot measure {self._parameter}", f"use {' or '.join(commands.parameters)}"
             )
         if not commands.range[0] <= frequencies_hz.min() <= frequencies_hz.max() <= commands.range[1]:
             low, high = (hz / 1e6 for hz in commands.range)
@@ -212,15 +252,13 @@ class Meter:
             "points": len(self._sweep_hz),
             "center": round(center_hz),
             "if_bandwidth": request.if_bandwidth_hz,
-            "parameter": commands.parameters.get(request.parameter, request.parameter),
             "unit": "DBM" if request.in_dbm else "W",
             "power": round(request.power_dbm, 2),
         }
         self._taken = set()
         self._check_queue()
         correction = self._answer_if_any(commands.correction) if commands.correction else None
-        for step in self._steps():
-            self._run(step)
+        self._set_up()
         self._check_correction(correction)
         conditional = [step.send for step in commands.setup if step.when and "{if_bandwidth}" in step.send]
         if conditional and not self._taken.intersection(conditional):
@@ -256,13 +294,17 @@ class Meter:
         powers_w = 10 ** (np.minimum(values, 300) / 10 - 3) if self._in_dbm else values
         return np.asarray(powers_w.mean(keepdims=True).clip(0))  # a zeroed sensor's noise goes below 0 W
 
-    def _read_once(self) -> NDArray[Any]:
+    def _data_query(self) -> list[str]:
+        if not self._traces:
+            return [filled(self.commands.data, self._values)]
+        return [filled(line, {"trace": self._traces.index(self._parameter) + 1}) for line in self.commands.trace_data]
+
+    def _read_once(self, same_sweep: bool) -> NDArray[Any]:
         commands, talk, points = self.commands, self._talk, len(self._sweep_hz)
-        wait_s = talk.patience_s + 2 * points / self._request.if_bandwidth_hz
-        self._acquire(wait_s)
-        talk.write(
-            filled(commands.data, self._values), wait_s=wait_s, reply_bytes=50 * (1001 if commands.mean else points)
-        )
+        wait_s = talk.patience_s + 2 * points * max(len(self._traces), 1) / self._request.if_bandwidth_hz
+        if not (same_sweep and self._traces):
+            self._acquire(wait_s)
+        talk.write(*self._data_query(), wait_s=wait_s, reply_bytes=50 * (1001 if commands.mean else points))
         if commands.mean:
             values = self._power_w(
                 read_block(self.link, _MOST_POINTS, talk.line_end, is_complex=False).decode("latin-1")
@@ -277,14 +319,17 @@ class Meter:
             raise DriverError(f"it reports {complaint} as it measures", _TABLE_HINT)
         return values if len(self._asked_hz) > 1 or len(values) == 1 else np.asarray(values.mean(keepdims=True))
 
-    def read(self) -> NDArray[Any]:
-        """One fresh reading: the complex S-parameter at each frequency, or one power in watts."""
+    def read(self, same_sweep: bool = False) -> NDArray[Any]:
+        """One fresh reading: the complex S-parameter at each frequency, or one power in watts.
+
+        With `same_sweep`, it comes from the sweep of the last reading, if that one measured this parameter too.
+        """
         failures: list[DriverError] = []
         complaints: list[str] = []
 
         def attempt() -> NDArray[Any]:
             try:
-                return self._read_once()
+                return self._read_once(same_sweep)
             except (NoReply, BadReply) as failure:
                 failures.append(failure)
                 raise

@@ -25,6 +25,7 @@ def _pattern(command: str) -> re.Pattern[str]:
 class AnalyserDevice(Device):
     """`trace` gives the response at some frequencies, and `power_w` a power. `extra` are a bench's own commands.
 
+    While `trace` is called, `values["parameter"]` is the S-parameter that is being measured.
     It starts in watts and on another sweep, has no data before its set-up, and takes new data only when triggered.
     """
 
@@ -40,11 +41,16 @@ class AnalyserDevice(Device):
         self.terminator = commands.terminator.encode()
         self.values = {"start": "1e9", "stop": "2e9", "points": "201", "center": "5e7", "unit": "W", "power": "0"}
         self.values["unit"] = commands.fixed_unit or "W"
-        orders = [*(step.send for step in commands.setup if step.send), *commands.trigger, *commands.off]
-        self._orders, self._data_query = {order: _pattern(order) for order in orders}, _pattern(commands.data)
+        steps = (step.send for step in (*commands.setup, *commands.add_trace) if step.send)
+        orders = [*steps, *commands.trace_data[:-1], *commands.trigger, *commands.off]
+        self._orders = {order: _pattern(order) for order in orders}
+        self._data_queries = [_pattern(query) for query in (*commands.trace_data[-1:], commands.data)]
         self._missing = {step.send for step in commands.setup if not (step.optional or step.when)}
         self._errors: list[str] = []
-        self._data: bytes | None = None
+        self._parameters = {"1": ""}
+        """What each trace measures, by its number."""
+        self._data: dict[str, bytes] = {}
+        """What the last sweep has measured, by the number of the trace."""
         self._polls = 0
 
     def answer(self, request: bytes) -> bytes:
@@ -78,11 +84,12 @@ class AnalyserDevice(Device):
 
     def _query(self, line: str) -> str | bytes | None:
         commands = self._commands
-        if found := self._data_query.fullmatch(line):
+        for found in filter(None, (query.fullmatch(line) for query in self._data_queries)):
             self.values |= found.groupdict()
-            if (self._missing and commands.reads != "output") or (commands.trigger and self._data is None):
+            data = self._data.get(self.values.get("trace", "1"))
+            if (self._missing and commands.reads != "output") or (commands.trigger and data is None):
                 raise ValueError(_STALE)
-            return self._data if commands.trigger else self._measured()
+            return data if commands.trigger else self._measured()
         if line == commands.errors == "*ESR?":
             status, self._errors = 32 * bool(self._errors), []
             return str(status)
@@ -102,17 +109,26 @@ class AnalyserDevice(Device):
         }
         return replies.get(line) if line else None
 
+    def _carry_out(self, order: str, values: dict[str, str]) -> None:
+        if not 1 <= float(values.get("points", 1)) <= 100_001:
+            raise ValueError('-222,"Data out of range"')
+        if "parameter" in values and "trace" not in values:  # the set-up begins anew, with one trace
+            self._parameters, values = {}, values | {"trace": "1"}
+        self.values |= values
+        self._missing.discard(order)
+        if "parameter" in values:
+            self._parameters[values["trace"]] = values["parameter"]
+        if order in self._commands.trigger[-1:]:
+            self._data, self._polls = {}, 0
+            for trace, parameter in self._parameters.items():
+                self.values["parameter"] = parameter
+                self._data[trace] = self._measured()
+        elif order in self._commands.off:
+            self._data = {"1": b"0"}
+
     def _order(self, line: str) -> None:
-        for order, pattern in self._orders.items():
-            if found := pattern.fullmatch(line):
-                if not 1 <= float(found.groupdict().get("points", 1)) <= 100_001:
-                    raise ValueError('-222,"Data out of range"')
-                self.values |= found.groupdict()
-                self._missing.discard(order)
-                if order in self._commands.trigger[-1:]:
-                    self._data, self._polls = self._measured(), 0
-                elif order in self._commands.off:
-                    self._data = b"0"
-                return
-        if line not in self._extra:
+        matches = {order: found for order, pattern in self._orders.items() if (found := pattern.fullmatch(line))}
+        for order, found in matches.items():
+            self._carry_out(order, found.groupdict())
+        if not matches and line not in self._extra:
             raise ValueError(_UNDEFINED)

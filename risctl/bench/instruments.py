@@ -57,6 +57,9 @@ class StepTable(Table):
         return self
 
 
+Steps = tuple[Annotated[StepTable, BeforeValidator(lambda v: {"send": v} if isinstance(v, str) else v)], ...]
+
+
 class CommandSetFile(Table):
     format: Literal["risctl-instrument/1"]
     name: Name
@@ -64,9 +67,7 @@ class CommandSetFile(Table):
     models: Annotated[str, AfterValidator(_pattern)] = ""
     identify: Line = "*IDN?"
     example: Line = ""
-    setup: list[Annotated[StepTable, BeforeValidator(lambda v: {"send": v} if isinstance(v, str) else v)]] = Field(
-        default_factory=list
-    )
+    setup: Steps = ()
     confirm: dict[Line, Literal["start", "stop", "points", "center", "power"]] = Field(default_factory=dict)
     trigger: tuple[Command, ...] = ()
     done: Line = ""
@@ -85,12 +86,22 @@ class CommandSetFile(Table):
     mean: bool = False
     first: bool = False
     off: tuple[Command, ...] = ()
+    add_trace: Steps = ()
+    trace_data: tuple[Command, ...] = ()
+
+    @model_validator(mode="after")
+    def _tells_traces_apart(self) -> "CommandSetFile":
+        if (self.add_trace or self.trace_data) and not (self.add_trace and "{trace}" in "".join(self.trace_data)):
+            raise InputError("it cannot tell its traces apart", "give `add_trace`, and `trace_data` with {trace} in it")
+        return self
 
 
 def load_command_set(path: Path) -> CommandSet:
     file = validate(CommandSetFile, read_toml(path), path)
-    keys: dict[str, Any] = file.model_dump(exclude={"format", "setup"})
-    return CommandSet(setup=tuple(Step(**step.model_dump()) for step in file.setup), **keys)
+    keys: dict[str, Any] = file.model_dump(exclude={"format"})
+    for key in ("setup", "add_trace"):
+        keys[key] = tuple(Step(**step) for step in keys[key])
+    return CommandSet(**keys)
 
 
 @cache

@@ -1,6 +1,7 @@
 """The one loop of every experiment. An experiment says which step is next; the engine turns, sets, waits and reads."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -113,13 +114,21 @@ class Engine:
         self._changed = self._has_settled = True
 
     def _read_all(self) -> list[tuple[float, Array]]:
-        """The time and the values of each instrument. Those that need one position of a switch are read in a row."""
+        """The time and the values of each instrument.
+
+        Those that need one position of a switch are read in a row, and the ports of one analyser share a sweep.
+        """
         users, taken = [instrument.user for instrument in self.instruments], {}
+        sweeps = defaultdict[object, list[Instrument]](list)
         for instrument in sorted(self.instruments, key=lambda one: one.select):
+            sweeps[instrument.select, instrument.meter or instrument].append(instrument)
+        for first, *others in sweeps.values():
             # A late receiver still holds the last pattern, or the last chain.
-            for _ in range(instrument.discard if self._changed or users.count(instrument.user) > 1 else 0):
-                instrument.read()
-            taken[instrument] = time.time(), instrument.read()
+            is_stale = self._changed or users.count(first.user) > 1
+            for _ in range(is_stale * max(one.discard for one in (first, *others))):
+                first.read()
+            taken[first] = time.time(), first.read()
+            taken |= {one: (time.time(), (one.read_same_sweep or one.read)()) for one in others}
         self._changed = False
         return [taken[instrument] for instrument in self.instruments]
 

@@ -2,35 +2,30 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from drivers.errors import DriverError
-from drivers.instruments.meter import Meter, Request
+from drivers.instruments.meter import Meter
 from drivers.instruments.stream import SampleStream
 from drivers.instruments.switch import Switch
-from drivers.links.address import canonical
-from drivers.links.link import Link
-from drivers.links.transport import LineSettings
-from drivers.mock.wire import Wire
-from risctl.bench.instruments import command_sets
 from risctl.bench.model import Bench
 from risctl.bench.mounts import MOCK
 from risctl.bench.schema import InstrumentTable
 from risctl.errors import InputError
-from risctl.lab.boards.opening import is_mock_address, stored_transport
-from risctl.lab.measuring.links import named_errors, open_link
+from risctl.lab.boards.opening import is_mock_address
+from risctl.lab.measuring.devices import Devices
+from risctl.lab.measuring.links import named_errors
 from risctl.lab.measuring.program import ProgramReader
 from risctl.lab.measuring.turntable import Table
-from risctl.lab.virtual.room import VirtualBench, wire_name, with_mock_switches
+from risctl.lab.virtual.room import with_mock_switches
 from sim.basics import Array
 
-T = TypeVar("T")
 Reader: TypeAlias = Callable[..., Any]
 """Takes the frequencies in Hz, or nothing. Returns the complex response at each, or one power in watts.
 
@@ -58,6 +53,9 @@ class Instrument:
     chain: int = 0
     select: tuple[str, ...] = ()
     """The commands that its switch gets before it is read."""
+    meter: Meter | None = None
+    read_same_sweep: Read | None = None
+    """Reads without a new sweep if it can, right after another instrument with the same `meter` and `select`."""
 
 
 def _reader_name(reader: Reader) -> str:
@@ -65,21 +63,6 @@ def _reader_name(reader: Reader) -> str:
         return reader.identity
     named = reader if hasattr(reader, "__qualname__") else type(reader)
     return f"reader {named.__module__}.{named.__qualname__}"
-
-
-def _stored_mock(bench: Bench) -> VirtualBench:
-    """The virtual bench for boards whose address is `mock`."""
-    if any(not mount.is_mock for mount in bench.mounts.values()):
-        hint = 'give every board address = "mock", or serve them all with `risctl mock`'
-        raise InputError(f"{bench.path}: a mock instrument cannot see boards that are not mocks", hint)
-    mocks = {name: (board.driver(), stored_transport(bench, board)) for name, board in bench.physical.items()}
-
-    def registers() -> dict[str, bytes]:
-        for _, transport in mocks.values():
-            transport.open()
-        return bench.joined({name: b.registers_of(transport.wire.device) for name, (b, transport) in mocks.items()})
-
-    return VirtualBench(bench, registers)
 
 
 def _takes_chain(reader: Reader) -> bool:
@@ -109,56 +92,6 @@ def _from_callable(reader: Reader, frequencies_hz: Array, chain: int) -> Read:
     return meter
 
 
-@dataclass(frozen=True, eq=False)
-class _Devices:
-    """Opens links, meters and switches once each. They are remembered in `kept`, until `closing` closes them."""
-
-    closing: ExitStack
-    kept: dict[object, Any]
-    turntable: Table | None
-
-    def _once(self, key: object, make: Callable[[], T]) -> T:
-        if key not in self.kept:
-            self.kept[key] = make()
-        return cast(T, self.kept[key])
-
-    def _mock(self, bench: Bench, device: str) -> Wire:
-        def made() -> dict[str, Wire]:
-            virtual, turntable = _stored_mock(bench), self.turntable
-            virtual.turntable_deg = lambda: (turntable and turntable.angle_deg) or 0.0
-            return virtual.wires()
-
-        wires = bench.instrument_wire or self._once((MOCK, wire_name(bench, "wires")), made)
-        return wires[wire_name(bench, device)]
-
-    @staticmethod
-    def _place(bench: Bench, device: str, address: str) -> tuple[str, str]:
-        return (MOCK, wire_name(bench, device)) if address == MOCK else ("", canonical(address))
-
-    def _link(self, bench: Bench, device: str, address: str, line: LineSettings) -> Link:
-        """Devices at one address share its link, as the ports of one analyser do."""
-        opened = partial(open_link, self.closing, device, address, line, partial(self._mock, bench, device))
-        return self._once((*self._place(bench, device, address), Link), opened)
-
-    def meter(self, bench: Bench, chain: int) -> Meter:
-        keys = bench.instrument
-        if keys.address is None:
-            hint = 'add [instrument] with its VISA address, or address = "mock"'
-            raise InputError(f"{bench.path}: instrument.address is missing", hint)
-        link = self._link(bench, "instrument", keys.address, keys.port.line())
-        parameter = keys.parameter_of(chain)
-        request = Request(parameter, keys.if_bandwidth, keys.sweep_timeout, keys.setup, keys.unit == "dbm")
-        key = (*self._place(bench, "instrument", keys.address), request, keys.kind, keys.query)
-        return self._once(key, lambda: Meter(link, command_sets(keys, bench.path), request))
-
-    def switch(self, bench: Bench) -> Switch:
-        keys = bench.instrument.switch
-        assert keys is not None
-        link = self._link(bench, "switch", keys.address, keys.port.line())
-        key = (*self._place(bench, "switch", keys.address), Switch)
-        return self._once(key, lambda: Switch(link, keys.ack, keys.settle, keys.terminator))
-
-
 def _through(switch: Switch, commands: tuple[str, ...], instrument: Instrument) -> Instrument:
     """The instrument behind a switch. The commands are tried at once, so that a wrong one is found before a push."""
 
@@ -179,18 +112,25 @@ def _through(switch: Switch, commands: tuple[str, ...], instrument: Instrument) 
     return replace(instrument, read=read, select=commands)
 
 
-def _from_meter(meter: Meter, bench: Bench, frequencies_hz: Array) -> tuple[str, Read]:
-    def read(values: bool = True) -> Any:
+def _from_meter(meter: Meter, bench: Bench, frequencies_hz: Array, chain: int) -> Callable[..., Array]:
+    """Sets the meter up. The function that is returned takes the arguments of `Meter.read`."""
+
+    @contextmanager
+    def prepared() -> Iterator[None]:
         with named_errors("instrument"):
             try:
-                meter.prepare(frequencies_hz, bench.tone_hz)
-                return meter.read() if values else None
+                meter.prepare(frequencies_hz, bench.tone_hz, bench.instrument.parameter_of(chain))
+                yield
             except DriverError:
                 meter.link.close()  # so that the next use starts afresh
                 raise
 
-    read(values=False)
-    return meter.identity, read
+    def read(same_sweep: bool = False) -> Array:
+        with prepared():
+            return meter.read(same_sweep)
+
+    with prepared():
+        return read
 
 
 def _from_stream(bench: Bench) -> Read:
@@ -245,22 +185,23 @@ def readable_pairs(bench: Bench, reader: Readers | None = None) -> list[tuple[st
 
 
 def _instrument(
-    bench: Bench, chain: int, frequencies_hz: Array, reader: Reader | None, devices: _Devices
+    bench: Bench, chain: int, frequencies_hz: Array, source: Reader | Meter | None, devices: Devices
 ) -> Instrument:
-    """Sets up the only instrument of this bench, or the reader in its place, for one chain."""
-    keys, is_mock, is_corrected = bench.instrument, False, None
-    if reader:
-        identity, read = _reader_name(reader), _from_callable(reader, frequencies_hz, chain)
-    elif keys.is_stream and keys.address not in (None, MOCK):
-        identity, read = f"samples from {keys.address}", _from_stream(bench)
+    """Sets up the only instrument of this bench for one chain. Without a `source`, it is a stream of samples."""
+    keys, meter, same_sweep = bench.instrument, None, None
+    if isinstance(source, Meter):
+        meter, read = source, _from_meter(source, bench, frequencies_hz, chain)
+        identity, same_sweep = meter.identity, partial(read, same_sweep=True)
+    elif source:
+        identity, read = _reader_name(source), _from_callable(source, frequencies_hz, chain)
     else:
-        is_mock, meter = is_mock_address(keys.address), devices.meter(bench, chain)
-        identity, read = _from_meter(meter, bench, frequencies_hz)
-        is_corrected = meter.is_corrected
+        identity, read = f"samples from {keys.address}", _from_stream(bench)
     settings = keys.model_dump(exclude={"port", "sweep_timeout", "user", "check_lag"})
-    settings["error_correction"] = is_corrected
-    found = Instrument(str(keys.user), identity, settings, is_mock, keys.settle, read, keys.check_lag, chain=chain)
-    if keys.switch is None or (reader and keys.switch.address == MOCK):
+    settings["error_correction"] = meter and meter.is_corrected
+    is_mock = meter is not None and is_mock_address(keys.address)
+    found = Instrument(str(keys.user), identity, settings, is_mock, keys.settle, read, keys.check_lag)
+    found = replace(found, chain=chain, meter=meter, read_same_sweep=same_sweep)
+    if keys.switch is None or (meter is None and keys.switch.address == MOCK):
         return found
     return _through(devices.switch(bench), keys.switch.select[chain], found)
 
@@ -279,16 +220,22 @@ def open_instruments(
     that can be read there. One reader stands for the first instrument. In a `connect` block, instruments stay open.
     """
     readers = _by_user(bench, reader)
-    for_this_run = lasting = _Devices(stack, {}, turntable)
+    for_this_run = lasting = Devices(stack, {}, turntable)
     if session := bench.open_session:
         stack.enter_context(session.instruments_in_use)
-        lasting = _Devices(session.closing, session.kept, turntable)
-    found: list[Instrument] = []
+        lasting = Devices(session.closing, session.kept, turntable)
+    wanted: list[tuple[Bench, int]] = []
     for keys in _tables(bench, readers):
-        own, own_reader = bench.with_instruments([keys]), readers.get(str(keys.user))
+        for chain in _chains(bench, keys, readers.get(str(keys.user))):
+            if every_chain or all(own.instrument_user != keys.user for own, _ in wanted):
+                wanted.append((bench.with_instruments([keys]), chain))
+    found = []
+    for own, chain in wanted:
+        keys = own.instrument
+        source: Reader | Meter | None = readers.get(own.instrument_user)
         sees_table_turn = turntable and turntable.is_used and keys.address == MOCK
-        for chain in _chains(bench, keys, own_reader):
-            if every_chain or all(one.user != keys.user for one in found):
-                devices = for_this_run if sees_table_turn else lasting
-                found.append(_instrument(own, chain, frequencies_hz, own_reader, devices))
+        devices = for_this_run if sees_table_turn else lasting
+        if source is None and not (keys.is_stream and keys.address not in (None, MOCK)):
+            source = devices.meter(own, wanted)
+        found.append(_instrument(own, chain, frequencies_hz, source, devices))
     return found
