@@ -13,7 +13,7 @@ from risctl.parsing.units import quantity
 Axis = Literal["x", "y", "z"]
 OnPreview = Literal["move", "choose", "edit", "take", "undo", "redo"]
 OnBoards = Literal["send", "live", "design", "sweep", "tune", "stop"]
-OnView = Literal["field", "hold", "run", "older", "own", "dismiss", "close"]
+OnView = Literal["field", "hold", "run", "older", "own", "dismiss", "close", "rates"]
 
 
 class Request(BaseModel):
@@ -98,6 +98,8 @@ def _change_view(controller: Controller, page: Page, asked: Request) -> None:
             page.choose_field(controller.preview, asked.board, asked.field)
         case "hold":
             controller.listener.edit(lambda traces: traces.holding(asked.reading if asked.on else None))
+        case "rates":
+            controller.listener.rated = None
         case "run":
             page.lookup.chosen = asked.run
         case "older":

@@ -13,7 +13,7 @@ from risctl.bench.model import Bench
 from risctl.console.ages import Age, seconds_since
 from risctl.console.changes import Changes
 from risctl.console.jobs import Job, sweep
-from risctl.console.listener import Listener
+from risctl.console.listener import Listener, Rated
 from risctl.console.messages import Notices, Problem, StillRunning
 from risctl.console.preview import Preview
 from risctl.console.results import Result
@@ -53,6 +53,8 @@ class Snapshot:
     traces: Traces
     reading_s: int
     reading_problem: Problem | None
+    rated: Rated | None
+    unrated: Problem | None
     watching: bool
     can_measure: bool
 
@@ -122,6 +124,8 @@ class Controller:
             reading_s=self.listener.waited_s,
             traces=self.listener.traces,
             reading_problem=self.listener.problem,
+            rated=self.listener.rated,
+            unrated=self.listener.unrated,
             watching=self.watching,
             can_measure=self._reader is not None or preview.bench.instrument.address is not None,
         )
@@ -168,7 +172,7 @@ class Controller:
         def refreshed() -> None:
             self._look()
             if with_reading:
-                self.listener.start(self.preview.bench, self.boards.held)
+                self.listener.start(self.preview, self.boards.held)
 
         if not with_reading:
             self.listener.edit(Traces.paused)

@@ -6,14 +6,22 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from drivers.errors import DriverError
 from drivers.signals import Stop
 from risctl.bench.model import Bench
 from risctl.console.ages import PATIENCE_S, seconds_since
 from risctl.console.messages import Problem
+from risctl.console.preview import Preview
 from risctl.console.traces import Trace, Traces
+from risctl.errors import InputError
+from risctl.files.image import Image
 from risctl.lab.boards.restoring import BorrowedBoards
+from risctl.lab.measuring.engine import Step, experiment
 from risctl.lab.measuring.instruments import Reader, forget_mock_instruments
 from risctl.lab.measuring.measure import present_state
+from risctl.lab.measuring.rates import REPEATS, RateMeter, need_every_pair
+from risctl.lab.measuring.rates_report import MeasuredRates
+from risctl.lab.measuring.recording import Plan
 from risctl.lab.measuring.runs import CONSOLE_COMMAND
 
 _HEAD_START_S = 0.2
@@ -35,13 +43,37 @@ class _SeenBoards(BorrowedBoards):
             raise _Overtaken
 
 
+@dataclass(frozen=True, eq=False)
+class Rated:
+    """The `rates` that were measured while the arrays held `registers`, or the `problem` that prevented it."""
+
+    bench: Bench
+    registers: Mapping[str, bytes]
+    time_s: float
+    rates: MeasuredRates | None
+    problem: Problem | None = None
+
+    def is_of(self, bench: Bench, registers: Mapping[str, bytes]) -> bool:
+        return self.bench is bench and self.registers == registers
+
+
 class Listener:
-    """`traces` has the readings, and `problem` says why the last one failed."""
+    """`traces` has the readings, and `problem` says why the last one failed.
+
+    The rates are measured only once for each state of the boards, since an RF switch wears with every change of chain.
+    `unrated` says why they cannot be measured on this bench at all.
+    """
 
     def __init__(self, bench: Bench, reader: Reader | None, changed: Callable[[], None]) -> None:
         self._reader, self._changed, self._users = reader, changed, bench.scene.users
         self.traces = Traces()
         self.problem: Problem | None = None
+        self.rated: Rated | None = None
+        self.unrated: Problem | None = None
+        try:
+            need_every_pair(bench, reader)
+        except InputError as error:
+            self.unrated = Problem.of(error)
         self._numbers, self._editing = itertools.count(1), threading.Lock()
         self._asked_s, self._written, self._idle = 0.0, threading.Event(), threading.Event()
         self._idle.set()
@@ -61,14 +93,40 @@ class Listener:
             self._users = bench.scene.users
             forget_mock_instruments(bench)
 
-    def _read(self, boards: _SeenBoards) -> None:
+    def _trace(self, boards: _SeenBoards) -> None:
+        result = present_state(boards.bench, self._reader, command=CONSOLE_COMMAND, seen=boards)
+        trace = Trace.of(next(self._numbers), self._asked_s, result, boards.bench, boards.state)
+        is_late = self.traces.recent and self.traces.recent[-1].answer.age.is_overdue
+        self.edit(lambda traces: (traces.paused() if is_late else traces).adding(trace))
+        self.problem = None
+
+    def _rate(self, boards: _SeenBoards, image: Image) -> None:
+        bench = boards.bench
+        frequencies_hz = bench.scene.band.frequencies_hz
+        plan = Plan(CONSOLE_COMMAND, frequencies_hz, (), resumable=False, is_glance=True, every_chain=True)
         try:
-            self.place_mocks(bench := boards.bench)
-            result = present_state(bench, self._reader, command=CONSOLE_COMMAND, seen=boards)
-            trace = Trace.of(next(self._numbers), self._asked_s, result, bench, boards.state)
-            is_late = self.traces.recent and self.traces.recent[-1].answer.age.is_overdue
-            self.edit(lambda traces: (traces.paused() if is_late else traces).adding(trace))
-            self.problem = None
+            with experiment(bench, plan, self._reader, seen=boards) as engine:
+                steps = []
+                for _ in range(REPEATS[0]):
+                    self._asked_s = time.monotonic()
+                    steps.append(engine.take(Step()))
+            self.rated = Rated(bench, boards.state, time.time(), RateMeter(bench, image).rates(steps))
+        except (InputError, DriverError) as error:
+            self.rated = Rated(bench, boards.state, time.time(), None, Problem.of(error))
+
+    def _wants_rates(self, bench: Bench, registers: Mapping[str, bytes]) -> bool:
+        """Whether they are missing, and the boards have stayed as they are since the reading before this one."""
+        if self.unrated or ((rated := self.rated) and rated.is_of(bench, registers)):
+            return False
+        return [(trace.bench is bench, trace.registers) for trace in self.traces.recent[-2:]] == [(True, registers)] * 2
+
+    def _read(self, boards: _SeenBoards, preview: Preview) -> None:
+        try:
+            self.place_mocks(boards.bench)
+            self._trace(boards)
+            self._changed()
+            if self._wants_rates(boards.bench, boards.state) and (image := preview.image_of(boards.state)):
+                self._rate(boards, image)
         except _Overtaken:
             pass
         except Exception as error:  # the page is told, whatever it was
@@ -77,18 +135,19 @@ class Listener:
         self._changed()
         self._idle.set()
 
-    def start(self, bench: Bench, held: Mapping[str, bytes]) -> None:
+    def start(self, preview: Preview, held: Mapping[str, bytes]) -> None:
         """Begin a reading of the boards, which were just found to hold these registers, unless one is under way."""
-        if self._idle.is_set() and bench.session:
+        if self._idle.is_set() and (session := preview.bench.session):
             self._asked_s, self._written = time.monotonic(), threading.Event()
             self._idle.clear()
-            boards = _SeenBoards(bench, bench.session, dict(held), Stop(), written=self._written)
-            threading.Thread(target=self._read, args=[boards], name="risctl-listener", daemon=True).start()
+            boards = _SeenBoards(preview.bench, session, dict(held), Stop(), written=self._written)
+            threading.Thread(target=self._read, args=[boards, preview], name="risctl-listener", daemon=True).start()
 
     def give_way(self) -> None:
         """The boards are about to be written. A reading that is still under way will be neither shown nor logged."""
         self._idle.wait(self._asked_s + _HEAD_START_S - time.monotonic())
         self._written.set()
+        self.rated = None
 
     def wait(self, seconds: float) -> bool:
         """Whether the instruments have become free within this time."""

@@ -12,7 +12,6 @@ from risctl.console.levels import MOST_POINTS, Aim, Levels, Tally
 from risctl.console.messages import Problem
 from risctl.console.preview import Preview
 from risctl.console.results import Result
-from risctl.files.image import Image
 from risctl.files.logbook import Logbook
 from risctl.lab.measuring.runs import CONSOLE_COMMAND, Run, listed_runs
 from risctl.planning.results import Rates
@@ -80,8 +79,7 @@ class Lookup:
     def _rate(self, preview: Preview, held: Mapping[str, bytes]) -> None:
         rated: dict[bytes, Rates] = {}
         for registers in (preview.image.registers, held):
-            if (key := _key(preview, registers)) not in rated and preview.path.responses(registers) is not None:
-                image = preview.image if not rated else Image.of(preview.bench, registers)
+            if (key := _key(preview, registers)) not in rated and (image := preview.image_of(registers)):
                 rated[key] = self.found.rates(preview, registers) or risctl.evaluate(preview.bench, image)
         self.found = replace(self.found, bench=preview.bench, rated=rated)
 

@@ -14,6 +14,7 @@ from risctl.files.image import Image
 from risctl.parsing.schema import listed
 from risctl.parsing.text import read_text
 from risctl.planning.aiming import SideName, direction_grid, points_toward
+from risctl.planning.link import own_instrument
 from risctl.planning.path import MeasuredPath
 from sim.analysis.pattern import surface_gain, user_pattern
 from sim.basics import Array, decibels, squared
@@ -71,6 +72,12 @@ class Preview:
     def with_registers(self, registers: Mapping[str, bytes]) -> "Preview":
         return replace(self, image=Image.of(self.bench, self.image.registers | dict(registers)))
 
+    def image_of(self, registers: Mapping[str, bytes]) -> Image | None:
+        """An image of these registers, with the preview's precoder if they are its own. None unless all are codes."""
+        if self.path.responses(registers) is None or set(registers) != set(self.bench.boards):
+            return None
+        return self.image if registers == self.image.registers else Image.of(self.bench, registers)
+
     def choosing(self, user: str) -> "Preview":
         check_choice("user", user, self.bench.users)
         return replace(self, user=user)
@@ -110,14 +117,15 @@ class Preview:
         return lru_cache(2)(lambda pairs: self._new_outlook(dict(pairs)))
 
     def outlook(self, registers: Mapping[str, bytes]) -> Outlook | None:
-        """On the chain that reaches the user best. None if a board's registers are unknown, or no codes."""
+        """On the chain of the user's instrument, or else the best. None unless all registers are codes."""
         return self._outlooks(tuple(registers.items()))
 
     def _new_outlook(self, registers: Mapping[str, bytes]) -> Outlook | None:
         if (arrays := self.path.responses(registers)) is None:
             return None
         scene, index, user = self.bench.scene.thinned(_FREQUENCIES), self.path.surface, self.path.user
-        power = squared(self.bench.model.s21(arrays, scene.band.frequencies_hz)[:, user]).mean(0).max()
+        by_chain = squared(self.bench.model.s21(arrays, scene.band.frequencies_hz)[:, user]).mean(0)
+        power = by_chain[own.chain] if (own := own_instrument(self.bench, self.user)) else by_chain.max()
         _, elevation_deg, distance_m = self.direction
         cut_db = decibels(user_pattern(scene, index, arrays[index + 1], user)(_AZIMUTHS_DEG, np.array(elevation_deg)))
         directions_deg = direction_grid(_AZIMUTHS_DEG.tolist(), [elevation_deg])

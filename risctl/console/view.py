@@ -1,6 +1,5 @@
 """The page's parts as HTML, by their ids. Jinja escapes every name."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,9 @@ from risctl.console.preview import Outlook, Preview, code_counts
 from risctl.console.results import Result
 from risctl.console.room import frames_for, picture
 from risctl.console.traces import Trace
-from risctl.display import figure
+from risctl.console.users import user_parts
 from risctl.errors import InputError
 from risctl.lab.measuring.runs import CONSOLE_COMMAND
-from risctl.parsing.units import with_prefix
-from risctl.planning.results import Rates, why_unserved
 from risctl.report.plots import Curves
 from sim.basics import decibels
 
@@ -87,27 +84,6 @@ class Page:
         drawn = chart(Curves("", "frequency (GHz)", "array gain (dB)", ghz / 1e9, gains))
         return PARTS.beam(preview, outlooks, float(decibels(np.sqrt(preview.bench.scene.power_w * 1e3))), drawn)
 
-    def _users(self, preview: Preview, held: Mapping[str, bytes], found: Found, is_held_known: bool) -> dict[str, Any]:
-        def cells(rates: Rates | None, user: str) -> list[str] | str:
-            if rates is None or (user in rates.unserved and user not in rates.limits):
-                return "not served" if rates else ""
-            if limit := rates.limits.get(user):
-                return f"{figure(limit.level_dbm, 1) or 'no signal'}: {'within' if limit.met else 'OVER'} its limit"
-            bit_rate = with_prefix(float(f"{rates.bit_rate[user]:.3g}"), "bit/s")
-            return [figure(rates.received_dbm[user], 1), figure(rates.sinr_db[user], 1), bit_rate]
-
-        both = [found.rates(preview, registers) for registers in (preview.image.registers, held)]
-        rows = {user: [cells(rates, user) for rates in both] for user in preview.bench.users}
-        bench = preview.bench
-        unserved: dict[tuple[str, str], list[str]] = {}
-        for column, rates in zip(("the preview", "the boards"), both, strict=True):
-            for user in [user for user in rates.unserved if user not in rates.limits] if rates else ():
-                reason = why_unserved(bench.scene, bench.users.index(user), bench.objective)
-                unserved.setdefault((user, reason.replace("--objective", "the objective")), []).append(column)
-        is_shared_anew = len(rows) > 1 and preview.bench.scene.users != self._bench.scene.users
-        notes = PARTS.user_notes(unserved, is_shared_anew)
-        return {"users": PARTS.users(rows, preview.user, is_held_known), "user-notes": notes}
-
     def _trace(self, state: Snapshot) -> dict[str, Any]:
         traces, trace = state.traces, state.traces.shown
         is_overdue = not traces.recent or traces.recent[-1].answer.age.is_overdue
@@ -162,7 +138,7 @@ class Page:
             "room": self._room(preview, outlooks),
             "place": PARTS.place(preview, preview.bench.scene.users[preview.path.user].position_m),
             "beam": self._beam(preview, outlooks),
-            **self._users(preview, held, found, "held" in outlooks),
+            **user_parts(state, found, "held" in outlooks, preview.bench.scene.users != self._bench.scene.users),
             **self._trace(state),
             **self._runs(state, found),
             "results": panels.result(state.result, "last") if state.result else "",
