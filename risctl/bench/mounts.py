@@ -1,7 +1,7 @@
 """The boards of a bench: which map each array has, and how each board is reached."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,14 @@ from drivers.protocols.base import Board
 from drivers.protocols.registry import driver_for
 from risctl.bench.schema import ArrayTable, BenchFile, SurfaceTable, TileTable
 from risctl.bench.spi_buses import SpiBuses, check_bus
-from risctl.errors import InputError
+from risctl.errors import InputError, check_choice
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
+from risctl.maps.faults import with_faults
 from risctl.maps.layout import Layout, fit_layout
 from risctl.maps.load import BoardMap, load_map
 from risctl.maps.polarisation import polarised
-from risctl.maps.schema import WiringTable
+from risctl.maps.schema import Fault, WiringTable
 from risctl.maps.tiling import rewired, tiled_layout
 from risctl.parsing.units import with_prefix
 from sim.model.hardware import Hardware
@@ -82,11 +83,13 @@ class Mount:
 
     def with_wiring(self, wiring: WiringTable | None, band: Band) -> "Mount":
         """As the board is really wired, or with None as its map says. Its map id stays."""
+        return self.with_faults(self.layout.faults, band, wiring)
+
+    def with_faults(self, faults: Sequence[Fault], band: Band, wiring: WiringTable | None = None) -> "Mount":
+        """The board with these faults and this wiring, in place of those that it has."""
         written = self.layout.written or self.layout
-        if wiring is None and written is self.layout:
-            return self
-        layout = written if wiring is None else replace(rewired(written, wiring), written=written)
-        return replace(self, layout=layout, hardware=hardware_for(layout, band))
+        layout = with_faults(replace(rewired(written, wiring), written=written) if wiring else written, faults)
+        return self if layout is self.layout else replace(self, layout=layout, hardware=hardware_for(layout, band))
 
     def expecting(self, serials: Mapping[str, str]) -> "Mount":
         """With these serial numbers, by physical board, demanded of the real boards of which the bench demands none."""
@@ -145,6 +148,10 @@ def _mount(
     if rows and board_map.file.preset:
         raise InputError("a board with presets cannot be a tile", "give each board a [[surface]] of its own")
     layout = tiled_layout(board_map, array.grid, rotations) if rows else fit_layout(board_map, array.grid)
+    try:
+        layout = with_faults(layout, board_map.file.fault)
+    except InputError as error:
+        raise error.at(board_map.path.name) from None
     hardware, line = hardware_for(layout, scene.band), buses.line(table.port.over(board_map.file.port), table.address)
     mount = Mount(
         array.name, index, layout, hardware, table.address, line, table.serial, table.options, node=table.node
@@ -179,7 +186,25 @@ def build_mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
     if len({board.name for board in boards}) < len(boards):
         raise InputError("a surface has the name of another one's tile", "rename it")
     _check_addresses(file, boards)
+    try:
+        by_array(file.virtual.faults, mounts)
+    except InputError as error:
+        raise error.at("virtual.faults") from None
     return mounts
+
+
+def by_array(faults: Sequence[Fault], mounts: Mapping[str, Mount]) -> dict[str, list[Fault]]:
+    """The faults of each array, checked against its map. One that names no array belongs to the only surface."""
+    found: dict[str, list[Fault]] = {}
+    meant = [name for name, mount in mounts.items() if mount.index] or list(mounts)
+    for fault in faults:
+        if fault.array is None and len(meant) != 1:
+            raise InputError(f"the fault {fault.kind!r} names no `array`", f"give one of: {', '.join(mounts)}")
+        check_choice("board", name := fault.array or meant[0], mounts)
+        found.setdefault(name, []).append(fault)
+    for name, own in found.items():
+        with_faults(mounts[name].layout.written or mounts[name].layout, own)
+    return found
 
 
 def _port(key: str, address: str) -> str:

@@ -10,7 +10,7 @@ from drivers.errors import ConfigError
 from drivers.instruments.stream import endpoint
 from risctl.errors import InputError, check_choice
 from risctl.maps.load import shipped_folder
-from risctl.maps.schema import Polarisation, WiringTable
+from risctl.maps.schema import Fault, LayoutTable, Polarisation
 from risctl.parsing.schema import (
     Count,
     Decibels,
@@ -408,7 +408,8 @@ class VirtualTable(Table):
     snr: Decibels | None = None
     walls: Annotated[list[WallTable], Listed, _at_most(12, "walls")] = Field(default_factory=list)
     drift: Annotated[float, BeforeValidator(stated_angle)] = 0.0
-    wiring: WiringTable | None = None
+    wiring: LayoutTable | None = None
+    faults: Annotated[list[Fault], Listed, _at_most(1024, "faults")] = Field(default_factory=list)
     offset: Point = (0.0, 0.0, 0.0)
     velocity: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
     reading_time: Annotated[Seconds, Field(gt=0)] = 0.01

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from risctl.errors import LOG, InputError
+from risctl.maps.faults import faulty_cells
 from risctl.maps.layout import Layout, Placed, Tile, element_index
 from risctl.parsing.units import with_prefix
-from sim.basics import Array
+from sim.basics import SIDES, Array
 from sim.model.hardware import Control, Hardware
 from sim.scene import Band
 
@@ -48,6 +49,22 @@ def _columns(layout: Layout, placed: Placed) -> Array:
             raise InputError(message, "correct the bench's `subsurfaces`, or the map's `delays`")
         line_of[slots] = np.arange(field.lines)
     return np.asarray(line_of[:, None] * len(field.raw) + np.arange(len(field.raw))).ravel()
+
+
+def _within_reach(control: Control, placed: Placed) -> Control:
+    """The control as its faults leave it, so that the rounding asks only for codes that can act."""
+    if (maps := placed.code_maps) is None:
+        return control
+    acts, codes = np.take_along_axis(maps.acting, maps.written, 1), np.arange(control.count)
+    is_still = (acts == acts[:, :1]).all(1)
+    control = replace(control, stuck=np.where(is_still[maps.row], acts[maps.row, 0], control.stuck))
+    if (is_reached := (acts == codes) | is_still[:, None]).all():
+        return control
+    if control.delay_s is None:
+        return replace(control, table=control.table[:, :, acts[0]]) if len(acts) == 1 else control
+    lines, side = len(maps.row), np.isin(np.arange(len(control.table)), control.sides)[:, None, None]
+    table, delay_s = (np.tile(part, lines // control.lines) for part in (control.table, control.delay_s))
+    return replace(control, table=table * (is_reached[maps.row].ravel() | ~side), delay_s=delay_s, lines=lines)
 
 
 def control_of(layout: Layout, placed: Placed, band: Band) -> Control:
@@ -115,7 +132,10 @@ def hardware_for(layout: Layout, band: Band) -> Hardware:
             gain *= np.sqrt([[file.fixed_split], [1 - file.fixed_split]])
         for tile in _tiles(layout):
             gain[:, tile.elements[element_index(file.layout.dead, tile.layout.grid.shape, "layout.dead")]] = 0
-        hardware = Hardware(grid, tuple(control_of(layout, placed, band) for placed in layout.controls), gain)
+        for fault in (fault for fault in layout.faults if fault.kind == "dead"):
+            gain[SIDES.index(fault.side) % grid.sides if fault.side else slice(None), faulty_cells(layout, fault)] = 0
+        controls = tuple(_within_reach(control_of(layout, placed, band), placed) for placed in layout.controls)
+        hardware = Hardware(grid, controls, gain)
     except InputError as error:
         raise error.at(layout.map.path.name) from None
     return hardware if grid.sides == 1 else _passive(hardware, file.name)

@@ -13,12 +13,24 @@ from drivers.framing.spec import printable
 from risctl.errors import InputError
 from risctl.maps.fields import MapField
 from risctl.maps.load import BoardMap
-from risctl.maps.schema import LayoutTable, RegistersTable
+from risctl.maps.schema import Fault, LayoutTable, RegistersTable
 from sim.basics import Array
 from sim.model.hardware import Codes
 from sim.scene import Grid
 
 MAX_BYTES = 1 << 24
+
+
+@dataclass(frozen=True, eq=False)
+class CodeMaps:
+    """What faults do to a field's codes. Each slot has its `row` in two tables (rows, codes).
+
+    `acting` is the code that acts in place of each written one, and `written` what to write for each wanted one.
+    """
+
+    row: Array
+    acting: Array
+    written: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +44,16 @@ class Placed:
     shape: tuple[int, int]
     position: Array
     stream: Array
+    code_maps: CodeMaps | None = None
+
+    def acting(self, written: Array) -> Array:
+        """The codes (..., slots) that act when these are written. No code, which is -1, stays so."""
+        maps = self.code_maps
+        return written if maps is None else np.where(written < 0, -1, maps.acting[maps.row, written])
+
+    def written_for(self, wanted: Array) -> Array:
+        """The codes (..., slots) to write, so that the wanted ones act, or the nearest that can."""
+        return wanted if self.code_maps is None else self.code_maps.written[self.code_maps.row, wanted]
 
     def label(self, slot: int) -> str:
         return f"{self.field.name}[{slot // self.shape[1]}, {slot % self.shape[1]}]"
@@ -71,7 +93,8 @@ class Layout:
     tiles: "tuple[Tile, ...]" = ()
     rotations_deg: Sequence[Sequence[int]] = ()
     written: "Layout | None" = None
-    """The layout as the map has it, if a calibration has found another wiring. Images and firmware go by that."""
+    """The layout as the map has it, if the board has `faults` or another wiring. Images and firmware go by that."""
+    faults: tuple[Fault, ...] = ()
 
     @property
     def registers(self) -> RegistersTable:
@@ -177,6 +200,8 @@ class Layout:
                 *((values * 1e6 + 0.1234).round() for values in (field.table.real, field.table.imag, delays)),
             ):
                 digest.update(part.astype("<i8").tobytes())
+        for fault in self.faults:
+            digest.update(json.dumps(fault.keys_of_map(), sort_keys=True).encode())
         return digest.hexdigest()[:16]
 
     def wire_values(self, placed: Placed, raw: Array) -> Array:
@@ -199,7 +224,7 @@ class Layout:
             field = placed.field
             if field.follows and field.name not in named:
                 named[field.name] = field.follows.codes[named[field.follows.leader]]
-            raw = field.raw[named[field.name] if field.sides else placed.position % len(field.raw)]
+            raw = field.raw[placed.written_for(named[field.name]) if field.sides else placed.position % len(field.raw)]
             on_wire = self.wire_values(placed, raw)
             for bit, places in enumerate(self.bits(placed).T):
                 bits[:, places] = on_wire >> bit & 1
@@ -233,7 +258,7 @@ class Layout:
             spec, raw = placed.field.spec, np.zeros((len(bits), len(placed.position)), np.int64)
             for bit, places in enumerate(self.bits(placed).T[: spec.bits]):
                 raw |= (bits[:, places] ^ spec.invert).astype(np.int64) << bit
-            codes.append(placed.field.codes_of(raw))
+            codes.append(placed.acting(placed.field.codes_of(raw)))
         return tuple(codes)
 
     def unpack(self, data: bytes) -> Codes:
@@ -246,7 +271,7 @@ class Layout:
         for slot in np.flatnonzero(codes < 0)[:1]:
             message = f"{placed.label(int(slot))} holds {raw[slot]}, which is no code of the map {self.map.name}"
             raise InputError(message, "push a compiled image first, or add the code to the map")
-        return codes
+        return placed.acting(codes)
 
     def differences(self, expected: bytes, found: bytes) -> list[str]:
         """Each slot that differs, in words."""

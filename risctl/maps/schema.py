@@ -1,7 +1,7 @@
 """The tables and keys of a map file (docs/maps.md)."""
 
 import itertools
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -67,6 +67,34 @@ class LayoutTable(WiringTable):
     sequence: list[Element] | None = None
     delay_sequence: list[Element] | None = None
     dead: list[Element] = Field(default_factory=list)
+
+
+class Fault(Table):
+    """What is wrong with a board (docs/bring-up.md). Without `lines` and `cells`, it holds for the whole `array`.
+
+    Stuck `bits` keep their `levels`. Each of the `bits` or `lines` that have changed places takes what is written for
+    the one that `follow` names for it; lines may have done so `with_cells`. Cells may be dead on one `side` only.
+    """
+
+    OF_EVERY_KIND: ClassVar = frozenset({"kind", "array", "description", "remedy"})
+
+    kind: Annotated[Literal["dead", "stuck", "bit-order", "reversed", "sides", "lines", "cell-order", "changed"], Word]
+    array: Name | None = None
+    field: Name | None = None
+    lines: list[Whole] = Field(default_factory=list)
+    bits: list[Whole] = Field(default_factory=list)
+    cells: list[Element] = Field(default_factory=list)
+    levels: list[Annotated[Whole, Field(le=1)]] = Field(default_factory=list)
+    follow: list[Whole] = Field(default_factory=list)
+    with_cells: bool = False
+    side: Annotated[Literal["reflect", "transmit"], Word] | None = None
+    wiring: LayoutTable | None = None
+    description: str = ""
+    remedy: str = ""
+
+    def keys_of_map(self) -> dict[str, Any]:
+        """What a map's [[fault]] table needs to describe it."""
+        return self.model_dump(mode="json", exclude_defaults=True, exclude={"array", "description", "remedy"})
 
 
 class StuckTable(Table):
@@ -152,6 +180,7 @@ class MapFile(Table):
     layout: LayoutTable = Field(default_factory=LayoutTable)
     field: Annotated[list[FieldTable], Listed, Field(min_length=1, max_length=64)]
     stuck: Annotated[list[StuckTable], Listed] = Field(default_factory=list)
+    fault: Annotated[list[Fault], Listed, Field(max_length=1024)] = Field(default_factory=list)
     preset: Annotated[list[PresetTable], Listed] = Field(default_factory=list)
     port: PortTable = Field(default_factory=PortTable)
     protocol: dict[str, Any] = Field(default_factory=dict)

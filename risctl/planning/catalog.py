@@ -12,6 +12,7 @@ from risctl.errors import LOG, InputError
 from risctl.files.image import Image
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
+from risctl.maps.faults import with_faults
 from risctl.maps.info import MapInfo, describe, natural_band
 from risctl.maps.layout import Layout, fit_layout
 from risctl.maps.load import load_map, shipped_maps
@@ -75,7 +76,8 @@ def check_map(
         ]
         alike = name not in bench.mounts and len({mount.layout.map_id for mount in named}) == 1
         mount = named[0] if alike else bench.physical.get(name) or bench.mount(name)
-        return describe(mount.boards[0].layout)  # firmware is for one tile
+        layout = mount.boards[0].layout  # firmware is for one tile
+        return describe(layout.written or layout)
     board = load_map(name)
     board = polarised(board, next(filter(None, (field.spec.polarisation for field in board.fields)), "v"))
     if in_series := fields_in_series(board):
@@ -98,6 +100,7 @@ def check_map(
             "give counts that divide a real array",
         )
     layout = fit_layout(board, Grid(shape, groups, 1 if is_bs else 2, bool(delays or board.file.delays)))
+    with_faults(layout, board.file.fault)
     hardware_for(layout, natural_band(board) or Band(1e9, 0, 1))
     _any_driver(layout)
     return describe(layout)

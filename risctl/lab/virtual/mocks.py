@@ -1,7 +1,7 @@
 """Mock boards and a mock instrument for a whole bench."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -22,12 +22,13 @@ from drivers.storage import state_path
 from risctl.bench.calibration.files import save_calibration
 from risctl.bench.instruments import turntable_spec
 from risctl.bench.model import Bench
-from risctl.bench.mounts import MOCK, Mount
+from risctl.bench.mounts import MOCK, Mount, by_array
 from risctl.bench.schema import IQ, InstrumentTable
 from risctl.errors import InputError, check_option
 from risctl.lab.boards.opening import mock_device, port_of, served_marker
 from risctl.lab.virtual.room import VirtualBench, wire_name, with_mock_switches
-from risctl.parsing.schema import PortTable, listed
+from risctl.maps.schema import Fault
+from risctl.parsing.schema import PortTable, listed, validate
 from risctl.parsing.text import PathLike, check_output, write_file
 
 Via: TypeAlias = Literal["mock", "serial", "socket", "visa", "udp", "http"]
@@ -54,7 +55,7 @@ def _check_faults(name: str, faults: Faults, device: Device) -> None:
         hint = "wrong_mode is for a board on SPI, and broken_chain for one with `loopback`"
         raise InputError(f"{name} cannot have the fault {fault}", hint)
     bits = 8 * len(device.active)
-    if faults.stuck_level not in (0, 1) or not 0 <= (faults.stuck_bit or 0) < bits:
+    if faults.stuck_level not in (0, 1) or not (faults.stuck_bit is None or 0 <= faults.stuck_bit < bits):
         raise InputError(
             f"{name} has no such stuck bit", f"give stuck_bit from 0 to {bits - 1}, and stuck_level 0 or 1"
         )
@@ -120,7 +121,7 @@ class MockLab:
         faults: Faults | Mapping[str, Faults] | None = None,
     ) -> None:
         bench.need_boards()
-        self.bench, self._held = bench, ExitStack()
+        self.bench, self._held, self._planted = bench, ExitStack(), list(bench.file.virtual.faults)
         ways = self._by_board(dict.fromkeys(bench.mounts, via) if isinstance(via, str) else via)
         each = self._by_board(dict.fromkeys(bench.mounts, faults) if isinstance(faults, Faults) else faults or {})
         self._drivers = {name: board.driver() for name, board in bench.physical.items()}
@@ -215,6 +216,7 @@ class MockLab:
                 served = InstrumentTable(kind="power", **served.model_dump(include=_OF_A_STREAM))
             tables.append(served)
         bench = self._with_turntable(stack, bench.with_instruments(tables), rooms, in_process)
+        self._rooms, self._instrument_wires = rooms, wires
         return replace(bench, instrument_wire=wires if in_process else None)
 
     def _forget(self) -> None:
@@ -238,6 +240,35 @@ class MockLab:
             if faults.wrong_board:
                 wire.device = NativeDevice("another-board-00000000", len(device.active), "stranger")
             wire.inject(faults, device if isinstance(wire.device, Bus) else None)
+
+    def plant(self, kind: str, **keys: Any) -> None:
+        """Add a fault behind a board's registers, which only the air shows. It has the keys of `virtual.faults`."""
+        planted = [*self._planted, validate(Fault, {"kind": kind, **keys}, "plant")]
+        by_array(planted, self.bench.mounts)
+        self._have(planted)
+
+    def repair(self) -> None:
+        """Take back all planted faults, those of the bench file too."""
+        self._have([])
+
+    def _have(self, planted: list[Fault]) -> None:
+        self._planted = planted
+        for room in self._rooms:
+            room.plant(planted)
+
+    def move(self, user: str, position_m: Sequence[float]) -> None:
+        """Put the receiver of a user at another position, while `bench` goes on stating the old one."""
+        checked = self.bench.with_user_at(user, position_m).scene.users[self.bench.users.index(user)]
+        for room in self._rooms:
+            room.move(user, checked.position_m)
+
+    def fail_instrument(self, user: str | None = None, faults: Faults | None = None) -> None:
+        """Unplug the instrument at a user, by default the first; or give its link other faults. `Faults()` mends it."""
+        bench, faults = self.bench.listening_at(user), faults or Faults(unplug_at=1)
+        if (wire := self._instrument_wires.get(wire_name(bench, "instrument"))) is None:
+            raise InputError(f"no instrument stands at {user}", "add an [[instrument]] for that user")
+        _check_faults("the instrument", faults, wire.device)
+        wire.inject(faults)
 
     def save(self, path: PathLike) -> None:
         """Write a bench file with the mocks' addresses, for other processes."""

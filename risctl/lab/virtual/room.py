@@ -13,8 +13,9 @@ from drivers.mock.wire import Wire
 from risctl.bench.calibration.contents import Calibration
 from risctl.bench.instruments import command_sets
 from risctl.bench.model import Bench
-from risctl.bench.mounts import MOCK, Mount
+from risctl.bench.mounts import MOCK, Mount, by_array
 from risctl.bench.schema import InstrumentTable, SwitchTable
+from risctl.maps.schema import Fault
 from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.channel.model import ChannelModel, exact_channel
@@ -58,6 +59,8 @@ class VirtualBench:
         """The chain that is connected to the instrument now."""
         self._noise = np.random.default_rng([self._table.seed, 0, user, self.chain])
         self._channel = lru_cache(2)(self._channel_at)
+        self._faults: Sequence[Fault] = self._table.faults
+        self._offset_m: Sequence[float] = self._table.offset
         self.readings = 0
         """Its clock: drift and motion go by the readings taken, so that a run is the same on any computer."""
         self.turntable_deg: Callable[[], float] = float
@@ -93,15 +96,32 @@ class VirtualBench:
 
     @cached_property
     def mounts(self) -> dict[str, Mount]:
-        """Each board as it is really wired."""
-        wirings = {self.path.scene.surfaces[0].name: self._table.wiring}
-        return {name: m.with_wiring(wirings.get(name), self.scene.band) for name, m in self._bench.mounts.items()}
+        """Each board as it is really wired. The faults that are planted on it take the place of its map's."""
+        mounts, band, found = self._bench.mounts, self.scene.band, {}
+        planted, wirings = by_array(self._faults, mounts), {self.path.scene.surfaces[0].name: self._table.wiring}
+        for name, mount in mounts.items():
+            faults = planted.get(name, mount.layout.faults)
+            # The parts behind a faulty wire are sound, so of all faults the hardware has only its dead cells.
+            parts = mount.with_faults([fault for fault in faults if fault.kind == "dead"], band, wirings.get(name))
+            found[name] = replace(mount.with_faults(faults, band, wirings.get(name)), hardware=parts.hardware)
+        return found
+
+    def plant(self, faults: Sequence[Fault]) -> None:
+        """From now on, the boards have these faults in place of those planted so far."""
+        self._faults = faults
+        for name in ("mounts", "model", "hardware"):
+            vars(self).pop(name, None)
+
+    def move(self, user: str, position_m: Sequence[float]) -> None:
+        """If the instrument stands at this user, it is now at that position, whatever the bench says."""
+        if user == self._bench.instrument_user:
+            self._offset_m = tuple(np.subtract(position_m, self.scene.users[self.path.user].position_m))
 
     @property
     def user_shift_m(self) -> tuple[float, ...]:
         """How far the instrument's user is from its stated place now."""
         return tuple(
-            np.add(self._table.offset, np.multiply(self._table.velocity, self.readings * self._table.reading_time))
+            np.add(self._offset_m, np.multiply(self._table.velocity, self.readings * self._table.reading_time))
         )
 
     def _scene_now(self, shift_m: tuple[float, ...], angle_deg: float) -> Scene:
@@ -165,7 +185,8 @@ class VirtualBench:
         responses = list(self._undriven)
         for name, data in (registers or self._registers()).items():
             mount = self.mounts[name]
-            codes = (np.maximum(p.field.codes_of(mount.layout.contents(data, p)), 0) for p in mount.layout.controls)
+            written = ((p, p.field.codes_of(mount.layout.contents(data, p))) for p in mount.layout.controls)
+            codes = (placed.acting(np.maximum(own, 0)) for placed, own in written)
             responses[mount.index] = Coded(self.hardware[name], tuple(codes))
         now, size = (self.user_shift_m, self.turntable_deg()), sum(array.grid.size for array in self.scene.arrays)
         if self._table.walls or len(frequencies_hz) * size * len(self.scene.users) <= _CACHED_ENTRIES:

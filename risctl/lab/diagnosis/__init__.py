@@ -1,0 +1,1 @@
+"""What is wrong with a board, and whether a calibration still holds."""

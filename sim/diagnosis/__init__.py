@@ -1,0 +1,1 @@
+"""Which faults of a board explain its readings."""
