@@ -317,7 +317,7 @@ def fit(bench: risctl.Bench, columns: str | None, plot: Path | None, output: Pat
     Exits 1, with the calibration as it was, if the result predicts no better.
     """
     plot = plot or (output or bench.calibration_path).with_suffix(".png")
-    check_output(plot, *choices["readings"], suffixes=(".png", ".svg", ".pdf"))
+    check_output(plot, *choices["readings"], suffixes=(".png", ".svg", ".pdf"), replaces="picture of a fit")
     with progress_bar("Fitting") as progress:
         result = risctl.fit(
             bench, columns=columns.split(",") if columns else None, output=output, progress=progress, **choices

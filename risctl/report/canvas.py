@@ -10,10 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from risctl.display import NO_SIGNAL_DB
+from risctl.parsing.kinds import PICTURES as PICTURES
+from risctl.parsing.kinds import picture_metadata
 from risctl.parsing.text import PathLike, check_output, write_file
 
 Target: TypeAlias = Path | io.BytesIO
-PICTURES = (".png", ".svg", ".pdf")
 _DPI, _PRINT_FACTOR = 120, 2.5
 """For a screen; and what makes of that the 300 dots an inch that journals ask for."""
 # Without parse_math, a $ in a user's name stays a $.
@@ -29,11 +30,11 @@ _STYLE: Any = {
 }
 
 
-def plot_path(plot: PathLike | None, beside: PathLike | None, *inputs: PathLike | None) -> Path | None:
-    """Where a plot goes: to `plot`, which is checked, or else as a `.png` beside another output."""
-    if plot is None:
-        return None if beside is None else Path(beside).with_suffix(".png")
-    check_output(plot, beside, *inputs, suffixes=PICTURES)
+def plot_path(plot: PathLike | None, beside: PathLike | None, *inputs: PathLike | None, shows: str = "") -> Path | None:
+    """Where a plot goes, checked: to `plot`, or else as a `.png` beside another output. `shows` is as for `canvas`."""
+    if (plot := plot or (beside and Path(beside).with_suffix(".png"))) is None:
+        return None
+    check_output(plot, beside, *inputs, suffixes=PICTURES, replaces=f"picture of {shows}")
     return Path(plot)
 
 
@@ -78,9 +79,17 @@ def lay_out(figure: Any) -> None:
 
 @contextmanager
 def canvas(
-    target: Target, rows: int = 1, cols: int = 1, size: tuple[float, float] = (6.4, 4.0), for_print: bool = False
+    target: Target,
+    rows: int = 1,
+    cols: int = 1,
+    size: tuple[float, float] = (6.4, 4.0),
+    for_print: bool = False,
+    shows: str = "levels",
 ) -> Iterator[tuple[Any, list[Any]]]:
-    """A figure and its axes, each `size` inches, saved on leaving the block."""
+    """A figure and its axes, each `size` inches, saved on leaving the block.
+
+    The file replaces only an earlier picture that `shows` the same.
+    """
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -96,6 +105,6 @@ def canvas(
         buffer = io.BytesIO() if isinstance(target, Path) else target
         file_format = target.suffix[1:].lower() if isinstance(target, Path) else "png"
         lay_out(figure)
-        figure.savefig(buffer, format=file_format)
+        figure.savefig(buffer, format=file_format, metadata=picture_metadata(shows))
     if isinstance(target, Path):
         write_file(target, buffer.getvalue())

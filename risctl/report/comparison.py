@@ -37,7 +37,7 @@ def plot_beam_split(beams: BeamSplit, target: Target) -> None:
 def plot_comparison(values: Mapping[str, tuple[float, float]], unit: str, beams: BeamSplit, target: Target) -> None:
     """The beams' split, above each case's ideal and decoded value."""
     (rows, cols), bar_rows = _shape(beams), 2
-    with canvas(target, rows + bar_rows, cols, (9 / cols, 2.5)) as (figure, panels):
+    with canvas(target, rows + bar_rows, cols, (9 / cols, 2.5), shows="a comparison") as (figure, panels):
         _draw_beams(panels[: rows * cols], beams)
         for axes in panels[rows * cols :]:
             axes.remove()

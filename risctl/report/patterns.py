@@ -121,7 +121,7 @@ def plot_patterns(beams: Sequence[Beam], lines: Sequence[LineCut], cuts: Sequenc
     cols = 4 if max(len(spaces), len(cuts)) > 2 else 2
     first_line = -(-len(spaces) // cols) * cols
     first_cut = first_line + -(-2 * len(lines) // cols) * cols
-    with canvas(target, -(-(first_cut + len(cuts)) // cols), cols, (3.8, 2.9)) as (figure, panels):
+    with canvas(target, -(-(first_cut + len(cuts)) // cols), cols, (3.8, 2.9), shows="beams") as (figure, panels):
         shown = [_draw_half_space(axes, *space) for axes, space in zip(panels, spaces, strict=False)]
         shown += [_draw_cut(axes, cut) for axes, cut in zip(panels[first_cut:], cuts, strict=False)]
         for image in shown:

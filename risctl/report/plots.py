@@ -52,7 +52,7 @@ def plot_curves(curves: Curves | Sequence[Curves], target: Target) -> None:
 
 def plot_budget(tried: Array, front: Array, max_loss: float, path: Path) -> None:
     """Each row of `tried` and `front` is a board's control bits, delay lines and loss."""
-    with canvas(path) as (figure, (axes,)):
+    with canvas(path, shows="a budget") as (figure, (axes,)):
         axes.plot(tried[:, 0], 100 * tried[:, 2], ".", color="0.8", label="tried")
         for lines in np.unique(front[:, 1]):
             bits, _, loss = front[front[:, 1] == lines].T
@@ -99,7 +99,7 @@ def _draw_states(panels: list[Any], table: StateTable, side: int, frequency_hz: 
 def plot_states(table: StateTable, frequency_hz: float, at_centre: Array, gated: Gated | None, path: Path) -> None:
     """For each side, the states `at_centre` (states, sides) and over frequency; then the gate's impulse response."""
     each = 2 + 2 * (table.frequencies_hz is not None and len(table.frequencies_hz) > 1)
-    with canvas(path, len(table.values) * each // 2 + bool(gated), 2, (5.0, 3.2)) as (figure, panels):
+    with canvas(path, len(table.values) * each // 2 + bool(gated), 2, (5.0, 3.2), shows="states") as (figure, panels):
         for side, values in enumerate(at_centre.T):
             _draw_states(panels[side * each : (side + 1) * each], table, side, frequency_hz, values)
         if gated:
@@ -113,7 +113,7 @@ def plot_delay_line(
     """Four figures against the code, by their labels; and the ripple (frequencies, codes) of the group delay."""
     from matplotlib import colormaps
 
-    with canvas(path, 3, 2, (5.0, 2.8)) as (figure, panels):
+    with canvas(path, 3, 2, (5.0, 2.8), shows="states") as (figure, panels):
         for axes, (label, values) in zip(panels, by_code.items(), strict=False):
             axes.plot(codes, values, "o-", markersize=3, linewidth=0.8)
             axes.set(xlabel="code", ylabel=label)
@@ -127,7 +127,7 @@ def plot_delay_line(
 
 def plot_agreement(measured_db: Array, predicted_db: dict[str, Array], path: Path) -> None:
     """The last of the predictions is the one that counts."""
-    with canvas(path, size=(5.2, 5.2)) as (figure, (axes,)):
+    with canvas(path, size=(5.2, 5.2), shows="a fit") as (figure, (axes,)):
         for (name, values), colour in zip(predicted_db.items(), ("0.7", "C0"), strict=True):
             axes.plot(measured_db, values, ".", color=colour, label=name)
         shown = np.concatenate([measured_db, *predicted_db.values()])

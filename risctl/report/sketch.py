@@ -164,7 +164,7 @@ def plot_bench(scene: Scene, target: Target) -> None:
     """
     patterns, places = antenna_patterns(scene), places_m(scene)
     distinct = list(dict.fromkeys(patterns.values()))[:_MOST_NOTES]
-    with canvas(target, 1 + len(distinct), 2, (5.4, 5.4 if not distinct else 4.6)) as (figure, panels):
+    with canvas(target, 1 + len(distinct), 2, (5.4, 5.4 if not distinct else 4.6), shows="a bench") as (figure, panels):
         for axes, view in zip(panels, views(scene), strict=False):
             draw_marks(axes, scene, view)
             middle, half = view.of(places.min(0) + places.max(0)) / 2, 0.85 * max(np.ptp(places, axis=0).max(), 1e-3)
@@ -187,7 +187,7 @@ def plot_bench(scene: Scene, target: Target) -> None:
 
 def plot_levels(scene: Scene, view: View, axes_m: tuple[Array, Array], dbm: Array, title: str, target: Path) -> None:
     """Levels [upward][across] over a plane, under the bench. The colours span 40 dB."""
-    with canvas(target, size=(7, 5.6)) as (figure, (axes,)):
+    with canvas(target, size=(7, 5.6), shows="coverage") as (figure, (axes,)):
         top = float(np.nanpercentile(dbm, 99.5))
         shown = axes.pcolormesh(*axes_m, dbm, vmin=top - 40, vmax=top, rasterized=True, cmap="magma")
         draw_marks(axes, scene, view)

@@ -150,7 +150,7 @@ def plot_sweep(keys: Sequence[str], rows: Sequence[Row], objective: str, roundin
     legend_rows, legend_cols = _legend_shape(list(lines), len(labels))
     height = _PANEL_INCHES[1] + _LEGEND_ROW_INCHES * (legend_rows + 1) * bool(others)
 
-    with canvas(path, 1, len(labels), (_PANEL_INCHES[0], height), for_print=True) as (figure, panels):
+    with canvas(path, 1, len(labels), (_PANEL_INCHES[0], height), for_print=True, shows="a sweep") as (figure, panels):
         for (name, at), style in zip(lines.items(), _styles(len(lines)), strict=True):
             for axes, column in zip(panels, labels, strict=True):
                 _draw_line(axes, first, at, column, linestyle="-", label=name, **style)

@@ -115,7 +115,7 @@ def pattern(
     if elevation_deg is not None and not abs(elevation_deg) < 90:
         raise InputError(f"{elevation_deg} is not an elevation", "give degrees between -90 and 90")
     if output is not None:
-        check_output(output, suffixes=PICTURES)
+        check_output(output, suffixes=PICTURES, replaces="picture of beams")
         check_output(Path(output).with_suffix(".csv"), replaces="text array,part,")
     scene, source = bench.scene, source or design(bench).settings
     gains = (

@@ -142,7 +142,7 @@ def coverage(
     if not 2 <= points <= _MOST_POINTS:
         raise InputError(f"a map cannot have {points} points a side", f"give 2 to {_MOST_POINTS}")
     if output is not None:
-        check_output(output, suffixes=PICTURES)
+        check_output(output, suffixes=PICTURES, replaces="picture of coverage")
         check_output(Path(output).with_suffix(".csv"), replaces="text x_m,y_m,z_m,")
     state = state_of(bench, source) if source else rounded(bench, design(bench).settings, bench.objective)
     view, places = View("", *(axis for axis in range(3) if axis != fixed)), places_m(scene)

@@ -194,9 +194,9 @@ def sweep(
         hint = f"give --vary KEY=VALUES or --draws N, for 1 to {MAX_POINTS:,} points, and a radius above 0"
         raise InputError("there is nothing to sweep, or too much", hint)
     if output is not None:
-        check_output(output, bench.path, suffixes=(".csv",))
+        check_output(output, bench.path, suffixes=(".csv",), replaces="sweep")
     points, version = [], importlib.metadata.version("risctl")
-    picture = plot_path(plot, output)
+    picture = plot_path(plot, output, shows="a sweep")
     for values in itertools.product(*vary.values()):
         chosen = dict(zip(vary, values, strict=True))
         bits = {key: chosen.pop(key) for key in vary if key.rpartition(".")[2] in _BITS}

@@ -235,7 +235,7 @@ def measure(
     plan = replace(
         plan, arguments={**plan.arguments, "angles_deg": angles}, output=path, resumable=resume, check_lag=check_lag
     )
-    picture = plot_path(plot, output)
+    picture = plot_path(plot, output, shows="levels")
     expected, steps = _Expectations(bench, patterns, frequencies_hz), []
     partial_file = PartialFile(bench, path if resume else None, frequencies_hz)
     with experiment(bench, plan, reader, progress, bool(angles) and (turntable or True)) as engine:
