@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,12 +13,12 @@ from risctl.studies.engine import run_tasks
 from sim.analysis.pattern import surface_gain
 from sim.basics import Array, unit
 from sim.channel.model import ChannelModel, analog_beams
-from sim.optimise.algorithm1 import algorithm1
+from sim.optimise.algorithm1 import algorithm1, algorithm1_on_estimates
 from sim.optimise.assign import paper_plan
 from sim.optimise.focus import focus_bs, focus_surface
 from sim.rates import user_rates
 from sim.scene import Band, Scene
-from sim.settings import weights_at
+from sim.settings import Settings, weights_at
 from sim.threads import one_thread
 
 FULL, SUB, CONVENTIONAL, NO_DELAYS = SCHEMES = (
@@ -64,31 +65,58 @@ def _misplaced(scene: Scene, error_deg: float, rng: np.random.Generator) -> Scen
     return scene.with_users_moved(np.array(shifts))
 
 
-def _true_rate(scene: Scene, reading: str = "", error: float = 0.0, seed: tuple[int, ...] = ()) -> float:
-    """Algorithm 1 on an estimate, scored on the truth.
+def _scored(channel: ChannelModel, settings: Settings) -> float:
+    gain = channel.effective(weights_at(settings.arrays, channel.frequencies_hz)).gain
+    return float(user_rates(gain, settings.precoder).sum())
+
+
+def _true_rate(scene: Scene) -> float:
+    with one_thread():
+        return _scored(channel := ChannelModel(scene), algorithm1(channel)[0])
+
+
+def _rates_on_estimates(scene: Scene, reading: str, error: float, seed: int, count: int) -> list[float]:
+    """Algorithm 1 on `count` estimates, each scored on the truth.
 
     In eq. (62), each entry of the cascaded channel ħ from the antennas through one surface to one user gets an
     independent error of variance δ·|ħ|². That may be the entry's size or the vector's norm. The text blames angles.
     """
-    channel, rng = ChannelModel(scene), np.random.default_rng(seed)
+    if not error:
+        return [_true_rate(scene)] * count
+    channel, rngs = ChannelModel(scene), [np.random.default_rng((seed, n)) for n in range(count)]
     variance = error * (scene.bs.antennas if reading == BY_NORM else 1)
+    beams = analog_beams(scene, focus_bs(scene, paper_plan(scene).aims).weights(channel.frequencies_hz))
 
-    def distort(feeds: Array) -> Array:
-        beams = analog_beams(scene, focus_bs(scene, paper_plan(scene).aims).weights(channel.frequencies_hz))
+    def estimate(rng: np.random.Generator, feeds: Array) -> Array:
         shape = (len(feeds), len(scene.users), feeds.shape[2], 2 * scene.bs.antennas)
         return np.asarray(feeds + rng.normal(0, np.sqrt(variance / 2), shape).view(complex) @ beams.mT[:, None])
 
     with one_thread():
         if reading == BY_ANGLE:
-            settings, _ = algorithm1(ChannelModel(_misplaced(scene, error, rng)))
+            seemed = (ChannelModel(_misplaced(scene, error, rng)) for rng in rngs)
+            designs = [algorithm1(one)[0] for one in seemed]
         else:
-            settings, _ = algorithm1(channel, distort=distort if error else None)
-    gain = channel.effective(weights_at(settings.arrays, channel.frequencies_hz)).gain
-    return float(user_rates(gain, settings.precoder).sum())
+            designs = algorithm1_on_estimates(channel, (partial(estimate, rng) for rng in rngs))
+        return [_scored(channel, settings) for settings in designs]
 
 
 def _by_scheme(scene: Scene, values: tuple[float, ...], change: Callable[[Scene, float], Scene]) -> dict[str, Array]:
     return {name: np.array([_true_rate(change(_scheme(scene, name), value)) for value in values]) for name in SCHEMES}
+
+
+@dataclass(frozen=True)
+class _Estimated:
+    """A figure of rates against the error of an estimate. `lines` has each line's scene and reading, by its name."""
+
+    title: str
+    x_label: str
+    errors: tuple[float, ...]
+    lines: dict[str, tuple[Scene, str]]
+
+    @classmethod
+    def by_scheme(cls, scene: Scene) -> "_Estimated":
+        lines = {name: (_scheme(scene, name), BY_NORM) for name in SCHEMES}
+        return cls(f"Imperfect channel knowledge, if {BY_NORM}", "channel error δ", _ERRORS, lines)
 
 
 @dataclass(frozen=True)
@@ -100,25 +128,21 @@ class Draws:
     jobs: int | None
     progress: Progress | None
 
-    def curves(
-        self, title: str, x_label: str, errors: tuple[float, ...], lines: dict[str, tuple[Scene, str]]
-    ) -> Curves:
-        """A line for each scene and reading, by its name."""
-        tasks = {
-            f"{name} {error} {n}": (scene, reading, error, (self.seed, n))
-            for name, (scene, reading) in lines.items()
-            for error in errors
-            for n in range(self.count)
-        }
-        rates = np.reshape(
-            run_tasks(_true_rate, tasks, self.jobs, progress=self.progress), (len(lines), len(errors), -1)
-        )
-        margins = stdtrit(self.count - 1, 0.975) * rates.std(-1, ddof=1) / np.sqrt(self.count)
-        means = dict(zip(lines, rates.mean(-1), strict=True))
-        return Curves(title, x_label, _RATE, np.array(errors), means, dict(zip(lines, margins, strict=True)))
+    def curves(self, wanted: dict[str, _Estimated]) -> dict[str, Curves]:
+        """A point that several figures show is computed once."""
+        cases = dict.fromkeys((*line, e) for one in wanted.values() for line in one.lines.values() for e in one.errors)
+        tasks = {str(number): (*case, self.seed, self.count) for number, case in enumerate(cases)}
+        drawn = dict(zip(cases, run_tasks(_rates_on_estimates, tasks, self.jobs, progress=self.progress), strict=True))
+        found, factor = {}, stdtrit(self.count - 1, 0.975) / np.sqrt(self.count)
+        for number, one in wanted.items():
+            rates = {name: np.array([drawn[*line, error] for error in one.errors]) for name, line in one.lines.items()}
+            means = {name: values.mean(1) for name, values in rates.items()}
+            margins = {name: factor * values.std(1, ddof=1) for name, values in rates.items()}
+            found[number] = Curves(one.title, one.x_label, _RATE, np.array(one.errors), means, margins)
+        return found
 
 
-def _comparisons(scene: Scene, draws: Draws) -> dict[str, Curves]:
+def _comparisons(scene: Scene) -> dict[str, Curves]:
     """The figures that compare the four schemes' rates."""
     with one_thread():
         histories = {
@@ -129,14 +153,12 @@ def _comparisons(scene: Scene, draws: Draws) -> dict[str, Curves]:
     by_delays = {name: np.full(len(blocks), _true_rate(_scheme(scene, name))) for name in SCHEMES[:3]}
     by_delays[SUB] = np.array([_true_rate(_divided(scene, b)) for b in blocks])
     by_power = _by_scheme(scene, _POWERS_W, lambda s, power_w: replace(s, power_w=power_w))
-    schemes = {name: (_scheme(scene, name), BY_NORM) for name in SCHEMES}
     return {
         "7": Curves("Convergence", "iteration", _RATE, np.arange(_ITERATIONS + 1), histories),
         "8": Curves(
             "Delays at the surfaces", "delays for each side of a surface", _RATE, np.prod(blocks, axis=1), by_delays
         ),
         "10": Curves("Power", "power (W)", _RATE, np.array(_POWERS_W), by_power),
-        "11": draws.curves(f"Imperfect channel knowledge, if {BY_NORM}", "channel error δ", _ERRORS, schemes),
     }
 
 
@@ -151,10 +173,13 @@ def figures(scene: Scene, large: Scene, draws: Draws) -> dict[str, Curves]:
         "2": Curves("Beam split of a conventional surface", *axes, split),
         "4": Curves("Array gain by structure", *axes, {name: _gain(scene, 10e9, b) for name, b in structures.items()}),
         "9": Curves("Bandwidth", "bandwidth (GHz)", _RATE, np.array(_BANDWIDTHS_GHZ), by_band),
-        "11-readings": draws.curves(
-            "Two readings of the channel error", "channel error δ", _ERRORS, {r: (full, r) for r in (BY_ENTRY, BY_NORM)}
-        ),
-        "11-angle": draws.curves("An error of angle", "rms error (°)", _ANGLES_DEG, {BY_ANGLE: (full, BY_ANGLE)}),
     }
-    found |= _comparisons(scene, draws)
-    return found | {f"{name}-large": curves for name, curves in _comparisons(large.thinned(8), draws).items()}
+    large, readings = large.thinned(8), {reading: (full, reading) for reading in (BY_ENTRY, BY_NORM)}
+    found |= _comparisons(scene) | {f"{number}-large": curves for number, curves in _comparisons(large).items()}
+    estimated = {
+        "11-large": _Estimated.by_scheme(large),
+        "11": _Estimated.by_scheme(scene),
+        "11-readings": _Estimated("Two readings of the channel error", "channel error δ", _ERRORS, readings),
+        "11-angle": _Estimated("An error of angle", "rms error (°)", _ANGLES_DEG, {BY_ANGLE: (full, BY_ANGLE)}),
+    }
+    return found | draws.curves(estimated)

@@ -1,6 +1,6 @@
 """Algorithm 1: closed-form phases and delays, then the precoder and the amplitudes in turn."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -15,10 +15,13 @@ from sim.optimise.assign import paper_plan
 from sim.optimise.focus import focus, in_phase_with_direct
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
 from sim.rates import Objective, at_power
+from sim.scene import Scene
 from sim.settings import ArraySettings, Settings, weights_at
 from sim.subspace import row_space
 
 _TOLERANCE = 1e-5
+_ITERATIONS, _LEAST_GAIN = 30, 1e-5
+"""The paper's algorithm is within 1 % after 12 iterations; these let it settle to the digits that are printed."""
 Distortion: TypeAlias = Callable[[Array], Array]
 
 
@@ -92,23 +95,40 @@ def _paths(channel: ChannelModel, arrays: tuple[ArraySettings, ...]) -> tuple[_P
 
 
 def algorithm1(
-    channel: ChannelModel,
-    solver: Solver = "fast",
-    iterations: int = 30,
-    tolerance: float = 1e-5,
-    distort: Distortion | None = None,
+    channel: ChannelModel, solver: Solver = "fast", iterations: int = _ITERATIONS, tolerance: float = _LEAST_GAIN
 ) -> tuple[Settings, list[float]]:
     """The settings, and the weighted sum rate at the start and after each iteration.
 
-    It stops when an iteration gains less than `tolerance` of the rate. `distort` turns the true feeds
-    (M, 1, P, chains) into each user's estimate of them (M, K, P, chains), and the design uses that.
+    It stops when an iteration gains less than `tolerance` of the rate.
     """
-    scene = channel.scene
-    arrays = in_phase_with_direct(channel, focus(scene, paper_plan(scene)))
+    arrays = in_phase_with_direct(channel, focus(channel.scene, paper_plan(channel.scene)))
+    return _alternate(channel.scene, arrays, *_paths(channel, arrays), solver, iterations, tolerance)
+
+
+def algorithm1_on_estimates(channel: ChannelModel, estimates: Iterable[Distortion]) -> list[Settings]:
+    """The settings for each estimate of one channel. The closed-form steps, which no estimate changes, are taken once.
+
+    An estimate turns the true feeds (M, 1, P, chains) into what each user takes them to be (M, K, P, chains).
+    """
+    arrays = in_phase_with_direct(channel, focus(channel.scene, paper_plan(channel.scene)))
     paths, gram = _paths(channel, arrays)
+    estimated = (replace(paths, feeds=estimate(paths.feeds)) for estimate in estimates)
+    return [_alternate(channel.scene, arrays, one, gram, "fast", _ITERATIONS, _LEAST_GAIN)[0] for one in estimated]
+
+
+def _alternate(
+    scene: Scene,
+    arrays: tuple[ArraySettings, ...],
+    paths: _Paths,
+    gram: Array,
+    solver: Solver,
+    iterations: int,
+    tolerance: float,
+) -> tuple[Settings, list[float]]:
+    """Solves for the precoder and the amplitudes in turn, from the amplitudes of `arrays`."""
     white = whitener(gram)
-    feeds = paths.feeds if distort is None else distort(paths.feeds)
-    paths = replace(paths, feeds=feeds @ white[:, None], direct=None if paths.direct is None else paths.direct @ white)
+    direct = None if paths.direct is None else paths.direct @ white
+    paths = replace(paths, feeds=paths.feeds @ white[:, None], direct=direct)
     weights = Objective.of(scene, "sum-rate").weights
     admm = AmplitudeSolver(paths.basis)
     if solver == "cvxpy":

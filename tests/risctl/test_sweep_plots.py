@@ -56,7 +56,7 @@ def test_a_budget_at_20_mhz_has_no_delay_lines():
 
 def test_the_cheapest_board_is_on_the_front_however_narrowly_it_meets_the_target():
     made = bench(surface={"elements": [2, 2]}, band={"bandwidth": "1 MHz"})
-    result = risctl.budget(made, 1e-4)
+    result = risctl.budget(made, 1e-3)
     assert result.cheapest and all(board in result.front for board in result.cheapest)
 
 
