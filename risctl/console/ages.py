@@ -11,7 +11,7 @@ PATIENCE_S = 4 * REFRESH_S
 
 @dataclass(frozen=True)
 class Age:
-    """The whole seconds since a device last answered, and whether its next answer should have come by now."""
+    """How many whole seconds old a device's last answer may be, and whether the next should have come by now."""
 
     seconds: int
     is_overdue: bool
@@ -27,8 +27,8 @@ class Answer:
     @property
     def age(self) -> Age:
         """A device that is slow by nature is given as long again as it took the last time."""
-        seconds = time.monotonic() - self.answered_s
-        return Age(int(seconds), seconds > PATIENCE_S + self.answered_s - self.asked_s)
+        took_s = self.answered_s - self.asked_s
+        return Age(seconds_since(self.asked_s), time.monotonic() > self.answered_s + took_s + PATIENCE_S)
 
 
 def seconds_since(moment_s: float) -> int:
