@@ -40,7 +40,9 @@ def main(screenshot=None):
     logging.disable()
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         os.environ["RISCTL_STATE_DIR"] = folder
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium-headless-shell") or shutil.which("chromium")
+        )
         for example in ("starter", "virtual", "lab-5ghz", "paper", "64 × 64"):
             is_large = example == "64 × 64"
             bench = risctl.init_bench(Path(folder, f"{example}.toml"), "lab-5ghz" if is_large else example)
@@ -48,9 +50,8 @@ def main(screenshot=None):
                 text = re.sub(r"(?m)^elements = .*", "elements = [64, 64]", bench.path.read_text())
                 bench.path.write_text(re.sub(r"(?m)^board = .*", 'board = "star-1bit"', text))
             if not bench.instrument.address:
-                bench.path.write_text(
-                    f'{bench.path.read_text()}[instrument]\naddress = "mock"\nuser = "{bench.users[0]}"\n'
-                )
+                tables = (f'[[instrument]]\naddress = "mock"\nuser = "{user}"\n' for user in bench.users[:2])
+                bench.path.write_text(bench.path.read_text() + "".join(tables))
             with Console(risctl.load_bench(bench.path)) as console:
                 page = browser.new_page(viewport={"width": 1280, "height": 720}, bypass_csp=True)
                 page.goto(console.url)
@@ -63,7 +64,10 @@ def main(screenshot=None):
                 median, high, worst = np.percentile(times, [50, 95, 100])
                 print(f"{example}: median {median:.0f} ms, 95th percentile {high:.0f} ms, worst {worst:.0f} ms")
                 if screenshot and example == "starter":
-                    page.wait_for_timeout(1500)
+                    page.wait_for_selector("td.measured:has-text('bit/s')")
+                    page.wait_for_selector("#rates:not(:has-text('…'))")
+                    page.click("#close")
+                    page.wait_for_selector("#close", state="detached")
                     page.set_viewport_size({"width": 1280, "height": 960})
                     page.screenshot(path=screenshot)
                 page.close()
