@@ -31,17 +31,13 @@ def _levels(result: Measurement) -> dict[str, Any]:
 
 
 def _measure_rates(bench: risctl.Bench, path: Path, adapt: bool, output: Path | None, **choices: Any) -> None:
-    from risctl.parsing.arrays import complex_section
-
     if adapt:
         output = output or path.with_name(f"{path.stem}-adapted.json")
         check_output(output, suffixes=(".json",))
     with progress_bar("Measuring") as progress:
         image = risctl.load_image(path)
         result = risctl.measure_rates(bench, image, adapt=adapt, output=output, progress=progress, **choices)
-    own = ("predicted_rates", "uncertainty", "sinr_uncertainty_db", "subcarrier_sinr_db", "frequencies_hz", "readings")
-    keys = rate_keys(result) | {key: getattr(result, key) for key in own}
-    keys |= {"channel": complex_section(result.channel), "image": result.image.document(), "output": output}
+    keys = rate_keys(result) | result.details() | {"output": output}
     keys |= {"before": rate_keys(result.before)} if result.before else {}
     restored = "The boards are as they were before." * (not result.limits_met)
     show(keys, *result.tables(), wrote(output, options.plotted(choices["plot"], output)), restored)

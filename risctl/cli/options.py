@@ -178,17 +178,23 @@ lag_check = click.option(
 
 
 def reader(function: F) -> F:
-    """Of every command that reads an instrument. The command gets `reader`, a callable or None."""
+    """Of every command that reads an instrument. The command gets `reader`, a callable, a dict of them or None."""
 
     @functools.wraps(function)
     def with_program(bench: "risctl.Bench", reader: str | None, reader_timeout: float | None, **choices: Any) -> Any:
         from risctl.lab.measuring.program import ProgramReader
 
-        keys = bench.listening_at(choices.get("user")).instrument
-        program = None if reader is None else ProgramReader(reader, reader_timeout or keys.sweep_timeout, keys.unit)
-        return function(bench, reader=program, **choices)
+        def program_at(user: str) -> ProgramReader:
+            keys = bench.listening_at(user).instrument
+            return ProgramReader(str(reader), reader_timeout or keys.sweep_timeout, keys.unit, user)
 
-    program = click.option("--reader", metavar="COMMAND", help="A program that prints a reading, as the instrument.")
+        first = bench.listening_at(choices.get("user")).instrument_user
+        if reader is not None and "{user}" in reader and not choices.get("user"):
+            return function(bench, reader={user: program_at(user) for user in (first, *bench.users)}, **choices)
+        return function(bench, reader=None if reader is None else program_at(first), **choices)
+
+    purpose = "A program that prints a reading, as the instrument. With {user} in it, it is run for each user."
+    program = click.option("--reader", metavar="COMMAND", help=purpose)
     timeout = click.option("--reader-timeout", type=quantity_type("time"), help="[default: instrument.sweep_timeout]")
     return cast(F, program(timeout(trace(with_program))))
 

@@ -15,6 +15,7 @@ _HEAD_BYTES = 1 << 16
 _COLUMNS = r"(?:[^,\n]*,)*"
 _TEXT_KINDS = {
     "readings": rf"{_COLUMNS}frequency_hz,{_COLUMNS}user,time\b|(?:#.*\n|!.*\n)*!\s*S[\d_]+ at ",
+    "measured rates": r"user,frequency_hz,sinr_db,",
     "prediction": r"(?:label|line),s_db,power_dbm\b",
     "state table": r"code,label,(?:frequency_hz,)?(?:reflect_)?magnitude_db,",
     "sweep": rf"{_COLUMNS}draw,",

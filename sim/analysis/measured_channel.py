@@ -7,7 +7,7 @@ import numpy as np
 from sim.basics import Array, phasor, squared
 from sim.channel.model import EffectiveChannel
 from sim.optimise.precoder import solve_precoder
-from sim.rates import Objective, received_rates, signal_and_clutter
+from sim.rates import Objective, radiated_power, received_rates, signal_and_clutter
 
 _DRAWS = 100
 """This many draws give a standard deviation to within 7 %."""
@@ -95,10 +95,8 @@ class MeasuredChannel:
         signal, clutter = signal_and_clutter(self.gain @ precoder)
         return np.asarray(np.log2(1 + signal / (clutter + self._error_interference(precoder))).sum(0))
 
-    def _at_full_power(self, precoder: Array, overlap: Array, power_w: float, limits: Array | None) -> Array:
-        """The precoder, as strong as the power allows at any phase between the chains, and as the limits allow."""
-        used_w = float((np.abs(precoder) * (overlap @ np.abs(precoder))).sum())
-        excess = used_w / power_w
+    def _as_strong_as_allowed(self, precoder: Array, excess: float, limits: Array | None) -> Array:
+        """Scales a precoder that radiates `excess` times the bench's power to that power, or to less for a limit."""
         if limits is not None:
             level, error = (p.sum(2).mean(0) for p in (squared(self.gain @ precoder), self._error_power(precoder)))
             excess = max(excess, float(((np.sqrt(level) + _LIMIT_MARGIN * np.sqrt(error)) ** 2 / limits).max()))
@@ -113,18 +111,20 @@ class MeasuredChannel:
 
         The error leaks the other users' streams into each user, like more noise.
         The first solution guesses that leak from an even spread of the power, and the second takes it from the first.
+        If neither is better than `start`, that is kept.
         """
         overlap, subcarriers = np.abs(gram), len(gram)
         bound = overlap.sum(2)[:, :, None] * np.eye(overlap.shape[1])  # by Gershgorin, no less than any such overlap
         leak = np.broadcast_to(self.variance * power_w / subcarriers, self.gain.shape[:2])
-        goal, found = objective, [start]
+        goal, found, latest = objective, [(start, radiated_power(gram, start))], start
         if objective.limits is not None:
             # Where the margin would take more than half of a limit's amplitude, less power has to make the room.
             allowed = np.sqrt(objective.limits)
             goal = replace(objective, limits=np.maximum(allowed - _LIMIT_MARGIN * np.sqrt(leak[0]), allowed / 2) ** 2)
         for _ in range(2):
             gain = self.gain / np.sqrt(1 + leak * (objective.weights > 0))[:, :, None]
-            found.append(solve_precoder(EffectiveChannel(gain, bound), goal, power_w, found[-1:]))
-            leak = self._error_interference(found[-1])
-        allowed_ones = (self._at_full_power(precoder, overlap, power_w, objective.limits) for precoder in found)
+            latest = solve_precoder(EffectiveChannel(gain, bound), goal, power_w, [latest])
+            found.append((latest, radiated_power(overlap, np.abs(latest))))
+            leak = self._error_interference(latest)
+        allowed_ones = (self._as_strong_as_allowed(one, used_w / power_w, objective.limits) for one, used_w in found)
         return max(allowed_ones, key=lambda precoder: objective.value(self._expected_rates(precoder)))

@@ -6,7 +6,7 @@ import pytest
 import risctl
 from risctl.console.preview import Preview
 from risctl.lab.virtual.room import VirtualBench
-from tests.support import BEHIND, SMALL, bench, document, run, run_json, write_bench, write_map
+from tests.support import BEHIND, SMALL, bench, document, example, run, run_json, write_bench, write_map
 
 FLAWS = {"seed": 2, "phase_error": "40 deg", "delay_error": "4 ps", "delay_step_error": "6 %", "snr": "70 dB"}
 TWO_SIDED = document(
@@ -139,3 +139,38 @@ def test_a_limit_that_cannot_be_kept_leaves_the_board_as_it_was():
     assert risctl.read(made).registers == before
     run("push", "bench.toml", "free.json", "--ignore-limits")
     assert risctl.verify(made, risctl.load_image("free.json")).ok
+
+
+def test_rates_have_the_measured_level_less_the_stated_loss(mock_lab):
+    write_map({"controls": "phase", "bits": 2})
+    tables = document(surface=ONE_BIT, link={"wavefront": "spherical"}, virtual={"dead": "20 %"})
+    lab = mock_lab(bench(tables))
+    virtual = VirtualBench(lab.bench, lambda: lab.registers)
+    risctl.tune(lab.bench, reader=lambda f: 10 ** (-11 / 20) * virtual.trace(f), output="bench.calibration.json")
+    results = {}
+    for loss in ("0 dB", "3 dB", "unknown"):
+        made = bench(tables, instrument={"address": "mock", "loss": loss})
+        result = results[loss] = risctl.compile_image(made)
+        budget = risctl.link_budget(made, result.image).lines["front"]
+        assert budget["SNR (dB)"] == pytest.approx(result.snr_db["front"])
+        assert risctl.evaluate(made, result.image).sum_rate == pytest.approx(result.sum_rate)
+        stream = risctl.subcarriers(made, result.image, 4).by_user["front"]
+        assert np.log2(1 + 10 ** (stream.sinr_db / 10)).sum() == pytest.approx(result.sum_rate)
+    whole, stated, relative = results.values()
+    true_db = 20 * np.log10(abs(virtual.truth(made.scene.band.frequencies_hz, whole.image.registers))).mean() - 11
+    assert whole.received_dbm["front"] == pytest.approx(true_db + 20, abs=0.2) and whole.sum_rate < whole.ideal_sum_rate
+    assert stated.snr_db["front"] == pytest.approx(whole.snr_db["front"] + 3, abs=0.05)
+    assert [one.s21_db["front"] for one in results.values()] == pytest.approx([true_db] * 3, abs=0.2)
+    assert relative.snr_db["front"] > whole.snr_db["front"] + 10 and "model's level" in relative.tables()[0].notes[0]
+    study = risctl.loss(bench(tables))
+    assert study.loss == pytest.approx(1 - whole.sum_rate / whole.ideal_sum_rate, abs=0.01)
+    assert study.causes["measured level"] > study.loss / 2
+
+
+def test_measure_and_apply_give_the_s21_of_the_same_chain():
+    made = bench(example("system") | {"virtual": {}}, instrument={"chain": 1})
+    applied, read = risctl.apply(made), risctl.measure(made).by_user
+    assert {user: one.mean_levels(one.values)[0] for user, one in read.items()} == pytest.approx(
+        applied.s21_db, abs=0.01
+    )
+    assert "S21 is that of chain 1." in applied.tables()[0].notes

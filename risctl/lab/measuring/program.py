@@ -36,13 +36,13 @@ def _kill(process: "subprocess.Popen[bytes]") -> None:
 
 
 class ProgramReader:
-    """Runs a command, without a shell, for each reading.
+    """Runs a command, without a shell, for each reading. `{user}` in its arguments stands for the name of `user`.
 
     The program finds the frequencies in `RISCTL_FREQUENCIES_HZ`, and the RF chain to read in `RISCTL_CHAIN`.
     It prints a power on its last line, in `unit` unless it names one; or for each frequency a complex value.
     """
 
-    def __init__(self, command: str, timeout_s: float, unit: str = "dbm") -> None:
+    def __init__(self, command: str, timeout_s: float, unit: str = "dbm", user: str = "") -> None:
         try:
             self._words = shlex.split(command.replace("\\", "\\\\") if sys.platform == "win32" else command)
         except ValueError as error:
@@ -50,7 +50,8 @@ class ProgramReader:
         if not (self._words and (program := shutil.which(self._words[0]))):
             hint = 'it runs without a shell; name the program first, as in --reader "python read.py"'
             raise InputError(f"--reader {command!r}: there is no such program", hint)
-        self._words[0] = program  # Windows would look for a bare `python` beside the base interpreter first
+        # Windows would look for a bare `python` beside the base interpreter first.
+        self._words = [program, *(word.replace("{user}", user) for word in self._words[1:])]
         self.identity, self._timeout_s, self._unit = f"program {command}", timeout_s, unit
 
     def _output(self, frequencies_hz: Array, chain: int) -> str:

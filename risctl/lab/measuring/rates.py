@@ -53,7 +53,7 @@ def need_every_pair(bench: Bench, reader: Readers | None = None) -> None:
     missing = {user: [chain for chain in chains if (user, chain) not in covered] for user in bench.users}
     if named := [f"{user} from chain {some(lacking)}" for user, lacking in missing.items() if lacking]:
         hint = (
-            "give a dict with a reader for each user, which has a parameter `chain`; --reader serves one user"
+            "give a dict with a reader for each user, which has a parameter `chain`; or put {user} in --reader"
             if reader
             else "add an [[instrument]] for each user, with a `parameter` for each chain or a `switch`"
         )
@@ -173,6 +173,8 @@ def _until_sure(
     """Repeats a step until its rates are sure, or up to the last count of `repeats`."""
     steps: list[list[Reading]] = []
     for count in repeats:
+        if steps and engine.total:
+            engine.total += count - len(steps)
         while len(steps) < count:
             # The last is read anew in any case, so that an interrupted run's readings must agree with the present.
             steps.append(engine.take(replace(step, fresh=step.fresh or len(steps) == count - 1)))
@@ -241,8 +243,10 @@ def measure_rates(
         raise InputError(f"a {type(image).__name__} is no image", "give an Image, as from `load_image`")
     if repeat is not None and not 2 <= repeat <= _MOST_REPEATS:
         raise InputError(f"{repeat} repeats cannot give an uncertainty", f"give 2 to {_MOST_REPEATS:,}")
+    writes_image = output is not None and Path(output).suffix.lower() == ".json"
     if output is not None:
-        check_output(output, *bench.input_paths, image.path, suffixes=(".json", ".csv"))
+        kind = "image" if writes_image else "measured rates"
+        check_output(output, *bench.input_paths, image.path, suffixes=(".json", ".csv"), replaces=kind)
     picture, registers = plot_path(plot, output), image.for_bench(bench)
     need_every_pair(bench, reader)
     check_image(bench, image, ignore_limits or adapt, ignore_frequency)
@@ -263,7 +267,7 @@ def measure_rates(
             engine.boards.keep()
     result = replace(result, readings=result.readings + engine.spent)
     if output is not None:
-        (result.image.save if Path(output).suffix.lower() == ".json" else result.write_table)(output)
+        (result.image.save if writes_image else result.write_table)(output)
     if picture:
         plot_curves(result.curves(), picture)
     return result

@@ -7,6 +7,7 @@ import numpy as np
 
 from risctl.display import Summary, decimals
 from risctl.files.image import Image
+from risctl.parsing.arrays import complex_section
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike
 from risctl.planning.results import Rates, limits_tables, rates_table
@@ -15,6 +16,7 @@ from risctl.report.plots import Curves
 from sim.basics import Array
 
 _MOST_PANELS = 12
+"""More panels than this do not fit on a page. The table of `write_table` has every user."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,19 @@ class MeasuredRates(Rates):
     def predicted_rates(self) -> dict[str, float]:
         return self.predicted.user_rates
 
+    def details(self) -> dict[str, object]:
+        """What it has beyond any other rates, for JSON. The channel has the real and imaginary parts `re` and `im`."""
+        own = (
+            "predicted_rates",
+            "uncertainty",
+            "sinr_uncertainty_db",
+            "subcarrier_sinr_db",
+            "frequencies_hz",
+            "readings",
+        )
+        keys = {key: getattr(self, key) for key in own}
+        return keys | {"channel": complex_section(self.channel), "image": self.image.document()}
+
     def _columns(self) -> Mapping[str, Rates]:
         if self.before is None:
             return {"predicted": self.predicted, "measured": self}
@@ -59,11 +74,11 @@ class MeasuredRates(Rates):
     def tables(self) -> list[Summary]:
         columns, digits = self._columns(), decimals(self.sum_rate)
         summary = rates_table(columns)
-        header, rows = list(summary.header), [list(row) for row in summary.rows]
+        rows = [list(row) for row in summary.rows]
+        at = next(number for number, heading in enumerate(summary.header) if "SINR" in heading)
         of_rates = [*self.uncertainty.values(), float(np.linalg.norm(list(self.uncertainty.values())))]
         for row, rate, sinr_db in zip(rows, of_rates, [*self.sinr_uncertainty_db.values(), 0], strict=True):
             row[len(columns)] += f" ± {rate:.{digits}f}"
-            at = next(number for number, heading in enumerate(header) if "SINR" in heading)
             row[at] += f" ± {sinr_db:.1f}" * bool(row[at])
         notes = [*summary.notes, *self.notes]
         return [replace(summary, rows=rows, notes=notes), *limits_tables(columns)]

@@ -92,6 +92,8 @@ def _with_addresses(bench: Bench) -> dict[str, Any]:
                 del entry[key]
             entry["kind"] = keys.kind
         entry |= {"address": keys.address, "user": keys.user, "port": _on_a_mock(entry.get("port", {}))}
+        if keys.loss == 0:
+            entry.pop("loss", None)
         if keys.switch:
             entry["switch"] = keys.switch.model_dump(mode="json", exclude={"port"})
     if bench.file.generator:
@@ -196,9 +198,10 @@ class MockLab:
         scratch = Path(stack.enter_context(TemporaryDirectory(prefix="risctl-")), "calibration.json").as_posix()
         generator = bench.file.generator and bench.file.generator.model_copy(update={"address": MOCK})
         bench = replace(bench, file=bench.file.model_copy(update={"calibration": scratch, "generator": generator}))
-        mocked = [
-            keys.model_copy(update={"user": keys.user or bench.users[0], "address": MOCK}) for keys in bench.instruments
-        ]
+        mocked = []
+        for keys in bench.instruments:
+            loss = keys.loss if keys.address == MOCK else 0.0  # a mock lacks the real instrument's cables
+            mocked.append(keys.model_copy(update={"user": keys.user or bench.users[0], "address": MOCK, "loss": loss}))
         tables, rooms, wires = [], [], dict[str, Wire]()
         for keys in with_mock_switches(mocked, bench.scene.bs.rf_chains):
             rooms.append(VirtualBench(own := bench.with_instruments([keys]), lambda: self.registers))
