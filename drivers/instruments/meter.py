@@ -17,6 +17,7 @@ from drivers.instruments.commands import CommandSet, Step, filled
 from drivers.instruments.conversation import Conversation
 from drivers.instruments.traces import number, parse_trace, read_block
 from drivers.links.link import Link
+from drivers.signals import heed_stop
 
 LOG = logging.getLogger("risctl")
 POWER_STEP_DB = 0.05
@@ -336,6 +337,7 @@ class Meter:
 
         def recover() -> None:
             """Noise on the line may cause one complaint. The same one twice is why the reply is missing."""
+            heed_stop()  # the boards wait for this reading before they are restored
             complaints.append(self._talk.recover())
             if complaints[-2:] == complaints[-1:] * 2:
                 self._explain(failures[-1], complaints[-1])

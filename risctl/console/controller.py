@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import risctl
+from drivers.signals import heed_stop, stopped_by
 from drivers.transaction import Interrupted
 from risctl.bench.model import Bench
 from risctl.console.ages import Age, seconds_since
@@ -264,8 +265,6 @@ class Controller:
     def _progress(self, job: Job, done: int, total: int) -> None:
         job.done, job.total, job.stepped_s = done, total, time.monotonic()
         self._changed()
-        if job.stopped.is_set():
-            raise KeyboardInterrupt
 
     def _design(self, job: Job) -> None:
         """It touches no board, so it runs beside the worker, and Stop need not wait for it."""
@@ -286,9 +285,8 @@ class Controller:
 
     def _at_instrument(self, job: Job) -> Preview:
         """Once the instruments are free, the preview for the chosen user if it has one, or else for the first's."""
-        while not (self.listener.wait(_HEED_STOP_S) or job.stopped.is_set()):
-            pass
-        self._progress(job, 0, 1)
+        while not self.listener.wait(_HEED_STOP_S):
+            heed_stop()
         preview, bench = self.preview, self.preview.bench
         if self._reader or bench.listening_at(preview.user).instrument.address is None:
             self.changes.show(preview.choosing(bench.instrument_user), job)
@@ -338,7 +336,8 @@ class Controller:
             return
 
         def run() -> None:
-            self._attempt(partial(self._sweep if name == "sweep" else self._tune, job))
+            with stopped_by(job.stopped):
+                self._attempt(partial(self._sweep if name == "sweep" else self._tune, job))
             self._end(job)
 
         self.result = None
@@ -352,7 +351,7 @@ class Controller:
             self._end_live("Stop was pressed")
         with self._ending:
             if job := self.job:
-                job.stopped.set()
+                job.stopped.request()
                 if not job.has_boards:
                     self._end(job)
 

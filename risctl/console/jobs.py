@@ -1,11 +1,11 @@
 """The console's long runs: how far one has come, and what a sweep does."""
 
 import math
-import threading
 import time
 from dataclasses import dataclass, field
 
 import risctl
+from drivers.signals import Stop
 from risctl.console.levels import Tally
 from risctl.console.preview import Preview
 from risctl.console.results import Result
@@ -25,7 +25,7 @@ class Job:
     done: int = 0
     total: int = 1
     stepped_s: float = field(default_factory=time.monotonic)
-    stopped: threading.Event = field(default_factory=threading.Event)
+    stopped: Stop = field(default_factory=Stop)
 
     @property
     def has_boards(self) -> bool:

@@ -121,7 +121,7 @@ def _from_meter(meter: Meter, bench: Bench, frequencies_hz: Array, chain: int) -
             try:
                 meter.prepare(frequencies_hz, bench.tone_hz, bench.instrument.parameter_of(chain))
                 yield
-            except DriverError:
+            except (DriverError, KeyboardInterrupt):
                 meter.link.close()  # so that the next use starts afresh
                 raise
 

@@ -13,6 +13,8 @@ import pytest
 from playwright.sync_api import expect
 
 import risctl
+from drivers.errors import NoReply
+from drivers.instruments.meter import Meter
 from risctl.console.server import Console
 from tests.risctl.console.support import SURFACE, click_cell, codes_in, send, shown, until
 from tests.support import RISCTL, bench, posix_only, write_bench
@@ -86,6 +88,26 @@ def test_paused_boards_are_not_called_verified_and_a_send_says_that_it_waits(sta
     mocks.send_signal(signal.SIGCONT)
     expect(page.locator(".state b")).to_have_text("verified")
     assert (shown(page, "held") == sent).all() and (shown(page, "preview") != sent).any()
+
+
+def test_stop_does_not_wait_for_a_silent_instrument_to_be_asked_again(serve, tab, monkeypatch):
+    lab, console = serve(instrument={"address": "mock", "settle": "0.1 s"})
+    page, found, attempts, goes_on = tab(console.url), lab.registers, [], threading.Event()
+
+    def silent(*_):
+        attempts.append(lab.registers == found)
+        goes_on.wait(60)
+        raise NoReply("no reply")
+
+    page.click("#sweep")
+    until(lambda: lab.registers != found)
+    monkeypatch.setattr(Meter, "_acquire", silent)
+    expect(page.locator("#status")).to_contain_text("No reading for")
+    page.click("#stop")
+    expect(page.locator("#status")).to_contain_text("stops once")
+    goes_on.set()
+    expect(page.locator("#messages")).to_contain_text("Stopped")
+    assert lab.registers == found and attempts.count(False) == 1, "it was asked again with a pattern on the boards"
 
 
 def test_a_page_says_when_its_console_has_fallen_silent(serve, tab):
