@@ -214,10 +214,10 @@ class Bench(Shown):
         """Refuses a calibration that is missing, or that was fitted on another description of the bench."""
         self.need_calibration_file()
         if changed := self.calibration.changed:
-            hint = f"run `risctl tune {self.path}`, or delete the calibration"
+            hint = 'run `risctl tune`, or set calibration = ""'
             if self.calibration.records:
                 hint = (
-                    f"if you corrected the description, `risctl fit {self.path}` fits the stored readings again; "
+                    "if you corrected the description, `risctl fit` fits the stored readings again; "
                     f"if the bench itself has changed, {hint}"
                 )
             raise InputError(f"{self.calibration_path} was fitted before a change of {some(changed)}", hint)
@@ -316,7 +316,8 @@ class Bench(Shown):
         maps = [mount.layout.digest for mount in self.mounts.values()]
         return hashlib.sha256(
             json.dumps(
-                [repr(self.scene), maps, calibration_document(self.calibration)], default=lambda a: a.tolist()
+                [repr(self.scene), maps, calibration_document(replace(self.calibration, old_defaults=False))],
+                default=lambda a: a.tolist(),
             ).encode()
         ).hexdigest()
 

@@ -11,11 +11,11 @@ from risctl.bench.antennas.build import build_antenna
 from risctl.bench.channel import imported_channel
 from risctl.bench.schema import BenchFile, BsTable, SurfaceTable, UserTable
 from risctl.errors import InputError
-from risctl.parsing.units import split_quantity, with_prefix
+from risctl.parsing.units import split_quantity
 from sim.antenna import Antenna
 from sim.basics import unit
 from sim.channel.sight import antenna_gain, centre_path
-from sim.scene import Band, BaseStation, Scene, Surface, User, aperture_m
+from sim.scene import Band, BaseStation, Scene, Surface, User
 
 _OFF_BEAM = 0.1
 
@@ -182,22 +182,6 @@ def build_scene(file: BenchFile, path: Path) -> Scene:
     return scene if file.link.channel is None else _with_channel(scene, file, path)
 
 
-def _near_field_warnings(scene: Scene) -> Iterator[str]:
-    """Warns of a planar wavefront within a quarter of 2D²/λ of an array, where its phase is off by 90° at the rim."""
-    if scene.wavefront != "planar":
-        return
-    others = [("the base station", scene.bs.position_m), *((u.name, u.position_m) for u in scene.users)]
-    for array in scene.arrays:
-        points = [(s.name, s.position_m) for s in scene.surfaces] if array is scene.bs else others
-        far_m = 2 * aperture_m(array) ** 2 / scene.band.wavelength_m
-        name, point = min(points, key=lambda named: math.dist(named[1], array.position_m))
-        if (distance := math.dist(point, array.position_m)) < far_m / 4:
-            yield (
-                f"{name} is {distance:.3g} m from {array.name}, well inside its near field (which ends at "
-                f'{with_prefix(float(f"{far_m:.3g}"), "m")}); set link.wavefront = "spherical" for a real bench'
-            )
-
-
 def _pointing_warnings(scene: Scene) -> Iterator[str]:
     ends: list[BaseStation | User] = [scene.bs, *scene.users]
     for end in ends:
@@ -210,16 +194,6 @@ def _pointing_warnings(scene: Scene) -> Iterator[str]:
             yield f"{where} points away from every surface, {level}; `toward` is a point, not a direction"
 
 
-def _cell_warnings(scene: Scene) -> Iterator[str]:
-    """Warns of isotropic cells that lie too close: each collects from an area of λ²/4π, however small the pitch."""
-    for surface in (surface for surface in scene.surfaces if surface.element == "isotropic"):
-        if (share := 4 * math.pi * math.prod(surface.pitch_m) / scene.band.wavelength_m**2) < 1:
-            yield (
-                f"surface[{surface.name}]: isotropic cells at this pitch give out more than they get, so levels are "
-                f'{-20 * math.log10(share):.0f} dB or more too high; set element = "aperture"'
-            )
-
-
 def scene_warnings(scene: Scene, file: BenchFile, link: Mapping[str, object]) -> Iterator[str]:
     """Warnings about what a bench file may say but probably does not mean. `link` is its table `[link]` as typed."""
     for key in ("power", "noise"):
@@ -230,8 +204,6 @@ def scene_warnings(scene: Scene, file: BenchFile, link: Mapping[str, object]) ->
                 f'write "{number:g} dBm" or "{number:g} W"'
             )
     if scene.channel is None:
-        yield from _cell_warnings(scene)
-        yield from _near_field_warnings(scene)
         yield from _pointing_warnings(scene)
         antennas = [scene.bs.antenna, *(user.antenna for user in scene.users)]
         yield from dict.fromkeys(note for antenna in antennas if antenna.table for note in antenna.table.notes)

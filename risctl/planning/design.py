@@ -17,12 +17,15 @@ from sim.model.hardware import Coded, Rounding
 from sim.optimise import Method, Solver
 from sim.optimise.precoder import expected_rates
 from sim.quantize.rounding import Quantized, quantize, with_precoder
-from sim.rates import Objective, ObjectiveName, radiated_power, user_rates
+from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
 from sim.scene import Scene
 from sim.settings import ArraySettings
 from sim.threads import one_thread
 
 _MOST_SHAKES = 4
+
+_POWER_SLACK = 1.01
+"""Numbers that were typed or stored with few digits may radiate this much over the bench's power: 0.04 dB."""
 
 
 def design_objective(bench: Bench, objective: ObjectiveName | None, method: Method) -> ObjectiveName:
@@ -130,7 +133,10 @@ def realised(bench: Bench, image: Image, objective: ObjectiveName | None = None)
     arrays = tuple(known[index] for index in range(len(known)))
     if precoder is None:
         return with_precoder(scene, arrays, objective)
-    return Quantized(arrays, precoder, exact_channel(scene, arrays).gain)
+    effective = exact_channel(scene, arrays)
+    if radiated_power(effective.gram, precoder) > scene.power_w * _POWER_SLACK:  # the bench's power has been lowered
+        precoder = at_power(effective.gram, precoder, scene.power_w)
+    return Quantized(arrays, precoder, effective.gain)
 
 
 def state_of(
@@ -145,14 +151,14 @@ def scene_of(bench: Bench, source: Settings | Image) -> Scene:
     return Link.of(bench).scene if isinstance(source, Image) else bench.scene
 
 
-def _warn_if_unphysical(scene: Scene, arrays: tuple[ArraySettings, ...], power_w: float) -> None:
-    if power_w > scene.power_w * (1 + 1e-6):
-        LOG.warning("the settings radiate %.6g W, more than the bench's %.6g W", power_w, scene.power_w)
+def _check_physical(scene: Scene, arrays: tuple[ArraySettings, ...], power_w: float) -> None:
+    """Amplitudes over 1 are not refused, since settings that were decoded through a calibration may have them."""
+    if power_w > scene.power_w * _POWER_SLACK:
+        hint = f"multiply their precoder by {(scene.power_w / power_w) ** 0.5:.4g}, or design them again"
+        raise InputError(f"the settings radiate {power_w:.4g} W, more than the bench's {scene.power_w:.4g} W", hint)
     for array, settings in zip(scene.arrays, arrays, strict=True):
         if (settings.amplitude**2).sum(0).max() > 1 + 1e-6:
             LOG.warning("%s: reflect² + transmit² exceeds 1, which no passive cell can do", array.name)
-        if settings.amplitude.min() < 0 or settings.delay_s.min() < 0:
-            LOG.warning("%s has a negative amplitude or delay", array.name)
 
 
 def evaluate(bench: Bench, source: Settings | Image, objective: ObjectiveName | None = None) -> Evaluation:
@@ -163,5 +169,5 @@ def evaluate(bench: Bench, source: Settings | Image, objective: ObjectiveName | 
     power_w = radiated_power(effective.gram, state.precoder)
     if isinstance(source, Image):
         return Evaluation(**link_rate_fields(bench, effective.gain, state.precoder), power_w=power_w)
-    _warn_if_unphysical(bench.scene, source.values.arrays, power_w)
+    _check_physical(bench.scene, source.values.arrays, power_w)
     return Evaluation(**rate_fields(bench.scene, effective.gain, state.precoder, bench=bench), power_w=power_w)

@@ -109,6 +109,19 @@ def test_a_calibration_is_refused_for_a_board_with_another_serial(mock_lab):
         bench(TRUE, surface={"address": address, "serial": "B2"})
 
 
+def test_a_fit_leaves_out_the_logged_runs_of_a_board_that_was_replaced(mock_lab, monkeypatch):
+    monkeypatch.setattr("risctl.lab.boards.opening.served_marker", lambda _: Path("so they pass for real"))
+    book = risctl.codebook(bench(TRUE), np.arange(-60, 60, 5))
+    for serial in ("A1", "B2"):
+        lab = mock_lab(bench(TRUE, surface={"serial": serial}), "socket").bench
+        made = bench(
+            TRUE, surface={"address": lab.mounts["ris"].address}, instrument={"address": lab.instrument.address}
+        )
+        risctl.measure(made, book)
+    assert risctl.fit(made).readings == len(book.entries)
+    assert risctl.load_bench("bench.toml").calibration.arrays["ris"].serials == {"ris": "B2"}
+
+
 def test_two_tunes_lose_no_result(monkeypatch):
     monkeypatch.setattr("drivers.locks.LOCK_WAIT_S", 0.01)
     first, second = bench(TRUE), risctl.load_bench("bench.toml").with_user_at("front", [0.5, -1, 0.4])

@@ -45,12 +45,12 @@ def test_sinr_and_bit_rate_follow_shannon_and_s21_is_what_the_analyser_reads():
 
 def test_what_cannot_be_meant_gets_a_warning(caplog):
     risctl.load_bench(DATA / "field" / "more-out-than-in.toml")
-    assert len(caplog.records) == 2 and "10 W" in caplog.text and "aperture" in caplog.text
+    assert len(caplog.records) == 1 and "10 W" in caplog.text
     caplog.clear()
-    bench(link={"power": "10 W"}, surface={"element": "aperture", "pitch": "1 mm"})
+    bench(link={"power": "10 W"})
     for path in (ROOT / "examples").glob("*.toml"):
         risctl.load_bench(path)
-    assert [record.message for record in caplog.records if "near field" not in record.message] == []
+    assert not caplog.text
 
 
 def test_no_signal_leaves_cells_empty_and_lines_broken(figures):

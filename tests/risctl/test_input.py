@@ -188,14 +188,6 @@ def test_the_limits_lie_above_real_benches():
     assert made.mounts["ris"].layout.size == (256 * 256 * 30 + 64 * 20) // 8
 
 
-def test_a_planar_wavefront_in_the_near_field_is_warned_of(caplog):
-    bench()
-    bench(surface={"elements": [64, 64]}, link={"wavefront": "spherical"})
-    assert not caplog.text
-    bench(surface={"elements": [64, 64]})
-    assert "near field" in caplog.text
-
-
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import risctl
@@ -57,3 +58,26 @@ def test_rows_of_a_dark_side_are_no_error_of_the_prediction():
     bench(LAB, user=[BEHIND], instrument={"user": "behind"})
     assert run_json("predict", "bench.toml", "log.csv", "--each-row")["rms_db"] == pytest.approx(1, abs=0.2)
     assert "1 dark rows" in run("predict", "bench.toml", "log.csv", "--each-row").stdout
+
+
+def test_no_rate_rests_on_more_power_than_the_bench_has():
+    compiled = risctl.compile_image(bench(LAB))
+    weaker = bench(LAB, link={"power": "10 dBm"})
+    received_dbm = risctl.evaluate(weaker, compiled.image).received_dbm["front"]
+    assert received_dbm == pytest.approx(compiled.received_dbm["front"] - 10)
+    with pytest.raises(risctl.InputError, match=r"radiate 0\.1 W"):
+        risctl.evaluate(weaker, risctl.design(bench(LAB)).settings)
+
+
+def test_a_bench_that_says_nothing_of_wavefront_or_cells_gets_the_plate_equation():
+    """In focus, S21 is the sum over the cells of A·√(cos θt·cos θr) / (4π·dt·dr)."""
+    source, receiver = np.array([0, -1.5, 0]), np.array([0.9, -1.2, 0])
+    surface = {"elements": [64, 64], "element": None}
+    changes = {"band": {"bandwidth": 0, "subcarriers": 1}, "link": {"wavefront": None}, "surface": surface}
+    made = bench(**changes, bs={"position": source.tolist()}, user={"position": receiver.tolist()})
+    pitch_m = 299792458 / 28e9 / 2
+    along = (np.arange(64) - 31.5) * pitch_m
+    cells = np.stack(np.broadcast_arrays(along[:, None], 0, along), axis=-1)
+    near, far = (np.linalg.norm(cells - end, axis=-1) for end in (source, receiver))
+    s21 = np.sum(pitch_m**2 * np.sqrt(1.5 / near * 1.2 / far) / (4 * np.pi * near * far))
+    assert risctl.design(made).s21_db["front"] == pytest.approx(20 * np.log10(s21), abs=0.01)

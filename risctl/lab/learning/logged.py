@@ -9,6 +9,7 @@ import numpy as np
 
 from drivers.errors import redacted
 from risctl.bench.model import Bench
+from risctl.bench.mounts import MOCK
 from risctl.bench.schema import BandTable, BsTable, SurfaceTable
 from risctl.display import some
 from risctl.errors import LOG, InputError
@@ -31,13 +32,16 @@ def _geometry(document: Mapping[str, Any]) -> list[float]:
     return numbers
 
 
-def _reason_to_leave_out(bench: Bench, run: Run, snapshot: Mapping[str, Any]) -> str:
-    """Why a run says nothing of this bench's boards, if so."""
+def _reason_to_leave_out(bench: Bench, run: Run, snapshot: Mapping[str, Any], serials: Mapping[str, str]) -> str:
+    """Why a run says nothing of this bench's boards, which have these serial numbers, if so."""
     if run.mock and not all(
         board["mock"] and name in bench.physical and board["address"] == redacted(bench.physical[name].address or "")
         for name, board in snapshot["boards"].items()
     ):
         return "had a mock, which says nothing of these boards"
+    real = {name: board for name, board in snapshot["boards"].items() if board["address"] != MOCK}
+    if any(board["serial"] not in (None, serials.get(name)) for name, board in real.items()):
+        return "had a board with another serial number"
     maps = {name: mount.layout.map_id for name, mount in bench.mounts.items()}
     if {name: one["id"] for name, one in snapshot["maps"].items()} != maps:
         return "had other maps"
@@ -53,8 +57,15 @@ def _reason_to_leave_out(bench: Bench, run: Run, snapshot: Mapping[str, Any]) ->
 def logged_series(bench: Bench) -> Iterator[Series]:
     """The console's readings are left out: while a user is dragged there, the real one stays where it is."""
     left_out = defaultdict(list)
-    for run in (run for run in runs(bench) if run.readings and run.command != CONSOLE_COMMAND):
-        if objection := _reason_to_leave_out(bench, run, snapshot := run.snapshot):
+    logged = [(run, run.snapshot) for run in runs(bench) if run.readings and run.command != CONSOLE_COMMAND]
+    # A board is the one that the bench demands, or else the last that was seen; but a mock never displaces a real one.
+    boards = sorted(
+        (pair for _, then in logged for pair in then["boards"].items()), key=lambda pair: not pair[1]["mock"]
+    )
+    serials = {name: board["serial"] for name, board in boards if board["serial"]}
+    serials |= {name: board.serial for name, board in bench.physical.items() if board.serial}
+    for run, snapshot in logged:
+        if objection := _reason_to_leave_out(bench, run, snapshot, serials):
             left_out[objection].append(run.id)
             continue
         with reading_logbook(Path(bench.logbook_path or "")) as logbook:

@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from risctl.bench.model import Bench
+from risctl.bench.calibration.upgrading import relies_on_defaults, with_old_defaults
+from risctl.bench.model import Bench, build_bench
 from risctl.errors import LOG
 from risctl.parsing.text import read_text
 from risctl.progress import Journal
 from sim.basics import Array
+from sim.scene import Scene
 
 _FIRST = {
     "Scene": "band power_w noise_w bs surfaces users absorption_per_m wavefront",
@@ -47,6 +49,13 @@ def _printed(value: Any, known: Mapping[str, str]) -> str:
     return repr(int(value) if name == "Side" and known is _FIRST else value)
 
 
+def _scene_as_then(bench: Bench) -> Scene:
+    """The scene under the defaults of those releases."""
+    if not relies_on_defaults(bench.file):
+        return bench.scene
+    return build_bench(with_old_defaults(bench.document), bench.path, calibrated=False).scene
+
+
 def _setting(bench: Bench, number: int, known: Mapping[str, str]) -> str:
     stored = (
         json.loads(read_text(bench.calibration_path))["arrays"]
@@ -59,7 +68,7 @@ def _setting(bench: Bench, number: int, known: Mapping[str, str]) -> str:
         for name, table in stored.items()
     }
     maps = [mount.layout.digest for mount in bench.mounts.values()]
-    parts = [_printed(bench.scene, known), maps, {"format": f"risctl-calibration/{number}", "arrays": arrays}]
+    parts = [_printed(_scene_as_then(bench), known), maps, {"format": f"risctl-calibration/{number}", "arrays": arrays}]
     digest = hashlib.sha256(json.dumps(parts, default=lambda array: array.tolist()).encode()).hexdigest()
     instrument = dict(bench.instrument) | {"parameter": bench.instrument.own_parameter}
     return f"{digest} { {key: instrument[key] for key in known['instrument'].split()} }"
