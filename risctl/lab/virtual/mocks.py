@@ -38,6 +38,7 @@ _ON_A_MOCK: dict[str, Any] = {"data_bits": 8, "parity": "none", "visa_library": 
 
 _OF_A_STREAM = {"address", "user", "surface", "chain", "settle", "check_lag", "port", "switch", "loss"}
 """The keys that the power meter keeps which stands in for a stream of samples."""
+_HEADING = "# Written by `risctl mock`; valid while it runs."
 T = TypeVar("T")
 
 
@@ -276,7 +277,7 @@ class MockLab:
     def save(self, path: PathLike) -> None:
         """Write a bench file with the mocks' addresses, for other processes."""
         bench = self.bench
-        check_output(path, bench.path)
+        check_output(path, bench.path, replaces=f"text {_HEADING}")
         if any(board.wire is not None for board in bench.physical.values()):
             raise InputError(
                 "another process cannot reach a mock in this one",
@@ -290,9 +291,11 @@ class MockLab:
         if document.get("logbook"):
             del document["logbook"]
         if bench.calibration.arrays:
-            copies = {name: replace(entry, on_mock=False) for name, entry in bench.calibration.arrays.items()}
+            copies = {
+                name: replace(entry, on_mock=False, serials={}) for name, entry in bench.calibration.arrays.items()
+            }
             save_calibration(replace(bench.calibration, arrays=copies), Path(path).with_suffix(".calibration.json"))
-        write_file(path, "# Written by `risctl mock`; valid while it runs.\n" + tomlkit.dumps(document))
+        write_file(path, f"{_HEADING}\n{tomlkit.dumps(document)}")
 
     def close(self) -> None:
         self._held.close()
