@@ -10,9 +10,9 @@ import numpy as np
 
 from risctl.display import Shown, Summary, size, table
 from risctl.errors import LOG, InputError, suggest
-from risctl.parsing.arrays import finite_array
-from risctl.parsing.containers import check_shape, flattened, matlab_name, read_arrays, write_arrays
-from risctl.parsing.text import PathLike, beside, check_output
+from risctl.parsing.arrays import finite_array, shaped
+from risctl.parsing.containers import flattened, matlab_name, read_variables, write_arrays
+from risctl.parsing.text import MAX_FILE_BYTES, PathLike, beside, check_output
 from sim.basics import Array, decibels
 from sim.dense import ChannelArrays
 from sim.scene import Scene
@@ -71,8 +71,12 @@ def check_bytes(needed: int) -> None:
         raise InputError(message, "use fewer subcarriers, elements or antennas")
 
 
+def _bytes(scene: Scene) -> int:
+    return 16 * sum(map(math.prod, _shapes(scene).values()))
+
+
 def check_size(scene: Scene) -> None:
-    check_bytes(16 * sum(map(math.prod, _shapes(scene).values())))
+    check_bytes(_bytes(scene))
 
 
 def _check_frequencies(given_hz: Array, scene: Scene) -> None:
@@ -100,8 +104,8 @@ def _checked(arrays: Mapping[str, Any], scene: Scene) -> Channel:
             raise InputError(f"{key} is missing", f"add it, with the shape {list(shape)}")
         values = arrays[key] if key in arrays else np.zeros(shape)
         values = finite_array(values, key, float if key == "frequencies_hz" else complex)
-        check_shape(key, values.shape, shape)
-        found[key] = values.reshape(shape)
+        hint = "the order is (frequency, element, antenna) for incoming, (frequency, user, element) for outgoing"
+        found[key] = shaped(values, key, shape, hint)
         found[key].flags.writeable = False
     _check_frequencies(found["frequencies_hz"], scene)
     incoming, outgoing = (
@@ -121,7 +125,11 @@ def imported_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
     if not isinstance(source, str):
         raise InputError("it is no channel", 'give the path of a .npz or .mat file, such as "room.npz"')
     path = beside(bench_path, source)
-    arrays = read_arrays(path, {"format": None, **_shapes(scene)})
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"{path} has the wrong ending", "give a .npz or .mat file")
+    in_matlab = {".".join(map(matlab_name, key.split(".", 1))): key for key in _shapes(scene)}
+    variables = read_variables(path, "frequencies_hz", _bytes(scene) + MAX_FILE_BYTES)
+    arrays = {key if key in _shapes(scene) else in_matlab.get(key, key): value for key, value in flattened(variables)}
     try:
         named = np.ravel(arrays.get("format", [])).tolist()
         if named not in ([FORMAT], [FORMAT.encode()]):

@@ -1,5 +1,6 @@
 """Many patterns as arrays of codes, from a program or from a NumPy or MATLAB file. They are checked, and not copied."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from risctl.display import some
 from risctl.errors import LOG, InputError
 from risctl.maps.layout import Layout, Placed
 from risctl.parsing.arrays import first_place, named_parts
-from risctl.parsing.containers import read_numbers
+from risctl.parsing.containers import flattened, read_variables
 from sim.basics import Array
 from sim.model.hardware import Codes
 
@@ -39,6 +40,11 @@ def _blocks(values: Array) -> Iterator[tuple[int, Array]]:
     return ((start, values[start : start + step]) for start in range(0, len(values), step))
 
 
+def _from_phases(radians: str, count: int) -> str:
+    rounding = f"mod(round({radians} / (2*pi) * {count}), {count})"
+    return f"for evenly spaced phases give {rounding}, as [pattern][row][col]; or let risctl.make_settings take weights"
+
+
 def _shaped(given: Any, placed: Placed, where: str) -> Array:
     """One field's codes as (patterns, rows, cols), from an array of that shape or from a single pattern.
 
@@ -48,13 +54,25 @@ def _shaped(given: Any, placed: Placed, where: str) -> Array:
         values = np.asarray(given)
     except ValueError:
         values = np.array(None)
+    count = len(placed.field.raw)
+    if values.dtype.kind == "c":
+        raise InputError(f"{where}: these are complex weights, not codes", _from_phases("angle(w)", count))
     if values.dtype.kind not in "biuf" or not values.size:
         raise InputError(f"{where} is not a regular array of codes", "give whole numbers, [pattern][row][col]")
-    if values.shape == placed.shape:
-        return values[None]
-    if values.ndim < 2 or [n for n in values.shape[1:] if n != 1] != [n for n in placed.shape if n != 1]:
+    # A lone fraction is a slip, which the check of the range names by its place.
+    if values.dtype.kind == "f" and (np.abs(np.modf(values.flat[:_BLOCK])[0]) > 0).sum() > 1:
+        raise InputError(
+            f"{where}: these have fractions, and look like phases, not codes", _from_phases("phase", count)
+        )
+    axes, wanted = ([n for n in shape if n != 1] for shape in (values.shape, placed.shape))
+    if values.ndim <= 2 and axes == wanted:
+        return values.reshape(1, *placed.shape)
+    if values.ndim < 1 or [n for n in values.shape[1:] if n != 1] != wanted:
         message = f"{where} has the shape {list(values.shape)}, but the bench needs [patterns, {some(placed.shape)}]"
-        raise InputError(message, "give it as [pattern][row][col]; in MATLAB, permute(codes, [3 1 2]) may do that")
+        hint = "give it as [pattern][row][col]; in MATLAB, permute(codes, [3 1 2]) may do that"
+        if axes[-1:] == [math.prod(wanted)]:
+            hint = "a flat list may run row by row or column by column, so reshape it to [pattern][row][col]"
+        raise InputError(message, hint)
     return values.reshape(-1, *placed.shape)
 
 
@@ -128,12 +146,16 @@ def stored_codes(path: Path, layout: Layout, first_code: int | None) -> CodeArra
     """The checked codes in a NumPy or MATLAB file, which has one array, or an array named after each field."""
     if first_code not in (None, 0, 1):
         raise InputError(f"codes cannot count from {first_code}", "give 0 or 1")
-    arrays, names = read_numbers(path), [placed.field.name for placed in layout.controls]
+    names = [placed.field.name for placed in layout.controls]
+    variables = flattened(read_variables(path, names[0]))
+    arrays = {name: a for name, a in variables if isinstance(a, np.ndarray) and a.dtype.kind in "biufc"}
     given: Any = {name: arrays[name] for name in names if name in arrays}
     if not given:
         candidates = [name for name, values in arrays.items() if values.ndim > 2] or list(arrays)
         if len(candidates) != 1:
-            raise InputError(f"{path} holds {len(candidates)} arrays", f"keep one, or name them: {', '.join(names)}")
+            raise InputError(
+                f"{path} holds {len(candidates)} arrays of numbers", f"keep one, or name them: {', '.join(names)}"
+            )
         given = arrays[candidates[0]]
     fields = _by_field(given, layout, f"{path}: codes")
     if not (_inferred_first_code(path, fields, layout) if first_code is None else first_code):

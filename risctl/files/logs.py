@@ -15,7 +15,7 @@ from risctl.display import some
 from risctl.errors import LOG, InputError, check_choice
 from risctl.files.patterns import Patterns, default_array, hex_digits, parse_registers, pattern_columns
 from risctl.files.readings import Reading
-from risctl.parsing.tables import Sheet, check_width, has_decimal_commas, heading_key, read_rows, take_units
+from risctl.parsing.tables import Sheet, heading_key, read_sheet
 from sim.basics import Array, Point, unit
 
 _COLUMNS = {
@@ -38,6 +38,7 @@ _BOOKKEEPING = (
 """The headings of columns, such as a time or a counter, whose values change but say nothing of the radio link."""
 _NO_NUMBER = 9.9e37
 """SCPI instruments answer 9.91E+37 for NaN, and ±9.9E+37 for infinity."""
+_AMPLIFIED = "take off the gain of the receiver's amplifier"
 _NAMING = "name the columns in their order, as in --columns angle,id,hz,dbm, with - for one to skip"
 
 
@@ -113,22 +114,16 @@ def _has_level(cells: Sequence[str]) -> bool:
     return any(re.fullmatch(f"{_COLUMNS['power']}|{_COLUMNS['magnitude']}", heading_key(cell)) for cell in cells)
 
 
-def _sheet(path: Path, names: Sequence[str] | None) -> tuple[Sheet, list[str]]:
-    """The readings table in a file, and its headings as they were typed. `names` replace the file's headings."""
-    found, delimiter = read_rows(path)
-    rows = list(found)
-    header = next((at for at, (_, cells) in enumerate(rows[:100]) if _has_level(cells)), None)
-    if names is None and header is None:
-        raise InputError(f"{path} has no heading such as power_dbm or magnitude_db", _NAMING)
+def _sheet(path: Path, names: Sequence[str] | None) -> Sheet:
+    """The readings table in a file. `names` replace the file's headings."""
     if names is not None and not _has_level(names):
         raise InputError("none of the named columns is a level", "call one dbm, or magnitude_db")
-    typed = [] if header is None else rows[header][1]
-    body = [row for row in rows[0 if header is None else header + 1 :] if row[1] != typed]
-    headings = take_units(typed if names is None else names, body)
-    if not body:
+    sheet = read_sheet(path, _has_level, names or ())
+    if sheet is None:
+        raise InputError(f"{path} has no heading such as power_dbm or magnitude_db", _NAMING)
+    if not sheet.rows:
         raise InputError(f"{path} holds no readings", "add a row for each, with its pattern and its level")
-    check_width(path, body, len(headings))
-    return Sheet(path, [heading_key(name) for name in headings], body, has_decimal_commas(body, delimiter)), headings
+    return sheet
 
 
 def _steadied(values: Sequence[float | None], jitter: float) -> list[float | None]:
@@ -151,9 +146,10 @@ def _steadied(values: Sequence[float | None], jitter: float) -> list[float | Non
 class _Reader:
     def __init__(self, bench: Bench, path: Path, names: Sequence[str] | None) -> None:
         self._bench, self._path = bench, path
-        self._sheet, self._headings = _sheet(path, names)
-        own = {"turntable": "turntable_deg"} if "turntable_deg" in self._sheet.columns else {}
-        self._found = {kind: column for kind, text in (_COLUMNS | own).items() if (column := self._sheet.find(text))}
+        self._sheet = sheet = _sheet(path, names)
+        own = {"turntable": "turntable_deg"} if "turntable_deg" in sheet.keys else {}
+        self._found = {kind: at for kind, text in (_COLUMNS | own).items() if (at := sheet.find(text)) is not None}
+        self._keys = {kind: sheet.keys[at] for kind, at in self._found.items()}
         self._places = [f"{path}, line {line}" for line, _ in self._sheet.rows]
 
     def _texts(self, kind: str) -> list[str]:
@@ -167,20 +163,20 @@ class _Reader:
         """
         if kind not in self._found:
             return [None] * len(self._places)
-        stated = re.search(r"(?:^|_)(dbm|dbw|[munp]?w|[kmg]?hz|rad(?:ians?)?|[cm]m)$", column := self._found[kind])
+        stated = re.search(r"(?:^|_)(dbm|dbw|[munp]?w|[kmg]?hz|rad(?:ians?)?|[cm]m)$", self._keys[kind])
         spelt = {"dbm": "dBm", "dbw": "dBW", "mhz": "MHz"} | {f"{p}w": f"{p}W" for p in ("", *"munp")}
-        filled = [row for row, text in zip(self._sheet.rows, self._texts(kind), strict=True) if text]
-        sheet = Sheet(self._path, self._sheet.columns, filled, self._sheet.decimal_comma)
-        values = iter(sheet.numbers(column, quantity, spelt.get(stated[1], stated[1]) if stated else bare))
-        return [next(values) if text else None for text in self._texts(kind)]
+        unit = spelt.get(stated[1], stated[1]) if stated else bare
+        missing = {"", *filter(_is_missing, set(self._sheet.texts(self._found[kind])))}
+        values = self._sheet.numbers(self._found[kind], quantity, unit, missing).tolist()
+        return [None if math.isnan(value) else value for value in values]
 
     def patterns(self, book: Patterns | None, surface: str | None) -> list[dict[str, bytes]]:
         bench, sheet = self._bench, self._sheet
-        columns = pattern_columns(bench, self._headings, surface)
+        columns = pattern_columns(bench, sheet.headings, surface)
         if book is not None and ("id" in self._found or columns):
-            at = sheet.columns.index(self._found["id"]) if "id" in self._found else min(columns.values())
+            at = self._found["id"] if "id" in self._found else min(columns.values())
             known = dict(zip((str(label).strip() for label in book.labels), book.registers(), strict=True))
-            ids = ["".join(cells[at : at + 1]) for _, cells in sheet.rows]
+            ids = sheet.texts(at)
             for where, text in (pair for pair in zip(self._places, ids, strict=True) if pair[1] not in known):
                 raise InputError(f"{where}: {book.path or 'the list'} has no pattern {text!r}", "check --patterns")
             return [known[text] for text in ids]
@@ -195,7 +191,7 @@ class _Reader:
             columns = {name: fitting[0]}
         found: list[dict[str, bytes]] = [{} for _ in sheet.rows]
         for name, at in columns.items():
-            texts = ["".join(cells[at : at + 1]) for _, cells in sheet.rows]
+            texts = sheet.texts(at)
             first = {
                 text: where
                 for text, where in zip(texts[::-1], self._places[::-1], strict=True)
@@ -219,7 +215,7 @@ class _Reader:
         stated = [scene.users[self._bench.users.index(user)].position_m for user in users]
         if len(set(self._numbers("feed", "angle", "deg"))) > 1:
             hint = "a bench has one place of the base station: fit each angle's rows with its own bench"
-            raise InputError(f"{self._path}: the column {self._found['feed']} changes", hint)
+            raise InputError(f"{self._path}: the column {self._keys['feed']} changes", hint)
         if self._found.keys() & set("xyz"):
             columns = [
                 self._numbers(axis, "length", "m") if axis in self._found else [place[at] for place in stated]
@@ -229,9 +225,7 @@ class _Reader:
             return [None if x is None or y is None or z is None else (x, y, z) for x, y, z in given]
         if len(set(azimuths := self._numbers("azimuth", "angle", "deg"))) == 1:
             return list(stated)
-        LOG.info(
-            "%s: %s is taken as the receiver's azimuth, at its stated distance", self._path, self._found["azimuth"]
-        )
+        LOG.info("%s: %s is taken as the receiver's azimuth, at its stated distance", self._path, self._keys["azimuth"])
         ris, places = scene.surfaces[self._bench.mounts[surface].surface_index], list[Point | None]()
         for at, azimuth in zip(stated, azimuths, strict=True):
             ahead = np.subtract(at, ris.position_m)
@@ -244,13 +238,10 @@ class _Reader:
     def _phases(self) -> list[float | None]:
         phases = self._numbers("phase", "angle", "deg")
         given = [text for text in self._texts("phase") if text]
-        is_bare = given and not re.search(
-            "deg|rad|°",
-            self._found["phase"] + given[0] + self._headings[self._sheet.columns.index(self._found["phase"])],
-        )
+        is_bare = given and not re.search("deg|rad|°", self._keys["phase"] + given[0])
         if is_bare and 0 < max(abs(math.degrees(phase or 0)) for phase in phases) <= 2 * math.pi + 0.01:
             hint = "name its unit, as in phase_deg or phase_rad"
-            raise InputError(f"{self._path}: the column {self._found['phase']} may be in degrees or in radians", hint)
+            raise InputError(f"{self._path}: the column {self._keys['phase']} may be in degrees or in radians", hint)
         return phases
 
     def _sizes(self) -> list[float | None]:
@@ -259,7 +250,7 @@ class _Reader:
         In a table with both in one row, the power is taken to be the source's, and is not used.
         """
         powers, levels = self._numbers("power", "power", "dBm"), self._numbers("magnitude", "level", "dB")
-        column, power_w = self._found.get("magnitude", "db"), self._bench.scene.power_w
+        column, power_w = self._keys.get("magnitude", "db"), self._bench.scene.power_w
         if "_lin" in column:
             sizes = [None if level is None else abs(level) for level in levels]
         elif "db" not in column and all(0 <= (level or 0) <= 1 for level in levels):
@@ -267,12 +258,32 @@ class _Reader:
             raise InputError(f"{self._path}: the column {column} may be linear or in dB", hint)
         else:
             sizes = [None if level is None else 10 ** (min(level, 300) / 20) for level in levels]
+        for where, size in zip(self._places, sizes, strict=True):
+            if size is not None and size > 1:
+                message = f"{where}: {column} is {20 * math.log10(size):+.3g} dB, so more arrived than was sent"
+                raise InputError(message, f"write a loss as negative dB, or {_AMPLIFIED}")
         if any(size is not None and power is not None for size, power in zip(sizes, powers, strict=True)):
             return sizes
+        self._check_powers(powers)
         return [
-            size if power is None else math.sqrt(max(power, 0) / power_w)
-            for size, power in zip(sizes, powers, strict=True)
+            size if power is None else math.sqrt(power / power_w) for size, power in zip(sizes, powers, strict=True)
         ]
+
+    def _check_powers(self, powers_w: Sequence[float | None]) -> None:
+        """Refuses received powers that cannot be in the unit in which they were read."""
+        given, sent_w = [power for power in powers_w if power is not None], self._bench.scene.power_w
+        key = self._keys.get("power", "")
+        # No set of readings lies between 0 and 1 dBm, but any set in watts or milliwatts looks so.
+        if given and 1e-3 <= min(given) <= max(given) <= 10**0.1 * 1e-3 and not re.search(r"_[munp]?w$", key):
+            message = f"{self._path}: as dBm, all of the column {key} lies between 0 and 1, so it looks linear"
+            raise InputError(message, "name its unit, as in power_w or power_mw")
+        for where, power in zip(self._places, powers_w, strict=True):
+            if power is not None and power < 0:
+                raise InputError(f"{where}: {key} is negative, which no power in watts is", "head it power_dbm")
+            if power is not None and power > sent_w and not key.endswith("dbfs"):
+                read, sent = (f"{10 * math.log10(watts * 1e3):+.3g} dBm" for watts in (power, sent_w))
+                hint = f"check the column's unit and link.power, or {_AMPLIFIED}; head an SDR's own scale power_dbfs"
+                raise InputError(f"{where}: {key} is {read}, more than the {sent} that the bench sends", hint)
 
     def _users(self, user: str | None) -> list[str]:
         bench = self._bench
@@ -303,20 +314,20 @@ class _Reader:
 
     def _passed_over(self, surface: str | None) -> list[str]:
         """The headings of columns that are not understood, although they change and so may matter."""
-        patterns, sheet = pattern_columns(self._bench, self._headings, surface).values(), self._sheet
+        patterns, sheet = pattern_columns(self._bench, self._sheet.headings, surface).values(), self._sheet
         # The direction of a codebook's beam stands beside its entry, and is part of its pattern.
-        known = f"{_BOOKKEEPING}|azimuth_deg|elevation_deg" if "entry" in sheet.columns else _BOOKKEEPING
+        known = f"{_BOOKKEEPING}|azimuth_deg|elevation_deg" if "entry" in sheet.keys else _BOOKKEEPING
         return [
             heading
-            for at, (heading, column) in enumerate(zip(self._headings, sheet.columns, strict=True))
-            if at not in patterns and column not in self._found.values() and not re.fullmatch(f"({known})?", column)
-            if len({"".join(cells[at : at + 1]) for _, cells in sheet.rows}) > 1
+            for at, (heading, column) in enumerate(zip(sheet.headings, sheet.keys, strict=True))
+            if at not in patterns and at not in self._found.values() and not re.fullmatch(f"({known})?", column)
+            if len(set(sheet.texts(at))) > 1
         ]
 
     def log(self, book: Patterns | None, surface: str | None, user: str | None) -> Log:
         patterns, users = self.patterns(book, surface), self._users(user)
         angles = [angle and round(math.degrees(angle), 9) for angle in self._numbers("turntable", "angle", "deg")]
-        if len(set(angles)) == 1 and self._found.get("turntable") != "turntable_deg":
+        if len(set(angles)) == 1 and self._keys.get("turntable") != "turntable_deg":
             angles = [None] * len(angles)
         places = self._places_of(users, default_array(self._bench, surface))
         for name, place_m in set(zip(users, places, strict=True)) if self._found.keys() & {*"xyz", "azimuth"} else ():

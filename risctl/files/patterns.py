@@ -17,6 +17,7 @@ from risctl.errors import InputError
 from risctl.files import codebook
 from risctl.files.code_arrays import CodeArrays, checked_codes, stored_codes
 from risctl.files.codebook import Codebook
+from risctl.maps.layout import Layout
 from risctl.parsing.tables import read_rows
 from risctl.parsing.text import PathLike, is_json, read_any_json
 from sim.basics import Array
@@ -103,6 +104,22 @@ def hex_digits(text: str) -> str:
     return found[1] if found else ""
 
 
+def _registers_in_hex(layout: Layout, text: str, where: str) -> str:
+    """The hexadecimal digits of a pattern that is written so, or as a preset's name, or as a digit for each cell."""
+    if text in layout.presets:
+        return layout.presets[text].hex()
+    digits, placed = hex_digits(text), layout.controls[0]
+    if len(digits) == 2 * layout.size or len(digits) != len(placed.position) or len(layout.controls) > 1:
+        return digits
+    codes = np.array([int(digit, 16) for digit in digits])
+    if codes.max() >= len(placed.field.raw):
+        raise InputError(f"{where} has a digit for each cell, but {codes.max()} is no code", "count the codes from 0")
+    if layout.tiles or (np.diff(placed.position) != 1).any():
+        message = f"{where} has a digit for each cell, which may run row by row or in the order of the board's wiring"
+        raise InputError(message, "give the registers in hexadecimal, or an array of codes, [pattern][row][col]")
+    return layout.pack((codes,)).hex()
+
+
 def parse_registers(bench: Bench, name: str, cells: Iterable[tuple[str, str]]) -> Array:
     """An array's registers (patterns, bytes), from pairs of a pattern's place in its file and its text.
 
@@ -110,7 +127,7 @@ def parse_registers(bench: Bench, name: str, cells: Iterable[tuple[str, str]]) -
     """
     layout, remaining, blocks = bench.mounts[name].layout, iter(cells), []
     while block := list(itertools.islice(remaining, max(1, _BLOCK_BYTES // layout.size))):
-        digits = [layout.presets[text].hex() if text in layout.presets else hex_digits(text) for _, text in block]
+        digits = [_registers_in_hex(layout, text, where) for where, text in block]
         for (where, text), found in zip(block, digits, strict=True):
             if len(found) != 2 * layout.size:
                 problem = f"the pattern has {len(found)} digits" if found else f"{text[:80]!r} is not hexadecimal"

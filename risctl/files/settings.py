@@ -10,7 +10,7 @@ import sim.settings
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some
 from risctl.errors import LOG, InputError, check_option
-from risctl.parsing.arrays import complex_numbers, complex_section, numbers, section
+from risctl.parsing.arrays import complex_numbers, complex_section, first_place, numbers, section
 from risctl.parsing.containers import read_variables, write_arrays
 from risctl.parsing.text import PathLike, read_json, write_json
 from risctl.parsing.units import with_prefix
@@ -21,6 +21,10 @@ from sim.settings import ArraySettings
 
 FORMAT = "risctl-settings/1"
 _SIDE_KEYS = ("phase1_rad", "phase2_rad", "amplitude", "delay_s")
+LONGEST_DELAY_S = 1e-5
+"""That is 2 km of cable. A number of picoseconds or nanoseconds that is taken for seconds lies far above it."""
+_MOST_AMPLITUDE = 1.01
+"""No passive cell passes 1, but a solver may stop a little outside its constraint."""
 
 
 def array_section(settings: ArraySettings) -> dict[str, Any]:
@@ -40,12 +44,28 @@ def array_section(settings: ArraySettings) -> dict[str, Any]:
     }
 
 
+def _check_unit(values: Array, key: str, where: str) -> None:
+    """Refuses numbers that cannot be in the unit that their key names."""
+    size = np.abs(values)
+    if key == "delay_s":
+        wrong, hint = size > LONGEST_DELAY_S, "give seconds, such as 150e-12 for 150 ps"
+    elif key == "amplitude":
+        wrong, hint = size > _MOST_AMPLITUDE, "give a linear amplitude from 0 to 1, and neither dB nor percent"
+    else:  # unwrapped radians may be large, but they are not all multiples of a 6-bit step in degrees, or whole
+        is_in_degrees = not (values % (360 / 64)).any() or not (values % 1).any()
+        wrong, hint = (size > 2 * np.pi) & is_in_degrees, "these look like degrees; give radians"
+    if wrong.any():
+        raise InputError(f"{where}{first_place(wrong)} is {values[wrong][0]:g}, which cannot be in its unit", hint)
+
+
 def parse_array(value: Any, where: str, grid: Grid) -> ArraySettings:
     """One array's settings from its part of a settings file. A missing phase layer or side is all zeros."""
 
     def part(table: dict[str, Any], key: str, place: str) -> Array:
         shape = grid.groups if key == "delay_s" else grid.shape
-        return numbers(table.get(key, np.zeros(shape)), f"{place}.{key}", shape).ravel()
+        values = numbers(table.get(key, np.zeros(shape)), f"{place}.{key}", shape)
+        _check_unit(values, key, f"{place}.{key}")
+        return values.ravel()
 
     if grid.sides == 1:
         table = section(value, where, ("phase_rad", "delay_s"))
@@ -188,7 +208,7 @@ def _from_arrays(variables: dict[str, Any], bench: Bench) -> dict[str, Any]:
 def load_settings(path: PathLike, bench: Bench) -> Settings:
     """Read a settings file, as JSON, `.npz` or `.mat`, and check it against the bench."""
     if Path(path).suffix.lower() in (".npz", ".mat"):
-        variables = read_variables(Path(path))
+        variables = read_variables(Path(path), "surfaces")
         try:
             document = _from_arrays(variables, bench)
         except InputError as error:

@@ -1,20 +1,21 @@
-"""S-parameters over frequency, from Touchstone 1.x and 2.0 or from a tool's text export."""
+"""S-parameters over frequency, from Touchstone 1.x and 2.0, from MDIF, or from a table."""
 
 import io
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.files.exports import Export, read_export
-from risctl.files.sweeps import Selection
-from risctl.parsing.headings import canonical_parameter
+from risctl.parsing.containers import library_errors
+from risctl.parsing.headings import Variation, parameter_name
+from risctl.parsing.sparameters.exports import code_in, read_export
+from risctl.parsing.sparameters.sweeps import State, Traces
 from risctl.parsing.text import PathLike, read_text, write_file
 from sim.basics import Array
 
-TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
+NETWORK = re.compile(r"\.(s\d+p|ts|mdf|mdif)", re.IGNORECASE)
+"""Matches the ending of a file that scikit-rf reads, and that has the whole matrix of S-parameters."""
 
 
 def _tidied(text: str) -> str:
@@ -29,72 +30,63 @@ def _tidied(text: str) -> str:
     return "\n".join(filter(None, lines)) + "\n"
 
 
-def _touchstone(path: Path) -> tuple[Array, dict[str, Array]]:
-    """The frequencies in Hz of a Touchstone file, and each of its S-parameters by name.
-
-    Never read it with `skrf.Network(path)`, which first tries to unpickle the file.
-    """
-    from skrf.io.touchstone import Touchstone
+def _as_file(text: str, path: Path) -> io.StringIO:
+    """Text as a file for one of scikit-rf's parsers. Never use `skrf.Network(path)`, which first tries to unpickle."""
 
     class Named(io.StringIO):
         name = path.name.lower()
 
-    text = _tidied(read_text(path))
-    if kind := re.search(r"^#.*\b([YGH])\b", text, re.IGNORECASE | re.MULTILINE):
-        # scikit-rf scales these as it does Z, which is wrong for version 1.
-        raise InputError(f"{path} holds {kind[1]}-parameters", "export it again with S-parameters")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            parsed = Touchstone(Named(text))
-            frequencies, values = parsed.get_sparameter_arrays()
-        if parsed.frequency_nb not in (None, len(frequencies)):
-            raise ValueError(f"it has {len(frequencies)} of its {parsed.frequency_nb} frequencies")
-        ports = range(values.shape[1])
-    except Exception as error:  # the parser has no error class of its own
-        raise InputError(f"{path} is not valid Touchstone: {error}", "export it again from the analyser") from None
-    return frequencies, {f"S{i + 1}{j + 1}": values[:, i, j] for i in ports for j in ports}
+    if other := re.search(r"^#.*\b([YGH])\b", text, re.IGNORECASE | re.MULTILINE):
+        # scikit-rf scales these as it does Z, which is wrong for version 1 of Touchstone.
+        raise InputError(f"{path} holds {other[1]}-parameters", "export it again with S-parameters")
+    return Named(text)
 
 
-def read_traces(*paths: Path, selection: Selection | None = None) -> Export:
+def _traces(frequencies_hz: Array, matrices: Array, path: Path) -> Traces:
+    order = np.argsort(frequencies_hz)
+    if not len(order) or not np.isfinite(frequencies_hz).all() or (np.diff(frequencies_hz[order]) <= 0).any():
+        raise InputError(f"{path} has no data, or has a frequency twice", "export one sweep for each state")
+    return {
+        parameter_name(str(i + 1), str(j + 1)): (frequencies_hz[order], matrices[order, i, j])
+        for i, j in np.ndindex(matrices.shape[1:])
+    }
+
+
+def _touchstone(path: Path) -> Traces:
+    from skrf.io.touchstone import Touchstone
+
+    file = _as_file(_tidied(read_text(path)), path)
+    with library_errors(path, "export it again as Touchstone"):
+        parsed = Touchstone(file)
+        frequencies_hz, matrices = parsed.get_sparameter_arrays()
+        if parsed.frequency_nb not in (None, len(frequencies_hz)):
+            raise ValueError(f"it has {len(frequencies_hz)} of its {parsed.frequency_nb} frequencies")
+    return _traces(frequencies_hz, matrices, path)
+
+
+def _mdif(path: Path) -> dict[Variation, State]:
+    from skrf.io.mdif import Mdif
+
+    # scikit-rf overlooks an indented line of options, and would then take dB and degrees for real and imaginary parts.
+    text = re.sub(r"^[ \t]*(?=#|(var|begin|end)\b)|^ +", "", read_text(path), flags=re.IGNORECASE | re.MULTILINE)
+    file = _as_file(text, path)
+    with library_errors(path, "export it again as generalised MDIF"):
+        networks = Mdif(file).networks
+        if not networks or len(networks) < len(re.findall(r"^begin(?! ndata)", text, re.IGNORECASE | re.MULTILINE)):
+            raise ValueError("it is cut short")
+    points = [tuple((name, str(value).removesuffix(".0")) for name, value in one.params.items()) for one in networks]
+    if len(set(points)) < len(points):
+        raise InputError(f"{path} has two blocks with the same variables", "put a line `VAR state = N` above each")
+    return {
+        point: State(_traces(one.f, one.s, path), code_in(point)) for point, one in zip(points, networks, strict=True)
+    }
+
+
+def read_sweep(*paths: Path) -> dict[Variation, State]:
     """Every state and parameter in a file, or in a pair of files. Touchstone has one state, without a name."""
-    if not TOUCHSTONE.fullmatch((path := paths[0]).suffix):
-        return read_export(paths, selection or Selection())
-    frequencies, traces = _touchstone(path)
-    order = np.argsort(frequencies)
-    if not len(frequencies) or not np.isfinite(frequencies).all() or (np.diff(frequencies[order]) <= 0).any():
-        raise InputError(f"{path} has no data, or has a frequency twice", "export one sweep to each file")
-    return Export({"": {name: (frequencies[order], values[order]) for name, values in traces.items()}}, {})
-
-
-def chosen(traces: dict[str, tuple[Array, Array]], parameter: str | None, path: Path) -> tuple[Array, Array]:
-    """The frequencies (F,), and the values (1 or 2, F) of the one or two S-parameters that `parameter` names.
-
-    Two are named as in "S11,S21". `parameter` may be None if there is only one trace, or just a reflect and a transmit
-    trace.
-    """
-    names = (
-        list(traces)
-        if parameter is None
-        else [canonical_parameter(name) for name in re.split(r",(?=\s*[SsTt])", parameter)]
-    )
-    if parameter is None and len(names) > 1 and names != ["REFLECT", "TRANSMIT"]:
-        raise InputError(
-            f"{path} holds several S-parameters", f"pass --parameter with one or two of: {', '.join(traces)}"
-        )
-    if len(names) == 1 and list(traces) == [""]:
-        names = [""]
-    for name in (name for name in names if name not in traces):
-        raise InputError(f"{path} has no {name}", f"pass --parameter with one or two of: {', '.join(traces)}")
-    frequencies = traces[names[0]][0]
-    if len(names) > 2 or not np.array_equal(frequencies, traces[names[-1]][0], equal_nan=True):
-        raise InputError(
-            f"{path}: {' and '.join(names)} are not one or two traces of one sweep", "write --parameter S11,S21"
-        )
-    values = np.array([traces[name][1] for name in names])
-    for where in frequencies[~(np.abs(values) < 1e10).all(0)][:1]:
-        raise InputError(f"{path}: the value at {where:g} Hz is NaN or marked as missing", "measure this state again")
-    return frequencies, values
+    if not NETWORK.fullmatch((path := paths[0]).suffix):
+        return read_export(*paths)
+    return _mdif(path) if path.suffix.lower().startswith(".md") else {(): State(_touchstone(path))}
 
 
 def write_touchstone(path: PathLike, frequencies_hz: Array, values: Array, parameter: str, comment: str) -> None:

@@ -1,19 +1,17 @@
 """State tables: what each code of a cell does, over frequency."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from risctl.errors import LOG, InputError
-from risctl.parsing.tables import Sheet, read_sheet, write_csv
+from risctl.errors import InputError
+from risctl.parsing.sparameters.exports import check_frequencies, chosen, read_export
+from risctl.parsing.sparameters.sweeps import Selection, State
+from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike
-from sim.basics import SIDES, Array, decibels, phasor
-
-FREQUENCY_COLUMN = r"freq(uency)?(_[kmgt]?hz)?|f_[kmgt]?hz"
-_MAGNITUDE, _PHASE = r"(mag|magnitude|gain|amplitude)_db", r"(phase|angle)_(deg|degrees|rad)"
+from sim.basics import SIDES, Array, decibels
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,83 +28,24 @@ class StateTable:
     lines: int = 1
 
 
-def frequency_column(sheet: Sheet) -> Array | None:
-    """The frequencies in Hz, by the unit in the column's name."""
-    column = sheet.find(FREQUENCY_COLUMN)
-    if column is None:
-        return None
-    values = np.array(sheet.numbers(column, "frequency", column.partition("_")[2] or None))
-    if values.max() < 1e6:
-        raise InputError(
-            f"{sheet.path}: the frequencies reach only {values.max():g} Hz",
-            "name their unit, as in frequency_ghz",
-        )
-    return values
-
-
-def polar_columns(sheet: Sheet, magnitude: str, phase: str) -> Array:
-    angle = sheet.numbers(phase, "angle", "rad" if phase.endswith("rad") else "deg")
-    return np.asarray(10 ** (np.minimum(sheet.numbers(magnitude, "level"), 300) / 20) * np.exp(1j * np.array(angle)))
-
-
-def _responses(sheet: Sheet) -> Array:
-    for prefixes in ([f"{side}_" for side in SIDES], [""]):
-        found = [(sheet.find(prefix + _MAGNITUDE), sheet.find(prefix + _PHASE)) for prefix in prefixes]
-        if all(all(pair) for pair in found):
-            return np.array([polar_columns(sheet, str(magnitude), str(phase)) for magnitude, phase in found])
-    if (phase := sheet.find(_PHASE)) and not any(re.search("mag|gain|amp|loss|db", name) for name in sheet.columns):
-        LOG.warning("%s has phases only, so every state is taken to be lossless (0 dB)", sheet.path)
-        return phasor(np.array([sheet.numbers(phase, "angle", "rad" if phase.endswith("rad") else "deg")]))
-    raise InputError(f"{sheet.path} lacks the column magnitude_db or phase_deg", "name the columns with their units")
-
-
-def _states_of(sheet: Sheet) -> StateTable:
-    path, values, frequencies = sheet.path, _responses(sheet), frequency_column(sheet)
-    code, label = sheet.find("code"), sheet.find("label|state")
-    if frequencies is not None and not (code or label):
-        raise InputError(f"{path} has no column that tells the states apart", "add a column `code` or `label`")
-    numbers = sheet.numbers(code, "number") if code else None
-    if numbers and any(n < 0 or n != int(n) for n in numbers):
-        raise InputError(f"{path}: a code is not a whole number", "put other names in a column `label`")
-    labels = sheet.texts(label) if label else [str(int(n)) for n in numbers or range(len(sheet.rows))]
-    keys: Sequence[object] = numbers or labels
-    first = dict(zip(keys, labels, strict=True))
-    states = {key: at for at, key in enumerate(sorted(first, key=lambda key: key if isinstance(key, float) else 0))}
-    grid, rows = np.unique(np.zeros(len(keys)) if frequencies is None else frequencies, return_inverse=True)
-    table = np.full((len(values), len(grid), len(states)), np.nan, complex)
-    for (line, _), key, row, value in zip(sheet.rows, keys, rows, values.T, strict=True):
-        if not np.isnan(table[0, row, states[key]]):
-            raise InputError(
-                f"{path}, line {line}: state {first[key]} stands twice",
-                "keep one row for each state and frequency",
-            )
-        table[:, row, states[key]] = value
-    if np.isnan(table).any():
-        _, row, state = np.argwhere(np.isnan(table))[0]
-        raise InputError(
-            f"{path}: state {first[list(states)[state]]} has no row at {grid[row]:g} Hz",
-            "give all states the same frequencies",
-        )
-    codes = [int(key) if isinstance(key, float) else at for key, at in states.items()]
-    return StateTable([first[key] for key in states], codes, None if frequencies is None else grid, table)
+def _table_of(states: Mapping[str, State], path: Path) -> StateTable:
+    _, grids, values = zip(*(chosen(state.traces, None, path) for state in states.values()), strict=True)
+    for label, grid in zip(states, grids, strict=True):
+        check_frequencies(grid, grids[0], f"{path}: state {label}")
+    if len({len(sides) for sides in values}) > 1:
+        raise InputError(f"{path}: some of its states lack a side", "fill in every cell, with -inf dB for no signal")
+    codes = [at if state.code is None else state.code for at, state in enumerate(states.values())]
+    return StateTable(list(states), codes, None if np.isnan(grids[0]).any() else grids[0], np.stack(values, axis=-1))
 
 
 def read_state_table(path: Path) -> StateTable:
-    sheet = read_sheet(path, lambda column: column.endswith(("_db", "_deg")), "magnitude_db and phase_deg")
-    if not (column := sheet.find("line")):
-        return _states_of(sheet)
-    numbers = sheet.numbers(column, "number")
-    if sorted(set(numbers)) != list(range(len(set(numbers)))):
-        raise InputError(f"{path}: the column `line` does not count 0, 1, 2…", "number the lines from 0, row by row")
-    rows: list[list[tuple[int, list[str]]]] = [[] for _ in set(numbers)]
-    for number, row in zip(numbers, sheet.rows, strict=True):
-        rows[int(number)].append(row)
-    first, *others = tables = [_states_of(replace(sheet, rows=own)) for own in rows]
+    """The state table in any file of all states that `risctl states` reads as a table."""
+    sweep = read_export(path)
+    count = len({value for point in sweep for name, value in point if name == "line"}) or 1
+    first, *others = tables = [_table_of(Selection({"line": n}).states(sweep, path), path) for n in range(count)]
     for number, other in enumerate(others, 1):
-        if (
-            other.codes != first.codes
-            or np.asarray(other.frequencies_hz).tolist() != np.asarray(first.frequencies_hz).tolist()
-        ):
+        grids = [np.asarray(one.frequencies_hz).tolist() for one in (first, other)]
+        if other.codes != first.codes or grids[0] != grids[1]:
             message = f"{path}: delay line {number} has other codes or frequencies than line 0"
             raise InputError(message, "give every line the same codes and frequencies")
     return replace(first, values=np.concatenate([one.values for one in tables], axis=2), lines=len(tables))

@@ -41,19 +41,24 @@ def numbers(value: Any, where: str, shape: tuple[int, ...] | None = None) -> Arr
         raise InputError(
             f"{where} is not a regular array of numbers", "give rows of equal length, numbers only"
         ) from None
-    # MATLAB's jsonencode drops the dimensions of length 1.
-    if shape is not None and [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
-        raise InputError(f"{where} has the shape {list(array.shape)}, but the bench needs {list(shape)}", _REMAKE)
+    array = shaped(array.astype(float), where, array.shape if shape is None else shape)
     if not (np.abs(array) < 1e100).all():
         place = first_place(~(np.abs(array) < 1e100))
         raise InputError(f"{where}{place} is NaN or infinite", "give finite numbers")
-    return array.astype(float).reshape(array.shape if shape is None else shape)
+    return array
 
 
 def complex_numbers(value: Any, where: str, shape: tuple[int, ...] | None = None) -> Array:
     parts = section(value, where, ("re", "im"), ("re", "im"))
     real = numbers(parts["re"], f"{where}.re", shape)
     return np.asarray(real + 1j * numbers(parts["im"], f"{where}.im", real.shape))
+
+
+def shaped(array: Array, where: str, shape: tuple[int, ...], hint: str = _REMAKE) -> Array:
+    """The array in this shape, from which it may differ only in axes of length 1, as MATLAB drops and adds those."""
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise InputError(f"{where} has the shape {list(array.shape)}, but the bench needs {list(shape)}", hint)
+    return array.reshape(shape)
 
 
 def complex_section(values: Array) -> dict[str, Array]:

@@ -3,30 +3,26 @@
 import csv
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from pathlib import Path
 
 from risctl.parsing.headings import Variation, variation_in
-from risctl.parsing.tables import has_decimal_commas, is_comment, is_unit
+from risctl.parsing.tables import Sheet, has_decimal_commas, is_comment, is_unit
 
 NUMBER = re.compile(r"[-+−–]? ?(\d|[.,]\d|inf|nan)", re.IGNORECASE)
 _STATED = re.compile(r"Parameters\s*=(.*)|Frequency:\s*(\S+)$")
 """The line above a block of data in which CST states the sweep's parameters, or FEKO the frequency."""
 
 
-@dataclass
-class Block:
-    """One table of an export. `line` is the line number of its headings, and each row has its line number too.
+@dataclass(kw_only=True)
+class Block(Sheet):
+    """One table of an export. `line` is the line number of its headings.
 
     `variation` has the sweep variables that a line above the table states for all of its rows.
     """
 
     line: int
-    headings: list[str]
     variation: Variation
-    rows: list[tuple[int, list[str]]] = field(default_factory=list)
-
-    def texts(self, at: int) -> list[str]:
-        return [row[at].removeprefix("'") if at < len(row) else "" for _, row in self.rows]
 
 
 def _cells(line: str, delimiter: str, is_data: bool) -> list[str]:
@@ -53,8 +49,15 @@ def _are_units(cells: list[str], headings: list[str], is_known: Callable[[str], 
     return any(judged) and all(map(is_unit, judged)) and not any(map(NUMBER.match, cells[1:]))
 
 
+def _is_row(cells: list[str], headings: list[str], is_known: Callable[[str], bool]) -> bool:
+    """Whether cells belong to the table. A lone word is a title or a footer, unless it stands in a column of names."""
+    if len(cells) < 2 or sum(map(bool, cells)) > 1 or NUMBER.match(cells[0]):
+        return len(cells) > 1
+    return len(cells) == len(headings) and not is_known(headings[0]) and cells[0].upper() not in ("", "END")
+
+
 def _blocks(
-    text: str, delimiter: str, is_heading: Callable[[Sequence[str]], bool], is_known: Callable[[str], bool]
+    path: Path, text: str, delimiter: str, is_heading: Callable[[Sequence[str]], bool], is_known: Callable[[str], bool]
 ) -> list[Block]:
     blocks: list[Block] = []
     variation: Variation = ()
@@ -70,25 +73,28 @@ def _blocks(
             units = cells + [""] * len(last.headings)
             last.headings = [f"{h} [{unit}]" if unit else h for h, unit in zip(last.headings, units, strict=False)]
         elif not is_data and is_heading(cells):
-            blocks.append(Block(number, cells, variation))
-        elif last and not commented and (sum(map(bool, cells)) > 1 or (is_data and len(cells) > 1)):
+            blocks.append(Block(path, cells, [], line=number, variation=variation))
+        elif last and not commented and _is_row(cells, last.headings, is_known):
             last.rows.append((number, cells))
     return [block for block in blocks if block.rows]
 
 
 def find_blocks(
-    text: str, is_heading: Callable[[Sequence[str]], bool], is_known: Callable[[str], bool]
-) -> tuple[list[Block], bool]:
-    """The tables in an export's text, and whether its commas are decimal marks.
+    path: Path, text: str, is_heading: Callable[[Sequence[str]], bool], is_known: Callable[[str], bool]
+) -> list[Block]:
+    """The tables in the text of the export at `path`.
 
     `is_heading` says whether a row is a table's headings, and `is_known` whether one heading is understood.
     """
     text = re.sub(r"([,;])\t", r"\1", text)
     for delimiter in (";", "\t", ",", "|", "  ", " "):
         try:
-            blocks = _blocks(text, delimiter, is_heading, is_known) if delimiter in text else []
+            blocks = _blocks(path, text, delimiter, is_heading, is_known) if delimiter in text else []
         except csv.Error:
             continue
         if blocks:
-            return blocks, has_decimal_commas((row for block in blocks for row in block.rows), delimiter)
-    return [], False
+            decimal_comma = has_decimal_commas((row for block in blocks for row in block.rows), delimiter)
+            for block in blocks:
+                block.decimal_comma = decimal_comma
+            return blocks
+    return []

@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
+
+from risctl.parsing.tables import heading_key
 
 Part: TypeAlias = Literal["frequency", "real", "imaginary", "db", "linear", "magnitude", "angle", "derived", "other"]
 """What a column holds. A `derived` column, such as an impedance, is ignored; an `other` one may name the states."""
@@ -33,6 +35,9 @@ _WORDS: tuple[tuple[Part, str], ...] = (
     ("magnitude", "mag(nitude)?|gain|amplitude|amp"),
 )
 _OF_A_VALUE = "phase|arg|re|real|im|imag.*|mag.*|gain|amp.*|abs|db|angle|logm.*|linm.*|loss"
+_BESIDE_A_VALUE = {"ideal", "nominal", "target", "expected", "err", "error", "std", "deviation", "ripple", "scatter"}
+_OWN_KEY = re.compile(r"(reflect_|transmit_)?((mag|magnitude|gain|amplitude)_db|(phase|angle)_(deg|degrees|rad))")
+"""Matches the headings of risctl's own state table."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,12 @@ def parameter_name(first: str, second: str) -> str:
     return f"S{first}{second}" if len(first + second) == 2 else f"S({first},{second})".upper()
 
 
+def is_transmission(parameter: str) -> bool:
+    """Whether a parameter, as `parameter_name` gives it, leads from one port to another."""
+    ports = parameter[2:-1].split(",") if "," in parameter else parameter[1:]
+    return parameter == "TRANSMIT" or (parameter.startswith("S") and len(set(ports)) > 1)
+
+
 def canonical_parameter(text: str) -> str:
     found = _PARAMETER.fullmatch(text.strip())
     return parameter_name(*filter(None, found.groups())) if found else text.strip().upper()
@@ -75,6 +86,9 @@ def _part(text: str, words: list[str], parameter: str) -> Part:
     part = next((part for part, pattern in _WORDS if any(re.fullmatch(pattern, word) for word in words)), None)
     if (part == "magnitude" and re.search(r"mag\s*[(:]|\(mag\)", text, re.IGNORECASE)) or (not part and "|" in text):
         part = "linear"
+    # A column such as `ideal_phase_deg` looks like a measured value, and is none.
+    if _BESIDE_A_VALUE.intersection(words):
+        return "other"
     if parameter:
         return part or "derived"
     # A sweep variable may be in degrees or dB too, as an angle of incidence or a power is.
@@ -112,11 +126,35 @@ def read_heading(text: str) -> Heading:
     return Heading(text, part, parameter, unit, variation_in(plain), scale, is_loss, frequency)
 
 
-def in_context(headings: list[Heading]) -> list[Heading]:
-    """The headings, with those marked `other` that their neighbours show to be sweep variables.
+def _with_its_phase(loss: Heading, headings: list[Heading]) -> Heading:
+    """A return loss or an insertion loss as the magnitude of the phase that it suits, or `derived` if it suits none."""
+    is_return = "return" in loss.text.lower()
+    if not loss.loss or loss.parameter or not (is_return or "insertion" in loss.text.lower()):
+        return loss
+    phases = [heading for heading in headings if heading.part == "angle"]
+    is_two_port = any("insertion" in heading.text.lower() for heading in headings)
+    for phase in phases:
+        is_through = is_transmission(phase.parameter) if phase.parameter else is_two_port
+        if is_through != is_return:
+            return replace(loss, parameter=phase.parameter)
+    return Heading(loss.text, "derived") if phases else loss
+
+
+def _own_only(headings: list[Heading]) -> list[Heading]:
+    """In a table with risctl's own columns for magnitude and phase, any other column of values is `derived`."""
+    own = [heading for heading in headings if _OWN_KEY.fullmatch(heading_key(heading.text))]
+    if {heading.part for heading in own} != {"db", "angle"}:
+        return headings
+    return [h if h in own or h.part in ("frequency", "other") else Heading(h.text, "derived") for h in headings]
+
+
+def read_headings(texts: list[str]) -> list[Heading]:
+    """What a table's headings say. Those are marked `other` that their neighbours show to be sweep variables.
 
     Examples are `angle` before the columns that name an S-parameter, and `freq_scale` beside `f [GHz]`.
     """
+    headings = list(map(read_heading, texts))
+    headings = _own_only([_with_its_phase(heading, headings) for heading in headings])
     named = [at for at, heading in enumerate(headings) if heading.parameter]
     first = named[0] if len(named) > 1 else 0
     has_unit = any(heading.part == "frequency" and heading.unit for heading in headings)

@@ -7,20 +7,25 @@ import itertools
 import math
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from risctl.display import NO_SIGNAL_DB
 from risctl.errors import InputError
 from risctl.parsing.text import PathLike, write_file
 from risctl.parsing.units import quantity
 from risctl.parsing.workbooks import table_text
+from sim.basics import Array
 
 _BLOCK_BYTES = 1 << 20
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 Rows = Iterable[tuple[int, list[str]]]
 """Each row's line number and cells."""
+_HEADER_ROWS = 100
+"""Titles and an instrument's settings may push the header this far down."""
 _DECIMAL_COMMA = re.compile(r"[^,.]*\d,(\d{1,2}|\d{4,})(\D[^,.]*)?")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|[A-Z]+[!?])([,;\t]|$)")
 _UNIT = re.compile(
@@ -39,13 +44,6 @@ def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell))
 
 
-def check_width(path: Path, rows: Rows, columns: int) -> None:
-    for line, cells in rows:
-        if any(cells[columns:]):
-            hint = "with decimal commas, part the cells with semicolons"
-            raise InputError(f"{path}, line {line} has more cells than the header", hint)
-
-
 def has_decimal_commas(rows: Rows, delimiter: str) -> bool:
     return delimiter == ";" or any(_DECIMAL_COMMA.fullmatch(cell) for _, cells in rows for cell in cells)
 
@@ -55,7 +53,7 @@ def heading_key(heading: str) -> str:
     return "_".join(re.findall(r"[a-z0-9]+", re.sub("[µμ]", "u", heading.lower()).replace("°", " deg")))
 
 
-def take_units(headings: Sequence[str], body: list[tuple[int, list[str]]]) -> list[str]:
+def _take_units(headings: Sequence[str], body: list[tuple[int, list[str]]]) -> list[str]:
     """The headings with their units. If those stand in the first row of `body`, that row is removed."""
     if not body or not all(is_unit(cell) and not cell.isdigit() for cell in body[0][1]):
         return list(headings)
@@ -66,38 +64,52 @@ def take_units(headings: Sequence[str], body: list[tuple[int, list[str]]]) -> li
     ]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sheet:
-    """The rows under a header, each with its line number."""
+    """The rows under some headings, each with its line number. Columns go by their index."""
 
     path: Path
-    columns: list[str]
+    headings: list[str]
     rows: list[tuple[int, list[str]]]
-    decimal_comma: bool
+    decimal_comma: bool = False
 
-    def find(self, pattern: str) -> str | None:
-        found = [column for column in self.columns if re.fullmatch(pattern, column)]
+    @property
+    def keys(self) -> list[str]:
+        return list(map(heading_key, self.headings))
+
+    def check_width(self) -> None:
+        for line, cells in self.rows:
+            if any(cells[len(self.headings) :]):
+                hint = "with decimal commas, part the cells with semicolons"
+                raise InputError(f"{self.path}, line {line} has more cells than the header", hint)
+
+    def find(self, pattern: str) -> int | None:
+        """The one column whose heading's key matches `pattern`, or None."""
+        found = [at for at, key in enumerate(self.keys) if re.fullmatch(pattern, key)]
         if len(found) > 1:
+            first, second = (self.headings[at] for at in found[:2])
             raise InputError(
-                f"{self.path}: the columns {found[0]!r} and {found[1]!r} say the same thing",
-                "remove or rename one",
+                f"{self.path}: the columns {first!r} and {second!r} say the same thing", "remove or rename one"
             )
         return found[0] if found else None
 
-    def texts(self, column: str) -> list[str]:
-        at = self.columns.index(column)
-        cells = (cells[at] if at < len(cells) else "" for _, cells in self.rows)
-        return [cell[1:] if cell.startswith(tuple("'" + sign for sign in _FORMULA)) else cell for cell in cells]
+    def texts(self, at: int) -> list[str]:
+        """A column's cells, without the apostrophe that marks text in a spreadsheet."""
+        return [cells[at].removeprefix("'") if at < len(cells) else "" for _, cells in self.rows]
 
-    def numbers(self, column: str, kind: str, bare: str | None = None) -> list[float]:
-        values = []
-        for (line, _), cell in zip(self.rows, self.texts(column), strict=True):
+    def numbers(self, at: int, kind: str, bare: str | None = None, missing: Container[str] = ()) -> Array:
+        """A column in SI units, as `quantity` reads it. The cells in `missing` give NaN, and a level may be -inf."""
+        texts, values = self.texts(at), dict[str, float]()
+        for text in dict.fromkeys(texts):
             try:
-                off = kind == "level" and cell.lower() == "-inf"
-                values.append(float("-inf") if off else quantity(cell, kind, bare, self.decimal_comma))
+                if text in missing or (kind == "level" and text.lower() == "-inf"):
+                    values[text] = math.nan if text in missing else -math.inf
+                else:
+                    values[text] = quantity(text, kind, bare, self.decimal_comma)
             except InputError as error:
-                raise error.at(f"{self.path}, line {line}, column {column}") from None
-        return values
+                line = self.rows[texts.index(text)][0]
+                raise error.at(f"{self.path}, line {line}, column {self.headings[at]!r}") from None
+        return np.array([values[text] for text in texts])
 
 
 def _parted(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -121,22 +133,21 @@ def read_rows(path: Path) -> tuple[Iterator[tuple[int, list[str]]], str]:
     return _parted(text, delimiter, path), delimiter
 
 
-def read_sheet(path: Path, is_header: Callable[[str], bool], wanted: str) -> Sheet:
-    """The table whose header has a column that satisfies `is_header`. Titles, comments and empty rows are skipped."""
-    text = table_text(path)
-    for delimiter in ";\t,|":
-        rows = list(_parted(text, delimiter, path))
-        for at, (_, cells) in enumerate(rows):
-            columns = [heading_key(cell) for cell in cells]
-            if sum(map(bool, columns)) < 2 or not any(map(is_header, columns)):
-                continue
-            body = [(n, row) for n, row in rows[at + 1 :] if row != cells and "".join(row).upper() != "END"]
-            columns = [heading_key(heading) for heading in take_units(cells, body)]
-            check_width(path, body, len(columns))
-            if not body:
-                raise InputError(f"{path} has no rows under its header", "add the data")
-            return Sheet(path, columns, body, has_decimal_commas(body, delimiter))
-    raise InputError(f"{path} has no header row with {wanted}", "add one; docs/exports.md shows the columns")
+def read_sheet(path: Path, is_header: Callable[[Sequence[str]], bool], names: Sequence[str] = ()) -> Sheet | None:
+    """The table under the first row that satisfies `is_header`, or None if no row does.
+
+    `names` replace the headings, and the file then needs none.
+    """
+    found, delimiter = read_rows(path)
+    rows = list(found)
+    header = next((at for at, (_, cells) in enumerate(rows[:_HEADER_ROWS]) if is_header(cells)), -1)
+    if header < 0 and not names:
+        return None
+    typed = rows[header][1] if header >= 0 else []
+    body = [row for row in rows[header + 1 :] if row[1] != typed and "".join(row[1]).upper() != "END"]
+    sheet = Sheet(path, _take_units(names or typed, body), body, has_decimal_commas(body, delimiter))
+    sheet.check_width()
+    return sheet
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -52,6 +52,7 @@ _WORDS = (
     ("centi", "c"), ("milli(?!hz)", "m"), ("micro|μ", "u"), ("nano", "n"), ("pico", "p"), (r"m\^?-1", "/m"),
 )  # fmt: skip
 _AMBIGUOUS = {"MW": "mW", "mHz": "MHz", "Mm": "mm", "Ms": "ms", "PW": "pW"}
+_PLAIN = re.compile(r"[-+]?\d{1,20}(\.\d*)?([eE][-+]?0?\d\d?)?", re.ASCII)
 _QUANTITY = re.compile(r"([-+]?) ?((?:\d|[.,]\d)[\d.,_']*(?: \d{3}(?![\d/])[\d.,]*)*)([eE][-+]?\d+)? *(.*)", re.ASCII)
 
 
@@ -71,6 +72,8 @@ def _digits(text: str, decimal_comma: bool) -> str:
 
 def split_quantity(value: object, decimal_comma: bool = False) -> tuple[float, str]:
     """The finite number in a value, and the text of its unit."""
+    if isinstance(value, str) and _PLAIN.fullmatch(value):  # as nearly every cell of a table is
+        return float(value), ""
     try:
         if isinstance(value, Real) and not isinstance(value, bool):
             number, unit = float(value), ""
@@ -92,12 +95,16 @@ def split_quantity(value: object, decimal_comma: bool = False) -> tuple[float, s
 
 
 @lru_cache(256)
-def _abbreviated(unit: str) -> str:
-    """A unit in lower case, with its words as symbols: "ghz" for "Gigahertz". A table asks once for each row."""
-    word = unit.lower()
+def _unit_name(unit: str, kind: str) -> str:
+    """The name under which `_UNITS` lists a unit: "GHz" for "Gigahertz". A table asks once for each row."""
+    word, units = unit.lower(), _UNITS[kind]
     for pattern, short in _WORDS:
         word = re.sub(pattern, short, word)
-    return word
+    name = next((name for name in units if name.lower() == word), None)
+    if name is None:
+        hint = f"use {', '.join(filter(None, units)) or 'a plain number'}"
+        raise InputError(f"{unit!r} is not a unit of {kind}", hint)
+    return name
 
 
 def quantity(value: object, kind: str, bare: str | None = None, decimal_comma: bool = False) -> float:
@@ -112,12 +119,7 @@ def quantity(value: object, kind: str, bare: str | None = None, decimal_comma: b
     if _AMBIGUOUS.get(unit) in units:
         hint = f"write {_AMBIGUOUS[unit]} if you mean that, or else a plain number in SI units"
         raise InputError(f"{value!r} is ambiguous: {unit} is not {_AMBIGUOUS[unit]}", hint)
-    word = _abbreviated(unit)
-    name = next((name for name in units if name.lower() == word), None)
-    if name is None:
-        raise InputError(
-            f"{unit!r} is not a unit of {kind}", f"use {', '.join(filter(None, units)) or 'a plain number'}"
-        )
+    name = _unit_name(unit, kind)
     if name in ("dBm", "dBW"):
         return float(10 ** (min(number, 1000) / 10) * units[name])
     # Through the decimal text, so that "5.53 GHz" is exactly the float 5.53e9.

@@ -3,7 +3,6 @@
 import csv
 import datetime
 import io
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
@@ -11,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from risctl.errors import InputError
-from risctl.parsing.text import MAX_FILE_BYTES, read_text
+from risctl.parsing.containers import check_archive, library_errors
+from risctl.parsing.text import read_text
 
 WORKBOOKS = (".xlsx", ".xlsm")
 _MOST_CELLS = 1 << 25
@@ -43,8 +43,7 @@ def _cells(path: Path) -> list[list[str]]:
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
-            raise InputError(f"it unpacks to over {MAX_FILE_BYTES >> 20} MB", "check that this is the right file")
+        check_archive(archive)
     with (
         closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as values,
         closing(openpyxl.load_workbook(path, read_only=True)) as formulas,
@@ -72,18 +71,8 @@ def table_text(path: Path) -> str:
         raise InputError(f"{path} is a kind of workbook that is not read", "save it as .xlsx or CSV")
     if path.suffix.lower() not in WORKBOOKS:
         return read_text(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which are not used
-            rows = _cells(path)
-    except InputError as error:
-        raise error.at(path) from None
-    except FileNotFoundError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}", "check the path") from None
-    except Exception as error:  # the library has no error class of its own
-        raise InputError(
-            f"{path} is not a valid workbook: {error}", "save it again as .xlsx, without a password"
-        ) from None
+    with library_errors(path, "save it again as .xlsx, without a password"):
+        rows = _cells(path)
     left = min((next(at for at, cell in enumerate(row) if cell) for row in rows if any(row)), default=0)
     csv.writer(buffer := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(row[left:] for row in rows)
     return buffer.getvalue()

@@ -10,7 +10,7 @@ import sim.settings
 from risctl.bench.channel import Channel, check_size
 from risctl.bench.model import Bench
 from risctl.errors import InputError
-from risctl.files.settings import Settings
+from risctl.files.settings import LONGEST_DELAY_S, Settings
 from risctl.parsing.arrays import finite_array, first_place, named_parts
 from risctl.planning.design import designed
 from sim.basics import SIDES, Array
@@ -42,7 +42,7 @@ def channel(bench: Bench) -> Channel:
 
 def _delays_s(given: Mapping[str, Any], key: str, where: str, grid: Grid) -> Array:
     delay_s = finite_array(given.get(key, np.zeros(grid.groups)), f"{where}[{key!r}]", float, grid.groups)
-    wrong = (delay_s < 0) | (delay_s > (1e-5 if grid.has_delays else 0))
+    wrong = (delay_s < 0) | (delay_s > (LONGEST_DELAY_S if grid.has_delays else 0))
     if wrong.any():
         hint = "give seconds, from 0 up" if grid.has_delays else "the bench gives this array no delay lines"
         raise InputError(f"{where}[{key!r}]{first_place(wrong)} is {delay_s[wrong][0]:g} s", hint)

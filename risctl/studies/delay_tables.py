@@ -1,23 +1,22 @@
 """A delay line's table from one measurement of its S21 for each code."""
 
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from risctl.display import Shown, Summary, figure, table
+from risctl.display import Shown, Summary, figure, some, table
 from risctl.errors import InputError
-from risctl.files.cells import Measured, find, read_states
-from risctl.files.sweeps import Selection
+from risctl.files.cells import find, read_states
+from risctl.files.state_names import codes_from_names
 from risctl.maps.delay_lines import measured_delays_s, without_delay
 from risctl.maps.states import StateTable, write_state_table
+from risctl.parsing.sparameters.sweeps import Selection
 from risctl.parsing.text import PathLike, check_output
-from risctl.parsing.units import with_prefix
 from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_delay_line
+from risctl.studies.state_tables import at_frequency
 from sim.basics import Array, decibels
-from sim.interpolation import interpolated
 
 _APERTURES = 20
 """The group delay is taken over a twentieth of the sweep, like an analyser's aperture, so that noise is no ripple."""
@@ -74,14 +73,6 @@ class DelayLine(Shown):
         ]
 
 
-def _codes(measured: Measured) -> list[int]:
-    """Files that are named by whole numbers alone, such as code_16, are named by their codes; others count from 0."""
-    named = [re.fullmatch(r"(?:[A-Za-z_ -]*[A-Za-z_ ])?(\d+)", label) for label in measured.states]
-    numbers = [int(found[1]) for found in named if found]
-    is_numbered = len(set(numbers)) == len(named) and measured.codes == list(range(len(named)))
-    return numbers if is_numbered else list(measured.codes)
-
-
 def _group_delay_ripple_s(frequencies_hz: Array, rest: Array) -> Array:
     """The group delay (apertures, codes) that is left in responses (F, codes) whose mean delay has been taken out."""
     phase_rad, width = np.unwrap(np.angle(rest), axis=0), max(len(frequencies_hz) // _APERTURES, 1)
@@ -115,17 +106,18 @@ def calibrate_delay(
     through = find(reference, source)
     if output is not None:
         check_output(output, source, through, suffixes=(".csv",))
-    picture, is_two_port = plot_path(plot, output), any(source.glob("*.[sS]2[pP]"))
-    measured = read_states(
-        source, through, None, parameter or ("S21" if is_two_port else None), repeats, Selection({}, False)
-    )
-    codes, grid_hz = _codes(measured), measured.frequencies_hz
+    picture = plot_path(plot, output)
+    measured = read_states(source, through, None, parameter, repeats, Selection(), preferred="S21")
+    codes, grid_hz = measured.codes or codes_from_names(list(measured.states), source), measured.frequencies_hz
     traces = np.array([own.mean(0) for own in measured.states.values()])
-    if len(codes) < 2 or traces.shape[1] != 1:
+    if len(traces) < 2 or traces.shape[1] != 1:
         raise InputError(
             f"{source} does not hold one trace for each of several codes",
             "give a file for each code, and one --parameter",
         )
+    if codes is None:
+        hint = "name each file after its code, as in code_12.s2p; in a table, add a column `code`"
+        raise InputError(f"{source}: {some(measured.states)} are not codes, so a step cannot be told", hint)
     if measured.plate is not None and not measured.plate.all():
         raise InputError(f"{through} passes no signal", "give a through connection as the reference")
     s21 = (traces[:, 0] / (1 if measured.plate is None else measured.plate.mean(0)[0])).T
@@ -135,11 +127,7 @@ def calibrate_delay(
         raise error.at(source) from None
     assert grid_hz is not None
     frequency_hz = float(grid_hz[0] + grid_hz[-1]) / 2 if frequency_hz is None else frequency_hz
-    if not grid_hz[0] * (1 - 1e-9) <= frequency_hz <= grid_hz[-1] * (1 + 1e-9):
-        ends = (with_prefix(float(f), "Hz") for f in (grid_hz[0], grid_hz[-1], frequency_hz))
-        raise InputError("{} covers {} to {}, not {}".format(source, *ends), "give --freq inside that, or leave it out")
-
-    losses_db = -decibels(interpolated(np.array([frequency_hz]), grid_hz, np.abs(s21))[0])
+    losses_db = -decibels(at_frequency(grid_hz, s21.T, frequency_hz, source))
     ripple_s = _group_delay_ripple_s(grid_hz, without_delay(grid_hz, s21, delays_s))
     (step_s, errors_s), (loss_step_db, errors_db) = _off_the_line(codes, delays_s), _off_the_line(codes, losses_db)
     columns = (column.tolist() for column in (delays_s, losses_db, errors_s, errors_db, np.ptp(ripple_s, axis=0)))

@@ -1,5 +1,6 @@
 """A state table from measurements of a cell, one for each state."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,8 +10,9 @@ import numpy as np
 from risctl.display import Shown, Summary, figure
 from risctl.errors import LOG, InputError
 from risctl.files.cells import Measured, find, read_states
-from risctl.files.sweeps import Selection
 from risctl.maps.states import StateTable, write_state_table
+from risctl.parsing.headings import is_transmission
+from risctl.parsing.sparameters.sweeps import Selection
 from risctl.parsing.text import PathLike, check_output
 from risctl.parsing.units import with_prefix
 from risctl.report.canvas import plot_path
@@ -87,7 +89,7 @@ def _gated(frequencies_hz: Array | None, traces: Array, gate_s: tuple[float, flo
     return gated
 
 
-def _at(grid_hz: Array | None, traces: Array, frequency_hz: float, source: Path) -> Array:
+def at_frequency(grid_hz: Array | None, traces: Array, frequency_hz: float, source: Path) -> Array:
     """Traces (..., F) at one frequency; magnitude and unwrapped phase are linear between the points."""
     if grid_hz is None:
         return np.asarray(traces[..., 0])
@@ -97,6 +99,15 @@ def _at(grid_hz: Array | None, traces: Array, frequency_hz: float, source: Path)
             "{} covers {} to {}, not {}".format(source, *ends), 'give --freq inside that, with its unit: "11 GHz"'
         )
     return np.asarray(interpolated(np.array([frequency_hz]), grid_hz, np.moveaxis(traces, -1, 0), polar=True)[0])
+
+
+def _is_through(measured: Measured, reference: Path) -> bool:
+    """Whether the reference is a through connection, and not a metal plate.
+
+    Two horns measure a reflection as S21 too. The reference is then named as a plate, or comes with an empty room.
+    """
+    is_plate = measured.background is not None or re.search("metal|plate|pec", reference.stem, re.IGNORECASE)
+    return is_transmission(measured.parameters[0]) and not is_plate
 
 
 def _responses(
@@ -118,12 +129,11 @@ def _responses(
     traces = np.concatenate([*states, *([] if full is None else [full[None]])]) - zero
     gated = _gated(measured.frequencies_hz, traces, gate_s) if gate_s else None
     traces = gated.traces if gated else traces
-    if full is not None:
+    if plate is not None:
         if not traces[-1].all():
-            raise InputError(
-                f"{plate} is 0, or the same as the background", "give a measurement of a metal plate as the reference"
-            )
-        traces = traces[:-1] / traces[-1] * np.array([[-1], [1]])[:sides]
+            raise InputError(f"{plate} is 0, or the same as the background", "give a metal plate, or a through")
+        signs = np.array([1 if _is_through(measured, plate) else -1, 1])
+        traces = traces[:-1] / traces[-1] * signs[:sides, None]
     return np.split(traces, np.cumsum([len(state) for state in states])[:-1]), gated
 
 
@@ -153,8 +163,10 @@ def calibrate(
 ) -> CellStates:
     """Each state's response -(S - background)/(reference - background), from a folder of traces or one export.
 
-    The reference is a metal plate; without one the response is S - background. Two parameters, as in "S11,S21", give
-    reflection and transmission. With `repeats`, files named STATE_1, STATE_2… are averaged. `output` gets the table
+    The reference is a metal plate; without one the response is S - background. For a transmission such as S21, it is a
+    through, and the response is S/reference. Two parameters, as in "S11,S21", give reflection and transmission.
+
+    With `repeats`, files named STATE_1, STATE_2… are averaged. `output` gets the table
     over all frequencies, for a map's `table` key, with a plot beside it or in `plot`. Of a sweep over several
     variables, `fix` holds all but one, as in `{"theta_scan": 0}`; or with `combine`, each combination is a state.
     """
@@ -166,13 +178,13 @@ def calibrate(
     measured = read_states(source, plate, empty, parameter, repeats, Selection(fix or {}, combine))
     responses, gated = _responses(measured, gate_s, plate)
     means, grid_hz = np.array([response.mean(0) for response in responses]), measured.frequencies_hz
-    table = StateTable(list(measured.states), measured.codes, grid_hz, means.transpose(1, 2, 0))
-    values = _at(grid_hz, means, frequency_hz, source)
+    table = StateTable(list(measured.states), measured.codes or range(len(means)), grid_hz, means.transpose(1, 2, 0))
+    values = at_frequency(grid_hz, means, frequency_hz, source)
     if plate and (peak_db := decibels(values).max()) > 1:
         LOG.warning("a state reflects %.1f dB more than the plate; check the reference and the background", peak_db)
     elif not plate and (peak_db := decibels(values).max()) > 3:
         LOG.warning("a state gives %.1f dB more than it gets; check what the file's columns hold", peak_db)
-    each = (_at(grid_hz, response, frequency_hz, source) for response in responses)
+    each = (at_frequency(grid_hz, response, frequency_hz, source) for response in responses)
     states = list(map(_state, table.codes, table.labels, values, each))
     span_deg = float(np.ptp(np.unwrap([state.phase_deg for state in states], period=360)))
     if output is not None:

@@ -13,7 +13,7 @@ from risctl.errors import InputError
 from risctl.files.image import Image
 from risctl.files.logbook import reading_logbook
 from risctl.files.readings import powers
-from risctl.parsing.tables import read_sheet
+from risctl.parsing.tables import heading_key, read_sheet
 from risctl.planning.path import MeasuredPath
 from risctl.report.patterns import LineCut
 from sim.basics import Array, decibels, squared
@@ -28,23 +28,24 @@ _POINTS = 181
 
 def table_gains(bench: Bench, path: Path) -> Gains:
     """From what `measure --angles` writes, or any table of `turntable_deg` and `magnitude_db` or `power_dbm`."""
-    sheet = read_sheet(path, lambda column: column in ("turntable_deg", "angle_deg"), "turntable_deg and a level")
-    angle = sheet.find("turntable_deg") or "angle_deg"
-    names = ("magnitude_db", "power_dbm", "measured_db", "measured_dbm")
-    rows = sheet.rows
-    if user := sheet.find("user"):
+    angles, names = ("turntable_deg", "angle_deg"), ("magnitude_db", "power_dbm", "measured_db", "measured_dbm")
+    sheet = read_sheet(path, lambda cells: any(heading_key(cell) in angles for cell in cells))
+    if sheet is None:
+        raise InputError(f"{path} has no heading turntable_deg", "give that column, and magnitude_db or power_dbm")
+    rows, keys = sheet.rows, sheet.keys
+    angle = next(keys.index(name) for name in angles if name in keys)
+    if (user := sheet.find("user")) is not None:
         rows = [row for row, name in zip(rows, sheet.texts(user), strict=True) if name == bench.instrument_user]
-    for level in (name for name in names if name in sheet.columns):
-        at = sheet.columns.index(level)
-        if (own := replace(sheet, rows=[row for row in rows if any(row[1][at : at + 1])])).rows:
+    for level in (keys.index(name) for name in names if name in keys):
+        if (own := replace(sheet, rows=[row for row in rows if any(row[1][level : level + 1])])).rows:
             break
     else:
         raise InputError(f"{path} has no level at {bench.instrument_user}", "give a column magnitude_db or power_dbm")
-    if any(len(set(own.texts(column))) > 1 for column in own.columns if column.startswith("pattern")):
+    if any(len(set(own.texts(at))) > 1 for at, key in enumerate(keys) if key.startswith("pattern")):
         raise InputError(f"{path} holds several patterns", "give the readings of one")
-    gains, sent_w = defaultdict(list), bench.scene.power_w * 1e3 if level.endswith("dbm") else 1
+    gains, sent_mw = defaultdict(list), bench.scene.power_w * 1e3 if keys[level].endswith("dbm") else 1
     for angle_rad, level_db in zip(own.numbers(angle, "angle", "deg"), own.numbers(level, "level"), strict=True):
-        gains[math.degrees(angle_rad)].append(10 ** (level_db / 10) / sent_w)
+        gains[math.degrees(angle_rad)].append(10 ** (level_db / 10) / sent_mw)
     return gains
 
 

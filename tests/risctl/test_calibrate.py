@@ -10,6 +10,7 @@ from tests.support import DATA, bench, run, run_json, write_map
 
 HZ = np.linspace(10e9, 12e9, 201)
 CELLS = {"-1": 0.9 * np.exp(-2j), "2": 0.3j, "10": 0.8 * np.exp(2.5j)}
+EXTRAS = ("--reference", "metal.s1p", "--background", "empty.s1p")
 EXPECTED = np.array(list(CELLS.values()))
 
 
@@ -77,6 +78,7 @@ def test_a_wrong_reference_and_a_missed_echo_are_warned_of(caplog):
     measured_folder()
     states(gate_s=(0.5e-9, 4.5e-9))
     assert not caplog.text
+    Path("cell/metal.s1p").rename("metal.s1p")
     states(reference="2.s1p")
     states(gate_s=(20e-9, 24e-9))
     assert "more than the plate" in caplog.text and "the gate keeps" in caplog.text
@@ -137,19 +139,19 @@ def test_two_port_files_keep_s21_and_s12_apart():
     [
         (b"# GHz S RI R 50\n10 0 0\n12 0 0\n", "other frequencies"),
         (b"# GHz S RI R 50\n10 nan 0\n", "NaN"),
-        (b"# GHz S RI R 50\n10 zero 0\n", "not valid Touchstone"),
+        (b"# GHz S RI R 50\n10 zero 0\n", "not a valid .s1p"),
         (pickle.dumps(print, 0), "cell/2.s1p"),
     ],
 )
 def test_a_bad_state_file_is_named(content, words):
     measured_folder()
     Path("cell/2.s1p").write_bytes(content)
-    assert words in run("states", "cell", "--freq", "11GHz", status=2).stderr.replace("\\", "/")
+    assert words in run("states", "cell", "--freq", "11GHz", *EXTRAS, status=2).stderr.replace("\\", "/")
 
 
 def test_a_frequency_outside_the_data_is_refused():
     measured_folder()
-    assert "covers 10 GHz to 12 GHz, not 11 Hz" in run("states", "cell", "--freq", "11", status=2).stderr
+    assert "covers 10 GHz to 12 GHz, not 11 Hz" in run("states", "cell", "--freq", "11", *EXTRAS, status=2).stderr
 
 
 FIELD = DATA / "field"
@@ -168,25 +170,24 @@ def test_a_gate_leaves_alone_what_lies_inside_it(caplog):
         )
         assert gated == pytest.approx(plain, rel=0.011)
     assert not caplog.text
-    run("states", FIELD / "gate", "--freq", "11GHz", "--gate", "1ns:2ns", "-o", "states.csv")
+    run("states", FIELD / "gate", "--freq", "11GHz", "--gate", "1ns:2ns", *EXTRAS[:2], "-o", "states.csv")
     assert "cuts into an echo" in caplog.text
 
 
 def test_repeats_are_refused_or_averaged():
     arguments = [FIELD / "repeats", "--freq", "5.5GHz", "--reference", "metal_1.s1p", "--background", "noDUT_1.s1p"]
     assert "--repeats" in run("states", *arguments, status=2).stderr
-    assert "--repeats" in run("states", *arguments[:3], status=2).stderr
     found = run_json("states", *arguments, "--repeats")["states"]
     assert [(state["label"], state["repeats"]) for state in found] == [("0", 2), ("5", 2)] and found[0][
         "scatter_deg"
     ] > 0.1
 
 
-def test_numbered_states_are_no_repeats():
+def test_states_with_two_numbers_may_be_combined():
     Path("cell").mkdir()
     for number, name in enumerate(["0_0", "0_1", "1_0", "1_1"]):
         touchstone(f"cell/{name}.s1p", np.full(len(HZ), 1j**number))
-    assert len(polar("cell", "--freq", "11GHz")) == 4
+    assert len(polar("cell", "--freq", "11GHz", "--combine")) == 4
 
 
 @pytest.mark.parametrize(

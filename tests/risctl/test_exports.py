@@ -184,7 +184,7 @@ def test_patterns_and_readings_may_be_workbooks():
 
 
 def test_a_workbook_that_cannot_be_trusted_says_why(monkeypatch):
-    monkeypatch.setattr("risctl.parsing.workbooks.MAX_FILE_BYTES", most_bytes := 1 << 20)
+    monkeypatch.setattr("risctl.parsing.containers.check_archive.__defaults__", (most_bytes := 1 << 20,))
     rows = [("angle_deg", "gain_dbi"), (0, 10), (30, 5)]
     book = openpyxl.load_workbook(save("sheets.xlsx", rows))
     book.create_sheet("second").append(rows[0])

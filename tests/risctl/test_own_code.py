@@ -173,10 +173,12 @@ def test_a_channel_file_is_read_as_matlab_saves_it_and_checked_first():
 
     scipy.io.savemat("good.mat", good)
     assert (load("good.mat").incoming["ris"] == links.incoming["ris"]).all()
+    scipy.io.savemat("struct.mat", {"room": good})
+    assert (load("struct.mat").incoming["ris"] == links.incoming["ris"]).all()
     for message, change in {
         r"incoming.ris has the shape \[24, 4\]": {"incoming": {"ris": np.ones((24, 4))}},
         r"frequencies_hz\[0\]": {"frequencies_hz": links.frequencies_hz / 1e9},
-        "more than this bench needs": {"direct": np.zeros((2000, 2000))},
+        r"direct has the shape \[20, 20\]": {"direct": np.zeros((20, 20))},
         "outgoing.ris.*NaN": {"outgoing": {"ris": links.outgoing["ris"] * np.nan}},
     }.items():
         scipy.io.savemat("bad.mat", good | change, do_compression=True)
@@ -184,10 +186,10 @@ def test_a_channel_file_is_read_as_matlab_saves_it_and_checked_first():
     Path("new.mat").write_bytes(b"MATLAB 7.3 MAT-file, Platform: GLNXA64".ljust(512))
     refused("version 7.3", load, "new.mat")
     np.savez("objects.npz", direct=np.array([print], object))
-    refused("never loaded", load, "objects.npz")
+    refused("Object arrays cannot be loaded", load, "objects.npz")
     with zipfile.ZipFile("huge.npz", "w") as archive, archive.open("direct.npy", "w") as member:
         np.lib.format.write_array_header_1_0(member, {"descr": "<c16", "fortran_order": False, "shape": (10**6,) * 2})
-    refused("has the shape", load, "huge.npz")
+    refused("huge.npz is not a valid", load, "huge.npz")
 
 
 @pytest.mark.parametrize("carrier_hz", [0, 28e9])

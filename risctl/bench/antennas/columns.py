@@ -13,7 +13,6 @@ from risctl.bench.antennas.samples import MANUAL, Samples, power_db
 from risctl.errors import InputError
 from risctl.parsing.blocks import NUMBER, Block, find_blocks
 from risctl.parsing.headings import read_heading, variation_in, without_variation
-from risctl.parsing.tables import check_width
 from risctl.parsing.units import quantity
 from sim.basics import Array
 
@@ -95,23 +94,13 @@ def _is_heading(cells: Sequence[str]) -> bool:
 
 
 class _Table:
-    def __init__(self, path: Path, block: Block, decimal_comma: bool, is_feko: bool) -> None:
-        check_width(path, block.rows, len(block.headings))
-        self._path, self._block, self._decimal_comma, self._is_feko = path, block, decimal_comma, is_feko
+    def __init__(self, block: Block, is_feko: bool) -> None:
+        block.check_width()
+        self._path, self._block, self._is_feko = block.path, block, is_feko
         self.headings = list(map(_heading, block.headings))
 
-    def _numbers(self, at: int, kind: str, bare: str | None = None) -> Array:
-        values, scale = [], quantity(1, kind, bare)
-        for (line, _), cell in zip(self._block.rows, self._block.texts(at), strict=True):
-            try:
-                is_plain = cell.lower() == "-inf" or re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d{1,2})?", cell)
-                values.append(float(cell) * scale if is_plain else quantity(cell, kind, bare, self._decimal_comma))
-            except InputError as error:
-                raise error.at(f"{self._path}, line {line}, column {self.headings[at].text!r}") from None
-        return np.array(values)
-
     def level_db(self, at: int) -> Array:
-        heading, values = self.headings[at], self._numbers(at, "level")
+        heading, values = self.headings[at], self._block.numbers(at, "level")
         if re.search(r"[*^]|sqrt", without_variation(heading.text).removeprefix("10*log10")):
             hint = "export the gain itself, or name what it is, as in Gain (dBi) or Gain (linear)"
             raise InputError(f"{self._path}: the column {heading.text!r} is an expression", hint)
@@ -132,9 +121,9 @@ class _Table:
         found: dict[str, Array] = {}
         for other, heading in [*list(enumerate(self.headings))[:at:-1], *list(enumerate(self.headings))[:at]]:
             if heading.kind == "frequency":
-                found["frequency"] = self._numbers(other, "frequency", read_heading(heading.text).unit or None)
+                found["frequency"] = self._block.numbers(other, "frequency", read_heading(heading.text).unit or None)
             elif heading.kind in _AXES:
-                angles = np.degrees(self._numbers(other, "angle", "rad" if heading.has("rad.*") else "deg"))
+                angles = np.degrees(self._block.numbers(other, "angle", "rad" if heading.has("rad.*") else "deg"))
                 steps = np.round(angles * 2) / 2  # which rounded radians miss by a little
                 found[heading.kind] = steps if np.abs(angles - steps).max() < 0.005 else angles
             elif heading.has("cut|plane") and not heading.kind and (planes := _planes(self._block.texts(other))):
@@ -204,13 +193,13 @@ def _doubt(heading: _Heading, gain_db: Array) -> str:
 
 
 def read_columns(text: str, path: Path) -> Samples:
-    blocks, decimal_comma = find_blocks(text, _is_heading, lambda cell: bool(_heading(cell).kind))
+    blocks = find_blocks(path, text, _is_heading, lambda cell: bool(_heading(cell).kind))
     if not blocks:
         raise InputError(
             f"{path} has no row of headings with an angle and a gain", f"name them angle_deg and gain_dbi; {MANUAL}"
         )
     is_feko = path.suffix.lower() == ".ffe" or "##file type" in text[:200].lower()
-    tables = [_Table(path, block, decimal_comma, is_feko) for block in blocks]
+    tables = [_Table(block, is_feko) for block in blocks]
     every = [heading for table in tables for heading in table.headings]
     kind, whole = _chosen(every, path)
     parts, values = [], defaultdict[str, set[str]](set)

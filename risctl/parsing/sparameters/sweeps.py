@@ -5,11 +5,25 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 from risctl.display import some
 from risctl.errors import InputError
 from risctl.parsing.headings import Variation
 from risctl.parsing.units import split_quantity
+from sim.basics import Array
+
+Traces: TypeAlias = dict[str, tuple[Array, Array]]
+"""For each S-parameter, the rising frequencies in Hz (one NaN if the file gives none) and the complex values."""
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """One point of a sweep. It has a `code` if the file states one, and a `label` if the file has both."""
+
+    traces: Traces
+    code: int | None = None
+    label: str = ""
 
 
 def _key(name: str) -> str:
@@ -47,7 +61,7 @@ class Selection:
     combine: bool = False
     seen: set[str] = field(default_factory=set)
 
-    def labels(self, states: Sequence[Variation], path: Path) -> dict[Variation, str]:
+    def _labels(self, states: Sequence[Variation], path: Path) -> dict[Variation, str]:
         """The states that match `fix`, each with a label made of the values that tell it from the other states."""
         fixed = {_key(name): value for name, value in self.fix.items()}
         for name, values in _values(states).items():
@@ -69,6 +83,16 @@ class Selection:
             state: " ".join(f"{name}={value}" if name and len(pairs) > 1 else value for name, value in pairs)
             for state, pairs in shown.items()
         }
+
+    def states(self, sweep: Mapping[Variation, State], path: Path) -> dict[str, State]:
+        """The states that match `fix`, by their labels: in the order of their codes, or else in the file's order."""
+        told_apart = {label: sweep[point] for point, label in self._labels(list(sweep), path).items()}
+        found = dict(sorted(told_apart.items(), key=lambda pair: pair[1].code or 0))
+        codes = [state.code for state in found.values() if state.code is not None]
+        if codes and len(set(codes)) < len(found):  # as when a code is combined with another variable
+            found = {label: State(state.traces) for label, state in told_apart.items()}
+        labelled = {state.label: state for state in found.values() if state.label}
+        return labelled if len(labelled) == len(found) else found
 
     def check_used(self, source: Path) -> None:
         for name in (name for name in self.fix if _key(name) not in map(_key, self.seen)):
