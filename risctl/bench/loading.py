@@ -17,7 +17,7 @@ def _announced(bench: Bench, uses_calibration: bool = True) -> Bench:
     for warning in scene_warnings(bench.scene, bench.file, bench.document["link"]):
         LOG.warning("%s: %s", bench.path, warning)
     if uses_calibration and bench.calibration.arrays:
-        old = ', and the old defaults "planar" and "isotropic" that it was fitted with; see CHANGELOG.md'
+        old = ", and the old defaults of wavefront and element that it was fitted with; see CHANGELOG.md"
         LOG.info("using the calibration %s%s", bench.calibration_path, old * bench.calibration.old_defaults)
     return bench
 

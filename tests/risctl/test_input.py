@@ -245,5 +245,5 @@ def test_no_file_is_lost(monkeypatch):
 
     Path("old.json").write_text("old")
     monkeypatch.setattr(storage.os, "fsync", full_disk)
-    assert "No space" in run("design", "bench.toml", "-o", "old.json", status=2).stderr
+    assert "No space" in run("design", "bench.toml", "-o", "old.json", "--force", status=2).stderr
     assert Path("old.json").read_text() == "old" and not list(Path().glob("*.tmp"))
