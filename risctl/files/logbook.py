@@ -1,4 +1,12 @@
-"""The logbook: one SQLite file that keeps every run of a bench, and each reading as it arrives (docs/measuring.md)."""
+"""The logbook: one SQLite file that keeps every run of a bench, and each reading as it arrives (docs/measuring.md).
+
+To read it with other tools, check that `PRAGMA user_version` is 1. `_SCHEMA` has the columns, and times are Unix time.
+
+- `runs`: the `snapshot` is the set-up as JSON, and the `fingerprint` must be unchanged for a run to be resumed.
+- `readings`: `pattern` is JSON, with each array's registers in hexadecimal. `measured` and `predicted` are
+  little-endian doubles, which are complex if `is_trace` and otherwise watts. `labels` is JSON, and has the `chain`.
+- `reports`, from the first tune on: as JSON, the tables that a run printed and what it found of each cell.
+"""
 
 import json
 import sqlite3

@@ -275,8 +275,8 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
     if last.is_divided:
         shares = some(f"{user} {share:.0%}".replace("%", " %") for user, share in last.band_share.items() if share)
         notes.append(f"The band is divided among the users ({shares}); `evaluate --qam 16` shows each subcarrier.")
-    header = ["user", *columns, "mean", "bit rate", sinr, "received (dBm)", "SNR (dB)", "S21 (dB)"]
-    return Summary("Rates (bit/s/Hz, summed over the subcarriers, and their mean)", header, rows, notes)
+    header = ["user", *columns, "mean (bit/s/Hz)", "bit rate", sinr, "received (dBm)", "SNR (dB)", "S21 (dB)"]
+    return Summary("Rates (bit/s/Hz, summed over the subcarriers)", header, rows, notes)
 
 
 def unmet_limits(limits: Mapping[str, Limit]) -> str:

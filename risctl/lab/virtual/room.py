@@ -59,6 +59,7 @@ class VirtualBench:
         """The chain that is connected to the instrument now."""
         self._noise = np.random.default_rng([self._table.seed, 0, user, self.chain])
         self._channel = lru_cache(2)(self._channel_at)
+        self._last: tuple[object, Array] | None = None
         self._faults: Sequence[Fault] = self._table.faults
         self._offset_m: Sequence[float] = self._table.offset
         self.readings = 0
@@ -181,19 +182,29 @@ class VirtualBench:
         return list(self.path.undriven())
 
     def truth(self, frequencies_hz: Array, registers: Mapping[str, bytes] | None = None) -> Array:
-        """S without noise. A content that is no code, as after power-on, acts as the first code."""
+        """S without noise, from the chain that is connected. The other chains and the repeats cost no new sum."""
+        registers, now = dict(registers or self._registers()), (self.user_shift_m, self.turntable_deg())
+        state = (self.model, frequencies_hz.tobytes(), registers, now)
+        if self._last is None or self._last[0] != state:
+            self._last = state, self._from_each_chain(frequencies_hz, registers, now)
+        return self._last[1][:, self.chain].copy()
+
+    def _from_each_chain(
+        self, frequencies_hz: Array, registers: Mapping[str, bytes], now: tuple[tuple[float, ...], float]
+    ) -> Array:
+        """S (M, chains). A content that is no code, as after power-on, acts as the first code."""
         responses = list(self._undriven)
-        for name, data in (registers or self._registers()).items():
+        for name, data in registers.items():
             mount = self.mounts[name]
             written = ((p, p.field.codes_of(mount.layout.contents(data, p))) for p in mount.layout.controls)
             codes = (placed.acting(np.maximum(own, 0)) for placed, own in written)
             responses[mount.index] = Coded(self.hardware[name], tuple(codes))
-        now, size = (self.user_shift_m, self.turntable_deg()), sum(array.grid.size for array in self.scene.arrays)
+        size = sum(array.grid.size for array in self.scene.arrays)
         if self._table.walls or len(frequencies_hz) * size * len(self.scene.users) <= _CACHED_ENTRIES:
             effective = self._channel(tuple(frequencies_hz), *now).effective(weights_at(responses, frequencies_hz))
         else:
             effective = exact_channel(self._scene_now(*now), responses, frequencies_hz)
-        return np.asarray(effective.gain[:, self.path.user, self.chain] * np.sqrt(self.scene.noise_w))
+        return np.asarray(effective.gain[:, self.path.user] * np.sqrt(self.scene.noise_w))
 
     def trace(self, frequencies_hz: Array) -> Array:
         """One reading of S, through cables that drift, with independent noise on every point."""
