@@ -47,6 +47,10 @@ class OffMap(DriverError):
     """A board holds a value that its map has no code for, such as one set by hand."""
 
 
+class OutputsOff(DriverError):
+    """A board may hold its image, but says that it does not drive the cells."""
+
+
 class WrongBoard(DriverError):
     """The device is not the one that the bench names."""
 

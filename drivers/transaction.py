@@ -1,7 +1,7 @@
 """A push: all boards change, or none does, or the outcome says which did."""
 
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -116,24 +116,35 @@ def inspect(session: Session) -> dict[str, Outcome]:
     return outcomes
 
 
-def recheck(session: Session, expected: Mapping[str, bytes]) -> dict[str, DriverError]:
-    """The boards, of those that can be read, that do not hold what is expected."""
+def recheck(session: Session, expected: Mapping[str, bytes], whole: bool = False) -> dict[str, DriverError]:
+    """The boards, of those that can be read, that have lost what they held. Unless `whole`, a sample may show that."""
 
     def check(name: str, board: Board) -> None:
-        if board.reads_back and board.persist(lambda: board.snapshot(None)).crc != zlib.crc32(expected[name]):
+        if board.reads_back and not board.persist(lambda: board.still_holds(expected[name], whole)):
             raise Mismatch("it has lost its registers", "look for what resets it, such as a weak power supply")
 
     return session.each(expected, check)[1]
 
 
+def outputs_off(session: Session, names: Iterable[str], is_last_use: bool = False) -> dict[str, DriverError]:
+    """The boards that say that they do not drive their cells, or that fail when they are asked."""
+    return session.each(names, lambda _, board: board.persist(lambda: board.check_outputs(is_last_use)))[1]
+
+
 def push(
-    session: Session, images: Mapping[str, bytes], lasting: bool = True, quick: bool = False, stop: Stop | None = None
+    session: Session,
+    images: Mapping[str, bytes],
+    lasting: bool = True,
+    quick: bool = False,
+    stop: Stop | None = None,
+    is_last_use: bool = False,
 ) -> dict[str, Outcome]:
     """Stage and check every board, and only then commit them; those that can least be undone go last.
 
     A push that is `lasting`, and not one pattern of a run, settles whatever an earlier process left unfinished.
     A `quick` one does not read first what this connection has itself left on a board. It is verified all the same.
-    A caller that defers the signals itself passes its `stop`.
+    A caller that defers the signals itself passes its `stop`. If this `is_last_use` of the session, the outputs must
+    also stay on once that has closed.
     """
     boards = {name: session.connections[name].board for name in images}
     last = {name: session.connections[name].record for name in images}
@@ -195,6 +206,7 @@ def push(
         if len(boards) > 1:  # one may have been reset while it waited for the others
             go_on_unless(recheck(session, images))
         go_on_unless(session.each([name for name in boards if boards[name].spec.spi], enable)[1])
+        go_on_unless(outputs_off(session, boards, is_last_use))
         for name, data in images.items():
             settled = (
                 {"unfinished": False, "owed": None, "repair": ""} if lasting else {"unfinished": last[name].unfinished}

@@ -4,6 +4,7 @@ import base64
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from drivers.framing.pieces import Value
 from drivers.framing.spec import Slot, SlotGroup
@@ -14,7 +15,7 @@ Content = int | bytes
 TEXT_FORMS = ("hex", "HEX", "base64", "bits", "list")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Command:
     """With no `group`, each slot is a run of bytes: the whole frame or a chunk, placed by `offset` and `count`."""
 
@@ -26,11 +27,31 @@ class Command:
     unit: float
     reply_unit: float
     presets: Mapping[str, bytes] = field(default_factory=dict)
+    field_name: str | None = None
+    """The field whose slots these are; None for registers and for frames."""
+
+    @property
+    def is_whole_frame(self) -> bool:
+        """Whether its slots make sense only together, unlike chunks that are each sent to a register's address."""
+        return self.group is None and not (len(self.slots) > 1 and "address" in self.write.names)
+
+    @cached_property
+    def _slots_by_place(self) -> dict[tuple[str, ...], dict[tuple[Value, ...], list[Slot]]]:
+        return {}
+
+    def slots_named_by(self, values: Mapping[str, Value]) -> list[Slot]:
+        """The slots that agree with every index, row, column or address among the values."""
+        keys = tuple(key for key in values if key in self.slots[0].place)
+        if (index := self._slots_by_place.get(keys)) is None:
+            index = self._slots_by_place[keys] = {}
+            for slot in self.slots:
+                index.setdefault(tuple(slot.place[key] for key in keys), []).append(slot)
+        return index.get(tuple(values[key] for key in keys), [])
 
     def content(self, data: bytes, slot: Slot) -> Content:
         if self.group is None:
             return data[slot.place["offset"] :][: slot.place["count"]]
-        return sum((data[bit >> 3] >> (bit & 7) & 1) << place for place, bit in enumerate(slot.bits))
+        return slot.code_in(data)
 
     def values(self, data: bytes, slot: Slot, unit: float) -> dict[str, Value]:
         """What may stand in a template for one slot."""
@@ -60,9 +81,8 @@ class Command:
     def store(self, data: bytearray, slot: Slot, content: Content) -> None:
         if isinstance(content, bytes):
             data[slot.place["offset"] : slot.place["offset"] + len(content)] = content
-            return
-        for place, bit in enumerate(slot.bits):
-            data[bit >> 3] = data[bit >> 3] & ~(1 << (bit & 7)) | (content >> place & 1) << (bit & 7)
+        else:
+            slot.put(data, content)
 
 
 def _frame(found: Mapping[str, Value]) -> bytes | None:

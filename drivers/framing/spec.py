@@ -1,6 +1,7 @@
 """What a protocol is told of its board: the size of its registers, and where each value lies in them."""
 
 import bisect
+import itertools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -17,9 +18,24 @@ class Slot:
     bits: tuple[int, ...]
     place: Mapping[str, int]
 
-    def is_named_by(self, values: Mapping[str, object]) -> bool:
-        """Whether no index, row, column or address among the values is another slot's."""
-        return all(values.get(key, at) == at for key, at in self.place.items())
+    @cached_property
+    def _runs(self) -> list[tuple[int, int, int, int]]:
+        """For each run of its bits within one byte: the byte, the first bit there, a mask, and the first bit here."""
+        runs = []
+        for (byte, _), run in itertools.groupby(enumerate(self.bits), lambda bit: (bit[1] >> 3, bit[1] - bit[0])):
+            (place, bit), *rest = run
+            runs.append((byte, bit & 7, (2 << len(rest)) - 1, place))
+        return runs
+
+    def code_in(self, data: bytes | bytearray) -> int:
+        code = 0
+        for byte, shift, mask, place in self._runs:
+            code |= (data[byte] >> shift & mask) << place
+        return code
+
+    def put(self, data: bytearray, code: int) -> None:
+        for byte, shift, mask, place in self._runs:
+            data[byte] = data[byte] & ~(mask << shift) | (code >> place & mask) << shift
 
 
 @dataclass(frozen=True)
@@ -57,7 +73,7 @@ class BoardSpec:
     options: Mapping[str, Any] = field(default_factory=dict)
     serial: str | None = None
     slots: Callable[[str | None], SlotGroup | None] = lambda name: None
-    """The slots of the named field, or with None those of the registers."""
+    """The slots of the named field, or with None those of the registers that any field lies in."""
     fields: tuple[str, ...] = ()
     node: int | None = None
     """Which of the boards behind one address this is."""

@@ -3,12 +3,13 @@
 import itertools
 import re
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from urllib.parse import quote_from_bytes
 
 from drivers.errors import ConfigError
 from drivers.framing import checksums
 from drivers.framing.pieces import (
+    TEXT_FIELDS,
     Content,
     Field,
     Fixed,
@@ -25,6 +26,8 @@ from drivers.framing.pieces import (
 from drivers.framing.spelling import hexadecimal_pieces, text_pieces
 
 _LONGEST = 1 << 20
+SHORT, REMEMBERED = 64, 1 << 15
+"""A scan sends the same few thousand short messages over and over, so that many are worked out only once."""
 
 
 def _text_format(piece: Piece) -> TextFormat | None:
@@ -68,6 +71,11 @@ class Template:
         self.end = b"" if is_raw(self._bytes[-1]) else end
         """The terminator that follows this request. None follows raw bytes, which the device counts."""
         self._content_sizes = sorted(content_sizes, reverse=True) if "bytes" in self.names else [0]
+        self._has_only_numbers = not {"bytes", *TEXT_FIELDS} & set(self.names)
+        self._known_parts = lru_cache(REMEMBERED)(lambda *row: self._parts(dict(zip(self.names, row, strict=True))))
+        self.size = lru_cache(None)(self._size)
+        """The length of a message with so many `{bytes}` (by default the most); None if the values decide it."""
+        self._known_match = lru_cache(REMEMBERED)(self._match)
 
     def _check(self, is_reply: bool) -> None:
         if not self._bytes:
@@ -95,17 +103,21 @@ class Template:
         fields = (piece for piece in self._pieces if isinstance(piece, Field | Content))
         return [piece.term.name if isinstance(piece, Field) else "bytes" for piece in fields]
 
+    @cached_property
+    def _transfer_spans(self) -> list[tuple[int, int]]:
+        cuts = (at for at, piece in enumerate(self._pieces) if piece == Mark("|"))
+        return list(itertools.pairwise([0, *cuts, len(self._pieces)]))
+
     @property
     def transfer_count(self) -> int:
-        return self._pieces.count(Mark("|")) + 1
+        return len(self._transfer_spans)
 
     @property
     def ends_in_fixed_bytes(self) -> bool:
         """Whether the message itself shows that it is complete, whatever its length."""
         return isinstance(self._bytes[-1], Fixed)
 
-    def size(self, content_bytes: int | None = None) -> int | None:
-        """The length of a message with so many `{bytes}` (by default the most); None if the values decide it."""
+    def _size(self, content_bytes: int | None = None) -> int | None:
         count = self._content_sizes[0] if content_bytes is None else content_bytes
         sizes = [size_of(piece, count) for piece in self._pieces]
         return None if None in sizes else sum(filter(None, sizes))
@@ -143,8 +155,10 @@ class Template:
 
     def with_length(self, values: Mapping[str, Value]) -> Mapping[str, Value]:
         """In text that goes on after the line of `{length}`, that field counts the bytes after its line."""
+        if "length" not in self.names:
+            return values
         values = {"length": 0, **values}
-        if self.hexadecimal or "length" not in self.names:
+        if self.hexadecimal:
             return values
         at = next(n for n, one in enumerate(self._pieces) if isinstance(one, Field) and one.term.name == "length")
         if not any(isinstance(piece, Fixed) and b"\n" in piece.data for piece in self._pieces[at:]):
@@ -152,17 +166,19 @@ class Template:
         payload = b"".join(self._parts(values)[at + 1 :]).partition(b"\n")[2]
         return {**values, "length": len(payload) + len(self.end)}
 
+    def _filled(self, values: Mapping[str, Value]) -> list[bytes]:
+        values = self.with_length(values)
+        if self._has_only_numbers:
+            return self._known_parts(*map(values.__getitem__, self.names))
+        return self._parts(values)
+
     def fill(self, values: Mapping[str, Value]) -> bytes:
-        return b"".join(self._parts(self.with_length(values)))
+        return b"".join(self._filled(values))
 
     def transfers(self, values: Mapping[str, Value]) -> list[bytes]:
         """The message, cut at each `|`."""
-        transfers = [b""]
-        for piece, part in zip(self._pieces, self._parts(self.with_length(values)), strict=True):
-            transfers[-1] += part
-            if piece == Mark("|"):
-                transfers.append(b"")
-        return transfers
+        parts = self._filled(values)
+        return [b"".join(parts[start:end]) for start, end in self._transfer_spans]
 
     def may_start(self, head: bytes) -> bool:
         """Whether a message of this form could begin so, as far as its leading fixed bytes tell."""
@@ -201,8 +217,11 @@ class Template:
                 return None
         return values
 
-    def match(self, message: bytes) -> dict[str, Value] | None:
+    def match(self, message: bytes) -> Mapping[str, Value] | None:
         """The values in a message that has this form from end to end, or None."""
+        return self._known_match(message) if len(message) <= SHORT else self._match(message)
+
+    def _match(self, message: bytes) -> dict[str, Value] | None:
         for count, pattern in self._patterns.items() if len(message) < _LONGEST else ():
             if (found := pattern.fullmatch(message)) and (values := self._values_in(found.groups(), count)) is not None:
                 return values

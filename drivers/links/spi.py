@@ -31,17 +31,23 @@ class SpiBus(Protocol):
     forgets_pins: bool
     """Whether opening it loses the levels that the GPIO lines were left at."""
 
-    def open(self, chips: list[Chip], levels: dict[int, bool]) -> None:
-        """Prepare for these chips, and make outputs of these GPIO lines, at these levels."""
+    def open(self, chips: list[Chip], levels: dict[int, bool], pins: set[int]) -> None:
+        """Prepare for these chips and GPIO `pins`, and make outputs of those pins that have `levels`."""
 
     def close(self) -> None:
-        """Let go of the bus, and leave the GPIO lines as they are."""
+        """Let go of the bus, and leave the GPIO lines as they are if the system allows."""
 
     def transfer(self, chip: Chip, data: bytes) -> bytes:
         """Select the chip, send `data`, and return the bytes that came in meanwhile."""
 
     def drive(self, pin: int, level: bool) -> None:
         """Make an output of a GPIO line, at this level."""
+
+    def level(self, pin: int) -> bool | None:
+        """The level on a GPIO line, which is left as it is; None if that cannot be told."""
+
+    def release_pins(self) -> None:
+        """Do to the GPIO lines what closing would. `drive` takes a line again."""
 
 
 class SpiLink(Link):
@@ -52,10 +58,13 @@ class SpiLink(Link):
         self.medium, self._bus = "spi", bus
         self._chips: list[Chip] = []
         self._levels: dict[int, bool] = {}
+        self._pins: set[int] = set()
 
-    def attach(self, chips: list[Chip], resting_levels: dict[int, bool]) -> None:
+    def attach(self, chips: list[Chip], resting_levels: dict[int, bool], enable: int | None) -> None:
+        """The `enable` pin is left alone until it is driven."""
         self._chips += chips
         self._levels |= resting_levels | {chip.pin: True for chip in chips if chip.pin is not None}
+        self._pins |= {pin for pin in (*self._levels, enable) if pin is not None}
 
     @property
     def forgets_pins(self) -> bool:
@@ -70,7 +79,7 @@ class SpiLink(Link):
             raise LinkLost("it has no address")
         if not self.is_open:
             try:
-                self._bus.open(self._chips, self._levels)
+                self._bus.open(self._chips, self._levels, self._pins)
             except BaseException:
                 self._bus.close()
                 raise
@@ -101,3 +110,9 @@ class SpiLink(Link):
     def drive(self, pin: int, level: bool) -> None:
         WIRE.debug("%s > pin %d %s", self.name, pin, "high" if level else "low")
         self._open_bus().drive(pin, level)
+
+    def level(self, pin: int) -> bool | None:
+        return self._open_bus().level(pin)
+
+    def release_pins(self) -> None:
+        self._open_bus().release_pins()

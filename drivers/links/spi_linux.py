@@ -2,12 +2,18 @@
 
 import errno
 import platform
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 from drivers.errors import DriverError, LinkLost, PortBusy, PortForbidden
+from drivers.links.gpio_lines import header_chip, level_as_it_is
 from drivers.links.spi import Chip
+
+_DRIFT_S = 0.005
+"""Time for a line that has been let go to reach the level of its pull resistor: 50 kΩ and up to 30 nF."""
 
 
 def _periphery() -> Any:
@@ -43,29 +49,46 @@ def _explained(device: str) -> Iterator[None]:
 class LinuxBus:
     forgets_pins = False
 
-    def __init__(self, bus_number: int, gpio_chip: str) -> None:
-        self._bus_number, self._gpio_chip = bus_number, gpio_chip
+    def __init__(self, bus_number: int, gpio_chip: str | None) -> None:
+        self._bus_number, self._named_chip = bus_number, gpio_chip
         self._devices: dict[int, Any] = {}
         self._lines: dict[int, Any] = {}
+        self._levels: dict[int, bool] = {}
         self._clocked_as: tuple[int, int, float] | None = None
         """The chip select, mode and speed of the last transfer."""
+
+    @cached_property
+    def _gpio_chip(self) -> str:
+        return self._named_chip or header_chip()
 
     def _path(self, select: int) -> str:
         return f"/dev/spidev{self._bus_number}.{select}"
 
-    def open(self, chips: list[Chip], levels: dict[int, bool]) -> None:
+    def open(self, chips: list[Chip], levels: dict[int, bool], pins: set[int]) -> None:
         for pin, level in levels.items():
             self.drive(pin, level)
         for select, chip in {chip.select: chip for chip in chips}.items():
             with _explained(self._path(select)):
                 self._devices[select] = _periphery().SPI(self._path(select), chip.mode, chip.speed_hz)
 
-    def close(self) -> None:
-        held, self._devices, self._lines = [*self._devices.values(), *self._lines.values()], {}, {}
-        self._clocked_as = None
-        for device in held:
+    @staticmethod
+    def _close_all(held: dict[int, Any]) -> None:
+        while held:
             with suppress(OSError):
-                device.close()
+                held.popitem()[1].close()
+
+    def close(self) -> None:
+        self._clocked_as = None
+        self._close_all(self._devices)
+        self._close_all(self._lines)
+
+    def release_pins(self) -> None:
+        if self._lines:
+            self._close_all(self._lines)
+            time.sleep(_DRIFT_S)
+
+    def level(self, pin: int) -> bool | None:
+        return self._levels[pin] if pin in self._lines else level_as_it_is(self._gpio_chip, pin)
 
     def transfer(self, chip: Chip, data: bytes) -> bytes:
         device = self._devices[chip.select]
@@ -90,3 +113,4 @@ class LinuxBus:
                 self._lines[pin].write(level)
             else:  # requested at its level, since a plain output would first go low
                 self._lines[pin] = _periphery().GPIO(self._gpio_chip, pin, "high" if level else "low", label="risctl")
+        self._levels[pin] = level

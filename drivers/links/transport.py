@@ -20,9 +20,16 @@ class SpiSettings:
     reset: int | None = None
     enable: int | None = None
     active_low: frozenset[str] = frozenset({"reset", "enable"})
-    gpio_chip: str = "/dev/gpiochip0"
+    gpio_chip: str | None = None
+    """Without one, the chip that has a Raspberry Pi's header, or else the first."""
+    has_miso: bool = True
     shares_bus: bool = False
     """Whether the bench has another board on the same clock and data lines."""
+
+    @property
+    def lists_selects(self) -> bool:
+        """Whether several chip selects are named one by one."""
+        return len(self.select_pins) > 1 or not (self.select_pins or isinstance(self.chip_select, int))
 
     def active(self, role: str) -> bool:
         """The level at which the "latch", "reset" or "enable" pin acts."""

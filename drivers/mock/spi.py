@@ -6,10 +6,13 @@ Each transfer or pin change travels as one checked line, so faults can strike it
 import random
 from abc import abstractmethod
 from collections import defaultdict, deque
+from collections.abc import Callable
+from functools import lru_cache
 
 from drivers.framing.dialect import Dialect
 from drivers.framing.frames import frame, unframe
 from drivers.framing.spec import BoardSpec
+from drivers.framing.templates import REMEMBERED
 from drivers.links.link import Link
 from drivers.links.spi import BITS_REVERSED, Chip
 from drivers.mock.described import DescribedDevice
@@ -31,7 +34,7 @@ class TunnelBus:
             pass
         return reply[1]
 
-    def open(self, chips: list[Chip], levels: dict[int, bool]) -> None:
+    def open(self, chips: list[Chip], levels: dict[int, bool], pins: set[int]) -> None:
         self._link.open()
 
     def close(self) -> None:
@@ -42,6 +45,12 @@ class TunnelBus:
 
     def drive(self, pin: int, level: bool) -> None:
         self._ask(f"pin {pin},{int(level)},")
+
+    def level(self, pin: int) -> bool | None:
+        return None
+
+    def release_pins(self) -> None:
+        """A mock has no pins to let go of."""
 
 
 def _one_clock_late(data: bytes) -> bytes:
@@ -140,8 +149,14 @@ class ChipsDevice(SpiParts, DescribedDevice):
         assert spec.spi is not None
         self._wiring, self._chips, self.terminator = spec.spi, [chip.name for chip in chips], b"\n"
         self._waits_for_latch |= spec.spi.latch is not None
-        self._requests = sorted(dialect.requests(), key=lambda request: -request.transfer_count)
-        self._recent: dict[int, deque[bytes]] = defaultdict(lambda: deque(maxlen=self._requests[0].transfer_count))
+        requests = sorted(dialect.requests(), key=lambda request: -request[1].transfer_count)
+        self._requests_on = {
+            chip["select"]: [template for owner, template in requests if owner is part]
+            for part in dialect.parts
+            for chip in part.chips
+        }
+        self._recent: dict[int, deque[bytes]] = defaultdict(lambda: deque(maxlen=requests[0][1].transfer_count))
+        self._meanings = lru_cache(REMEMBERED)(self._meanings_of)
 
     def latch(self, data: bytes) -> None:
         super().latch(data)
@@ -150,14 +165,18 @@ class ChipsDevice(SpiParts, DescribedDevice):
     def pulse_latch(self) -> None:
         self.latch(bytes(self._staged))
 
+    def _meanings_of(self, select: int, transfers: tuple[bytes, ...]) -> list[Callable[[], bytes]]:
+        """What the last transfers on a chip select may ask for; the request that takes the most of them first."""
+        meanings = []
+        for request in self._requests_on[select]:
+            found = request.match(b"".join(transfers[-request.transfer_count :]))
+            if found is not None and found.get("node", self._node) == self._node:
+                meanings.append(self._action(request, {**found, "select": select}))
+        return list(filter(None, meanings))
+
     def shift(self, chip: int, data: bytes) -> bytes:
         self._recent[chip].append(data)
-        for request in self._requests:
-            found = request.match(b"".join(list(self._recent[chip])[-request.transfer_count :]))
-            if found is None or found.get("node", self._node) != self._node:
-                continue
-            place = self._dialect.on_chip(chip) if len(self._chips) > 1 else {}
-            if (reply := self._execute(request, found | place)) is not None:
-                self._recent[chip].clear()
-                return reply.rjust(len(data), b"\0")
+        for action in self._meanings(chip, tuple(self._recent[chip])):
+            self._recent[chip].clear()
+            return action().rjust(len(data), b"\0")
         return bytes(len(data))

@@ -1,6 +1,6 @@
 """A mock in this process whose active registers last from one command to the next."""
 
-from pathlib import Path
+from typing import BinaryIO
 
 from drivers.mock.wire import MockTransport, Wire
 from drivers.storage import state_path, write_state
@@ -12,14 +12,19 @@ class StoredTransport(MockTransport):
     def __init__(self, wire: Wire, key: str) -> None:
         super().__init__(wire)
         self._key = key
-        self._written: Path | None = None
+        self._file: BinaryIO | None = None
         """The mock's file, once it has been written whole since the opening."""
 
     def open(self) -> None:
         path, device = state_path("mock", self._key), self.wire.device
-        self._written = None
         if path.exists() and len(data := path.read_bytes()) == len(device.active):
             device.latch(data)
+
+    def close(self) -> None:
+        super().close()
+        if self._file:
+            self._file.close()
+            self._file = None
 
     def write(self, data: bytes) -> None:
         before = self.wire.device.active
@@ -32,9 +37,9 @@ class StoredTransport(MockTransport):
 
         A scan changes the registers thousands of times, and replacing the file would take longer than each reading.
         """
-        if self._written and self._written.exists():
-            with self._written.open("r+b", buffering=0) as file:
-                file.write(registers)
+        if self._file:
+            self._file.seek(0)
+            self._file.write(registers)
         else:
-            self._written = state_path("mock", self._key)
-            write_state(self._written, registers)
+            write_state(path := state_path("mock", self._key), registers)
+            self._file = path.open("r+b", buffering=0)

@@ -35,6 +35,8 @@ class Board(ABC):
     default_nodes: ClassVar[tuple[int, ...]] = ()
     """The nodes that tiles behind one address get, in order, if the bench names none."""
     reads_back = True
+    fills_gaps = True
+    """Whether a push also writes the registers that no field lies in, as any whole frame does."""
     node: object = None
     """What tells this board from others behind its address; None if its protocol cannot."""
     pushed_at: int | None = None
@@ -94,6 +96,13 @@ class Board(ABC):
     def enable(self) -> None:  # noqa: B027 (only a board with an enable pin has work here)
         """Switch the outputs on. Called once all boards of a push have their images, since they may share that pin."""
 
+    def check_outputs(self, is_last_use: bool = False) -> None:  # noqa: B027 (only some boards can tell)
+        """Raises OutputsOff if the cells are not driven, or would not be once the link closes after its last use."""
+
+    def still_holds(self, data: bytes, whole: bool = False) -> bool:
+        """Whether the board has kept what it was seen to hold. Unless `whole`, only a reset need be ruled out."""
+        return self.snapshot(None).crc == zlib.crc32(data)
+
     def registers_of(self, device: Device) -> bytes:
         """The registers that a mock's state amounts to."""
         return device.active
@@ -150,6 +159,11 @@ class Board(ABC):
         return action()
 
 
+def not_kept(found: bytes | None) -> Mismatch:
+    hint = "look for a stuck bit, as `risctl selftest` does; a small buffer may need the frame sent with `chunk`"
+    return Mismatch("it does not keep what is written", hint, found)
+
+
 class DirectBoard(Board):
     """A board that acts on each write at once, over a link without checksums.
 
@@ -189,10 +203,6 @@ class DirectBoard(Board):
             self.link.drain(self.link.line.timeout_s)
         return result, not retries
 
-    def _write(self, data: bytes, held: bytes | None) -> None:
-        """`held` is what an earlier try left on the board."""
-        self._retry(lambda: self.write_once(data))
-
     def _read(self, last: bytes | None) -> bytes | None:
         """One read, or None if it may be stale."""
         data, fresh = self._retry(self.read_once)
@@ -201,8 +211,9 @@ class DirectBoard(Board):
     def read(self) -> bytes:
         return self._agreed_read(None)
 
-    def _agreed_read(self, last: bytes | None) -> bytes:
-        """A read must agree with the one before, or with `last`, since nothing else would show a damaged one."""
+    def _agreed_read(self, expected: bytes | None) -> bytes:
+        """A read must agree with the one before, or with what is `expected`: nothing else shows a damaged one."""
+        last = expected if self.one_read_confirms else None
         for _ in range(3 * ATTEMPTS):
             if (data := self._read(last)) is None:
                 continue
@@ -214,22 +225,17 @@ class DirectBoard(Board):
     def snapshot(self, remembered: bytes | None) -> Snapshot:
         """Registers with a forbidden code, as a DAC has at power-on, are not kept: they must not be written back."""
         try:
-            found = Snapshot.of(self.read() if self.reads_back else remembered)
+            found = Snapshot.of(self._agreed_read(remembered) if self.reads_back else remembered)
         except OffMap:
             return Snapshot()
         return found if found.data is None or self.spec.may_write(found.data) else Snapshot(found.crc)
 
     def commit(self, data: bytes, before: Snapshot) -> None:
-        found = None
         for _ in range(ATTEMPTS):
-            self._write(data, found)
-            if not self.reads_back or (found := self._agreed_read(data if self.one_read_confirms else None)) == data:
+            self._retry(lambda: self.write_once(data))
+            if not self.reads_back or (found := self._agreed_read(data)) == data:
                 return
-        raise Mismatch(
-            "it does not keep what is written",
-            "look for a stuck bit, as `risctl selftest` does; a small buffer may need the frame sent with `chunk`",
-            found,
-        )
+        raise not_kept(found)
 
     def restore(self, before: Snapshot) -> None:
         if before.data is None:

@@ -1,61 +1,54 @@
 """The drivers for firmware that cannot be changed: a text or binary protocol that the map describes."""
 
-import logging
 import re
-import secrets
 import time
-from collections.abc import Iterator, Mapping
-from functools import partial
-from typing import ClassVar
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache, partial
 
-from drivers.errors import BadReply, ConfigError, DriverError, LinkLost, NoReply, OffMap, WrongBoard
-from drivers.framing.command import Command, Content
+from drivers.errors import BadReply, ConfigError, DriverError, NoReply, OffMap, OutputsOff
+from drivers.framing.command import Content
 from drivers.framing.dialect import BINARY_OPTIONS, TEXT_OPTIONS, Dialect
-from drivers.framing.pieces import Value
-from drivers.framing.spec import BoardSpec, Slot
+from drivers.framing.parts import Part, Place, Status, chip_of
+from drivers.framing.spec import BoardSpec
 from drivers.framing.templates import Template
 from drivers.links.link import ATTEMPTS, Link
 from drivers.mock.described import DescribedDevice
 from drivers.mock.device import Device
-from drivers.protocols.base import DirectBoard
-from drivers.protocols.replies import ANY_LINE, ReplyReader, shown
-
-Values = Mapping[str, Value]
-_CONTENT = ("value", "bytes", "hex", "HEX", "base64", "bits", "list", "preset")
-_SETTLE = "protocol.settle_s"
-_ECHO_S = 0.01
-"""How long a doubled datagram is given to follow the first."""
+from drivers.protocols.base import Snapshot, not_kept
+from drivers.protocols.exchanges import Exchanges, Values
+from drivers.protocols.replies import ANY_LINE
 
 
-def _same(name: str, sent: Value, heard: Value) -> bool:
-    return str(sent).lower() == str(heard).lower() if name in ("hex", "HEX") else sent == heard
+class DescribedBoard(Exchanges):
+    """A push writes the slots that change, and reads each back once.
 
+    That is proof on a clean line: a write that went astray leaves its own slot unchanged. At any sign of noise, all
+    slots are read until two passes agree. Slots are known here by their number among those of all commands.
+    """
 
-class DescribedBoard(DirectBoard):
-    """Nothing is ever sent but the map's commands and, to end a broken line, its terminator."""
-
-    binary: ClassVar[bool]
+    one_read_confirms = True
 
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         super().__init__(spec, link)
-        self._dialect = Dialect(spec, self.binary, link.medium == "http")
-        self._reader = ReplyReader(self._dialect, link)
-        self.reads_back, self.node = self._dialect.reads_back, spec.node
-        self._strangers: list[bytes] = []
-        self._agreeing, self._doubts, self._set_up_at = 2, 0, -1
-        self._sequence, self._sent_at = secrets.randbelow(256), 0.0
-        if spec.serial is not None and not self._dialect.identify:
+        commands = self.dialect.commands
+        self.fills_gaps = any(command.is_whole_frame for command in commands)
+        self._slots = [(command, slot) for command in commands for slot in command.slots]
+        self._contents = lru_cache(8)(lambda data: [command.content(data, slot) for command, slot in self._slots])
+        self._slots_by_chip: dict[object, list[int]] = defaultdict(list)
+        for number, (_, slot) in enumerate(self._slots):
+            self._slots_by_chip[chip_of(slot.place)].append(number)
+        self._set_up_at, self._turn = -1, 0
+        self._seen: bytes | None = None
+        """What the board was last seen to hold, unless it has been written since."""
+        self._seen_by_push = False
+        if spec.serial is not None and not any(part.identify for part in self.dialect.parts):
             hint = "add that to the map, or remove `serial`"
             raise ConfigError("`serial` cannot be checked without protocol.identify", hint)
 
-    def _terminator(self, request: Template) -> bytes:
-        """An MQTT message has no line end, unless the map gives it one."""
-        implied = self.link.medium == "mqtt" and "write_terminator" not in self.spec.options
-        return b"" if implied else request.end
-
     @property
     def assurance(self) -> str:
-        if self.reads_back or self._dialect.ack:
+        if self.reads_back or self.dialect.ack:
             return super().assurance
         return "NOT verified: the board has no read-back and no acknowledgement; the commands were only sent"
 
@@ -63,242 +56,183 @@ class DescribedBoard(DirectBoard):
         dialect = Dialect(self.spec, self.binary)
         return DescribedDevice(dialect, self.spec.size, self.spec.serial or "mock", self.spec.node)
 
-    def _ask(
-        self, request: Template, values: Values, expected: Template | None, wait_s: float = 0.0
-    ) -> tuple[list[bytes], Values]:
-        """One exchange: the replies, and the values that the request really carried."""
-        dialect, self._sequence = self._dialect, (self._sequence + 1) % 256
-        values = request.with_length(dialect.with_common(values, self._sequence))
-        if dialect.pause_s:
-            time.sleep(max(0.0, self._sent_at + dialect.pause_s - time.monotonic()))
-        try:
-            replies = self._exchange(request, values, expected, wait_s)
-        except (NoReply, LinkLost) as error:
-            if not self._may_take_one_command(error):
-                raise
-            self.link.one_command = True
-            replies = self._exchange_on_trial(request, values, expected, wait_s)
-        if expected is None and wait_s and not (dialect.prompt or self._polls):
-            time.sleep(wait_s)
-        return replies, values
-
-    def _may_take_one_command(self, error: DriverError) -> bool:
-        """Whether the server may answer only once on each connection.
-
-        That is never assumed after a greeting, nor where a new connection could lose a set-up or unlatched values.
-        """
-        is_silent = not getattr(error, "broken_off", b"")
-        keeps_state = self._dialect.setup or self._dialect.latch
-        return is_silent and self.link.is_second_on_connection and not (keeps_state or self.link.greets)
-
-    def _exchange_on_trial(
-        self, request: Template, values: Values, expected: Template | None, wait_s: float
-    ) -> list[bytes]:
-        """The same exchange on a new connection. If it works there, every command gets a connection of its own."""
-        try:
-            replies = self._exchange(request, values, expected, wait_s)
-        except DriverError:
-            self.link.one_command = False
-            raise
-        message = "%s answers only once on each connection; port = { one_command = true } spares finding that out"
-        logging.getLogger("risctl").info(message, self.spec.name)
-        return replies
-
-    def _exchange(self, request: Template, values: Values, expected: Template | None, wait_s: float) -> list[bytes]:
-        """Send a request, and read what answers it. Some reply is due unless `expected` is None."""
-        if self.binary or self._dialect.chatter or (expected and expected.is_raw):
-            self.link.drain()
-        sent = request.fill(values)
-        reply_bytes = len(sent) + 8 * self.spec.size + 128
-        self.link.send(sent + self._terminator(request), reply_bytes, wait_s, _SETTLE if wait_s else "")
-        try:
-            return self._reader.replies(sent, expected, int(values.get("count", 0)))
-        finally:
-            answered = expected or self.link.medium != "serial"
-            self._sent_at = time.monotonic() + (0 if answered else self.link.line.wire_time_s(len(sent) + 2))
-
-    def _match(self, request: Template, values: Values, expected: Template, wait_s: float = 0.0) -> dict[str, Value]:
-        """The reply's values. What it repeats of the request must be right: a slot, a node, a sequence number."""
-        replies, sent = self._ask(request, values, expected, wait_s)
-        own = expected is not self._dialect.ack
-        for reply in replies:
-            if self._dialect.nak and self._dialect.nak.match(reply) is not None and not (own and expected.match(reply)):
-                raise BadReply(
-                    f"{self._shown(request.fill(sent))} was refused with {self._shown(reply)}",
-                    "check the map's commands and checksum",
-                )
-            found = expected.match(reply)
-            free = ("code", "length", *_CONTENT) if own else ()
-            if found is not None and all(
-                _same(key, sent.get(key, value), value) for key, value in found.items() if key not in free
-            ):
-                return found
-        hint = "check the map's `reply`" if own else "check the map's commands"
-        raise BadReply(f"{self._shown(request.fill(sent))} was answered with {self._shown(replies[0])}", hint)
-
-    def _shown(self, message: bytes) -> str:
-        return shown(message, self.binary)
-
-    def _skip_greeting(self) -> None:
-        """A server's greeting may be the same as its acknowledgement. Without an identity to ask for, wait it out."""
-        if self._dialect.ack and not self.reads_back and self.link.address and not self.link.in_messages:
-            self.link.drain(self.link.line.timeout_s / 4)
-
-    def recover(self) -> None:
-        if self._dialect.write_terminator and not (self.link.in_messages or self.link.one_command):
-            self.link.send(self._dialect.write_terminator)
-        super().recover()
-
-    def _stranger(self, reply: bytes, expected: str) -> Exception:
-        """One odd answer may be noise; the same one three times is another device."""
-        self._strangers.append(reply)
-        kind = WrongBoard if self._strangers[-3:] == [reply] * 3 else BadReply
-        return kind(f"it calls itself {self._shown(reply)}, without {expected}", "check which device is on which port")
-
-    def _order(self, request: Template, values: Values, wait_s: float = 0.0) -> None:
-        """A command that changes the board, and the silence that the map asks for after it."""
-        self._acknowledged(request, values, wait_s)
-        if silence_s := self._dialect.waits_s.get(request, 0):
-            time.sleep(silence_s)
-
-    def _acknowledged(self, request: Template, values: Values, wait_s: float) -> None:
-        """Where a stray message could pass for the acknowledgement, that must come more often than strays are due."""
-        ack = self._dialect.ack
-        if ack is None:
-            self._retry(lambda: self._ask(request, values, None, wait_s))
-            return
-        doubtful = self.link.can_mix_replies and not {"seq", *_CONTENT} & set(ack.names) and not self.reads_back
-        acknowledged = 0
-        while acknowledged <= (min(self._doubts + self.link.strays, 2) if doubtful else 0):
-            fresh = self._retry(lambda: self._match(request, values, ack, wait_s))[1]
-            acknowledged, self._doubts = acknowledged + 1, self._doubts + (not fresh)
-            if doubtful:
-                self.link.drain(_ECHO_S)
-        if self.link.medium == "mqtt":  # which may deliver this acknowledgement again, at any time
-            self._doubts = max(self._doubts, 1)
-
-    def _writes(self, data: bytes, held: bytes | None) -> Iterator[tuple[Command, Slot]]:
-        for command in self._dialect.commands:
-            for slot in command.slots:
-                if held is None or command.content(held, slot) != command.content(data, slot):
-                    yield command, slot
-
     def _orders(self, data: bytes) -> list[tuple[Template, Values]]:
         """The requests of a whole push, each with its values."""
-        dialect = self._dialect
-        orders: list[tuple[Template, Values]] = [(order, {}) for order in dialect.setup]
-        orders += [
-            (command.write, command.values(data, slot, command.unit)) for command, slot in self._writes(data, None)
-        ]
-        return orders + [(order, {}) for order in dialect.latch]
+        writes = [(command.write, command.values(data, slot, command.unit)) for command, slot in self._slots]
+        return [*self.dialect.setup, *writes, *self.dialect.latch]
 
     def preview(self, data: bytes) -> list[bytes]:
         return [
-            request.fill(self._dialect.with_common(values, number % 256)) + self._terminator(request)
+            request.fill(self.dialect.with_common(values, number % 256)) + self._terminator(request)
             for number, (request, values) in enumerate(self._orders(data))
         ]
 
     def _set_up(self) -> None:
-        for order in self._dialect.setup:
-            self._order(order, {})
+        for order, chip in self.dialect.setup:
+            self._order(order, chip)
         self._set_up_at = self.link.openings
 
-    def write_once(self, data: bytes) -> None:
-        self._write(data, None)
-
-    def _write(self, data: bytes, held: bytes | None) -> None:
-        self._load(data, held)
-        self._latch()
-        if self._polls and self._dialect.latch:
-            *_, (command, slot) = self._writes(data, None if self._dialect.setup else held)
-            self._await(command, slot, command.content(data, slot))
+    def _keeps_set_up(self, follows_push: bool) -> bool:
+        return self._set_up_at == self.link.openings
 
     @property
     def _has_latch(self) -> bool:
-        return bool(self._dialect.latch)
+        return bool(self.dialect.latch)
 
     def _latch(self) -> None:
-        for order in self._dialect.latch:
-            self._order(order, {}, self._dialect.settle_s)
+        for order, chip in self.dialect.latch:
+            self._order(order, chip, self.dialect.settle_s)
 
-    def _load(self, data: bytes, held: bytes | None) -> None:
-        """Each command has its own retries. A second try sets up again, and sends only what the first got wrong."""
-        dialect = self._dialect
-        if dialect.presets and data not in dialect.presets.values():
-            raise DriverError("those registers are none of its presets", "push one of the map's presets")
-        if held is not None or self._set_up_at != self.link.openings:
-            self._set_up()
-        for command, slot in self._writes(data, None if dialect.setup else held):
-            settle_s = 0 if self._has_latch else dialect.settle_s
+    def _changed(self, data: bytes, held: bytes | None) -> Sequence[int]:
+        """The slots to send to a board that holds `held`; all of them if that is not known."""
+        if held is None:
+            return range(len(self._slots))
+        pairs = enumerate(zip(self._contents(held), self._contents(data), strict=True))
+        return [n for n, (old, new) in pairs if old != new or (self.fills_gaps and self._slots[n][0].is_whole_frame)]
+
+    def write_once(self, data: bytes) -> None:
+        self._write(data, self._changed(data, None))
+
+    def _write(self, data: bytes, numbers: Sequence[int]) -> None:
+        """Each command has its own retries."""
+        has_latch, polls = self._has_latch, self._polls
+        settle_s = 0 if has_latch else self.dialect.settle_s
+        for number in numbers:
+            command, slot = self._slots[number]
             self._order(command.write, command.values(data, slot, command.unit), settle_s)
-            if self._polls and not self._has_latch:
-                self._await(command, slot, command.content(data, slot))
+            if polls and not has_latch:
+                self._await(number, data)
+        self._latch()
+        if polls and self.dialect.latch and numbers:
+            self._await(numbers[-1], data)
 
-    @property
-    def _polls(self) -> bool:
-        """Whether the end of a write is found by asking, since nothing else announces it."""
-        return self._dialect.settled_by_read and not (self._dialect.ack or self._dialect.prompt)
-
-    def _await(self, command: Command, slot: Slot, content: Content) -> None:
+    def _await(self, number: int, data: bytes) -> None:
+        command, slot = self._slots[number]
         assert command.read and command.reply
-        deadline = time.monotonic() + self._dialect.settle_s
+        deadline = time.monotonic() + self.dialect.settle_s
         while (left_s := deadline - time.monotonic()) > 0:
             found = self._retry(partial(self._match, command.read, slot.place, command.reply, left_s))[0]
-            if command.parse(slot, found, command.reply_unit) == content:
+            if command.parse(slot, found, command.reply_unit) == self._contents(data)[number]:
                 return
             time.sleep(min(0.05, left_s))
 
-    def _read(self, last: bytes | None) -> bytes:
+    def _driven_by(self, data: bytes, held: bytes | None) -> bool:
+        """Whether the changes from `held` alone drive all cells, which may have been powered after the controller.
+
+        A controller that passes each cell's command on answers from its own copy, so only registers can show that.
+        """
+        are_registers = self.spec.spi or all(command.field_name is None for command in self.dialect.commands)
+        return bool(are_registers) and (self._has_latch or held != data)
+
+    def commit(self, data: bytes, before: Snapshot) -> None:
+        """A second try sets up again, and sends only what the first got wrong."""
+        dialect = self.dialect
+        if dialect.presets and data not in dialect.presets.values():
+            raise DriverError("those registers are none of its presets", "push one of the map's presets")
+        held, self._seen = self._seen if self._seen and self._seen == before.data else None, None
+        follows_push = held is not None and self._seen_by_push
+        if not (follows_push or self._driven_by(data, held)):
+            held = None
+        for attempt in range(ATTEMPTS):
+            if dialect.setup and (attempt or not self._keeps_set_up(follows_push)):
+                self._set_up()
+                held = None  # a set-up may clear the registers
+            self._write(data, written := self._changed(data, held))
+            if not self.reads_back:
+                return
+            # A latch also activates what anybody else has left unlatched, which no earlier read could show.
+            in_doubt = self._changed(data, None) if self._has_latch and not follows_push else written
+            is_proven = not (attempt or self._is_noisy) and self._reads_as(data, in_doubt) and not self._is_noisy
+            if not is_proven:
+                self._is_noisy = True
+                held = self._agreed_read(None)
+            if is_proven or self._contents(held) == self._contents(data):
+                self._seen, self._seen_by_push, self._is_noisy = data, True, False
+                return
+        raise not_kept(held)
+
+    def _content(self, number: int, expected: Content | None) -> Content:
+        command, slot = self._slots[number]
+        assert command.read and command.reply
+        values = {**slot.place, "length": slot.place["count"]} if command.group is None else slot.place
+        parse = partial(command.parse, slot, unit=command.reply_unit)
+        return self._agreed(command.read, command.reply, values, parse, expected)
+
+    def _witnesses(self, data: bytes, just_read: Collection[int]) -> Iterable[int]:
+        """Two slots of each chip that would show a reset, if possible among those that were not just read.
+
+        One holds neither zeros nor its power-on code, and the other holds something else than the first, in case the
+        registers start with an unknown value. They take turns, so that in a long run every slot is seen again.
+        """
+        contents, zeros = self._contents(data), self._contents(bytes(self.spec.size))
+        power_on, self._turn = self._contents(self.spec.power_on or bytes(self.spec.size)), self._turn + 1
+        for numbers in self._slots_by_chip.values() if len(self._slots) > 1 or not just_read else ():
+            start = self._turn % len(numbers)
+            in_turn = sorted(numbers[start:] + numbers[:start], key=just_read.__contains__)
+            first = next((n for n in in_turn if contents[n] not in (zeros[n], power_on[n])), in_turn[0])
+            yield from [n for n in in_turn if contents[n] != contents[first]][:1]
+            yield first
+
+    def _reads_as(self, data: bytes, numbers: Sequence[int]) -> bool:
+        """Whether these slots hold what `data` has, and no reset has struck the others, or these after their read."""
+        contents = self._contents(data)
+        try:
+            return all(
+                self._content(n, contents[n]) == contents[n] for n in (*numbers, *self._witnesses(data, {*numbers}))
+            )
+        except OffMap:
+            return False
+
+    def still_holds(self, data: bytes, whole: bool = False) -> bool:
+        if self._reads_as(data, self._changed(data, None) if whole else ()):
+            return True
+        self._seen = None
+        return super().still_holds(data)
+
+    def snapshot(self, remembered: bytes | None) -> Snapshot:
+        self._seen, self._seen_by_push = None, False
+        found = super().snapshot(remembered)
+        self._seen = found.data if self.reads_back else None
+        return found
+
+    def _agreed_read(self, expected: bytes | None) -> bytes:
+        """On a clean line one pass is enough, since each slot of it is as expected or has been read twice."""
+        data = self._read(expected)
+        return data if data is not None and not self._is_noisy else super()._agreed_read(data)
+
+    def _read(self, last: bytes | None) -> bytes | None:
         """Set-up commands may change the cells, so a reader sends them only to a board that does not answer without."""
         try:
             return self._read_slots(last)
         except (NoReply, BadReply):
-            if not self._dialect.setup or self._set_up_at == self.link.openings:
+            if not self.dialect.setup or self._set_up_at == self.link.openings:
                 raise
         self.recover()
         self._set_up()
         return self._read_slots(last)
 
-    def _read_slots(self, last: bytes | None) -> bytes:
+    def _read_slots(self, last: bytes | None) -> bytes | None:
+        """None if a reset came half-way, which would go unseen where all later slots are 0."""
         data = bytearray(self.spec.size)
-        slots = list(self._writes(bytes(data), None))
-        for command, slot in slots:
-            command.store(data, slot, self._agreed(command, slot, command.content(last, slot) if last else None))
-        # A reset half-way would go unseen if all later slots are 0, so an earlier one is asked once more.
-        for command, slot in slots[:-1]:
-            content = command.content(bytes(data), slot)
-            if any(content) if isinstance(content, bytes) else content:
-                command.store(data, slot, self._agreed(command, slot, content))
-                break
-        return bytes(data)
+        for number, (command, slot) in enumerate(self._slots):
+            command.store(data, slot, self._content(number, self._contents(last)[number] if last else None))
+        return bytes(data) if len(self._slots) == 1 or self._reads_as(bytes(data), ()) else None
 
-    def _agreed(self, command: Command, slot: Slot, expected: Content | None) -> Content:
-        """A slot's content: what the last pass found, or else the same answer several times in a row.
+    def _where(self, part: Part, chip: Place, query: Template) -> str:
+        """For an error: which chip answered a query, if the board has several."""
+        return f"on chip {chip['chip']}, " if "chip" in query.names else ""
 
-        Replies need have no tags, so a late one shifts all after it; repeating the query outlasts the shift.
-        """
-        assert command.read and command.reply
-        values = {**slot.place, "length": slot.place.get("count", 0)}
-        query, answers = self._shown(command.read.fill(self._dialect.with_common(values, 0))), []
-        for _ in range(4 * ATTEMPTS):
-            answer, fresh = self._retry(partial(self._match, command.read, values, command.reply))
-            if self.link.can_mix_replies and "seq" not in answer:
-                self.link.drain(_ECHO_S)
-            if not fresh:
-                self._agreeing = 3
-                continue
-            answers.append({key: value for key, value in answer.items() if key != "seq"})
-            content = command.parse(slot, answer, command.reply_unit)
-            if content is not None and len(answers) == 1 and content == expected:
-                return content
-            if answers[-self._agreeing :] == answers[-1:] * self._agreeing:
-                if content is None:
-                    message = (
-                        f"{query} gives {', '.join(map(str, answers[-1].values()))[:80]}, which is no code of the map"
-                    )
-                    raise OffMap(message, "push an image first, or check the map's `reply` and units")
-                return content
-        raise BadReply(f"the answers to {query} keep changing", self.link.cable_hint)
+    def _check_status(self, part: Part, status: Status, chip: Place) -> None:
+        found = self._agreed(status.read, status.reply, chip, lambda one: int(one["code"]) & status.mask, status.good)
+        if found != status.good:
+            self._set_up_at = -1
+            raise OutputsOff(f"its outputs are off: {self._where(part, chip, status.read)}{status.fault}", status.hint)
+
+    def check_outputs(self, is_last_use: bool = False) -> None:
+        for part in self.dialect.parts:
+            for chip in part.chips:
+                for status in (status for status in part.status if chip in part.hearers(status.read)):
+                    self._check_status(part, status, chip)
 
 
 class TextBoard(DescribedBoard):
@@ -306,20 +240,23 @@ class TextBoard(DescribedBoard):
 
     def __init__(self, spec: BoardSpec, link: Link) -> None:
         super().__init__(spec, link)
-        link.allow_paths(self._dialect.content_type)
+        link.allow_paths(self.dialect.content_type)
 
     def identify(self) -> str | None:
-        dialect = self._dialect
-        if not dialect.identify:
+        (part,) = self.dialect.parts
+        if not part.identify:
             self._skip_greeting()
             return None
         self.recover()
-        reply = self._ask(dialect.identify, {}, ANY_LINE)[0][0]
+        reply = self._ask(part.identify, {}, ANY_LINE)[0][0]
         serial = rf"(?<![\w.-]){re.escape(self.spec.serial)}(?![\w.-])" if self.spec.serial else ""
         text = reply.decode("latin-1")
-        if dialect.identity.lower() in text.lower() and re.search(serial, text, re.IGNORECASE):
-            return self.spec.serial
-        raise self._stranger(reply, " and ".join(repr(part) for part in (dialect.identity, self.spec.serial) if part))
+        if part.identity.lower() not in text.lower() or not re.search(serial, text, re.IGNORECASE):
+            raise self._stranger(reply, " and ".join(repr(one) for one in (part.identity, self.spec.serial) if one))
+        # IEEE 488.2 has *IDN? answered with the maker, the model, the serial number or 0, and the firmware.
+        fields = [field.strip() for field in text.split(",")]
+        has_serial = part.identify.text.upper() == "*IDN?" and len(fields) == 4 and fields[2].strip("0")
+        return self.spec.serial or (fields[2] if has_serial else None)
 
 
 class BinaryBoard(DescribedBoard):
@@ -328,18 +265,18 @@ class BinaryBoard(DescribedBoard):
     def preview_in_words(self, data: bytes) -> list[str]:
         return [message.hex(" ").upper() for message in self.preview(data)]
 
-    def _check_identity(self, values: Values) -> None:
-        dialect, serial = self._dialect, self.spec.serial
-        assert dialect.identify and dialect.identity_frame
-        reply = self._ask(dialect.identify, values, dialect.identity_frame)[0][0]
+    def _check_identity(self, part: Part, chip: Place) -> None:
+        assert part.identify and part.identity_frame
+        reply, serial = self._ask(part.identify, chip, part.identity_frame)[0][0], self.spec.serial
         named = serial is None or serial.encode() in reply or serial.replace(" ", "").lower() in reply.hex()
-        if dialect.identity_frame.match(reply) is None or not named:
-            raise self._stranger(reply, " and ".join(repr(part) for part in (dialect.identity, serial) if part))
+        if part.identity_frame.match(reply) is None or not named:
+            raise self._stranger(reply, " and ".join(repr(one) for one in (part.identity, serial) if one))
 
     def identify(self) -> str | None:
-        if not self._dialect.identify:
+        (part,) = self.dialect.parts
+        if not part.identify:
             self._skip_greeting()
             return None
         self.recover()
-        self._check_identity({})
+        self._check_identity(part, {})
         return self.spec.serial

@@ -21,12 +21,12 @@ _BUILT_IN: dict[str, type[Board]] = {
 }
 
 
-def spi_driver_for(protocol: str, options: Mapping[str, Any]) -> type[SpiBoard]:
+def spi_driver_for(protocol: str, options: Mapping[str, Any], has_miso: bool) -> type[SpiBoard]:
     if protocol != "binary":
         raise ConfigError(
             f"the protocol {protocol!r} cannot go over SPI", 'describe the transfers with name = "binary"'
         )
-    return ChainBoard if options.get("loopback") else SpiBoard
+    return ChainBoard if options.get("loopback") and has_miso else SpiBoard
 
 
 def driver_for(protocol: str) -> type[Board]:

@@ -58,7 +58,7 @@ def _size(info: MapInfo) -> str:
 
 
 def _keys(info: MapInfo) -> dict[str, Any]:
-    return {key: value for key, value in vars(info).items() if key != "layout"}
+    return {key: value for key, value in vars(info).items() if key not in ("layout", "board", "line")}
 
 
 @command("maps list", name="list", group=maps)
@@ -104,8 +104,9 @@ def check(**which: Any) -> None:
     """Check a map for overlaps, overflows and mistakes."""
     info = _laid_out(**which)
     show(
-        _keys(info),
+        _keys(info) | {"gaps": info.gap_note},
         f"{info.name} is valid: {len(info.fields)} field(s) in {info.size_bytes} bytes for {_size(info)}.",
+        info.gap_note,
     )
 
 
@@ -116,7 +117,7 @@ def check(**which: Any) -> None:
 )
 @_which_map
 @options.output(
-    "A C header (.h), a table (.md), SystemRDL (.rdl), an Arduino sketch (.ino), or a copy to edit (.toml).",
+    "A C header (.h), a page (.md), SystemRDL (.rdl), an Arduino sketch (.ino), or a copy to edit (.toml).",
     required=True,
 )
 def export(output: Path, **which: Any) -> None:

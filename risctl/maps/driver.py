@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from drivers.errors import ConfigError
 from drivers.framing.spec import BoardSpec, Slot, SlotGroup
 from drivers.links.link import Link
@@ -15,15 +17,19 @@ from risctl.errors import InputError
 from risctl.maps.layout import Layout
 
 
+def named_registers(layout: Layout) -> list[int]:
+    """The registers that any field lies in, counted from the origin."""
+    words = np.concatenate([placed.stream.ravel() for placed in layout.placed]) // layout.registers.word_bits
+    return list(np.unique(words).tolist())
+
+
 def _slots(layout: Layout, name: str | None) -> SlotGroup | None:
     if name is None:
-        origin = layout.registers.origin
-        return SlotGroup(
-            tuple(
-                Slot(tuple(bits), {"index": n, "address": origin + n})
-                for n, bits in enumerate(layout.word_bits().tolist())
-            )
+        origin, bits = layout.registers.origin, layout.word_bits()
+        registers = (
+            Slot(tuple(bits[n].tolist()), {"index": n, "address": origin + n}) for n in named_registers(layout)
         )
+        return SlotGroup(tuple(registers))
     placed = next((p for p in layout.placed if p.field.name == name), None)
     if placed is None:
         return None
@@ -96,7 +102,7 @@ def make_board(
     try:
         if line.spi:
             bus = link if isinstance(link, SpiLink) else SpiLink(name, None, line)
-            return spi_driver_for(layout.map.protocol, merged)(spec, bus)
+            return spi_driver_for(layout.map.protocol, merged, line.spi.has_miso)(spec, bus)
         return driver_for(layout.map.protocol)(spec, link or Link(name, None, LineSettings()))
     except ConfigError as error:
         raise InputError(f"{layout.map.path.name}: {error}", error.hint) from None

@@ -1,4 +1,4 @@
-"""A map for a board's designer: a C header, a Markdown table, SystemRDL, and an Arduino sketch."""
+"""A map for a board's designer: a C header, a Markdown page, SystemRDL, and an Arduino sketch."""
 
 import re
 from collections import defaultdict
@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from risctl.errors import LOG, InputError
-from risctl.maps.info import COLUMNS, MapInfo, summary
+from risctl.maps.info import MapInfo
 from risctl.maps.layout import Layout
 from risctl.maps.load import shipped_folder
+from risctl.maps.page import markdown
 from risctl.parsing.kinds import FORCED
 from risctl.parsing.text import PathLike, make_folder, write_file
 
@@ -103,21 +104,16 @@ def c_header(info: MapInfo) -> str:
     return "\n".join([*lines, *_power_on(layout.power_on), "#endif", ""])
 
 
-def markdown(info: MapInfo) -> str:
-    def text(value: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|&#!~$])", r"\\\1", " ".join(value.split()))
-
-    rows = [COLUMNS, ["---"] * len(COLUMNS), *([text(cell) for cell in row.values()] for row in info.fields)]
-    head = [f"# {text(info.name)}", text(info.description), f"Map id `{info.map_id}`. {summary(info.layout)}"]
-    return "\n\n".join(filter(None, head)) + "\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
-
-
 def system_rdl(info: MapInfo) -> str:
-    """One `reg` for each used word, at byte addresses. A slot that crosses words becomes a part in each."""
+    """One `reg` for each used word, at byte addresses. A slot that crosses words becomes a part in each.
+
+    A reset gives the power-on image.
+    """
     layout, registers = info.layout, info.layout.registers
     width = max(8, 1 << (registers.word_bits - 1).bit_length())
     fields: dict[int, list[str]] = defaultdict(list)
     for name, placed in zip(_identifiers(layout), layout.placed, strict=True):
+        at_reset = np.unpackbits(np.frombuffer(layout.power_on, np.uint8), bitorder="little")[layout.bits(placed)]
         for slot, stream in enumerate(placed.stream):
             words, bits = np.divmod(stream, registers.word_bits)
             bits = bits if registers.bit_order == "lsb" else registers.word_bits - 1 - bits
@@ -130,7 +126,9 @@ def system_rdl(info: MapInfo) -> str:
                     f"code bits {code_bits[places.argmax()]} to {code_bits[places.argmin()]}"
                     + ", inverted" * placed.field.spec.invert
                 )
-                fields[word].append(f'        field {{ desc = "{note}"; }} {label}[{places.max()}:{places.min()}];')
+                reset = sum(1 << int(place) for place in (places - places.min())[at_reset[slot, code_bits] == 1])
+                span = f"{label}[{places.max()}:{places.min()}]"
+                fields[word].append(f'        field {{ desc = "{note}"; reset = {reset}; }} {span};')
     lines = [
         f"addrmap map_{re.sub(r'[^A-Za-z0-9]', '_', layout.map_id)} {{",
         f"    {registers.byte_order}endian;",

@@ -1,10 +1,14 @@
 """A map laid out for one size of array, described for people."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
-from risctl.display import Shown, Summary, size, table
+from drivers.links.transport import LineSettings
+from drivers.protocols.base import Board
+from risctl.display import Shown, Summary, size, some, table
+from risctl.maps.driver import named_registers
 from risctl.maps.fields import MapField, describe_code
 from risctl.maps.layout import Layout, Placed
 from risctl.maps.load import BoardMap
@@ -27,6 +31,21 @@ class MapInfo(Shown):
     size_bytes: int
     fields: list[dict[str, str]]
     layout: Layout = field(repr=False)
+    board: Board = field(repr=False)
+    line: LineSettings = field(repr=False)
+
+    @property
+    def gap_note(self) -> str:
+        """In words, what a push does to the registers that no field lies in; nothing if there are none."""
+        origin, named = self.layout.registers.origin, named_registers(self.layout)
+        gaps = [(a + 1 + origin, b - 1 + origin) for a, b in pairwise([-1, *named, self.layout.words]) if b > a + 1]
+        if not gaps:
+            return ""
+        spans = some(f"0x{first:X}" + f"-0x{last:X}" * (last > first) for first, last in gaps)
+        registers = f"{self.layout.words - len(named):,} registers that no field names: {spans}."
+        if self.board.fills_gaps:
+            return f"Its protocol sends whole frames, so a push writes zeros to {registers}"
+        return f"A push leaves alone the {registers}"
 
     @property
     def avr_ram_bytes(self) -> int:
@@ -38,7 +57,8 @@ class MapInfo(Shown):
 
     def tables(self) -> list[Summary]:
         title = f"{self.name} on {size(self.elements)} elements (map id {self.map_id})"
-        return [table(title, COLUMNS, (list(row.values()) for row in self.fields), [summary(self.layout)])]
+        notes = list(filter(None, (summary(self.layout), self.gap_note)))
+        return [table(title, COLUMNS, (list(row.values()) for row in self.fields), notes)]
 
 
 def natural_band(board: BoardMap) -> Band | None:
@@ -66,7 +86,7 @@ def _volts(field: MapField) -> str:
     return f"; {field.volts(field.raw.min()):.2f} to {field.volts(field.raw.max()):.2f} V" if field.spec.volts else ""
 
 
-def describe(layout: Layout) -> MapInfo:
+def describe(layout: Layout, board: Board, line: LineSettings) -> MapInfo:
     rows, registers = [], layout.registers
     for placed in layout.placed:
         spec, (address, bit) = placed.field.spec, layout.start(placed)
@@ -93,6 +113,8 @@ def describe(layout: Layout) -> MapInfo:
         layout.size,
         rows,
         layout,
+        board,
+        line,
     )
 
 

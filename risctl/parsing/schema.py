@@ -106,7 +106,8 @@ class SpiTable(Table):
     reset: Annotated[Pin | None, BeforeValidator(_pin_or_none)] = None
     enable: Annotated[Pin | None, BeforeValidator(_pin_or_none)] = None
     active_low: list[Annotated[Literal["latch", "reset", "enable"], Word]] = ["reset", "enable"]
-    gpio_chip: Name = SpiSettings.gpio_chip
+    gpio_chip: Name | None = None
+    miso: bool = True
 
     def settings(self) -> SpiSettings:
         selects = self.chip_select or [0]
@@ -121,6 +122,7 @@ class SpiTable(Table):
             self.enable,
             frozenset(self.active_low),
             self.gpio_chip,
+            self.miso,
         )
 
 

@@ -45,7 +45,7 @@ def preview_push(
     """
     registers = bench.split(image.for_bench(bench)) if bench and image else {}
     try:
-        drivers = {info.name: _any_driver(info.layout)} if bench is None else _drivers_with(info, bench)
+        drivers = {info.name: info.board} if bench is None else _drivers_with(info, bench)
         return {
             name: (driver.preview_in_words if in_words else driver.preview)(registers.get(name, info.layout.power_on))
             for name, driver in drivers.items()
@@ -76,8 +76,8 @@ def check_map(
         ]
         alike = name not in bench.mounts and len({mount.layout.map_id for mount in named}) == 1
         mount = named[0] if alike else bench.physical.get(name) or bench.mount(name)
-        layout = mount.boards[0].layout  # firmware is for one tile
-        return describe(layout.written or layout)
+        tile = mount.boards[0]  # firmware is for one tile
+        return describe(tile.layout.written or tile.layout, tile.driver(), tile.line)
     board = load_map(name)
     board = polarised(board, next(filter(None, (field.spec.polarisation for field in board.fields)), "v"))
     if in_series := fields_in_series(board):
@@ -102,8 +102,7 @@ def check_map(
     layout = fit_layout(board, Grid(shape, groups, 1 if is_bs else 2, bool(delays or board.file.delays)))
     with_faults(layout, board.file.fault)
     hardware_for(layout, natural_band(board) or Band(1e9, 0, 1))
-    _any_driver(layout)
-    return describe(layout)
+    return describe(layout, _any_driver(layout), board.file.port.line())
 
 
 _SUPERSEDED = ("bs-adar",)

@@ -83,10 +83,13 @@ class Hc595Chain:
 
 
 class Dac80508:
-    """SDI is taken on falling edges, and SDO changes on rising ones. The last 24 bits count when CS rises."""
+    """SDI is taken on falling edges, and SDO changes on rising ones. The last 24 bits count when CS rises.
 
-    def __init__(self, cs):
-        self.cs, self.ever = cs, set()
+    The divided reference may be at most half the supply, or an alarm holds the outputs at 0 V. A ZC or MC has no SDO.
+    """
+
+    def __init__(self, cs, supply_v=5.0, has_sdo=True):
+        self.cs, self.ever, self.supply_v, self.has_sdo = cs, set(), supply_v, has_sdo
         self.power_on()
 
     def power_on(self):
@@ -94,9 +97,18 @@ class Dac80508:
         self.active, self.word, self.count, self.sdo = [0] * 8, 0, 0, 0
 
     @property
+    def reference_v(self):
+        return 1.25 if self.registers[4] & 0x100 else 2.5
+
+    @property
+    def alarm(self):
+        return self.reference_v > self.supply_v / 2
+
+    @property
     def volts(self):
-        gains = [1 + (self.registers[4] >> channel & 1) for channel in range(8)]
-        return [2.5 * gain * code / 65536 for gain, code in zip(gains, self.active, strict=True)]
+        is_on = [not (self.alarm or self.registers[3] & (0x100 | 1 << channel)) for channel in range(8)]
+        gains = [is_on[channel] * (1 + (self.registers[4] >> channel & 1)) for channel in range(8)]
+        return [self.reference_v * gain * code / 65536 for gain, code in zip(gains, self.active, strict=True)]
 
     def step(self, level, rose, fell):
         if self.cs in fell:
@@ -110,7 +122,7 @@ class Dac80508:
 
     def execute(self, is_read, address, data):
         if is_read:
-            self.word = self.word & 0xFF0000 | self.registers[address]
+            self.word = self.word & 0xFF0000 | (self.alarm if address == 7 else self.registers[address])
         elif address not in (0, 1, 5, 7):
             self.registers[address] = data
         for channel in range(0 if is_read else 8):
@@ -120,20 +132,31 @@ class Dac80508:
                 self.ever.add(self.active[channel])
 
     def output(self, level):
-        return None if level[self.cs] else self.sdo
+        return None if level[self.cs] or not self.has_sdo else self.sdo
 
 
 class Kernel:
-    """A Raspberry Pi: /dev/spidev0.0 and 0.1, which cannot send the low bit first, and /dev/gpiochip0."""
+    """A Raspberry Pi: /dev/spidev0.0 and 0.1, which cannot send the low bit first, and its GPIO chips.
 
-    def __init__(self, wires, monkeypatch):
+    The `header` is chip 0, or on an early Pi 5 chip 4, where the lines of chips 0 to 3 lead elsewhere. The maker's
+    kernel leaves an output as it is when its line is released, and a `mainline` one makes it an input.
+    """
+
+    def __init__(self, wires, monkeypatch, header=0, mainline=False):
+        import fcntl
+
         import periphery
 
+        from drivers.links import gpio_lines
+
         self.wires, self.files, self.settings = wires, {}, defaultdict(dict)
-        calls = SimpleNamespace(open=self.open, close=self.files.pop, ioctl=self.ioctl, O_RDWR=os.O_RDWR)
-        for module in (periphery.spi, periphery.gpio_cdev2):
+        self.header, self.mainline, self.uapi = f"/dev/gpiochip{header}", mainline, periphery.gpio_cdev2
+        self.devices = ["/dev/spidev0.0", "/dev/spidev0.1", *(f"/dev/gpiochip{n}" for n in range(header + 1))]
+        calls = SimpleNamespace(open=self.open, close=self.close, O_RDWR=os.O_RDWR, O_RDONLY=os.O_RDONLY)
+        for module in (periphery.spi, periphery.gpio_cdev2, gpio_lines):
             monkeypatch.setattr(module, "os", calls)
-            monkeypatch.setattr(module, "fcntl", calls)
+        real = fcntl.ioctl
+        monkeypatch.setattr(fcntl, "ioctl", lambda fd, *rest: (self.ioctl if fd in self.files else real)(fd, *rest))
         monkeypatch.setattr(periphery.gpio, "CdevGPIO", periphery.gpio_cdev2.Cdev2GPIO)
 
     @staticmethod
@@ -141,10 +164,14 @@ class Kernel:
         raise OSError(code, os.strerror(code))
 
     def open(self, path, flags=0):
-        if isinstance(path, str) and path not in ("/dev/spidev0.0", "/dev/spidev0.1", "/dev/gpiochip0"):
+        if isinstance(path, str) and path not in self.devices:
             self.fail(errno.ENOENT)
         self.files[descriptor := max(self.files, default=9000) + 1] = path
         return descriptor
+
+    def close(self, descriptor):
+        if not isinstance(file := self.files.pop(descriptor), str) and self.mainline:
+            self.wires.set({file: None})
 
     def ioctl(self, descriptor, request, argument, mutate=True):
         file, kind, number, reads = self.files[descriptor], request >> 8 & 255, request & 255, request >> 31
@@ -156,11 +183,28 @@ class Kernel:
             if number == 1 and argument[0] & 8:
                 self.fail(errno.EINVAL)
             self.settings[file][number] = argument[0]
+        else:
+            names = {1: "_CGpiochipInfo", 5: "_CGpioV2LineInfo", 7: "_CGpioV2LineRequest"}
+            layout = getattr(self.uapi, names.get(number, "_CGpioV2LineValues"))
+            assert kind == 0xB4 and request >> 16 & 0x3FFF == ctypes.sizeof(layout) == len(bytes(argument))
+            self.gpio(file, number, layout.from_buffer(argument))
+
+    def gpio(self, file, number, argument):
+        if number == 1:
+            argument.label = b"pinctrl-rp1" if file == self.header else b"gpio-brcmstb@107d508500"
+        elif number == 5:
+            argument.name = b"GPIO%d" % argument.offset if file == self.header else b"-"
         elif number == 7:
-            if (line := argument.offsets[0]) > 27 or line in self.files.values():
-                self.fail(errno.EINVAL if line > 27 else errno.EBUSY)
-            self.wires.set({line: argument.config.attrs[0].attr.data.values & 1})
+            line = argument.offsets[0] if file == self.header else (file, argument.offsets[0])
+            if argument.offsets[0] > 27 or argument.num_lines != 1 or line in self.files.values():
+                self.fail(errno.EBUSY if line in self.files.values() else errno.EINVAL)
+            if argument.config.flags & 0b1100:  # an input or an output; with neither, the line stays as it is
+                self.wires.set(
+                    {line: argument.config.attrs[0].attr.data.values & 1 if argument.config.flags & 8 else None}
+                )
             argument.fd = self.open(line)
+        elif number == 14:
+            argument.bits = self.wires.level[file] & argument.mask
         else:
             assert number == 15
             self.wires.set({file: argument.bits & 1})
@@ -181,7 +225,12 @@ class Descriptor(SimpleNamespace):
 
 
 class Ft232h(usb.backend.IBackend):
-    """Its first `selects` pins after MISO are wired as chip selects. Leaving MPSSE mode lets every pin float."""
+    """Its first `selects` pins after MISO are wired as chip selects. Leaving MPSSE mode lets every pin float.
+
+    It stops when 1 KiB of answers is unread, and then takes only 1 KiB more of commands.
+    """
+
+    product, release, fifo_bytes, interfaces = 0x6014, 0x900, 1024, 1
 
     def __init__(self, wires, monkeypatch, selects=1):
         from pyftdi.usbtools import UsbTools
@@ -196,15 +245,17 @@ class Ft232h(usb.backend.IBackend):
         return ["bridge"] if self.plugged else []
 
     def get_device_descriptor(self, device):
-        return Descriptor(idVendor=0x403, idProduct=0x6014, bcdDevice=0x900, bNumConfigurations=1, bus=1, address=4)
+        return Descriptor(
+            idVendor=0x403, idProduct=self.product, bcdDevice=self.release, bNumConfigurations=1, bus=1, address=4
+        )
 
     def get_configuration_descriptor(self, device, configuration):
-        return Descriptor(bNumInterfaces=1, bConfigurationValue=1)
+        return Descriptor(bNumInterfaces=self.interfaces, bConfigurationValue=1)
 
     def get_interface_descriptor(self, device, interface, alternate, configuration):
         if alternate:
             raise IndexError
-        return Descriptor(bNumEndpoints=2)
+        return Descriptor(bNumEndpoints=2, bInterfaceNumber=interface)
 
     def get_endpoint_descriptor(self, device, endpoint, *place):
         return Descriptor(bEndpointAddress=(0x81, 0x02)[endpoint], bmAttributes=2, wMaxPacketSize=512)
@@ -231,6 +282,8 @@ class Ft232h(usb.backend.IBackend):
     def bulk_write(self, handle, endpoint, interface, data, timeout):
         if not self.plugged:
             raise usb.core.USBError("No such device", errno=errno.ENODEV)
+        if len(self.answers) + len(data) > 2 * self.fifo_bytes:
+            raise usb.core.USBTimeoutError("Operation timed out", errno=errno.ETIMEDOUT)
         self.commands += bytes(data)
         while self.commands and len(self.commands) >= (length := self.length_of(self.commands)):
             self.execute(self.commands[0], self.commands[1:length])
@@ -257,3 +310,13 @@ class Ft232h(usb.backend.IBackend):
             self.three_phases = opcode == 0x8C
         else:
             assert opcode in (0x85, 0x86, 0x87, 0x8A, 0x8B, 0x97), f"bad MPSSE command {opcode:02X}"
+
+
+class Ft4232h(Ft232h):
+    """Each of its four interfaces has 8 pins, and only the first two have an MPSSE."""
+
+    product, release, fifo_bytes, interfaces = 0x6011, 0x800, 2048, 4
+
+    def execute(self, opcode, operands):
+        assert opcode not in (0x82, 0x83), "it has no upper pins"
+        super().execute(opcode, operands)

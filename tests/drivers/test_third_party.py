@@ -151,11 +151,8 @@ def test_colby_transcript():
     play(
         mount,
         (np.array([25]),),
-        said(b""),
-        said(b"*IDN?", b"Colby Instruments,PDL-100A,1,V1\r\n"),
+        *[said(b""), said(b"*IDN?", b"Colby Instruments,PDL-100A,1,V1\r\n")] * 2,  # a new serial number comes twice
         said(b"DEL 12.5 ps"),
-        read,
-        read,
         read,
     )
 

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from drivers import transaction
+from drivers.errors import OutputsOff
 from drivers.links.serial_port import serial_ports
 from drivers.selftest import Check, run_checks
+from drivers.session import combined
 from drivers.signals import deferred_signals
 from drivers.transaction import Outcome
 from risctl.bench.model import Bench
@@ -43,29 +45,37 @@ class Outcomes(Shown, dict[str, Outcome]):
 
 @dataclass(frozen=True, repr=False)
 class Verification(Shown):
-    """`differences` names each field that differs, by board; `unverified` lists boards that cannot be read."""
+    """`differences` names each field that differs, by board; `unverified` lists boards that cannot be read.
+
+    `outputs_off` has the reason of each board, or tile, that says that it does not drive its cells.
+    """
 
     differences: dict[str, list[str]]
     unverified: list[str]
+    outputs_off: dict[str, str]
 
     def _brief(self) -> str:
-        wrong = [name for name, lines in self.differences.items() if lines]
+        wrong = dict.fromkeys([*(name for name, lines in self.differences.items() if lines), *self.outputs_off])
         return "every board matches" if self.ok else f"differing: {some(wrong)}; unverified: {some(self.unverified)}"
 
     def tables(self) -> list[Summary]:
         rows = [[name, "unverified", "it has no read-back, so nothing was compared"] for name in self.unverified]
+        rows += [[name, "OFF", reason] for name, reason in self.outputs_off.items()]
         for name, lines in self.differences.items():
             shown, rest = lines[:_SHOWN], lines[_SHOWN:]
             if rest:
                 fields = dict.fromkeys(line.split("[")[0] for line in rest)
                 shown.append(f"and {len(rest)} more, in {', '.join(fields)}")
-            rows.append([name, "DIFFERS", "\n".join(shown)] if lines else [name, "match", "every register was read"])
+            if lines:
+                rows.append([name, "DIFFERS", "\n".join(shown)])
+            elif not any(board.split("[")[0] == name for board in self.outputs_off):
+                rows.append([name, "match", "every register was read"])
         return [table("Boards", ["board", "result", "detail"], rows)]
 
     @property
     def ok(self) -> bool:
-        """Whether every board was read and matches."""
-        return not self.unverified and not any(self.differences.values())
+        """Whether every board was read, matches, and does not say that its outputs are off."""
+        return not (self.unverified or self.outputs_off or any(self.differences.values()))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +137,8 @@ def push_checked(bench: Bench, image: Image, quick: bool = False) -> Outcomes:
     """Push an image, for some or all boards, that is known to suit them."""
     with ExitStack() as until_closed, connected(bench, image.boards, connect=False) as session, explained(bench, image):
         stop = until_closed.enter_context(deferred_signals())
-        outcomes = transaction.push(session, bench.split(image.registers), quick=quick, stop=stop)
+        images, is_last_use = bench.split(image.registers), bench.open_session is None
+        outcomes = transaction.push(session, images, quick=quick, stop=stop, is_last_use=is_last_use)
     if stop.requested:
         raise transaction.Interrupted(outcomes)
     return Outcomes(outcomes)
@@ -137,14 +148,14 @@ def _reads_back(mount: Mount) -> bool:
     return all(board.driver().reads_back for board in mount.boards)
 
 
-def _read(bench: Bench) -> dict[str, bytes]:
-    with connected(bench, [name for name, mount in bench.mounts.items() if _reads_back(mount)]) as session:
-        return bench.joined(session.read())
+def _readable(bench: Bench) -> list[str]:
+    return [name for name, mount in bench.mounts.items() if _reads_back(mount)]
 
 
 def read(bench: Bench) -> Image:
     """The active registers of every board that has a read-back."""
-    registers = _read(bench)
+    with connected(bench, _readable(bench)) as session:
+        registers = bench.joined(session.read())
     if not registers:
         raise InputError(f"{bench.path}: none of its boards has a read-back", "keep the image that you pushed")
     for name in (name for name in bench.mounts if name not in registers):
@@ -153,12 +164,17 @@ def read(bench: Bench) -> Image:
 
 
 def verify(bench: Bench, image: Image | Entry, boards: Sequence[str] | None = None) -> Verification:
-    """Read all of the active registers, and compare them with an image."""
+    """Read all of the active registers, and compare them with an image. Ask the boards whether their outputs are on."""
     bench, image = _selected(bench, image, boards)
     expected = image.for_bench(bench)
-    found = _read(bench)
+    with connected(bench, _readable(bench)) as session:
+        found = bench.joined(session.read())
+        off = transaction.outputs_off(session, [board.name for name in found for board in bench.mounts[name].boards])
+    if failures := {name: error for name, error in off.items() if not isinstance(error, OutputsOff)}:
+        raise combined(failures)
     differences = {name: bench.mounts[name].layout.differences(expected[name], data) for name, data in found.items()}
-    return Verification(differences, [name for name in expected if name not in found])
+    reasons = {name: f"{error}; {error.hint}" for name, error in off.items()}
+    return Verification(differences, [name for name in expected if name not in found], reasons)
 
 
 def apply(

@@ -75,6 +75,13 @@ class BorrowedBoards:
         """Leave the boards as they are now."""
         self.kept = True
 
+    def check_kept(self) -> None:
+        """What stays on the boards is read whole, since between two patterns only some registers were."""
+        if failures := transaction.recheck(self.session, self.shown, whole=True):
+            raise combined(failures)
+        for name, error in transaction.outputs_off(self.session, self.shown, self.bench.open_session is None).items():
+            LOG.warning("%s: now that the run has ended, %s; %s", name, error, error.hint)
+
     def give_back(self) -> dict[str, Outcome]:
         """Every board is looked at, shown or not: a reset may have emptied it."""
         outcomes = {}
@@ -138,6 +145,8 @@ def borrowed(bench: Bench, names: Sequence[str]) -> Iterator[BorrowedBoards]:
             try:
                 boards.show_boards(owed)
                 yield boards
+                if boards.kept:
+                    boards.check_kept()
             except BaseException as error:
                 failure, boards.kept = error, False
             outcomes = boards.give_back()
