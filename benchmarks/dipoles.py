@@ -100,11 +100,18 @@ def trial(folder, pitch, bits, seed, subcarriers=3):
     array = Dipoles(folder, pitch, bits, source, receiver, band.frequencies_hz)
     best, board = array.best(rng), Path(folder, "cells.toml")
     board.write_text(f'format = "risctl-map/1"\nname = "cells"\nfield = [{{ controls = "phase", bits = {bits} }}]')
-    surface = {"position": [0, 0, 0], "normal": [0, 0, 1], "up": [0, 1, 0], "elements": [SIZE] * 2, "pitch": pitch}
+    surface = {
+        "position": [0, 0, 0],
+        "normal": [0, 0, 1],
+        "up": [0, 1, 0],
+        "element": "isotropic",
+        "elements": [SIZE] * 2,
+        "pitch": pitch,
+    }
     bench = risctl.make_bench(
         {
             "band": {"center": FREQUENCY_HZ, "bandwidth": band.bandwidth_hz, "subcarriers": subcarriers},
-            "link": {"power": "10 dBm", "noise": "-130 dBm"},
+            "link": {"power": "10 dBm", "noise": "-130 dBm", "wavefront": "planar"},
             "bs": {"position": place(source)},
             "surface": {"name": "ris", "board": board, **surface},
             "user": {"name": "rx", "position": place(receiver)},

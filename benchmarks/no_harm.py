@@ -65,7 +65,14 @@ class Truth:
 def described(folder, place, bits, bandwidth_hz, subcarriers):
     board = Path(folder, "board.toml")
     board.write_text(f'format = "risctl-map/1"\nname = "cells"\nfield = [{{ controls = "phase", bits = {bits} }}]')
-    surface = {"name": "ris", "position": [0, 0, 0], "normal": [0, -1, 0], "elements": [SIZE, SIZE], "board": board}
+    surface = {
+        "name": "ris",
+        "position": [0, 0, 0],
+        "normal": [0, -1, 0],
+        "element": "isotropic",
+        "elements": [SIZE, SIZE],
+        "board": board,
+    }
     return risctl.make_bench(
         {
             "band": {"center": CENTER_HZ, "bandwidth": bandwidth_hz, "subcarriers": subcarriers},

@@ -42,7 +42,13 @@ def random_tables(seed, users=None, sizes=(4, 8, 16)):
         },
         "bs": bs,
         "surface": [
-            {"name": f"s{n}", "position": [1.0 * n, 0, 0], "normal": [0, -1, 0], "elements": [rng.choice(sizes)] * 2}
+            {
+                "name": f"s{n}",
+                "position": [1.0 * n, 0, 0],
+                "normal": [0, -1, 0],
+                "element": "isotropic",
+                "elements": [rng.choice(sizes)] * 2,
+            }
             | ({"subsurfaces": [2, 2]} if rng.random() < 0.5 else {})
             | {"board": "star-fine"}
             for n in range(surfaces)
@@ -107,7 +113,13 @@ def room(seed, echo_db, subcarriers=128, elements=16):
         "band": {"center": 5.5e9, "bandwidth": 200e6, "subcarriers": subcarriers},
         "link": {"power": 0.01, "noise": 10 ** rng.uniform(-13, -11), "wavefront": "spherical"},
         "bs": {"position": [-1.5, -2.5, 0.3]},
-        "surface": {"name": "ris", "position": [0, 0, 0], "normal": [0, -1, 0], "elements": [elements] * 2},
+        "surface": {
+            "name": "ris",
+            "position": [0, 0, 0],
+            "normal": [0, -1, 0],
+            "element": "isotropic",
+            "elements": [elements] * 2,
+        },
         "user": {"name": "rx", "position": [1.2, -1.8, 0]},
     }
     clear = risctl.make_bench(tables)
@@ -148,7 +160,13 @@ def uncertain():
         "band": {"center": "28 GHz", "bandwidth": "400 MHz", "subcarriers": 4},
         "link": {"power": "20 dBm", "noise": "-90 dBm", "wavefront": "spherical"},
         "bs": {"position": [-1.5, -2.5, 0.3]},
-        "surface": {"name": "ris", "position": [0, 0, 0], "normal": [0, -1, 0], "elements": [32, 32]},
+        "surface": {
+            "name": "ris",
+            "position": [0, 0, 0],
+            "normal": [0, -1, 0],
+            "element": "isotropic",
+            "elements": [32, 32],
+        },
     }
     place, rng = np.array([1.2, -1.8, 0]), np.random.default_rng(5)
     for error_m in (0.02, 0.05, 0.1, 0.2, 0.4):

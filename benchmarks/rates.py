@@ -18,8 +18,14 @@ VARACTOR = """
 band = { center = "11 GHz", bandwidth = "40 MHz", subcarriers = 4 }
 link = { power = "0 dBm", noise = "-80 dBm", wavefront = "spherical" }
 bs = { position = [-0.5, -1.0, 0.1] }
-surface = [{ name = "ris", position = [0, 0, 0], normal = [0, -1, 0], elements = [16, 16], board = "%s.toml" }]
 user = [{ name = "rx", position = [1.2, -1.6, -0.2] }]
+[[surface]]
+name = "ris"
+position = [0, 0, 0]
+normal = [0, -1, 0]
+elements = [16, 16]
+element = "isotropic"
+board = "%s.toml"
 """
 MAP = 'format = "risctl-map/1"\nname = "varactor"\nfield = [{ controls = "phase", bits = 5, %s }]'
 

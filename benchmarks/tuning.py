@@ -24,9 +24,15 @@ BENCH = """
 band = {{ center = "5.53 GHz", bandwidth = "300 MHz", subcarriers = 3 }}
 link = {{ power = "10 dBm", noise = "-90 dBm", wavefront = "spherical" }}
 bs = {{ position = [-0.6, -1.2, 0.2] }}
-surface = [{{ name = "ris", position = [0, 0, 0], normal = [0, -1, 0], elements = [16, 16], board = "{board}" }}]
 user = [{{ name = "rx", position = [1.7, -1.9, -0.4] }}]
 virtual = {{ seed = {seed}, phase_error = "60 deg", dead = "3 %", snr = "30 dB", leakage = "-20 dB" }}
+[[surface]]
+name = "ris"
+position = [0, 0, 0]
+normal = [0, -1, 0]
+elements = [16, 16]
+element = "isotropic"
+board = "{board}"
 """
 BOARDS = ("star-1bit", "star-coarse")
 GREEDY = {"greedy search": 30, "greedy search without noise": np.inf}
