@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim.basics import Array, Side
-from sim.channel.sight import centre_path, element_channel, spherical_arrivals, spherical_rows, steering
+from sim.channel.sight import (
+    centre_path,
+    element_channel,
+    element_channels,
+    spherical_arrivals,
+    spherical_rows,
+    steering,
+)
 from sim.dense import ChannelArrays
 from sim.scene import Grid, Scene, Surface
 from sim.settings import Weights
@@ -104,11 +111,6 @@ def _hop(scene: Scene, index: int, frequencies_hz: Array, launch: Array, arrive:
     return Hop(surface.grid, aim, centre, launch, arrive, exits)
 
 
-def outgoing_channel(scene: Scene, surface: Surface, frequencies_hz: Array) -> Array:
-    """From each element to each user, (M, K, N)."""
-    return np.stack([element_channel(scene, surface, user, frequencies_hz) for user in scene.users], axis=1)
-
-
 def sight_hop(scene: Scene, index: int, frequencies_hz: Array, beams: Array | None, draws: Sequence[Scene]) -> Hop:
     """The hop by line of sight. The users stand as in each of `draws` for an equal run of the frequencies."""
     surface = scene.surfaces[index]
@@ -119,7 +121,7 @@ def sight_hop(scene: Scene, index: int, frequencies_hz: Array, beams: Array | No
         launch = _spherical_basis(scene, surface) * aim if beams is None else _modes_of(beams)
         arrive = spherical_arrivals(scene, surface, frequencies_hz, launch.conj())
     runs = zip(draws, np.split(frequencies_hz, len(draws)), strict=True)
-    outgoing = np.concatenate([outgoing_channel(drawn, surface, run) for drawn, run in runs])
+    outgoing = np.concatenate([element_channels(drawn, surface, drawn.users, run) for drawn, run in runs])
     return _hop(scene, index, frequencies_hz, launch, arrive, outgoing)
 
 

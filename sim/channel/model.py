@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim.basics import Array, C
-from sim.channel.hop import every_mode, imported_hop, outgoing_channel, sight_hop
-from sim.channel.sight import direct_channel, element_channel, spherical_arrivals, steering
+from sim.channel.hop import every_mode, imported_hop, sight_hop
+from sim.channel.sight import direct_channel, element_channel, element_channels, spherical_arrivals, steering
 from sim.dense import ChannelArrays
 from sim.scene import Scene, aperture_m
 from sim.settings import Response, Weights, weights_at
@@ -100,8 +100,8 @@ class ChannelModel:
         return [Weights(by_beams.reshape(1, len(beams), -1) * self.scene.bs.antennas**-0.5), *by_surfaces]
 
 
-def _entries_per_subcarrier(scene: Scene) -> int:
-    modes = min(scene.bs.antennas, 16) if scene.wavefront == "spherical" else 1
+def _entries_per_subcarrier(scene: Scene, most_modes: int = 16) -> int:
+    modes = min(scene.bs.antennas, most_modes) if scene.wavefront == "spherical" else 1
     return scene.bs.grid.size + sum(s.grid.size for s in scene.surfaces) * (len(scene.users) + modes + 2)
 
 
@@ -147,7 +147,8 @@ def search_channel(scene: Scene, fair: bool = False, seed: int = 0) -> ChannelMo
 
 
 def frequency_blocks(scene: Scene, frequencies_hz: Array) -> Iterator[Array]:
-    step = max(1, ENTRIES // 4 // _entries_per_subcarrier(scene))
+    """Runs of these frequencies, each short enough for the channel of the chains' own beams to fit in memory."""
+    step = max(1, ENTRIES // 2 // _entries_per_subcarrier(scene, scene.bs.rf_chains))
     for start in range(0, len(frequencies_hz), step):
         yield frequencies_hz[start : start + step]
 
@@ -173,5 +174,5 @@ def channel_arrays(scene: Scene, frequencies_hz: Array | None = None) -> Channel
         else:
             from_centre = element_channel(scene, surface, scene.bs, frequencies_hz)
             incoming[surface.name] = from_centre[:, :, None] * steering(scene, surface, frequencies_hz)[:, None]
-    outgoing = {surface.name: outgoing_channel(scene, surface, frequencies_hz) for surface in scene.surfaces}
+    outgoing = {s.name: element_channels(scene, s, scene.users, frequencies_hz) for s in scene.surfaces}
     return ChannelArrays(frequencies_hz, incoming, outgoing, direct_channel(scene, frequencies_hz))

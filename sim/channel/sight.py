@@ -5,7 +5,7 @@ the power gain at each end. Frequency is the first axis of every result.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from sim.scene import BaseStation, Scene, Surface, User
 
 End = BaseStation | User
 """What stands at the far end of a hop from a surface."""
+_CACHED_ENTRIES = 1 << 17
+"""Complex numbers (2 MB) that stay in a processor's cache from when they are made until they are used."""
+_WORTH_STEPPING = 100
+"""With fewer paths than this, a product for each frequency costs more in calls than the exponentials do."""
 
 
 def spreading(scene: Scene, distance_m: Array | float) -> Array:
@@ -21,22 +25,43 @@ def spreading(scene: Scene, distance_m: Array | float) -> Array:
     return np.asarray(C / (4 * np.pi * distance_m) * np.exp(-scene.absorption_per_m * distance_m / 2))
 
 
-def travel(frequencies_hz: Array, path_m: Array) -> Array:
-    """exp(-j2πf·path/c), (M, *path.shape)."""
-    return phasor(np.multiply.outer(frequencies_hz * (-2 * np.pi / C), path_m))
+def travel(frequencies_hz: Array, path_m: Array, level: Array | float = 1.0) -> Array:
+    """level·exp(-j2πf·path/c), (M, *path.shape).
+
+    From one evenly spaced frequency to the next is one product, where an exponential costs twenty.
+    """
+    count, per_hz = len(frequencies_hz), np.asarray(path_m) * (-2 * np.pi / C)
+    if count < 3 or per_hz.size < _WORTH_STEPPING or not _is_even(frequencies_hz):
+        return np.asarray(level * phasor(np.multiply.outer(frequencies_hz, per_hz)))
+    result = np.empty((count, *per_hz.shape), complex)
+    result[0] = level * phasor(frequencies_hz[0] * per_hz)
+    factor = phasor((frequencies_hz[-1] - frequencies_hz[0]) / (count - 1) * per_hz)
+    for at in range(1, count):
+        np.multiply(result[at - 1], factor, out=result[at])
+    return result
+
+
+def _is_even(frequencies_hz: Array) -> bool:
+    return bool(np.ptp(np.diff(frequencies_hz)) < 1e-15 * frequencies_hz[0])
 
 
 def antenna_gain(scene: Scene, surface: Surface, end: End) -> Array:
     """The end's power gain toward each element (N,), or for a planar wavefront toward the surface's centre (1,)."""
+    if end.antenna.toward_m is None:  # the same all round, so no direction need be worked out
+        count = surface.grid.size if scene.wavefront == "spherical" else 1
+        return end.antenna.gain_toward(end.position_m, surface.offsets_m[:count])
     return end.antenna.gain_toward(end.position_m, _targets_m(scene, surface))
 
 
 def cell_gain(scene: Scene, surface: Surface, end: End) -> Array:
     """Each cell's power gain toward the end at the centre frequency: 1, or for an aperture 4π·A·|cos θ|/λ²."""
+    distance_m = np.linalg.norm(_targets_m(scene, surface) - end.position_m, axis=1)
+    return _cell_gain(scene, surface, abs(surface.height_of(end.position_m)) / distance_m)
+
+
+def _cell_gain(scene: Scene, surface: Surface, cosine: Array) -> Array:
     if surface.element == "isotropic":
         return np.ones(1)
-    distance_m = np.linalg.norm(_targets_m(scene, surface) - end.position_m, axis=1)
-    cosine = abs(surface.height_of(end.position_m)) / distance_m
     return np.asarray(4 * np.pi * math.prod(surface.pitch_m) * cosine / scene.band.wavelength_m**2)
 
 
@@ -54,17 +79,31 @@ def _roll_off(scene: Scene, surface: Surface, frequencies_hz: Array) -> Array:
     return np.asarray(1 / (flat if surface.element == "aperture" else frequencies_hz))
 
 
+def element_channels(scene: Scene, surface: Surface, ends: Sequence[End], frequencies_hz: Array) -> Array:
+    """The channel between each end's centre and each element of a surface, (M, ends, N)."""
+    toward_m = np.array([end.position_m for end in ends]) - surface.position_m
+    right_m, up_m, height_m = (toward_m @ surface.axes.T).T[:, :, None, None]
+    local_m = surface.offsets_m.reshape(*surface.elements, 3)
+    across_m, down_m = local_m[0] @ surface.axes[0], local_m[:, :1] @ surface.axes[1]
+    if is_spherical := scene.wavefront == "spherical":
+        distance_m = np.sqrt((right_m - across_m) ** 2 + ((up_m - down_m) ** 2 + height_m**2))
+    else:
+        distance_m = np.sqrt(right_m**2 + up_m**2 + height_m**2)
+    gain = np.array([antenna_gain(scene, surface, end) for end in ends]).reshape(distance_m.shape)
+    level = spreading(scene, distance_m) * np.sqrt(gain * _cell_gain(scene, surface, np.abs(height_m) / distance_m))
+    roll_off = _roll_off(scene, surface, frequencies_hz)[:, None, None, None]
+    if is_spherical:
+        result = travel(frequencies_hz, distance_m, level)
+        result *= roll_off
+    else:  # a plane wave is a factor for the row times one for the column
+        by_row = travel(frequencies_hz, distance_m - down_m * up_m / distance_m, level) * roll_off
+        result = by_row * travel(frequencies_hz, -across_m * right_m / distance_m)
+    return result.reshape(len(frequencies_hz), len(ends), -1)
+
+
 def element_channel(scene: Scene, surface: Surface, end: End, frequencies_hz: Array) -> Array:
     """The channel between the end's centre and each element of a surface, (M, N)."""
-    path_m, gain = scene.paths_m(surface, end.position_m), _field_gain(scene, surface, end)
-    roll_off = _roll_off(scene, surface, frequencies_hz)[:, None]
-    if scene.wavefront == "spherical":
-        return np.asarray(travel(frequencies_hz, path_m) * (spreading(scene, path_m) * gain * roll_off))
-    # A plane wave is a factor for the row times one for the column.
-    path_m, level = path_m.reshape(surface.elements), spreading(scene, math.dist(end.position_m, surface.position_m))
-    down = travel(frequencies_hz, path_m[:, 0]) * (level * gain * roll_off)
-    across = travel(frequencies_hz, path_m[0] - path_m[0, 0])
-    return np.asarray(down[:, :, None] * across[:, None]).reshape(len(frequencies_hz), -1)
+    return np.asarray(element_channels(scene, surface, [end], frequencies_hz)[:, 0])
 
 
 def steering(scene: Scene, surface: Surface, frequencies_hz: Array) -> Array:
@@ -73,31 +112,22 @@ def steering(scene: Scene, surface: Surface, frequencies_hz: Array) -> Array:
     return travel(frequencies_hz, path_m - math.dist(scene.bs.position_m, surface.position_m))
 
 
-def spherical_rows(scene: Scene, surface: Surface, elements: Array, frequencies_hz: Array) -> Iterator[Array]:
-    """The channel (Nt, len(elements)) over each exact distance, without any gain and times f, at each f in turn.
-
-    From one evenly spaced frequency to the next is one product, where an exponential costs twenty.
-    """
+def spherical_rows(scene: Scene, surface: Surface, elements: Array, frequencies_hz: Array) -> Array:
+    """The channel (M, Nt, len(elements)) over each exact distance, without any gain and times f."""
     antennas_m = scene.bs.offsets_m + np.subtract(scene.bs.position_m, surface.position_m)
     offsets_m = surface.offsets_m[elements]
     distance_m = np.sqrt(sum((antennas_m[:, None, axis] - offsets_m[:, axis]) ** 2 for axis in range(3)))
-    rows = spreading(scene, distance_m) * travel(frequencies_hz[:1], distance_m)[0]
-    yield rows
-    last_hz, factor = np.nan, rows
-    for step_hz in np.diff(frequencies_hz):
-        if not abs(step_hz - last_hz) < 1e-15 * frequencies_hz[0]:
-            last_hz, factor = step_hz, travel(np.array([step_hz]), distance_m)[0]
-        rows = rows * factor
-        yield rows
+    return travel(frequencies_hz, distance_m, spreading(scene, distance_m))
 
 
 def spherical_arrivals(scene: Scene, surface: Surface, frequencies_hz: Array, beams: Array) -> Array:
     """The field (M, q, N) that beams (M, q, Nt) cause at the elements, a block of elements at a time."""
     size = surface.grid.size
     arrive = np.empty((*beams.shape[:2], size), complex)
-    for block in np.array_split(np.arange(size), -(-size * scene.bs.antennas // (1 << 14))):
-        for m, rows in enumerate(spherical_rows(scene, surface, block, frequencies_hz)):
-            arrive[m][:, block] = beams[m] @ rows
+    step = max(_CACHED_ENTRIES // (scene.bs.antennas * len(frequencies_hz)), 16)
+    for start in range(0, size, step):
+        block = np.arange(start, min(start + step, size))
+        arrive[:, :, start : start + step] = beams @ spherical_rows(scene, surface, block, frequencies_hz)
     arrive *= _roll_off(scene, surface, frequencies_hz)[:, None, None] * _field_gain(scene, surface, scene.bs)
     return arrive
 
