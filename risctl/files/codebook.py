@@ -3,15 +3,32 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from pydantic import Field
+
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
 from risctl.errors import InputError
-from risctl.files.image import BoardImage
-from risctl.parsing.arrays import numbers, section
+from risctl.files.image import BoardImage, BoardTable
+from risctl.parsing.documents import Finite, Stored
+from risctl.parsing.schema import Name, validate
 from risctl.parsing.text import PathLike, read_json, write_json
 
 FORMAT = "risctl-codebook/1"
 _NUMBERS = ("azimuth_deg", "elevation_deg", "gain_db")
+
+
+class _EntryTable(Stored):
+    azimuth_deg: Finite
+    elevation_deg: Finite
+    gain_db: Finite
+    board: BoardTable
+
+
+class _CodebookFile(Stored):
+    format: str
+    surface: Name
+    side: str
+    entries: list[_EntryTable] = Field(min_length=1)
 
 
 @dataclass(frozen=True)
@@ -57,16 +74,6 @@ class Codebook(Shown):
 
 def load_codebook(path: PathLike) -> Codebook:
     """Read a codebook file. It is checked against a bench when it is used."""
-    document, keys, entries = read_json(Path(path), FORMAT), ("format", "surface", "side", "entries"), []
-    try:
-        if not isinstance(section(document, "the file", keys, keys)["entries"], list) or not document["entries"]:
-            raise InputError("entries is not a list of directions", "make the codebook again")
-        for number, value in enumerate(document["entries"]):
-            where = f"entries[{number}]"
-            table = section(value, where, (*_NUMBERS, "board"), (*_NUMBERS, "board"))
-            azimuth, elevation, gain = (float(numbers(table[key], f"{where}.{key}", ())) for key in _NUMBERS)
-            board = BoardImage.parse(table["board"], f"{where}.board")
-            entries.append(Entry(azimuth, elevation, gain, board, str(document["surface"])))
-    except InputError as error:
-        raise error.at(path) from None
-    return Codebook(str(document["surface"]), str(document["side"]), entries, Path(path))
+    file = validate(_CodebookFile, read_json(Path(path), FORMAT), path)
+    entries = [Entry(e.azimuth_deg, e.elevation_deg, e.gain_db, e.board.board(), file.surface) for e in file.entries]
+    return Codebook(file.surface, file.side, entries, Path(path))

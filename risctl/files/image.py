@@ -4,27 +4,21 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Self
 
 from numpy.typing import ArrayLike
+from pydantic import BeforeValidator, Field, model_validator
 
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import InputError
-from risctl.files.settings import stored_objective
 from risctl.maps.layout import Layout, Placed
-from risctl.parsing.arrays import (
-    complex_numbers,
-    complex_section,
-    finite_array,
-    first_place,
-    named_parts,
-    numbers,
-    section,
-)
+from risctl.parsing.arrays import finite_array, first_place, named_parts
+from risctl.parsing.documents import ComplexNumbers, Finite, Stored, complex_section
+from risctl.parsing.schema import validate
 from risctl.parsing.text import PathLike, read_json, write_json
 from sim.basics import Array
-from sim.model.hardware import Coded
+from sim.model.hardware import Coded, Codes
 from sim.rates import ObjectiveName
 
 FORMAT = "risctl-image/1"
@@ -44,22 +38,6 @@ class BoardImage:
     @classmethod
     def of(cls, layout: Layout, registers: bytes, center_hz: float | None = None) -> "BoardImage":
         return cls(layout.map_id, layout.digest, registers, center_hz)
-
-    @classmethod
-    def parse(cls, value: Any, where: str) -> "BoardImage":
-        entry = section(value, where, ("map", "crc32", "registers", "center_hz"), ("map", "registers"))
-        identity = section(entry["map"], f"{where}.map", ("id", "digest"), ("id", "digest"))
-        try:
-            registers = bytes.fromhex("".join(entry["registers"]))
-        except (TypeError, ValueError):
-            raise InputError(f"{where}.registers is not a list of hexadecimal lines", _AGAIN) from None
-        if "crc32" in entry and str(entry["crc32"]).lower() != f"{zlib.crc32(registers):08x}":
-            raise InputError(
-                f"{where}.registers do not match their crc32",
-                f"{_AGAIN}, or remove crc32 if you edited them on purpose",
-            )
-        center_hz = float(numbers(entry["center_hz"], f"{where}.center_hz", ())) if "center_hz" in entry else None
-        return cls(str(identity["id"]), str(identity["digest"]), registers, center_hz)
 
     def section(self) -> dict[str, Any]:
         lines = [self.registers[start : start + 32].hex() for start in range(0, len(self.registers), 32)]
@@ -111,7 +89,7 @@ class Image(Shown):
         """
         self.for_bench(bench)
         for name in bench.mounts:
-            self.coded(bench, name)  # its errors name the file
+            self.unpacked(bench, name)  # its errors name the file
         return {
             name: {
                 placed.field.name: mount.layout.codes_in(self.registers[name], placed).reshape(placed.shape)
@@ -165,30 +143,64 @@ class Image(Shown):
                 raise InputError(f"{self.where(name)} {problem}", _AGAIN)
         return {name: self.boards[name].checked(mount.layout, self.where(name)) for name, mount in bench.mounts.items()}
 
-    def coded(self, bench: Bench, name: str) -> Coded:
-        """One board's hardware with the codes that this image gives it, from which its response is computed."""
+    def unpacked(self, bench: Bench, name: str) -> Codes:
+        """The codes that this image gives one board. It needs no calibration."""
         try:
-            return Coded(bench.hardware(name), bench.mounts[name].layout.unpack(self.boards[name].registers))
+            return bench.mounts[name].layout.unpack(self.boards[name].registers)
         except InputError as error:
             raise error.at(self.where(name)) from None
 
+    def coded(self, bench: Bench, name: str) -> Coded:
+        """One board's hardware with the codes that this image gives it, from which its response is computed."""
+        return Coded(bench.hardware(name), self.unpacked(bench, name))
 
-def parse_image(document: dict[str, Any], path: Path) -> Image:
+
+def _from_hex(lines: Any) -> bytes:
     try:
-        section(document, "the file", ("format", "objective", "boards", "ideal", "precoder"), ("boards",))
-        boards = {
-            name: BoardImage.parse(value, f"boards.{name}")
-            for name, value in section(document["boards"], "boards").items()
-        }
-        precoder = complex_numbers(document["precoder"], "precoder") if "precoder" in document else None
-        return Image(boards, precoder, section(document.get("ideal", {}), "ideal"), path, stored_objective(document))
-    except InputError as error:
-        raise error.at(path) from None
+        return bytes.fromhex("".join(lines))
+    except (TypeError, ValueError):
+        raise InputError("it is not a list of hexadecimal lines", _AGAIN) from None
+
+
+class _MapTable(Stored):
+    id: str
+    digest: str
+
+
+class BoardTable(Stored):
+    """A `BoardImage` as a file has it."""
+
+    map: _MapTable
+    registers: Annotated[bytes, BeforeValidator(_from_hex)]
+    crc32: str | None = None
+    center_hz: Finite | None = None
+
+    @model_validator(mode="after")
+    def _check_crc(self) -> Self:
+        if self.crc32 is not None and self.crc32.lower() != f"{zlib.crc32(self.registers):08x}":
+            hint = f"{_AGAIN}, or remove crc32 if you edited them on purpose"
+            raise InputError("its registers do not match their crc32", hint)
+        return self
+
+    def board(self) -> BoardImage:
+        return BoardImage(self.map.id, self.map.digest, self.registers, self.center_hz)
+
+
+class ImageFile(Stored):
+    format: str = FORMAT
+    objective: ObjectiveName | None = None
+    boards: dict[str, BoardTable]
+    ideal: dict[str, Any] = Field(default_factory=dict)
+    precoder: ComplexNumbers | None = None
+
+    def image(self, path: Path) -> Image:
+        boards = {name: table.board() for name, table in self.boards.items()}
+        return Image(boards, self.precoder, self.ideal, path, self.objective)
 
 
 def load_image(path: PathLike) -> Image:
     """Read an image file. It is checked against a bench when it is used."""
-    return parse_image(read_json(Path(path), FORMAT), Path(path))
+    return validate(ImageFile, read_json(Path(path), FORMAT), path).image(Path(path))
 
 
 def _checked_codes(values: Any, where: str, placed: Placed) -> Array:

@@ -6,11 +6,23 @@ from pathlib import Path
 
 from risctl.display import Shown, Summary, percent, some, table
 from risctl.errors import InputError
-from risctl.files.image import Image, parse_image
-from risctl.parsing.arrays import numbers, section
+from risctl.files.image import Image, ImageFile
+from risctl.parsing.documents import Finite, Stored
+from risctl.parsing.schema import Name, validate
 from risctl.parsing.text import PathLike, read_json, write_json
 
 FORMAT = "risctl-schedule/1"
+
+
+class _TurnTable(Stored):
+    user: Name
+    share: Finite
+    image: ImageFile
+
+
+class _ScheduleFile(Stored):
+    format: str
+    turns: list[_TurnTable]
 
 
 @dataclass(frozen=True)
@@ -41,13 +53,8 @@ class Schedule(Shown):
 
 def load_schedule(path: PathLike) -> Schedule:
     """Read a schedule file. It is checked against a bench when it is played."""
-    document, keys, turns = read_json(Path(path), FORMAT), ("user", "share", "image"), []
-    listed = section(document, str(path), ("format", "turns"), ("turns",))["turns"]
-    for number, value in enumerate(listed if isinstance(listed, list) else ()):
-        where = f"{path}: turns[{number}]"
-        entry = section(value, where, keys, keys)
-        image = parse_image(section(entry["image"], f"{where}.image"), Path(path))
-        turns.append(Turn(str(entry["user"]), float(numbers(entry["share"], f"{where}.share", ())), image))
+    file = validate(_ScheduleFile, read_json(Path(path), FORMAT), path)
+    turns = [Turn(turn.user, turn.share, turn.image.image(Path(path))) for turn in file.turns]
     if any(turn.share < 0 for turn in turns) or not math.isclose(sum(turn.share for turn in turns), 1, rel_tol=1e-3):
         raise InputError(f"{path}: the shares of its turns do not add up to 1", "correct them, or make it again")
     return Schedule(turns)

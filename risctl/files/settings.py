@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 import sim.settings
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some
-from risctl.errors import LOG, InputError, check_option
-from risctl.parsing.arrays import complex_numbers, complex_section, first_place, numbers, section
+from risctl.errors import LOG, InputError
+from risctl.parsing.arrays import finite_array, first_place, named_parts, shaped
 from risctl.parsing.containers import read_variables, write_arrays
+from risctl.parsing.documents import ComplexNumbers, Numbers, Stored, complex_section
+from risctl.parsing.schema import validate
 from risctl.parsing.text import PathLike, read_json, write_json
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Array
@@ -21,10 +24,36 @@ from sim.settings import ArraySettings
 
 FORMAT = "risctl-settings/1"
 _SIDE_KEYS = ("phase1_rad", "phase2_rad", "amplitude", "delay_s")
+_LEFT_OUT = np.zeros(0)
 LONGEST_DELAY_S = 1e-5
 """That is 2 km of cable. A number of picoseconds or nanoseconds that is taken for seconds lies far above it."""
 _MOST_AMPLITUDE = 1.01
 """No passive cell passes 1, but a solver may stop a little outside its constraint."""
+
+
+class _StationTable(Stored):
+    phase_rad: Numbers = _LEFT_OUT
+    delay_s: Numbers = _LEFT_OUT
+
+
+class _SideTable(Stored):
+    phase1_rad: Numbers = _LEFT_OUT
+    phase2_rad: Numbers = _LEFT_OUT
+    amplitude: Numbers = _LEFT_OUT
+    delay_s: Numbers = _LEFT_OUT
+
+
+class _SurfaceTable(Stored):
+    reflect: _SideTable = Field(default_factory=_SideTable)
+    transmit: _SideTable = Field(default_factory=_SideTable)
+
+
+class _SettingsFile(Stored):
+    format: str = FORMAT
+    objective: ObjectiveName | None = None
+    bs: _StationTable
+    surfaces: dict[str, _SurfaceTable]
+    precoder: ComplexNumbers
 
 
 def array_section(settings: ArraySettings) -> dict[str, Any]:
@@ -58,38 +87,32 @@ def _check_unit(values: Array, key: str, where: str) -> None:
         raise InputError(f"{where}{first_place(wrong)} is {values[wrong][0]:g}, which cannot be in its unit", hint)
 
 
-def parse_array(value: Any, where: str, grid: Grid) -> ArraySettings:
+def _array_settings(table: _StationTable | _SurfaceTable, where: str, grid: Grid) -> ArraySettings:
     """One array's settings from its part of a settings file. A missing phase layer or side is all zeros."""
 
-    def part(table: dict[str, Any], key: str, place: str) -> Array:
+    def part(given: Stored, key: str, place: str) -> Array:
         shape = grid.groups if key == "delay_s" else grid.shape
-        values = numbers(table.get(key, np.zeros(shape)), f"{place}.{key}", shape)
+        if key not in given.model_fields_set:
+            return np.zeros(shape).ravel()
+        values = shaped(getattr(given, key), f"{place}.{key}", shape)
         _check_unit(values, key, f"{place}.{key}")
         return values.ravel()
 
-    if grid.sides == 1:
-        table = section(value, where, ("phase_rad", "delay_s"))
-        phase = part(table, "phase_rad", where)[None]
-        return ArraySettings(
-            grid, np.zeros_like(phase), phase, np.ones_like(phase), part(table, "delay_s", where)[None]
-        )
-    sides = {side: section(section(value, where, SIDES).get(side, {}), f"{where}.{side}", _SIDE_KEYS) for side in SIDES}
-    return ArraySettings(
-        grid,
-        *(np.array([part(t, key, f"{where}.{side}") for side, t in sides.items()]) for key in _SIDE_KEYS),
-    )
+    if isinstance(table, _StationTable):
+        phase, delay_s = (part(table, key, where)[None] for key in ("phase_rad", "delay_s"))
+        return ArraySettings(grid, np.zeros_like(phase), phase, np.ones_like(phase), delay_s)
+    parts = ([part(getattr(table, side), key, f"{where}.{side}") for side in SIDES] for key in _SIDE_KEYS)
+    return ArraySettings(grid, *map(np.array, parts))
+
+
+def parse_array(value: Any, where: str, grid: Grid) -> ArraySettings:
+    """One array's settings, from what `array_section` gave."""
+    table = validate(_StationTable, value, where) if grid.sides == 1 else validate(_SurfaceTable, value, where)
+    return _array_settings(table, where, grid)
 
 
 def precoder_shape(scene: Scene) -> tuple[int, int, int]:
     return scene.band.subcarriers, scene.bs.rf_chains, len(scene.users)
-
-
-def stored_objective(document: dict[str, Any]) -> ObjectiveName | None:
-    """The objective that a settings or image file names, or None if it names none."""
-    objective: ObjectiveName | None = document.get("objective")
-    if objective is not None:
-        check_option("objective", str(objective), ObjectiveName)
-    return objective
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,20 +169,16 @@ class Settings(Shown):
         return self.values
 
 
-def parse_settings(document: dict[str, Any], bench: Bench, source: object) -> Settings:
-    scene, names = bench.scene, [s.name for s in bench.scene.surfaces]
+def _settings(document: dict[str, Any], bench: Bench, path: PathLike) -> Settings:
+    file, scene, names = validate(_SettingsFile, document, path), bench.scene, [s.name for s in bench.scene.surfaces]
     try:
-        section(
-            document, "the file", ("format", "objective", "bs", "surfaces", "precoder"), ("bs", "surfaces", "precoder")
-        )
-        tables = section(document["surfaces"], "surfaces", names, names)
-        surfaces = (parse_array(tables[s.name], f"surfaces.{s.name}", s.grid) for s in scene.surfaces)
-        arrays = (parse_array(document["bs"], "bs", scene.bs.grid), *surfaces)
-        precoder = complex_numbers(document["precoder"], "precoder", precoder_shape(scene))
-        objective = stored_objective(document)
+        tables = named_parts(file.surfaces, "surfaces", names, names)
+        surfaces = (_array_settings(tables[s.name], f"surfaces.{s.name}", s.grid) for s in scene.surfaces)
+        arrays = (_array_settings(file.bs, "bs", scene.bs.grid), *surfaces)
+        precoder = shaped(file.precoder, "precoder", precoder_shape(scene))
     except InputError as error:
-        raise error.at(source) from None
-    return Settings(scene, sim.settings.Settings(arrays, precoder), objective)
+        raise error.at(path) from None
+    return Settings(scene, sim.settings.Settings(arrays, precoder), file.objective)
 
 
 def _nested(variables: dict[str, Any]) -> dict[str, Any]:
@@ -173,7 +192,8 @@ def _nested(variables: dict[str, Any]) -> dict[str, Any]:
         *tables, last = [first, *rest.rsplit(".", 2)] if rest else [first]
         table = document
         for name in tables:
-            table = section(table.setdefault(name, {}), name)
+            if not isinstance(table := table.setdefault(name, {}), dict):
+                raise InputError(f"it has both {name} and {key}", "keep one of them")
         table[last] = value
     return document
 
@@ -187,7 +207,8 @@ def _from_arrays(variables: dict[str, Any], bench: Bench) -> dict[str, Any]:
     if users != bench.users and sorted(users) == sorted(bench.users):
         raise InputError(f"its users are in the order {some(users)}", "list them in that order in the bench file")
     if "frequencies_hz" in found:
-        made_for_hz = numbers(found["frequencies_hz"], "frequencies_hz", (len(bench.frequencies_hz),))
+        given_hz = finite_array(found["frequencies_hz"], "frequencies_hz", float)
+        made_for_hz = shaped(given_hz, "frequencies_hz", (len(bench.frequencies_hz),))
         if not np.allclose(made_for_hz, bench.frequencies_hz, rtol=1e-6):
             LOG.warning("the settings were made for other frequencies than those of %s", bench.path)
 
@@ -198,7 +219,7 @@ def _from_arrays(variables: dict[str, Any], bench: Bench) -> dict[str, Any]:
     if isinstance(surfaces, dict) and isinstance(surfaces.get("name"), str):  # MATLAB's list of one struct
         surfaces = [surfaces]
     if isinstance(surfaces, list | np.ndarray):
-        structs = [section(one, "surfaces", required=["name"]) for one in np.ravel(surfaces)]
+        structs = [named_parts(one, "surfaces", ["name", *SIDES], ["name"]) for one in np.ravel(surfaces)]
         document["surfaces"] = {str(one.pop("name")): one for one in structs}
     if "precoder" in found and not isinstance(found["precoder"], dict):
         document["precoder"] = complex_section(np.asarray(found["precoder"]))
@@ -213,5 +234,5 @@ def load_settings(path: PathLike, bench: Bench) -> Settings:
             document = _from_arrays(variables, bench)
         except InputError as error:
             raise error.at(path) from None
-        return parse_settings(document, bench, path)
-    return parse_settings(read_json(Path(path), FORMAT), bench, path)
+        return _settings(document, bench, path)
+    return _settings(read_json(Path(path), FORMAT), bench, path)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from risctl.parsing.headings import Variation, variation_in
-from risctl.parsing.tables import Sheet, has_decimal_commas, is_comment, is_unit
+from risctl.parsing.tables import Sheet, has_decimal_commas, is_comment, is_footer, is_unit
 
 NUMBER = re.compile(r"[-+−–]? ?(\d|[.,]\d|inf|nan)", re.IGNORECASE)
 _STATED = re.compile(r"Parameters\s*=(.*)|Frequency:\s*(\S+)$")
@@ -51,9 +51,10 @@ def _are_units(cells: list[str], headings: list[str], is_known: Callable[[str], 
 
 def _is_row(cells: list[str], headings: list[str], is_known: Callable[[str], bool]) -> bool:
     """Whether cells belong to the table. A lone word is a title or a footer, unless it stands in a column of names."""
-    if len(cells) < 2 or sum(map(bool, cells)) > 1 or NUMBER.match(cells[0]):
-        return len(cells) > 1
-    return len(cells) == len(headings) and not is_known(headings[0]) and cells[0].upper() not in ("", "END")
+    if len(cells) < 2 or not any(cells) or is_footer(cells):
+        return False
+    is_name = bool(cells[0]) and len(cells) == len(headings) and not is_known(headings[0])
+    return sum(map(bool, cells)) > 1 or bool(NUMBER.match(cells[0])) or is_name
 
 
 def _blocks(

@@ -5,7 +5,7 @@ import typing
 import unicodedata
 from collections.abc import Iterator
 from functools import partial
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -81,6 +81,8 @@ Pitch = Annotated[
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    first_index: ClassVar[int] = 1
+    """The number that error messages give to a list's first entry."""
 
     def over(self, other: Self) -> Self:
         """The other table, with the keys that this one gives in their place, in inner tables too."""
@@ -166,8 +168,8 @@ def _tables_in(annotation: Any) -> Iterator[type[Table]]:
 def _unknown_key_hint(model: type[Table], location: tuple[int | str, ...]) -> str:
     root, key = model, str(location[-1])
     for step in location[:-1]:
-        if isinstance(step, str):
-            model = next(_tables_in(model.model_fields[step].annotation))
+        if isinstance(step, str) and step in model.model_fields:
+            model = next(_tables_in(model.model_fields[step].annotation), model)
     hint = suggest(key, model.model_fields)
     homes = [
         name for name, f in root.model_fields.items() for table in _tables_in(f.annotation) if key in table.model_fields
@@ -175,15 +177,15 @@ def _unknown_key_hint(model: type[Table], location: tuple[int | str, ...]) -> st
     return f"{key!r} belongs under [{homes[0]}]" if homes and hint.startswith("choose") else hint
 
 
-def _place(document: Any, location: tuple[int | str, ...]) -> str:
-    """An error's place in a document, such as `surface[ris2].elements`. Entries without a name count from 1."""
+def _place(document: Any, location: tuple[int | str, ...], first: int) -> str:
+    """An error's place in a document, such as `surface[ris2].elements`. Unnamed entries count from `first`."""
     text = ""
     for step in location:
         if isinstance(step, int) and isinstance(document, dict):
             continue  # one [table] where [[tables]] may stand
         if isinstance(step, int):
             document = document[step] if isinstance(document, list | tuple) and step < len(document) else None
-            text += f"[{document.get('name', step + 1) if isinstance(document, dict) else step + 1}]"
+            text += f"[{document.get('name', step + first) if isinstance(document, dict) else step + first}]"
         else:
             document = document.get(step) if isinstance(document, dict) else None
             text += f".{step}"
@@ -200,7 +202,7 @@ def validate(model: type[M], document: Any, source: object) -> M:
     except ValidationError as failure:
         error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
     location, context = error["loc"], error.get("ctx", {})
-    where = f"{source}: {_place(document, location)}" if location else str(source)
+    where = f"{source}: {_place(document, location, model.first_index)}" if location else str(source)
     if isinstance(context.get("error"), InputError):
         raise context["error"].at(where)
     if error["type"] == "extra_forbidden":
@@ -210,6 +212,10 @@ def validate(model: type[M], document: Any, source: object) -> M:
             f"{where} is missing",
             "add it; `risctl init` writes an example" if "bench" in model.__module__ else "add it",
         )
+    if error["type"] == "finite_number":
+        raise InputError(f"{where} is NaN or infinite", "give finite numbers")
+    if error["type"] == "float_type":
+        raise InputError(f"{where} is {error['input']!r:.60}", "write a number, without quotes")
     if error["type"] == "literal_error":
         raise InputError(f"{where} is {error['input']!r}", f"write {context['expected']}")
     demand = re.sub(r"^\w+ should", "it should", error["msg"]).replace(" after validation", "").replace("tuple", "list")

@@ -39,6 +39,11 @@ def is_comment(text: str) -> bool:
     return text.startswith(("#", "!")) and not _SPREADSHEET_ERROR.match(text)
 
 
+def is_footer(cells: Sequence[str]) -> bool:
+    """Whether a row is an analyser's END, or a spreadsheet's totals."""
+    return cells[0].lower().rstrip(":") in ("total", "totals", "average") or "".join(cells).upper() == "END"
+
+
 def is_unit(cell: str) -> bool:
     """Whether a cell could stand in a row of units, as an empty one can."""
     return bool(_UNIT.fullmatch(cell))
@@ -144,7 +149,7 @@ def read_sheet(path: Path, is_header: Callable[[Sequence[str]], bool], names: Se
     if header < 0 and not names:
         return None
     typed = rows[header][1] if header >= 0 else []
-    body = [row for row in rows[header + 1 :] if row[1] != typed and "".join(row[1]).upper() != "END"]
+    body = [row for row in rows[header + 1 :] if row[1] != typed and not is_footer(row[1])]
     sheet = Sheet(path, _take_units(names or typed, body), body, has_decimal_commas(body, delimiter))
     sheet.check_width()
     return sheet

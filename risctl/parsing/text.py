@@ -40,7 +40,9 @@ def read_text(path: Path) -> str:
     if encoding is None:
         raise InputError(f"{path} is not a text file", "save it as UTF-8 text")
     text = data.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x00\x1a")  # instruments pad their files so
-    return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+    text = unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+    # A block that was copied from the manual may still have its fence.
+    return re.sub(r"^```\w*$", "", text, flags=re.MULTILINE) if text.startswith("```") else text
 
 
 def _toml_hint(line: str) -> str:

@@ -39,6 +39,10 @@ def _text(cell: Any, typed: Any) -> str:
     return "" if cell.value is None else " ".join(str(cell.value).split())
 
 
+def _titles_with(sheets: list[Any], kinds: tuple[type, ...]) -> list[str]:
+    return [one.title for one in sheets if any(isinstance(cell.value, kinds) for row in _rows(one) for cell in row)]
+
+
 def _cells(path: Path) -> list[list[str]]:
     import openpyxl
 
@@ -48,11 +52,9 @@ def _cells(path: Path) -> list[list[str]]:
         closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as values,
         closing(openpyxl.load_workbook(path, read_only=True)) as formulas,
     ):
-        used = [
-            sheet.title
-            for sheet in formulas.worksheets
-            if sheet.sheet_state == "visible" and any(cell.value is not None for row in _rows(sheet) for cell in row)
-        ]
+        visible = [sheet for sheet in formulas.worksheets if sheet.sheet_state == "visible"]
+        # A sheet of notes has no numbers, but neither has a list of patterns.
+        used = _titles_with(visible, (int, float)) or _titles_with(visible, (str,))
         if len(used) > 1:
             hint = "hide or delete all but one, or save that one as CSV"
             raise InputError(f"it has several sheets: {', '.join(used)}", hint)

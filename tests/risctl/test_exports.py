@@ -187,7 +187,8 @@ def test_a_workbook_that_cannot_be_trusted_says_why(monkeypatch):
     monkeypatch.setattr("risctl.parsing.containers.check_archive.__defaults__", (most_bytes := 1 << 20,))
     rows = [("angle_deg", "gain_dbi"), (0, 10), (30, 5)]
     book = openpyxl.load_workbook(save("sheets.xlsx", rows))
-    book.create_sheet("second").append(rows[0])
+    book.create_sheet("second").append(rows[1])
+    book.create_sheet("notes", 0).append(["Measured in the small chamber"])
     book.save("sheets.xlsx")
     save("formula.xlsx", [*rows, (60, "=B3-5")])
     with zipfile.ZipFile(save("huge.xlsx", rows), "a", zipfile.ZIP_DEFLATED) as archive:

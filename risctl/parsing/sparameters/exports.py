@@ -4,6 +4,7 @@ States may be told apart by columns of sweep variables, by variations in the hea
 above each block. A value's two parts may stand in different blocks, or in two files.
 """
 
+import contextlib
 import math
 import re
 from collections import defaultdict
@@ -18,7 +19,7 @@ from risctl.parsing.blocks import NUMBER, Block, find_blocks
 from risctl.parsing.headings import Heading, Variation, canonical_parameter, read_heading, read_headings
 from risctl.parsing.sparameters.analysers import with_plain_headings
 from risctl.parsing.sparameters.sweeps import State, Traces
-from risctl.parsing.units import quantity
+from risctl.parsing.units import quantity, split_quantity
 from risctl.parsing.workbooks import table_text
 from sim.basics import Array
 
@@ -108,11 +109,24 @@ def _whole_numbers(block: Block, at: int) -> list[str]:
     return [f"{value:.0f}" for value in values.tolist()]
 
 
+def _in_one_spelling(cells: list[str], decimal_comma: bool) -> list[str]:
+    """A variable's values, written so that 2, 2.0 and 2,00 name the same state."""
+    spelt = {cell: cell for cell in cells}
+    for cell in (cell for cell in spelt if not re.fullmatch(r"0\w+", cell)):  # 0x0A and 007 are names
+        with contextlib.suppress(InputError):
+            spelt[cell] = "{:.15g}{}".format(*split_quantity(cell, decimal_comma))
+    return [spelt[cell] for cell in cells]
+
+
 def _variables(block: Block, headings: list[Heading]) -> dict[str, list[str]]:
     """The columns of numbers that may tell a sweep's states apart, by their names."""
     others = {h.text: block.texts(at) for at, h in enumerate(headings) if h.part == "other" and h.text}
-    swept = {name: cells for name, cells in others.items() if all(map(NUMBER.match, cells))}
-    axis = next((set(block.texts(at)) for at, h in enumerate(headings) if h.part == "frequency"), set())
+    swept = {
+        name: _in_one_spelling(cells, block.decimal_comma)
+        for name, cells in others.items()
+        if all(map(NUMBER.match, cells))
+    }
+    axis = next((np.unique(_column(block, at, h)) for at, h in enumerate(headings) if h.part == "frequency"), ())
     if len(axis) > 1:  # a state has a whole sweep, so what changes within one, such as a time, names none
         swept = {
             name: cells
