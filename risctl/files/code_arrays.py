@@ -76,18 +76,21 @@ def _shaped(given: Any, placed: Placed, where: str) -> Array:
     return values.reshape(-1, *placed.shape)
 
 
-def _check_range(values: Array, count: int, first_code: int, where: str, numbers: Sequence[int]) -> None:
-    last = first_code + count - 1
+def check_codes(values: Array, placed: Placed, where: str, first_code: int = 0) -> None:
+    """Refuses one pattern's values unless all are codes of the field."""
+    last = first_code + len(placed.field.raw) - 1
+    if (wrong := ~np.isin(values, np.arange(first_code, last + 1))).any():
+        message = f"{where}{first_place(wrong)} is {values[wrong][0]:g}, which is no code of this field"
+        raise InputError(message, f"give whole numbers from {first_code} to {last}")
+
+
+def _check_range(values: Array, placed: Placed, first_code: int, where: str, numbers: Sequence[int]) -> None:
+    end = first_code + len(placed.field.raw)
     for start, block in _blocks(values):
-        if first_code <= block.min() and block.max() <= last and (block.dtype.kind != "f" or not (block % 1).any()):
+        if first_code <= block.min() and block.max() < end and (block.dtype.kind != "f" or not (block % 1).any()):
             continue
-        wrong = ~np.isin(block, np.arange(first_code, last + 1))
-        at = int(wrong.any((1, 2)).argmax())
-        place = f"{where}[{numbers[start + at]}]{first_place(wrong[at])}"
-        raise InputError(
-            f"{place} is {block[wrong][0]:g}, which is no code of this field",
-            f"give whole numbers from {first_code} to {last}",
-        )
+        for at, pattern in enumerate(block, start):
+            check_codes(pattern, placed, f"{where}[{numbers[at]}]", first_code)
 
 
 def _by_field(given: Any, layout: Layout, where: str) -> dict[str, Array]:
@@ -115,7 +118,7 @@ def _by_field(given: Any, layout: Layout, where: str) -> dict[str, Array]:
 def _checked(fields: Mapping[str, Array], layout: Layout, first_code: int, numbers: Sequence[int] = ()) -> CodeArrays:
     numbers = numbers or range(len(next(iter(fields.values()))))
     for (where, values), placed in zip(fields.items(), layout.controls, strict=True):
-        _check_range(values, len(placed.field.raw), first_code, where, numbers)
+        _check_range(values, placed, first_code, where, numbers)
     return CodeArrays(tuple(fields.values()), numbers, first_code)
 
 

@@ -12,8 +12,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some, table
 from risctl.errors import InputError
+from risctl.files.code_arrays import check_codes
 from risctl.maps.layout import Layout, Placed
-from risctl.parsing.arrays import finite_array, first_place, named_parts
+from risctl.parsing.arrays import finite_array, named_parts
 from risctl.parsing.documents import ComplexNumbers, Finite, Stored, complex_section
 from risctl.parsing.schema import validate
 from risctl.parsing.text import PathLike, read_json, write_json
@@ -204,11 +205,7 @@ def load_image(path: PathLike) -> Image:
 
 
 def _checked_codes(values: Any, where: str, placed: Placed) -> Array:
-    codes, count = finite_array(values, where, float, placed.shape), len(placed.field.raw)
-    wrong = (codes != codes.round()) | (codes < 0) | (codes >= count)
-    if wrong.any():
-        message = f"{where}{first_place(wrong)} is {codes[wrong][0]:g}, which is no code of this field"
-        raise InputError(message, f"give whole numbers from 0 to {count - 1}")
+    check_codes(codes := finite_array(values, where, float, placed.shape), placed, where)
     return codes.astype(int).ravel()
 
 

@@ -49,6 +49,8 @@ def natural_order(name: str) -> list[tuple[str, float]]:
 
 def _bare_hex(names: Sequence[str], source: Path) -> list[int] | None:
     """The codes of names that differ only in hexadecimal digits, some of them letters, such as 09, 0A and 0B."""
+    if any(not found["decimal"] for found in _NUMBER.finditer(names[0])):
+        return None  # the names say what base they are in
     start = len(os.path.commonprefix(names).rstrip("0123456789"))  # noqa: RUF071
     end = len(os.path.commonprefix([name[start:][::-1] for name in names]).rstrip("0123456789"))  # noqa: RUF071
     parts = [name[start : len(name) - end] for name in names]
@@ -56,7 +58,7 @@ def _bare_hex(names: Sequence[str], source: Path) -> list[int] | None:
     if not all(re.fullmatch("[0-9A-Fa-f]+", part) for part in parts) or digits.isdigit() or digits.isalpha():
         return None
     codes = [int(part, 16) for part in parts]
-    if min(codes) and not re.search("0x", names[0], re.IGNORECASE):  # 1a, 1b, 2a and 2b look like hexadecimal too
+    if min(codes):  # 1a, 1b, 2a and 2b look like hexadecimal too
         raise InputError(f"{source}: {some(names)} may or may not be hexadecimal", _RENAME)
     return codes
 
