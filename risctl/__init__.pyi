@@ -27,6 +27,7 @@ from .lab.boards.registers import selftest as selftest
 from .lab.boards.registers import verify as verify
 from .lab.connection import Lab as Lab
 from .lab.connection import connect as connect
+from .lab.diagnosis.diagnose import diagnose as diagnose
 from .lab.learning.find import find as find
 from .lab.learning.fit import fit as fit
 from .lab.learning.track import track as track

@@ -3,11 +3,20 @@
 import gc
 import os
 
-from risctl.cli import driving, maps, measuring, planning, steering, studies, viewing
+from risctl.cli import diagnosing, driving, maps, measuring, planning, steering, studies, viewing
 from risctl.cli.shell import cli
 
 __all__ = ["main"]
-_COMMANDS = (planning, driving, steering, maps, studies, measuring, viewing)  # importing them registers their commands
+_COMMANDS = (
+    planning,
+    driving,
+    steering,
+    maps,
+    studies,
+    measuring,
+    diagnosing,
+    viewing,
+)  # importing them registers their commands
 
 
 def main() -> None:

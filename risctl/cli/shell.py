@@ -43,7 +43,7 @@ _TASKS = {
     "Drive boards": ("push", "verify", "read", "steer", "codebook", "play"),
     "Measure and calibrate": ("measure", "runs", "predict", "find", "track", "tune", "fit", "states"),
     "Study in simulation": ("loss", "compare", "budget", "pattern", "coverage", "sweep", "reproduce"),
-    "Bring up a board": ("maps", "ports", "selftest", "mock"),
+    "Bring up a board": ("maps", "ports", "selftest", "diagnose", "mock"),
 }
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
+from risctl.display import some
 from risctl.parsing.schema import (
     Count,
     Decibels,
@@ -35,14 +36,20 @@ class RegistersTable(Table):
 
 
 class WiringTable(Table):
-    """One of the 16 regular orders of the elements on the wire."""
+    """The order of the elements on the wire: one of the 16 regular ones, or a `sequence`."""
 
     order: Annotated[Literal["rows", "columns"], Word] = "rows"
     serpentine: bool = False
     mirror_rows: bool = False
     mirror_columns: bool = False
+    sequence: list[Element] | None = None
+
+    def order_only(self) -> "WiringTable":
+        return WiringTable.model_validate(self.model_dump(include=set(WiringTable.model_fields)))
 
     def in_words(self) -> str:
+        if self.sequence is not None:
+            return f"in the order {some(self.sequence, 8)}"
         twists = [
             key.replace("_", " ") for key in ("serpentine", "mirror_rows", "mirror_columns") if getattr(self, key)
         ]
@@ -50,6 +57,8 @@ class WiringTable(Table):
 
     def lines(self) -> list[str]:
         """As a map's [layout] table has it."""
+        if self.sequence is not None:
+            return ["[layout]", f"sequence = {list(map(list, self.sequence))}"]
         flags = (
             f"{key} = {str(getattr(self, key)).lower()}" for key in ("serpentine", "mirror_rows", "mirror_columns")
         )
@@ -64,7 +73,6 @@ WIRINGS = [
 
 
 class LayoutTable(WiringTable):
-    sequence: list[Element] | None = None
     delay_sequence: list[Element] | None = None
     dead: list[Element] = Field(default_factory=list)
 
@@ -95,6 +103,14 @@ class Fault(Table):
     def keys_of_map(self) -> dict[str, Any]:
         """What a map's [[fault]] table needs to describe it."""
         return self.model_dump(mode="json", exclude_defaults=True, exclude={"array", "description", "remedy"})
+
+    def is_same(self, other: "Fault") -> bool:
+        """Whether both are one fault. The level of a stuck bit plays no part, since readings may leave it open."""
+
+        def keys(fault: Fault) -> dict[str, Any]:
+            return fault.keys_of_map() | {"levels": None, "cells": [] if fault.lines else sorted(fault.cells)}
+
+        return keys(self) == keys(other)
 
 
 class StuckTable(Table):

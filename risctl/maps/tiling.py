@@ -72,6 +72,6 @@ def tiled_layout(board: BoardMap, grid: Grid, rotations_deg: Sequence[Sequence[i
 def rewired(layout: Layout, wiring: WiringTable) -> Layout:
     """The same boards with their elements in another order on the wire."""
     keys = {key: getattr(wiring, key) for key in (*WiringTable.model_fields, *wiring.model_fields_set)}
-    order = layout.map.file.layout.model_copy(update={"sequence": None} | keys)
+    order = layout.map.file.layout.model_copy(update=keys)
     board = replace(layout.map, file=layout.map.file.model_copy(update={"layout": order}))
     return tiled_layout(board, layout.grid, layout.rotations_deg) if layout.tiles else fit_layout(board, layout.grid)

@@ -106,7 +106,7 @@ def _record_table(record: Record) -> dict[str, Any]:
 
 def calibration_document(calibration: Calibration) -> dict[str, Any]:
     def array_table(entry: CalibratedArray) -> dict[str, Any]:
-        wiring = (entry.wiring and entry.wiring.model_dump(), entry.wiring_confirmed)
+        wiring = (entry.wiring and entry.wiring.model_dump(exclude_none=True), entry.wiring_confirmed)
         return dict(
             zip(_ARRAY_KEYS, (entry.map_id, entry.center_hz, entry.on_mock, *wiring, entry.serials), strict=True)
         )

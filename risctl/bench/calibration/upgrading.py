@@ -82,7 +82,8 @@ def _place(value: Any, where: str, name: str, layout: Layout, level: float) -> d
         values[Term("frequencies", place=place)] = at_hz
         values[Term("ripple", place=place)] = np.log(read("reading_gain") / level + 1e-300)
     if wirings := _suspects({"places": [table]}, where):
-        values[Term("wirings", name, place=place)] = np.array([WIRINGS.index(w.model_dump()) for w in wirings], float)
+        indices = [WIRINGS.index(wiring.model_dump(exclude={"sequence"})) for wiring in wirings]
+        values[Term("wirings", name, place=place)] = np.array(indices, float)
     return values
 
 

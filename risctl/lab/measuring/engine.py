@@ -29,6 +29,7 @@ class Step:
 
     A `fresh` step is never answered from an earlier attempt. The receiver is logged at its stated place, or at
     `place_m`; unless it is `placed`, at none. `predicted` gives what a user's reading should be, beside what it is.
+    With a `pair` of a user and a chain, only that one is read.
     """
 
     pattern: Mapping[str, bytes] = field(default_factory=dict)
@@ -38,6 +39,7 @@ class Step:
     placed: bool = True
     place_m: Point | None = None
     predicted: Callable[[Reading], Array] | None = None
+    pair: tuple[str, int] | None = None
 
 
 def _reading(
@@ -113,14 +115,14 @@ class Engine:
         self.boards.wait(max((instrument.settle_s for instrument in self.instruments), default=0))
         self._changed = self._has_settled = True
 
-    def _read_all(self) -> list[tuple[float, Array]]:
+    def _read_all(self, instruments: Sequence[Instrument]) -> list[tuple[float, Array]]:
         """The time and the values of each instrument.
 
         Those that need one position of a switch are read in a row, and the ports of one analyser share a sweep.
         """
         users, taken = [instrument.user for instrument in self.instruments], {}
         sweeps = defaultdict[object, list[Instrument]](list)
-        for instrument in sorted(self.instruments, key=lambda one: one.select):
+        for instrument in sorted(instruments, key=lambda one: one.select):
             sweeps[instrument.select, instrument.meter or instrument].append(instrument)
         for first, *others in sweeps.values():
             # A late receiver still holds the last pattern, or the last chain.
@@ -130,20 +132,23 @@ class Engine:
             taken[first] = time.time(), first.read()
             taken |= {one: (time.time(), (one.read_same_sweep or one.read)()) for one in others}
         self._changed = False
-        return [taken[instrument] for instrument in self.instruments]
+        return [taken[instrument] for instrument in instruments]
 
     def take(self, step: Step) -> list[Reading]:
         """A reading of each instrument. It is logged, once the boards are known to have held the pattern."""
         self.boards.wait(0)
         state = self.boards.state | dict(step.pattern)
-        readings = [] if step.fresh else self.record.earlier(self.pairs, state, step.angle_deg)
+        chosen = {
+            pair: one for pair, one in zip(self.pairs, self.instruments, strict=True) if step.pair in (None, pair)
+        }
+        readings = [] if step.fresh else self.record.earlier(list(chosen), state, step.angle_deg)
         if not readings:
             if self._table.turn(step.angle_deg, self.boards.wait):
                 self._settle()
             self.show(step.pattern)
             if not self._has_settled:  # something else may have changed the boards a moment ago
                 self._settle()
-            taken = zip(self.instruments, self._read_all(), strict=True)
+            taken = zip(chosen.values(), self._read_all(list(chosen.values())), strict=True)
             self.boards.check()
             readings = [_reading(self.bench, step, one, time_s, values, state) for one, (time_s, values) in taken]
             self.record.add(readings)

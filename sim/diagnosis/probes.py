@@ -1,0 +1,113 @@
+"""The patterns that show a board's faults: random codes from a few that toggle each bit, on more and more fields."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sim.basics import Array
+from sim.diagnosis.code_faults import live_bits, nearest_in
+from sim.model.hardware import Codes, Control
+
+_ALL_CODES = 16
+"""A field with no more codes than this is probed at every one."""
+_SPARE_PATTERNS = 24
+"""The first stage has two patterns for each unknown share, and these for the fields' tables and the drift."""
+_DELAY_WEIGHT = 3
+"""The delay lines get this many times the patterns of another stage, since each line has a table of its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A `control` as it acts on one side, with its `number` on the board and the `raw` bits of each of its codes.
+
+    `twin` is the number of the control that does the same on the other side.
+    """
+
+    number: int
+    control: Control
+    raw: Array
+    side: int
+    frequencies_hz: Array
+    twin: int | None = None
+
+    @property
+    def sources(self) -> list[int]:
+        """The controls whose codes it may take: its own, and then its twin."""
+        return [number for number in (self.number, self.twin) if number is not None]
+
+    @property
+    def is_delay(self) -> bool:
+        return self.control.delay_s is not None
+
+    @cached_property
+    def response(self) -> Array:
+        """What each code does by the map, (1 or lines, codes, F)."""
+        table = self.control.factor(self.frequencies_hz)[self.side]
+        table = np.broadcast_to(table, (len(self.frequencies_hz), table.shape[1]))
+        return np.asarray(table.T.reshape(self.control.lines, self.control.count, -1))
+
+    @cached_property
+    def probed(self) -> Array:
+        """The codes that are probed. The first is the one at which the field rests: its shortest or its strongest.
+
+        Of many codes, they are those one bit away from that one; but for a delay, also those around its opposite.
+        """
+        middle = self.response[0, :, len(self.frequencies_hz) // 2]
+        rest = int(self.control.mean_delay_s.argmin() if self.is_delay else np.abs(middle).round(2).argmax())
+        centres = [rest] if self.is_delay else [rest, int(np.abs(middle - middle[rest]).argmax())]
+        flips = np.array([0, *(1 << bit for bit in live_bits(self.raw))])
+        near = nearest_in(self.raw, (self.raw[centres, None] ^ flips).ravel()).tolist()
+        is_small = self.control.count <= _ALL_CODES and not self.is_delay
+        return np.array(list(dict.fromkeys([rest, *(range(self.control.count) if is_small else near)])))
+
+
+def stages_of(fields: Sequence[Field]) -> list[list[Field]]:
+    """The fields that begin to move in each stage: the finest phase with all amplitudes, each other phase, each delay.
+
+    A phase or a delay that is badly miswired hides all other fields, so each joins only once the others are known.
+    """
+    order = sorted(
+        fields, key=lambda f: (f.is_delay, f.control.kind == "amplitude", -len(f.control.stuck), -len(f.raw))
+    )
+    first = [order[0], *(field for field in order[1:] if field.control.kind == "amplitude")]
+    return [first, *([field] for field in order if field not in first)]
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """The `stages` of fields, and the number of patterns at which each one `ends`.
+
+    `choices` has, by a control's number, the index (P, slots) into its probed codes in each pattern.
+    """
+
+    stages: Sequence[Sequence[Field]]
+    ends: Sequence[int]
+    choices: Mapping[int, Array]
+
+    @property
+    def fields(self) -> list[Field]:
+        return [field for stage in self.stages for field in stage]
+
+    def codes(self, held: Codes) -> Codes:
+        """Each control's codes (P, slots). The controls that are not probed are `held`."""
+        codes = [np.broadcast_to(own, (self.ends[-1], len(own))) for own in held]
+        for field in self.fields:
+            for number in field.sources:
+                codes[number] = field.probed[self.choices[number]]
+        return tuple(codes)
+
+
+def probes_for(fields: Sequence[Field], shares: int, count: int, has_phase: bool, rng: np.random.Generator) -> Probes:
+    """`count` patterns for some fields that set this many `shares`. Powers need twice the patterns to find those."""
+    stages = stages_of(fields)
+    first = min((2 * shares + _SPARE_PATTERNS) * (1 if has_phase else 2), 3 * count // 4) if stages[1:] else count
+    weights = np.cumsum([0, *(_DELAY_WEIGHT if stage[0].is_delay else 1 for stage in stages[1:])])
+    ends, choices = (first + (count - first) * weights // max(weights[-1], 1)).tolist(), {}
+    for stage, start in zip(stages, [0, *ends], strict=False):
+        for field in stage:
+            evenly = np.arange(count - start)[:, None] % len(field.probed) + 0 * field.control.stuck
+            for number in field.sources:
+                choices[number] = np.pad(rng.permuted(evenly, axis=0), ((start, 0), (0, 0)))
+    return Probes(stages, ends, choices)
