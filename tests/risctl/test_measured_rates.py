@@ -194,6 +194,21 @@ def test_an_interrupted_run_goes_on_unless_the_channel_has_changed(changed, new_
     assert values(result.user_rates) == pytest.approx(true_rates(channel, compiled().image.precoder), abs=0.1)
 
 
+def test_a_late_receiver_does_not_hand_one_chains_reading_to_the_next():
+    tables = document(SYSTEM, user=SYSTEM["user"][:1], instrument=[{"user": USERS[0]}], virtual={"snr": "70 dB"})
+    with risctl.MockLab(bench(tables)) as mocks:
+        image, room = risctl.compile_image(mocks.bench).image, VirtualBench(mocks.bench, lambda: mocks.registers)
+        buffer = [np.zeros(4, complex)]
+
+        def late(frequencies_hz, chain):
+            room.chain = chain
+            buffer.append(room.trace(frequencies_hz))
+            return buffer.pop(0)
+
+        channel = risctl.measure_rates(mocks.bench, image, reader=late).channel
+    assert channel == pytest.approx(true_channel(mocks.bench, image), abs=0.01 * abs(channel).max())
+
+
 def test_a_program_serves_every_user_and_chain():
     tables = document(SYSTEM, user=SYSTEM["user"][:2], instrument=[{"user": USERS[0]}])
     made = bench(tables)
