@@ -236,15 +236,17 @@ def _flawless(
     for other in ("aware", "nearest"):
         if other != rounding:
             images[other] = best_effort(bench, ideal.settings, objective, other)
-    for compiled in () if given else images.values():
-        ideal = surpassed(scene, ideal.settings, realised(bench, compiled.image), objective) or ideal
+    real = realised(bench, images[rounding].image)
+    if not given:  # `aware` starts from the nearest codes, so no other rounding can have found a higher peak
+        aware = real if rounding == "aware" else realised(bench, images["aware"].image)
+        ideal = surpassed(scene, ideal.settings, aware, objective) or ideal
 
-    real, settings, references = realised(bench, images[rounding].image), ideal.settings, [ideal]
+    settings, references = ideal.settings, [ideal]
     arrays = settings.values.arrays
     if not given and any(surface.ties for surface in scene.surfaces):
         references.append(designed(scene.untied(), objective))
-    reference = max(references, key=lambda one: merit(scene, one.settings.values, objective))
-    best = merit(scene, reference.settings.values, objective)
+    merits = [merit(scene, one.settings.values, objective) for one in references]
+    best, reference = max(merits), references[int(np.argmax(merits))]
     with one_thread():
         states = {"ideal": arrays, "decoded": real.arrays}
         known, lost = (

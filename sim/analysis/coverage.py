@@ -45,7 +45,8 @@ def _leaving(scene: Scene, arrays: Sequence[Response], precoder: Array, frequenc
     """For each surface, the field (2, M, N, chains) that leaves its elements on each side, with all streams' power."""
     weights = weights_at(arrays, frequencies_hz)
     beams = analog_beams(scene, weights[0])
-    mixed = np.linalg.qr(precoder.conj().mT, "r").conj().mT  # the streams' powers add, so this many stand for all
+    # The streams' powers add, so as many streams as there are chains can stand for all.
+    mixed = np.asarray(np.linalg.qr(precoder.conj().mT, "r")).conj().mT
     found = []
     for hop, own in zip(ChannelModel(scene, frequencies_hz, beams).hops, weights[1:], strict=True):
         outer = own.outer if own.warp is None else own.outer * own.warp

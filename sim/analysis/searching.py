@@ -14,11 +14,14 @@ def beam_levels(field: Array, pitch_m: tuple[float, float], frequency_hz: float,
 
     It is interpolated from one padded FFT, so the work grows with the cells plus the directions, not their product.
     """
+    from scipy.fft import fft
     from scipy.ndimage import map_coordinates
 
     rows, cols = (max(_PADDING * count, 128) for count in field.shape)
     bins = np.array([rows * pitch_m[0] * up, -cols * pitch_m[1] * right]) * (frequency_hz / C)
-    return np.asarray(map_coordinates(np.abs(np.fft.fft2(field, (rows, cols))), bins, order=1, mode="grid-wrap"))
+    peak = max(float(np.abs(field).max()), 1e-300)
+    levels = np.abs(fft(fft((field / peak).astype(np.complex64), rows, axis=0), cols))  # single precision is ample
+    return np.asarray(peak * map_coordinates(levels, bins, float, order=1, mode="grid-wrap"))
 
 
 def belief(expected: Array, levels: Array) -> Array:

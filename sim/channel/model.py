@@ -153,6 +153,12 @@ def frequency_blocks(scene: Scene, frequencies_hz: Array) -> Iterator[Array]:
         yield frequencies_hz[start : start + step]
 
 
+def beam_gram(scene: Scene, station: Response) -> Array:
+    """FᴴF (M, chains, chains) at the subcarriers, which gives the radiated power and needs no channel."""
+    beams = analog_beams(scene, station.weights(scene.band.frequencies_hz))
+    return np.asarray(beams.conj() @ beams.mT)
+
+
 def exact_channel(scene: Scene, responses: Sequence[Response], frequencies_hz: Array | None = None) -> EffectiveChannel:
     """The effective channel with no approximation, a block of frequencies at a time, in bounded memory."""
     parts = []
