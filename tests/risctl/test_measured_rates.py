@@ -160,6 +160,8 @@ def test_what_cannot_be_measured_is_named_and_leaves_the_boards_alone():
         measured(made, reader=readers(channel) | {USERS[1]: lambda f: channel[:, 1, 0]})
     with pytest.raises(risctl.InputError, match="powers alone"):
         measured(made, reader=dict.fromkeys(USERS, lambda chain: 1e-9))
+    with pytest.raises(risctl.InputError, match="powers alone"):
+        measured(bench(SYSTEM, instrument={"kind": "power", "parameter": None}))
     with pytest.raises(risctl.DriverError, match="chains 0 and 1 read the same"):
         measured(made, reader=readers(channel[:, :, [0, 0]]))
     assert risctl.read(made).registers == before

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from risctl.bench.instruments import command_sets
 from risctl.bench.model import Bench
 from risctl.display import some
 from risctl.errors import LOG, DriverError, InputError
@@ -47,13 +48,25 @@ That is a fault if the model has them differ by `_DISTINCT` times as much.
 """
 
 
+def _only_powers(user: str) -> InputError:
+    message = (
+        f"the instrument at {user} reads only a power, and powers alone cannot give the rates of several chains, "
+        "which depend on the phase between them"
+    )
+    return InputError(message, "use a network analyser, or a reader that returns complex values")
+
+
 def need_every_pair(bench: Bench, reader: Readers | None = None) -> None:
     """Raises an `InputError` that names each user and chain which no instrument, or no reader, can read."""
     covered, chains = readable_pairs(bench, reader), range(bench.scene.bs.rf_chains)
+    for keys in bench.file.instrument if len(chains) > 1 and not reader else ():
+        if command_sets(keys, bench.path)[0].reads == "power":
+            raise _only_powers(keys.user or bench.users[0])
     missing = {user: [chain for chain in chains if (user, chain) not in covered] for user in bench.users}
     if named := [f"{user} from chain {some(lacking)}" for user, lacking in missing.items() if lacking]:
         hint = (
-            "give a dict with a reader for each user, which has a parameter `chain`; or put {user} in --reader"
+            "give each user a reader that has a parameter `chain`, or put {user} in --reader; it must return complex "
+            "values, since powers alone cannot give the rates of several chains"
             if reader
             else "add an [[instrument]] for each user, with a `parameter` for each chain or a `switch`"
         )
@@ -84,11 +97,7 @@ class RateMeter:
         for repeat, readings in zip(repeats, steps, strict=True):
             for reading in readings:
                 if not reading.is_trace and scene.bs.rf_chains > 1:
-                    message = (
-                        f"the instrument at {reading.user} reads only a power, and powers alone cannot give the rates "
-                        "of several chains, which depend on the phase between them"
-                    )
-                    raise InputError(message, "use a network analyser, or a reader that returns complex values")
+                    raise _only_powers(reading.user)
                 values = reading.values if reading.is_trace else np.sqrt(np.maximum(reading.values, 0) / scene.power_w)
                 repeat[:, users.index(reading.user), reading.chain] = values
         channel = MeasuredChannel.of(repeats)
