@@ -1,4 +1,4 @@
-"""An instrument's language, as a command set file gives it (docs/instruments.md)."""
+"""An instrument's language, as a command set file gives it."""
 
 import math
 from collections.abc import Mapping
@@ -40,10 +40,20 @@ class Step:
 
 @dataclass(frozen=True)
 class CommandSet:
-    """`models` is a pattern for the answer to `identify`. `confirm` has, by query, the name that its answer must equal.
+    """The keys of a command set file, which also has `format = "risctl-instrument/1"`.
+
+    It `reads` a "trace", a "power", or is a generator's "output". `models` is a regular expression for the answer to
+    `identify`, and `example` is the answer that the mock gives. Lines end in `terminator`; a shell has a `prompt`.
+
+    `setup` has commands, or tables with the keys of `Step`. A command may hold any of `NAMES` in braces. `parameters`
+    has what stands for each S-parameter, if not its name. `confirm` has, by query, the name that its answer must equal:
+    "start", "stop", "points", "center" or "power". A sweep has at least `least_points`, and lies within `range`.
+    `errors` asks for the error queue (or is `*ESR?`), and `correction` whether an analyser's calibration is on.
 
     A reading sends `trigger`, repeats `done` until it is answered with `done_reply` (or, with `busy`, with a status
-    in which those bits are clear), and asks `data`.
+    in which those bits are clear), and asks `data`. A power is the answer's one number, the `first` of a list, or the
+    `mean` of a trace. `unit` asks for its unit; an instrument that has only one states it as `fixed_unit`.
+    A generator's `trigger` switches it on, `off` switches it off, and `data` asks whether it is on.
 
     An analyser that measures several parameters in one sweep gets the steps `add_trace` for each of them, after its
     set-up. `trace_data` then fetches one of those traces, which are numbered from 1.

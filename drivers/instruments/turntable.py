@@ -30,7 +30,16 @@ def _number_in(answer: str, form: str) -> float | None:
 class TurntableSpec:
     """The `{angle}` in `move` and in `replies` is the angle plus `offset_deg`, times `steps_per_degree`.
 
-    Without `replies`, the position is the last number of its answer. docs/instruments.md has the other keys.
+    These are the keys of a bench's [turntable], where `replies` is `reply` and no name ends in a unit.
+
+    The commands of `setup` are sent first; one that has the text `home` in it homes the table. They and each `move` are
+    answered with `ack`. Then `position` is asked every `poll_s` until the table has arrived and the answer has the text
+    `idle`. `replies` show where the angle stands in that answer, as in "AZ={angle}"; else it is the last number.
+    A position that is marked `absolute` is in machine coordinates, and the work offset is taken off it; `origin` shows
+    where that stands, as in "WCO:{angle},". A bench's `travel` is the range of the table's own positions.
+
+    Any text of `faults` ends the run. `stop` is sent after a failure or Ctrl-C; once an answer has the text `held`,
+    `release` ends that hold and drops the move. Commands end in `terminator`, but for those that are `bare`.
     """
 
     move: str
