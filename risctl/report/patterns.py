@@ -127,7 +127,8 @@ def plot_patterns(beams: Sequence[Beam], lines: Sequence[LineCut], cuts: Sequenc
         for image in shown:
             image.axes.grid(False)
         if shown:  # all of them have one scale
-            figure.colorbar(shown[0], ax=[image.axes for image in shown], label="gain (dB)", aspect=30, pad=0.01)
+            place = {"shrink": cols / len(panels), "anchor": (0, 1), "pad": 0.01}
+            figure.colorbar(shown[0], ax=[image.axes for image in shown], label="gain (dB)", **place)
         for at, line in zip(range(first_line, first_cut, 2), lines, strict=False):
             _draw_line_cut(panels[at], as_polar(figure, panels[at + 1]), line)
         for axes in panels:
