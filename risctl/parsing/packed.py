@@ -1,18 +1,17 @@
 """Large arrays inside a JSON document: little-endian numbers, compressed with zlib and written in Base64."""
 
 import base64
-import binascii
 import math
 import zlib
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Base64Bytes, NonNegativeInt, PlainValidator
 
 from risctl.errors import InputError
-from risctl.parsing.arrays import section
+from risctl.parsing.documents import Stored
 from sim.basics import Array
 
-_TYPES = ("uint8", "uint64", "float32", "complex64")
 _MOST_BYTES = 1 << 30
 
 
@@ -23,15 +22,24 @@ def packed(values: Array) -> dict[str, Any]:
     return {"type": kind.name, "shape": list(values.shape), "data": base64.b64encode(data).decode()}
 
 
-def unpacked(value: Any, where: str) -> Array:
-    table = section(value, where, ("type", "shape", "data"), ("type", "shape", "data"))
+class _PackedTable(Stored):
+    type: Literal["uint8", "uint64", "float32", "complex64"]
+    shape: list[NonNegativeInt]
+    data: Base64Bytes
+
+
+def _unpacked(value: Any) -> Array:
+    table = _PackedTable.model_validate(value)
+    kind = np.dtype(table.type).newbyteorder("<")
+    size = min(math.prod(table.shape) * kind.itemsize, _MOST_BYTES)
     try:
-        kind = np.dtype(_TYPES[_TYPES.index(table["type"])]).newbyteorder("<")
-        size = min(math.prod(table["shape"]) * kind.itemsize, _MOST_BYTES)
-        data = zlib.decompressobj().decompress(base64.b64decode(table["data"], validate=True), size + 1)
-        array = np.frombuffer(data, kind).reshape(table["shape"])
-    except (ValueError, TypeError, OverflowError, binascii.Error, zlib.error):
-        raise InputError(f"{where} is damaged", "restore the file from a copy") from None
+        array = np.frombuffer(zlib.decompressobj().decompress(table.data, size + 1), kind).reshape(table.shape)
+    except (ValueError, zlib.error):
+        raise InputError("it is damaged", "restore the file from a copy") from None
     if not np.isfinite(array).all():
-        raise InputError(f"{where} holds NaN or infinity", "restore the file from a copy")
+        raise InputError("it holds NaN or infinity", "restore the file from a copy")
     return array.astype({"f": float, "c": complex}.get(kind.kind, kind.name))
+
+
+Packed = Annotated[Array, PlainValidator(_unpacked)]
+"""The pydantic type of what `packed` gives."""

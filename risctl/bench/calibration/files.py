@@ -22,9 +22,10 @@ from risctl.errors import InputError
 from risctl.maps.layout import Layout
 from risctl.maps.schema import WIRINGS, WiringTable
 from risctl.maps.tiling import rewired
-from risctl.parsing.arrays import complex_numbers, complex_section, entries, numbers, section
-from risctl.parsing.packed import packed, unpacked
-from risctl.parsing.schema import Number, Table, Whole, validate
+from risctl.parsing.arrays import named_parts
+from risctl.parsing.documents import AnyNumbers, Finite, Numbers, Stored, complex_section
+from risctl.parsing.packed import Packed, packed
+from risctl.parsing.schema import Number, Whole, validate
 from risctl.parsing.text import read_json, write_json
 from sim.basics import Array
 from sim.learning.noise import Noise
@@ -34,29 +35,27 @@ from sim.scene import Scene
 
 FORMATS = {f"risctl-calibration/{version}": version for version in (5, 4, 3, 2, 1)}
 REMEDY = 'delete the file and run `risctl tune` again, or set calibration = "" at the top of the bench file'
-_KEYS = ("format", "description", "old_defaults", "arrays", "terms", "places", "widths", "noise", "records", "seen")
-_ARRAY_KEYS = ("map", "center_hz", "on_mock", "wiring", "wiring_confirmed", "serials")
 
 Position = tuple[Number, Number, Number]
 Variance = Annotated[Number, Field(ge=0)]
 
 
-class TermTable(Table):
+class TermTable(Stored):
     name: str
     array: str = ""
     part: Whole = 0
     number: Whole = 0
-    value: Any
-    inherited: Any = None
-    draws: Any = None
+    value: AnyNumbers
+    inherited: AnyNumbers | None = None
+    draws: Packed | None = None
 
 
-class NoiseTable(Table):
+class NoiseTable(Stored):
     fixed: Variance
     relative: Variance
 
 
-class PlaceTable(Table):
+class PlaceTable(Stored):
     position_m: Position | None
     angle_deg: Number | None
     user: str
@@ -64,26 +63,44 @@ class PlaceTable(Table):
     terms: list[TermTable]
 
 
-class RecordTable(Table):
+class RecordTable(Stored):
     run: Whole
     user: str
     position_m: Position
     table_deg: Number | None
     chain: Whole
     superseded: bool
-    frequencies_hz: list[Number]
-    registers: dict[str, Any]
-    measured: Any
-    ages: Any
-    held_out: Any
+    frequencies_hz: Numbers
+    registers: dict[str, Packed]
+    measured: Packed
+    ages: Packed
+    held_out: Packed
+
+
+class ArrayTable(Stored):
+    map: str
+    center_hz: Finite
+    on_mock: bool
+    wiring: WiringTable | None
+    wiring_confirmed: bool
+    serials: dict[str, str]
+
+
+class CalibrationFile(Stored):
+    format: str
+    description: dict[str, Any]
+    old_defaults: bool
+    arrays: dict[str, ArrayTable]
+    noise: NoiseTable | None
+    terms: list[TermTable]
+    places: list[PlaceTable]
+    widths: list[tuple[str, str, int, float]]
+    records: list[RecordTable]
+    seen: Packed
 
 
 def _written(value: Array) -> Any:
     return complex_section(value) if np.iscomplexobj(value) else value
-
-
-def _read(value: Any, where: str) -> Array:
-    return complex_numbers(value, where) if isinstance(value, dict) else numbers(value, where)
 
 
 def _term_tables(calibration: Calibration, place: Place | None) -> list[dict[str, Any]]:
@@ -107,9 +124,8 @@ def _record_table(record: Record) -> dict[str, Any]:
 def calibration_document(calibration: Calibration) -> dict[str, Any]:
     def array_table(entry: CalibratedArray) -> dict[str, Any]:
         wiring = (entry.wiring and entry.wiring.model_dump(exclude_none=True), entry.wiring_confirmed)
-        return dict(
-            zip(_ARRAY_KEYS, (entry.map_id, entry.center_hz, entry.on_mock, *wiring, entry.serials), strict=True)
-        )
+        values = (entry.map_id, entry.center_hz, entry.on_mock, *wiring, entry.serials)
+        return dict(zip(ArrayTable.model_fields, values, strict=True))
 
     def at(place: Place | None) -> dict[str, Any]:
         noise = calibration.spread.noises.get(place)
@@ -136,82 +152,54 @@ def save_calibration(calibration: Calibration, path: Path) -> None:
     write_json(path, calibration_document(calibration))
 
 
-def _record(value: Any, where: str, layouts: Mapping[str, Layout]) -> Record:
-    table = validate(RecordTable, value, where)
-    measured, ages, held_out = (
-        unpacked(getattr(table, key), f"{where}.{key}") for key in ("measured", "ages", "held_out")
-    )
-    registers = {name: unpacked(data, f"{where}.registers.{name}") for name, data in table.registers.items()}
-    count = len(ages)
-    fits = (measured.shape, held_out.shape) == ((count, len(table.frequencies_hz)), (count,))
+def _record(table: RecordTable, where: str, layouts: Mapping[str, Layout]) -> Record:
+    count = table.ages.size
+    fits = (table.measured.shape, table.held_out.shape) == ((count, table.frequencies_hz.size), (count,))
     if not fits or any(
-        data.shape != (count, layouts[name].size) for name, data in registers.items() if name in layouts
+        data.shape != (count, layouts[name].size) for name, data in table.registers.items() if name in layouts
     ):
         raise InputError(f"{where} has arrays that do not fit each other")
-    arrays = {
-        "frequencies_hz": np.array(table.frequencies_hz),
-        "measured": measured,
-        "ages": ages,
-        "held_out": held_out > 0,
-    }
-    fields: dict[str, Any] = dict(table) | arrays | {"registers": registers}
+    fields: dict[str, Any] = dict(table) | {"held_out": table.held_out > 0}
     return Record(**fields)
 
 
-def _contents(document: Mapping[str, Any], layouts: Mapping[str, Layout]) -> Calibration:
-    everywhere = {
-        "position_m": None,
-        "angle_deg": None,
-        "user": "",
-        "noise": document["noise"],
-        "terms": document["terms"],
-    }
+def _contents(file: CalibrationFile, layouts: Mapping[str, Layout]) -> Calibration:
     values, inherited, draws, noises = Values(), Values(), dict[Term, Array](), dict[Place | None, Noise]()
-    for where, item in [("the file", everywhere), *entries(document, "places", "the file")]:
-        table = validate(PlaceTable, item, where)
-        place = None if item is everywhere else Place(table.position_m, table.angle_deg, table.user)
+    by_place: list[tuple[Place | None, CalibrationFile | PlaceTable]] = [(None, file)]
+    by_place += [(Place(table.position_m, table.angle_deg, table.user), table) for table in file.places]
+    for place, table in by_place:
         if table.noise:
             noises[place] = Noise(table.noise.fixed, table.noise.relative)
         for one in table.terms:
-            term, at = Term(one.name, one.array, one.part, one.number, place), f"{where}: the term {one.name}"
-            values[term] = _read(one.value, at)
+            values[term := Term(one.name, one.array, one.part, one.number, place)] = one.value
             if one.inherited is not None:
-                inherited[term] = _read(one.inherited, at)
+                inherited[term] = one.inherited
             if one.draws is not None:
-                draws[term] = unpacked(one.draws, at)
-    try:
-        widths = {
-            (str(name), str(array), int(number)): float(width) for name, array, number, width in document["widths"]
-        }
-    except (TypeError, ValueError):
-        raise InputError("widths is damaged") from None
-    records = [_record(item, where, layouts) for where, item in entries(document, "records", "the file")]
-    seen = frozenset(unpacked(document["seen"], "seen").ravel().tolist())
-    description = section(document["description"], "description")
-    return Calibration({}, values, Spread(draws, widths, noises), records, inherited, seen, description)
+                draws[term] = one.draws
+    widths = {(name, array, number): width for name, array, number, width in file.widths}
+    records = [_record(table, f"records[{at}]", layouts) for at, table in enumerate(file.records)]
+    seen = frozenset(file.seen.ravel().tolist())
+    return Calibration({}, values, Spread(draws, widths, noises), records, inherited, seen, file.description)
 
 
 def _array(
-    table: Mapping[str, Any], where: str, layout: Layout, scene: Scene, suspected: Collection[WiringTable]
+    table: ArrayTable, where: str, layout: Layout, scene: Scene, suspected: Collection[WiringTable]
 ) -> CalibratedArray | None:
     """One array's entry in a calibration file, checked against the bench's map and centre frequency.
 
     It is None if the map has since been changed to one of the `suspected` wirings, because the fitted values then
     belong to other cells.
     """
-    center_hz = float(numbers(table["center_hz"], f"{where}.center_hz", ()))
-    wiring = validate(WiringTable, table["wiring"], f"{where}.wiring") if table.get("wiring") else None
+    center_hz, wiring = table.center_hz, table.wiring
     if wiring and rewired(layout, wiring).map_id == layout.map_id:
         wiring = None  # the map has been mended since
-    elif table["map"] != layout.map_id:
+    elif table.map != layout.map_id:
         if any(rewired(layout, suspect).map_id == layout.map_id for suspect in suspected):
             return None
-        raise InputError(f"{where} was measured with another map ({table['map']}) than the bench's ({layout.map_id})")
+        raise InputError(f"{where} was measured with another map ({table.map}) than the bench's ({layout.map_id})")
     if not math.isclose(center_hz, scene.band.center_hz, rel_tol=1e-6):
         raise InputError(f"{where} was measured at {center_hz:g} Hz, not at the bench's {scene.band.center_hz:g} Hz")
-    serials = {board: str(serial) for board, serial in section(table["serials"], f"{where}.serials").items()}
-    confirmed = table["wiring_confirmed"] is True
-    return CalibratedArray(layout.map_id, center_hz, bool(table["on_mock"]), wiring, confirmed, serials)
+    return CalibratedArray(layout.map_id, center_hz, table.on_mock, wiring, table.wiring_confirmed, table.serials)
 
 
 def suspected_wirings(numbered: Array) -> list[WiringTable]:
@@ -224,8 +212,9 @@ def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Lay
     values = None
     if (version := FORMATS[document["format"]]) < 5:
         document, values = as_version_5(document, version, layouts)
-    tables = section(section(document, "the file", _KEYS, _KEYS)["arrays"], "arrays", layouts)
-    calibration, arrays, mended = _contents(document, layouts), {}, []
+    file = validate(CalibrationFile, document, "the file")
+    tables = named_parts(file.arrays, "arrays", layouts)
+    calibration, arrays, mended = _contents(file, layouts), {}, []
     if values is not None:
         calibration = replace(calibration, values=values, inherited=values)
     for name, table in tables.items():
@@ -233,10 +222,8 @@ def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Lay
         suspected = [
             w for t, value in numbered if (t.name, t.array) == ("wirings", name) for w in suspected_wirings(value)
         ]
-        if not (
-            entry := _array(section(table, where, _ARRAY_KEYS, _ARRAY_KEYS), where, layouts[name], scene, suspected)
-        ):
-            entry = CalibratedArray(layouts[name].map_id, scene.band.center_hz, bool(table["on_mock"]))
+        if not (entry := _array(table, where, layouts[name], scene, suspected)):
+            entry = CalibratedArray(layouts[name].map_id, scene.band.center_hz, table.on_mock)
             mended.append(f"{table_of(name)}.board")
         arrays[name] = entry
     return replace(calibration, arrays=arrays, changed=mended) if arrays else Calibration()

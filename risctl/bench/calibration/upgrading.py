@@ -7,13 +7,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from risctl.bench.calibration.description import table_of
 from risctl.bench.schema import BenchFile
 from risctl.errors import InputError
 from risctl.maps.layout import Layout
 from risctl.maps.schema import WIRINGS, WiringTable
-from risctl.parsing.arrays import complex_numbers, entries, numbers, section
+from risctl.parsing.arrays import named_parts, shaped
+from risctl.parsing.documents import ComplexNumbers, Finite, Numbers, Stored
 from risctl.parsing.packed import packed
 from risctl.parsing.schema import listed, validate
 from sim.basics import Array
@@ -21,9 +23,47 @@ from sim.coupling import REACH
 from sim.model.board import part_count
 from sim.model.terms import Place, Term, Values
 
-_KEYS = ("map", "center_hz", "places_m", "gain", "delay_s", "on_mock")
-_OPTIONAL_KEYS = ("precision", "wiring", "wiring_confirmed", "states", "coupling", "level", "places")
-_PLACE_KEYS = ("user", "position_m", "frequencies_hz", "stray", "path_gain", "reading_gain", "suspects")
+_Position = tuple[Finite, Finite, Finite]
+
+
+class _Array(Stored):
+    """An array's table in version 4, whose keys the earlier versions have too."""
+
+    map: str
+    center_hz: Finite
+    places_m: dict[str, Any]
+    on_mock: bool
+    wiring: dict[str, Any] | None = None
+    wiring_confirmed: bool | None = None
+
+
+class _Place(Stored):
+    user: str
+    position_m: _Position | None
+    frequencies_hz: Numbers
+    stray: ComplexNumbers | None = None
+    path_gain: ComplexNumbers | None = None
+    reading_gain: ComplexNumbers | None = None
+    suspects: list[WiringTable] = Field(default_factory=list)
+
+
+class _Version3(_Array):
+    gain: ComplexNumbers
+    delay_s: Numbers
+    precision: Any = None
+    states: list[ComplexNumbers | None] = Field(default_factory=list)
+    coupling: ComplexNumbers | None = None
+    level: Finite = Field(1, gt=0)
+    places: list[_Place] = Field(default_factory=list)
+
+
+class _Version2(_Version3):
+    """Versions 1 and 2 have no `places`, but one place for each user."""
+
+    stray_hz: Any
+    stray: dict[str, Any]
+    users_m: dict[str, Any] = Field(default_factory=dict)
+    path_gain: dict[str, Any] = Field(default_factory=dict)
 
 
 def relies_on_defaults(file: BenchFile) -> bool:
@@ -38,87 +78,72 @@ def with_old_defaults(bench: Mapping[str, Any]) -> dict[str, Any]:
     return {**bench, "link": {"wavefront": "planar"} | bench["link"], "surface": surfaces}
 
 
-def _as_version_3(value: Any, where: str, version: int) -> dict[str, Any]:
-    """One array's table from a file of version 1, 2 or 3, in the layout of version 3.
-
-    Versions 1 and 2 have one place for each user.
-    """
+def _as_version_3(value: Any, where: str, version: int) -> _Version3:
     if version == 3:
-        return section(value, where, _KEYS + _OPTIONAL_KEYS, _KEYS)
-    by_user, required = ("users_m", "stray", "path_gain"), (*_KEYS, "stray_hz", "stray")
-    table = dict(section(value, where, (*required, "users_m", "path_gain", "precision", "wiring"), required))
-    position, stray, path_gain = (section(table.pop(key, {}), f"{where}.{key}") for key in by_user)
-    at_hz = table.pop("stray_hz")
-    rows = [
-        (user, position.get(user), at_hz, stray.get(user), path_gain.get(user))
-        for user in {**stray, **position, **path_gain}
+        return validate(_Version3, value, where)
+    old = validate(_Version2, value, where)
+    by_user = {"position_m": old.users_m, "stray": old.stray, "path_gain": old.path_gain}
+    places = [
+        {"user": user, "frequencies_hz": old.stray_hz} | {key: found.get(user) for key, found in by_user.items()}
+        for user in {**old.stray, **old.users_m, **old.path_gain}
     ]
-    return table | {"places": [dict(zip(_PLACE_KEYS, row, strict=False)) for row in rows]}
+    return old.model_copy(update={"places": [validate(_Place, place, where) for place in places]})
 
 
-def _suspects(table: Mapping[str, Any], where: str) -> list[WiringTable]:
-    """The wirings that are suspected at any of the places in an array's table."""
-    places = [(at, section(place, at)) for at, place in entries(table, "places", where)]
-    return [validate(WiringTable, item, at) for own, place in places for at, item in entries(place, "suspects", own)]
-
-
-def _place(value: Any, where: str, name: str, layout: Layout, level: float) -> dict[Term, Array]:
-    table = section(value, where, _PLACE_KEYS, _PLACE_KEYS[:3])
-    at_hz = numbers(table["frequencies_hz"], f"{where}.frequencies_hz").ravel()
+def _place(table: _Place, where: str, name: str, layout: Layout, level: float) -> dict[Term, Array]:
+    at_hz = table.frequencies_hz.ravel()
     if not len(at_hz) or (np.diff(at_hz) < 0).any():
         raise InputError(f"{where}.frequencies_hz must rise")
 
     def read(key: str, *shape: int) -> Array:
-        return complex_numbers(table[key], f"{where}.{key}", (len(at_hz), *shape))
+        return shaped(getattr(table, key), f"{where}.{key}", (len(at_hz), *shape))
 
-    position_m = None if table["position_m"] is None else tuple(numbers(table["position_m"], where, (3,)).tolist())
-    place = Place(position_m, 0.0, str(table["user"]))
+    place = Place(table.position_m, 0.0, table.user)
     values: dict[Term, Array] = {Term("frequencies", name, place=place): at_hz}
-    if table.get("stray") is not None:
+    if table.stray is not None:
         values[Term("stray_ripple", name, place=place)] = read("stray") * level
-    if table.get("path_gain") is not None:
+    if table.path_gain is not None:
         values[Term("shares", name, place=place)] = read("path_gain", *layout.grid.shape).reshape(len(at_hz), -1)
-    if table.get("reading_gain") is not None:
+    if table.reading_gain is not None:
         values[Term("frequencies", place=place)] = at_hz
         values[Term("ripple", place=place)] = np.log(read("reading_gain") / level + 1e-300)
-    if wirings := _suspects({"places": [table]}, where):
-        indices = [WIRINGS.index(wiring.model_dump(exclude={"sequence"})) for wiring in wirings]
+    if table.suspects:
+        indices = [WIRINGS.index(wiring.model_dump(exclude={"sequence"})) for wiring in table.suspects]
         values[Term("wirings", name, place=place)] = np.array(indices, float)
     return values
 
 
-def _board(table: Mapping[str, Any], where: str, name: str, layout: Layout) -> dict[Term, Array]:
+def _board(table: _Version3, where: str, name: str, layout: Layout) -> dict[Term, Array]:
     grid, values = layout.grid, dict[Term, Array]()
-    gain = complex_numbers(table["gain"], f"{where}.gain", (grid.sides, *grid.shape))
-    delay_s = numbers(table["delay_s"], f"{where}.delay_s", (grid.sides, *grid.groups))
+    gain = shaped(table.gain, f"{where}.gain", (grid.sides, *grid.shape))
+    delay_s = shaped(table.delay_s, f"{where}.delay_s", (grid.sides, *grid.groups))
     for key, whole in (("size", np.abs(gain) - 1), ("phase", np.angle(gain)), ("line_delay", delay_s)):
         values |= {Term(key, name, part): own for part, own in enumerate(whole.reshape(part_count(grid), -1))}
-    if len(states := entries(table, "states", where)) > len(layout.controls):
+    if len(table.states) > len(layout.controls):
         raise InputError(f"{where}.states has more entries than the map has fields")
-    for number, (at, item) in (pair for pair in enumerate(states) if pair[1][1] is not None):
-        factors = complex_numbers(item, at, (grid.sides, len(layout.controls[number].field.raw)))
-        values |= {Term("states", name, side, number): factor - 1 for side, factor in enumerate(factors)}
-    if table.get("coupling") is not None:
-        kernels = complex_numbers(table["coupling"], f"{where}.coupling", (grid.sides, REACH + 1, REACH + 1))
+    for number, given in enumerate(table.states):
+        if given is not None:
+            factors = shaped(given, f"{where}.states[{number}]", (grid.sides, len(layout.controls[number].field.raw)))
+            values |= {Term("states", name, side, number): factor - 1 for side, factor in enumerate(factors)}
+    if table.coupling is not None:
+        kernels = shaped(table.coupling, f"{where}.coupling", (grid.sides, REACH + 1, REACH + 1))
         for side in (side for side, kernel in enumerate(kernels) if kernel.any()):
             values[Term("coupling", name, side)] = np.zeros(1, complex)
             values[Term("coupling_by_offset", name, side)] = kernels[side]
     return values
 
 
-def _upgraded(tables: Mapping[str, Mapping[str, Any]], layouts: Mapping[str, Layout]) -> Values:
+def _upgraded(tables: Mapping[str, _Version3], layouts: Mapping[str, Layout]) -> Values:
     """The model's values for the arrays' tables of version 3. They predict the same levels as those tables did.
 
     If several arrays give the cables' gain, that of the first array counts.
     """
-    levels = (float(numbers(table.get("level", 1), f"arrays.{name}.level", ())) for name, table in tables.items())
-    if not (level := next((level for level in levels if level != 1), 1.0)) > 0:
-        raise InputError("an array's level is not above 0")
+    level = next((table.level for table in tables.values() if table.level != 1), 1.0)
     values = Values({Term("level"): np.log([level])})
     for name, table in reversed(list(tables.items())):
         values |= _board(table, f"arrays.{name}", name, layouts[name])
-        for at, place in entries(table, "places", f"arrays.{name}"):
-            values |= _place(place, at, name, layouts[name], level)
+        for at, place in enumerate(table.places):
+            values |= _place(place, f"arrays.{name}.places[{at}]", name, layouts[name], level)
     return values
 
 
@@ -129,18 +154,19 @@ def as_version_5(
 
     Of the bench's description, these versions kept only where the base station and each array stood.
     """
-    tables, values = section(document.get("arrays"), "arrays", layouts), None
-    if version < 4:
-        section(document, "the file", ("format", "arrays"))
-        tables = {name: _as_version_3(table, f"arrays.{name}", version) for name, table in tables.items()}
-        values = _upgraded(tables, layouts)
+    given, values = named_parts(document.get("arrays"), "arrays", layouts), None
+    tables: Mapping[str, _Array]
+    if version == 4:
+        tables = {name: validate(_Array, table, f"arrays.{name}") for name, table in given.items()}
+    else:
+        tables = older = {name: _as_version_3(table, f"arrays.{name}", version) for name, table in given.items()}
+        values = _upgraded(older, layouts)
         document = {"format": "", "noise": None, "seen": packed(np.zeros(0, np.uint64))}
         document |= {key: [] for key in ("terms", "places", "widths", "records")}
     arrays, description = {}, dict[str, Any]()
-    for name, value in tables.items():
-        table = section(value, f"arrays.{name}", None, ("map", "center_hz", "places_m", "on_mock"))
-        places_m = section(table["places_m"], f"arrays.{name}.places_m")
+    for name, table in tables.items():
+        places_m = table.places_m
         description |= {"bs.position": places_m.get("bs"), f"{table_of(name)}.position": places_m.get("array")}
-        arrays[name] = {key: table.get(key) for key in ("map", "center_hz", "on_mock", "wiring", "wiring_confirmed")}
-        arrays[name]["serials"] = {}
+        arrays[name] = table.model_dump(include={"map", "center_hz", "on_mock", "wiring"})
+        arrays[name] |= {"wiring_confirmed": bool(table.wiring_confirmed), "serials": {}}
     return {**document, "arrays": arrays, "description": description, "old_defaults": True}, values

@@ -7,7 +7,7 @@ import numpy as np
 
 from risctl.display import Summary, decimals
 from risctl.files.image import Image
-from risctl.parsing.arrays import complex_section
+from risctl.parsing.documents import complex_section
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike
 from risctl.planning.results import Rates, limits_tables, rates_table
