@@ -14,6 +14,7 @@ from risctl.lab.boards.opening import identities, is_mock_address
 from risctl.lab.boards.player import Player
 from risctl.lab.boards.restoring import BorrowedBoards, borrowed, watched
 from risctl.lab.measuring.doubts import Doubts
+from risctl.lab.measuring.forecast import Forecast
 from risctl.lab.measuring.generator import switch_on
 from risctl.lab.measuring.instruments import Instrument, Readers, open_instruments
 from risctl.lab.measuring.lag import LagCheck, Pattern
@@ -52,7 +53,7 @@ def _reading(
 
 
 class Engine:
-    """`taken` counts the steps so far, of `total`, which an experiment sets to have its progress shown.
+    """`taken` counts the steps so far, of `total`, which an experiment sets to have its time and progress shown.
 
     `spent` counts the readings of the check for lag, which are not logged: they may not belong to their patterns.
     """
@@ -70,7 +71,7 @@ class Engine:
         self._player: Player | None = None
         self.taken = self.total = self.spent = 0
         self._changed, self._has_settled = True, False
-        self._doubts = Doubts(self.bench)
+        self._doubts, self._forecast = Doubts(self.bench), Forecast()
 
     @property
     def pairs(self) -> list[tuple[str, int]]:
@@ -154,6 +155,7 @@ class Engine:
             self.record.add(readings)
             for reading in readings:
                 self._doubts.check(reading)
+            self._forecast.after_step(self.taken + 1, self.total)
         self.taken += 1
         if self._progress and self.total:
             self._progress(min(self.taken, self.total), self.total)
