@@ -3,7 +3,8 @@
     python -m benchmarks.fault_campaign [PUSHES]
 
 Each bench has two boards on the risctl protocol, an Open Source RIS, a Colby delay line, a board
-with a text protocol whose replies do not say what they answer, and two tiles with a binary protocol.
+with a text protocol whose replies do not say what they answer, an FPGA with registers and a latch, and two tiles
+with a binary protocol.
 MQTT goes through a real mosquitto.
 """
 
@@ -42,6 +43,7 @@ port = {{ timeout = "15 ms", connect_timeout = "0.7 s", baud = 115200 }}
 {SURFACE.format("open", 2, "open-source-ris")}pitch = ["13 mm", "20 mm"]
 {PORT}
 {SURFACE.format("text", 3, "text.toml").replace("16, 16", "1, 3")}{PORT}
+{SURFACE.format("fpga", 5, "fpga.toml").replace("16, 16", "2, 3")}{PORT}
 {SURFACE.format("tiled", 4, "binary.toml").replace("16, 16", "2, 6")}tiles = [["mock", "mock"]]
 {PORT.partition(chr(10))[2]}
 """
@@ -52,6 +54,20 @@ field = [{ name = "p", controls = "phase", bits = 3 }]
 protocol.name = "text"
 protocol.ack = "OK"
 protocol.command = [{ field = "p", write = "SET {index} {code}", read = "GET {index}", reply = "{code}" }]
+"""
+FPGA_MAP = """
+format = "risctl-map/1"
+name = "fpga"
+field = [{ name = "p", controls = "phase", bits = 2, stride = 8, base = 16 }]
+registers.origin = 16
+protocol.name = "text"
+protocol.ack = "OK"
+protocol.latch = "W 01 01"
+[[protocol.command]]
+per = "register"
+write = "W {address:02X} {code:02X}"
+read = "R {address:02X}"
+reply = "{code:02X}"
 """
 BINARY_MAP = """
 format = "risctl-map/1"
@@ -179,6 +195,7 @@ def run(seeds, folder, vias=VIAS):
     path = Path(folder, "bench.toml")
     path.write_text(BENCH)
     path.with_name("text.toml").write_text(TEXT_MAP)
+    path.with_name("fpga.toml").write_text(FPGA_MAP)
     path.with_name("binary.toml").write_text(BINARY_MAP)
     bench = risctl.load_bench(path)
     with mosquitto(folder) if "mqtt" in vias else contextlib.nullcontext() as port:

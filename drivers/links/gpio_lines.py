@@ -6,6 +6,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+if sys.platform != "win32":
+    import fcntl
+
 _CHIP_INFO, _LINE_INFO, _GET_LINE, _GET_VALUES = 0x8044B401, 0xC100B405, 0xC250B407, 0xC010B40E
 _CHIP = struct.Struct("32s32sI")
 """gpiochip_info: name, label, and the count of lines."""
@@ -25,8 +28,6 @@ _MOST_CHIPS = 32
 def _ask(descriptor: int, request: int, layout: struct.Struct, *values: object) -> tuple[int | bytes, ...]:
     if sys.platform == "win32":
         raise OSError("GPIO chips are Linux's")
-    import fcntl
-
     buffer = bytearray(layout.pack(*values))
     fcntl.ioctl(descriptor, request, buffer)
     return layout.unpack(buffer)
