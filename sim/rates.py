@@ -13,6 +13,8 @@ from sim.settings import Settings
 
 ObjectiveName: TypeAlias = Literal["sum-rate", "max-min", "proportional"]
 _TINY = 1e-200
+_ROUNDING = 1e-14
+"""A difference of two powers that is under this share of them is an error of rounding."""
 STRICTNESS_STEPS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 300.0)
 _MARGIN = 0.003
 """How far under a limit the penalty begins, as a logarithm: a penalty alone always leaves some excess."""
@@ -143,27 +145,32 @@ class Slope:
 def slope(
     effective: EffectiveChannel, precoder: Array, power_w: float, objective: Objective, sharpness: float = 8.0
 ) -> Slope:
-    """The objective when the precoder, whatever its size, is scaled to radiate `power_w`."""
-    radiated = effective.gram @ precoder
+    """The objective when the precoder, whatever its size, is scaled to radiate `power_w`.
+
+    What each user hears in all comes from the chains' covariance, so that the work grows with K and not with K².
+    The interference is that less the signal, which double precision resolves up to an SNR of about 140 dB.
+    """
+    gain, radiated = effective.gain, effective.gram @ precoder
     used = float(np.vdot(precoder, radiated).real) + _TINY
     scale = np.sqrt(power_w / used)
-    received = effective.gain @ precoder * scale
-    signal, clutter = signal_and_clutter(received)
+    sent = precoder * scale
+    own, spread = np.einsum("mkc,mck->mk", gain, sent), gain @ (sent @ sent.conj().mT)
+    signal, heard = squared(own), np.einsum("mkc,mkc->mk", spread, gain.conj()).real
+    clutter = 1 + np.maximum(heard - signal * (1 + _ROUNDING), 0)
     value, price = objective.smooth(_bits(signal, clutter), sharpness)
-    by_total = price * (2 / np.log(2)) / (signal + clutter)
-    by_received = received.conj() * (-by_total * signal / clutter)[:, :, None]
-    users = np.arange(len(price))
-    by_received[:, users, users] = received[:, users, users].conj() * by_total
+    by_signal = price * (2 / np.log(2)) / clutter
+    by_heard = -by_signal * signal / (signal + clutter)
     if objective.strictness and objective.limits is not None:
-        above = np.maximum(np.log(objective.excess(received) + _TINY) + _MARGIN, 0)
+        level = np.maximum(heard.mean(0), _TINY)
+        above = np.maximum(np.log(level / objective.limits + _TINY) + _MARGIN, 0)
         value = value - objective.strictness * (above @ above)
-        by_received -= (
-            received.conj() * (4 * objective.strictness * above / (squared(received).sum((0, 2)) + _TINY))[:, None]
-        )
-    cost = float((by_received * received).real.sum()) / used
+        by_heard -= 4 * objective.strictness * above / level / len(heard)
+    cost = float(np.vdot(by_heard, heard) + np.vdot(by_signal, signal)) / used
+    by_own, by_heard = (by_signal * own.conj())[:, :, None], by_heard[:, :, None]
+    by_sent = gain.mT @ (by_heard * gain.conj()) @ sent.conj() + (by_own * gain).mT
     return Slope(
         float(value),
-        by_gain=by_received @ precoder.mT * scale,
+        by_gain=by_heard * spread.conj() + by_own * sent.mT,
         by_gram=precoder.conj() @ precoder.mT * (-cost / 2),
-        by_precoder=effective.gain.mT @ by_received * scale - cost * radiated.conj(),
+        by_precoder=by_sent * scale - cost * radiated.conj(),
     )

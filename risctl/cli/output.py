@@ -8,6 +8,7 @@ import math
 import os
 import re
 import sys
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -127,11 +128,11 @@ def wrote(*paths: object) -> str:
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Progress]:
-    """A bar on a terminal; in a log, a line at each quarter."""
+def progress_bar(title: str, after_s: float = 0.0) -> Iterator[Progress]:
+    """A bar on a terminal; in a log, a line at each quarter. Nothing shows before `after_s` seconds have passed."""
     from rich import progress
 
-    console, quarters = _console(stderr=True), {0}
+    console, quarters, due = _console(stderr=True), {0}, time.monotonic() + after_s
     columns = (
         "{task.description}",
         progress.BarColumn(),
@@ -139,10 +140,12 @@ def progress_bar(title: str) -> Iterator[Progress]:
         progress.TimeRemainingColumn(),
     )
     with progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(title, total=None)
+        task = bar.add_task(title, total=None, visible=not after_s)
 
         def update(done: int, total: int) -> None:
-            bar.update(task, completed=done, total=total)
+            if time.monotonic() < due:
+                return
+            bar.update(task, completed=done, total=total, visible=True)
             if not console.is_terminal and (quarter := 4 * done // total) not in quarters:
                 quarters.add(quarter)
                 click.echo(f"{title}: {done}/{total}", err=True)

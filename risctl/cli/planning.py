@@ -11,7 +11,7 @@ import click
 
 import risctl
 from risctl.cli import options
-from risctl.cli.output import rate_keys, show, wrote
+from risctl.cli.output import progress_bar, rate_keys, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
 from risctl.display import Summary
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from risctl.planning.results import Rates
     from risctl.planning.switching import Switched
 
+_PATIENCE_S = 2.0
+"""A design that ends sooner shows no progress."""
 _link_budget = click.option("--link-budget", is_flag=True, help="Also print each user's level, line by line.")
 
 
@@ -72,7 +74,8 @@ def init(file: Path, example: str, force: bool) -> None:
 def design(bench: risctl.Bench, output: Path | None, time_switching: bool, link_budget: bool, **choices: Any) -> None:
     """Find ideal settings."""
     options.check_output(output, bench, replaces="settings")
-    result = risctl.design(bench, **choices)
+    with progress_bar("Designing", after_s=_PATIENCE_S) as progress:
+        result = risctl.design(bench, **choices, progress=progress)
     _stop_unless_met(result)
     if output:
         result.settings.save(output)
@@ -147,7 +150,9 @@ def compile_image(
     options.check_output(output, bench, settings, replaces="image")
     options.check_output(csv, bench, settings, output, suffixes=(".csv",), replaces="codes")
     options.check_output(schedule, bench, settings, output, csv, replaces="schedule")
-    result = risctl.compile_image(bench, risctl.load_settings(settings, bench) if settings else None, **choices)
+    given = risctl.load_settings(settings, bench) if settings else None
+    with progress_bar("Designing", after_s=_PATIENCE_S) as progress:
+        result = risctl.compile_image(bench, given, **choices, progress=progress)
     _stop_unless_met(result)
     choices |= {"objective": result.image.objective, "rounding": choices["rounding"] or "aware"}
     switched = risctl.time_switching(bench, **choices) if schedule else None

@@ -16,6 +16,7 @@ from risctl.planning.link import Link
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, stacked
 from risctl.planning.results import Compiled, link_rate_fields
+from risctl.progress import Progress
 from sim.basics import squared
 from sim.channel.model import exact_channel
 from sim.channel.sight import path_gain
@@ -95,6 +96,7 @@ def compile_image(
     objective: ObjectiveName | None = None,
     rounding: Rounding | None = None,
     allow_clipping: bool = False,
+    progress: Progress | None = None,
 ) -> Compiled:
     """Register images for `settings`, or for a new design. A delay out of range is an error unless allowed.
 
@@ -107,7 +109,7 @@ def compile_image(
     check_option("rounding", rounding, Rounding)
     bench.need_boards()
     bench.need_free_codes("compiling", bench.boards)
-    given, settings = settings, settings or design(bench, objective).settings
+    given, settings = settings, settings or design(bench, objective, progress=progress).settings
     result = checked_image(bench, settings, objective, rounding, allow_clipping)
     if given is None and (better := surpassed(bench.scene, settings, realised(bench, result.image), objective)):
         result = replace(result, ideal=better)

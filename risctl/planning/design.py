@@ -1,7 +1,6 @@
 """Ideal settings, and the rates of any settings or image."""
 
 import time
-from dataclasses import replace
 from typing import Any
 
 import sim.optimise.design
@@ -12,6 +11,7 @@ from risctl.files.image import Image
 from risctl.files.settings import Settings, parse_array, precoder_shape
 from risctl.planning.link import Link
 from risctl.planning.results import Design, Evaluation, link_rate_fields, rate_fields
+from risctl.progress import Progress
 from sim.channel.model import exact_channel
 from sim.model.hardware import Coded, Rounding
 from sim.optimise import Method, Solver
@@ -21,8 +21,6 @@ from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_r
 from sim.scene import Scene
 from sim.settings import ArraySettings
 from sim.threads import one_thread
-
-_MOST_SHAKES = 4
 
 _POWER_SLACK = 1.01
 """Numbers that were typed or stored with few digits may radiate this much over the bench's power: 0.04 dB."""
@@ -81,21 +79,20 @@ def rounded(bench: Bench, settings: Settings, objective: ObjectiveName, rounding
 
 
 def design(
-    bench: Bench, objective: ObjectiveName | None = None, method: Method = "joint", solver: Solver = "fast"
+    bench: Bench,
+    objective: ObjectiveName | None = None,
+    method: Method = "joint",
+    solver: Solver = "fast",
+    progress: Progress | None = None,
 ) -> Design:
     """Ideal, unquantized settings, by default for the bench's objective.
 
-    `solver` is what Algorithm 1 uses, on its own or as the floor for `joint`.
+    `solver` is what Algorithm 1 uses, on its own or as the floor for `joint`. `progress` is called with the steps of
+    the search that are done, and the steps in all.
     """
     check_option("solver", solver, Solver)
-    objective, started = design_objective(bench, objective, method), time.perf_counter()
-    found = designed(bench.scene, objective, method=method, solver=solver)
-    # Sharing a band has many peaks, and rounding shakes the settings enough to find some. So it joins the search.
-    for _ in range(_MOST_SHAKES if objective != "sum-rate" and bench.mounts and len(bench.users) > 2 else 0):
-        if not (better := surpassed(bench.scene, found.settings, rounded(bench, found.settings, objective), objective)):
-            break
-        found = replace(better, iterations=found.iterations + better.iterations)
-    return replace(found, seconds=time.perf_counter() - started)
+    objective = design_objective(bench, objective, method)
+    return designed(bench.scene, objective, method=method, solver=solver, progress=progress)
 
 
 def _known_arrays(bench: Bench, image: Image) -> dict[int, Coded | ArraySettings]:

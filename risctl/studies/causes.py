@@ -3,15 +3,13 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from risctl.bench.model import Bench
 from risctl.planning.design import merit
 from sim.analysis.attribution import Cause, OneCause, has_control
 from sim.channel.model import exact_channel
 from sim.model.hardware import Coded, Rounding
+from sim.optimise.leap import tied
 from sim.optimise.precoder import expected_rates, solve_precoder
-from sim.optimise.search import pulled
 from sim.quantize.defects import Defect, defects_of, with_only
 from sim.quantize.nearest import shifted_into_range
 from sim.quantize.rounding import Quantized, carried_precoder, quantize
@@ -68,11 +66,7 @@ class Pricing:
     def _tied(self) -> "Pricing":
         """With settings that keep the ties of boards which are controlled by column or row."""
         station, *arrays = self.ideal.arrays
-        tied = (
-            pulled(surface, array, np.zeros(array.amplitude.shape), 0) if surface.ties else array
-            for surface, array in zip(self.bench.scene.surfaces, arrays, strict=True)
-        )
-        return replace(self, ideal=replace(self.ideal, arrays=(station, *tied)))
+        return replace(self, ideal=replace(self.ideal, arrays=(station, *map(tied, self.bench.scene.surfaces, arrays))))
 
     def lost(self, real: Quantized, best: float) -> dict[str, float]:
         """By each cause that the bench has, how much of the objective `best` is lost on the way to the `real` codes."""

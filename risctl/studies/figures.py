@@ -14,8 +14,7 @@ from sim.analysis.pattern import surface_gain
 from sim.basics import Array, unit
 from sim.channel.model import ChannelModel, analog_beams
 from sim.optimise.algorithm1 import algorithm1, algorithm1_on_estimates
-from sim.optimise.assign import paper_plan
-from sim.optimise.focus import focus_bs, focus_surface
+from sim.optimise.focus import focus_bs, focus_surface, paper_plan
 from sim.rates import user_rates
 from sim.scene import Band, Scene
 from sim.settings import Settings, weights_at

@@ -11,8 +11,7 @@ from sim.basics import Array
 from sim.channel.model import ChannelModel, analog_beams
 from sim.optimise import Solver
 from sim.optimise.admm import AmplitudeSolver, reduce
-from sim.optimise.assign import paper_plan
-from sim.optimise.focus import focus, in_phase_with_direct
+from sim.optimise.focus import focus, in_phase_with_direct, paper_plan
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
 from sim.rates import Objective, at_power
 from sim.scene import Scene

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sim.basics import Array, C
+from sim.basics import Array, C, Side
 from sim.channel.model import ChannelModel, analog_beams
+from sim.channel.sight import path_gain
 from sim.scene import Grid, Scene
 from sim.settings import ArraySettings, weights_at
 
@@ -17,6 +18,31 @@ class Plan:
 
     aims: tuple[int, ...]
     served: tuple[tuple[int, ...], ...]
+
+
+def worth_of(scene: Scene, gains: Array) -> Array:
+    """The weighted rate (..., K) of each user with one surface's share of the power, at these SNRs per watt."""
+    power_w = scene.power_w / scene.band.subcarriers / len(scene.surfaces)
+    return np.asarray(np.log1p(gains * power_w) * [user.weight for user in scene.users])
+
+
+def paper_plan(scene: Scene) -> Plan:
+    """One user on each side of each surface, matched for the greatest total worth.
+
+    A side for which no user is left serves its best one too. The chains go round the useful surfaces, best first.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    worth, count = worth_of(scene, path_gain(scene)), len(scene.surfaces)
+    by_side = np.concatenate([worth * (scene.sides == side) for side in Side])
+    chosen = by_side.argmax(1)
+    sides, users = linear_sum_assignment(by_side, maximize=True)
+    useful = by_side[sides, users] > 0
+    chosen[sides[useful]] = users[useful]
+    served = [(int(user),) if row[user] > 0 else () for row, user in zip(by_side, chosen, strict=True)]
+    ranked = [int(r) for r in np.argsort(-worth.max(1), kind="stable") if worth[r].any()] or [0]
+    aims = sorted(ranked[chain % len(ranked)] for chain in range(scene.bs.rf_chains))
+    return Plan(tuple(aims), tuple(served[r] + served[count + r] for r in range(count)))
 
 
 def _equalising_delays(grid: Grid, path_m: Array, rows: int) -> Array:

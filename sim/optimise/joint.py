@@ -7,8 +7,20 @@ import numpy as np
 from sim.basics import Array, C, phasor
 from sim.channel.model import ChannelModel
 from sim.rates import Objective, at_power, slope
-from sim.scene import BaseStation, Surface, aperture_m
+from sim.scene import BaseStation, Scene, Surface, aperture_m
 from sim.settings import ArraySettings, Settings, Weights, delay_factor
+
+
+def longest_delay_s(array: BaseStation | Surface, scene: Scene) -> float:
+    """The longest delay that the design gives an array, unless the closed form needs more.
+
+    No focus needs more than light takes to cross the array twice. If a board has more, users who share the band gain
+    by up to one turn of phase from each user's part to the next.
+    """
+    useful_s = 2 * aperture_m(array) / C
+    if np.isfinite(array.max_delay_s) and scene.band.bandwidth_hz:
+        useful_s = max(useful_s, (len(scene.users) - 1) / scene.band.bandwidth_hz)
+    return min(array.max_delay_s, useful_s)
 
 
 class _Variables:
@@ -36,8 +48,7 @@ class _Variables:
         if grid.has_delays and self.offsets_hz.any():
             self.values["delay"] = start.delay_s
             self.units["delay"] = unit / np.sqrt(grid.group_size) / (2 * np.pi * self.offsets_hz.std())
-        # No focus needs more delay than light takes to cross the array twice.
-        self.longest_s = max(start.delay_s.max(), min(array.max_delay_s, 2 * aperture_m(array) / C))
+        self.longest_s = max(start.delay_s.max(), longest_delay_s(array, channel.scene))
         self.ties = {} if fixed or not isinstance(array, Surface) else array.ties
         for key, blocks in self.ties.items():
             if key in self.values:

@@ -8,9 +8,9 @@ import numpy as np
 
 from sim.basics import Array
 from sim.channel.model import EffectiveChannel, search_channel
+from sim.optimise.allocation import beams_for, scheduled
 from sim.optimise.climb import climb
 from sim.optimise.fractional import auxiliaries, solve_p4, whitener
-from sim.optimise.schedule import scheduled_precoder
 from sim.rates import STRICTNESS_STEPS, Objective, at_power, slope, user_rates
 from sim.scene import Scene
 from sim.settings import Response, weights_at
@@ -19,10 +19,14 @@ TOLERANCE = 1e-11
 _QUICK_STEPS, _ROUGH_STEPS, _STEPS = 12, 30, 200
 
 
-def first_precoder(effective: EffectiveChannel, objective: Objective, power_w: float) -> Array:
-    """A quick precoder, good enough to compare plans and to start from."""
+def first_precoder(
+    effective: EffectiveChannel, objective: Objective, power_w: float, shares: Array | None = None
+) -> Array:
+    """A precoder to start from, which carries out an allocation: by default, the one that suits this channel."""
     white = whitener(effective.gram)
-    return np.asarray(white @ scheduled_precoder(effective.gain @ white, objective, power_w))
+    gain = effective.gain @ white
+    shares = scheduled(gain, objective, power_w) if shares is None else shares
+    return np.asarray(white @ beams_for(gain, shares, objective.weights, power_w))
 
 
 def _refined(
@@ -68,7 +72,7 @@ def solve_precoder(
     if not gain.any():
         return np.zeros(effective.gain.mT.shape, complex)
     points = [
-        scheduled_precoder(gain, objective, power_w),
+        beams_for(gain, scheduled(gain, objective, power_w), objective.weights, power_w),
         *(white.conj().mT @ effective.gram @ s for s in starts),
     ]
     effort = (objective.sharpness_steps[:1], _ROUGH_STEPS) if rough else (objective.sharpness_steps, _STEPS)
@@ -82,7 +86,7 @@ def quick_precoder(effective: EffectiveChannel, objective: Objective, power_w: f
     white = whitener(effective.gram)
     if not (gain := effective.gain @ white).any():
         return np.zeros(effective.gain.mT.shape, complex)
-    start = scheduled_precoder(gain, objective, power_w)
+    start = beams_for(gain, scheduled(gain, objective, power_w), objective.weights, power_w)
     start = _refined(gain, start, objective, power_w, objective.sharpness_steps[1:2] or (8.0,), _QUICK_STEPS, 1e-6)
     return at_power(effective.gram, white @ start, power_w)
 

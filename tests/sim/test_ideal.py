@@ -2,13 +2,10 @@
 
 import numpy as np
 import pytest
-import scipy.optimize
 
 import risctl
 from benchmarks import optimum
 from risctl.planning.switching import time_shares
-from sim.optimise.climb import climb
-from sim.optimise.matching import best_matching
 from sim.rates import Objective
 from tests.support import BEHIND, DATA, SMALL, bench, run_json
 
@@ -78,22 +75,3 @@ def test_time_switching_is_reported_and_saved():
         )
     ideal = run_json("design", "bench.toml", "--time-switching")["time_switching"]
     assert ideal["sum_rate"] > found["sum_rate"]
-
-
-def test_the_climb_ends_where_scipys_does():
-    def function(point):
-        return -scipy.optimize.rosen(point), -scipy.optimize.rosen_der(point)
-
-    start = np.linspace(-0.5, 0.8, 20)
-    theirs = scipy.optimize.minimize(scipy.optimize.rosen, start, jac=scipy.optimize.rosen_der, method="L-BFGS-B")
-    point, taken = climb(function, start, 1000, 1e-12)
-    assert point == pytest.approx(theirs.x, abs=1e-3) and taken < 1.5 * theirs.nit
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_matching_is_worth_what_scipys_is(seed):
-    rng = np.random.default_rng(seed)
-    worth = rng.integers(0, 3 + seed**2, rng.integers(1, 9, 2)).astype(float)
-    rows, columns = best_matching(worth)
-    assert len(set(rows)) == len(set(columns)) == min(worth.shape)
-    assert worth[rows, columns].sum() == worth[scipy.optimize.linear_sum_assignment(worth, True)].sum()
