@@ -17,7 +17,7 @@ from sim.diagnosis.shares import Estimate
 
 _ODDS = 7.0
 """By Markov's inequality, a healthy board passes a threshold in at most e⁻⁷ of its runs: one in a thousand."""
-_STATE_ERROR, _LINE_ERROR, _RIPPLE = 0.25, 0.05, 0.1
+_STATE_ERROR, _LINE_ERROR, _RIPPLE = 0.25, 0.12, 0.1
 """Ordinary flaws, as rms shares of a code's response: of a shifter's state (14°); of a delay line's code, beside what
 follows from its length; and the part of either that ripples over the band."""
 DELAY_ERROR = 0.12

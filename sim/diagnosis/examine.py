@@ -190,7 +190,7 @@ class _Examination:
         """Fits the stages in turn."""
         fit, probes = self.fit, self.view.probes
         fit.rows = slice(0, probes.ends[0])
-        fit.fit_drift(np.broadcast_to(fit.static, fit.steady.shape))
+        fit.fit_drift()
         self._first_guess(probes.stages[0])
         if not np.iscomplexobj(fit.measured):
             guess = None if self.sight is None else self.sight.shares.reshape(fit.shares.shape)

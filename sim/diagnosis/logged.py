@@ -53,10 +53,10 @@ def logged_look(fields: Sequence[Field], steering: Field, codes: Codes, measured
     if not _tells_apart(design(0)):
         return None
     fit, every = (
-        ShareFit(measured[rows].T / (measured[rows].std() + 1e-300), np.zeros((0, count))),
+        ShareFit(measured[rows].T / (measured[rows].std(0).mean() + 1e-300), np.zeros((0, count))),
         range(measured.shape[1]),
     )
-    fit.fit_drift(np.broadcast_to(fit.static, fit.measured.shape))
+    fit.fit_drift()
     if not has_phase:
         shares = retrieved(np.array([design(at) for at in every]), fit.steady, sight.shares.reshape(-1, count))[0]
         return Look(sight, shares, may_be_conjugate=steering.control.count == 2)

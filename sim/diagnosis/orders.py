@@ -22,6 +22,8 @@ _MOST_COHERENCE, _MOST_INDEPENDENT = 0.95, 128
 """No stated geometry explains more of the shares, and what it lacks is not independent over more cells than this."""
 _ZOOMS = (np.linspace(-1, 1, 7), np.linspace(-1, 1, 7) / 4)
 """The finer grids of directions, in steps of the first one, which has four steps to a beamwidth."""
+_LAGS, _USUAL_LAG = np.linspace(-2, 2, 401), 0.04
+"""The fixed delays that a line may have against the others, and their ordinary size, in turns over the band."""
 SUSPICIOUS = 3.0
 """A wiring is suspected from odds of 20 to 1, beyond those against picking it from all that were tried."""
 SURE = _ANYWHERE
@@ -32,7 +34,7 @@ SURE = _ANYWHERE
 class Sight:
     """The shares (F, rows, cols) that the stated geometry gives, with the cells' `pitch` in wavelengths.
 
-    Each block of the `lines` (down, across) has a phase of its own.
+    Each block of the `lines` (down, across) has a phase and a fixed delay of its own.
     """
 
     shares: Array
@@ -46,6 +48,10 @@ class Sight:
         return Grid((self.shares.shape[1], self.shares.shape[2]), self.lines, 1, True).group_of
 
     @cached_property
+    def _is_on_line(self) -> Array:
+        return np.asarray(np.eye(math.prod(self.lines))[self.line_of])
+
+    @cached_property
     def _places(self) -> list[Array]:
         """The phase (F, blocks, cells of a block) of each row and each column, for a tilt of one radian."""
         relative = self.frequencies_hz[:, None, None] / self.frequencies_hz.mean()
@@ -55,18 +61,16 @@ class Sight:
         ]
 
     def _coherence(self, matches: Array, tilts: Sequence[Array]) -> Array:
-        """The energy of `matches` that a plane wave holds, for each pair of tilts. Each frequency has its own gain."""
+        """The energy of `matches` that a plane wave holds, for each pair of tilts; each line has a free gain."""
         down, across = (phasor(-places[..., None] * own) for places, own in zip(self._places, tilts, strict=True))
         blocks = matches.reshape(*down.shape[:3], *across.shape[1:3]).swapaxes(2, 3)
-        sums = (down.mT[:, :, None] @ blocks @ across[:, None]).reshape(len(matches), -1, len(tilts[0]), len(tilts[1]))
-        gain = sums[:, squared(sums).sum((0, 2, 3)).argmax(), None]
-        for _ in range(2):  # the power method, for the best product of a gain by frequency and a phase by line
-            gain = (sums * phasor(-np.angle((sums * gain.conj()).sum(0)))).sum(1, keepdims=True)
-        return np.asarray(squared(gain).sum((0, 1)))
+        sums = down.mT[:, :, None] @ blocks @ across[:, None]
+        return np.asarray(squared(sums).sum((0, 1, 2)))
 
     def aimed(self, shares: Array) -> tuple[float, Array]:
         """The evidence that the shares (F, N) follow this geometry but for a tilt, and that tilt (2,) in radians."""
-        sight = self.shares / np.sqrt(squared(self.shares).sum((1, 2), keepdims=True))
+        powers = squared(self.shares).reshape(len(shares), -1) @ self._is_on_line
+        sight = self.shares / np.sqrt(powers[:, self.line_of]).reshape(self.shares.shape)
         matches = shares.reshape(sight.shape) * sight.conj() / np.sqrt(squared(shares).sum() + 1e-300)
         cells = sight[0].size - math.prod(self.lines)
         count = cells / (1 + cells / _MOST_INDEPENDENT)
@@ -84,13 +88,23 @@ class Sight:
         for tilt in (np.zeros(2), far):
             for zoom in _ZOOMS:
                 evidence, tilt = best([middle + step * zoom for middle, step in zip(tilt, steps, strict=True)], True)
-            found.append((evidence, tilt))
+            found.append((evidence - self._out_of_step(shares, tilt), tilt))
         return max(found, key=lambda one: one[0] - float(surprise(one[1])))
 
-    def untilted(self, shares: Array) -> Array:
-        """Each cell's share (F, N) over what the geometry gives it, in the direction that fits best."""
-        down, across = (p.reshape(len(p), -1) * t for p, t in zip(self._places, self.aimed(shares)[1], strict=True))
+    def relative(self, shares: Array, tilt: Array) -> Array:
+        """Each cell's share (F, N) over what the geometry gives it with this tilt."""
+        down, across = (places.reshape(len(shares), -1) * own for places, own in zip(self._places, tilt, strict=True))
         return np.asarray(shares / (self.shares * phasor(down[:, :, None] + across[:, None])).reshape(shares.shape))
+
+    def _out_of_step(self, shares: Array, tilt: Array) -> float:
+        """The log odds against the lines' fixed delays, by Student's t: one line may well have a longer cable."""
+        if math.prod(self.lines) == 1 or not (span_hz := np.ptp(self.frequencies_hz)):
+            return 0.0
+        sums = self.relative(shares, tilt) @ self._is_on_line
+        lags = _LAGS[np.abs(_LAGS) <= (len(sums) - 1) / 2]  # longer ones are aliases of these
+        turns = phasor(2 * np.pi / span_hz * np.outer(self.frequencies_hz, lags))
+        found = lags[np.abs((sums * sums[:, [squared(sums).sum(0).argmax()]].conj()).T @ turns).argmax(1)]
+        return float(2 * np.log1p(((found - np.median(found)) / _USUAL_LAG) ** 2).sum())
 
 
 def surprise(tilts: Array) -> Array:

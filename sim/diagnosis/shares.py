@@ -16,6 +16,8 @@ _RIDGE = 1e-4
 """Holds what the readings leave open, such as a factor that a table and the shares could trade, where it is."""
 _KNOT_PATTERNS, _KNOT_DRIFT = 8, 0.02
 """The drift is a random walk, with a step of about a degree for every few patterns."""
+_GLITCH = 4.0
+"""A reading that is off by this many times as much as the median one was disturbed, as by a knock on a cable."""
 _LEAST_NOISE = 1e-4
 """No model of a board holds to better than 40 dB, however clean its readings are."""
 _PROJECTIONS = 60
@@ -120,19 +122,20 @@ class Estimate:
 
 
 class ShareFit:
-    """The sum, fitted to the `rows` of the readings (F, P) in which only its `factors` move."""
+    """The sum, fitted to the `rows` of the readings (F, P) in which only its `factors` move. They scatter by 1."""
 
     def __init__(self, measured: Array, shares: Array) -> None:
         self.measured, self.shares, self.factors = measured, shares, list[Factor]()
         self.static, self.drift = measured.mean(1, keepdims=True) + 0j, np.ones(measured.shape[1], measured.dtype)
         self.rows = slice(0, measured.shape[1])
+        self._glitches = np.zeros_like(measured)
         self.are_shares_known = False
         """Whether the shares and all factors but the last were fitted to other rows than these."""
 
     @property
     def steady(self) -> Array:
-        """The readings without their drift."""
-        return np.asarray((self.measured / self.drift)[:, self.rows])
+        """The readings without their drift and their glitches."""
+        return np.asarray((self.measured / self.drift - self._glitches)[:, self.rows])
 
     def weights(self, without: Factor | None = None) -> Array:
         """The product (F, P, N) of the factors."""
@@ -172,25 +175,37 @@ class ShareFit:
         found, self.static = regress(design.reshape(*lit.shape[:2], -1), self.steady, start)
         factor.tables = found.T.reshape(factor.tables.shape)
 
-    def fit_drift(self, field: Array) -> None:
-        """The drift that turns this field (F, P) into the readings. It is the same at all frequencies."""
+    def fit_drift(self) -> None:
+        """The drift, which is the same at all frequencies; and the glitches, by Huber's rule.
+
+        Beyond the fitted rows only the static path is known, and so only a strong one shows the drift there.
+        """
         from scipy.linalg import solveh_banded
 
+        field, is_fitted = self.static + np.zeros(self.measured.shape), np.zeros(len(self.drift), bool)
+        if self.factors:
+            field[:, self.rows], is_fitted[self.rows] = self.field(), True
         field = field if np.iscomplexobj(self.measured) else np.abs(field)
-        measured, times = self.measured[:, self.rows], np.arange(self.measured.shape[1]) / _KNOT_PATTERNS
-        knot, knots = np.rint(times[self.rows]).astype(int), round(times[-1]) + 2
-        power, pull = np.zeros(knots), np.zeros(knots, measured.dtype)
-        np.add.at(power, knot, squared(field).mean(0))
-        np.add.at(pull, knot, (field.conj() * measured).mean(0))
-        stiffness = (squared(self.steady - field).mean() + 1e-9 * power.mean() + 1e-30) / _KNOT_DRIFT**2
-        neighbours = np.concatenate([[1], np.full(knots - 2, 2), [1]])
-        banded = np.array([np.full(knots, -stiffness), power + stiffness * neighbours + 1e-6 * stiffness])
-        self.drift = np.interp(times, np.arange(knots), solveh_banded(banded, pull + 1e-6 * stiffness))
+        times, left = np.arange(len(self.drift)) / _KNOT_PATTERNS, squared(self.measured - self.drift * field).mean(0)
+        weight, knot = np.empty(len(left)), np.rint(times).astype(int)
+        for rows in filter(np.any, (is_fitted, ~is_fitted)):
+            weight[rows] = _KNOT_DRIFT**2 / (np.median(left[rows]) + _LEAST_NOISE)
+        power, pull = np.zeros(knot[-1] + 2), np.zeros(knot[-1] + 2, self.measured.dtype)
+        np.add.at(power, knot, weight * squared(field).mean(0))
+        np.add.at(pull, knot, weight * (field.conj() * self.measured).mean(0))
+        neighbours = np.pad(np.full(len(power) - 2, 2), 1, constant_values=1)
+        banded = np.array([np.full(len(power), -1.0), power + neighbours + _RIDGE])
+        self.drift = np.interp(times, np.arange(len(power)), solveh_banded(banded, pull + _RIDGE))
+
+        residual = self.measured / self.drift - field
+        size = np.sqrt(squared(residual).mean(0)) + 1e-30
+        most = _GLITCH * np.median(size[is_fitted]) if self.factors else np.inf
+        self._glitches = residual * is_fitted * np.maximum(1 - most / size, 0)
 
     def settle(self, rounds: int) -> None:
         for _ in range(rounds):
             self.fit_shares()
-            self.fit_drift(self.field())
+            self.fit_drift()
             for factor in self.factors:
                 self.fit_tables(factor)
 

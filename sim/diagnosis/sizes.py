@@ -57,7 +57,7 @@ def stuck_levels(
     stuck = {own for own in faults if any(fault.kind == "stuck" for fault in own)}
     if not healthy or not stuck:
         return found
-    relative = sight.untilted(shares)
+    relative = sight.relative(shares, sight.aimed(shares)[1])
     seen = test.seen * (factor.by_slot(relative) / np.bincount(factor.slot_of)).T[:, None]
     mapped = test.centred(test.field.response[:1, test.arriving])[:, : 1 if test.field.is_delay else None]
     usual = (seen[:, : mapped.shape[1]] * mapped.conj()).sum(1) / squared(mapped).sum(1)

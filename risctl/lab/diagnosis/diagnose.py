@@ -129,7 +129,7 @@ class _Diagnostician:
             )
         as_it_is = mount.with_faults(faults, self.bench.scene.band) if faults else mount
         self.bench = replace(self.bench, mounts={**self.bench.mounts, mount.name: as_it_is})
-        return [worded(fault, mount.name, mount.layout) for fault in faults]
+        return [worded(fault, mount.name, mount.layout, _POWERS in self.notes) for fault in faults]
 
 
 def _as_built(bench: Bench) -> Mapping[str, Mount]:

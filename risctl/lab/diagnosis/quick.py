@@ -125,7 +125,7 @@ def _calibrated_paths(bench: Bench, pairs: Sequence[tuple[str, int]]) -> list[Me
     if not (known := [path for path in paths if _records(path) or not bench.calibration.records]):
         message = f"{bench.calibration_path} has no readings from where the instruments stand now"
         raise InputError(message, "put a receiver back where it stood, or run `risctl tune` here")
-    return known[:SWEEPS]
+    return known[: SWEEPS - 1]
 
 
 def still_holds(bench: Bench, reader: Readers | None, progress: Progress | None, check_lag: bool) -> Diagnosis:
@@ -134,8 +134,8 @@ def still_holds(bench: Bench, reader: Readers | None, progress: Progress | None,
     rng, changes = np.random.default_rng(0), dict[str, list[str]]()
     with probing(bench, "diagnose --quick", reader, progress, check_lag) as run:
         paths = _calibrated_paths(bench, run.pairs)
-        spent = run.check_lag(bench, [bench.users[paths[0].user]]) if len(paths) == 1 else 0
-        run.expect(sweeps := max(SWEEPS - spent, _SPARE) // len(paths) * len(paths))
+        spent = run.check_lag(bench, [bench.users[paths[0].user]] if len(paths) == 1 else [])
+        run.expect(sweeps := max(max(SWEEPS - spent, _SPARE) // len(paths), 1) * len(paths))
         for path in paths:
             registers, now = _compared(run, path, sweeps // len(paths), rng)
             for array, words in _changes(path, registers, now):

@@ -1,14 +1,14 @@
 """The readings of a diagnosis: each pattern is read on one path only, so that no sweep is wasted."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
 from risctl.bench.model import Bench
 from risctl.errors import InputError
 from risctl.lab.measuring.engine import Engine, experiment
-from risctl.lab.measuring.instruments import Readers
+from risctl.lab.measuring.instruments import Readers, open_instruments
 from risctl.lab.measuring.recording import Plan
 from risctl.planning.path import MeasuredPath, in_focus
 from risctl.progress import Progress
@@ -35,7 +35,8 @@ def scrambled(bench: Bench, names: Collection[str], rng: np.random.Generator) ->
 class Probing:
     """An experiment that holds every board, and can read each of its `pairs` of a user and a chain."""
 
-    def __init__(self, engine: Engine, frequencies_hz: Array) -> None:
+    def __init__(self, engine: Engine, frequencies_hz: Array, spent: int) -> None:
+        engine.spent += spent
         self._engine, self._frequencies_hz, self.pairs = engine, frequencies_hz, engine.pairs
 
     @property
@@ -48,7 +49,7 @@ class Probing:
     def check_lag(self, bench: Bench, users: Collection[str]) -> int:
         """Sees that the readings at some users follow the boards, on patterns that differ whatever the boards' faults.
 
-        Returns the number of readings that it took.
+        Returns the number of readings so far.
         """
         rng = np.random.default_rng(0)
 
@@ -78,6 +79,10 @@ def probing(
     bench: Bench, command: str, reader: Readers | None, progress: Progress | None, check_lag: bool
 ) -> Iterator[Probing]:
     frequencies_hz = np.unique(bench.scene.thinned(_MOST_POINTS).band.frequencies_hz)
+    if reader is not None:  # one that gives a power must be asked for one tone, or it may average over the band
+        with ExitStack() as stack:
+            first = open_instruments(stack, bench, frequencies_hz, reader)[0].read()
+        frequencies_hz = frequencies_hz if np.iscomplexobj(first) else np.array([bench.tone_hz])
     plan = Plan(command, frequencies_hz, bench.boards, resumable=False, check_lag=check_lag, every_chain=True)
     with experiment(bench, plan, reader, progress) as engine:
-        yield Probing(engine, frequencies_hz)
+        yield Probing(engine, frequencies_hz, spent=int(reader is not None))

@@ -72,9 +72,13 @@ def _description(fault: Fault, layout: Layout) -> str:
     return f"the cells are wired {fault.wiring.in_words()}, and not as the map says"
 
 
-def worded(fault: Fault, array: str, layout: Layout) -> Fault:
-    words = {"array": array, "description": _description(fault, layout), "remedy": _REMEDIES[fault.kind]}
-    return fault.model_copy(update=words)
+def worded(fault: Fault, array: str, layout: Layout, by_powers: bool) -> Fault:
+    """The fault with its array, description and remedy. It may have been found `by_powers` alone."""
+    description, stated = _description(fault, layout), layout.map.file.layout.order_only()
+    turned = stated.model_copy(update={key: not getattr(stated, key) for key in ("mirror_rows", "mirror_columns")})
+    if by_powers and fault.wiring and fault.wiring.order_only() == turned:
+        description += "; or else their phases run the other way, which powers cannot tell from that"
+    return fault.model_copy(update={"array": array, "description": description, "remedy": _REMEDIES[fault.kind]})
 
 
 def map_lines(faults: Sequence[Fault]) -> list[str]:
