@@ -113,7 +113,9 @@ def _paired(files: list[Path]) -> dict[str, list[Path]]:
     Two files that each hold one part of the values, such as magnitude and phase, belong to one state if their names are
     otherwise alike, or if they are the only two files.
     """
-    halves = {p: parts for p in files if p.suffix.lower() in _TEXT and len(parts := parts_in(p)) == 1}
+    tables = [path for path in files if path.suffix.lower() in _TEXT]
+    is_whole = tables and len(parts_in(tables[0])) > 1  # and then the others need not be read twice
+    halves = {} if is_whole else {path: parts for path in tables if len(parts := parts_in(path)) == 1}
     if len(set(map(frozenset, halves.values()))) < 2:
         return {path.stem: [path] for path in files}
     groups = defaultdict(list)

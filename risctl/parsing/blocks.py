@@ -32,6 +32,8 @@ def _cells(line: str, delimiter: str, is_data: bool) -> list[str]:
         # CST pads its headings with spaces, as in Abs(Phi  )[dBi   ].
         tight = re.sub(r" +(?=[\])])|(?<=\S) +(?=\[)", "", line)
         cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+' + r"(?: \S+)*" * (len(delimiter) > 1), tight)]
+    elif is_data and '"' not in line and "(" not in line:
+        cells = line.split(delimiter)
     else:
         # A comma between two ports, as in S(1,1), parts no cells.
         guarded = re.sub(
