@@ -12,7 +12,7 @@ import tomlkit
 import risctl
 from tests.drivers.fake_adar import Adar1000, Adar4000, AdiWires
 from tests.drivers.fake_spi import Ft232h, Kernel
-from tests.support import DATA, ROOT, bench, random_image, run, write_map
+from tests.support import DATA, ROOT, at_address, bench, random_image, run, write_map
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="spidev is Linux's")
 MAP = ROOT / "firmware_maps" / "bs-adar-spi.toml"
@@ -184,3 +184,34 @@ def test_a_factor_may_be_hexadecimal():
         Path("map.toml").write_text(spelling, encoding="utf-8")
         pushes.append(risctl.preview_push(risctl.check_map("map.toml", (2, 4)))["adar-spi"])
     assert pushes[0] == pushes[1] and pushes[0][-2].hex(" ") == "20 26 3f 20"
+
+
+def test_stored_images_keep_their_meaning():
+    layout = risctl.check_map("bs-adar-spi", (1, 16), (1, 4)).layout
+    assert (layout.map_id, layout.digest) == ("bs-adar-spi-a722432f", "a626a6a8544c6e4f")
+
+
+def test_tune_all_learns_from_what_the_chips_really_put_out(chips, mock_lab):
+    class Outputs:
+        """Shows the virtual room the chips' working registers, in place of a mock's."""
+
+        poll = staticmethod(lambda: None)
+
+        @property
+        def active(self):
+            shifters, (line,) = chips
+            phases = b"".join(bytes(chip.working[4:]) if all(chip.outputs) else b"\x3f\x20" * 4 for chip in shifters)
+            return phases + bytes(line.working[::2] + line.working[1::2])
+
+    surface = {"board": "star-coarse", "address": "mock", "elements": [2, 4]}
+    tables = station("mock", surface=surface).to_dict() | {"virtual": {"phase_error": "40 deg", "snr": "60 dB"}}
+    lab = mock_lab(risctl.make_bench(tables))
+    lab._devices["bs"] = Outputs()
+    made = at_address(lab.bench, "bs", "spi://0.0")
+    risctl.apply(made)
+    before_db = 20 * np.log10(abs(risctl.measure(made).values)).mean()
+    tuning = risctl.tune_all(made)
+    assert tuning.kept
+    image = risctl.apply(tuning.bench).image
+    assert_outputs_are(tuning.bench, image, *chips)
+    assert 20 * np.log10(abs(risctl.measure(tuning.bench).values)).mean() > before_db + 1.5
