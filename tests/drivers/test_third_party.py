@@ -326,3 +326,15 @@ def test_another_package_adds_a_driver(tmp_path, monkeypatch):
     made = bench(surface={"board": board, "address": "mock"})
     assert risctl.verify(made, risctl.apply(made).image).ok
     del sys.modules["acme_ris"]
+
+
+def test_a_text_board_that_gives_another_serial_number_than_last_time_is_refused(mock_lab):
+    lab = mock_lab(bench(bs=COLBY))
+    device = lab._wires["bs"].device
+    device.serial = "PDL-100A,1001,V1"
+    risctl.read(lab.bench)
+    device.serial = "PDL-100A,1001,V2"
+    risctl.read(lab.bench)
+    device.serial = "PDL-100A,1002,V2"
+    with pytest.raises(risctl.DriverError, match=r"'1002', but the board last seen .* had '1001'"):
+        risctl.read(lab.bench)
