@@ -88,9 +88,10 @@ def _draw_states(panels: list[Any], table: StateTable, side: int, frequency_hz: 
         axes.scatter(range(len(labels)), values, c=colours, zorder=2)
         axes.set_xticks(range(len(labels))[::step], labels[::step], rotation=90)
         axes.set(title=f"{title}at {frequency_hz / 1e9:g} GHz", xlabel="state", ylabel=name)
-    over_band = (decibels(table.values[side]), np.angle(table.values[side], deg=True))
+    named = table.values[side][:, ::step]  # the states that have a label; hundreds of lines would only fill the panel
+    over_band = (decibels(named), np.angle(named, deg=True))
     for axes, lines, name in zip(panels[2:], over_band, ("magnitude (dB)", "phase (°)"), strict=False):
-        axes.set_prop_cycle(color=colours)
+        axes.set_prop_cycle(color=colours[::step])
         axes.plot(np.asarray(table.frequencies_hz) / 1e9, lines, linewidth=0.8)
         axes.axvline(frequency_hz / 1e9, color="black", linestyle="--", linewidth=1)
         axes.set(title=f"{title}over the band", xlabel="frequency (GHz)", ylabel=name)
