@@ -79,6 +79,13 @@ def test_only_what_the_fit_rests_on_counts_as_a_change():
         assert bench(TRUE).calibration.changed == ["surface[ris].board"]
 
 
+def test_an_image_can_be_pushed_while_the_calibration_is_out_of_date():
+    image = risctl.compile_image(risctl.tune(bench(TRUE)).bench).image
+    moved = bench(TRUE, surface={"normal": SIX_DEGREES_OFF})
+    risctl.push(moved, image)
+    assert moved.calibration.changed and risctl.verify(moved, image).ok
+
+
 def test_a_tune_after_a_change_keeps_no_reading_of_the_bench_as_it_was():
     risctl.tune(bench(TRUE))
     tuning = risctl.tune(bench(TRUE, bs={"position": [0.3, -0.4, 0]}))

@@ -125,7 +125,7 @@ def push(
         bench.mounts[name].layout.check_writable(data, image.where(name))
         # A board's power-on state may be no valid code, and can still be put back byte for byte.
         if any(data) or bench.mounts[name].layout.map.protocol in ("text", "binary"):
-            image.coded(bench, name)
+            image.unpacked(bench, name)
     check_image(bench, image, ignore_limits, ignore_frequency)
     if dry_run:
         with connected(part) as session:
