@@ -333,7 +333,7 @@ class TurntableTable(Table):
     absolute: Line = ""
     home: Line = "HOM"
     poll: Seconds = 0.02
-    park: Degrees | None = None
+    park: Annotated[Degrees | None, BeforeValidator(lambda value: None if value is False else value)] = 0.0
     travel: tuple[Number, Number] | None = None
     move: Line = "GOTO {angle:.3f}"
     position: Line = ""

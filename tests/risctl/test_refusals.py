@@ -81,3 +81,12 @@ def test_a_bench_that_says_nothing_of_wavefront_or_cells_gets_the_plate_equation
     near, far = (np.linalg.norm(cells - end, axis=-1) for end in (source, receiver))
     s21 = np.sum(pitch_m**2 * np.sqrt(1.5 / near * 1.2 / far) / (4 * np.pi * near * far))
     assert risctl.design(made).s21_db["front"] == pytest.approx(20 * np.log10(s21), abs=0.01)
+
+
+@pytest.mark.parametrize(("keys", "returns"), [({}, True), ({"park": False}, False)])
+def test_a_turntable_returns_to_where_later_readings_take_it_to_be(mock_lab, keys, returns):
+    made = mock_lab(bench(LAB, turntable={"address": "mock", "limits": [-60, 60], **keys})).bench
+    risctl.apply(made)
+    risctl.measure(made, angles_deg=[20, 40])
+    after = risctl.measure(made)
+    assert np.allclose(after.values, after.predicted, rtol=1e-3, atol=0) == returns
