@@ -139,13 +139,17 @@ def progress_bar(title: str, after_s: float = 0.0) -> Iterator[Progress]:
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(),
     )
-    with progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    # It is redrawn by its updates, since a thread of its own would keep a study from forking its workers.
+    is_off = not console.is_terminal
+    with progress.Progress(*columns, console=console, auto_refresh=False, transient=True, disable=is_off) as bar:
         task = bar.add_task(title, total=None, visible=not after_s)
 
         def update(done: int, total: int) -> None:
-            if time.monotonic() < due:
+            nonlocal due
+            if (now := time.monotonic()) < due:
                 return
-            bar.update(task, completed=done, total=total, visible=True)
+            due = now + (0 if is_off else 0.1)  # ten times a second is smooth enough
+            bar.update(task, completed=done, total=total, visible=True, refresh=True)
             if not console.is_terminal and (quarter := 4 * done // total) not in quarters:
                 quarters.add(quarter)
                 click.echo(f"{title}: {done}/{total}", err=True)

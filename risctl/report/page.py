@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
@@ -191,26 +191,30 @@ def _in_words(errors: Tolerances) -> str:
     return ", ".join(words.format(size) for words, size in sizes.items() if size)
 
 
-def write_loss_page(page: LossPage, path: PathLike) -> None:
+def write_loss_page(page: LossPage, path: PathLike, run: Callable[[Sequence[Callable[[], str]]], list[str]]) -> None:
+    """`run` makes some calls, perhaps side by side, and returns their results in order."""
     import jinja2
+    import matplotlib.figure  # noqa: F401 (once here, and not in each worker)
 
-    source = (files("risctl.report") / "loss.html").read_text("utf-8")
-    text = (
-        jinja2.Environment(autoescape=True)
-        .from_string(source)
-        .render(
-            name=page.name,
-            bench=_embedded(partial(plot_bench, page.scene)),
-            objective=page.objective,
-            loss=percent(page.loss),
-            rounding=page.rounding,
-            tables=page.tables,
-            provenance=page.provenance,
-            bench_tables=page.bench_tables,
-            subcarriers=page.subcarriers,
-            tolerances=len(page.runs) and _in_words(page.tolerances),
-            plots={title: _embedded(draw) for title, draw in _drawings(page).values()},
-            codes={title: _embedded(partial(_codes, grids)) for title, grids in page.codes.items()},
-        )
+    plots = dict(_drawings(page).values())
+    drawings: list[Callable[[Target], None]] = [partial(plot_bench, page.scene), *plots.values()]
+    drawings += [partial(_codes, grids) for grids in page.codes.values()]
+    bench, *pictures = run([partial(_embedded, draw) for draw in drawings])
+    template = jinja2.Environment(autoescape=True).from_string(
+        (files("risctl.report") / "loss.html").read_text("utf-8")
+    )
+    text = template.render(
+        name=page.name,
+        bench=bench,
+        objective=page.objective,
+        loss=percent(page.loss),
+        rounding=page.rounding,
+        tables=page.tables,
+        provenance=page.provenance,
+        bench_tables=page.bench_tables,
+        subcarriers=page.subcarriers,
+        tolerances=len(page.runs) and _in_words(page.tolerances),
+        plots=dict(zip(plots, pictures, strict=False)),
+        codes=dict(zip(page.codes, pictures[len(plots) :], strict=True)),
     )
     write_file(path, text)

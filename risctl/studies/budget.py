@@ -1,7 +1,6 @@
 """How many bits and delay lines the next surface board needs."""
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -280,7 +279,6 @@ def budget(
     scenes = list(variants)
     variants.setdefault(scene, free)
     tasks: dict[str, tuple[Any, ...]] = {str(n): (variant, objective) for n, variant in enumerate(variants.values())}
-    started = time.perf_counter()
     plans = run_tasks(_prepared, tasks, jobs, scheduler)
     reference = plans[list(variants).index(scene)].ideal
     if not (ideal_sum_rate := float(rates_of(scene, reference).sum())):
@@ -295,8 +293,7 @@ def budget(
     while wave:
         tasks = {str(c): (plans[c[0]], c, objective, best) for c in wave}
         step = partial(_shifted, progress, len(tried)) if progress else None
-        found = run_tasks(_try, tasks, jobs, scheduler, progress=step, spent_s=time.perf_counter() - started)
-        tried |= dict(zip(wave, found, strict=True))
+        tried |= dict(zip(wave, run_tasks(_try, tasks, jobs, scheduler, progress=step), strict=True))
         cheapest = _undominated([c for c in tried.values() if c.loss <= max_loss], math.inf)
         front = _undominated([*_undominated(list(tried.values()), _WORTHWHILE), *cheapest], 0)
         near = {n for choice, c in tried.items() if c in front for n in _neighbours(choice, scenes)}

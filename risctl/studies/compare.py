@@ -18,7 +18,7 @@ from risctl.report.canvas import plot_path
 from risctl.report.comparison import BeamSplit, plot_comparison
 from risctl.studies.beam_split import beam_split
 from risctl.studies.engine import run_tasks
-from risctl.studies.variants import OBJECTIVES, Blocks, Outcome, Variant, as_rate
+from risctl.studies.variants import OBJECTIVES, Blocks, Outcome, Variant, as_rate, ideal_of
 from sim.channel.model import exact_channel
 from sim.rates import ObjectiveName, user_rates
 from sim.scene import Surface
@@ -165,11 +165,11 @@ def compare(
     ladder, by_bits, pair = _delay_cases(own), dict(_bit_cases(own)), {}
     if bench.scene.channel is None and len((halves := own.as_pairs()).scene.surfaces) > len(own.scene.surfaces):
         pair["reflect-only beside transmit-only"] = halves
-    variants = {_AS_IT_IS: own} | by_bits | ladder | pair
+    if not merit(own.scene, ideal_of(own.scene, objective, "joint"), "sum-rate") > 0:
+        raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
+    variants = {_AS_IT_IS: own} | by_bits | pair | ladder  # first those that share the design which was just made
     tasks = {name: (variant, objective) for name, variant in variants.items()}
     outcomes = dict(zip(tasks, run_tasks(Variant.outcome, tasks, jobs, scheduler, progress=progress), strict=True))
-    if not merit(own.scene, outcomes[_AS_IT_IS].ideal, "sum-rate") > 0:
-        raise InputError(f"{bench.path}: no signal gets to any user", "check each antenna's `toward`")
 
     # Bits change no ideal, and more delay lines never lower it.
     ideal = max((outcomes[n].ideal for n in (_AS_IT_IS, *by_bits)), key=lambda one: merit(own.scene, one, objective))

@@ -1,20 +1,48 @@
 """Runs independent tasks on all cores or on a Dask cluster, and goes on after an interruption."""
 
-import statistics
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import Any, TypeAlias
 
 from risctl.errors import InputError
 from risctl.progress import Journal, Progress
 
-_WORTH_WORKERS_S = 3.0
-"""Each worker takes about a second to start, so on two cores they gain nothing on less work than this."""
+Call: TypeAlias = Callable[[], Any]
+_inherited: list[Call] = []
+"""In a forked worker, the calls that it may be asked for."""
 
 
-def _keyed(function: Callable[..., Any], key: str, arguments: tuple[Any, ...]) -> tuple[str, Any]:
-    return key, function(*arguments)
+def can_fork() -> bool:
+    """A forked worker starts in 5 ms, where a fresh one imports for a second. Only a lone thread on Linux may fork."""
+    return sys.platform == "linux" and threading.active_count() == 1 and not multiprocessing.current_process().daemon
+
+
+def _start_worker(calls: Sequence[Call]) -> None:
+    """It ends at once and in silence on Ctrl-C, and with its parent."""
+
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    _inherited[:] = calls
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _call_inherited(number: int) -> tuple[int, Any]:
+    return _numbered(number, _inherited[number])
+
+
+def _numbered(number: int, call: Call) -> tuple[int, Any]:
+    return number, call()
 
 
 @contextmanager
@@ -37,27 +65,28 @@ def _backend(scheduler: str | None) -> Iterator[None]:
         yield
 
 
-def _on_workers(calls: Sequence[tuple[Any, ...]], jobs: int | None, scheduler: str | None) -> Iterator[tuple[str, Any]]:
-    from joblib import Parallel, delayed
+def _results(calls: Sequence[Call], jobs: int | None, scheduler: str | None) -> Generator[tuple[int, Any], None, None]:
+    """Each call's number and result, as they come."""
+    from joblib import Parallel, cpu_count, delayed
 
-    with _backend(scheduler):
-        if calls:
-            yield from Parallel(jobs or -1, return_as="generator_unordered")(delayed(_keyed)(*call) for call in calls)
+    workers = min(jobs or cpu_count(), len(calls))
+    if scheduler is None and workers > 1 and can_fork():
+        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start_worker, (calls,))
+        try:
+            for future in as_completed([pool.submit(_call_inherited, number) for number in range(len(calls))]):
+                yield future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+    elif calls:
+        with _backend(scheduler):
+            parallel = Parallel(jobs or -1, return_as="generator_unordered")
+            yield from parallel(delayed(_numbered)(*numbered) for numbered in enumerate(calls))
 
 
-def _paced(calls: Sequence[tuple[Any, ...]], spent_s: float) -> Iterator[tuple[str, Any]]:
-    """The median gives the pace, since the first task also pays for imports."""
-    taken_s: list[float] = []
-    for at, call in enumerate(calls):
-        pace_s = statistics.median(taken_s[-9:]) if taken_s else 0.0
-        is_known = sum(taken_s) > _WORTH_WORKERS_S / 3
-        if spent_s > _WORTH_WORKERS_S or (is_known and pace_s * (len(calls) - at - 1) > _WORTH_WORKERS_S):
-            yield from _on_workers(calls[at:], None, None)
-            return
-        started = time.perf_counter()
-        result = _keyed(*call)
-        taken_s.append(time.perf_counter() - started)
-        yield result
+def run_quick(calls: Sequence[Call], jobs: int | None) -> list[Any]:
+    """The results, in order, of calls that are too short to be worth a worker unless it can be forked."""
+    found = dict(_results(calls, jobs if can_fork() else 1, None))
+    return [found[number] for number in range(len(calls))]
 
 
 def run_tasks(
@@ -67,20 +96,15 @@ def run_tasks(
     scheduler: str | None = None,
     journal: Journal | None = None,
     progress: Progress | None = None,
-    spent_s: float = 0.0,
 ) -> list[Any]:
-    """`function(*arguments)` for each task, in the tasks' order. Results in the journal are not computed again.
-
-    Unless `jobs` or a `scheduler` is given, tasks run in this process until their pace shows that workers are worth
-    starting. `spent_s` is what a study has spent on earlier calls, for workers last from one call to the next.
-    """
+    """`function(*arguments)` for each task, in the tasks' order. Results in the journal are not computed again."""
     if jobs is not None and jobs < 1:
         raise InputError(f"cannot run on {jobs} cores", "give at least 1")
     journal = journal or Journal(None)
-    left = [(function, key, arguments) for key, arguments in tasks.items() if key not in journal.results]
-    results = _paced(left, spent_s) if jobs is None and scheduler is None else _on_workers(left, jobs, scheduler)
-    for done, (key, value) in enumerate(results, len(tasks) - len(left) + 1):
-        journal.add(key, value)
-        if progress:
-            progress(done, len(tasks))
+    left = [key for key in tasks if key not in journal.results]
+    with closing(_results([partial(function, *tasks[key]) for key in left], jobs, scheduler)) as results:
+        for done, (number, value) in enumerate(results, len(tasks) - len(left) + 1):
+            journal.add(left[number], value)
+            if progress:
+                progress(done, len(tasks))
     return [journal.results[key] for key in tasks]

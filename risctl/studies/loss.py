@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -23,7 +24,7 @@ from risctl.report.page import CodeGrid, LossPage, Trade, write_loss_page, write
 from risctl.report.patterns import Beam
 from risctl.studies.beam_split import beam_split
 from risctl.studies.causes import Pricing
-from risctl.studies.engine import run_tasks
+from risctl.studies.engine import run_quick, run_tasks
 from risctl.studies.half_space import Gains, beam_table, beams, served, surface_gains
 from risctl.studies.tolerances import Yield, check_runs, one_run, statistics
 from risctl.studies.trade import trade_of
@@ -347,7 +348,7 @@ def loss(
         provenance = _provenance(bench, settings, objective, rounding, len(result.runs), seed)
         page = _page(bench, result, objective, tolerances, qam, provenance)
         if report is not None:
-            write_loss_page(page, report)
+            write_loss_page(page, report, partial(run_quick, jobs=jobs))
         if picture:
             write_loss_plots(page, picture)
     return result

@@ -32,8 +32,8 @@ def as_rate(scene: Scene, objective: ObjectiveName, value: float) -> float:
 
 
 @lru_cache(maxsize=1)
-def _designed(scene: Scene, objective: ObjectiveName, method: Method) -> Settings:
-    """Variants that differ only in their boards' bits come one after another, and share their design."""
+def ideal_of(scene: Scene, objective: ObjectiveName, method: Method) -> Settings:
+    """The design. The last one is kept, for the variants that differ only in their boards' bits."""
     return design(scene, objective, method).settings
 
 
@@ -146,7 +146,7 @@ class Variant:
         method: Method = "joint",
     ) -> Outcome:
         """Design and round. A higher peak that the rounding finds becomes the ideal."""
-        ideal = _designed(self.scene, objective, method)
+        ideal = ideal_of(self.scene, objective, method)
         if not self.boards:
             return Outcome(ideal, None, clips=False)
         real = quantize(self.scene, ideal, dict(self.boards), objective, rounding)

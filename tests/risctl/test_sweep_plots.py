@@ -7,7 +7,6 @@ from matplotlib.text import Text
 
 import risctl
 from risctl.report.canvas import canvas
-from risctl.studies import engine
 from tests.support import bench, example, write_map
 
 BOARD = {"board": "star-fine", "address": "mock"}
@@ -58,17 +57,3 @@ def test_the_cheapest_board_is_on_the_front_however_narrowly_it_meets_the_target
     made = bench(surface={"elements": [2, 2]}, band={"bandwidth": "1 MHz"})
     result = risctl.budget(made, 1e-3)
     assert result.cheapest and all(board in result.front for board in result.cheapest)
-
-
-def test_tasks_go_to_workers_only_when_their_pace_is_worth_it(monkeypatch):
-    clock, sent = [0.0], []
-
-    def task(seconds):
-        clock[0] += seconds
-        return seconds
-
-    monkeypatch.setattr(engine.time, "perf_counter", lambda: clock[0])
-    monkeypatch.setattr(engine, "_on_workers", lambda calls, *_: sent.extend(calls) or [(c[1], c[2][0]) for c in calls])
-    for seconds, on_workers in ((0.1, 0), (2, 9)):
-        assert engine.run_tasks(task, {str(n): (seconds,) for n in range(10)}) == [seconds] * 10
-        assert len(sent) == on_workers
