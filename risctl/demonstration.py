@@ -7,8 +7,8 @@ from risctl.bench.loading import example_path
 from risctl.bench.model import Bench, build_bench
 from risctl.display import Shown, Summary, figure, percent, table
 from risctl.lab.boards.registers import Verification, apply, push, read, verify
-from risctl.lab.learning.tune import Tuning
 from risctl.lab.learning.tune_all import tune_all
+from risctl.lab.learning.tuning import Tuning
 from risctl.lab.measuring.measure import measure
 from risctl.lab.measuring.results import Measurement
 from risctl.lab.virtual.mocks import MockLab

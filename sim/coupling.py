@@ -41,16 +41,6 @@ def falling_kernel(pitch_m: tuple[float, float], wavelength_m: float) -> Array:
     return np.asarray((nearest_m / distance_m) ** 2 * np.exp(-2j * np.pi * excess_m / wavelength_m))
 
 
-def kernel_norm(kernel: Array) -> float:
-    """The most by which S multiplies any wave on a grid of any size: the peak of the kernel's Fourier transform.
-
-    A passive surface has a norm of at most 1.
-    """
-    offsets = np.arange(REACH + 1)
-    cosines = np.cos(np.outer(np.linspace(0, np.pi, 65), offsets)) * np.where(offsets, 2, 1)
-    return float(np.abs(cosines @ kernel @ cosines.T).max())
-
-
 def _rows(values: Array, shape: tuple[int, ...], kind: type) -> Array:
     return np.broadcast_to(values, shape).astype(kind, order="C").reshape(-1, shape[-1])
 
@@ -144,14 +134,6 @@ class Coupling:
             elif len(self._solutions) * shape[-1] < _MOST_KEPT:
                 self._solutions[key] = lit[row].copy()
         return lit.reshape(shape)
-
-    def nearer(self, weights: Array, wave: Array, start: Array | None, passes: int) -> Array:
-        """A rough x, some `passes` on from a start."""
-        shape = np.broadcast_shapes(weights.shape, wave.shape)
-        weights, wave, lit = (
-            _rows(part, shape, np.complex64) for part in (weights, wave, wave if start is None else start)
-        )
-        return self._iterated(weights, wave, lit, 1e-2, passes)[0].reshape(shape)
 
 
 def kernel_slopes(shape: tuple[int, int], first: Array, second: Array) -> Array:

@@ -31,6 +31,11 @@ class Grid:
         return self.shape[0] * self.shape[1]
 
     @property
+    def part_count(self) -> int:
+        """A surface is learnt side by side, and a base station chain by chain. Each of those is a part."""
+        return self.sides if self.sides == 2 else self.shape[0]
+
+    @property
     def group_count(self) -> int:
         return self.groups[0] * self.groups[1]
 

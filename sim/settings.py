@@ -16,9 +16,9 @@ class Weights:
     """One array's action at M frequencies.
 
     `outer` (sides, M, N) multiplies the field that leaves each element. With a combined feed, `inner`
-    (2, M, N) acts before the mean over a sub-surface, eq. (11). `stray` (M, K) is a static path to each
-    user, in units of the path through one element at the surface's centre. `echo` (M, K, N) multiplies
-    each element's way to each user, where a calibration has measured it. `coupling` has each side's.
+    (2, M, N) acts before the mean over a sub-surface, eq. (11). `stray` (M, K, Nt or 1) is a static path
+    from each antenna to each user, in units of the path through one element at the surface's centre. `echo` (M, K, N)
+    multiplies each element's way to each user, where a calibration has measured it. `coupling` has each side's.
     `warp` (sides, M, N) multiplies each element's way to everywhere.
     """
 

@@ -235,7 +235,7 @@ class Bench(Shown):
         With `on_path`, that includes what was learnt of the paths to the users' places, such as echoes.
         """
         index = self.mounts[name].index
-        return self.model.hardware(index) if on_path else self.model.board_in(index, (), ())
+        return self.model.hardware(index) if on_path else self.model.board_in(index)
 
     def with_user_at(self, name: str, position_m: Sequence[float]) -> "Bench":
         """The bench with one user moved, checked as a file is. Its boards, ports and calibration stay."""

@@ -16,8 +16,8 @@ from risctl.cli.shell import CHECK_FAILED, command
 from risctl.parsing.text import check_output
 
 if TYPE_CHECKING:
-    from risctl.lab.learning.tune import Tuning
     from risctl.lab.learning.tune_all import Tunings
+    from risctl.lab.learning.tuning import Tuning
     from risctl.lab.measuring.results import Measurement
     from risctl.planning.predict import Prediction, RowPrediction
 
@@ -254,7 +254,9 @@ _trust_wiring = click.option("--trust-wiring", is_flag=True, help="Apply a suspe
     "tune bench.toml", "tune bench.toml --all", "tune bench.toml --array bs --power-only", "tune bench.toml --minimise"
 )
 @options.bench
-@click.option("--all", "everything", is_flag=True, help="Each side that has an instrument, and the base station.")
+@click.option(
+    "--all", "everything", is_flag=True, help="All boards at once, read from every chain at every instrument."
+)
 @click.option("--array", help="A surface's name, or bs.  [default: the surface on the instrument's link]")
 @click.option("--power-only", is_flag=True, help="Use no phase. A power meter implies this.")
 @click.option(
@@ -269,9 +271,9 @@ _trust_wiring = click.option("--trust-wiring", is_flag=True, help="Apply a suspe
 @options.user
 @options.run_options
 def tune(bench: risctl.Bench, everything: bool, output: Path | None, **choices: Any) -> None:
-    """Calibrate an array over the air.
+    """Calibrate an array, or the whole bench, over the air.
 
-    Exits 1, with the boards restored, if the result measures worse.
+    Exits 1, with the boards restored, if the result measures worse or does not explain its readings.
     """
 
     def keys(step: Tuning) -> dict[str, Any]:
@@ -284,15 +286,18 @@ def tune(bench: risctl.Bench, everything: bool, output: Path | None, **choices: 
     with progress_bar("Probing") as progress:
         if everything:
             result = risctl.tune_all(bench, output=output, progress=progress, **choices)
-            steps = list(result.steps.values())
             values = {
                 "kept": result.kept,
+                "reason": result.reason,
+                "readings": result.readings,
+                "user_rates": result.rates and result.rates.user_rates,
+                "predicted_rates": result.rates and result.rates.predicted_rates,
                 "steps": [{"name": name} | keys(step) for name, step in result.steps.items()],
             }
         else:
-            steps = [result := risctl.tune(bench, output=output, progress=progress, **one_step, **choices)]
+            result = risctl.tune(bench, output=output, progress=progress, **one_step, **choices)
             values = keys(result)
-    saved = (output or bench.calibration_path) if any(step.kept for step in steps) else None
+    saved = (output or bench.calibration_path) if result.kept else None
     show(values | {"calibration": saved}, *result.tables(), wrote(saved))
     sys.exit(0 if result.kept else CHECK_FAILED)
 
@@ -305,6 +310,7 @@ def tune(bench: risctl.Bench, everything: bool, output: Path | None, **choices: 
 @click.option("--array", help="A surface's name, or bs.  [default: each whose pattern changed]")
 @click.option("--plot", type=Path, help="Measured against predicted.  [default: beside the calibration, as .png]")
 @options.output("The calibration to write.  [default: the one that the bench loads]")
+@click.option("--power-only", is_flag=True, help="Use no phase, as if the readings were powers.")
 @_trust_wiring
 @options.user
 def fit(bench: risctl.Bench, columns: str | None, plot: Path | None, output: Path | None, **choices: Any) -> None:

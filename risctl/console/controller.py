@@ -25,7 +25,6 @@ from risctl.files.image import Image
 from risctl.files.readings import clock_time
 from risctl.lab.boards.registers import Outcomes
 from risctl.lab.measuring.instruments import Reader
-from sim.basics import SIDES
 
 _HEED_STOP_S = 0.1
 """A run that waits for the instruments looks this often for a press of Stop."""
@@ -307,7 +306,7 @@ class Controller:
             progress=partial(self._progress, job),
             resume=False,
         )
-        self.result = Result.of_tune(f"Tune, with {preview.place}", tuning.report(SIDES.index(preview.side)))
+        self.result = Result.of_tune(f"Tune, with {preview.place}", tuning.report())
         if tuning.kept:
             self._look()
             held, written = tuning.bench.joined(self.boards.held), preview.path.boards.values()

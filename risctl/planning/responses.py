@@ -12,10 +12,10 @@ from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.channel.model import frequency_blocks
 from sim.learning.error_bars import level_uncertainty_db
-from sim.learning.readings import Batch, Sweeps
 from sim.model.bench import BenchModel
 from sim.model.hardware import Codes
 from sim.model.paths import Geometry, Paths
+from sim.model.readings import Batch
 from sim.threads import one_thread
 
 _BLOCK_PATTERNS = 2048
@@ -97,8 +97,7 @@ class Responses:
             for start in range(0, len(self.patterns), _BLOCK_PATTERNS):
                 count = min(_BLOCK_PATTERNS, len(self.patterns) - start)
                 unread = np.zeros((count, len(self.frequencies_hz)), complex), np.zeros(count)
-                where = (self._model.scene.users[0], path.chain, path.surface, self.table_deg, self.frequencies_hz)
-                sweeps = Sweeps(-1, *where, self._codes(slice(start, start + count)), geometry.ideal, *unread)
-                batch = Batch(sweeps, self._model.places[0], geometry)
+                codes = self._codes(slice(start, start + count))
+                batch = Batch(-1, self._model.places[0], geometry, self._model.boards, codes, *unread)
                 parts.append(level_uncertainty_db(self._model, calibration.spread, batch, each_frequency))
         return np.concatenate(parts)

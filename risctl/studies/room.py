@@ -151,8 +151,7 @@ def coverage(
     grid = np.insert(np.stack(np.meshgrid(across, upward), axis=-1), fixed, at_m, axis=-1)
     # What was measured of the room holds at single places, which a map does not have.
     arrays = [
-        Coded(bench.model.board_in(i, (), ()), a.codes) if isinstance(a, Coded) else a
-        for i, a in enumerate(state.arrays)
+        Coded(bench.model.board_in(i), a.codes) if isinstance(a, Coded) else a for i, a in enumerate(state.arrays)
     ]
     with one_thread():
         power_w = received_w(scene, arrays, state.precoder, grid.reshape(-1, 3)).reshape(points, points)

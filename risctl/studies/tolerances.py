@@ -9,7 +9,7 @@ from risctl.errors import InputError
 from risctl.planning.results import limit_levels
 from sim.basics import Array
 from sim.channel.model import draw_positions, exact_channel
-from sim.model.board import true_board
+from sim.model.bench import BenchModel
 from sim.model.hardware import Coded
 from sim.model.tolerances import Tolerances
 from sim.quantize.rounding import Quantized, with_precoder
@@ -70,7 +70,7 @@ def one_run(
     for index, coded in enumerate(arrays):
         if isinstance(coded, Coded):
             flaws = tolerances.draw(coded.hardware, scene.arrays[index].name, scene.band.center_hz, rng)
-            arrays[index] = Coded(true_board(coded.hardware, flaws, scene, index), coded.codes)
+            arrays[index] = Coded(BenchModel(scene, {}, flaws).true_board(coded.hardware, index), coded.codes)
     if scene.is_uncertain:
         scene = draw_positions(scene, 1, rng)[0]
     if objective is None:

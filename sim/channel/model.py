@@ -71,7 +71,7 @@ class ChannelModel:
         paths = [] if self.direct is None else [self.direct]
         for hop, surface in zip(self.hops, weights[1:], strict=True):
             if surface.stray is not None:
-                paths.append((surface.stray * hop.centre)[:, :, None] * hop.aim[:, None])
+                paths.append(surface.stray * hop.centre[:, :, None] * hop.aim[:, None])
         return sum(paths[1:], paths[0]) if paths else None
 
     def effective(self, weights: Sequence[Weights], cascades: Sequence[Array] | None = None) -> EffectiveChannel:

@@ -92,7 +92,7 @@ class Normal:
 
 
 class Posterior:
-    """For unknowns that now lie at `offsets` from their prior's mean: the best `step`, and the `gain` in log density.
+    """For unknowns that now lie at `offsets` from their prior's mean: the best `step`.
 
     With `damping` for each unknown, the step is that of Levenberg and Marquardt, and the rest means nothing.
     """
@@ -113,10 +113,9 @@ class Posterior:
             reduced[block] += place.matrix[own:, own:] - link.T @ link
             gradient[np.concatenate([place.own, place.shared])] += place.pull
         self._root = _inverse_root(reduced)
-        whitened = self._whitened(gradient)
-        self.step, self.gain = self.coloured(whitened), float(whitened @ whitened) / 2
+        self.step = self.coloured(self.whitened(gradient))
 
-    def _whitened(self, vectors: Array) -> Array:
+    def whitened(self, vectors: Array) -> Array:
         """The transpose of `coloured`: the two in turn multiply vectors (unknowns, ...) by the covariance."""
         whitened = vectors.copy()
         for place, root, link in zip(self._places, self._roots, self._links, strict=True):
@@ -124,11 +123,6 @@ class Posterior:
             whitened[place.shared] -= link.T @ whitened[place.own]
         whitened[self._shared] = self._root @ whitened[self._shared]
         return whitened
-
-    def covariance(self, unknowns: Array) -> Array:
-        """The posterior covariance matrix of the unknowns that have these numbers."""
-        whitened = self._whitened(np.asarray(np.arange(self._count)[:, None] == unknowns, float))
-        return np.asarray(whitened.T @ whitened)
 
     def coloured(self, white: Array) -> Array:
         """Standard normal numbers (unknowns, ...) as deviations that have the posterior's covariance."""

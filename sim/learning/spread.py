@@ -5,13 +5,11 @@ from dataclasses import dataclass, field
 
 from sim.basics import Array
 from sim.learning.noise import Noise
-from sim.model.terms import Place, Term
+from sim.model.unknowns import Group
+from sim.model.values import Place, Term
 
 DRAWS = 24
 """Error bars come from this many draws from the posterior, which gives each to about 15 %."""
-
-Group = tuple[str, str, int]
-"""Unknowns that share one width: a term's name, its array and its control; or its scope, for a term of a place."""
 
 
 @dataclass(frozen=True, eq=False)

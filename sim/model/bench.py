@@ -7,14 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from sim.basics import Array, squared
+from sim.basics import Array
 from sim.channel.model import exact_channel
-from sim.channel.sight import centre_path
-from sim.model.board import true_board
-from sim.model.cable import cable_gain, level_at, likeliest_level
+from sim.coupling import REACH
+from sim.model.flaws import Flaws
 from sim.model.hardware import Coded, Codes, Hardware
-from sim.model.room import Room, Rooms, stray_power_near
-from sim.model.terms import TURNTABLE_ZERO, Place, Values
+from sim.model.kind import Kind
+from sim.model.readings import Batch
+from sim.model.room import Room, Rooms
+from sim.model.terms import KINDS
+from sim.model.terms.static_paths import likeliest_level, power_at_new_place
+from sim.model.values import TURNTABLE_ZERO, Place, Term, Values
 from sim.scene import Scene, User
 from sim.settings import Response
 
@@ -35,6 +38,16 @@ class BenchModel:
     def having(self, values: Values) -> "BenchModel":
         return replace(self, values=values)
 
+    def changed(self, changes: Mapping[Term, Array]) -> "BenchModel":
+        """The model with other values for some terms."""
+        return self.having(self.values.having(dict(changes))) if changes else self
+
+    @cached_property
+    def kinds(self) -> list[Kind]:
+        """The kinds of term of which the model has any."""
+        names = {term.name for term in self.values}
+        return [kind for kind in KINDS if names.intersection(kind.names)]
+
     def turned(self, surface: int, table_deg: float | None) -> "BenchModel":
         """The model while the turntable, which carries this surface, reads an angle; with None, as it is."""
         if table_deg is None or not (angle_deg := table_deg - self.values.number(TURNTABLE_ZERO)):
@@ -46,57 +59,69 @@ class BenchModel:
         """The model for these receivers in place of the scene's own. It needs the geometry."""
         return replace(self, scene=replace(self.scene, users=tuple(users)))
 
+    def _scene_toward(self, user: int) -> Scene:
+        channel = self.scene.channel and self.scene.channel.toward(user)
+        return replace(self.scene, users=(self.scene.users[user],), channel=channel)
+
     def toward(self, user: int) -> "BenchModel":
         """The model for one of the scene's users alone."""
-        channel = self.scene.channel and self.scene.channel.toward(user)
-        return replace(self, scene=replace(self.scene, users=(self.scene.users[user],), channel=channel))
+        return replace(self, scene=self._scene_toward(user))
 
     @cached_property
     def places(self) -> list[Place]:
         """The place of each of the scene's users, under which the terms of its room and cable are kept."""
         return [self.values.place_of(user, self.angle_deg) for user in self.scene.users]
 
+    def true_board(self, board: Hardware, index: int) -> Hardware:
+        """A board of the array with this index, with the model's flaws on top of any that it has."""
+        if self.scene.arrays[index].name not in self.values.arrays:
+            return board
+        if board.flaws is None:
+            delay_s, kernels = np.zeros((board.grid.sides, board.grid.group_count)), np.zeros((2, REACH + 1, REACH + 1))
+            board = replace(board, flaws=Flaws(self.scene.band.center_hz, np.ones(board.gain.shape), delay_s, kernels))
+        for kind in self.kinds:
+            board = kind.on_board(board, self, index)
+        return board
+
     @cached_property
     def true_boards(self) -> dict[int, Hardware]:
         """The boards with their own flaws, which hold toward every place."""
-        return {index: true_board(board, self.values, self.scene, index) for index, board in self.boards.items()}
+        return {index: self.true_board(board, index) for index, board in self.boards.items()}
 
-    def room(self, index: int, place: Place, side: int) -> Room:
-        """The room between a side of the surface that is the array with this index, and a place."""
-        flaws, surface = self.true_boards[index].flaws, self.scene.surfaces[index - 1]
-        gain = np.ones(1) if flaws is None else flaws.gain[side]
-        return Room(self.values, surface, place, self.scene.band.center_hz, gain)
+    def room(self, index: int, place: Place, scene: Scene) -> Room:
+        """The room between the surface that is the array with this index, and the place of a scene's only user."""
+        return Room(self, index, place, scene)
 
-    def board_in(self, index: int, places: Sequence[Place], sides: Sequence[int]) -> Hardware:
-        """A true board; for a surface, with the room on the way to each of these places."""
+    def board_in(self, index: int, rooms: Sequence[Room] = ()) -> Hardware:
+        """A true board; for a surface, with these rooms on its ways to the users."""
         board = self.true_boards[index]
-        if not index or board.flaws is None:
-            return board
-        rooms = [self.room(index, place, side) for place, side in zip(places, sides, strict=True)]
-        return replace(board, room=Rooms(self.values, self.scene.surfaces[index - 1], self.scene.band.center_hz, rooms))
+        return replace(board, room=Rooms(self, index, rooms)) if index and board.flaws is not None else board
 
     def hardware(self, index: int) -> Hardware:
         """A true board, as it acts toward the scene's users."""
-        return self.board_in(index, self.places, self.scene.sides[index - 1].tolist())
+        places = enumerate(self.places if index and self.values else ())
+        return self.board_in(index, [self.room(index, place, self._scene_toward(user)) for user, place in places])
 
     def coded(self, index: int, codes: Codes) -> Coded:
         return Coded(self.hardware(index), codes)
 
+    def _cable_exponent(self, place: Place, chain: int, frequencies_hz: Array) -> Array:
+        exponents = (kind.on_cable(self, place, chain, frequencies_hz) for kind in self.kinds)
+        return np.asarray(sum(exponents, np.zeros(len(frequencies_hz), complex)))
+
     def cable(self, user: int, chain: int, frequencies_hz: Array) -> Array:
         """The gain (M,) of the cables and the instrument: a reading, divided by the field that arrives."""
-        return cable_gain(self.values, self.places[user], chain, self.scene.band.center_hz, frequencies_hz)
+        return np.asarray(np.exp(self._cable_exponent(self.places[user], chain, frequencies_hz)))
 
-    def _unknown_power(self, user: int, frequencies_hz: Array) -> Array:
-        """The power (M,) of the static path at a place where it was never read, as the places around it had it."""
-        power, place = np.zeros(len(frequencies_hz)), self.places[user]
-        for surface in () if place in self.values.places else self.scene.surfaces:
-            if usual := stray_power_near(self.values, surface, place):
-                power += usual * squared(centre_path(self.scene, surface, frequencies_hz)[:, user])
-        return np.asarray(power * np.exp(-2 * level_at(self.values, place)))
+    def cable_in_run(self, batch: Batch) -> Array:
+        """The same gain (M, P) for each reading of a batch, with what its run has of its own."""
+        steady = self._cable_exponent(batch.place, batch.geometry.chain, batch.frequencies_hz)[:, None]
+        exponent = sum((kind.on_run(self, batch) for kind in self.kinds), steady)
+        return np.broadcast_to(np.exp(exponent), batch.measured.T.shape)
 
     def read(self, arrived: Array, user: int, chain: int, frequencies_hz: Array) -> Array:
         """What an instrument shows, for the field (..., M) that arrives at a user from a chain."""
-        if (unknown := self._unknown_power(user, frequencies_hz)).any():
+        if (unknown := power_at_new_place(self, user, frequencies_hz)).any():
             arrived = likeliest_level(arrived, unknown)
         return np.asarray(arrived * self.cable(user, chain, frequencies_hz))
 

@@ -1,8 +1,9 @@
 """How a real array differs from its map, in the form that the rounding works with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,18 +24,8 @@ def over_band(frequencies_hz: Array, span_hz: Array, orders: int) -> Array:
     return np.asarray(position[:, None] ** np.arange(orders) @ _legendre_coefficients(orders))
 
 
-@dataclass(frozen=True, eq=False)
-class CodeErrors:
-    """A factor on each code of a control. `coefficients` (sides, orders, codes) are those of `over_band`."""
-
-    span_hz: Array
-    coefficients: Array
-
-    def at(self, frequencies_hz: Array) -> Array:
-        """The factors (sides, M or 1, codes)."""
-        if (orders := self.coefficients.shape[1]) == 1:
-            return self.coefficients
-        return np.asarray(over_band(frequencies_hz, self.span_hz, orders) @ self.coefficients)
+CodeError: TypeAlias = Callable[[Array, Array], Array]
+"""A factor on a control's codes: from frequencies (M,) and columns of its table, to (sides or 1, M or 1, columns)."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from sim.basics import Array
 from sim.coupling import Coupling, coupling_of
 from sim.interpolation import interpolated
-from sim.model.flaws import CodeErrors, Flaws, Surroundings
+from sim.model.flaws import CodeError, Flaws, Surroundings
 from sim.scene import Grid
 from sim.settings import ArraySettings, Weights, delay_factor, feasible_amplitudes
 
@@ -42,7 +42,7 @@ class Control:
     layer: int = 2
     delay_s: Array | None = None
     lines: int = 1
-    errors: CodeErrors | None = None
+    errors: tuple[CodeError, ...] = ()
 
     @property
     def count(self) -> int:
@@ -52,6 +52,28 @@ class Control:
     def mean_delay_s(self) -> Array:
         """Each code's delay (codes,), in the mean over the lines; 0 for a control that is no delay line."""
         return np.zeros(self.count) if self.delay_s is None else self.delay_s.reshape(self.lines, -1).mean(0)
+
+    @cached_property
+    def added_delay_s(self) -> Array:
+        """Each code's delay (codes,) beyond the line's least."""
+        return np.asarray(self.mean_delay_s - self.mean_delay_s.min())
+
+    @cached_property
+    def code_bits(self) -> Array:
+        """Which bits each code has set, (codes, bits)."""
+        return np.asarray(np.arange(self.count)[:, None] >> np.arange((self.count - 1).bit_length()) & 1)
+
+    @cached_property
+    def bit_delays_s(self) -> Array:
+        """The delay (bits,) that each bit of a delay line should add."""
+        return np.asarray(self.mean_delay_s[1 << np.arange(self.code_bits.shape[1])] - self.mean_delay_s[0])
+
+    def by_line(self) -> "Control":
+        """This delay control with a column for each code of each line, so that the lines may differ."""
+        assert self.delay_s is not None
+        copies = len(self.stuck) // self.lines
+        table, delay_s = np.tile(self.table, copies), np.tile(self.delay_s, copies)
+        return replace(self, table=table, delay_s=delay_s, lines=len(self.stuck))
 
     @cached_property
     def _has_stuck_slots(self) -> bool:
@@ -84,10 +106,9 @@ class Control:
         table = self.table[:, :, columns]
         if table.shape[1] > 1:
             table = interpolated(frequencies_hz, self.table_hz, table.swapaxes(0, 1), polar=True).swapaxes(0, 1)
-        if self.errors is None:
-            return table
-        codes = np.arange(self.table.shape[2])[columns] % self.count
-        return np.asarray(table * self.errors.at(frequencies_hz)[:, :, codes])
+        for error in self.errors:
+            table = table * error(frequencies_hz, np.arange(self.table.shape[2])[columns])
+        return table
 
     def factor(self, frequencies_hz: Array, columns: Array | slice = slice(None)) -> Array:
         """What some columns of the table do to the wave, by default all of them: (sides, M or 1, columns)."""
@@ -96,6 +117,10 @@ class Control:
             return table
         touched = np.array([[side in self.sides] for side in range(len(table))])
         return np.asarray(table * delay_factor(frequencies_hz, touched * self.delay_s[columns]))
+
+
+def _from_column(first: int, error: CodeError, frequencies_hz: Array, columns: Array) -> Array:
+    return error(frequencies_hz, columns + first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +132,16 @@ class Hardware:
     gain: Array
     flaws: Flaws | None = None
     room: Surroundings | None = None
+
+    def flawed(
+        self, gain: Array | float = 1.0, delay_s: Array | float = 0.0, coupling: Array | float = 0.0
+    ) -> "Hardware":
+        """The board with these flaws on top of those that it has."""
+        assert self.flaws is not None
+        old = self.flaws
+        return replace(
+            self, flaws=Flaws(old.center_hz, old.gain * gain, old.delay_s + delay_s, old.coupling + coupling)
+        )
 
     def is_inner(self, control: Control) -> bool:
         return self.grid.combined and control.layer == 1
@@ -160,7 +195,8 @@ class Hardware:
         def own(control: Control) -> Control:
             if control.lines > 1 and control.delay_s is not None:
                 table, delay_s = row(control.table), row(control.delay_s)
-                control = replace(control, table=table, delay_s=delay_s, lines=control.lines // chains)
+                errors = tuple(partial(_from_column, index * len(delay_s), error) for error in control.errors)
+                control = replace(control, table=table, delay_s=delay_s, lines=control.lines // chains, errors=errors)
             return replace(control, stuck=row(control.stuck), blocks=control.blocks and one)
 
         return Hardware(

@@ -11,9 +11,11 @@ from typing import TypeAlias
 import numpy as np
 
 from sim.basics import Array
+from sim.channel.hop import Hop
 from sim.channel.model import ChannelModel
+from sim.channel.sight import spreading, travel
 from sim.coupling import Coupling
-from sim.model.hardware import Coded, Codes, Hardware
+from sim.model.hardware import Coded, Codes, Control, Hardware
 from sim.scene import Grid, Scene
 from sim.settings import ArraySettings
 
@@ -31,19 +33,54 @@ def some_patterns(patterns: Patterns, rows: Array | slice) -> Patterns:
     return {index: tuple(c if len(c) == 1 else c[rows] for c in codes) for index, codes in patterns.items()}
 
 
+def free_space(scene: Scene, frequencies_hz: Array) -> Array:
+    """From each antenna straight to a scene's only user, (M, Nt), with no antenna's gain and nothing in the way."""
+    path_m = scene.paths_m(scene.bs, scene.users[0].position_m)
+    return np.asarray(travel(frequencies_hz, path_m) * spreading(scene, path_m) / frequencies_hz[:, None])
+
+
+@dataclass(frozen=True, eq=False)
 class Geometry:
     """The ways from a chain to the only user of a scene. `ideal` has the settings of the arrays that get no codes."""
 
-    def __init__(self, scene: Scene, chain: int, frequencies_hz: Array, ideal: Sequence[ArraySettings]) -> None:
-        self.scene, self.chain, self.frequencies_hz, self.ideal = scene, chain, frequencies_hz, ideal
-        channel, unit = ChannelModel(scene, frequencies_hz), np.sqrt(scene.noise_w)
-        self.hops = dict(enumerate(channel.hops, 1))
-        self.sides = {0: 0} | {index: int(hop.exits[0].side) for index, hop in self.hops.items()}
-        self.onward = {index: hop.exits[0].channel[:, 0] * unit for index, hop in self.hops.items()}
-        """From each element to the user, (M, N)."""
-        self.stray_units = {index: hop.centre * hop.aim * unit for index, hop in self.hops.items()}
-        """From each antenna to the user over a static path of size 1, (M, Nt)."""
-        self.direct = np.zeros((len(frequencies_hz), 1)) if channel.direct is None else channel.direct[:, 0] * unit
+    scene: Scene
+    chain: int
+    frequencies_hz: Array
+    ideal: Sequence[ArraySettings]
+
+    @cached_property
+    def _channel(self) -> ChannelModel:
+        return ChannelModel(self.scene, self.frequencies_hz)
+
+    @cached_property
+    def hops(self) -> dict[int, Hop]:
+        return dict(enumerate(self._channel.hops, 1))
+
+    @cached_property
+    def sides(self) -> dict[int, int]:
+        """The side of each array that faces the user."""
+        return dict(enumerate([0, *self.scene.sides[:, 0].tolist()]))
+
+    @cached_property
+    def onward(self) -> dict[int, Array]:
+        """From each element of each surface to the user, (M, N)."""
+        return {index: hop.exits[0].channel[:, 0] * np.sqrt(self.scene.noise_w) for index, hop in self.hops.items()}
+
+    @cached_property
+    def stray_units(self) -> dict[int, Array]:
+        """From each antenna to the user over a static path of size 1 beside each surface, (M, Nt)."""
+        return {index: hop.centre * hop.aim * np.sqrt(self.scene.noise_w) for index, hop in self.hops.items()}
+
+    @cached_property
+    def direct(self) -> Array:
+        """From each antenna to the user over the direct path that the bench describes, (M, Nt or 1)."""
+        if self._channel.direct is None:
+            return np.zeros((len(self.frequencies_hz), 1))
+        return np.asarray(self._channel.direct[:, 0] * np.sqrt(self.scene.noise_w))
+
+    @cached_property
+    def free_space(self) -> Array:
+        return free_space(self.scene, self.frequencies_hz)
 
     def own_codes(self, index: int, codes: Codes) -> Codes:
         """A surface's codes as they are; of the base station's, those of this chain."""
@@ -56,8 +93,9 @@ class Cells:
     def __init__(self, geometry: Geometry, index: int, hardware: Hardware | None) -> None:
         frequencies_hz, self.side = geometry.frequencies_hz, geometry.sides[index]
         self.hardware = hardware if index or hardware is None else hardware.chain(geometry.chain)
-        self.tables: dict[int, Array] = {}
-        """What each column of a control's table does, (M or 1, columns), for the controls that act on this side."""
+        self._frequencies_hz, self._tables = frequencies_hz, dict[int, Array]()
+        self.controls: dict[int, Control] = {}
+        """The controls that act on this side, by their numbers."""
         self.coupling: Coupling | None = None
         if self.hardware is None:
             ideal = geometry.ideal[index].weights(frequencies_hz)
@@ -73,24 +111,34 @@ class Cells:
         self._fixed, self.coupling = self.hardware.gain[self.side][None], self.hardware.coupling[self.side]
         if flaws is not None and flaws.delay_s.any():
             self._fixed = self._fixed * flaws.tilt(grid, frequencies_hz)[self.side]
-        for number, control in enumerate(self.hardware.controls):
-            if self.side in control.sides:
-                table = control.factor(frequencies_hz)[self.side]
-                self.tables[number] = table if (table != table[0]).any() else table[:1]
+        self.controls = {number: c for number, c in enumerate(self.hardware.controls) if self.side in c.sides}
+
+    def _table(self, number: int) -> Array:
+        """What each column of a control's table does, (M or 1, columns)."""
+        if number not in self._tables:
+            table = self.controls[number].factor(self._frequencies_hz)[self.side]
+            self._tables[number] = table if (table != table[0]).any() else table[:1]
+        return self._tables[number]
+
+    def _factor(self, number: int, codes: Array) -> Array:
+        """What a control's codes (P, slots) do, (M or 1, P, slots). Few codes of a long table are worked out alone."""
+        control = self.controls[number]
+        columns = control.columns(codes)
+        if control.delay_s is None or columns.size >= control.table.shape[2]:
+            return self._table(number).take(columns, axis=1)
+        return np.reshape(control.factor(self._frequencies_hz, columns.ravel())[self.side], (-1, *columns.shape))
 
     @property
     def is_flat(self) -> bool:
         """Whether the codes act alike at all frequencies, and each cell on its own."""
         is_plain = self.hardware is None or not (self.coupling or self.hardware.grid.combined or len(self._fixed) > 1)
-        return is_plain and all(len(table) == 1 for table in self.tables.values())
+        return is_plain and all(c.delay_s is None and len(self._table(n)) == 1 for n, c in self.controls.items())
 
     def _product(self, codes: Codes, inner: bool) -> Array:
         assert self.hardware is not None
-        factors = [np.ones((1, 1, 1), complex)]
-        for number, table in sorted(self.tables.items(), key=lambda item: len(item[1])):
-            if self.hardware.is_inner(control := self.hardware.controls[number]) == inner:
-                factors.append(control.spread(table.take(control.columns(codes[number]), axis=1)))
-        return np.asarray(reduce(np.multiply, factors[1:] or factors))
+        chosen = ((n, control) for n, control in self.controls.items() if self.hardware.is_inner(control) == inner)
+        factors = sorted((control.spread(self._factor(n, codes[n])) for n, control in chosen), key=len)
+        return np.asarray(reduce(np.multiply, factors or [np.ones((1, 1, 1), complex)]))
 
     def weights(self, codes: Codes) -> Array:
         """Each cell's weight without its own gain, (M or 1, P or 1, N)."""
@@ -134,15 +182,15 @@ class Paths:
     def __init__(self, geometry: Geometry, boards: Mapping[int, Hardware], tolerance: float = 1e-10) -> None:
         self.geometry, self.tolerance, frequencies_hz = geometry, tolerance, geometry.frequencies_hz
         self.cells = {index: Cells(geometry, index, boards.get(index)) for index in geometry.sides}
-        self.static, self.sight, self.onward = geometry.direct, dict(geometry.onward), dict(geometry.onward)
-        """From each antenna over all static paths, (M, Nt); from each element, without and with the echoes, (M, N)."""
+        self.static, self.onward = geometry.direct, dict(geometry.onward)
+        """From each antenna over all static paths, (M, Nt); and from each element over all ways, (M, N)."""
         for index, room in ((index, board.room) for index, board in boards.items() if board.room is not None):
             if (stray := room.stray(frequencies_hz)) is not None:
-                self.static = self.static + stray * geometry.stray_units[index]
+                self.static = self.static + stray[:, 0] * geometry.stray_units[index]
             if (warp := room.warp(frequencies_hz)) is not None:
-                self.sight[index] = self.sight[index] * warp[geometry.sides[index]]
-            echo = room.echo(frequencies_hz)
-            self.onward[index] = self.sight[index] * (1 if echo is None else echo[:, 0])
+                self.onward[index] = self.onward[index] * warp[geometry.sides[index]]
+            if (echo := room.echo(frequencies_hz)) is not None:
+                self.onward[index] = self.onward[index] * echo[:, 0]
 
     def blocks(self, count: int, each_frequency: bool = False) -> list[slice]:
         """Blocks of the `count` patterns, each computed at once. Cells that act alike over the band need less room."""
@@ -153,36 +201,46 @@ class Paths:
         step = max(8, _BLOCK_ENTRIES // entries)
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
-    def feed(self, patterns: Patterns) -> Array:
-        """What each antenna sends without its own gain, (M or 1, P or 1, Nt)."""
-        codes = self.geometry.own_codes(0, patterns.get(0, ()))
-        return np.asarray(self.cells[0].weights(codes) * self.geometry.scene.bs.antennas**-0.5)
+    def field(self, patterns: Patterns) -> Array:
+        """The field (P, M) that arrives, for a block of patterns."""
+        total = Field(self, patterns).total
+        return np.broadcast_to(total.T, (pattern_count(patterns), len(total)))
 
-    def passage(self, index: int, beam: Array, patterns: Patterns, start: Array | None = None) -> Passage:
-        """The antennas' `beam` through one surface. A `start` near the lit wave speeds up a coupled one."""
-        hop, cells, codes = self.geometry.hops[index], self.cells[index], patterns.get(index, ())
+
+class Field:
+    """A block of patterns on their way from the chain to the user. `total` (M, P or 1) is what arrives.
+
+    `beam` (M or 1, P or 1, Nt) is what the antennas send, and `through` has what each surface adds. Where cells are
+    coupled, a field that was lit `nearly` alike saves work.
+    """
+
+    def __init__(self, paths: Paths, patterns: Patterns, nearly: Mapping[int, Array] | None = None) -> None:
+        self.paths, self.patterns, geometry, antennas = paths, patterns, paths.geometry, paths.cells[0]
+        weights = antennas.weights(geometry.own_codes(0, patterns.get(0, ())))
+        self.beam = weights * (antennas.gain * geometry.scene.bs.antennas**-0.5)
+        self.passages = {index: self._passage(index, (nearly or {}).get(index)) for index in geometry.hops}
+        self.through = {index: self._through(index) for index in geometry.hops}
+        self.total: Array = sum(self.through.values(), self.from_antennas(paths.static))
+
+    def from_antennas(self, way: Array) -> Array:
+        """What arrives (M, P or 1) over a way (M, Nt) from each antenna to the user."""
+        return np.asarray((self.beam * way[:, None]).sum(2))
+
+    def _passage(self, index: int, nearly: Array | None) -> Passage:
+        hop, cells, codes = self.paths.geometry.hops[index], self.paths.cells[index], self.patterns.get(index, ())
         weights, inner = cells.weights(codes), cells.inner(codes)
-        lit = arriving = beam @ hop.launch.mT @ hop.arrive
+        lit = arriving = self.beam @ hop.launch.mT @ hop.arrive
         if inner is not None:
             lit = hop.grid.mean(arriving * inner)
         elif cells.coupling is not None:
-            lit = cells.coupling.lit(weights * cells.gain, arriving, self.tolerance, start)
+            lit = cells.coupling.lit(weights * cells.gain, arriving, self.paths.tolerance, nearly)
         return Passage(cells, hop.grid, arriving, inner, weights, lit)
 
-    def through(self, index: int, passage: Passage) -> Array:
-        """The field (M, P or 1) that one surface adds."""
-        onward = self.onward[index] * passage.cells.gain
+    def _through(self, index: int) -> Array:
+        passage, onward = self.passages[index], self.paths.onward[index]
         if passage.lit.shape[1] > 1:
-            return np.asarray((passage.leaving @ self.onward[index][:, :, None])[..., 0])
-        shares = passage.lit[:, 0] * onward
+            return np.asarray((passage.leaving @ onward[:, :, None])[..., 0])
+        shares = passage.lit[:, 0] * onward * passage.cells.gain
         if len(passage.weights) == 1:  # cells that act alike over the band need one product for all frequencies
             return np.asarray(shares @ passage.weights[0].T)
         return np.asarray((passage.weights @ shares[:, :, None])[..., 0])
-
-    def field(self, patterns: Patterns) -> Array:
-        """The field (P, M) that arrives, for a block of patterns."""
-        beam = self.feed(patterns) * self.cells[0].gain
-        field = (beam * self.static[:, None]).sum(2)
-        for index in self.geometry.hops:
-            field = field + self.through(index, self.passage(index, beam, patterns))
-        return np.broadcast_to(field.T, (pattern_count(patterns), len(field)))

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim.basics import Array, phasor
-from sim.model.board import bit_delays_s, part_count
 from sim.model.hardware import Control, Hardware
-from sim.model.terms import Term, Values
+from sim.model.values import Term, Values
 from sim.scene import Grid
 
 
@@ -44,10 +43,12 @@ class Tolerances:
             "line_delay": delay_s,
         }
 
-    def _line(self, control: Control, grid: Grid, rng: np.random.Generator) -> dict[tuple[str, int], Array]:
-        side, weights_s = control.sides[0], bit_delays_s(control)
+    def _line(self, control: Control, hardware: Hardware, rng: np.random.Generator) -> dict[tuple[str, int], Array]:
+        side, weights_s = control.sides[0], control.bit_delays_s
         bits_s = rng.normal(0, self.delay_bit, (len(control.stuck), len(weights_s))) * weights_s
-        by_part = {side: bits_s} if grid.sides == 2 else dict(enumerate(np.split(bits_s, part_count(grid))))
+        by_part = (
+            {side: bits_s} if hardware.grid.sides == 2 else dict(enumerate(np.split(bits_s, hardware.grid.part_count)))
+        )
         return {("delay_bits", part): own for part, own in by_part.items()} | {
             ("delay_step", side): np.array([self.delay_step]),
             ("delay_loss", side): np.array([self.delay_loss_db]),
@@ -65,9 +66,11 @@ class Tolerances:
         """The flaws of one board of the array with this name."""
         grid, values = hardware.grid, Values()
         for key, whole in self._cells(grid, center_hz, rng).items():
-            values |= {Term(key, name, part): own for part, own in enumerate(whole.reshape(part_count(grid), -1))}
+            values |= {
+                Term(key, name, part): own for part, own in enumerate(whole.reshape(hardware.grid.part_count, -1))
+            }
         rng = rng.spawn(1)[0]  # so that what is drawn after this board does not depend on its controls
         for number, control in enumerate(hardware.controls):
-            drawn = self._states(control, rng) if control.delay_s is None else self._line(control, grid, rng)
+            drawn = self._states(control, rng) if control.delay_s is None else self._line(control, hardware, rng)
             values |= {Term(key, name, part, number): value for (key, part), value in drawn.items()}
         return values

@@ -12,7 +12,7 @@ from benchmarks import dipoles
 from risctl.bench.calibration.contents import Calibration
 from risctl.lab.virtual.room import VirtualBench
 from sim.coupling import Coupling, falling_kernel
-from sim.model.terms import Term, Values
+from sim.model.values import Term, Values
 from tests.support import SMALL, bench, document, run, run_json, write_bench, write_map
 
 DATA = Path(__file__).parents[1] / "data"

@@ -22,7 +22,7 @@ def lab(elements, *fields, **surface):
 @pytest.fixture
 def _lower_limit(monkeypatch):
     """Lets 16 × 16 cells stand for a large surface, which would take minutes."""
-    for module in ("sim.learning.unknowns", "risctl.lab.learning.findings", "risctl.lab.learning.tune"):
+    for module in ("sim.model.terms.cells", "risctl.lab.learning.tuning_run"):
         monkeypatch.setattr(f"{module}.MOST_CELLS", 255)
 
 

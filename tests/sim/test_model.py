@@ -10,14 +10,17 @@ from risctl.bench.calibration.contents import Calibration
 from risctl.planning.aiming import points_toward
 from risctl.planning.path import MeasuredPath
 from sim.analysis.pattern import surface_gain
-from sim.coupling import Coupling, coupling_of, falling_kernel, kernel_norm
+from sim.coupling import Coupling, coupling_of, falling_kernel
 from sim.interpolation import interpolated
 from sim.learning.posterior import Equations, Normal, Posterior
-from sim.learning.readings import Batch, Site, Sweeps
-from sim.learning.slopes import Forward
-from sim.learning.unknowns import Unknowns
-from sim.model.cable import likeliest_level
-from sim.model.terms import SPAN, Term, Values
+from sim.learning.solver import listed
+from sim.model.linearised import Forward
+from sim.model.paths import Geometry
+from sim.model.readings import Batch, Site
+from sim.model.terms import KINDS
+from sim.model.terms.static_paths import likeliest_level
+from sim.model.unknowns import Coverage
+from sim.model.values import Term, Values
 from tests.support import BEHIND, SMALL, TWO_BOARDS, document, random_codes
 
 SECOND = {"name": "far", "position": [0.8, 0.1, 0], "normal": [0, -1, 0], "elements": [2, 4], "board": "star-two-state"}
@@ -38,28 +41,33 @@ def complex_normal(rng, *shape):
     return rng.normal(size=(*shape, 2)).view(complex)[..., 0]
 
 
-def calibrated(name, seed, count=5):
+def calibrated(name, seed, count=16):
     """A bench with a random value for every term that a fit can give it, and a batch of random patterns on it."""
     made, rng = risctl.make_bench(BENCHES[name]), np.random.default_rng(seed)
-    path, frequencies = MeasuredPath.of(made), made.scene.band.frequencies_hz
+    path, frequencies, model = MeasuredPath.of(made), made.scene.band.frequencies_hz, made.model
     draws = {m.index: [random_codes(m.layout, rng) for _ in range(count)] for m in made.mounts.values()}
     patterns = {index: tuple(map(np.array, zip(*own, strict=True))) for index, own in draws.items()}
     read = np.full((count, len(frequencies)), 1e-6 + 0j), np.linspace(1, 0, count)
-    sweeps = Sweeps(
-        1, made.scene.users[0], path.chain, path.surface, None, frequencies, patterns, path.undriven(), *read
-    )
-    batch = Batch.of(made.model, sweeps)
-    values = Values({SPAN: frequencies[[0, -1]], Term("frequencies", place=batch.place): frequencies})
+    batches = [
+        Batch(
+            1, model.places[0], Geometry(made.scene, chain, frequencies, path.undriven()), model.boards, patterns, *read
+        )
+        for chain in range(path.chain + 1)
+    ]
+    coverage, batch = Coverage(model, [Site.of(batches)]), batches[-1]
+    values = Values({term: value for kind in KINDS for term, value in kind.prepared(coverage).items()})
     for index, surface in enumerate(made.scene.surfaces, 1):
-        room, side = Term("frequencies", surface.name, place=batch.place), batch.part(index)
-        values |= {room: frequencies, room.named("echo_gain"): np.zeros(2, complex)}
-        values[Term("tilt", surface.name, side)] = rng.normal(size=2)
+        values[Term("echo_gain", surface.name, place=batch.place)] = np.zeros(2, complex)
+        values[Term("tilt", surface.name, batch.part(index))] = rng.normal(size=2)
         if not surface.grid.combined:
-            values[Term("coupling", surface.name, side)] = np.zeros(1, complex)
-            values[Term("coupling_by_offset", surface.name, side)] = np.zeros((4, 4), complex)
-    unknowns = Unknowns(made.model.having(values), [Site.of(made.model, [batch])], Values(), everything=True).listed()
+            values[Term("coupling", surface.name, batch.part(index))] = np.zeros(1, complex)
+    unknowns = listed(coverage.under(model.having(values)), Values())
     values |= {term: one.change(0.5 * one.scales * rng.normal(size=len(one.scales))) for term, one in unknowns.items()}
     return made.calibrated(Calibration(values=values)), batch, unknowns, draws
+
+
+def of_one_run(term):
+    return term.name in ("run_level", "run_phase", "run_delay", "drift", "wander")
 
 
 @every_bench
@@ -67,29 +75,29 @@ def calibrated(name, seed, count=5):
 def test_predict_and_the_fit_give_what_the_plain_formula_gives(name, seed):
     made, batch, _, draws = calibrated(name, seed)
     model, path, plain = made.model, MeasuredPath.of(made), []
-    for row in range(len(batch.sweeps.ages)):
+    for row in range(len(batch.ages)):
         arrays = [model.coded(i, draws[i][row]) if i in draws else ideal for i, ideal in enumerate(path.undriven())]
         plain.append(model.s21(arrays, made.scene.band.frequencies_hz)[:, 0, path.chain])
     registers = {key: [m.layout.pack(codes) for codes in draws[m.index]] for key, m in made.mounts.items()}
     size = np.abs(plain).max()
     assert risctl.predict(made, registers).values == pytest.approx(np.array(plain), abs=1e-5 * size)
-    assert Forward(model, batch).predicted() == pytest.approx(np.array(plain), abs=1e-3 * size)
+    steady = model.having(Values({term: value for term, value in model.values.items() if not of_one_run(term)}))
+    assert Forward(steady, batch).predicted() == pytest.approx(np.array(plain), abs=1e-3 * size)
 
 
 @every_bench
 def test_each_terms_derivative_is_its_finite_difference(name):
     made, batch, unknowns, _ = calibrated(name, 3)
     rng, values = np.random.default_rng(0), made.model.values
-    (block,) = Forward(made.model, batch, unknowns).blocks()
-    slopes = dict(block.slopes())
-    assert len(slopes) > 15
-    for term, slope in slopes.items():
-        change = unknowns[term].change(0.02 * unknowns[term].scales * rng.normal(size=len(unknowns[term].scales)))
-        ends = [Forward(made.model.having(values.having({term: values[term] + k * change})), batch) for k in (1, -1)]
-        difference, linear = (ends[0].predicted() - ends[1].predicted()) / 2, (block.scale * (slope @ change.ravel())).T
-        assert (
-            np.abs(linear - difference).max() < 0.03 * np.abs(difference).max() + 2e-4 * np.abs(block.predicted).max()
-        ), term
+    (block,) = Forward(made.model, batch).blocks()
+    acting = {term: unknown for term, unknown in unknowns.items() if batch in unknown.acts_on}
+    assert len(acting) > 25
+    for term, unknown in acting.items():
+        change = unknown.change(0.02 * unknown.scales * rng.normal(size=len(unknown.scales)))
+        ends = [Forward(made.model.changed({term: values[term] + k * change}), batch).predicted() for k in (1, -1)]
+        difference, linear = (ends[0] - ends[1]) / 2, (block.scale * (unknown.slope(block) @ change.ravel())).T
+        error = np.abs(linear - difference).max()
+        assert error < 0.03 * np.abs(difference).max() + 2e-4 * np.abs(block.predicted).max(), term
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -116,18 +124,18 @@ def test_the_posterior_by_places_is_the_dense_one():
     assert posterior.step == pytest.approx(
         covariance @ (np.concatenate([p.residual for p in places]) @ dense - offsets)
     )
-    assert posterior.covariance(np.arange(8)) == pytest.approx(covariance)
+    assert posterior.coloured(posterior.whitened(np.eye(8))) == pytest.approx(covariance)
     assert posterior.variances() == pytest.approx(covariance.diagonal())
     assert posterior.leverages(places, np.ones(8)) == pytest.approx((dense @ covariance @ dense.T).diagonal())
 
 
 @pytest.mark.parametrize("shape", [(5, 9), (7, 5)])
-def test_coupled_cells_are_solved_exactly_and_the_kernels_norm_bounds_the_matrix(shape):
+def test_coupled_cells_are_solved_exactly(shape):
     rng = np.random.default_rng(1)
     kernel = complex_normal(rng, 4, 4) * (np.arange(16).reshape(4, 4) > 0)
-    coupling = coupling_of(shape, 0.9 * kernel / kernel_norm(kernel))
+    coupling = coupling_of(shape, 0.12 * kernel)
     weights, wave = np.exp(2j * np.pi * rng.random((3, np.prod(shape)))), complex_normal(rng, np.prod(shape))
-    assert 0.4 < np.linalg.norm(coupling.matrix, 2) <= 0.9
+    assert np.linalg.norm(coupling.matrix, 2) > 1
     exact = np.linalg.solve(np.eye(len(wave)) - coupling.matrix * weights[:, None], wave)
     assert coupling.lit(weights, wave) == pytest.approx(exact, abs=1e-8)
 

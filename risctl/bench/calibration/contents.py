@@ -10,7 +10,7 @@ from risctl.maps.schema import WiringTable
 from sim.basics import Array, Point
 from sim.learning.noise import Noise
 from sim.learning.spread import Spread
-from sim.model.terms import Place, Term, Values
+from sim.model.values import Place, Term, Values
 
 
 @dataclass(frozen=True, eq=False)

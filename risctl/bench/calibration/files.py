@@ -30,7 +30,7 @@ from risctl.parsing.text import read_json, write_json
 from sim.basics import Array
 from sim.learning.noise import Noise
 from sim.learning.spread import Spread
-from sim.model.terms import Place, Term, Values
+from sim.model.values import Place, Term, Values
 from sim.scene import Scene
 
 FORMATS = {f"risctl-calibration/{version}": version for version in (5, 4, 3, 2, 1)}

@@ -20,8 +20,7 @@ from risctl.parsing.packed import packed
 from risctl.parsing.schema import listed, validate
 from sim.basics import Array
 from sim.coupling import REACH
-from sim.model.board import part_count
-from sim.model.terms import Place, Term, Values
+from sim.model.values import Place, Term, Values
 
 _Position = tuple[Finite, Finite, Finite]
 
@@ -118,7 +117,7 @@ def _board(table: _Version3, where: str, name: str, layout: Layout) -> dict[Term
     gain = shaped(table.gain, f"{where}.gain", (grid.sides, *grid.shape))
     delay_s = shaped(table.delay_s, f"{where}.delay_s", (grid.sides, *grid.groups))
     for key, whole in (("size", np.abs(gain) - 1), ("phase", np.angle(gain)), ("line_delay", delay_s)):
-        values |= {Term(key, name, part): own for part, own in enumerate(whole.reshape(part_count(grid), -1))}
+        values |= {Term(key, name, part): own for part, own in enumerate(whole.reshape(grid.part_count, -1))}
     if len(table.states) > len(layout.controls):
         raise InputError(f"{where}.states has more entries than the map has fields")
     for number, given in enumerate(table.states):

@@ -17,7 +17,7 @@ from sim.basics import Array, unit
 from sim.diagnosis.logged import logged_look
 from sim.diagnosis.orders import SURE, Look, likeliest_orders
 from sim.diagnosis.probes import Field, stages_of
-from sim.model.terms import Place, Term, Values
+from sim.model.values import Place, Term, Values
 from sim.scene import Scene
 from sim.threads import one_thread
 

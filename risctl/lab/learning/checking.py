@@ -16,6 +16,8 @@ _NULL_DB = 20.0
 """A level counts as no further than this under the readings' median: no model can give the depth of a null."""
 _ODD_DEVIATIONS, _ODD_DB = 5.0, 6.0
 """An odd reading is off by both: so many standard deviations that it is no noise, and enough to matter."""
+_MISSED_DB = 2.0
+"""A calibration fails to predict a reading if it is off by this much beyond three of its standard deviations."""
 _HELD_DB, _CHANGED_DB = 0.15, 1.5
 
 
@@ -61,11 +63,36 @@ def odd_readings(bench: Bench, recorder: Recorder, taken: Sequence[Taken]) -> li
         predicted, measured = (np.sqrt(squared(v).mean(1)) for v in (responses.s21()[kind.ravel()], record.measured))
         if len(first) >= 8:  # each run has a level of its own
             predicted *= np.median(measured / (predicted + 1e-300))
-        if (far := np.abs(decibels(measured) - decibels(predicted)) > _ODD_DB).any():
+        floor = np.percentile(measured, 75) * 10 ** (-_NULL_DB / 20)  # a dark side reads only noise
+        if (far := np.abs(decibels(np.maximum(measured, floor) / np.maximum(predicted, floor))) > _ODD_DB).any():
             deviation = np.asarray(responses.uncertainty_db())[kind.ravel()] * math.log(10) / 20 * predicted
             far &= np.abs(measured - predicted) > _ODD_DEVIATIONS * np.maximum(deviation, np.median(deviation))
         odd += [group[at] for at in np.flatnonzero(far)]
     return sorted(odd, key=lambda one: (one.run, one.order))
+
+
+def unconfirmed(bench: Bench, readings: Sequence[Taken]) -> str:
+    """How the worst of some readings lies off what the bench's calibration says of it, beyond doubt; else nothing.
+
+    Readings that are predicted to lie far under the strongest do not count: no model gives the depth of a null.
+    """
+    groups, recorder = grouped(readings), Recorder(bench)
+    if not groups:
+        return ""
+    responses = [responses_of(bench, recorder.whole(group)) for group in groups]
+    taken = [one for group in groups for one in group]
+    predicted_db = np.concatenate([decibels(np.sqrt(squared(own.s21()).mean(1))) for own in responses])
+    errors_db = (np.array([one.level_db for one in taken]) - predicted_db) * (
+        predicted_db > predicted_db.max() - _NULL_DB
+    )
+    if np.abs(errors_db).max() < _MISSED_DB:
+        return ""
+    doubts_db = np.concatenate([np.asarray(own.uncertainty_db(), float).ravel() for own in responses])
+    if not (excess_db := np.abs(errors_db) - 3 * doubts_db).max() > _MISSED_DB:
+        return ""
+    worst = int(excess_db.argmax())
+    off = f"{abs(errors_db[worst]):.1f} dB {'over' if errors_db[worst] > 0 else 'under'}"
+    return f"a reading at {taken[worst].reading.user} lies {off} what the calibration predicts"
 
 
 def seems_held(bench: Bench, recorder: Recorder, group: Sequence[Taken]) -> bool:

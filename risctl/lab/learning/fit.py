@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,9 @@ from risctl.errors import InputError
 from risctl.files.logs import Series, load_log
 from risctl.files.patterns import PatternSource, as_patterns
 from risctl.lab.boards.opening import is_mock_address
-from risctl.lab.learning.checking import Check, check, seems_held
-from risctl.lab.learning.findings import findings, fitted_terms, limits
-from risctl.lab.learning.learning import Learner, Learnt, step_counter
+from risctl.lab.learning.checking import Check, check, seems_held, unconfirmed
+from risctl.lab.learning.findings import doubts, findings, fitted_terms
+from risctl.lab.learning.learning import DIAGNOSE, Learner, Learnt, step_counter
 from risctl.lab.learning.logged import logged_series
 from risctl.lab.learning.outcome import destination, saved, sole_writer, wiring_notes
 from risctl.lab.learning.records import Taken, grouped, next_run, stored_series, taken_in
@@ -27,7 +27,7 @@ from risctl.progress import Progress
 from risctl.report.canvas import PICTURES
 from risctl.report.plots import plot_agreement
 from sim.basics import Array
-from sim.learning.readings import LEAST_PATTERNS
+from sim.model.readings import LEAST_PATTERNS
 
 _NO_SIGNAL = 1e-30
 _OVER_THE_MEAN = 0.9
@@ -105,12 +105,43 @@ def _last_identities(bench: Bench) -> dict[str, Any]:
         return {}
 
 
+def _contradiction(bench: Bench, taken: Sequence[Taken]) -> str:
+    """How the latest run contradicts the calibration, if it is too short to be weighed against the earlier ones."""
+    latest = [one for one in taken if one.run == taken[-1].run]
+    if (
+        not bench.calibration.records
+        or not 0 < len({tuple(one.reading.pattern.items()) for one in latest}) < LEAST_PATTERNS
+    ):
+        return ""
+    missed = unconfirmed(bench, latest)
+    return missed and f"in {latest[0].source}, {missed}; if the bench has changed, run `risctl tune` again"
+
+
 def _reason_to_reject(learnt: Learnt, tested: Check, is_refit: bool) -> str:
     """A refit need not beat the bench without it, since a corrected description may leave nothing to learn."""
-    before_db = math.inf if is_refit else tested.rms_db(tested.before)
-    if learnt.refusal or tested.rms_db(tested.predicted) < min(before_db, _OVER_THE_MEAN * tested.rms_db(tested.mean)):
+    if learnt.refusal:
         return learnt.refusal
+    if learnt.is_latest_outvoted:
+        return (
+            "the latest readings fit far worse than the earlier ones; if the bench has changed, run `risctl tune` again"
+        )
+    before_db = math.inf if is_refit else tested.rms_db(tested.before)
+    if tested.rms_db(tested.predicted) < min(before_db, _OVER_THE_MEAN * tested.rms_db(tested.mean)):
+        return ""
     return "it predicts no better than the bench did, or than the readings' mean"
+
+
+def _as_powers(taken: Sequence[Taken]) -> list[Taken]:
+    return [replace(one, values=np.abs(one.values)) for one in taken]
+
+
+def _remedy(learner: Learner, learnt: Learnt, taken: Sequence[Taken]) -> str:
+    """What to try with readings that the model cannot explain. A receiver without a reference reads random phases."""
+    if not learnt.is_poor or not any(np.iscomplexobj(one.values) for one in taken):
+        return f"; {DIAGNOSE}" * learnt.is_poor
+    if learner.learn(_as_powers(taken)).misfit < learnt.misfit / 2:
+        return "; their powers alone would fit, so the phases may be random: fit them with --power-only"
+    return f"; {DIAGNOSE}"
 
 
 @sole_writer
@@ -125,6 +156,7 @@ def fit(
     output: PathLike | None = None,
     save: bool = True,
     trust_wiring: bool = False,
+    power_only: bool = False,
     progress: Progress | None = None,
 ) -> Fitted:
     """Learn the bench from tables of `readings`, or else from its logbook. No device is touched.
@@ -133,6 +165,7 @@ def fit(
     those that the bench's calibration was made from. The result goes to `output`, by default the file that the bench
     loads, but only if it predicts better than the bench did. If the bench's description has changed since its
     calibration was fitted, that is taken for a correction, and the calibration's readings are fitted anew.
+    With `power_only`, the readings' phases are not used.
     """
     bench.need_geometry("fitting")
     bench.need_boards()
@@ -157,11 +190,12 @@ def fit(
         notes.append("The bench's description has changed, so the calibration's readings are fitted anew.")
     taken = [one for run, own in enumerate(stored, 1) for one in taken_in(own, run)]
     taken += _new_readings(bench, series, len(stored) + next_run(bench), array, notes)
+    taken = _as_powers(taken) if power_only else taken
     learner = Learner(bench, trust_wiring, step_counter(progress))
     states = {(one.reading.place_m, one.reading.angle_deg, *sorted(one.reading.pattern.items())) for one in taken}
     places, fitted, at_new_places, result = {state[:2] for state in states}, [], None, bench
-    if len(states) < LEAST_PATTERNS:
-        reason = f"a fit and its test take {LEAST_PATTERNS} different patterns that are new, at known places"
+    if (reason := _contradiction(bench, taken)) or len(states) < LEAST_PATTERNS:
+        reason = reason or f"a fit and its test take {LEAST_PATTERNS} different patterns that are new, at known places"
         tested = check(bench, bench, bench.calibration.records, bench.calibration.records if not taken else ())
     else:
         learnt = learner.learn(taken)
@@ -173,11 +207,13 @@ def fit(
                 f"In {source}, many readings repeat the one before. If max-hold was on, measure again without."
             )
         notes += learnt.notes
-        if not (reason := _reason_to_reject(learnt, tested, bool(stored))):
+        if reason := _reason_to_reject(learnt, tested, bool(stored)):
+            reason += "" if learnt.refusal or learnt.is_latest_outvoted else _remedy(learner, learnt, taken)
+        else:
             at_new_places = learner.at_new_places(learnt)
             notes += [
-                *findings(learnt),
-                *limits(learnt),
+                *findings(learnt).values(),
+                *doubts(learnt),
                 *(n for v in learnt.verdicts.values() for n in wiring_notes(v)),
             ]
             result = saved(

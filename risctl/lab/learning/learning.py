@@ -1,7 +1,7 @@
 """From new readings and a bench's calibration to the next calibration. `fit` and `tune` both come here."""
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,21 +9,22 @@ import numpy as np
 from risctl.bench.calibration.contents import CalibratedArray, Record
 from risctl.bench.model import Bench
 from risctl.display import some
+from risctl.lab.diagnosis.wiring import Verdict, rewired_for
 from risctl.lab.learning.checking import Check, check, odd_readings
-from risctl.lab.learning.records import RUN_VALUES, Recorder, Taken, sweeps_of, with_test
-from risctl.lab.learning.wiring import Verdict, other_orders, verdict, written_wiring
+from risctl.lab.learning.records import RUN_VALUES, Recorder, Taken, batches_of, with_test
 from risctl.progress import Progress
 from sim.learning.estimate import Estimate, estimate
-from sim.model.room import SHARING_PLACES
-from sim.model.terms import Values
+from sim.model.terms.geometry import SHARING_PLACES
+from sim.model.terms.waves import Wiring
+from sim.model.values import Values
 
+DIAGNOSE = "`risctl diagnose` looks for a fault of the board"
 _MOST_VALUES = 5 * RUN_VALUES
 """A calibration keeps its latest runs up to this many fitted values, so that no fit takes much longer than the last."""
 _POOR = 0.03
 """A run is fitted poorly if this share of its readings' variance stays unexplained."""
 _MENDED = 0.3
-"""Runs disagree if taking them apart leaves no more than this share of what was unexplained."""
-_LEAST_TO_HALVE = 40
+"""Readings disagree if taking them apart leaves no more than this share of what was unexplained."""
 _USUAL_STEPS = 40
 
 
@@ -37,7 +38,7 @@ class Learnt:
     bench: Bench
     estimate: Estimate
     new_runs: Collection[int]
-    verdicts: dict[str, Verdict] = field(default_factory=dict)
+    verdicts: Mapping[str, Verdict] = field(default_factory=dict)
     notes: Sequence[str] = ()
     refusal: str = ""
 
@@ -48,11 +49,26 @@ class Learnt:
     @property
     def misfit(self) -> float:
         """The largest share of any run's variance that the model leaves unexplained."""
-        return max(self.estimate.misfits.values())
+        return max(misfit.usual for misfit in self.estimate.misfits.values())
+
+    @property
+    def is_poor(self) -> bool:
+        return self.misfit > _POOR
+
+    @property
+    def is_latest_outvoted(self) -> bool:
+        """Whether the latest run is fitted poorly, and far worse than some earlier one."""
+        misfits = self.estimate.misfits
+        latest, best = misfits[max(misfits)].usual, min(misfit.usual for misfit in misfits.values())
+        return latest > _POOR and best < _MENDED**2 * latest
 
     def check(self, before: Bench) -> Check:
         tested = [record for record in self.records if record.run in self.new_runs and not record.superseded]
         return check(self.bench, before, self.records, tested)
+
+    def holding(self, **changes: object) -> "Learnt":
+        """The result with these changes of its calibration."""
+        return replace(self, bench=self.bench.calibrated(replace(self.bench.calibration, **changes)))  # type: ignore[arg-type]
 
 
 def _latest(records: Sequence[Record], new_runs: Collection[int]) -> list[Record]:
@@ -85,126 +101,75 @@ class Learner:
 
     def _fitted(self, bench: Bench, records: Sequence[Record], new_runs: Collection[int]) -> Learnt:
         """One fit, which starts from the values of this bench's calibration."""
-        old, sweeps = bench.calibration, list(sweeps_of(bench, records))
-        found = estimate(bench.model, sweeps, old.inherited, other_orders(bench), self._tick)
-        arrays = {}
+        old, arrays = bench.calibration, {}
+        found = estimate(bench.model, list(batches_of(bench, records)), old.inherited, self._tick)
         for name, mount in bench.mounts.items():
             if name in found.model.values.arrays or name in old.arrays:
                 arrays[name] = old.arrays.get(name, CalibratedArray(mount.layout.map_id, bench.scene.band.center_hz))
         calibration = replace(old, arrays=arrays, values=found.model.values, spread=found.spread, records=records)
         return Learnt(bench.calibrated(calibration), found, new_runs)
 
-    def _fitted_from_scratch(self, records: Sequence[Record], new_runs: Collection[int]) -> Learnt:
-        """A fit that takes over no first guess from an earlier one."""
-        old = self._bench.calibration
-        return self._fitted(self._bench.calibrated(replace(old, values=old.inherited)), records, new_runs)
-
-    def _resolve_disagreeing_runs(self, learnt: Learnt, names: dict[int, str]) -> Learnt:
-        """Where the latest run at a place disagrees with earlier ones, it alone speaks for that place."""
-        latest = {record.where: record.run for record in sorted(learnt.records, key=lambda record: record.run)}
-        last = max(latest.values())
-        apart = [replace(r, superseded=r.superseded or r.run < latest[r.where]) for r in learnt.records]
-        alone = [record for record in learnt.records if record.run == last]
-        trials = []
-        if earlier := {r.run for r, s in zip(apart, learnt.records, strict=True) if r.superseded > s.superseded}:
-            trials.append((apart, earlier, "the receiver or the room has changed, so they now tell only of the boards"))
-        cells = min(self._bench.mounts[name].layout.grid.size for record in alone for name in record.registers)
-        if len(alone) < len(learnt.records) and sum(len(record.ages) for record in alone) > cells:
-            earlier = {record.run for record in learnt.records} - {last}
-            trials.append((alone, earlier, "the boards or the cables have changed, so they are left out"))
-        for records, runs, why in trials:
-            if (trial := self._fitted_from_scratch(records, learnt.new_runs)).misfit < _MENDED * learnt.misfit:
-                named = some(dict.fromkeys(names.get(run, "those of the calibration") for run in sorted(runs)))
-                return replace(trial, notes=[f"Earlier readings ({named}) disagree with the latest: {why}."])
-        return learnt
-
-    def _refuse_disagreeing_halves(self, learnt: Learnt, names: dict[int, str]) -> Learnt:
-        """Refuses a run whose two halves each fit far better alone than they do together."""
-        run = max(learnt.new_runs, key=lambda run: learnt.estimate.misfits.get(run, 0))
-        own = [record for record in learnt.records if record.run == run]
-        if max((len(record.ages) for record in own), default=0) < _LEAST_TO_HALVE or len({r.where for r in own}) > 1:
+    def _with_the_latest_winning(self, learnt: Learnt, start: Bench, names: Mapping[int, str]) -> Learnt:
+        """If a poor fit is mended by leaving out the earlier runs on the latest run's sides, the bench has changed."""
+        last, parts = max(learnt.estimate.misfits), learnt.estimate.coverage.parts
+        runs_by_part = ({batch.run for batch in part.batches} for part in parts)
+        earlier = {run for runs in runs_by_part if last in runs for run in runs} - {last}
+        if not earlier or not learnt.is_poor:
             return learnt
-        halves, spare = [], max(record.run for record in learnt.records) + 1
-        for record in own:
-            is_early = record.ages > np.median(record.ages)
-            halves += [record.only(~is_early), replace(record.only(is_early), run=spare, superseded=True)]
-        misfits = self._fitted_from_scratch(halves, learnt.new_runs).estimate.misfits
-        if min(misfits.values()) >= _MENDED**2 * learnt.estimate.misfits[run]:
+        old = start.calibration
+        values = old.inherited.having({term: value for term, value in old.values.items() if term.name in Wiring.names})
+        records = [replace(record, superseded=record.superseded or record.run in earlier) for record in learnt.records]
+        alone = self._fitted(start.calibrated(replace(old, values=values)), records, learnt.new_runs)
+        if alone.misfit >= _MENDED * learnt.misfit:
             return learnt
-        refusal = f"the two halves of {names[run]} disagree, as if something moved; fit each part on its own"
-        return replace(learnt, refusal=refusal)
+        named = some(dict.fromkeys(names.get(run, "those of the calibration") for run in sorted(earlier)))
+        why = "the boards, the receiver or the room have changed, so they are left out"
+        return replace(alone, notes=[f"Earlier readings ({named}) disagree with the latest: {why}."])
 
-    def _without_outliers(self, learnt: Learnt, taken: Sequence[Taken]) -> Learnt:
-        """The fit again without the readings that lie far off it, if they are scattered as glitches are.
-
-        Odd readings that follow each other mean that a part of the run disagrees with the rest, and the run is refused.
-        """
-        superseded = {record.run for record in learnt.records if record.superseded}
-        counted = {record.run for record in learnt.records} - superseded
-        if not (odd := odd_readings(learnt.bench, self.recorder, [one for one in taken if one.run in counted])):
-            return learnt
-        notes = list(learnt.notes)
-        for source in dict.fromkeys(one.source for one in odd):
-            own = [one for one in odd if one.source == source]
+    def _refusal(self, learnt: Learnt, odd: Sequence[Taken], names: Mapping[int, str]) -> str:
+        """How the readings contradict each other, if they do. Glitches are scattered; odd readings in a row are not."""
+        misfits, apart = learnt.estimate.misfits, "as if something moved; fit each part on its own"
+        for run in (run for run in names if run in misfits):
+            if misfits[run].usual > _POOR and misfits[run].of_half < _MENDED**2 * misfits[run].usual:
+                return f"the two halves of {names[run]} disagree, {apart}"
+            own = [one for one in odd if one.run == run]
             if len(own) >= 8 and np.median(np.diff([one.order for one in own])) <= 2:
-                refusal = f"{own[0].label} to {own[-1].label} of {source} disagree with the rest, as if something moved"
-                return replace(learnt, refusal=f"{refusal}; fit each part on its own")
-            notes.append(f"Left out as odd, in {source}: {some((one.label for one in own), 30)}.")
-        left_out = set(odd)
-        held_out = {
-            (r.where, p) for r in learnt.records for p, held in zip(r.patterns(), r.held_out, strict=True) if held
+                return f"{own[0].label} to {own[-1].label} of {names[run]} disagree with the rest, {apart}"
+        return ""
+
+    def _without(self, learnt: Learnt, odd: Sequence[Taken], taken: Sequence[Taken]) -> Learnt:
+        """The result without some readings in its records. They had next to no pull on the fit, which stays."""
+        old, left_out = {record.run: record for record in learnt.records}, set(odd)
+        held = {
+            (r.where, p) for r in learnt.records for p, is_held in zip(r.patterns(), r.held_out, strict=True) if is_held
         }
-        records = [
+        records = [record for record in learnt.records if record.run not in learnt.new_runs] + [
             replace(
-                r, superseded=r.run in superseded, held_out=np.array([(r.where, p) in held_out for p in r.patterns()])
+                r, superseded=old[r.run].superseded, held_out=np.array([(r.where, p) in held for p in r.patterns()])
             )
-            for r in self.recorder.records(
-                [one for one in taken if one not in left_out and one.run in counted | superseded]
-            )
+            for r in self.recorder.records([one for one in taken if one not in left_out and one.run in old])
         ]
-        old = [record for record in learnt.records if record.run not in learnt.new_runs]
-        return replace(self._fitted(learnt.bench, [*old, *records], learnt.new_runs), notes=notes)
+        notes = [
+            f"Left out as odd, in {source}: {some((one.label for one in odd if one.source == source), 30)}."
+            for source in dict.fromkeys(one.source for one in odd)
+        ]
+        return replace(learnt.holding(records=records), notes=[*learnt.notes, *notes])
 
-    def _rewired(self, learnt: Learnt) -> Learnt:
-        """The result with each confirmed wiring applied. That moves the cells, so the surface is fitted anew."""
-        verdicts = {}
-        for name, mount in self._bench.mounts.items():
-            if not mount.index or name not in learnt.bench.calibration.arrays:
-                continue
-            verdicts[name] = found = verdict(learnt.bench, name, learnt.estimate, learnt.new_runs, self._trust_wiring)
-            calibration, entry = learnt.bench.calibration, learnt.bench.calibration.arrays[name]
-            if found.is_sure and found.wirings:
-                wiring = None if found.wirings[0] == written_wiring(mount) else found.wirings[0]
-                rest = calibration.without([name])
-                arrays = {**rest.arrays, name: replace(entry, wiring=wiring, wiring_confirmed=True)}
-                again = self._fitted(
-                    learnt.bench.calibrated(replace(rest, arrays=arrays)), learnt.records, learnt.new_runs
-                )
-                learnt, verdicts[name] = replace(again, notes=learnt.notes), found if wiring else Verdict()
-            elif found.is_sure:
-                arrays = {**calibration.arrays, name: replace(entry, wiring_confirmed=True)}
-                learnt = replace(learnt, bench=learnt.bench.calibrated(replace(calibration, arrays=arrays)))
-        return replace(learnt, verdicts=verdicts)
-
-    def learn(self, taken: Sequence[Taken], may_have_moved: bool = True) -> Learnt:
+    def learn(self, taken: Sequence[Taken]) -> Learnt:
         """The calibration after these new readings, whose runs' numbers follow those of the calibration's records."""
         old, names = self._bench.calibration, {one.run: one.source for one in taken}
         records = _latest([*old.records, *self.recorder.records(taken)], names.keys())
-        learnt = self._fitted(self._bench, with_test(records, names.keys()), names.keys())
-        if learnt.misfit > _POOR:
-            learnt = self._resolve_disagreeing_runs(learnt, names)
-        if learnt.misfit > _POOR and may_have_moved:
-            learnt = self._refuse_disagreeing_halves(learnt, names)
-        if not learnt.refusal:
-            learnt = self._without_outliers(learnt, taken)
-        if not learnt.refusal:
-            learnt = self._rewired(learnt)
+        start, verdicts = rewired_for(self._bench, [r for r in records if not r.superseded], self._trust_wiring)
+        learnt = self._fitted(start, with_test(records, names.keys()), names.keys())
+        learnt = self._with_the_latest_winning(learnt, start, names)
+        odd = odd_readings(learnt.bench, self.recorder, [one for one in taken if one.run in learnt.estimate.misfits])
+        if not (refusal := self._refusal(learnt, odd, names)) and odd:
+            learnt = self._without(learnt, odd, taken)
         if len(records) < len(old.records) + sum(record.run in names for record in records):
             learnt = replace(
                 learnt, notes=[*learnt.notes, "The calibration's oldest readings have made room for these."]
             )
-        calibration = replace(learnt.bench.calibration, seen=old.seen | {one.mark for one in taken})
-        return replace(learnt, bench=learnt.bench.calibrated(calibration))
+        return replace(learnt.holding(seen=old.seen | {one.mark for one in taken}), verdicts=verdicts, refusal=refusal)
 
     def at_new_places(self, learnt: Learnt) -> Check | None:
         """A second fit without a fifth of the new runs' places or angles, tested on all of their readings."""
@@ -217,8 +182,8 @@ class Learner:
         calibration = learnt.bench.calibration
         known = {
             site.place
-            for site in learnt.estimate.sites
-            if (site.place.position_m, site.batches[0].sweeps.table_deg or 0.0) not in held
+            for site in learnt.estimate.coverage.sites
+            if (site.place.position_m, site.batches[0].table_deg or 0.0) not in held
         }
         known |= {place.at_any_angle for place in known}
         values = Values(

@@ -14,7 +14,7 @@ from risctl.bench.calibration.files import read_calibration, save_calibration
 from risctl.bench.model import Bench, stamp_of, with_stored_calibration
 from risctl.bench.mounts import MOCK
 from risctl.errors import InputError
-from risctl.lab.learning.wiring import Verdict
+from risctl.lab.diagnosis.wiring import Verdict
 from risctl.parsing.text import PathLike, check_output
 
 Arguments = ParamSpec("Arguments")

@@ -1,4 +1,4 @@
-"""From readings to the records that a calibration keeps, and from those to the estimator's sweeps."""
+"""From readings to the records that a calibration keeps, and from those to the estimator's batches."""
 
 import hashlib
 import math
@@ -17,8 +17,9 @@ from risctl.maps.layout import Layout
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, assumed_registers, stacked
 from sim.basics import Array, decibels, squared
-from sim.learning.readings import Sweeps
 from sim.model.hardware import Codes
+from sim.model.paths import Geometry
+from sim.model.readings import Batch
 
 MOST_POINTS = 64
 """Of a run with more frequencies, this many are fitted, evenly spread."""
@@ -218,26 +219,26 @@ def _unpacked(layout: Layout, registers: Array) -> Codes:
     return tuple(map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def sweeps_of(bench: Bench, records: Sequence[Record]) -> Iterator[Sweeps]:
-    """The readings that are not held out, as the estimator takes them.
+def batches_of(bench: Bench, records: Sequence[Record]) -> Iterator[Batch]:
+    """The readings that are neither held out nor superseded, as the estimator takes them.
 
     In a large run each pattern is fitted at only some of the frequencies, which go round from pattern to pattern.
     """
     sizes = defaultdict[int, int](int)
     for record in records:
         sizes[record.run] += record.measured.size
-    for record in (record.only(~record.held_out) for record in records if not record.held_out.all()):
+    for record in (r.only(~r.held_out) for r in records if not (r.held_out.all() or r.superseded)):
         path, mounts = path_of(bench, record), bench.mounts
         codes = {mounts[name].index: _unpacked(mounts[name].layout, data) for name, data in record.registers.items()}
         codes = {
             i: tuple(c[:1] for c in own) if all((c == c[0]).all() for c in own) else own for i, own in codes.items()
         }
-        where = (path.scene.users[0], record.chain, path.surface, record.table_deg, record.frequencies_hz)
-        whole = Sweeps(record.run, *where, codes, path.undriven(), record.measured, record.ages, record.superseded)
-        subset_count = (
-            min(-(-sizes[record.run] // RUN_VALUES), len(record.frequencies_hz) // _LEAST_POINTS, len(record.ages) // 8)
-            or 1
+        model = bench.model.with_users(path.scene.users)
+        geometry = Geometry(model.scene, record.chain, record.frequencies_hz, path.undriven())
+        readings = (codes, record.measured, record.ages, path.surface, record.table_deg)
+        whole = Batch(record.run, model.places[0], geometry, model.boards, *readings)
+        count = min(
+            -(-sizes[record.run] // RUN_VALUES), len(record.frequencies_hz) // _LEAST_POINTS, len(record.ages) // 8
         )
-        for subset in (slice(first, None, subset_count) for first in range(subset_count)):
-            thinned = whole.only(subset)
-            yield replace(thinned, frequencies_hz=record.frequencies_hz[subset], measured=thinned.measured[:, subset])
+        subsets = (slice(first, None, count) for first in range(count))
+        yield from (whole.only(subset).at(subset) for subset in subsets) if count > 1 else [whole]

@@ -11,9 +11,9 @@ from risctl.display import Summary, table
 from risctl.errors import LOG, InputError
 from risctl.files.logbook import Logbook
 from sim.basics import Array, decibels
-from sim.model.board import cell_gains
 from sim.model.hardware import Hardware
-from sim.model.terms import Term, Values
+from sim.model.terms.cells import cell_gains
+from sim.model.values import Term, Values
 from sim.scene import Grid
 
 

@@ -22,8 +22,8 @@ from sim.channel.model import ChannelModel, exact_channel
 from sim.channel.walls import Wall, with_walls
 from sim.model.bench import BenchModel
 from sim.model.hardware import Coded, Hardware
-from sim.model.terms import Place, Term, Values
 from sim.model.tolerances import Tolerances
+from sim.model.values import Place, Term, Values
 from sim.scene import Scene
 from sim.settings import Response, weights_at
 
@@ -141,17 +141,14 @@ class VirtualBench:
             scene = replace(scene, channel=with_walls(scene, walls, frequencies))
         return ChannelModel(scene, frequencies)
 
-    def _with_chain_cables(self, values: Values) -> Values:
-        """The base station's terms, with the delay and the loss of each chain's own cable added to them."""
-        bs, table, changed = self.scene.bs, self._table, Values()
+    def _chain_cables(self) -> Values:
+        """The delay and the loss of each chain's own cable."""
+        bs, table = self.scene.bs, self._table
         rng = np.random.default_rng([table.seed, 3])
         delays_s, gains_db = rng.normal(0, [[table.chain_delay], [table.chain_gain]], (2, bs.rf_chains))
-        for chain, (delay_s, gain_db) in enumerate(zip(delays_s, gains_db, strict=True)):
-            size, line_delay, line_phase = (Term(name, bs.name, chain) for name in ("size", "line_delay", "line_phase"))
-            changed[size] = (1 + values[size]) * 10 ** (gain_db / 20) - 1
-            changed[line_delay] = values[line_delay] + delay_s
-            changed[line_phase] = values[line_phase] - 2 * np.pi * self.scene.band.center_hz * delay_s
-        return changed
+        phases_rad = -2 * np.pi * self.scene.band.center_hz * delays_s
+        terms = {"chain_gain": gains_db * np.log(10) / 20, "chain_phase": phases_rad, "chain_delay": delays_s}
+        return Values({Term(key, bs.name, at): own[[at]] for key, own in terms.items() for at in range(bs.rf_chains)})
 
     @cached_property
     def model(self) -> BenchModel:
@@ -169,7 +166,7 @@ class VirtualBench:
                 strength = np.array([10 ** (table.coupling / 20) * np.exp(1j * table.coupling_phase)])
                 values |= {Term("coupling", name, side): strength for side in (0, 1)}
         if self.scene.bs.name in self.mounts:
-            values |= self._with_chain_cables(values)
+            values |= self._chain_cables()
         return BenchModel(self.scene, {mount.index: mount.hardware for mount in self.mounts.values()}, values)
 
     @cached_property

@@ -28,7 +28,7 @@ class Place(NamedTuple):
 
 
 class Term(NamedTuple):
-    """One named array of numbers in the model. docs/calibration.md gives each name's formula.
+    """One named array of numbers in the model. Its formula is in `sim.model.terms`.
 
     A term of a board names its `array`, and its `part`: a surface's side, or a base station's chain. One of a control
     has that control's `number`, and one of a single run of readings that run's. A term without a `place` holds at all.
@@ -60,6 +60,10 @@ class Values(dict[Term, Array]):
     def number(self, term: Term) -> float:
         """The value of a term that is one real number."""
         return float(self[term][0]) if term in self else 0.0
+
+    def has_any(self, term: Term) -> bool:
+        """Whether a term is given and is not 0 throughout."""
+        return term in self and bool(self[term].any())
 
     def here(self, term: Term) -> Array:
         """A term at its place, plus the same term at that position for every angle."""
