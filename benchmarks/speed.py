@@ -1,4 +1,4 @@
-"""Time and memory of the optimiser, the compiler, the patterns and the command line.
+"""CPU time and memory of the optimiser, the compiler, the patterns and the command line.
 
 python benchmarks/speed.py
 """
@@ -28,25 +28,26 @@ from sim.threads import one_thread
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def seconds(action, repeats):
+def seconds(action, repeats, clock=time.process_time):
     """The median of several runs, after one to warm up."""
     action()
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         action()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return statistics.median(times)
 
 
 def process(*arguments, repeats=5):
-    """Median seconds and peak megabytes of a whole command."""
+    """Median CPU seconds, those of its workers included, and peak megabytes of a whole command."""
     launcher = (
-        "import json, resource, subprocess, sys, time; start = time.perf_counter();"
+        "import json, resource, subprocess, sys;"
         "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print(json.dumps([time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss]))"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
+        "print(json.dumps([used.ru_utime + used.ru_stime, used.ru_maxrss]))"
     )
-    command = [sys.executable, "-c", launcher, str(Path(sys.executable).with_name("risctl")), *map(str, arguments)]
+    command = [sys.executable, "-c", launcher, sys.executable, "-m", "risctl", *map(str, arguments)]
     times, peaks = zip(*(json.loads(subprocess.check_output(command)) for _ in range(repeats)), strict=True)
     return statistics.median(times), max(peaks) / (2**20 if sys.platform == "darwin" else 2**10)
 
@@ -97,10 +98,10 @@ def scaling(large):
 
 
 def busy_core(scene):
-    alone = seconds(lambda: design(scene), 3)
+    alone = seconds(lambda: design(scene), 3, time.perf_counter)
     rivals = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(max(1, os.cpu_count() - 1))]
     try:
-        crowded = seconds(lambda: design(scene), 3)
+        crowded = seconds(lambda: design(scene), 3, time.perf_counter)
     finally:
         for rival in rivals:
             rival.kill()
@@ -148,6 +149,9 @@ def commands(folder):
     fair = process("design", EXAMPLES / "large.toml", "--objective", "max-min", "-o", folder / "s.json", repeats=3)
     budget = process("budget", EXAMPLES / "starter.toml", "--max-loss", "5%", "-o", folder / "budget", repeats=1)
     print(f"risctl design large.toml, max-min: {fair[0]:.1f} s; risctl budget starter.toml: {budget[0]:.1f} s")
+    for name, option, output in (("compare", "--plot", "compare.png"), ("loss", "--report", "loss.html")):
+        taken = process(name, EXAMPLES / "starter.toml", option, folder / output, repeats=3)
+        print(f"risctl {name} starter.toml {option}: {taken[0]:.1f} s")
     print("risctl reproduce: {:.0f} s".format(*process("reproduce", "-o", folder / "figures", repeats=1)))
 
 

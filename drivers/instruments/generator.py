@@ -36,18 +36,21 @@ class Generator(Meter):
 
     def _setting(self, query: str, otherwise: float) -> float:
         """The answer to a query, or `otherwise` if the error queue says that the generator has no such setting."""
-        if query in self._unknown or not self.commands.errors:
+        if query in self._unknown:
             return otherwise
         try:
             return number(self._talk.query(query))
         except NoReply:
-            if not UNKNOWN.match(self._talk.recover()):  # so it is only slow
+            complaint = self._talk.recover()
+            if self.commands.errors and not UNKNOWN.match(complaint):  # so it is only slow
                 return number(self._talk.query(query, wait_s=self._talk.patience_s))
         self._unknown |= {query}
         return otherwise
 
     def _shift(self, header: str) -> float:
         """One of `SHIFTS`. A leftover is refused and not cleared, for the amplifier that it stands for may be there."""
+        if not self.commands.errors:  # so it does not speak SCPI
+            return SHIFTS[header]
         value = self._setting(f"{header}?", SHIFTS[header])
         is_stated = any(all(word in line.upper() for word in header.split(":")) for line in self._request.setup)
         if value != SHIFTS[header] and not is_stated:
