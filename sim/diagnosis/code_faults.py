@@ -43,6 +43,14 @@ def live_bits(raw: Array) -> list[int]:
     return [bit for bit in range(differing.bit_length()) if differing >> bit & 1]
 
 
+def has_plain_bits(raw: Array) -> bool:
+    """Whether it is known what a wrong bit does: it gives another code, or a DAC's value between two codes.
+
+    That is not so where the codes are picked from a vector modulator's I and Q.
+    """
+    return len(raw) == 1 << len(live_bits(raw)) or len(set(np.sign(np.diff(raw)))) == 1
+
+
 def stuck_as(raw_code: int, bits: list[int]) -> CodeFault:
     """These bits, stuck at the levels that they have in one code."""
     return CodeFault("stuck", tuple(bits), tuple(int(raw_code) >> bit & 1 for bit in bits))
@@ -51,13 +59,13 @@ def stuck_as(raw_code: int, bits: list[int]) -> CodeFault:
 def code_faults(raw: Array, base: int) -> Iterator[CodeFault]:
     """Every single fault of a field. One that passes no change at all rests at the code `base`."""
     bits = live_bits(raw)
-    for bit in bits:
+    plain = bits if has_plain_bits(raw) else []
+    for bit in plain:
         yield stuck_as(raw[base], [bit])
         yield stuck_as(~raw[base], [bit])
     yield CodeFault("reversed")
-    for pair in combinations(bits, 2):
+    yield stuck_as(raw[base], bits)
+    for pair in combinations(plain, 2):
         yield CodeFault("bit-order", pair, pair[::-1])
-    if len(bits) > 1:
-        yield stuck_as(raw[base], bits)
-    if len(bits) > 3:
+    if len(plain) > 3:
         yield CodeFault("bit-order", tuple(bits), tuple(bits[::-1]))

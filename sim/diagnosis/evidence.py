@@ -13,19 +13,23 @@ import numpy as np
 from sim.basics import Array, squared
 from sim.diagnosis.code_faults import CodeFault, code_faults
 from sim.diagnosis.probes import Field
-from sim.diagnosis.shares import Estimate
+from sim.diagnosis.shares import Estimate, band_modes
 
+SUSPICIOUS = 3.0
+"""Odds of 20 to 1 raise a suspicion; under that, the readings do not tell two hypotheses apart."""
 _ODDS = 7.0
 """By Markov's inequality, a healthy board passes a threshold in at most e⁻⁷ of its runs: one in a thousand."""
-_STATE_ERROR, _LINE_ERROR, _RIPPLE = 0.25, 0.12, 0.1
-"""Ordinary flaws, as rms shares of a code's response: of a shifter's state (14°); of a delay line's code, beside what
-follows from its length; and the part of either that ripples over the band."""
+_CODE_ERRORS = {"phase": 0.25, "state": 0.25, "amplitude": 0.1, "delay": 0.12}
+"""The ordinary error of a code, as a share of the response: 14°; 1 dB; and what mismatch does to a delay line."""
+_RIPPLE = 0.1
+"""This part of an error ripples over the band."""
 DELAY_ERROR = 0.12
 """The ordinary error of a delay, as a share of it."""
 _STATE_TILT = 2.0
 """A switched line's phase grows with frequency, and its states' lengths scatter by about this many radians."""
-_SCALES = 4.0 ** np.arange(-4, 2)
-"""A board's flaws may have from a sixteenth to twice the ordinary size. These multiply their variance."""
+_SCALES = np.outer(4.0 ** np.arange(-4, 2), [1, 1])
+"""A board's flaws may have from a sixteenth to twice the ordinary size. These multiply the variances of their
+mean over the band, and of their change over it."""
 _POPULATION = 8
 """This many slots with one table show how large their ordinary differences are."""
 _WEAK = 0.1
@@ -58,14 +62,17 @@ class FieldTest:
     arriving: Array
     is_alone: bool
     scales: Array
+    rivals: int
+    """The number of slots that are tested."""
 
     @classmethod
     def of(cls, field: Field, estimate: Estimate, expected: Array, arriving: Array, is_alone: bool) -> "FieldTest":
-        test = cls(field, estimate, expected, arriving, is_alone, _SCALES)
+        test = cls(field, estimate, expected, arriving, is_alone, _SCALES, len(estimate.seen))
         if field.is_delay or len(estimate.seen) < _POPULATION:
             return test
-        evidence = test._evidence(arriving)
-        return replace(test, scales=_SCALES[[np.median(evidence - evidence.max(0), axis=1).argmax()]])
+        evidence = test._by_scale(arriving)
+        best = np.median(evidence - evidence.max(0), axis=1).argmax(0)
+        return replace(test, scales=_SCALES[best, 0][None])
 
     def only(self, slots: Array) -> "FieldTest":
         expected = self.expected[slots] if len(self.expected) > 1 else self.expected
@@ -83,47 +90,44 @@ class FieldTest:
         """What each slot adds to the readings, (slots,), in units of their noise."""
         return np.asarray((self.estimate.weight * (squared(self.seen).sum(2))).sum(1))
 
-    @cached_property
-    def _modes(self) -> Array:
-        """Orthonormal polynomials over the band, (F, F): a constant, a slope, a bend, and so on."""
-        count = len(self.field.frequencies_hz)
-        return np.asarray(np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, count), count - 1))[0])
-
     def _variances(self, codes: Array, rest: int) -> Array:
         """The variance (scales, codes, modes) of these codes' ordinary errors, against a response of size 1."""
         frequencies_hz, delays_s = self.field.frequencies_hz, self.field.control.mean_delay_s
         turn_rad = 2 * np.pi * frequencies_hz.mean() * DELAY_ERROR * np.abs(delays_s[codes] - delays_s[rest])
-        own, tilt = (_LINE_ERROR, 0) if self.field.is_delay else (_STATE_ERROR, _STATE_TILT)
-        variances = np.empty((len(self.scales), len(codes), len(frequencies_hz)))
-        ripple = np.outer(self.scales, _RIPPLE**2 * np.minimum(own**2 + turn_rad**2, 1))
-        variances[:] = ripple[..., None]
-        relative = frequencies_hz.var() / frequencies_hz.mean() ** 2
+        own, tilt = _CODE_ERRORS[self.field.control.kind], 0 if self.field.is_delay else _STATE_TILT
+        count, relative = len(frequencies_hz), frequencies_hz.var() / frequencies_hz.mean() ** 2
+        spreads = np.zeros((len(codes), count + 1))
+        spreads[:, 0], spreads[:, 1] = own**2 + turn_rad**2, relative * (tilt**2 + turn_rad**2)
+        ripple = _RIPPLE**2 * np.minimum(spreads[:, :1], 1)
+        scales = self.scales[:, None, np.minimum(np.arange(count), 1)]
         # Once a phase may be anywhere, the error is as large as the response, and grows no further.
-        for mode, spread in enumerate(
-            [own**2 + turn_rad**2, relative * (tilt**2 + turn_rad**2)][: len(frequencies_hz)]
-        ):
-            variances[..., mode] += np.minimum(np.outer(self.scales, spread), 1) * len(frequencies_hz)
-        return variances
+        return np.asarray(np.minimum(scales * spreads[:, :count], 1) * count + scales * ripple)
 
     def _evidence(self, acting: Array) -> Array:
-        """The evidence (scales, slots) that these codes act. Each slot has a free gain at each frequency.
+        """The evidence (slots,) that these codes act, with ordinary flaws of the likeliest size."""
+        return np.asarray(self._by_scale(acting).max(0).sum(1))
+
+    def _by_scale(self, acting: Array) -> Array:
+        """The evidence (scales, slots, 2) of the mean over the band, and of the rest. Each slot has a free gain.
 
         Probed codes that act as the same code must read the same. Beyond that, they may be off by ordinary errors.
         """
         codes, first, same = np.unique(acting, return_index=True, return_inverse=True)
-        is_same = np.eye(len(codes))[same].T
-        weight, expected = self.estimate.weight @ is_same.T, self.centred(self.expected[:, acting])[:, first]
-        seen = is_same @ (self.estimate.weight[..., None] * self.seen) / weight[..., None]
+        is_same, expected = np.eye(len(codes))[same].T, self.centred(self.expected[:, acting])
         size = np.sqrt(squared(expected).mean(2, keepdims=True))
         size = size / (np.sqrt(squared(size).mean(1, keepdims=True)) + 1e-30) + 1e-6
         turn = np.where(size > _WEAK * size.max(1, keepdims=True), np.exp(1j * np.angle(expected)), 1)
-        modes = seen * (turn.conj() * turn[:, [same[0]]]) @ self._modes
-        power = self._energy / weight.sum(1) / seen.shape[2]
-        variance = 1 / weight[..., None] + self._variances(codes, acting[0])[:, None] * power[:, None, None]
+        each = self.seen * turn.conj() * turn[:, :1] @ band_modes(self.seen.shape[2])
+        each_weight = self.estimate.weight[..., None] / self.estimate.colour[:, None]
+        weight, size = is_same @ each_weight, size[:, first]
+        modes = is_same @ (each_weight * each) / weight
+        power = self._energy / self.estimate.weight.sum(1) / each.shape[2]
+        variance = 1 / weight + self._variances(codes, acting[0])[:, None] * power[:, None, None]
         of_gain = (size**2 / variance).sum(2)
-        misfit = (squared(modes) / variance + np.log(variance * weight[..., None])).sum(2)
+        misfit = (squared(modes) / variance + np.log(variance * weight)).sum(2)
         misfit += np.log(of_gain) - squared((size * modes / variance).sum(2)) / of_gain
-        return np.asarray((weight[..., None] * squared(modes)).sum((1, 2)) - misfit.sum(2))
+        by_mode = -misfit - (each_weight * squared(each - modes[:, same])).sum(1)
+        return np.stack([by_mode[..., 0], by_mode[..., 1:].sum(2)], axis=2)
 
     def visibility(self, acting: Array, otherwise: Array) -> Array:
         """The gain (slots,) that a flawless part would show for these codes against those, through the noise."""
@@ -131,7 +135,8 @@ class FieldTest:
         one, other = (self.centred(self.expected[:, codes]) for codes in (acting, otherwise))
         norms = (weight * squared(one)).sum(1) * (weight * squared(other)).sum(1)
         alike = squared((weight * one * other.conj()).sum(1)) / (norms + 1e-300)
-        return np.asarray(np.maximum(self._energy - self.seen[0].size, 0) * (1 - alike.mean(1)))
+        clear = np.maximum(self._energy - self.seen[0].size, 0) / self.estimate.colour[:, 0]
+        return np.asarray(clear * (1 - alike.mean(1)))
 
     def _candidates(self, faults: tuple[CodeFault, ...]) -> Iterator[tuple[tuple[CodeFault, ...], Array]]:
         """These faults and one more, with the codes that then act. Wires are crossed before a bit is stuck."""
@@ -145,27 +150,35 @@ class FieldTest:
                 tried.add(acting.tobytes())
                 yield more, acting
 
-    def search(
-        self, together: bool, faults: tuple[CodeFault, ...] = (), rivals: int | None = None
-    ) -> list[tuple[CodeFault, ...]]:
-        """The faults of each slot, found one after another while they pass the test; or those of all `together`.
+    def _gains(self, faults: tuple[CodeFault, ...]) -> tuple[list[tuple[CodeFault, ...]], Array]:
+        """These faults with each further one; and its gain and its visibility on each slot, (candidates, 2, slots)."""
+        now, candidates = after(faults, self.field.raw, self.arriving), list(self._candidates(faults))
+        before = self._evidence(now)
+        parts = [[self._evidence(acting) - before, self.visibility(acting, now)] for _, acting in candidates]
+        return [more for more, _ in candidates], np.reshape(parts, (len(candidates), 2, len(self.seen)))
+
+    def of_all(self, faults: tuple[CodeFault, ...] = ()) -> tuple[CodeFault, ...]:
+        """The faults that all slots have, found one after another while they pass the test.
 
         A fault never gains more than it could be seen to, so it cannot win by hiding in the noise.
         """
-        count, now = len(self.seen), after(faults, self.field.raw, self.arriving)
-        found, candidates, rivals = (
-            [faults] * count,
-            list(self._candidates(faults)),
-            rivals or (1 if together else count),
-        )
+        candidates, parts = self._gains(faults)
+        gains = parts.sum(2).min(1).round(6)
+        return self.of_all(candidates[gains.argmax()]) if gains.max(initial=0) > threshold(len(gains)) else faults
+
+    def of_each(self, groups: Sequence[Array] = (), faults: tuple[CodeFault, ...] = ()) -> list[tuple[CodeFault, ...]]:
+        """Likewise, the faults of each slot. One that all slots of a group may have is also tested on them together."""
+        found, (candidates, parts) = [faults] * len(self.seen), self._gains(faults)
         if not candidates:
             return found
-        before = self._evidence(now).max(0)
-        parts = np.array([[self._evidence(a).max(0) - before, self.visibility(a, now)] for _, a in candidates])
-        gains = (parts.sum(2, keepdims=True) + np.zeros(count) if together else parts).min(1)
-        best = np.where(gains.max(0) > threshold(rivals * len(candidates)), gains.round(6).argmax(0), -1)
+        gains = parts.min(1).round(6)
+        best = np.where(gains.max(0) > threshold(self.rivals * len(gains)), gains.argmax(0), -1)
+        for slots in groups:
+            together = np.where(gains[:, slots].min(1) > -SUSPICIOUS, gains[:, slots].sum(1), 0)
+            if together.max() > threshold(len(groups) * len(gains)):
+                best[slots] = together.argmax()
         for number in set(best.tolist()) - {-1}:
             slots = np.flatnonzero(best == number)
-            for slot, own in zip(slots, self.only(slots).search(together, candidates[number][0], rivals), strict=True):
+            for slot, own in zip(slots, self.only(slots).of_each((), candidates[number]), strict=True):
                 found[slot] = own
         return found

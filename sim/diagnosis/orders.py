@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from sim.basics import Array, phasor, squared
+from sim.diagnosis.evidence import SUSPICIOUS
 from sim.scene import Grid
 
 _DIRECTION_ERROR = 0.04
@@ -24,8 +25,6 @@ _ZOOMS = (np.linspace(-1, 1, 7), np.linspace(-1, 1, 7) / 4)
 """The finer grids of directions, in steps of the first one, which has four steps to a beamwidth."""
 _LAGS, _USUAL_LAG = np.linspace(-2, 2, 401), 0.04
 """The fixed delays that a line may have against the others, and their ordinary size, in turns over the band."""
-SUSPICIOUS = 3.0
-"""A wiring is suspected from odds of 20 to 1, beyond those against picking it from all that were tried."""
 SURE = _ANYWHERE
 """A wiring is sure once no single error of position could have brought its gain."""
 

@@ -1,5 +1,6 @@
 """The patterns that show a board's faults: random codes from a few that toggle each bit, on more and more fields."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from sim.basics import Array
-from sim.diagnosis.code_faults import live_bits, nearest_in
+from sim.diagnosis.code_faults import has_plain_bits, live_bits, nearest_in
 from sim.model.hardware import Codes, Control
 
 _ALL_CODES = 16
@@ -16,6 +17,8 @@ _SPARE_PATTERNS = 24
 """The first stage has two patterns for each unknown share, and these for the fields' tables and the drift."""
 _DELAY_WEIGHT = 3
 """The delay lines get this many times the patterns of another stage, since each line has a table of its own."""
+_DELAY_PATTERNS = 1.4
+"""The least number of patterns for each probed code of each delay line."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +55,24 @@ class Field:
     def probed(self) -> Array:
         """The codes that are probed. The first is the one at which the field rests: its shortest or its strongest.
 
-        Of many codes, they are those one bit away from that one; but for a delay, also those around its opposite.
+        Of many codes, they are those one bit away from that one. All but a delay add those one bit away from the code
+        that differs most among these.
         """
         middle = self.response[0, :, len(self.frequencies_hz) // 2]
         rest = int(self.control.mean_delay_s.argmin() if self.is_delay else np.abs(middle).round(2).argmax())
-        centres = [rest] if self.is_delay else [rest, int(np.abs(middle - middle[rest]).argmax())]
-        flips = np.array([0, *(1 << bit for bit in live_bits(self.raw))])
-        near = nearest_in(self.raw, (self.raw[centres, None] ^ flips).ravel()).tolist()
+        raw = self.raw if has_plain_bits(self.raw) else np.arange(len(self.raw))
+        flips = np.array([0, *(1 << bit for bit in live_bits(raw))])
+        near = nearest_in(raw, raw[rest] ^ flips).tolist()
+        if not self.is_delay:
+            furthest = near[np.abs(middle[near] - middle[rest]).argmax()]
+            near += nearest_in(raw, raw[furthest] ^ flips).tolist()
         is_small = self.control.count <= _ALL_CODES and not self.is_delay
         return np.array(list(dict.fromkeys([rest, *(range(self.control.count) if is_small else near)])))
+
+    @property
+    def delay_unknowns(self) -> int:
+        """The entries of all delay lines' own tables; 0 for another field."""
+        return self.is_delay * len(self.control.stuck) * len(self.probed)
 
 
 def stages_of(fields: Sequence[Field]) -> list[list[Field]]:
@@ -99,15 +111,21 @@ class Probes:
         return tuple(codes)
 
 
-def probes_for(fields: Sequence[Field], shares: int, count: int, has_phase: bool, rng: np.random.Generator) -> Probes:
-    """`count` patterns for some fields that set this many `shares`. Powers need twice the patterns to find those."""
+def probes_for(fields: Sequence[Field], part: float, count: int, has_phase: bool, rng: np.random.Generator) -> Probes:
+    """`count` patterns for some fields, of whose slots a view has this `part`; or more, for very many delay lines.
+
+    Powers need twice the patterns to find the shares.
+    """
+    shares = round(part * max(len(field.control.stuck) for field in fields))
     stages = stages_of(fields)
     first = min((2 * shares + _SPARE_PATTERNS) * (1 if has_phase else 2), 3 * count // 4) if stages[1:] else count
     weights = np.cumsum([0, *(_DELAY_WEIGHT if stage[0].is_delay else 1 for stage in stages[1:])])
-    ends, choices = (first + (count - first) * weights // max(weights[-1], 1)).tolist(), {}
+    lengths = np.diff(first + (count - first) * weights // max(weights[-1], 1), prepend=0)
+    least = [math.ceil(_DELAY_PATTERNS * stage[0].delay_unknowns * part) for stage in stages]
+    ends, choices = np.cumsum(np.maximum(lengths, least)).tolist(), {}
     for stage, start in zip(stages, [0, *ends], strict=False):
         for field in stage:
-            evenly = np.arange(count - start)[:, None] % len(field.probed) + 0 * field.control.stuck
+            evenly = np.arange(ends[-1] - start)[:, None] % len(field.probed) + 0 * field.control.stuck
             for number in field.sources:
                 choices[number] = np.pad(rng.permuted(evenly, axis=0), ((start, 0), (0, 0)))
     return Probes(stages, ends, choices)

@@ -5,7 +5,8 @@ so neither an echo nor a misplaced antenna can look like a fault. The sum is lin
 alternating least squares fits them in turn. Arrays have the axes (frequency, pattern, cell).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -106,19 +107,30 @@ class Factor:
         return np.asarray(by_cell @ np.eye(len(self.table_of), dtype=by_cell.dtype)[self.slot_of])
 
 
+@cache
+def band_modes(count: int) -> Array:
+    """Orthonormal polynomials over so many frequencies, (F, modes): a constant, a slope, a bend, and so on."""
+    return np.asarray(np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, count), count - 1))[0])
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What each probed code was seen to do in each slot, (slots, codes, F), and the inverse variance (slots, codes)."""
+    """What each probed code was `seen` to do in each slot, (slots, codes, F), and its inverse variance (slots, codes).
+
+    `colour` (slots, F) multiplies that variance in each of the `band_modes`. Noise is white, but what the sum lacks
+    is much the same at all frequencies.
+    """
 
     seen: Array
     weight: Array
+    colour: Array
 
     def only(self, slots: Array) -> "Estimate":
-        return Estimate(self.seen[slots], self.weight[slots])
+        return Estimate(self.seen[slots], self.weight[slots], self.colour[slots])
 
     def pooled(self, tables: Array) -> "Estimate":
         """The estimate of the `tables` (1, codes, F) that all of these slots share."""
-        return Estimate(tables, self.weight.sum(0, keepdims=True))
+        return Estimate(tables, self.weight.sum(0, keepdims=True), self.colour.mean(0, keepdims=True))
 
 
 class ShareFit:
@@ -221,4 +233,7 @@ class ShareFit:
         pull, power = (is_code @ part.T for part in (pulls, powers))
         power = shown * power.astype(float) + 1e-30
         noise = self.noise() * (1 if np.iscomplexobj(self.measured) else 2)
-        return Estimate(factor.tables[factor.table_of] + pull / power, 1 / (noise / power).mean(2))
+        own = replace(factor, slot_of=np.arange(lit.shape[2])).values(self.rows)
+        by_mode = squared((pulls * own.conj()).T @ band_modes(len(lit)).astype(np.float32)).mean(1)
+        colour = np.maximum(by_mode / (by_mode.mean(1, keepdims=True) + 1e-30), 1)
+        return Estimate(factor.tables[factor.table_of] + pull / power, 1 / (noise / power).mean(2), colour)

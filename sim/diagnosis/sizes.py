@@ -1,5 +1,6 @@
 """What a cell's share says beside those of its neighbours: whether it is dead, and at which level a bit is stuck."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -54,7 +55,10 @@ def stuck_levels(
     """
     found, raw = list(faults), test.field.raw
     healthy = [slot for slot, own in enumerate(faults) if not own]
-    stuck = {own for own in faults if any(fault.kind == "stuck" for fault in own)}
+    stuck = defaultdict(list)
+    for slot, own in enumerate(faults):
+        if bits := tuple(sorted({bit for fault in own if fault.kind == "stuck" for bit in fault.bits})):
+            stuck[tuple(fault for fault in own if fault.kind != "stuck"), bits].append(slot)
     if not healthy or not stuck:
         return found
     relative = sight.relative(shares, sight.aimed(shares)[1])
@@ -62,11 +66,8 @@ def stuck_levels(
     mapped = test.centred(test.field.response[:1, test.arriving])[:, : 1 if test.field.is_delay else None]
     usual = (seen[:, : mapped.shape[1]] * mapped.conj()).sum(1) / squared(mapped).sum(1)
     line_of = sight.line_of[np.unique(factor.slot_of, return_index=True)[1]]
-    for own in stuck:
-        crossed = tuple(fault for fault in own if fault.kind != "stuck")
-        bits = sorted({bit for fault in own if fault.kind == "stuck" for bit in fault.bits})
-        options = list(dict.fromkeys((*crossed, stuck_as(code, bits)) for code in raw))
-        slots, misfits = [slot for slot, other in enumerate(faults) if other == own], []
+    for (crossed, bits), slots in stuck.items():
+        options, misfits = list(dict.fromkeys((*crossed, stuck_as(code, list(bits))) for code in raw)), []
         for slot in slots:
             near = [other for other in healthy if line_of[other] == line_of[slot]] or healthy
             misfits.append(

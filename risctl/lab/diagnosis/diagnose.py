@@ -56,7 +56,8 @@ class _Diagnostician:
 
     def _groups(self, part: Part, frequencies_hz: Array, has_phase: bool) -> list[list[Field]]:
         """The fields that are probed together. Those before a combiner move only while the others are in focus."""
-        fields = [f for f in fields_of(part.mount, part.side, frequencies_hz) if has_phase or not f.is_delay]
+        most = 2 * _MOST_CELLS * has_phase  # a power at one frequency tells no delay from a phase
+        fields = [field for field in fields_of(part.mount, part.side, frequencies_hz) if field.delay_unknowns <= most]
         inner = [field for field in fields if part.mount.hardware.is_inner(field.control)]
         return [group for group in ([field for field in fields if field not in inner], inner) if group]
 
@@ -70,8 +71,8 @@ class _Diagnostician:
         picked = np.unique(np.linspace(0, repeats.shape[1] - 1, count).round().astype(int))
         frequencies_hz = run.frequencies_of(repeats)[picked]
         for fields in (groups := self._groups(part, frequencies_hz, has_phase)):
-            shares = max(len(field.control.stuck) for field in fields) * len(part.cells) // mount.layout.grid.size
-            probes = probes_for(fields, shares, (sweeps - _REPEATS) // len(groups), has_phase, self._rng)
+            share = len(part.cells) / mount.layout.grid.size
+            probes = probes_for(fields, share, (sweeps - _REPEATS) // len(groups), has_phase, self._rng)
             registers = mount.layout.pack_many(probes.codes(mount.layout.unpack(held[mount.name])))
             measured = run.read(path, [held | {mount.name: row.tobytes()} for row in registers])
             sight = None
@@ -79,7 +80,9 @@ class _Diagnostician:
                 sight = sight_of(path.scene, min(mount.index, 1), probes.fields[0].control, frequencies_hz)
             with one_thread():
                 found = examine(
-                    View(part.cells, probes, sight, orders), measured[:, picked], repeats.var(0, ddof=1).mean()
+                    View(mount.layout.grid, part.cells, probes, sight, orders),
+                    measured[:, picked],
+                    repeats.var(0, ddof=1).mean(),
                 )
             self._note(part, found, self.bench.users[path.user])
             yield found
@@ -91,6 +94,11 @@ class _Diagnostician:
             self.doubts.append(
                 f"the readings at {user} do not follow the patterns on {part.name}; check the board's supply and "
                 "enable, the cables, instrument.parameter and the power"
+            )
+        elif found.is_noisy:
+            self.doubts.append(
+                f"the readings of {part.name} at {user} are too noisy to show its cells; raise the power, narrow "
+                "if_bandwidth, or first mend the faults of the boards that light it"
             )
         elif found.unexplained:
             self.doubts.append(
@@ -113,7 +121,7 @@ class _Diagnostician:
             self.unseen.append(f"the fields {', '.join(untested)} of {mount.name}")
         if too_fine:
             self.unseen.append(
-                f"on single cells or lines of {mount.name}, the noise hides the bits {', '.join(too_fine)}"
+                f"whether single cells or lines of {mount.name} have lost the bits {', '.join(too_fine)}"
             )
 
     def faults(self, mount: Mount, sweeps: int) -> list[Fault]:
@@ -147,7 +155,8 @@ def diagnose(
 ) -> Diagnosis:
     """Name what is wrong with the boards, by probing every field over the air. The boards are restored.
 
-    An array of N cells takes at most 8N + 200 readings, and needs no calibration. With `quick`, 24 readings tell
+    An array of N cells takes 8N + 200 readings, or more if nearly every cell has a delay line. It needs no
+    calibration. With `quick`, 24 readings tell
     whether the bench's calibration still holds.
     """
     bench.need_boards()

@@ -8,7 +8,7 @@ import numpy as np
 
 from risctl.bench.mounts import Mount
 from risctl.lab.diagnosis.views import Part
-from risctl.maps.faults import slot_of_cells, twins
+from risctl.maps.faults import faulty_cells, slot_of_cells, twins
 from risctl.maps.layout import Layout
 from risctl.maps.schema import Fault
 from sim.basics import SIDES, Array
@@ -90,8 +90,11 @@ def _code_faults(mount: Mount, seen: Seen) -> Iterator[Fault]:
             yield Fault.model_validate(keys)
 
 
-def _dead(mount: Mount, seen: Seen) -> Iterator[Fault]:
-    """Cells that the map calls dead or stuck are no news. Whole lines are named apart from single cells."""
+def _dead(mount: Mount, seen: Seen, named: Sequence[Fault]) -> Iterator[Fault]:
+    """Cells that the map calls dead or stuck are no news, nor are those that a `named` fault has turned down.
+
+    Whole lines are named apart from single cells.
+    """
     hardware, layout = mount.hardware, mount.layout
     is_dead = np.zeros(hardware.gain.shape, bool)
     for part, found in seen:
@@ -99,6 +102,11 @@ def _dead(mount: Mount, seen: Seen) -> Iterator[Fault]:
     is_dead &= hardware.gain != 0
     for control in (control for control in hardware.controls if control.kind != "delay"):
         is_dead &= control.spread(control.stuck) < 0
+    amplitudes = [
+        placed.field.name for placed in layout.controls if placed.field.spec.controls in ("split", "amplitude")
+    ]
+    for fault in (fault for fault in named if fault.kind == "stuck" and fault.field in amplitudes and fault.cells):
+        is_dead[:, faulty_cells(layout, fault)] = False
     on_all = is_dead[list(layout.map.sides)].all(0)
     for side, is_own in ((None, on_all), *zip(SIDES, is_dead & ~on_all, strict=False)):
         on_lines = np.isin(layout.grid.group_of, _whole_lines(layout, np.flatnonzero(is_own)))
@@ -111,5 +119,5 @@ def faults_of(mount: Mount, seen: Seen, orders: Sequence[Fault]) -> list[Fault]:
     """A board's faults, in the order in which a code meets them. `orders` are the wirings that the views have tried."""
     votes = [number for _, found in seen for number in found.orders]
     rewired = [orders[max(votes, key=votes.count)]] if votes else []
-    others = (fault for kind in (_sides, _crossed_lines, _code_faults, _dead) for fault in kind(mount, seen))
-    return [*rewired, *others]
+    others = [fault for kind in (_sides, _crossed_lines, _code_faults) for fault in kind(mount, seen)]
+    return [*rewired, *others, *_dead(mount, seen, others)]

@@ -67,6 +67,9 @@ def _wirings(layout: Layout) -> Iterator[tuple[Fault, int]]:
             wiring = LayoutTable.model_validate(stated | {"sequence": sequence})
             yield Fault(kind="cell-order", wiring=wiring), len(WIRINGS) * len(_CHANNEL_ORDERS)
     lines = layout.grid.group_count
+    chains = np.arange(lines).reshape(layout.grid.groups).tolist() if layout.grid.sides == 1 else []
+    for one, other in combinations(chains, 2):
+        yield Fault(kind="lines", lines=one + other, follow=other + one, with_cells=True), len(WIRINGS)
     if lines <= _MOST_BLOCKS and all(placed.field.per in ("element", "delay") for placed in layout.controls):
         for pair in combinations(range(lines), 2):
             yield Fault(kind="lines", lines=list(pair), with_cells=True), len(WIRINGS) * lines * (lines - 1) // 2

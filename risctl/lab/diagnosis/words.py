@@ -10,6 +10,7 @@ from risctl.display import Summary, some, table
 from risctl.maps.faults import faulty_cells
 from risctl.maps.layout import Layout
 from risctl.maps.schema import Fault
+from sim.diagnosis.code_faults import live_bits
 
 _LISTED = 8
 _REMEDIES = {
@@ -55,8 +56,8 @@ def _description(fault: Fault, layout: Layout) -> str:
         side = f" on the {fault.side} side" if fault.side else ""
         return f"nothing{' that changes' * is_only} comes from {place}{side}"
     if fault.kind == "stuck":
-        width = next(placed.field.spec.bits for placed in layout.controls if placed.field.name == fault.field)
-        bits = "" if len(fault.bits) == width else f"{_named('bit', fault.bits)} of "
+        raw = next(placed.field.raw for placed in layout.controls if placed.field.name == fault.field)
+        bits = "" if fault.bits == live_bits(raw) else f"{_named('bit', fault.bits)} of "
         return f"{bits}{fault.field} {'are' if bits.startswith('bits') else 'is'} stuck{on or ' on every cell'}"
     if fault.kind == "bit-order":
         return _changed_places("bit", fault.bits, fault.follow, f" of {fault.field}") + on
@@ -69,6 +70,8 @@ def _description(fault: Fault, layout: Layout) -> str:
         of = ", with their cells," if fault.with_cells else f" of {fault.field}"
         return _changed_places("line", fault.lines, fault.follow, of)
     assert fault.wiring is not None
+    if layout.grid.sides == 1 and fault.wiring.in_words() == "by rows, mirror rows":
+        return "the chains are in reverse order, in their control cables or their RF cables"
     return f"the cells are wired {fault.wiring.in_words()}, and not as the map says"
 
 
