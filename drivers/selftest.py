@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from drivers.errors import DriverError
+from drivers.errors import DriverError, Mismatch
 from drivers.framing.frames import frame
 from drivers.protocols.base import Board, Snapshot
 from drivers.protocols.native import NativeBoard, Refused
 
 Test = tuple[str, Callable[[], bool]]
+WrongBits = Callable[[bytes, bytes], str]
+"""Names the bits in which the registers that were found differ from those that were written."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,20 @@ class Check:
     detail: str = ""
 
 
-def _native_tests(board: NativeBoard, patterns: list[bytes]) -> Iterator[Test]:
+def _keeps(write: Callable[[bytes], bytes], pattern: bytes, wrong_bits: WrongBits) -> bool:
+    """True if `write` reads the pattern back; otherwise an error names the bits that failed."""
+    try:
+        found = write(pattern)
+    except Mismatch as error:
+        if error.found is None or error.found == pattern or len(error.found) != len(pattern):
+            raise
+        found = error.found
+    if found != pattern:
+        raise DriverError(wrong_bits(pattern, found))
+    return True
+
+
+def _native_tests(board: NativeBoard, patterns: list[bytes], wrong_bits: WrongBits) -> Iterator[Test]:
     """Only the `patterns` are written, even to the shadow bank, since faulty firmware might activate that."""
     pattern = patterns[0]
     link, size = board.link, board.spec.size
@@ -32,10 +47,12 @@ def _native_tests(board: NativeBoard, patterns: list[bytes]) -> Iterator[Test]:
             pass
         return True
 
-    def shadow_keeps(data: bytes) -> bool:
+    def staged(data: bytes) -> bytes:
         active = board.crc("ACT")
         board.stage(data, Snapshot())
-        return board.read_bank("SHAD") == data and board.crc("ACT") == active
+        if board.crc("ACT") != active:
+            raise DriverError("writing the shadow bank has changed the active one")
+        return board.read_bank("SHAD")
 
     def refuses(body: str) -> bool:
         try:
@@ -66,7 +83,7 @@ def _native_tests(board: NativeBoard, patterns: list[bytes]) -> Iterator[Test]:
 
     yield "answers *IDN?", partial(link.retry, identifies)
     for number, data in enumerate(patterns, 1):
-        yield f"shadow bank keeps test pattern {number}", partial(shadow_keeps, data)
+        yield f"shadow bank keeps test pattern {number}", partial(_keeps, staged, data, wrong_bits)
     yield "refuses an unknown command", partial(refuses, "NO:SUCH")
     yield "refuses a write past the end", partial(refuses, f"MEM:WRIT {size},AA==")
     yield (
@@ -87,16 +104,24 @@ def _native_tests(board: NativeBoard, patterns: list[bytes]) -> Iterator[Test]:
     yield "a commit swaps the banks, once", swaps_once
 
 
-def _activates(board: Board, pattern: bytes) -> bool:
-    board.stage(pattern, Snapshot())
-    board.commit(pattern, Snapshot())
-    return board.read() == pattern
-
-
-def run_checks(board: Board, patterns: list[bytes]) -> Iterator[Check]:
+def run_checks(board: Board, patterns: list[bytes], wrong_bits: WrongBits) -> Iterator[Check]:
     """`patterns` are valid images of the board's map that toggle its bits. The caller restores the board."""
-    tests = list(_native_tests(board, patterns)) if isinstance(board, NativeBoard) else []
-    tests += [(f"activates test pattern {n}", partial(_activates, board, p)) for n, p in enumerate(patterns, 1)]
+
+    def activated(pattern: bytes) -> bytes:
+        board.stage(pattern, Snapshot())
+        board.commit(pattern, Snapshot())
+        return board.read()
+
+    def drives_its_cells() -> bool:
+        board.enable()
+        board.check_outputs()
+        return True
+
+    tests = list(_native_tests(board, patterns, wrong_bits)) if isinstance(board, NativeBoard) else []
+    for number, pattern in enumerate(patterns, 1):
+        tests.append((f"activates test pattern {number}", partial(_keeps, activated, pattern, wrong_bits)))
+    if type(board).check_outputs is not Board.check_outputs:
+        tests.append(("does not report its outputs as off", drives_its_cells))
     for title, test in tests:
         try:
             yield Check(title, test())

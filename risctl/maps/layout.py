@@ -19,6 +19,7 @@ from sim.model.hardware import Codes
 from sim.scene import Grid
 
 MAX_BYTES = 1 << 24
+_NAMED_BITS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,6 +273,18 @@ class Layout:
             message = f"{placed.label(int(slot))} holds {raw[slot]}, which is no code of the map {self.map.name}"
             raise InputError(message, "push a compiled image first, or add the code to the map")
         return placed.acting(codes)
+
+    def wrong_bits(self, expected: bytes, found: bytes) -> str:
+        """The first few bits that differ, each by its register, and by its slot if it lies in one."""
+        held, of_words, words = _bits_of(found), self.word_bits(), []
+        wrong = np.argwhere((held != _bits_of(expected))[of_words])
+        for word, bit in wrong[:_NAMED_BITS]:
+            at = of_words[word, bit]
+            owners = (
+                f" (bit {n} of {p.label(slot)})" for p in self.placed for slot, n in np.argwhere(self.bits(p) == at)
+            )
+            words.append(f"bit {bit} of register 0x{word + self.registers.origin:X}{next(owners, '')} reads {held[at]}")
+        return "; ".join(words) + f"; and {len(wrong) - _NAMED_BITS} more" * (len(wrong) > _NAMED_BITS)
 
     def differences(self, expected: bytes, found: bytes) -> list[str]:
         """Each slot that differs, in words."""

@@ -228,9 +228,9 @@ def selftest(bench: Bench, board: str | None = None) -> dict[str, list[Check]]:
     checks: dict[str, list[Check]] = {board.name: [] for mount in mounts for board in mount.boards}
     with borrowed(bench, [mount.name for mount in mounts]) as boards:
         for mount in map(bench.physical.__getitem__, checks):
-            patterns = _test_patterns(mount.layout)
+            patterns = _test_patterns(layout := mount.layout.written or mount.layout)
             boards.shown[mount.name] = patterns[-1]
-            for check in run_checks(boards.session.connections[mount.name].board, patterns):
+            for check in run_checks(boards.session.connections[mount.name].board, patterns, layout.wrong_bits):
                 checks[mount.name].append(check)
                 boards.wait(0)
     return checks

@@ -1,12 +1,13 @@
-"""The warning for a reading that a passive link could not have given, whichever instrument or reader it came from."""
+"""Warnings for readings that no passive link could have given, or that contradict the calibration."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from risctl.bench.model import Bench
 from risctl.errors import LOG
-from risctl.files.readings import Reading
+from risctl.files.readings import Reading, powers
 from sim.basics import Array, squared
 from sim.channel.sight import direct_gain, path_gain
 
@@ -14,6 +15,32 @@ _OVER_SENT = 2.0
 """A through connection that is not calibrated may read a little over 0 dB."""
 _OVER_MODEL = 1000.0
 """30 dB, as between watts and milliwatts. Leakage round a small surface can exceed its beam by 20 dB."""
+_FAR_DB = 3.0
+"""A level that is off its calibrated prediction by half its power was not meant, whatever the error bars."""
+_IN_A_NULL = 0.5
+"""Under this share of the power that the calibration's readings usually had, a level may be all noise."""
+
+
+def check_against_calibration(bench: Bench, readings: Sequence[Reading]) -> None:
+    """Warns if one instrument's readings lie, in the mean, far from what the calibration predicts.
+
+    In a `connect` block it warns once, and again only after the readings have agreed in between.
+    """
+    known = [one for one in readings if one.predicted is not None and np.isfinite(one.predicted).all()]
+    if not known or not bench.calibration.arrays:
+        return
+    measured = np.mean([powers(one.values).mean() for one in known])
+    predicted = np.mean([powers(one.predicted).mean() for one in known if one.predicted is not None])
+    earlier = [np.median(squared(record.measured)) for record in bench.calibration.records]
+    usual = min(earlier, default=0) * (1 if known[0].is_trace else 1e3 * bench.scene.power_w)
+    off_db, user = 10 * np.log10((measured + 1e-300) / (predicted + 1e-300)), known[0].user
+    warned = bench.open_session.kept.setdefault(check_against_calibration, set()) if bench.open_session else set()
+    if abs(off_db) <= _FAR_DB:
+        warned.discard(user)
+    elif max(measured, predicted) > _IN_A_NULL * usual and user not in warned:
+        warned.add(user)
+        message = "%s reads %.1f dB %s its calibrated prediction; `risctl diagnose --quick` checks the calibration"
+        LOG.warning(message, user, abs(off_db), "over" if off_db > 0 else "under")
 
 
 class Doubts:

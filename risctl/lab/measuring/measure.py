@@ -19,6 +19,7 @@ from risctl.files.readings import Reading, ReadingsTable, cell_level, powers
 from risctl.lab.boards.opening import is_mock_address
 from risctl.lab.boards.restoring import BorrowedBoards
 from risctl.lab.measuring.contrast import among, made_for
+from risctl.lab.measuring.doubts import check_against_calibration
 from risctl.lab.measuring.engine import Engine, Step, experiment
 from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.partial import PartialFile
@@ -120,6 +121,7 @@ def _result(
             raise InputError("the reader returned both complex values and powers", "return the same kind each time")
         frequencies_hz = plan.frequencies_hz if readings[0].is_trace else np.array([bench.tone_hz])
         repeat = plan.arguments["repeat"]
+        check_against_calibration(bench, readings)
         results.append(Measurement.of(readings, repeat, frequencies_hz, directions, labels, angles_deg))
     return replace(results[0], others=results[1:])
 
