@@ -4,7 +4,10 @@ import csv
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 from risctl.parsing.headings import Variation, variation_in
 from risctl.parsing.tables import Sheet, has_decimal_commas, is_comment, is_footer, is_unit
@@ -59,24 +62,52 @@ def _is_row(cells: list[str], headings: list[str], is_known: Callable[[str], boo
     return sum(map(bool, cells)) > 1 or bool(NUMBER.match(cells[0])) or is_name
 
 
+def _sums_up(cells: list[str], table: Block, columns: list[int]) -> bool:
+    """Whether a row has the sums or the means of these columns, to the three digits that a spreadsheet may show."""
+    try:
+        *above, own = ([float(row[at].replace(",", ".")) for at in columns] for _, row in [*table.rows, (0, cells)])
+    except (ValueError, IndexError):
+        return True
+    return bool(above) and any(np.allclose(own, of(above, axis=0), 5e-3, 5e-3) for of in (np.sum, np.mean))
+
+
+def _is_named_row(cells: list[str], table: Block, is_known: Callable[[str], bool]) -> bool:
+    """Whether cells are a name and all of its numbers. A name such as `%01` or `total` is then no comment or footer."""
+    if len(cells) != len(table.headings) or is_known(table.headings[0]) or is_comment(cells[0]):
+        return False
+    columns = [at for at, heading in enumerate(table.headings) if is_known(heading)]
+    return all(NUMBER.match(cells[at]) for at in columns) and not (is_footer(cells) and _sums_up(cells, table, columns))
+
+
 def _blocks(
     path: Path, text: str, delimiter: str, is_heading: Callable[[Sequence[str]], bool], is_known: Callable[[str], bool]
 ) -> list[Block]:
+    """The tables of a text with this delimiter.
+
+    Solvers write their headings as comments. Under headings that are no comment, a comment is taken for new headings
+    only if it names more columns that are understood, since then the line above it was a title.
+    """
     blocks: list[Block] = []
     variation: Variation = ()
+    plain: Block | None = None
     for number, line in enumerate(text.split("\n"), 1):
         commented = is_comment(line.lstrip()) or line.lstrip().startswith(("%", "**", "//"))
         bare = line.lstrip("#!%/ " if commented else " ").rstrip()
-        if stated := _STATED.match(bare):
-            variation = variation_in(stated[1]) if stated[1] is not None else (("frequency", stated[2]),)
-            continue
         is_data, last = bool(NUMBER.match(bare)), blocks[-1] if blocks else None
         cells = _cells(bare, delimiter, is_data) if bare else []
-        if last and not last.rows and _are_units(cells, last.headings, is_known):
+        whole = _cells(line.strip(), delimiter, False) if commented else cells
+        if plain and (commented or not is_data) and _is_named_row(whole, plain, is_known):
+            plain.rows.append((number, whole))
+        elif stated := _STATED.match(bare):
+            variation = variation_in(stated[1]) if stated[1] is not None else (("frequency", stated[2]),)
+        elif last and not last.rows and _are_units(cells, last.headings, is_known):
             units = cells + [""] * len(last.headings)
             last.headings = [f"{h} [{unit}]" if unit else h for h, unit in zip(last.headings, units, strict=False)]
+        elif commented and plain and sum(map(is_known, cells)) <= sum(map(is_known, plain.headings)):
+            continue
         elif not is_data and is_heading(cells):
             blocks.append(Block(path, cells, [], line=number, variation=variation))
+            plain = None if commented else blocks[-1]
         elif last and not commented and _is_row(cells, last.headings, is_known):
             last.rows.append((number, cells))
     return [block for block in blocks if block.rows]
@@ -89,7 +120,7 @@ def find_blocks(
 
     `is_heading` says whether a row is a table's headings, and `is_known` whether one heading is understood.
     """
-    text = re.sub(r"([,;])\t", r"\1", text)
+    text, is_known = re.sub(r"([,;])\t", r"\1", text), cache(is_known)
     for delimiter in (";", "\t", ",", "|", "  ", " "):
         try:
             blocks = _blocks(path, text, delimiter, is_heading, is_known) if delimiter in text else []

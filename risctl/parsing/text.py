@@ -12,8 +12,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import chardet
-
 from drivers.errors import redacted
 from drivers.storage import replace_file
 from risctl.errors import InputError
@@ -28,6 +26,8 @@ _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be",
 
 def read_text(path: Path) -> str:
     """The file's text, with LF line ends and composed accents."""
+    import chardet
+
     try:
         with path.open("rb") as file:
             too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES

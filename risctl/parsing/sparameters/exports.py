@@ -28,6 +28,7 @@ _NO_VALUE = ("frequency", "derived", "other")
 _Points = dict[Variation, dict[str, dict[str, dict[float, float]]]]
 """A file's numbers, nested by state, S-parameter, part of the value (such as "db" or "angle") and frequency."""
 _NO_FREQUENCY = -1.0
+_PLAIN_FREQUENCY = re.compile(r"freq(uency)?_?\d*(_[kmgt]?hz)?|f_[kmgt]?hz")
 _CODE = re.compile(r"code|(state|setting)[ _]?(index|id|no|nr|number)?", re.IGNORECASE)
 """Matches the name of a sweep variable whose whole numbers are the states' codes."""
 
@@ -66,12 +67,28 @@ def parts_in(path: Path) -> set[str]:
     return {str(h.part) for block in _find_blocks(path) for h in read_headings(block.headings)} - set(_NO_VALUE)
 
 
+def _without_notes(block: Block, headings: list[Heading]) -> list[Heading]:
+    """The headings, with `other` for a column that is only named like the frequencies, as `frequency_band` is.
+
+    Such a column is a note if it has no numbers, if another is plainly the frequency, or if each state has one row.
+    """
+    plain = [bool(_PLAIN_FREQUENCY.fullmatch(key)) for key in block.keys]
+    names = [block.texts(at) for at, key in enumerate(block.keys) if key in ("code", "label", "state", "line")]
+    needs_none = any(plain) or len(set(zip(*names, strict=True))) == len(block.rows)
+    return [
+        Heading(h.text, "other")
+        if h.part == "frequency" and not plain[at] and (needs_none or not any(map(NUMBER.match, block.texts(at))))
+        else h
+        for at, h in enumerate(headings)
+    ]
+
+
 def _headings(block: Block) -> list[Heading]:
     """A table's headings. A first column without one holds the frequencies, as in some of CST's exports.
 
     The index that pandas writes has no heading either, but it counts up from 0 or 1.
     """
-    headings = read_headings(block.headings)
+    headings = _without_notes(block, read_headings(block.headings))
     if headings[0].text.strip('#" ') or any(h.part == "frequency" or h.frequency for h in headings):
         return headings
     try:
