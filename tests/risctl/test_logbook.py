@@ -202,19 +202,6 @@ def test_a_full_disk_stops_the_run_and_loses_only_the_reading_in_flight():
     assert [one.arrays().patterns["ris"] for one in risctl.runs(made)] == [PATTERNS]
 
 
-@pytest.mark.parametrize(("release", "name"), [("v1", "scan"), ("v2", "scan"), ("v2", "pattern")])
-def test_a_partial_file_of_an_earlier_release_is_taken_up(release, name, caplog):
-    shutil.copytree(DATA / "v1", "lab")
-    shutil.copy(DATA / release / f"{name}.csv.partial", "lab")
-    made, output = risctl.load_bench("lab/bench.toml"), f"lab/{name}.csv"
-    if name == "scan":
-        assert (risctl.measure(made, "lab/codebook.json", output=output).values[0] == 0.001 + 0.002j).all()
-    else:
-        measured = risctl.measure_pattern(made, [0, 10, 20], turntable=float, output=output).measured
-        assert measured[0] == pytest.approx(10 * np.log10(5e-6))
-    assert not Path(f"{output}.partial").exists() and "1 readings come from" in caplog.text
-
-
 def test_the_first_version_of_the_logbook_opens():
     shutil.copy(DATA / "v3" / "bench.logbook.db", ".")
     expected = json.loads((DATA / "v3" / "logbook.json").read_text())

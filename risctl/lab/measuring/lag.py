@@ -13,8 +13,6 @@ from sim.analysis.lag import SWITCHES, follows, lateness
 from sim.basics import Array
 
 Pattern = Mapping[str, bytes]
-QUICK_READINGS = len(SWITCHES)
-"""What the check takes from an instrument that is on time, and well above its noise."""
 _HELD, _LONG_WAIT_S = 9, 1.0
 _CLEAR, _VERY_CLEAR = 8.0, 100.0
 

@@ -3,7 +3,6 @@
 import hashlib
 import math
 import re
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,7 +21,6 @@ from risctl.lab.measuring.contrast import among, made_for
 from risctl.lab.measuring.doubts import check_against_calibration
 from risctl.lab.measuring.engine import Engine, Step, experiment
 from risctl.lab.measuring.instruments import Readers
-from risctl.lab.measuring.partial import PartialFile
 from risctl.lab.measuring.recording import Plan
 from risctl.lab.measuring.results import MeasuredPattern, Measurement, beam_maps, curves_of, write_traces
 from risctl.lab.measuring.turntable import Turn, checked_angles
@@ -95,20 +93,6 @@ def _contrasting(
         is_steered = not np.allclose(levels, levels[0], rtol=1e-6, atol=1e-10)
         return among(entries, levels) if is_steered else []
     return made_for(bench, list(engine.boards.state)) if patterns or turns else []
-
-
-def _taken(engine: Engine, step: Step, partial_file: PartialFile) -> list[Reading]:
-    """From the engine, unless an earlier release has left this reading."""
-    state, (user, chain) = engine.boards.state | dict(step.pattern), engine.pairs[0]
-    alone = len(engine.instruments) == 1 and not step.labels.get("repeat")
-    if not alone or (values := partial_file.values(step.labels["entry"], state, step.angle_deg)) is None:
-        return engine.take(step)
-    engine.taken += 1
-    if earlier := engine.record.earlier(engine.pairs, state, step.angle_deg):
-        return earlier
-    reading = Reading(user, time.time(), state, values, step.angle_deg, None, None, step.labels, chain)
-    engine.record.add([reading := replace(reading, predicted=step.predicted and step.predicted(reading))])
-    return [reading]
 
 
 def _result(
@@ -239,7 +223,6 @@ def measure(
     )
     picture = plot_path(plot, output, shows="levels")
     expected, steps = _Expectations(bench, patterns, frequencies_hz), []
-    partial_file = PartialFile(bench, path if resume else None, frequencies_hz)
     with experiment(bench, plan, reader, progress, bool(angles) and (turntable or True)) as engine:
         engine.total = len(entries) * max(len(angles), 1) * repeat
         engine.check_lag(partial(_contrasting, engine, patterns, entries, bool(angles)))
@@ -248,13 +231,12 @@ def measure(
         for angle_deg, entry, count in product(turns, range(len(entries)), range(repeat)):
             labels = _labels(patterns, entry) | ({"repeat": count} if repeat > 1 else {})
             step = Step(entries[entry], angle_deg, labels, predicted=partial(expected.of, entry))
-            steps.append(_taken(engine, step, partial_file))
+            steps.append(engine.take(step))
             if path and path.suffix.lower() in _TOUCHSTONE and not all(reading.is_trace for reading in steps[-1]):
                 raise InputError(f"{output}: Touchstone cannot hold a power reading", "end the name in .csv")
         result = _result(bench, plan, steps, patterns, angles)
         if path is not None:
             _save(bench, plan, steps, result, path)
-    partial_file.finish()
     if picture:
         title = result.pattern._brief() if len(angles) > 1 and not patterns else None
         curves = replace(curves := curves_of(result), title=title or curves.title)
