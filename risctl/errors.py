@@ -3,10 +3,11 @@
 import difflib
 import logging
 import typing
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 
+from drivers.errors import ConfigError, redacted
 from drivers.errors import DriverError as DriverError
-from drivers.errors import redacted
 
 LOG = logging.getLogger("risctl")
 
@@ -25,6 +26,15 @@ class InputError(ValueError):
 
 class LimitNotMet(InputError):
     """No codes were found that keep a user under its `limit`. The command exits 1."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Puts the file or key in front of any bad input that is found in the block, a driver's options included."""
+    try:
+        yield
+    except (InputError, ConfigError) as error:
+        raise InputError(f"{place}: {error}", error.hint) from None
 
 
 def suggest(word: str, options: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from risctl.display import Shown, Summary, size, table
-from risctl.errors import LOG, InputError, suggest
+from risctl.errors import LOG, InputError, located, suggest
 from risctl.parsing.arrays import finite_array, shaped
 from risctl.parsing.containers import flattened, matlab_name, read_variables, write_arrays
 from risctl.parsing.text import MAX_FILE_BYTES, PathLike, beside, check_output
@@ -130,11 +130,9 @@ def imported_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
     in_matlab = {".".join(map(matlab_name, key.split(".", 1))): key for key in _shapes(scene)}
     variables = read_variables(path, "frequencies_hz", _bytes(scene) + MAX_FILE_BYTES)
     arrays = {key if key in _shapes(scene) else in_matlab.get(key, key): value for key, value in flattened(variables)}
-    try:
+    with located(path):
         named = np.ravel(arrays.get("format", [])).tolist()
         if named not in ([FORMAT], [FORMAT.encode()]):
             problem = f"is {str(named[0])[:40]!r}" if named else "is missing, or no plain text"
             raise InputError(f"format {problem}", f"add format = '{FORMAT}', in MATLAB with single quotes")
         return _checked(arrays, scene)
-    except InputError as error:
-        raise error.at(path) from None

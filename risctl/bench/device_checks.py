@@ -7,23 +7,19 @@ from pathlib import Path
 from risctl.bench.instruments import command_sets, generator_commands
 from risctl.bench.mounts import MOCK
 from risctl.bench.schema import BenchFile, GeneratorTable, InstrumentTable
-from risctl.errors import InputError, check_choice
+from risctl.errors import InputError, check_choice, located
 from sim.scene import Scene
 
 
 def _check_instrument(table: InstrumentTable, scene: Scene, path: Path) -> None:
-    try:
+    with located("instrument.kind"):
         command_sets(table, path)
-    except InputError as error:
-        raise error.at("instrument.kind") from None
     for key, named, options in (
         ("user", table.user, scene.users),
         ("surface", table.surface, scene.surfaces),
     ):
-        try:
+        with located(f"instrument.{key}"):
             check_choice(key, named or options[0].name, [option.name for option in options])
-        except InputError as error:
-            raise error.at(f"instrument.{key}") from None
     if table.user is None and len(scene.users) > 1:
         raise InputError("instrument.user is missing", "name the user whose place the instrument takes")
     if table.chain >= scene.bs.rf_chains:
@@ -45,10 +41,8 @@ def _check_instrument(table: InstrumentTable, scene: Scene, path: Path) -> None:
 
 
 def _check_generator(table: GeneratorTable, scene: Scene, path: Path) -> None:
-    try:
+    with located("generator.kind"):
         generator_commands(table, path)
-    except InputError as error:
-        raise error.at("generator.kind") from None
     if scene.power_w > table.limit * (1 + 1e-9):
         wanted, most = (10 * math.log10(watts * 1e3) for watts in (scene.power_w, table.limit))
         message = f"link.power is {wanted:.4g} dBm, over generator.limit of {most:.4g} dBm"

@@ -27,7 +27,7 @@ from risctl.bench.mounts import Mount, build_mounts
 from risctl.bench.scene import build_scene
 from risctl.bench.schema import BenchFile, InstrumentTable
 from risctl.display import Shown, Summary, size, some
-from risctl.errors import LOG, InputError, check_choice, check_option
+from risctl.errors import LOG, InputError, check_choice, check_option, located
 from risctl.maps.load import shipped_maps
 from risctl.parsing.schema import listed, validate
 from risctl.parsing.text import beside
@@ -386,12 +386,10 @@ def _with_own_calibration(bench: Bench) -> Bench:
 def build_bench(document: dict[str, Any], path: Path, calibrated: bool = True) -> Bench:
     """A bench from a parsed file. Paths in it are relative to `path`."""
     file = validate(BenchFile, document, path)
-    try:
+    with located(path):
         scene = build_scene(file, path)
         mounts = build_mounts(file, scene, path)
         check_devices(file, scene, path)
         bench = Bench(path, document, file, with_board_limits(scene, mounts), mounts, Calibration({}))
         _ = bench.calibration_path, bench.logbook_path  # which refuse a path that cannot be meant
-    except InputError as error:
-        raise error.at(path) from None
     return _with_own_calibration(bench) if calibrated and file.calibration != "" else bench

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from drivers.errors import ConfigError, redacted
+from drivers.errors import redacted
 from drivers.links.address import canonical, check_address
 from drivers.links.link import Link
 from drivers.links.mqtt import password_in
@@ -16,7 +16,7 @@ from drivers.protocols.base import Board
 from drivers.protocols.registry import driver_for
 from risctl.bench.schema import ArrayTable, BenchFile, SurfaceTable, TileTable
 from risctl.bench.spi_buses import SpiBuses, check_bus
-from risctl.errors import InputError, check_choice
+from risctl.errors import InputError, check_choice, located
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.faults import with_faults
@@ -148,10 +148,8 @@ def _mount(
     if rows and board_map.file.preset:
         raise InputError("a board with presets cannot be a tile", "give each board a [[surface]] of its own")
     layout = tiled_layout(board_map, array.grid, rotations) if rows else fit_layout(board_map, array.grid)
-    try:
+    with located(board_map.path.name):
         layout = with_faults(layout, board_map.file.fault)
-    except InputError as error:
-        raise error.at(board_map.path.name) from None
     hardware, line = hardware_for(layout, scene.band), buses.line(table.port.over(board_map.file.port), table.address)
     mount = Mount(
         array.name, index, layout, hardware, table.address, line, table.serial, table.options, node=table.node
@@ -174,22 +172,18 @@ def build_mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
     for index, (table, array) in enumerate(zip((file.bs, *file.surface), scene.arrays, strict=True)):
         key = f"surface[{array.name}]" if index else "bs"
         if table.board is not None:
-            try:
+            with located(f"{key}.board"):
                 mounts[array.name] = _mount(
                     index, table, array, polarised(load_map(table.board, path), file.link.polarisation), scene, buses
                 )
-            except (InputError, ConfigError) as error:
-                raise InputError(f"{key}.board: {error}", error.hint) from None
         elif table.address is not None or getattr(table, "tiles", None):
             raise InputError(f"{key} has an address but no board", "add `board`, or remove the address")
     boards = [board for mount in mounts.values() for board in mount.boards]
     if len({board.name for board in boards}) < len(boards):
         raise InputError("a surface has the name of another one's tile", "rename it")
     _check_addresses(file, boards)
-    try:
+    with located("virtual.faults"):
         by_array(file.virtual.faults, mounts)
-    except InputError as error:
-        raise error.at("virtual.faults") from None
     return mounts
 
 
@@ -208,10 +202,8 @@ def by_array(faults: Sequence[Fault], mounts: Mapping[str, Mount]) -> dict[str, 
 
 
 def _port(key: str, address: str) -> str:
-    try:
+    with located(f"{key}.address"):
         check_address(address)
-    except ConfigError as error:
-        raise InputError(f"{key}.address: {error}", error.hint) from None
     return canonical(address)
 
 

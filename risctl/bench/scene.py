@@ -10,7 +10,7 @@ import numpy as np
 from risctl.bench.antennas.build import build_antenna
 from risctl.bench.channel import imported_channel
 from risctl.bench.schema import BenchFile, BsTable, SurfaceTable, UserTable
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.parsing.units import split_quantity
 from sim.antenna import Antenna
 from sim.basics import unit
@@ -125,10 +125,8 @@ def _check_places(scene: Scene) -> None:
 
 
 def _antenna(table: BsTable | UserTable, where: str, band: Band, path: Path) -> Antenna:
-    try:
+    with located(where):
         return build_antenna(table, table.position, band.center_hz, path)
-    except InputError as error:
-        raise error.at(where) from None
 
 
 def _user(table: UserTable, band: Band, path: Path) -> User:
@@ -145,10 +143,8 @@ def _with_channel(scene: Scene, file: BenchFile, path: Path) -> Scene:
     for user in (user for user in scene.users if user.uncertainty_m):
         message = f"user[{user.name}].uncertainty needs the geometry, but link.channel replaces it"
         raise InputError(message, "remove one of the two")
-    try:
+    with located("link.channel"):
         return replace(scene, channel=imported_channel(file.link.channel, scene, path))
-    except InputError as error:
-        raise error.at("link.channel") from None
 
 
 def placed_scene(file: BenchFile, path: Path) -> Scene:

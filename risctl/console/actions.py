@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from risctl.console.controller import Controller
 from risctl.console.preview import Preview, code_counts
 from risctl.console.view import Page
-from risctl.errors import InputError, check_choice
+from risctl.errors import InputError, check_choice, located
 from risctl.parsing.units import quantity
 
 Axis = Literal["x", "y", "z"]
@@ -46,10 +46,8 @@ def _moved(preview: Preview, asked: Request) -> Preview:
     axes: tuple[Axis, ...] = ("x", "y", "z")
     place = dict(zip(axes, bench.scene.users[bench.users.index(asked.user)].position_m, strict=True))
     for axis, typed in asked.place.items():
-        try:
+        with located(f"{axis} of {asked.user}"):
             place[axis] = quantity(typed, "length")
-        except InputError as error:
-            raise error.at(f"{axis} of {asked.user}") from None
 
     def stepped(reach: float) -> Preview:
         steps = {axis: round(place[axis] + reach * step, 6) for axis, step in asked.by.items()}

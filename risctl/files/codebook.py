@@ -7,7 +7,7 @@ from pydantic import Field
 
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, table
-from risctl.errors import InputError
+from risctl.errors import located
 from risctl.files.image import BoardImage, BoardTable
 from risctl.parsing.documents import Finite, Stored
 from risctl.parsing.schema import Name, validate
@@ -65,10 +65,8 @@ class Codebook(Shown):
         layout, registers = bench.mount(self.surface, surfaces_only=True).layout, []
         for number, entry in enumerate(self.entries):
             registers.append(entry.board.checked(layout, f"{self.path or 'the codebook'}: entries[{number}]"))
-            try:
+            with located(f"{self.path or 'the codebook'}: entries[{number}]"):
                 layout.unpack(registers[-1])
-            except InputError as error:
-                raise error.at(f"{self.path or 'the codebook'}: entries[{number}]") from None
         return registers
 
 

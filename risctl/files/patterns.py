@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some, table
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.files import codebook
 from risctl.files.code_arrays import CodeArrays, checked_codes, stored_codes
 from risctl.files.codebook import Codebook
@@ -179,7 +179,7 @@ def _likeliest_column(rows: Sequence[Row], digits: int) -> int:
 def _from_rows(bench: Bench, rows: Iterator[Row], surface: str | None, path: Path) -> Patterns:
     """The patterns in a table's rows. Titles and a header may precede the first; every later row must hold one."""
     first = list(itertools.islice(rows, 100))
-    try:
+    with located(path):
         headed = (
             (at, found) for at, (_, cells) in enumerate(first) if (found := pattern_columns(bench, cells, surface))
         )
@@ -194,8 +194,6 @@ def _from_rows(bench: Bench, rows: Iterator[Row], surface: str | None, path: Pat
                 if any(text in presets or _may_be_a_pattern(text) for text in cells[column:][:1])
             )
             header, columns = next(starts, len(first)) - 1, {name: column}
-    except InputError as error:
-        raise error.at(path) from None
     if header + 1 >= len(first):
         raise InputError(f"{path} holds no patterns", "give their registers in hexadecimal, one a line")
     headings = first[header][1] if header >= 0 else []

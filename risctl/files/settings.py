@@ -10,7 +10,7 @@ from pydantic import Field
 import sim.settings
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some
-from risctl.errors import LOG, InputError
+from risctl.errors import LOG, InputError, located
 from risctl.parsing.arrays import finite_array, first_place, named_parts, shaped
 from risctl.parsing.containers import read_variables, write_arrays
 from risctl.parsing.documents import ComplexNumbers, Numbers, Stored, complex_section
@@ -171,13 +171,11 @@ class Settings(Shown):
 
 def _settings(document: dict[str, Any], bench: Bench, path: PathLike) -> Settings:
     file, scene, names = validate(_SettingsFile, document, path), bench.scene, [s.name for s in bench.scene.surfaces]
-    try:
+    with located(path):
         tables = named_parts(file.surfaces, "surfaces", names, names)
         surfaces = (_array_settings(tables[s.name], f"surfaces.{s.name}", s.grid) for s in scene.surfaces)
         arrays = (_array_settings(file.bs, "bs", scene.bs.grid), *surfaces)
         precoder = shaped(file.precoder, "precoder", precoder_shape(scene))
-    except InputError as error:
-        raise error.at(path) from None
     return Settings(scene, sim.settings.Settings(arrays, precoder), file.objective)
 
 
@@ -230,9 +228,7 @@ def load_settings(path: PathLike, bench: Bench) -> Settings:
     """Read a settings file, as JSON, `.npz` or `.mat`, and check it against the bench."""
     if Path(path).suffix.lower() in (".npz", ".mat"):
         variables = read_variables(Path(path), "surfaces")
-        try:
+        with located(path):
             document = _from_arrays(variables, bench)
-        except InputError as error:
-            raise error.at(path) from None
         return _settings(document, bench, path)
     return _settings(read_json(Path(path), FORMAT), bench, path)

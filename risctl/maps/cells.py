@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from risctl.errors import LOG, InputError
+from risctl.errors import LOG, InputError, located
 from risctl.maps.faults import faulty_cells
 from risctl.maps.layout import Layout, Placed, Tile, element_index
 from risctl.parsing.units import with_prefix
@@ -123,7 +123,7 @@ def _passive(hardware: Hardware, name: str) -> Hardware:
 
 def hardware_for(layout: Layout, band: Band) -> Hardware:
     file, grid = layout.map.file, layout.grid
-    try:
+    with located(layout.map.path.name):
         if file.band:
             _in_band(np.ones((1, 2, 1)), np.sort(file.band), band, "its band")
         gain = np.zeros((grid.sides, grid.size))
@@ -136,6 +136,4 @@ def hardware_for(layout: Layout, band: Band) -> Hardware:
             gain[SIDES.index(fault.side) % grid.sides if fault.side else slice(None), faulty_cells(layout, fault)] = 0
         controls = tuple(_within_reach(control_of(layout, placed, band), placed) for placed in layout.controls)
         hardware = Hardware(grid, controls, gain)
-    except InputError as error:
-        raise error.at(layout.map.path.name) from None
     return hardware if grid.sides == 1 else _passive(hardware, file.name)

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from drivers.errors import ConfigError
 from drivers.framing.spec import BoardSpec, Slot, SlotGroup
 from drivers.links.link import Link
 from drivers.links.spi import SpiLink
 from drivers.links.transport import LineSettings
 from drivers.protocols.base import Board
 from drivers.protocols.registry import driver_for, spi_driver_for
-from risctl.errors import InputError
+from risctl.errors import located
 from risctl.maps.layout import Layout
 
 
@@ -99,10 +98,8 @@ def make_board(
         lambda data: layout.forbidden_slot(data) is None,
         line.spi,
     )
-    try:
+    with located(layout.map.path.name):
         if line.spi:
             bus = link if isinstance(link, SpiLink) else SpiLink(name, None, line)
             return spi_driver_for(layout.map.protocol, merged, line.spi.has_miso)(spec, bus)
         return driver_for(layout.map.protocol)(spec, link or Link(name, None, LineSettings()))
-    except ConfigError as error:
-        raise InputError(f"{layout.map.path.name}: {error}", error.hint) from None

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from risctl.errors import InputError, check_choice
+from risctl.errors import InputError, check_choice, located
 from risctl.maps.layout import CodeMaps, Layout, Placed, element_index
 from risctl.maps.schema import Fault
 from risctl.maps.tiling import rewired
@@ -174,8 +174,6 @@ def with_faults(written: Layout, faults: Sequence[Fault]) -> Layout:
     """The layout of a board with these faults. The cells' order comes first, and then the others in their turn."""
     layout = written
     for fault in sorted(faults, key=lambda fault: fault.kind != "cell-order"):
-        try:
+        with located(f"the fault {fault.kind!r}"):
             layout = _with_fault(layout, fault)
-        except InputError as error:
-            raise error.at(f"the fault {fault.kind!r}") from None
     return replace(layout, written=written.written or written, faults=tuple(faults)) if faults else written

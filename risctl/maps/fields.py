@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.maps.delay_lines import measured_delays_s, without_delay
 from risctl.maps.schema import FieldTable
 from risctl.maps.states import StateTable, read_state_table
@@ -193,10 +193,8 @@ def _tabled(spec: FieldTable, path: Path) -> tuple[StateTable, Array | None]:
         raise InputError(f"{path} has a column `line`, but the field is no delay", "remove that column")
     if spec.controls == "delay":
         start_s, step_s = _numbers(spec, [spec.start or 0, spec.step or 0])
-        try:
+        with located(path):
             delays_s = measured_delays_s(states.frequencies_hz, values[0], start_s + step_s * np.array(codes))
-        except InputError as error:
-            raise error.at(path) from None
         values = without_delay(np.asarray(states.frequencies_hz), values[0], delays_s)[None]
     if spec.interpolate:
         if not 0 < codes[-1] - codes[0] < _MOST_CODES:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from drivers.framing.spec import printable
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.maps.fields import MapField
 from risctl.maps.load import BoardMap
 from risctl.maps.schema import Fault, LayoutTable, RegistersTable
@@ -400,7 +400,7 @@ def _check_overlaps(layout: Layout) -> None:
 def fit_layout(board: BoardMap, grid: Grid) -> Layout:
     """Lay the fields out for an array; one without a `base` follows all those before it."""
     registers, words, placed = board.file.registers, 0, []
-    try:
+    with located(board.path.name):
         _check_fit(board, grid)
         room = min(registers.count or MAX_BYTES, MAX_BYTES // -(-registers.word_bits // 8))
         for field in board.fields:
@@ -414,6 +414,4 @@ def fit_layout(board: BoardMap, grid: Grid) -> Layout:
         if len({data for data in layout.presets.values() if len(data) == layout.size}) < len(board.file.preset):
             hint = f"give each its own name, and its own pattern of {2 * layout.size} digits or none"
             raise InputError("two presets are alike, or a pattern has the wrong length", hint)
-    except InputError as error:
-        raise error.at(board.path.name) from None
     return layout

@@ -5,7 +5,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from risctl.errors import InputError, check_choice, suggest
+from risctl.errors import InputError, check_choice, located, suggest
 from risctl.maps.fields import MapField, build_field
 from risctl.maps.schema import MapFile
 from risctl.parsing.schema import validate
@@ -74,14 +74,10 @@ def _checked(board: BoardMap) -> BoardMap:
 def build_map(document: dict[str, Any], path: Path) -> BoardMap:
     file, fields = validate(MapFile, document, path), []
     for number, spec in enumerate(file.field, 1):
-        try:
+        with located(f"{path}: field[{spec.name or number}]"):
             fields.append(build_field(spec, file.kind == "bs", path))
-        except InputError as error:
-            raise error.at(f"{path}: field[{spec.name or number}]") from None
-    try:
+    with located(path):
         return _checked(BoardMap(path, file, tuple(fields)))
-    except InputError as error:
-        raise error.at(path) from None
 
 
 def load_map(name: str, relative_to: Path = Path("here")) -> BoardMap:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 import sim.settings
 from risctl.bench.channel import Channel, check_size
 from risctl.bench.model import Bench
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.files.settings import LONGEST_DELAY_S, Settings
 from risctl.parsing.arrays import finite_array, first_place, named_parts
 from risctl.planning.design import designed
@@ -32,10 +32,8 @@ def channel(bench: Bench) -> Channel:
 
     They take 16·M·N·(Nt + K) bytes for each surface; past 1 GB in all, the bench is refused.
     """
-    try:
+    with located(bench.path):
         check_size(bench.scene)
-    except InputError as error:
-        raise error.at(bench.path) from None
     found = channel_arrays(bench.scene)
     return Channel(found.frequencies_hz, found.incoming, found.outgoing, found.direct)
 

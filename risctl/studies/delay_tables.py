@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from risctl.display import Shown, Summary, figure, some, table
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.files.cells import find, read_states
 from risctl.files.state_names import codes_from_names
 from risctl.maps.delay_lines import measured_delays_s, without_delay
@@ -121,10 +121,8 @@ def calibrate_delay(
     if measured.plate is not None and not measured.plate.all():
         raise InputError(f"{through} passes no signal", "give a through connection as the reference")
     s21 = (traces[:, 0] / (1 if measured.plate is None else measured.plate.mean(0)[0])).T
-    try:
+    with located(source):
         delays_s = measured_delays_s(grid_hz, s21[:, None])[0]
-    except InputError as error:
-        raise error.at(source) from None
     assert grid_hz is not None
     frequency_hz = float(grid_hz[0] + grid_hz[-1]) / 2 if frequency_hz is None else frequency_hz
     losses_db = -decibels(at_frequency(grid_hz, s21.T, frequency_hz, source))

@@ -10,7 +10,7 @@ import numpy as np
 
 from risctl.bench.antennas.formats import DIPOLE_DB
 from risctl.bench.antennas.samples import MANUAL, Samples, power_db
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.parsing.blocks import NUMBER, Block, find_blocks
 from risctl.parsing.headings import read_heading, variation_in, without_variation
 from risctl.parsing.units import quantity
@@ -130,10 +130,8 @@ class _Table:
                 found["plane"] = np.array(planes)
         for name, text in (*self._block.variation, *self.headings[at].fixed):
             if key := _named(_AXES | {"frequency": "f|freq|frequency", "plane": "plane"}, [name.lower()]):
-                try:
+                with located(f"{self._path}, line {self._block.line}: {name}"):
                     value = quantity(text, key) if key == "frequency" else np.degrees(quantity(text, "angle", "deg"))
-                except InputError as error:
-                    raise error.at(f"{self._path}, line {self._block.line}: {name}") from None
                 value *= 1e9 if name == "f" and value < 1e3 else 1  # CST names a far field so, in GHz
                 found.setdefault(key, np.full(len(self._block.rows), value))
         return found

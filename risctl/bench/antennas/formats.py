@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from risctl.bench.antennas.samples import Samples, power_db
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.parsing.units import quantity, split_quantity
 from sim.basics import Array
 
@@ -114,12 +114,10 @@ def _msi(lines: Lines, path: Path) -> Samples:
         losses.append((np.interp(wanted, cut[:, 0], sign * cut[:, 1], period=360), (sign * cut[:, 1]).max()))
     (across, deepest), (upward, lowest) = losses
     words = re.sub(r"[()\[\]]", " ", f"{keys.get('gain') or 0} {keys.get('gain_unit', '')}").split()
-    try:
+    with located(f"{path}: GAIN"):
         peak, unit = split_quantity(" ".join(sorted(words, key=lambda word: word.startswith("db"))))
         if unit not in ("", "dbd", "dbi"):
             raise InputError(f"{unit!r} is not dBd or dBi", "name the unit that is meant")
-    except InputError as error:
-        raise error.at(f"{path}: GAIN") from None
     on_boresight = min(across[90, 180], upward[90, 180])  # both cuts pass through it, so its loss counts once
     loss_db = np.clip(across + upward - on_boresight, min(across.min(), upward.min()), max(deepest, lowest))
     stated = re.fullmatch(r"(\d[\d.]*)(?: *- *(\d[\d.]*))? *([mg]hz|)", keys.get("frequency", ""))

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from drivers.connection import Connection
-from drivers.errors import ConfigError
 from drivers.links.address import MOCK_SPI, canonical
 from drivers.links.link import Link
 from drivers.links.opening import spi_bus_for, transport_for
@@ -24,17 +23,15 @@ from drivers.transaction import Interrupted as Interrupted
 from drivers.transaction import PushFailed as PushFailed
 from risctl.bench.model import Bench
 from risctl.bench.mounts import MOCK, Mount
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.files.image import Image
 
 _SHOWN = 3
 
 
 def mock_device(bench: Bench, board: Mount) -> Device:
-    try:
+    with located(f"{bench.path}: {board.key}"):
         return board.driver().mock()
-    except ConfigError as error:
-        raise InputError(f"{bench.path}: {board.key}: {error}", error.hint) from None
 
 
 def port_of(bench: Bench, board: Mount) -> str:

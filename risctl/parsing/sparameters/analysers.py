@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.parsing.units import quantity
 
 _CITI_PARTS = {
@@ -98,12 +98,10 @@ def _librevna(text: str) -> str:
 
 
 def _numbers(path: Path, line: int, words: list[str], count: int) -> list[float]:
-    try:
+    with located(f"{path}, line {line}"):
         if len(words) != count:
             raise InputError(f"it has {len(words)} values, where {count} are due", _AGAIN)
         return [quantity(word, "number") for word in words]
-    except InputError as error:
-        raise error.at(f"{path}, line {line}") from None
 
 
 def _citi_package(path: Path, lines: list[tuple[int, list[str]]]) -> str:
