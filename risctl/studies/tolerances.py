@@ -8,7 +8,7 @@ import numpy as np
 from risctl.errors import InputError
 from risctl.planning.results import limit_levels
 from sim.basics import Array
-from sim.channel.model import draw_positions, exact_channel
+from sim.channel.model import beam_gram, draw_positions, exact_channel
 from sim.model.bench import BenchModel
 from sim.model.hardware import Coded
 from sim.model.tolerances import Tolerances
@@ -74,7 +74,7 @@ def one_run(
     if scene.is_uncertain:
         scene = draw_positions(scene, 1, rng)[0]
     if objective is None:
-        power_w = radiated_power(exact_channel(scene, real.arrays).gram, real.precoder)
+        power_w = radiated_power(beam_gram(scene, real.arrays[0]), real.precoder)
         effective = exact_channel(scene, arrays)
         gain, precoder = effective.gain, at_power(effective.gram, real.precoder, power_w)
     else:
