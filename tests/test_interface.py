@@ -31,6 +31,9 @@ def test_every_released_call_still_binds():
             continue
         present = {p[0]: (place, *p[1:]) for place, p in enumerate(now[name])}
         for place, (key, kind, default) in enumerate(parameters):
+            if kind == "VAR_KEYWORD":  # its keywords may since have been spelt out
+                present.pop(key, None)
+                continue
             new_place, new_kind, new_default = present.pop(key)
             assert new_kind == kind and (kind == "KEYWORD_ONLY" or new_place == place), (name, key)
             assert default in (None, new_default) or [key, default, new_default] in NEW_DEFAULTS, (name, key)

@@ -10,7 +10,7 @@ import pytest
 
 import risctl
 from risctl.lab.virtual.room import VirtualBench
-from tests.support import BEHIND, DATA, bench, document, run, write_bench, write_map
+from tests.support import BEHIND, DATA, bench, document, random_image, run, write_bench, write_map
 
 PHASE = {"controls": "phase", "bits": 2}
 HORN = {"gain": "12 dBi", "toward": [0, 0, 0]}
@@ -88,8 +88,14 @@ def test_an_image_can_be_pushed_while_the_calibration_is_out_of_date():
 
 def test_a_tune_after_a_change_keeps_no_reading_of_the_bench_as_it_was():
     risctl.tune(bench(TRUE))
-    tuning = risctl.tune(bench(TRUE, bs={"position": [0.3, -0.4, 0]}))
-    assert tuning.kept and tuning.held_out_rms_db < 0.5
+    moved = document(TRUE, bs={"position": [0.3, -0.4, 0]})
+    afresh, tuning = risctl.tune(bench(moved, calibration=""), save=False), risctl.tune(bench(moved))
+    truth, frequencies_hz = VirtualBench(tuning.bench, dict), tuning.bench.scene.band.frequencies_hz
+    patterns = [random_image(tuning.bench, seed).registers for seed in range(50)]
+    true = np.array([truth.truth(frequencies_hz, pattern) for pattern in patterns])
+    predicted = (risctl.predict(one.bench, [p["ris"] for p in patterns]).values for one in (tuning, afresh))
+    error, error_afresh = (np.linalg.norm(abs(values) - abs(true)) for values in predicted)
+    assert tuning.kept and error < 1.2 * error_afresh
     assert len(risctl.load_bench("bench.toml").calibration.records) == 1
 
 
