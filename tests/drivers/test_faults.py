@@ -196,19 +196,19 @@ def test_a_failed_push_tells_of_a_board_that_had_been_reset(primed):
 )
 def test_a_late_reply_does_not_hide_a_reset_at_the_retry(mock_lab, changes):
     lab = mock_lab(bench(**changes))
-    ((name, wire),) = lab._wires.items()
+    (wire,) = lab._wires.values()
     image, receive, hidden = random_image(lab.bench, 3), wire.receive, []
     wire.device.boot_s = 0
 
     def late_then_reset(data):
         """The last read-back of the new image is answered only once the retry has met a reset."""
         reading = data in (b"?Pattern\n", b"DEL?\r\n") and lab.registers == image.registers
-        if reading and len(hidden) < 2 + 2 * (name == "bs"):
+        if reading and len(hidden) < 2:
             hidden.append(wire.device.feed(data))
-            if len(hidden) == 1 + 2 * (name == "bs"):
+            if len(hidden) == 1:
                 return
             wire._replies.append((0, hidden[-1]))
-            if len(hidden) == 2 + 2 * (name == "bs"):
+            if len(hidden) == 2:
                 wire.device.reset()
         else:
             receive(data)
