@@ -1,22 +1,14 @@
 """Progress of long runs, and the journal that lets them go on after an interruption."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 from risctl.errors import LOG, InputError
 
-T = TypeVar("T")
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the steps done and the steps in all."""
-
-
-def tracked(items: Sequence[T], progress: Progress | None) -> Iterator[T]:
-    for done, item in enumerate(items, 1):
-        yield item
-        if progress:
-            progress(done, len(items))
 
 
 class Journal:

@@ -126,11 +126,11 @@ def visa_transport(address: str, line: LineSettings) -> Transport:
     return VisaTransport(address, line)
 
 
-def visa_resources(library: str = "") -> list[str]:
+def visa_resources() -> list[str]:
     """Ask a backend what it finds. This broadcasts on the network."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pyvisa-py warns of each optional package that it lacks
         try:
-            return list(_manager(library).list_resources("?*"))
+            return list(_manager("").list_resources("?*"))
         except (OSError, pyvisa.Error) as error:
             raise DriverError(f"VISA discovery failed: {error}", "check the VISA installation") from error

@@ -17,6 +17,7 @@ _OUT_OF_RANGE = "ERR 3,out of range"
 
 
 _BAD_COMMAND, _NO_BANK = "ERR 2,bad command", "ERR 4,no such bank"
+_STORE_BYTES = 1 << 16
 _IDLE, _PLAYING, _STOPPED = range(3)
 
 
@@ -34,13 +35,12 @@ class _Play:
 
 
 class NativeDevice(Device):
-    def __init__(
-        self, map_id: str, size: int, serial: str, block: int = 768, store_bytes: int = 1 << 16, power_on: bytes = b""
-    ) -> None:
+    block = 768
+
+    def __init__(self, map_id: str, size: int, serial: str, power_on: bytes = b"") -> None:
         self._play, self._polling = _Play(), threading.Lock()
         super().__init__(size)
-        self.store, self.latches = bytearray(store_bytes), 0
-        self.map_id, self.serial, self.block = map_id, serial, block
+        self.map_id, self.serial, self.store = map_id, serial, bytearray(_STORE_BYTES)
         self.active = self.power_on = power_on or self.power_on
         self.shadow = bytearray(self.power_on)
 
@@ -48,10 +48,6 @@ class NativeDevice(Device):
         self.shadow = bytearray(self.power_on)
         self.store, self._play = bytearray(len(self.store)), _Play()
         return super().reset()
-
-    def latch(self, data: bytes) -> None:
-        self.latches += 1
-        super().latch(data)
 
     def _step(self) -> None:
         play = self._play

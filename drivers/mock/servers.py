@@ -224,8 +224,9 @@ if sys.platform != "win32":
     class PtyServer(Server):
         """A pty gets a new name when it is plugged in again, so such a board is reached through a link."""
 
-        def __init__(self, wire: Wire, stable_name: bool) -> None:
-            self._folder = tempfile.TemporaryDirectory(prefix="risctl-") if stable_name else None
+        def __init__(self, wire: Wire) -> None:
+            is_unplugged_later = wire.faults.unplug_at is not None
+            self._folder = tempfile.TemporaryDirectory(prefix="risctl-") if is_unplugged_later else None
             self._link = None if self._folder is None else Path(self._folder.name, "port")
             self._ends: list[int] = []
             self._plug()
@@ -263,15 +264,12 @@ if sys.platform != "win32":
                 self._folder.cleanup()
 
 
-def serve(wire: Wire, via: str, stable_name: bool = False) -> Server:
-    """`via` is a `Via` or an MQTT broker's address. A `stable_name` survives an unplugging.
-
-    `serial` is a pty, or on Windows a `socket://` URL.
-    """
+def serve(wire: Wire, via: str) -> Server:
+    """`via` is a `Via` or an MQTT broker's address. `serial` is a pty, or on Windows a `socket://` URL."""
     if via.startswith("mqtt://"):
         return MqttServer(wire, via)
     if sys.platform != "win32" and via == "serial":
-        return PtyServer(wire, stable_name or wire.faults.unplug_at is not None)
+        return PtyServer(wire)
     if via in ("udp", "http"):
         return UdpServer(wire) if via == "udp" else HttpServer(wire)
     return SocketServer(wire, visa=via == "visa")

@@ -249,14 +249,6 @@ class Bench(Shown):
         file = self.file.model_copy(update={"user": checked.user})
         return replace(self, document=self.document | {"user": users}, file=file, scene=scene)._gauged()
 
-    def turned(self, surface: int, angle_deg: float) -> Scene:
-        """The scene while the turntable, which carries the surface with this index, reads `angle_deg`."""
-        return self.model.turned(surface, angle_deg).scene
-
-    def off_path(self) -> "Bench":
-        """The bench with only the boards' part of its calibration."""
-        return replace(self, calibration=self.calibration.of_boards())
-
     def calibrated(self, calibration: Calibration) -> "Bench":
         """The bench with this calibration, and with the wirings that it has found."""
         wirings = {name: entry.wiring for name, entry in calibration.arrays.items()}

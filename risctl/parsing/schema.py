@@ -4,7 +4,6 @@ import re
 import typing
 import unicodedata
 from collections.abc import Iterator
-from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -17,8 +16,8 @@ from risctl.parsing.units import quantity, whole
 M = TypeVar("M", bound="Table")
 
 
-def unit_of(kind: str, bare: str | None = None) -> BeforeValidator:
-    return BeforeValidator(partial(lambda kind, bare, value: quantity(value, kind, bare), kind, bare))
+def unit_of(kind: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: quantity(value, kind))
 
 
 def _name(value: object) -> str:

@@ -24,13 +24,10 @@ State = Sequence[Coded | ArraySettings]
 """The base station's chain, then the surface."""
 
 
-def in_focus(scene: Scene, boards: Mapping[int, Hardware], fixed: State | None = None) -> State:
-    """A one-path scene in focus, on the codes of `boards`. Other arrays are as in `fixed`, or ideal."""
+def in_focus(scene: Scene, boards: Mapping[int, Hardware]) -> State:
+    """A one-path scene in focus, on the codes of `boards`. Other arrays are ideal."""
     ideal, objective = focus(scene, Plan((0,), ((0,),))), Objective.of(scene, "sum-rate")
-    arrays = [
-        shifted_into_range(a, boards[i], scene.band.center_hz) if i in boards else (fixed or ideal)[i]
-        for i, a in enumerate(ideal)
-    ]
+    arrays = [shifted_into_range(a, boards[i], scene.band.center_hz) if i in boards else a for i, a in enumerate(ideal)]
     with one_thread():
         coded = round_aware(search_channel(scene), arrays, dict(boards), objective)
     return [coded.get(i, a) for i, a in enumerate(arrays)]
