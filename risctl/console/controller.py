@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -296,24 +296,31 @@ class Controller:
     def _sweep(self, job: Job) -> None:
         self.result = sweep(self._at_instrument(job), self._reader, partial(self._progress, job))
 
-    def _tune(self, job: Job) -> None:
-        preview = self._at_instrument(job)
-        tuning = risctl.tune(
-            preview.bench,
-            preview.surface.name,
-            user=preview.user,
-            reader=self._reader,
-            progress=partial(self._progress, job),
-            resume=False,
-        )
+    def _show_tuned(self, job: Job, tuned: Preview, written: Iterable[str]) -> None:
+        self._sent |= tuned.bench.split({name: tuned.image.registers[name] for name in written})
+        self.changes.show(tuned, job)
+        self.changes.forget()  # the earlier previews have the calibration before this one
+
+    def _tune_bench(self, job: Job, preview: Preview) -> None:
+        tuning = risctl.tune_all(preview.bench, progress=partial(self._progress, job), resume=False)
+        self.result = Result.of_tune("Tune of the whole bench", tuning.report())
+        if tuning.kept:
+            self._show_tuned(job, replace(preview, bench=tuning.bench, image=tuning.image), tuning.bench.boards)
+
+    def _tune_surface(self, job: Job, preview: Preview) -> None:
+        progress = partial(self._progress, job)
+        tuning = risctl.tune(preview.bench, preview.surface.name, reader=self._reader, progress=progress, resume=False)
         self.result = Result.of_tune(f"Tune, with {preview.place}", tuning.report())
         if tuning.kept:
             self._look()
-            held, written = tuning.bench.joined(self.boards.held), preview.path.boards.values()
-            tuned = {name: held[name] for name in written if name in held}
-            self._sent |= tuning.bench.split(tuned)
-            self.changes.show(replace(preview, bench=tuning.bench).with_registers(tuned), job)
-            self.changes.forget()  # the earlier previews have the calibration before this one
+            held = tuning.bench.joined(self.boards.held)
+            tuned = {name: held[name] for name in preview.path.boards.values() if name in held}
+            self._show_tuned(job, replace(preview, bench=tuning.bench).with_registers(tuned), tuned)
+
+    def _tune(self, job: Job) -> None:
+        preview = self._at_instrument(job)
+        has_several = self._reader is None and len(preview.bench.instruments) > 1
+        (self._tune_bench if has_several else self._tune_surface)(job, preview)
 
     def _end(self, job: Job) -> None:
         if self.job is job:

@@ -68,7 +68,7 @@ def _levels_chart(levels: Levels) -> Chart | None:
 @lru_cache(2)
 def result(it: Result, name: str) -> Any:
     """`name` makes the ids of its parts unlike those of another result on the page."""
-    maps = found_cells(dict(it.found)) if it.found else []
+    maps = {part: found_cells(dict(cells)) for part, cells in it.found.items()}
     return PARTS.result(name, it, it.levels and _levels_chart(it.levels), maps)
 
 

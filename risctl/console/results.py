@@ -10,14 +10,18 @@ from risctl.display import Summary
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`headline` is the gist in a sentence. `found` is what a tune found of the cells and the delay lines."""
+    """`headline` is the gist in a sentence. `found` is what a tune found of the cells.
+
+    It goes by the name of each side or chain. A tune of only one leaves that name empty.
+    """
 
     title: str
     headline: str
     levels: Levels | None = None
     tables: Sequence[Summary] = ()
-    found: Mapping[str, Any] = field(default_factory=dict)
+    found: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def of_tune(cls, title: str, report: Mapping[str, Any]) -> "Result":
-        return cls(title, report["headline"], None, [Summary(**table) for table in report["tables"]], report["found"])
+        found = {name: cells for name, cells in report.get("parts", {"": report["found"]}).items() if cells}
+        return cls(title, report["headline"], None, [Summary(**table) for table in report["tables"]], found)

@@ -113,7 +113,7 @@ def wiring_notes(verdict: Verdict) -> list[str]:
         f"Suspicion: the wiring {wiring.in_words()} would explain the readings. So would a receiver that is not at its "
         "stated place, or whose line of sight is blocked. Nothing is changed for other directions.",
         *doubts,
-        "To confirm it, tune again with the receiver 15° or more aside and up. If you know it to be so, pass "
-        "--trust-wiring, or put these lines into the map:",
+        "To confirm it, tune again with the receiver 15° or more aside and up. If you know it to be so, run "
+        "risctl tune --trust-wiring, or put these lines into the map:",
         *lines,
     ]

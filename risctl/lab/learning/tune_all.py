@@ -16,7 +16,7 @@ from risctl.lab.learning.outcome import destination, sole_writer
 from risctl.lab.learning.probing import Prober, Target
 from risctl.lab.learning.records import probe_frequencies
 from risctl.lab.learning.tuning import Tuning, readings_in_words
-from risctl.lab.learning.tuning_report import log_report
+from risctl.lab.learning.tuning_report import log_report, tuning_report
 from risctl.lab.learning.tuning_run import Choices, Repeats, tuning_run
 from risctl.lab.measuring.instruments import Readers, readable_pairs
 from risctl.lab.measuring.rates import RateMeter, rates_on
@@ -96,9 +96,14 @@ class Tunings(Shown):
         ]
 
     def report(self) -> dict[str, Any]:
-        """The tables, and what was found of the first side's cells, as plain data."""
+        """The tables, and what was found of the cells and lines of each side and chain, as plain data."""
         headline = "Tuning the whole bench " + ("was kept." if self.kept else f"was not kept: {self.reason}.")
-        return self._first.report() | {"headline": headline, "tables": list(map(asdict, self.tables()))}
+        tables, parts = list(map(asdict, self.tables())), {}
+        for name, step in self.steps.items():
+            own = tuning_report("", [], self.bench if self.kept else None, step.array, step.part)
+            tables += [lines | {"title": f"{lines['title']} of {name}"} for lines in own["tables"]]
+            parts[name] = own["found"]
+        return {"headline": headline, "tables": tables, "found": {}, "parts": parts}
 
 
 def _targets(bench: Bench, pairs: Sequence[tuple[str, int]]) -> Iterator[Target]:

@@ -215,7 +215,8 @@ def test_a_tune_shows_what_it_found_also_when_it_is_reopened(on_mocks):
     expect(page.locator("#chart-trace output")).to_contain_text(re.compile(r"predicted \S+ ± \d"))
     page.click("#dismiss")
     page.click("#runs [data-run]")
-    expect(page.locator("#run")).to_contain_text("Gain from tuning")
+    logged = page.inner_text("#runs tr:has([data-run]) td >> nth=1")
+    expect(page.locator("#run")).to_contain_text(re.compile(rf"Gain from tuning: \S+ dB in {logged} readings"))
     assert grid_of(page, "logged-found-0") == grid
 
 

@@ -1,12 +1,14 @@
 """The console on a whole system: several chains, and an instrument at every user."""
 
+import re
+
 import pytest
 from playwright.sync_api import expect
 
 import risctl
 from risctl.console.server import Console
 from risctl.parsing.units import quantity
-from tests.risctl.console.support import STAR, TWO_USERS, click_cell, download, send
+from tests.risctl.console.support import STAR, TWO_USERS, click_cell, download, grid_of, send
 from tests.support import bench, example
 
 
@@ -34,3 +36,23 @@ def test_the_table_says_why_it_has_no_measured_rates(on_mocks):
     _, page = on_mocks(surface=STAR, user=TWO_USERS, instrument={"address": "mock", "user": "front"})
     expect(page.locator("#user-notes")).to_contain_text("nothing reads behind")
     expect(page.locator("td.measured")).to_have_count(0)
+
+
+def test_tune_takes_the_whole_bench_and_its_report_counts_as_the_logbook_does(stack, tab):
+    smaller = {"surface": {"elements": [2, 4], "subsurfaces": [1, 2]}, "bs": {"antennas": 4, "delays_per_chain": 2}}
+    made = bench(example("wideband"), **smaller)
+    page = tab(stack.enter_context(Console(made)).url)
+    send(page)
+    before = bit_rates(page, 8)
+    page.click("#tune")
+    assert "the whole bench was kept" in page.inner_text(".banner.done", timeout=120_000)
+    expect(page.locator(".banner.held")).to_be_visible()
+    expect(page.locator(".state b")).to_have_text(["verified"] * 2)
+    expect(page.locator("#results h3")).to_have_text(["ris, reflect side", "ris, transmit side", "bs, chain 0"])
+    measured = bit_rates(page, 8)
+    assert measured == pytest.approx(bit_rates(page, 7), rel=0.05) and min(measured) > min(before)
+    report, cells = page.inner_text("#results"), grid_of(page, "last-found-2")
+    (run,) = (run for run in risctl.runs(made) if run.command.startswith("tune"))
+    assert int(re.search(r"It took (\d+) readings", report)[1]) == run.readings
+    page.click(f"#run-{run.id}")
+    assert grid_of(page, "logged-found-2") == cells
