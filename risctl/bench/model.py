@@ -30,7 +30,7 @@ from risctl.display import Shown, Summary, size, some
 from risctl.errors import LOG, InputError, check_choice, check_option, located
 from risctl.maps.load import shipped_maps
 from risctl.parsing.schema import listed, validate
-from risctl.parsing.text import beside
+from risctl.parsing.text import PathLike, beside, check_output
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Point, squared
 from sim.model.bench import BenchModel
@@ -98,6 +98,13 @@ class Bench(Shown):
         """Every file that the bench was made from."""
         named = (Path(entry[key]) for entry, key in _named_files(self.to_dict()))
         return [self.path, self.calibration_path, *filter(None, [self.logbook_path]), *named]
+
+    def check_output(
+        self, path: PathLike | None, *inputs: PathLike | None, suffixes: tuple[str, ...] = (), replaces: str = ""
+    ) -> None:
+        """Refuses an output as `check_output` does, with the bench's own files among the inputs."""
+        if path is not None:
+            check_output(path, *self.input_paths, *inputs, suffixes=suffixes, replaces=replaces)
 
     @property
     def has_file(self) -> bool:

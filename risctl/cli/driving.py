@@ -68,7 +68,7 @@ def verify(bench: risctl.Bench, image: Path, boards: tuple[str, ...]) -> None:
 @options.trace
 def read(bench: risctl.Bench, output: Path) -> None:
     """Save the boards' active registers as an image."""
-    options.check_output(output, bench)
+    bench.check_output(output)
     image = risctl.read(bench)
     image.save(output)
     show({"boards": list(image.boards), "output": output}, wrote(output))
@@ -83,7 +83,7 @@ def read(bench: risctl.Bench, output: Path) -> None:
 @options.trace
 def apply(bench: risctl.Bench, output: Path | None, **choices: Any) -> None:
     """Design, compile, push and verify."""
-    options.check_output(output, bench)
+    bench.check_output(output)
     result = risctl.apply(bench, output=output, **choices)
     keys = {"ideal_sum_rate": result.ideal_sum_rate, **rate_keys(result), "boards": result.outcomes}
     show(
@@ -174,7 +174,7 @@ def _faults(bench: risctl.Bench, texts: tuple[str, ...], seed: int) -> dict[str,
 def mock(bench: risctl.Bench, via: Any, output: Path, faults: tuple[str, ...], seed: int) -> None:
     """Serve mock boards and a mock analyser until stopped."""
 
-    options.check_output(output, bench)
+    bench.check_output(output)
     with deferred_signals() as stop, risctl.MockLab(bench, via, _faults(bench, faults, seed)) as lab:
         lab.save(output)
         addresses = {name: mount.address for name, mount in lab.bench.physical.items()}

@@ -162,7 +162,7 @@ def predict(
     **choices: Any,
 ) -> None:
     """Say what the instrument would read for each pattern."""
-    options.check_output(output, bench, patterns, suffixes=(".csv", ".npz", ".mat"))
+    bench.check_output(output, patterns, suffixes=(".csv", ".npz", ".mat"))
     result: Prediction | RowPrediction
     if each_row and angle_deg is not None:
         raise risctl.InputError(
@@ -219,11 +219,16 @@ def _delay_table(source: Path, output: Path | None, choices: dict[str, Any]) -> 
 @click.option(
     "--repeats", is_flag=True, help="Average files named STATE_1, STATE_2..., the reference's and the background's too."
 )
-@click.option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold one variable of a sweep over several.")
+@click.option(
+    "--fix",
+    multiple=True,
+    type=options.Parsed("NAME=VALUE", options.assignment),
+    help="Hold one variable of a sweep over several.",
+)
 @click.option("--combine", is_flag=True, help="Take each combination of a sweep's variables for a state.")
 @options.output("The state table (.csv) for a map; a plot goes beside it.")
 @options.plot
-def states(source: Path, output: Path | None, delay: bool, fix: tuple[str, ...], **choices: Any) -> None:
+def states(source: Path, output: Path | None, delay: bool, fix: tuple[tuple[str, str], ...], **choices: Any) -> None:
     """Make a state table from measured or simulated S-parameters.
 
     FOLDER has one file for each state, named after it. One file of all states serves too, such as an HFSS or CST sweep.
@@ -232,10 +237,7 @@ def states(source: Path, output: Path | None, delay: bool, fix: tuple[str, ...],
         return _delay_table(source, output, choices | {"fix": fix})
     if choices["frequency_hz"] is None:
         raise risctl.InputError("--freq is missing", "give the frequency at which to report the states, such as 11GHz")
-    for text in (text for text in fix if "=" not in text):
-        raise risctl.InputError(f"--fix {text} has no value", "write NAME=VALUE, as in --fix theta_scan=0")
-    fixed = {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in fix)}
-    result = risctl.calibrate(source, output=output, fix=fixed, **choices)
+    result = risctl.calibrate(source, output=output, fix=dict(fix), **choices)
     show(
         {
             "frequency_hz": result.frequency_hz,

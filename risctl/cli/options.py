@@ -81,14 +81,6 @@ def has_format(path: Path, start: str) -> bool:
     return parsing.text.format_of(path).startswith(start)
 
 
-def check_output(
-    path: Path | None, bench: "risctl.Bench", *inputs: Path | None, suffixes: tuple[str, ...] = (), replaces: str = ""
-) -> None:
-    """Refuse an output that cannot be written, that is one of the files read, or that `replaces` another kind."""
-    if path is not None:
-        parsing.text.check_output(path, *bench.input_paths, *inputs, suffixes=suffixes, replaces=replaces)
-
-
 def output(description: str, required: bool = False) -> Callable[[F], F]:
     return click.option("-o", "--output", type=FILE, required=required, help=description)
 

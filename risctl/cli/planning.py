@@ -73,7 +73,7 @@ def init(file: Path, example: str, force: bool) -> None:
 @_link_budget
 def design(bench: risctl.Bench, output: Path | None, time_switching: bool, link_budget: bool, **choices: Any) -> None:
     """Find ideal settings."""
-    options.check_output(output, bench, replaces="settings")
+    bench.check_output(output, replaces="settings")
     with progress_bar("Designing", after_s=_PATIENCE_S) as progress:
         result = risctl.design(bench, **choices, progress=progress)
     _stop_unless_met(result)
@@ -147,9 +147,9 @@ def compile_image(
     **choices: Any,
 ) -> None:
     """Quantize and pack register images."""
-    options.check_output(output, bench, settings, replaces="image")
-    options.check_output(csv, bench, settings, output, suffixes=(".csv",), replaces="codes")
-    options.check_output(schedule, bench, settings, output, csv, replaces="schedule")
+    bench.check_output(output, settings, replaces="image")
+    bench.check_output(csv, settings, output, suffixes=(".csv",), replaces="codes")
+    bench.check_output(schedule, settings, output, csv, replaces="schedule")
     given = risctl.load_settings(settings, bench) if settings else None
     with progress_bar("Designing", after_s=_PATIENCE_S) as progress:
         result = risctl.compile_image(bench, given, **choices, progress=progress)
@@ -176,7 +176,7 @@ def decode(bench: risctl.Bench, image: Path, output: Path, objective: Any) -> No
 
     A precoder is solved for --objective if the image has none.
     """
-    options.check_output(output, bench, image)
+    bench.check_output(output, image)
     settings = risctl.decode(bench, risctl.load_image(image), objective)
     settings.save(output)
     result = risctl.evaluate(bench, settings)
@@ -199,9 +199,7 @@ def decode(bench: risctl.Bench, image: Path, output: Path, objective: Any) -> No
 def export(bench: risctl.Bench, source: Path, output: Path, board: str | None, precoder: bool) -> None:
     """Write an image or settings for other tools."""
     loaded = options.load_source(source, bench)
-    options.check_output(
-        output, bench, source, suffixes=() if isinstance(loaded, risctl.Image) else (".npz", ".mat", ".json")
-    )
+    bench.check_output(output, source, suffixes=() if isinstance(loaded, risctl.Image) else (".npz", ".mat", ".json"))
     if isinstance(loaded, risctl.Image):
         risctl.export_image(bench, loaded, output, board, precoder=precoder)
     elif precoder:

@@ -73,7 +73,7 @@ def steer(output: Path | None, port: Any, option: Any, **choices: Any) -> None:
     Seen from the front, azimuth is positive to the right and elevation upward, on both sides.
     """
     result = risctl.steer(port=dict(port), options=dict(option), **choices)
-    options.check_output(output, result.bench)
+    result.bench.check_output(output)
     if output:
         result.image.save(output)
     outcomes = risctl.push(result.bench, result.image) if choices["address"] else None
@@ -133,7 +133,7 @@ def codebook(
         raise risctl.InputError(
             "the codebook would be neither played nor kept", "add --dwell to play it, or -o to keep it"
         )
-    options.check_output(output, bench, load)
+    bench.check_output(output, load)
     overrides = {key: choices.pop(key) for key in ("ignore_limits", "ignore_frequency")}
     book: Any
     if load and not options.has_format(load, "risctl-"):

@@ -108,7 +108,7 @@ def loss(
     has_tolerance = any(choices[key] for key in choices if "error" in key or key in _EXACT_TOLERANCES)
     if min_yield is not None and (max_loss is None or not (has_tolerance or bench.scene.is_uncertain)):
         raise risctl.InputError("--min-yield needs a target and a tolerance", "add --max-loss 5% --phase-error 10deg")
-    options.check_output(choices["report"], bench, settings)
+    bench.check_output(choices["report"], settings)
     given = risctl.load_settings(settings, bench) if settings else None
     with progress_bar("Monte Carlo") as progress:
         result = risctl.loss(bench, given, max_loss=max_loss, progress=progress, **choices)

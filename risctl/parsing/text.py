@@ -131,11 +131,15 @@ def _check_kind(path: Path, is_alike: Callable[[str], bool]) -> None:
             raise InputError(message, "choose another name for the output, or pass --force to replace it")
 
 
-def check_output(path: PathLike, *inputs: PathLike | None, suffixes: tuple[str, ...] = (), replaces: str = "") -> None:
+def check_output(
+    path: PathLike | None, *inputs: PathLike | None, suffixes: tuple[str, ...] = (), replaces: str = ""
+) -> None:
     """Refuse, before any work is done, an output that cannot be written or would replace an input.
 
     With `replaces`, which is the output's kind or its first words, also refuse now what `write_file` would refuse.
     """
+    if path is None:
+        return
     path = Path(path)
     if suffixes and path.suffix.lower() not in suffixes:
         raise InputError(f"{path} has the wrong ending", f"end the name in {' or '.join(suffixes)}")

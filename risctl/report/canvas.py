@@ -30,11 +30,11 @@ _STYLE: Any = {
 }
 
 
-def plot_path(plot: PathLike | None, beside: PathLike | None, *inputs: PathLike | None, shows: str = "") -> Path | None:
+def plot_path(plot: PathLike | None, beside: PathLike | None, shows: str = "levels") -> Path | None:
     """Where a plot goes, checked: to `plot`, or else as a `.png` beside another output. `shows` is as for `canvas`."""
     if (plot := plot or (beside and Path(beside).with_suffix(".png"))) is None:
         return None
-    check_output(plot, beside, *inputs, suffixes=PICTURES, replaces=f"picture of {shows}")
+    check_output(plot, beside, suffixes=PICTURES, replaces=f"picture of {shows}")
     return Path(plot)
 
 

@@ -271,7 +271,7 @@ def budget(
     if output is not None:
         make_folder(Path(output))
         check_output(Path(output, "budget.csv"))
-    picture = plot_path(plot, output and Path(output, "budget.csv"))
+    picture = plot_path(plot, output and Path(output, "budget.csv"), shows="a budget")
     free = Variant.of(bench).without_surface_boards(bench.hardware("bs") if "bs" in bench.mounts else None)
     scene = free.scene
     divided = (free.divided([_blocks(surface, most) for surface in scene.surfaces]) for most in _BLOCKS)

@@ -10,7 +10,7 @@ from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, decimals, size, some
 from risctl.errors import InputError
 from risctl.parsing.tables import write_csv
-from risctl.parsing.text import PathLike, check_output
+from risctl.parsing.text import PathLike
 from risctl.parsing.units import with_prefix
 from risctl.planning.design import merit
 from risctl.progress import Progress
@@ -157,9 +157,8 @@ def compare(
     objective, powers_w = bench.chosen_objective(objective), (delay_line_w, phase_shifter_w, static_w)
     if not all(0 <= power_w < math.inf for power_w in powers_w):
         raise InputError("a part's power is negative or not finite", "give watts, such as 80 mW")
-    if output is not None:
-        check_output(output, *bench.input_paths, suffixes=(".csv",))
-    picture, own = plot_path(plot, output), Variant.of(bench)
+    bench.check_output(output, suffixes=(".csv",))
+    picture, own = plot_path(plot, output, shows="a comparison"), Variant.of(bench)
     bench.need_free_codes("comparing", bench.boards)
 
     ladder, by_bits, pair = _delay_cases(own), dict(_bit_cases(own)), {}

@@ -104,9 +104,8 @@ def calibrate_delay(
     """
     source = Path(source)
     through = find(reference, source)
-    if output is not None:
-        check_output(output, source, through, suffixes=(".csv",))
-    picture = plot_path(plot, output)
+    check_output(output, source, through, suffixes=(".csv",))
+    picture = plot_path(plot, output, shows="states")
     measured = read_states(source, through, None, parameter, repeats, Selection(), preferred="S21")
     codes, grid_hz = measured.codes or codes_from_names(list(measured.states), source), measured.frequencies_hz
     traces = np.array([own.mean(0) for own in measured.states.values()])

@@ -12,7 +12,7 @@ from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, decimals, figure, percent, some
 from risctl.errors import InputError, check_option
 from risctl.files.settings import Settings
-from risctl.parsing.text import PathLike, check_output
+from risctl.parsing.text import PathLike
 from risctl.planning.compile import best_effort, checked_image
 from risctl.planning.design import design, designed, evaluate, merit, realised, surpassed
 from risctl.planning.link import Link
@@ -330,8 +330,7 @@ def loss(
     check_option("rounding", rounding, Rounding)
     check_runs(tolerances, runs, seed)
     check_qam(qam)
-    if report is not None:
-        check_output(report, *bench.input_paths, replaces="report")
+    bench.check_output(report, replaces="report")
     picture = plot_path(plot, None)
     bench.need_boards()
     bench.need_free_codes("compiling", bench.boards)

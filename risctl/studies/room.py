@@ -74,8 +74,7 @@ def show(bench: Bench | PathLike, output: PathLike | None = None) -> Geometry:
 
     Given a bench file's path, it draws even a geometry that `load_bench` refuses, and then raises that error.
     """
-    if output is not None:
-        check_output(output, suffixes=PICTURES)
+    check_output(output, suffixes=PICTURES)
     try:
         scene = (bench if isinstance(bench, Bench) else load_bench(bench)).scene
     except InputError as error:

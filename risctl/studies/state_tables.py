@@ -172,9 +172,8 @@ def calibrate(
     """
     source = Path(source)
     plate, empty = find(reference, source), find(background, source)
-    if output is not None:
-        check_output(output, source, plate, empty, suffixes=(".csv",))
-    picture = plot_path(plot, output)
+    check_output(output, source, plate, empty, suffixes=(".csv",))
+    picture = plot_path(plot, output, shows="states")
     measured = read_states(source, plate, empty, parameter, repeats, Selection(fix or {}, combine))
     responses, gated = _responses(measured, gate_s, plate)
     means, grid_hz = np.array([response.mean(0) for response in responses]), measured.frequencies_hz

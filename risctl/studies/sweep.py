@@ -16,7 +16,7 @@ from risctl.display import Shown, Summary, figure, some, table
 from risctl.errors import InputError, check_choice, check_option
 from risctl.parsing.schema import listed
 from risctl.parsing.tables import write_csv
-from risctl.parsing.text import PathLike, check_output
+from risctl.parsing.text import PathLike
 from risctl.planning.design import design_objective
 from risctl.planning.results import rate_fields
 from risctl.progress import Journal, Progress
@@ -193,8 +193,7 @@ def sweep(
     if not (vary or draws) or not 0 < count <= MAX_POINTS or min(draws, seed) < 0 or not 0 < radius_m < math.inf:
         hint = f"give --vary KEY=VALUES or --draws N, for 1 to {MAX_POINTS:,} points, and a radius above 0"
         raise InputError("there is nothing to sweep, or too much", hint)
-    if output is not None:
-        check_output(output, bench.path, suffixes=(".csv",), replaces="sweep")
+    bench.check_output(output, suffixes=(".csv",), replaces="sweep")
     points, version = [], importlib.metadata.version("risctl")
     picture = plot_path(plot, output, shows="a sweep")
     for values in itertools.product(*vary.values()):

@@ -23,7 +23,7 @@ from risctl.files.image import Image
 from risctl.lab.boards.opening import connected, explained, port_of
 from risctl.lab.boards.restoring import borrowed
 from risctl.maps.layout import Layout
-from risctl.parsing.text import PathLike, check_output
+from risctl.parsing.text import PathLike
 from risctl.planning.compile import compile_image
 from risctl.planning.limits import check_image, need_limits
 from risctl.planning.results import Compiled
@@ -188,8 +188,7 @@ def apply(
 
     for board in bench.physical.values():
         port_of(bench, board)
-    if output is not None:
-        check_output(output, bench.path)
+    bench.check_output(output)
     compiled = compile_image(bench, None, objective, rounding, allow_clipping)
     hint = "raise the limit to that level, lower link.power, or move the user"
     need_limits(compiled.limits, f"the best codes found for {bench.path}", hint)

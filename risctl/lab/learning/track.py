@@ -21,7 +21,7 @@ from risctl.lab.measuring.contrast import made_for
 from risctl.lab.measuring.engine import Engine, experiment
 from risctl.lab.measuring.instruments import Reader
 from risctl.lab.measuring.recording import Plan
-from risctl.parsing.text import PathLike, check_output
+from risctl.parsing.text import PathLike
 from risctl.planning.aiming import Aimer, SideName
 from sim.basics import Array, decibels
 
@@ -172,8 +172,7 @@ def track(
         raise InputError("the duration, the steps or the age is not above 0", "give a positive one, or none")
     aimer = Aimer(bench, surface, side, allow_clipping=True)
     finder = Finder(bench, aimer, azimuths_deg, elevations_deg, distance_m) if positions is None else None
-    if output is not None:
-        check_output(output, *bench.input_paths, suffixes=(".csv",), replaces=f"text {_HEADER}")
+    bench.check_output(output, suffixes=(".csv",), replaces=f"text {_HEADER}")
     count, searches, fix, source = 0, 0, None, None
     with ExitStack() as stack:
         bench, name = bench.listening_at(user), aimer.mount.name

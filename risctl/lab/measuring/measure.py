@@ -207,21 +207,16 @@ def measure(
     if values > _MAX_VALUES:
         message = f"the run would hold {values:,} values, and {_MAX_VALUES:,} is the most that is kept in memory"
         raise InputError(message, "sweep fewer points, or measure the patterns in several runs")
-    if output is not None:
-        check_output(
-            output,
-            *bench.input_paths,
-            patterns.path if patterns else None,
-            suffixes=(".csv", *_TOUCHSTONE),
-            replaces="readings",
-        )
-    elif not (patterns or angles or plot) and repeat == 1 and bench.open_session:
+    bench.check_output(
+        output, patterns.path if patterns else None, suffixes=(".csv", *_TOUCHSTONE), replaces="readings"
+    )
+    if not (patterns or angles or plot or output) and repeat == 1 and bench.open_session:
         return present_state(bench, reader, points)
     plan, path = _plan(bench, patterns, entries, frequencies_hz, repeat), None if output is None else Path(output)
     plan = replace(
         plan, arguments={**plan.arguments, "angles_deg": angles}, output=path, resumable=resume, check_lag=check_lag
     )
-    picture = plot_path(plot, output, shows="levels")
+    picture = plot_path(plot, output)
     expected, steps = _Expectations(bench, patterns, frequencies_hz), []
     with experiment(bench, plan, reader, progress, bool(angles) and (turntable or True)) as engine:
         engine.total = len(entries) * max(len(angles), 1) * repeat
@@ -263,8 +258,7 @@ def measure_pattern(
     [turntable] is used. `output` gets a CSV with a plot beside it. The same call goes on with an interrupted run.
     """
     angles = checked_angles(bench, angles_deg, turntable is not None, least=2)
-    if output is not None:
-        check_output(output, suffixes=(".csv",))
+    check_output(output, suffixes=(".csv",))
     result = measure(
         bench,
         reader=reader,

@@ -11,7 +11,7 @@ from risctl.display import Shown, Summary, size, some, table
 from risctl.errors import InputError, check_choice
 from risctl.files.logbook import Logbook, reading_logbook
 from risctl.files.readings import ReadingsTable, iso_time
-from risctl.parsing.text import PathLike, check_output
+from risctl.parsing.text import PathLike
 from sim.basics import Array
 
 CONSOLE_COMMAND = "console"
@@ -88,7 +88,7 @@ class Run:
 
     def export(self, path: PathLike) -> None:
         """Write the readings so far as a readings table, in bounded memory."""
-        check_output(path, *self.bench.input_paths, suffixes=(".csv",))
+        self.bench.check_output(path, suffixes=(".csv",))
         with reading_logbook(self._path) as logbook:
             snapshot = logbook.snapshot(self.id)
             first, last = snapshot["labels"]
