@@ -52,7 +52,8 @@ def in_blocks(queues: Sequence[Sequence[int]], weights: Array, subcarriers: int)
         ends = np.append(0, np.cumsum(weights[queue])) / weights[queue].sum()
         spare = subcarriers - len(queue)
         edges = np.arange(len(ends)) + np.round(ends * spare) if spare >= 0 else ends * subcarriers
-        shares[:, queue] += np.diff(np.clip(rows[:, None], edges[:-1], edges[1:]), axis=0)
+        passed = np.clip(rows[:, None], edges[:-1], edges[1:])
+        shares[:, queue] += passed[1:] - passed[:-1]
     return _normalised(shares)
 
 

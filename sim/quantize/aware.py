@@ -1,35 +1,36 @@
 """Aware rounding: the objective is optimised over the codes that the boards really have.
 
-First each array is fitted to its ideal weights, over its free common phases. Then codes move along
-the objective's gradient, and a move is kept only if the objective rises.
+Each cell chooses alone, by the objective's gradient. A beam's common phase is free, so many are tried, and the
+objective judges the best few. Then codes move along the gradient, as long as the objective rises.
 """
 
-from collections.abc import Iterator, Sequence
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sim.basics import Array, squared
-from sim.channel.model import ChannelModel, analog_beams
+from sim.basics import Array, phasor
+from sim.channel.model import ChannelModel
 from sim.model.hardware import Coded, Codes, Hardware
-from sim.optimise.precoder import TOLERANCE, first_precoder, follow, solve_precoder
-from sim.quantize.cells import CellSearch
+from sim.optimise.precoder import first_precoder, follow, solve_precoder
+from sim.quantize.fields import Fields
 from sim.quantize.nearest import merged, round_nearest
+from sim.quantize.polish import Arrays, polished
 from sim.quantize.resonance import Resonance
-from sim.quantize.stepper import Score, Stepper
-from sim.rates import Objective, received_rates, slope
+from sim.quantize.stepper import Score, Stepper, each_of, stacked
+from sim.rates import Objective, slope
 from sim.settings import ArraySettings, Weights, delay_factor, weights_at
 
 _TURNS = 17  # prime, so that no two are the same to a uniform phase shifter
-_QUICK_TURNS, _JUDGED = {2: 11, 4: 5}, 2
-"""In a quick search: the turns by a shifter's number of codes, and how many of them get a precoder."""
-QUICK_TOLERANCE = 1e-5
-_SHORTENING_STRIDE = 5
+_QUICK_TURNS, _JUDGED = 5, 6
 _FINE = 32
+"""With so many even steps, a shifter loses under 0.02 dB at any common phase."""
 _LIT = 0.05
-_COUPLED_WORK = 2048
-"""Cells times starts, of the search on a coupled surface."""
 _SHARES = (1, 1 / 4, 1 / 16, 1 / 64)
+"""The parts of the promising changes that a step tries in turn."""
+_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,53 +42,47 @@ class _State:
     value: float = -np.inf
 
 
-def _turns(hardware: Hardware, quick: bool = False) -> Array:
+def _best(states: Iterable[_State]) -> _State:
+    return max(states, key=lambda state: state.value)
+
+
+def _turns(hardware: Hardware, quick: bool) -> Array:
     """The common phases worth trying: none but 0 where a fine, lossless shifter makes them all alike."""
     shifters = [c for c in hardware.controls if c.kind in ("phase", "state")]
     plain = all(
         c.count >= _FINE and len(c.sides) == 1 and abs(c.table[c.sides[0]].mean(1)).max() < 1e-3 for c in shifters
     )
-    count = 1 if shifters and plain and not hardware.has_measured_room else _TURNS
-    if quick and shifters:
-        count = min(count, _QUICK_TURNS.get(min(c.count for c in shifters), 1))
-    return np.asarray(np.exp(2j * np.pi * np.arange(count) / count))
+    count = 1 if shifters and plain else _QUICK_TURNS if quick else _TURNS
+    return phasor(2 * np.pi * np.arange(count) / count)
 
 
-def _fit_rows(stepper: Stepper, codes: Codes, target: Array, row_of: Array) -> Codes:
+def _fit_rows(stepper: Stepper, codes: Codes, target: Array, row_of: Array, turns: Array) -> Codes:
     """Fit to `target` where each row of elements has a common phase of its own that does not matter."""
-    members = np.argsort(row_of, kind="stable").reshape(row_of.max() + 1, -1)
-    best, start = np.full(len(members), -np.inf), codes
-    for turn in _turns(stepper.hardware):
-        trial = stepper.improve(start, Score((target * turn).conj()))
-        match = np.abs((target.conj() * stepper.weights(trial))[:, :, members].sum(-1)).sum((0, 1))
-        codes = merged(stepper.hardware, codes, trial, (match > best)[row_of])
-        best = np.maximum(best, match)
+    members, pull = np.argsort(row_of, kind="stable").reshape(row_of.max() + 1, -1), target.conj()[:, :, None]
+    best = np.full(len(members), -np.inf)
+    for trial in stepper.aligned(codes, pull, np.zeros(1), turns[:, None])[0]:
+        match = np.abs((pull * stepper.weights(stacked(trial)))[..., members].sum(-1)).sum((0, 1, 2))
+        codes, best = merged(stepper.hardware, codes, trial, (match > best)[row_of]), np.maximum(best, match)
     return codes
-
-
-def _dithered(target: Array) -> Array:
-    """The target with every element given wholly to one side, for a split too coarse to share it."""
-    amplitude = np.abs(target[:, 0])
-    spread = np.arange(target.shape[2]) * (np.sqrt(5) - 1) / 2 % 1
-    reflects = spread * amplitude.sum(0) < amplitude[0]
-    return np.asarray(np.exp(1j * np.angle(target)) * np.where([reflects, ~reflects], 1, 1e-3)[:, None])
 
 
 class _Search:
     def __init__(self, channel: ChannelModel, boards: dict[int, Hardware], objective: Objective, quick: bool) -> None:
-        self.quick = quick
-        self.channel, self.boards, self.objective, self.power_w = (
-            channel,
-            boards,
-            objective,
-            channel.power_w,
-        )
+        self.channel, self.boards, self.objective, self.quick = channel, boards, objective, quick
         frequencies = channel.frequencies_hz
+        self.turns = {a: _turns(board, quick) for a, board in boards.items()}
         self.outer = {a: Stepper(board, frequencies) for a, board in boards.items()}
         self.inner = {a: Stepper(board, frequencies, inner=True) for a, board in boards.items() if board.grid.combined}
         self._resonances = {
             a: Resonance.of(board, channel.hops[a - 1], frequencies) for a, board in boards.items() if a
         }
+
+    def _followed(self, state: _State, reschedule: bool = False) -> _State:
+        """The state with its value, after the precoder has adapted a little: its own, or also a new schedule's."""
+        effective, power_w = self.channel.effective(state.weights, state.cascades), self.channel.power_w
+        starts = [state.precoder, *([first_precoder(effective, self.objective, power_w)] if reschedule else [])]
+        value, precoder = max((follow(effective, s, self.objective, power_w) for s in starts), key=lambda one: one[0])
+        return replace(state, precoder=precoder, value=value)
 
     def changed(self, state: _State, array: int, codes: Codes, reschedule: bool = False) -> _State:
         """The state with one array's codes replaced, and the precoder adapted to them."""
@@ -95,124 +90,92 @@ class _Search:
         weights[array] = Coded(self.boards[array], codes).weights(self.channel.frequencies_hz)
         if array:
             cascades[array - 1] = self.channel.hops[array - 1].cascade(weights[array], len(self.objective.weights))
-        effective = self.channel.effective(weights, cascades)
-        starts = (
-            [state.precoder, first_precoder(effective, self.objective, self.power_w)]
-            if reschedule
-            else [state.precoder]
-        )
-        value, precoder = max(
-            (follow(effective, s, self.objective, self.power_w) for s in starts), key=lambda found: found[0]
-        )
-        if array and self._resonances[array].is_near(weights[array]):
-            value = -np.inf
-        return _State(state.codes | {array: codes}, weights, cascades, precoder, value)
+        state = _State(state.codes | {array: codes}, weights, cascades, state.precoder)
+        rings = array and self._resonances[array].is_near(weights[array])
+        return state if rings else self._followed(state, reschedule)
 
     def settled(self, state: _State) -> _State:
         effective = self.channel.effective(state.weights, state.cascades)
-        solved = solve_precoder(
-            effective,
-            self.objective,
-            self.power_w,
-            [state.precoder],
-            True,
-            QUICK_TOLERANCE if self.quick else TOLERANCE,
-        )
-        value, precoder = max(
-            (follow(effective, p, self.objective, self.power_w) for p in (solved, state.precoder)),
-            key=lambda f: f[0],
-        )
-        return replace(state, precoder=precoder, value=value)
+        solved = solve_precoder(effective, self.objective, self.channel.power_w, [state.precoder], True, _TOLERANCE)
+        return _best(self._followed(replace(state, precoder=one)) for one in (solved, state.precoder))
 
-    def fit_bs(self, state: _State, codes: Codes) -> _State:
-        chains, antennas = self.boards[0].grid.shape
-        codes = _fit_rows(self.outer[0], codes, state.weights[0].outer, np.arange(chains).repeat(antennas))
-        return self.settled(self.changed(state, 0, codes))
+    def in_rooms(self, ideal: list[Weights]) -> _State:
+        """The ideal weights in the rooms that were measured, at the best phase against their static paths.
 
-    def _undoing(self, real: Weights, state: _State, array: int) -> Array:
-        """The factor (sides, M, N) that puts each side in focus again through its served users' measured echoes."""
-        power, factor = squared(state.precoder).sum((0, 1)), np.ones(state.weights[array].outer.shape, complex)
-        for out in self.channel.hops[array - 1].exits:
-            if power[out.users].any():
-                onward = np.broadcast_to(real.onward(out.side, out.users), out.channel.shape)
-                factor[out.side] = np.average(onward, 1, power[out.users]).conj()
-        return factor
+        All surfaces are turned together: one at a time, each would only follow the others.
+        """
+        surfaces = {a: board for a, board in self.boards.items() if a}
+        rooms = {a: board.fixed_weights(self.channel.frequencies_hz) for a, board in surfaces.items()}
+        count, states = 8 if any(board.has_measured_room for board in surfaces.values()) else 1, []
+        for turn in phasor(2 * np.pi * np.arange(count) / count):
+            weights = [
+                replace(rooms[a], outer=w.outer * turn, inner=w.inner, coupling=w.coupling) if a in rooms else w
+                for a, w in enumerate(ideal)
+            ]
+            precoder = first_precoder(self.channel.effective(weights), self.objective, self.channel.power_w)
+            states.append(self._followed(_State({}, weights, self.channel.cascades(weights), precoder)))
+        return _best(states)
 
-    def _promise(self, state: _State, array: int, outer: Array) -> float:
-        """The objective if a surface had these weights, and each stream kept its power and met no interference."""
-        cascades, weights = list(state.cascades), replace(state.weights[array], outer=outer)
-        cascades[array - 1] = self.channel.hops[array - 1].cascade(weights, len(self.objective.weights))
-        gain = self.channel.effective(state.weights, cascades).gain
-        return float(self.objective.smooth(np.log1p(squared(gain).sum(2) * squared(state.precoder).sum(1)).sum(0))[0])
+    def _fields(self, state: _State, array: int) -> Fields:
+        effective = self.channel.effective(state.weights, state.cascades)
+        by_gain = slope(effective, state.precoder, self.channel.power_w, self.objective).by_gain
+        return Fields.of(self.channel, state.weights, array, effective.gain, by_gain)
 
-    def fit_surface(self, state: _State, array: int, codes: Codes) -> _State:
+    def turned(self, state: _State, array: int, codes: Codes, fields: Fields) -> _State:
+        """The best codes for a surface over the common phases of its sides.
+
+        Both sides try each phase together, and that of the other paths. Then each side takes its own best few.
+        """
+        stepper, sides, turns = self.outer[array], self.channel.scene.sides[array - 1], self.turns[array]
+        on_side, judged = np.eye(2)[sides], 1 if self.quick else _JUDGED
+        aims = np.vstack([np.outer(turns, np.ones(len(sides))), phasor(-np.angle(fields.rest @ on_side))[sides]])
+        trials, reached = stepper.aligned(codes, fields.pulls, fields.rest, aims)
+        if len(np.unique(sides[fields.worth > _LIT**2 * fields.worth.max()])) > 1:
+            ranks = np.argsort(fields.power(reached) @ on_side, axis=0)[: math.isqrt(2 * judged)]
+            aims = aims[np.array(list(itertools.product(*ranks.T)))[:, sides], np.arange(len(sides))]
+            more, further = stepper.aligned(codes, fields.pulls, fields.rest, aims)
+            trials, reached = trials + more, np.vstack([reached, further])
+        return _best(self.changed(state, array, trials[at], True) for at in fields.ranked(reached)[:judged])
+
+    def fitted(self, state: _State, array: int, codes: Codes) -> _State:
+        """The state with an array's ideal weights replaced by codes."""
         stepper, ideal = self.outer[array], state.weights[array]
-        target = ideal.outer
-        if self.boards[array].room is not None:
-            real = Coded(self.boards[array], codes).weights(self.channel.frequencies_hz)
-            target = target * self._undoing(real, state, array)
+        if not array:
+            chains = np.arange(stepper.grid.size) // stepper.grid.shape[1]
+            return self.settled(self.changed(state, 0, _fit_rows(stepper, codes, ideal.outer, chains, self.turns[0])))
         if ideal.inner is not None:
-            codes = _fit_rows(self.inner[array], codes, ideal.inner, stepper.grid.group_of)
-            arrived = stepper.grid.mean(ideal.inner.conj() * self.inner[array].weights(codes))
-            target = target * np.exp(-1j * np.angle(arrived))
-        lit = np.abs(target[:, 0]).mean(1) > _LIT * np.abs(target[:, 0]).mean()
-
-        options = (target, _dithered(target)) if lit.all() else (target * lit[:, None, None],)
-        tried = [(self.changed(state, array, stepper.improve(codes, Score(aim.conj())), True), aim) for aim in options]
-        best = max(tried, key=lambda found: found[0].value)
-        for side in np.flatnonzero(lit):
-            turns = _turns(stepper.hardware, self.quick)[1:]
-            aims = [best[1] * np.where(np.arange(2) == side, turn, 1)[:, None, None] for turn in turns]
-            fits = [(stepper.improve(codes, Score(aim.conj())), aim) for aim in aims]
-            if self.quick:
-                fits = sorted(fits, key=lambda fit: -self._promise(best[0], array, stepper.weights(fit[0])))[:_JUDGED]
-            tried += [(self.changed(state, array, fit, reschedule=True), aim) for fit, aim in fits]
-            best = max(tried, key=lambda found: found[0].value)
-        if not any(stepper.hardware.coupling):
-            return best[0]
-        starts = sorted((found for found, _ in tried), key=lambda found: -found.value)[
-            : _COUPLED_WORK // stepper.grid.size + 1
-        ]
-        found = max((self.by_cells(start, array) for start in starts), key=lambda found: found.value)
-        return self.by_cells(found, array, 2 * _COUPLED_WORK // stepper.grid.size)
-
-    def by_cells(self, state: _State, array: int, shakes: int = 0) -> _State:
-        """The state after a search by cells under its precoder, if that is better."""
-        stepper, hop = self.outer[array], self.channel.hops[array - 1]
-        received = self.channel.effective(state.weights, state.cascades).gain @ state.precoder
-        if not stepper.moves or not CellSearch.suits(stepper, stepper.moves[0]):
-            return state
-        fed = hop.launch @ analog_beams(self.channel.scene, state.weights[0]).mT @ state.precoder
-        codes, weights = state.codes[array], state.weights[array]
-        search = CellSearch(stepper, stepper.moves[0], hop, codes, weights, fed, received, self._resonances[array])
-        if not search.has_few_states:
-            return state
-        search = search.shaken(lambda received: self.objective.smooth(received_rates(received))[0], shakes)
-        return max(state, self.changed(state, array, search.codes), key=lambda found: found.value)
+            codes = _fit_rows(self.inner[array], codes, ideal.inner, stepper.grid.group_of, self.turns[array])
+            inner = self.inner[array].weights(stacked(codes))[:, :, 0]
+            outer = ideal.outer * phasor(-np.angle(stepper.grid.mean(ideal.inner.conj() * inner)))
+            weights = [*state.weights[:array], replace(ideal, outer=outer, inner=inner), *state.weights[array + 1 :]]
+            state, ideal = replace(state, weights=weights, cascades=self.channel.cascades(weights)), weights[array]
+        nearest = each_of(stepper.improve(stacked(codes), Score(ideal.outer.conj()[:, :, None])))[0]
+        fields = self._fields(state, array)
+        return _best([self.changed(state, array, nearest, reschedule=True), self.turned(state, array, codes, fields)])
 
     def _score(self, state: _State, array: int, inner: bool) -> Score:
         """The objective near the present weights: linear, but for the power that the base station radiates."""
-        found = slope(
-            self.channel.effective(state.weights, state.cascades), state.precoder, self.power_w, self.objective
-        )
+        effective = self.channel.effective(state.weights, state.cascades)
+        found = slope(effective, state.precoder, self.channel.power_w, self.objective)
         by = self.channel.pullback(state.weights, state.cascades, found.by_gain, found.by_gram)[array]
         if array:
-            return Score(by.inner if inner and by.inner is not None else by.outer)
+            return Score((by.inner if inner and by.inner is not None else by.outer)[:, :, None])
         antennas = self.boards[0].grid.shape[1]
         stiffness = (-2 / antennas * found.by_gram.diagonal(axis1=1, axis2=2).real).repeat(antennas, axis=1)[None]
-        return Score(by.outer + stiffness * state.weights[0].outer.conj(), stiffness)
+        return Score((by.outer + stiffness * state.weights[0].outer.conj())[:, :, None], stiffness[:, :, None])
 
     def step(self, state: _State, array: int, stepper: Stepper, movable: Array, groups: bool) -> _State:
         """Take the codes that the gradient favours: all, or else the most promising few."""
         grid, old = stepper.grid, state.codes[array]
         score = self._score(state, array, stepper is self.inner.get(array))
-        new = stepper.improve(old, score, groups)
-        promise = (score.of(stepper.weights(new)) - score.of(stepper.weights(old))) * movable
+        new = stepper.improve(stacked(old), score, groups)
+        promise = score.of(stepper.weights(new))[0] - score.of(stepper.weights(stacked(old)))[0]
+        promise = promise * movable
         for blocks in dict.fromkeys(c.blocks for c in stepper.controls.values() if groups and c.blocks):
             promise = blocks.mean(promise)
         useful = np.sort(promise[promise > 1e-9 / grid.size])[::-1]
         for least in dict.fromkeys(useful[int(share * (len(useful) - 1))] for share in _SHARES if len(useful)):
-            trial = self.changed(state, array, merged(stepper.hardware, old, new, promise >= least))
+            trial = self.changed(state, array, merged(stepper.hardware, old, each_of(new)[0], promise >= least))
             if trial.value > state.value:
                 return trial
         return state
@@ -223,12 +186,10 @@ class _Search:
         Lines that reach their first code stay there. One line alone cannot go this way, since it leaves the others.
         """
         stepper, frequencies_hz = self.outer[array], self.channel.frequencies_hz
-        earlier = delay_factor(frequencies_hz - frequencies_hz.mean(), np.array([stepper.period_s / 2]))
+        earlier = delay_factor(frequencies_hz - frequencies_hz.mean(), np.array([stepper.period_s / 2]))[:, :, None]
         while stepper.hardware.has_lossy_lines:
-            pull = self._score(state, array, inner=False).pull * earlier
-            turns = _turns(stepper.hardware)[::_SHORTENING_STRIDE]
-            trials = (self.changed(state, array, stepper.improve(state.codes[array], Score(pull * t))) for t in turns)
-            trial = max(trials, key=lambda found: found.value)
+            fields = self._fields(state, array)
+            trial = self.turned(state, array, state.codes[array], replace(fields, pulls=fields.pulls * earlier))
             trial = self.step(trial, array, stepper, np.ones(stepper.grid.size, bool), groups=True)
             if not trial.value > state.value + 1e-5:
                 break
@@ -248,49 +209,33 @@ class _Search:
                 if array in self.inner:
                     yield array, self.inner[array], rows == row, False
 
-    def rounded(self, weights: list[Weights], starts: dict[int, Codes], rounds: int) -> _State:
-        """Each array is fitted to these weights in turn, and then all climb together."""
-        precoder = first_precoder(self.channel.effective(weights), self.objective, self.power_w)
-        state = _State({}, weights, self.channel.cascades(weights), precoder)
-        state = state if self.quick else self.settled(state)
-        for array, start in starts.items():
-            state = self.fit_surface(state, array, start) if array else self.fit_bs(state, start)
-        for _ in range(rounds):
-            state = self.settled(state)
-            before = state.value
-            for array in () if self.quick else filter(None, self.boards):
-                state = self.shortened(state, array)
-            for move in self.steps():
-                state = self.step(state, *move)
-            if state.value - before < 1e-4:
-                break
-        return state
-
-
-def _common_turns(boards: dict[int, Hardware]) -> list[complex]:
-    """Measured surfaces are also turned all together: one at a time, each would only follow the others."""
-    measured = [a for a, board in boards.items() if a and board.has_measured_room]
-    return [1, 1j, -1, -1j] if measured and sum(map(bool, boards)) > 1 else [1]
-
 
 def round_aware(
     channel: ChannelModel,
     ideal: Sequence[ArraySettings | Coded],
     boards: dict[int, Hardware],
     objective: Objective,
-    rounds: int = 12,
     quick: bool = False,
 ) -> dict[int, Coded]:
-    """Codes for the arrays that have a board, by their index; the others stay as in `ideal`."""
+    """Codes for the arrays that have a board, by their index; the others stay as in `ideal`.
+
+    A `quick` search takes a third of the time and ends a little lower: it is for comparing many boards.
+    """
     search = _Search(channel, boards, objective := replace(objective, limits=None), quick)
-    weights, center_hz, starts = weights_at(ideal, channel.frequencies_hz), channel.scene.band.center_hz, {}
+    state = search.settled(search.in_rooms(weights_at(ideal, channel.frequencies_hz)))
     for array, board in boards.items():
         wanted = ideal[array]
         assert isinstance(wanted, ArraySettings)
-        starts[array] = round_nearest(wanted, board, center_hz).codes
-    found = []
-    for turn in _common_turns(boards):
-        aims = [replace(w, outer=w.outer * turn) if a and a in boards else w for a, w in enumerate(weights)]
-        found.append(search.rounded(aims, starts, rounds))
-    state = max(found, key=lambda one: one.value)
-    return {array: Coded(boards[array], codes) for array, codes in state.codes.items()}
+        state = search.fitted(state, array, round_nearest(wanted, board, channel.scene.band.center_hz).codes)
+    for number in range(2 if quick else 12):
+        state = search.settled(state)
+        before = state.value
+        for array in () if quick or number else filter(None, boards):
+            state = search.shortened(state, array)
+        for move in search.steps():
+            state = search.step(state, *move)
+        if not state.value - before > 1e-4:
+            break
+    arrays: Arrays = [Coded(boards[a], state.codes[a]) if a in boards else array for a, array in enumerate(ideal)]
+    arrays = arrays if quick else polished(channel, arrays, list(boards), objective)
+    return {a: array for a, array in enumerate(arrays) if a in boards and isinstance(array, Coded)}

@@ -5,7 +5,7 @@ import numpy as np
 from sim.basics import Array, phasor
 from sim.model.hardware import Coded, Codes, Hardware
 from sim.quantize.nearest import round_nearest
-from sim.quantize.stepper import Score, Stepper
+from sim.quantize.stepper import Score, Stepper, each_of, stacked
 from sim.settings import ArraySettings, Response
 
 _MOST_PASSES = 6
@@ -13,14 +13,14 @@ _MOST_PASSES = 6
 
 def _nearest_response(stepper: Stepper, codes: Codes, target: Array) -> Codes:
     """Least squares over the band, by coordinate descent. A delay code moves together with the phases behind it."""
-    score = Score(target.conj(), np.ones(target.shape))
+    score, codes = Score(target.conj()[:, :, None], np.ones_like(target.real[:, :, None])), stacked(codes)
     best = score.of(stepper.weights(codes)).sum()
     for _ in range(_MOST_PASSES):
         trial = stepper.improve(codes, score)
         if not (value := score.of(stepper.weights(trial)).sum()) > best + 1e-12 * target.size:
             break
         codes, best = trial, value
-    return codes
+    return each_of(codes)[0]
 
 
 def round_faithful(settings: ArraySettings, hardware: Hardware, frequencies_hz: Array, center_hz: float) -> Coded:
@@ -30,7 +30,9 @@ def round_faithful(settings: ArraySettings, hardware: Hardware, frequencies_hz: 
     if wanted.inner is not None:
         inner = Stepper(hardware, frequencies_hz, inner=True)
         codes = _nearest_response(inner, codes, wanted.inner)
-        target = target * phasor(-np.angle(hardware.grid.mean(wanted.inner.conj() * inner.weights(codes))))
+        target = target * phasor(
+            -np.angle(hardware.grid.mean(wanted.inner.conj() * inner.weights(stacked(codes))[:, :, 0]))
+        )
     return Coded(hardware, _nearest_response(Stepper(hardware, frequencies_hz), codes, target))
 
 

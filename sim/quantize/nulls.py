@@ -1,44 +1,25 @@
-"""Codes that hold some users' levels down: cells change under a growing penalty, and then in pairs.
+"""Codes that hold some users' levels down: the local search, under a penalty that grows.
 
 A null is cheap. Many cells add almost nothing to the beam, and among their combinations some cancel what is left.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from sim.basics import Array
-from sim.quantize.cells import CellSearch, Merit
+from sim.channel.model import ChannelModel
+from sim.model.hardware import Coded
+from sim.optimise.precoder import solve_precoder
+from sim.quantize.local import CellSearch, Merit
+from sim.quantize.polish import Arrays, cell_searches, with_codes
+from sim.rates import Objective, received_rates
+from sim.settings import weights_at
 
 _PENALTIES = np.geomspace(1e-7, 1e1, 17)
-_ROUNDS, _PAIRED, _PAIR_TRIALS = 40, 256, 1 << 21
+_ROUNDS, _PAIRED = 40, 256
 _VIOLATION = 1e3
-
-
-def _pair(search: CellSearch, worth: Merit, merit: Merit) -> bool:
-    """Make the best two changes at once, among those that cost least; whether any helped."""
-    slots = search.blocks()[0]
-    changes = search.changes(slots)
-    cost = np.where(search.allowed[slots], -worth(search.received + changes), np.inf)
-    cost[np.arange(len(slots)), search.states[slots]] = np.inf
-    count = min(_PAIRED, int(np.isfinite(cost).sum()), int(np.sqrt(_PAIR_TRIALS / search.received.size)))
-    at, state = np.unravel_index(np.argsort(cost, axis=None)[:count], cost.shape)
-    if count < 2:
-        return False
-    first, second = np.nonzero(np.triu(at[:, None] != at))
-    single = changes[at, state]
-    values = merit(search.received + single[first] + single[second])
-    if not len(values) or not values.max() > (before := merit(search.received)) + 1e-9:
-        return False
-    chosen = [first[values.argmax()], second[values.argmax()]]
-    old = search.states[slots[at[chosen]]]
-    for one in chosen:
-        search.change(slots[at[one]], state[one])
-    helped = bool(merit(search.received) > before) and not search.resonates
-    if not helped:  # with coupling, two changes do not quite add up
-        for one, back in zip(chosen, old, strict=True):
-            search.change(slots[at[one]], back)
-    return helped
 
 
 def hold(search: CellSearch, worth: Merit, excess: Callable[[Array], Array]) -> None:
@@ -56,11 +37,28 @@ def hold(search: CellSearch, worth: Merit, excess: Callable[[Array], Array]) -> 
             return np.asarray(worth(received) - penalty * over(received))
 
         search.climb(merit)
-        while over(search.received) > 0 and over(search.received) * penalty < 0.01 and _pair(search, worth, merit):
+        while (
+            over(search.received) > 0 and over(search.received) * penalty < 0.01 and search.pair(worth, merit, _PAIRED)
+        ):
             search.climb(merit)
         if not over(search.received) > 0:
             break
     for _ in range(_ROUNDS):
         search.climb(strictly)
-        if not _pair(search, worth, strictly):
+        if not search.pair(worth, strictly, _PAIRED):
             break
+
+
+def held(channel: ChannelModel, arrays: Arrays, objective: Objective) -> Arrays:
+    """With cells changed so that the limits hold, as far as they can."""
+    plain = replace(objective, limits=None)
+    for goal in (plain, objective) if channel.scene.bs.rf_chains == 1 else (objective,):
+        effective = channel.effective(weights_at(arrays, channel.frequencies_hz))
+        precoder = solve_precoder(effective, goal, channel.power_w)
+        for index in (index for index, array in enumerate(arrays) if index and isinstance(array, Coded)):
+            for search in cell_searches(channel, arrays, index, precoder):
+                hold(search, lambda received: plain.smooth(received_rates(received))[0], objective.excess)
+                arrays = with_codes(arrays, index, search.codes)
+                if objective.excess(search.received).max() <= 1:
+                    return arrays
+    return arrays

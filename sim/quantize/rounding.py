@@ -4,19 +4,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from sim.basics import Array
-from sim.channel.model import ChannelModel, exact_channel, search_channel, working_scene
+from sim.channel.model import ChannelModel, beam_gram, exact_channel, search_channel, working_scene
 from sim.model.hardware import Coded, Hardware, Rounding
-from sim.optimise.precoder import expected_rates, solve_precoder
-from sim.quantize.aware import QUICK_TOLERANCE, round_aware
+from sim.optimise.precoder import expected_rates, quick_precoder, solve_precoder
+from sim.quantize.aware import round_aware
 from sim.quantize.faithful import chain_turns, round_faithful
 from sim.quantize.nearest import round_nearest, shifted_into_range
-from sim.quantize.polish import Arrays, for_all_users, held
+from sim.quantize.nulls import held
+from sim.quantize.polish import Arrays
 from sim.rates import Objective, ObjectiveName, at_power, radiated_power, user_rates
 from sim.scene import Scene
-from sim.settings import ArraySettings, Response, Settings
+from sim.settings import ArraySettings, Response, Settings, weights_at
 from sim.threads import one_thread
 
-_QUICK_ROUNDS = 2
+_QUICK_TOLERANCE = 1e-6
+_HOPELESS = 0.95
+"""The nearest codes get no full precoder if a quick one leaves them under this share of the aware codes."""
 _LIMITED_SUBCARRIERS = 64
 _FAITHFUL_POINTS = 16
 
@@ -50,8 +53,13 @@ def with_precoder(
 def carried_precoder(scene: Scene, given: Settings, arrays: Sequence[Response]) -> Array:
     """The given precoder for other arrays. It radiates the same power, and undoes what turns a chain as a whole."""
     turns = chain_turns(given.arrays[0], arrays[0], scene.band.frequencies_hz)
-    power_w = radiated_power(exact_channel(scene, given.arrays).gram, given.precoder)
-    return at_power(exact_channel(scene, arrays).gram, given.precoder / turns[:, :, None], power_w)
+    power_w = radiated_power(beam_gram(scene, given.arrays[0]), given.precoder)
+    return at_power(beam_gram(scene, arrays[0]), given.precoder / turns[:, :, None], power_w)
+
+
+def _rough_value(channel: ChannelModel, arrays: Arrays, objective: Objective) -> float:
+    effective = channel.effective(weights_at(arrays, channel.frequencies_hz))
+    return objective.value(user_rates(effective.gain, quick_precoder(effective, objective, channel.power_w)))
 
 
 def quantize(
@@ -60,7 +68,6 @@ def quantize(
     boards: dict[int, Hardware],
     objective: ObjectiveName = "sum-rate",
     rounding: Rounding = "aware",
-    rounds: int = 12,
 ) -> Quantized:
     """`boards` is keyed by the array's index. Delays that do not fit are clipped: check `delay_shortfall` first."""
     center_hz, goal = scene.band.center_hz, Objective.of(scene, objective)
@@ -81,12 +88,12 @@ def quantize(
         choices = [whole({i: round_nearest(arrays[i], board, center_hz) for i, board in boards.items()})]
         if rounding == "aware":
             channel = search_channel(scene, goal.is_fair)
-            choices.append(aware := whole(round_aware(channel, arrays, boards, goal, rounds)))
-            if (shared := for_all_users(channel, aware, goal)) is not aware:
-                choices.append(shared)
+            choices.append(whole(round_aware(channel, arrays, boards, goal)))
             if goal.limits is not None:
                 channel = ChannelModel(working_scene(scene, _LIMITED_SUBCARRIERS))
                 choices += [held(channel, start, goal) for start in choices]
+            elif _rough_value(channel, choices[0], goal) < _HOPELESS * _rough_value(channel, choices[1], goal):
+                del choices[0]
     return max((with_precoder(scene, choice, objective, [ideal.precoder]) for choice in choices), key=merit)
 
 
@@ -100,7 +107,7 @@ def quick_value(
         for i, a in enumerate(arrays)
     ]
     with one_thread():
-        coded = round_aware(search_channel(scene, goal.is_fair), arrays, boards, goal, _QUICK_ROUNDS, quick=True)
+        coded = round_aware(search_channel(scene, goal.is_fair), arrays, boards, goal, quick=True)
         effective = exact_channel(scene, arrays := [coded.get(index, array) for index, array in enumerate(arrays)])
-        precoder = solve_precoder(effective, goal, scene.power_w, [precoder], tolerance=QUICK_TOLERANCE / 10)
+        precoder = solve_precoder(effective, goal, scene.power_w, [precoder], tolerance=_QUICK_TOLERANCE)
         return goal.value(expected_rates(scene, arrays, goal, user_rates(effective.gain, precoder)))

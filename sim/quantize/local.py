@@ -1,6 +1,7 @@
-"""A search by cells: every state of every slot is tried exactly, and the best change is made, until none helps.
+"""The local search: the best change of one cell, or of two, is made until none helps. It serves any merit.
 
-With coupling, changing one cell changes (I - SΓ)⁻¹ by rank one, so a trial costs no more than without.
+Every state of every slot is tried exactly. With coupling, changing one cell changes (I - SΓ)⁻¹ by rank one, so a
+trial costs no more than without.
 """
 
 import copy
@@ -13,14 +14,14 @@ from sim.basics import Array
 from sim.channel.hop import Hop
 from sim.model.hardware import Codes
 from sim.quantize.resonance import Resonance, over_limit
-from sim.quantize.stepper import Move, Stepper
+from sim.quantize.stepper import Move, Stepper, stacked
 from sim.settings import Weights
 
 Merit = Callable[[Array], Array]
 """From what the users receive of each stream, (..., M, K, streams), to a number each (...)."""
-_FEW_STATES, _MOST_COUPLED, _MOST_SHAKEN = 64, 1024, 16
-_MOST_TRIALS, _MOST_WORK = 1 << 17, 1 << 24
-"""The numbers that one step may take, and one climb."""
+_MOST_COUPLED, _MOST_SHAKEN = 1024, 16
+_MOST_TRIALS, _MOST_PAIR_TRIALS, _MOST_WORK = 1 << 17, 1 << 21, 1 << 24
+"""The numbers that one step may take, one step of two cells, and one climb."""
 
 
 class CellSearch:
@@ -41,16 +42,15 @@ class CellSearch:
         resonance: Resonance,
     ) -> None:
         controls, count = [stepper.controls[index] for index in move.members], len(received)
-        self._move, self._codes, self._control, self.received = move, list(codes), controls[0], received
-        self.steers = {side for control in controls if control.kind != "amplitude" for side in control.sides}
-        self.states = np.ravel_multi_index([codes[i] for i in move.members], [c.count for c in controls])
+        self._move, self._codes, self.received = move, list(codes), received
+        self.states = move.state_of[tuple(codes[index] for index in move.members)]
         pairs = zip(controls, move.states, strict=True)
         self.allowed = np.all([(c.stuck[:, None] < 0) | (c.stuck[:, None] == s) for c, s in pairs], axis=0)
         """(slots, states)."""
         self._cells = np.argsort(controls[0].spread(np.arange(len(self.states))), kind="stable").reshape(
             len(self.states), -1
         )
-        self._rest = np.broadcast_to(stepper.weights(codes, move.members), weights.outer.shape)
+        self._rest = np.broadcast_to(stepper.weights(stacked(codes), move.members)[:, :, 0], weights.outer.shape)
         self._table = np.broadcast_to(move.table, (2, count, move.table.shape[2]))
         self._exits, self._bounces = hop.exits, dict[int, Array]()
         self._waves: dict[int, Array] = {out.side: fed.mT @ hop.incident(weights, out.side) for out in hop.exits}
@@ -67,10 +67,6 @@ class CellSearch:
         """Attenuators that share the energy cannot be changed alone."""
         is_amplitude = stepper.controls[move.members[0]].kind == "amplitude"
         return not (is_amplitude and stepper.hardware.shares_energy_freely)
-
-    @property
-    def has_few_states(self) -> bool:
-        return bool(self.allowed.shape[1] <= _FEW_STATES)
 
     @property
     def trials(self) -> int:
@@ -116,18 +112,10 @@ class CellSearch:
     def resonates(self) -> bool:
         return over_limit(self._watched)
 
-    def _best_change(self, slots: Array, values: Array, least: float) -> tuple[int, int] | None:
-        """The place in `values` of the greatest that is over `least`, and does not lead near a resonance."""
-        while values.max() > least:
-            at, state = divmod(int(values.argmax()), len(values.T))
-            if not over_limit(self._watched_after(slots[at], state)):
-                return at, state
-            values[at, state] = -np.inf
-        return None
-
-    def change(self, slot: int, state: int) -> None:
+    def change(self, slot: int, state: int, added: Array | None = None) -> None:
+        """Set one slot. `added` is what that adds to `received`, if it is known."""
         self._watched = self._watched_after(slot, state)
-        self.received = self.received + self.changes(np.array([slot]))[0, state]
+        self.received = self.received + (self.changes(np.array([slot]))[0, state] if added is None else added)
         for side, bounces in self._bounces.items():
             step, column = self._steps(side, np.array([slot]))[state, :, 0, 0], bounces[slot].copy()
             for fields in (self._waves, self._ways):
@@ -140,22 +128,53 @@ class CellSearch:
         best, blocks, idle = -np.inf if self.resonates else float(merit(self.received)), self.blocks(), 0
         for slots in itertools.islice(itertools.cycle(blocks), _MOST_WORK * len(blocks) // self.trials + 1):
             values = np.where(self.allowed[slots], merit(self.received + self.changes(slots)), -np.inf)
-            if found := self._best_change(slots, values, best + 1e-7):
-                best, idle = float(values[found]), 0
-                self.change(slots[found[0]], found[1])
-            elif (idle := idle + 1) == len(blocks):
+            before, states = best, values.argmax(1)
+            for at in np.argsort(-values.max(1), kind="stable"):  # each is tried again, after the changes before it
+                if not values[at].max() > before + 1e-7:
+                    break
+                if not over_limit(self._watched_after(slots[at], states[at])):
+                    change = self.changes(slots[[at]])[0, states[at]]
+                    if not (value := float(merit(self.received + change))) > best + 1e-7:
+                        break
+                    self.change(slots[at], states[at], change)
+                    best = value
+            if (idle := idle + 1 if best == before else 0) == len(blocks):
                 break
         return best
 
-    def shaken(self, merit: Merit, times: int) -> "CellSearch":
-        """The best of `times` climbs, each after some slots of the best so far were changed at random."""
-        rng, best, value = np.random.default_rng(0), self, self.climb(merit)
+    def pair(self, worth: Merit, merit: Merit, among: int) -> bool:
+        """Make the best two changes at once, `among` so many that cost the least `worth`; whether any helped."""
+        slots = self.blocks()[0]
+        changes = self.changes(slots)
+        cost = np.where(self.allowed[slots], -worth(self.received + changes), np.inf)
+        cost[np.arange(len(slots)), self.states[slots]] = np.inf
+        count = min(among, int(np.isfinite(cost).sum()), int(np.sqrt(_MOST_PAIR_TRIALS / self.received.size)))
+        at, state = np.unravel_index(np.argsort(cost, axis=None)[:count], cost.shape)
+        first, second = np.nonzero(np.triu(at[:, None] != at))
+        if not len(first):
+            return False
+        values = merit(self.received + changes[at[first], state[first]] + changes[at[second], state[second]])
+        if not values.max() > (before := merit(self.received)) + 1e-9:
+            return False
+        chosen = [first[values.argmax()], second[values.argmax()]]
+        old = self.states[slots[at[chosen]]]
+        for one in chosen:
+            self.change(slots[at[one]], state[one])
+        helped = bool(merit(self.received) > before) and not self.resonates
+        if not helped:  # with coupling, two changes do not quite add up
+            for one, back in zip(chosen, old, strict=True):
+                self.change(slots[at[one]], back)
+        return helped
+
+    def shaken(self, merit: Merit, times: int) -> None:
+        """Go to the best of `times` climbs, each after some slots of the best so far were changed at random."""
+        rng, value = np.random.default_rng(0), self.climb(merit)
         for _ in range(times):
-            trial = copy.copy(best)
-            trial.states, trial._waves, trial._ways = best.states.copy(), dict(best._waves), dict(best._ways)
-            trial._bounces = {side: bounces.copy() for side, bounces in best._bounces.items()}
+            trial = copy.copy(self)
+            trial.states, trial._waves, trial._ways = self.states.copy(), dict(self._waves), dict(self._ways)
+            trial._bounces = {side: bounces.copy() for side, bounces in self._bounces.items()}
             for slot in rng.permutation(len(trial.states))[: min(len(trial.states) // 5 + 1, _MOST_SHAKEN)]:
                 trial.change(slot, rng.choice(np.flatnonzero(trial.allowed[slot])))
             if (reached := trial.climb(merit)) > value:
-                best, value = trial, reached
-        return best
+                vars(self).update(vars(trial))
+                value = reached
