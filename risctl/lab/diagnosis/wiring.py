@@ -13,10 +13,12 @@ from risctl.bench.mounts import Mount
 from risctl.lab.diagnosis.views import fields_of, other_orders, sight_of
 from risctl.maps.schema import WIRINGS, WiringTable
 from risctl.planning.path import MeasuredPath
-from sim.basics import Array, unit
+from sim.basics import Array, squared, unit
 from sim.diagnosis.logged import logged_look
 from sim.diagnosis.orders import SURE, Look, likeliest_orders
 from sim.diagnosis.probes import Field, stages_of
+from sim.model.paths import Cells, Geometry
+from sim.model.readings import LEAST_PATTERNS
 from sim.model.values import Place, Term, Values
 from sim.scene import Scene
 from sim.threads import one_thread
@@ -25,6 +27,8 @@ _LEAST_APART_DEG = 15.0
 """Two places nearer to each other than this, as the surface sees them, may share one error of position or one echo."""
 _FREQUENCIES, _MOST_PLACES = 3, 3
 """More frequencies and places than these add time, and no certainty that matters."""
+_DARK = 0.02
+"""Light under this share of the mean is mostly the antennas' own errors."""
 _TERMS = ("order", "detour", "wirings")
 
 
@@ -64,9 +68,32 @@ class _Seen:
         return Values({Term(key, surface.name, place=self.place): np.array(v, float) for key, v in found if len(v)})
 
 
+def _moving(record: Record) -> set[str]:
+    """The boards that showed many patterns."""
+    return {name for name, data in record.registers.items() if len(set(map(bytes, data))) >= LEAST_PATTERNS}
+
+
+def _evenly_lit(bench: Bench, mount: Mount, record: Record, geometry: Geometry, measured: Array) -> Array:
+    """Readings (P, F) as they would be if a base station that moved had lit the surface alike in all of them."""
+    if (name := bench.scene.bs.name) not in _moving(record):
+        return measured
+    bs = bench.mounts[name]
+    beams = Cells(geometry, 0, bs.hardware).weights(
+        geometry.own_codes(0, bs.layout.unpack_many(record.registers[name]))
+    )
+    light = (beams * geometry.stray_units[mount.index][:, None]).sum(2).T
+    # This is the least-squares quotient under a prior, so that a pattern which left the surface dark adds no noise.
+    inverse = light.conj() / (squared(light) + _DARK * squared(light).mean())
+    return np.asarray(measured * (inverse if np.iscomplexobj(measured) else np.abs(inverse)))
+
+
 def _seen(bench: Bench, mount: Mount, records: Sequence[Record]) -> Iterator[_Seen]:
-    """A look from each place that has enough patterns, the latest first."""
+    """A look from each place that has enough patterns, the latest first.
+
+    Where another surface moved too, the patterns are too few for the shares of both, and noise would pass for a wiring.
+    """
     done = set[object]()
+    records = [record for record in records if _moving(record) <= {mount.name, bench.scene.bs.name}]
     for record in sorted(records, key=lambda record: (-record.run, -len(record.ages))):
         if record.superseded or record.where in done or mount.name not in record.registers or len(done) == _MOST_PLACES:
             continue
@@ -77,9 +104,11 @@ def _seen(bench: Bench, mount: Mount, records: Sequence[Record]) -> Iterator[_Se
         frequencies_hz, in_turn = record.frequencies_hz[picked], np.argsort(-record.ages)
         if not (fields := fields_of(mount, int(scene.sides[0, 0]), frequencies_hz)):
             continue
+        geometry = Geometry(model.scene, record.chain, frequencies_hz, path.undriven())
+        measured = _evenly_lit(bench, mount, record, geometry, record.measured[:, picked])
         steering, codes = stages_of(fields)[0][0], mount.layout.unpack_many(record.registers[mount.name][in_turn])
         sight = sight_of(scene, 1, steering.control, frequencies_hz)
-        if look := logged_look(fields, steering, codes, record.measured[in_turn][:, picked], sight):
+        if look := logged_look(fields, steering, codes, measured[in_turn], sight):
             done.add(record.where)
             yield _Seen(model.places[0], scene, steering, look)
 
