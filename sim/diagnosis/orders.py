@@ -5,7 +5,7 @@ So a wiring only gains the odds against such an error of position, and it gains 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +27,14 @@ _LAGS, _USUAL_LAG = np.linspace(-2, 2, 401), 0.04
 """The fixed delays that a line may have against the others, and their ordinary size, in turns over the band."""
 SURE = _ANYWHERE
 """A wiring is sure once no single error of position could have brought its gain."""
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """One wiring among so many `rivals`: for each control's number, the slot whose codes each slot takes."""
+
+    sources: Mapping[int, Array]
+    rivals: int
 
 
 @dataclass(frozen=True, eq=False)

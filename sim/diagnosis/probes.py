@@ -118,10 +118,10 @@ def probes_for(fields: Sequence[Field], part: float, count: int, has_phase: bool
     """
     shares = round(part * max(len(field.control.stuck) for field in fields))
     stages = stages_of(fields)
-    first = min((2 * shares + _SPARE_PATTERNS) * (1 if has_phase else 2), 3 * count // 4) if stages[1:] else count
+    least = [math.ceil(_DELAY_PATTERNS * stage[0].delay_unknowns * part) for stage in stages]
+    first = min((2 * shares + _SPARE_PATTERNS) * (1 if has_phase else 2), 2 * count // 3) if stages[1:] else count
     weights = np.cumsum([0, *(_DELAY_WEIGHT if stage[0].is_delay else 1 for stage in stages[1:])])
     lengths = np.diff(first + (count - first) * weights // max(weights[-1], 1), prepend=0)
-    least = [math.ceil(_DELAY_PATTERNS * stage[0].delay_unknowns * part) for stage in stages]
     ends, choices = np.cumsum(np.maximum(lengths, least)).tolist(), {}
     for stage, start in zip(stages, [0, *ends], strict=False):
         for field in stage:

@@ -20,8 +20,9 @@ from risctl.lab.measuring.instruments import Readers
 from risctl.maps.schema import Fault
 from risctl.progress import Progress
 from sim.basics import Array
-from sim.diagnosis.examine import Findings, Order, View, examine
+from sim.diagnosis.examine import Findings, examine
 from sim.diagnosis.probes import Field, probes_for
+from sim.diagnosis.stages import View
 from sim.threads import one_thread
 
 _SWEEPS_A_CELL, _SWEEPS_AN_ARRAY = 8, 200
@@ -61,7 +62,8 @@ class _Diagnostician:
         inner = [field for field in fields if part.mount.hardware.is_inner(field.control)]
         return [group for group in ([field for field in fields if field not in inner], inner) if group]
 
-    def _examined(self, part: Part, sweeps: int, orders: Sequence[Order]) -> Iterator[Findings]:
+    def _views(self, part: Part, sweeps: int) -> Iterator[View]:
+        """Takes the readings of one part."""
         assert part.path is not None
         mount, path, run = part.mount, replace(part.path, bench=self.bench), self._run
         held = self._scattered | focused(path)
@@ -78,27 +80,17 @@ class _Diagnostician:
             sight = None
             if self.bench.scene.channel is None and not mount.layout.grid.combined:
                 sight = sight_of(path.scene, min(mount.index, 1), probes.fields[0].control, frequencies_hz)
-            with one_thread():
-                found = examine(
-                    View(mount.layout.grid, part.cells, probes, sight, orders),
-                    measured[:, picked],
-                    repeats.var(0, ddof=1).mean(),
-                )
-            self._note(part, found, self.bench.users[path.user])
-            yield found
+            yield View(mount.layout.grid, part.cells, probes, sight, measured[:, picked], repeats.var(0, ddof=1).mean())
         if not has_phase and _POWERS not in self.notes:
             self.notes.append(_POWERS)
 
-    def _note(self, part: Part, found: Findings, user: str) -> None:
-        if found.is_silent:
+    def _note(self, part: Part, found: Findings) -> None:
+        assert part.path is not None
+        user = self.bench.users[part.path.user]
+        if found.is_unclear:
             self.doubts.append(
-                f"the readings at {user} do not follow the patterns on {part.name}; check the board's supply and "
-                "enable, the cables, instrument.parameter and the power"
-            )
-        elif found.is_noisy:
-            self.doubts.append(
-                f"the readings of {part.name} at {user} are too noisy to show its cells; raise the power, narrow "
-                "if_bandwidth, or first mend the faults of the boards that light it"
+                f"the readings at {user} hardly follow the patterns on {part.name}; check the board's supply, the "
+                "cables, instrument.parameter and the boards that light it, or raise the power and narrow if_bandwidth"
             )
         elif found.unexplained:
             self.doubts.append(
@@ -126,11 +118,17 @@ class _Diagnostician:
 
     def faults(self, mount: Mount, sweeps: int) -> list[Fault]:
         parts, others = parts_of(self.bench, mount, self._run.pairs), other_orders(mount.layout)
-        read, orders = [part for part in parts if part.path], [order for _, order in others]
-        seen = [(part, found) for part in read for found in self._examined(part, sweeps // len(read), orders)]
-        self._note_unseen(mount, parts, [found for _, found in seen])
-        faults = faults_of(mount, seen, [fault for fault, _ in others])
-        if any(found.orders for _, found in seen):
+        read = [part for part in parts if part.path]
+        views = [(part, view) for part in read for view in self._views(part, sweeps // len(read))]
+        with one_thread():
+            order, findings = examine([view for _, view in views], [order for _, order in others])
+        seen = [(part, found) for (part, _), found in zip(views, findings, strict=True)]
+        for part, found in seen:
+            self._note(part, found)
+        self._note_unseen(mount, parts, findings)
+        faults = faults_of(mount, seen)
+        if order is not None:
+            faults.insert(0, others[order][0])
             self.notes.append(
                 f"An antenna that is not at its stated place, or whose line of sight is blocked, can read like another "
                 f"order of the cells of {mount.name}. To be sure, diagnose again with the receiver at another place."

@@ -115,9 +115,7 @@ def _dead(mount: Mount, seen: Seen, named: Sequence[Fault]) -> Iterator[Fault]:
                 yield Fault.model_validate({"kind": "dead", "side": side} | _place(layout, cells))
 
 
-def faults_of(mount: Mount, seen: Seen, orders: Sequence[Fault]) -> list[Fault]:
-    """A board's faults, in the order in which a code meets them. `orders` are the wirings that the views have tried."""
-    votes = [number for _, found in seen for number in found.orders]
-    rewired = [orders[max(votes, key=votes.count)]] if votes else []
+def faults_of(mount: Mount, seen: Seen) -> list[Fault]:
+    """A board's faults, in the order in which a code meets them."""
     others = [fault for kind in (_sides, _crossed_lines, _code_faults) for fault in kind(mount, seen)]
-    return [*rewired, *others, *_dead(mount, seen, others)]
+    return [*others, *_dead(mount, seen, others)]

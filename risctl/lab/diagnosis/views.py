@@ -14,8 +14,7 @@ from risctl.maps.schema import WIRINGS, Fault, LayoutTable, WiringTable
 from risctl.planning.path import MeasuredPath
 from sim.basics import SIDES, Array, C
 from sim.channel.sight import element_channel, path_gain, steering
-from sim.diagnosis.examine import Order
-from sim.diagnosis.orders import Sight
+from sim.diagnosis.orders import Order, Sight
 from sim.diagnosis.probes import Field
 from sim.model.hardware import Control
 from sim.scene import Scene
