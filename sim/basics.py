@@ -29,6 +29,13 @@ def unit(vector: Array | Point) -> Array:
     return np.asarray(np.asarray(vector, float) / np.linalg.norm(vector))
 
 
+def direction_cosines(azimuth_deg: Array | float, elevation_deg: Array | float) -> Array:
+    """How far directions point to the right, upward and forward, (3, ...), as seen from an array's front."""
+    azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
+    level = np.cos(elevation)
+    return np.array([level * np.sin(azimuth), np.sin(elevation), level * np.cos(azimuth)])
+
+
 def squared(values: Array) -> Array:
     """|values|²."""
     return np.asarray(np.square(np.abs(values)))

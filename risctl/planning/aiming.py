@@ -14,7 +14,7 @@ from risctl.planning.compile import CLIPPING_HINT
 from risctl.planning.path import in_focus
 from risctl.progress import Progress
 from sim.analysis.pattern import surface_gain
-from sim.basics import SIDES, Array, Side, decibels
+from sim.basics import SIDES, Array, Side, decibels, direction_cosines
 from sim.channel.sight import antenna_gain, path_gain
 from sim.model.hardware import Coded
 from sim.optimise.focus import focus_surface
@@ -37,10 +37,7 @@ def points_toward(surface: Surface, directions_deg: Array, distance_m: float | N
         raise InputError(f"{wrong} is not a direction", "give azimuth and elevation between -90 and 90°")
     if distance_m is not None and not 0 < distance_m <= FAR_M:
         raise InputError(f"{distance_m} m is not a distance", "give one above 0, or none for the far field")
-    angles = np.radians(directions_deg)
-    sines, cosines = np.sin(angles), np.cos(angles)
-    forward = cosines[:, 1] * cosines[:, 0] * (1 if side == "reflect" else -1)
-    local = np.array([cosines[:, 1] * sines[:, 0], sines[:, 1], forward]).T
+    local = direction_cosines(*directions_deg.T).T * (1, 1, 1 if side == "reflect" else -1)
     return np.asarray(surface.position_m + (distance_m or FAR_M) * local @ surface.axes)
 
 

@@ -82,18 +82,12 @@ def _surface_cut(
         _angles(n * pitch / scene.band.wavelength_m) for n, pitch in zip(surface.elements, surface.pitch_m, strict=True)
     )
     if elevation_deg is None:
-        grid = np.meshgrid(np.radians(azimuths[::2]), np.radians(elevations[::2]))
+        grid = np.meshgrid(azimuths[::2], elevations[::2])
         peaks = surface_pattern(scene, index, response, side, np.array([scene.band.center_hz]), *grid)[0].max(1)
         elevation_deg = float(elevations[::2][peaks.argmax()]) if np.ptp(peaks) > 1e-6 else 0.0
-    gain = surface_pattern(
-        scene, index, response, side, frequencies_hz, np.radians(azimuths), np.radians([elevation_deg])
-    )
-    toward = {
-        u.name: surface.axes @ np.subtract(u.position_m, surface.position_m)
-        for u in scene.users
-        if surface.side_of(u.position_m) == side
-    }
-    targets = {name: math.degrees(math.atan2(right, abs(forward))) for name, (right, _, forward) in toward.items()}
+    gain = surface_pattern(scene, index, response, side, frequencies_hz, azimuths, np.array([elevation_deg]))
+    on_this_side = (user for user in scene.users if surface.side_of(user.position_m) == side)
+    targets = {user.name: surface.direction_of(user.position_m)[0] for user in on_this_side}
     return Cut(surface.name, SIDES[side], elevation_deg, frequencies_hz, azimuths, decibels(gain), targets)
 
 

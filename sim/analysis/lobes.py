@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sim.basics import Array, decibels
+from sim.basics import Array, decibels, direction_cosines
 
 Direction: TypeAlias = tuple[float, float]
 """Azimuth° and elevation°."""
@@ -40,13 +40,8 @@ def peak_angle(angles: Array, levels_db: Array) -> float:
     return float(angles[top] - slope / (2 * bend)) if bend < 0 else float(angles[top])
 
 
-def _ray(direction: Direction) -> Array:
-    azimuth, elevation = np.radians(direction)
-    return np.array([np.cos(elevation) * np.sin(azimuth), np.sin(elevation), np.cos(elevation) * np.cos(azimuth)])
-
-
 def _apart_deg(one: Direction, other: Direction) -> float:
-    return math.degrees(2 * math.asin(min(np.linalg.norm(_ray(one) - _ray(other)) / 2, 1)))
+    return math.degrees(2 * math.asin(min(np.linalg.norm(direction_cosines(*one) - direction_cosines(*other)) / 2, 1)))
 
 
 def _pointing_error_deg(peak: Direction, target: Direction, shape: tuple[int, int]) -> float:
@@ -54,7 +49,7 @@ def _pointing_error_deg(peak: Direction, target: Direction, shape: tuple[int, in
     if min(shape) > 1:
         return _apart_deg(peak, target)
     along = 0 if shape[0] == 1 else 1
-    return abs(math.degrees(math.asin(_ray(peak)[along]) - math.asin(_ray(target)[along])))
+    return abs(math.degrees(math.asin(direction_cosines(*peak)[along]) - math.asin(direction_cosines(*target)[along])))
 
 
 def _top(gain: Gain, start: Direction, step_deg: float) -> tuple[Direction, float]:
@@ -91,7 +86,7 @@ def _grid_peaks(levels: Array) -> Array:
 
 def _joined(gain: Gain, one: Direction, other: Direction, level: float) -> bool:
     """Whether no dip below `level` parts two directions. A single row's lobe is a ridge that curves in azimuth."""
-    right, up = np.linspace(_ray(one)[:2], _ray(other)[:2], 64).T
+    right, up = np.linspace(direction_cosines(*one)[:2], direction_cosines(*other)[:2], 64).T
     across = np.clip(right / np.sqrt(np.maximum(1 - up**2, 1e-12)), -1, 1)
     return bool(gain(np.degrees(np.arcsin(across)), np.degrees(np.arcsin(up))).min() > 0.98 * level)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sim.basics import Array, C
+from sim.basics import Array, C, direction_cosines
 from sim.channel.model import analog_beams, frequency_blocks
 from sim.channel.sight import element_channel, steering, travel
 from sim.dense import ChannelArrays
@@ -65,12 +65,12 @@ def surface_pattern(
     response: Response,
     side: int,
     frequencies_hz: Array,
-    azimuth_rad: Array,
-    elevation_rad: Array,
+    azimuth_deg: Array,
+    elevation_deg: Array,
 ) -> Array:
     """Gain (M, ...) on one side. Azimuth turns from the normal toward `right`, elevation toward `up`."""
     surface = scene.surfaces[index]
-    right, up = np.cos(elevation_rad) * np.sin(azimuth_rad), np.sin(elevation_rad)
+    right, up, _ = direction_cosines(azimuth_deg, elevation_deg)
     weights = response.weights(frequencies_hz)
     fields = _leaving(scene, index, weights, frequencies_hz)[side] * (1 if weights.warp is None else weights.warp[side])
     fields = fields.reshape(-1, *surface.elements)
@@ -95,8 +95,7 @@ def user_pattern(scene: Scene, index: int, response: Response, user: int) -> Cal
     field = _toward_user(scene, index, weights, leaving, user) * travel(frequencies_hz, curved_m)
 
     def gain(azimuth_deg: Array, elevation_deg: Array) -> Array:
-        azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
-        right, up = np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
+        right, up, _ = direction_cosines(azimuth_deg, elevation_deg)
         factor = array_factor(field.reshape(surface.elements), surface.pitch_m, centre, right, up)
         return np.asarray(np.abs(factor) / surface.grid.size)
 

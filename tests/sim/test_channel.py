@@ -83,7 +83,7 @@ def test_pattern_toward_a_user_is_its_gain(user):
     scene = random_scene(3)
     surface, settings = scene.surfaces[0], random_settings(scene, 0).arrays[1]
     right, up, forward = surface.axes @ unit(np.subtract(scene.users[user].position_m, surface.position_m))
-    angles = np.arctan2([right], abs(forward)), np.arcsin([up])
+    angles = np.degrees([np.arctan2([right], abs(forward)), np.arcsin([up])])
     found = surface_pattern(scene, 0, settings, scene.sides[0, user], scene.band.frequencies_hz, *angles)
     assert found[:, 0] == pytest.approx(surface_gain(scene, 0, settings, user))
 

@@ -14,7 +14,7 @@ from risctl.lab.measuring.contrast import among
 from risctl.lab.measuring.engine import Engine
 from risctl.planning.aiming import Aimer, direction_grid, points_toward
 from sim.analysis.searching import beam_levels, belief
-from sim.basics import SIDES, Array
+from sim.basics import SIDES, Array, direction_cosines
 from sim.scene import Surface
 
 _MOST_DIRECTIONS = 1 << 17
@@ -63,12 +63,6 @@ def _controls(surface: Surface) -> tuple[int, int]:
     return across, down
 
 
-def _cosines(directions_deg: Array) -> Array:
-    """How far directions (D, 2) point to the right and upward, (2, D)."""
-    azimuth, elevation = np.radians(directions_deg).T
-    return np.array([np.cos(elevation) * np.sin(azimuth), np.sin(elevation)])
-
-
 def _stands_out(expected: Array, levels: Array, best: int) -> bool:
     """Whether the best beam is as far over those that should miss it as focusing would put it."""
     missing = expected <= min(np.median(expected), expected[best] / 2)
@@ -111,7 +105,7 @@ class Finder:
         beyond = beyond[((beyond < self.grid.min(0) - margin_deg) | (beyond > self.grid.max(0) + margin_deg)).any(1)]
         self._places = np.vstack([self.grid, beyond])
         """Where the receiver may be. A lobe that reaches it beyond the grid must not be taken for the beam."""
-        self._place_cosines = _cosines(self._places)
+        self._place_cosines = direction_cosines(*self._places.T)
         self.budget = min(len(self.grid), max(len(self.grid) // 5, _LEAST_READINGS))
 
     def reported(self, direction_deg: Sequence[float]) -> list[float]:
@@ -127,7 +121,7 @@ class Finder:
         weights = steerer.weights(tuple(codes[None] for codes in aimer.mount.layout.unpack(registers)))[0, middle]
         shares = steerer.shares(points_toward(surface, direction_deg[None], self.distance_m, aimer.side))[0, middle]
         # Every place is taken to see the wavefront's curvature as the beam's own does, so that rows and columns part.
-        right, up = self._place_cosines - _cosines(direction_deg[None])
+        right, up, _ = self._place_cosines - direction_cosines(*direction_deg)[:, None]
         field = (shares * weights).reshape(surface.elements)
         return registers, beam_levels(field, surface.pitch_m, steerer.frequencies_hz[middle], right, up)
 
