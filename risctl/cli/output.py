@@ -64,6 +64,7 @@ def rate_keys(rates: Rates) -> dict[str, Any]:
     keys = (
         "sum_rate",
         "user_rates",
+        "uncertainty",
         "unserved",
         "received_dbm",
         "snr_db",

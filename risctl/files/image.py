@@ -1,8 +1,9 @@
 """Images: the register contents of a bench's boards."""
 
+import hashlib
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -15,15 +16,17 @@ from risctl.errors import InputError
 from risctl.files.code_arrays import check_codes
 from risctl.maps.layout import Layout, Placed
 from risctl.parsing.arrays import finite_array, named_parts
-from risctl.parsing.documents import ComplexNumbers, Finite, Stored, complex_section
+from risctl.parsing.documents import ComplexNumbers, Finite, Numbers, Stored, complex_section
 from risctl.parsing.schema import validate
 from risctl.parsing.text import PathLike, read_json, write_json
+from sim.analysis.measured_channel import MeasuredChannel
 from sim.basics import Array
 from sim.model.hardware import Coded, Codes
 from sim.rates import ObjectiveName
 
 FORMAT = "risctl-image/1"
 _AGAIN = "compile the image again for this bench"
+_ADAPT = "adapt the image again with `risctl measure --rates IMAGE --adapt`"
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,17 @@ class BoardImage:
         return self.registers
 
 
+@dataclass(frozen=True, eq=False)
+class AdaptedOn:
+    """A measured `channel` over √noise, and a `mark` of the bench and the registers with which it was measured."""
+
+    mark: str
+    channel: MeasuredChannel
+
+    def section(self) -> dict[str, Any]:
+        return {"mark": self.mark, "gain": complex_section(self.channel.gain), "variance": self.channel.variance}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Image(Shown):
     """Registers by board. A compiled image also holds its precoder, and the settings of arrays without a board."""
@@ -75,6 +89,23 @@ class Image(Shown):
     path: Path | None = None
     objective: ObjectiveName | None = None
     """The objective for which the image was compiled, if that is known."""
+    adapted_on: AdaptedOn | None = field(default=None, repr=False)
+
+    def _mark(self, bench: Bench) -> str:
+        return hashlib.sha256(b"".join([bench.digest().encode(), *self.for_bench(bench).values()])).hexdigest()[:16]
+
+    def adapted(self, bench: Bench, precoder: Array, channel: MeasuredChannel) -> "Image":
+        """The image with a precoder that was solved on a channel, which was measured on this bench with its codes."""
+        return replace(self, precoder=precoder, adapted_on=AdaptedOn(self._mark(bench), channel))
+
+    def measured_channel(self, bench: Bench) -> MeasuredChannel | None:
+        """The channel that the precoder was adapted on, unless the codes, the bench or its calibration have changed."""
+        if self.adapted_on is None or self.precoder is None or self.adapted_on.mark != self._mark(bench):
+            return None
+        channel, shape = self.adapted_on.channel, (bench.scene.band.subcarriers, len(bench.users))
+        if channel.gain.shape != (*shape, bench.scene.bs.rf_chains) or channel.variance.shape != shape[1:]:
+            raise InputError(f"{self.path}: adapted_on has not one value for each subcarrier, user and chain", _ADAPT)
+        return channel
 
     def _brief(self) -> str:
         return some(f"{name} {len(data)} bytes" for name, data in self.registers.items())
@@ -123,6 +154,8 @@ class Image(Shown):
             document["ideal"] = dict(self.ideal)
         if self.precoder is not None:
             document["precoder"] = complex_section(self.precoder)
+        if self.adapted_on:
+            document["adapted_on"] = self.adapted_on.section()
         return document
 
     def save(self, path: PathLike) -> None:
@@ -187,16 +220,27 @@ class BoardTable(Stored):
         return BoardImage(self.map.id, self.map.digest, self.registers, self.center_hz)
 
 
+class _AdaptedOnTable(Stored):
+    mark: str
+    gain: ComplexNumbers
+    variance: Numbers
+
+    def adapted_on(self) -> AdaptedOn:
+        return AdaptedOn(self.mark, MeasuredChannel(self.gain, abs(self.variance).reshape(-1)))
+
+
 class ImageFile(Stored):
     format: str = FORMAT
     objective: ObjectiveName | None = None
     boards: dict[str, BoardTable]
     ideal: dict[str, Any] = Field(default_factory=dict)
     precoder: ComplexNumbers | None = None
+    adapted_on: _AdaptedOnTable | None = None
 
     def image(self, path: Path) -> Image:
         boards = {name: table.board() for name, table in self.boards.items()}
-        return Image(boards, self.precoder, self.ideal, path, self.objective)
+        adapted_on = self.adapted_on.adapted_on() if self.adapted_on else None
+        return Image(boards, self.precoder, self.ideal, path, self.objective, adapted_on)
 
 
 def load_image(path: PathLike) -> Image:

@@ -9,25 +9,18 @@ from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
 from risctl.errors import LOG, InputError, check_option
 from risctl.files.image import Image
-from risctl.files.patterns import Patterns
 from risctl.files.settings import Settings, array_section
-from risctl.planning.design import design, evaluate, plain_settings, realised, rounded, surpassed
+from risctl.planning.design import design, evaluate, image_rate_fields, plain_settings, realised, rounded, surpassed
 from risctl.planning.link import Link
-from risctl.planning.path import MeasuredPath
-from risctl.planning.responses import Responses, stacked
-from risctl.planning.results import Compiled, link_rate_fields
+from risctl.planning.results import Compiled
 from risctl.progress import Progress
-from sim.basics import squared
 from sim.channel.model import exact_channel
-from sim.channel.sight import path_gain
 from sim.model.hardware import Coded, Rounding
 from sim.quantize.nearest import delay_shortfall
 from sim.rates import ObjectiveName, at_power, radiated_power, user_rates
 from sim.settings import ArraySettings
 
 CLIPPING_HINT = "use a map with a longer delay line, or pass --allow-clipping"
-_GUESS_DB, _DOUBTED_POINTS = 2.5, 5
-"""A level whose standard deviation is more than this may well be off by a factor of three in power."""
 
 
 def _shortfall(mount: Mount, settings: ArraySettings) -> str | None:
@@ -56,23 +49,7 @@ def best_effort(bench: Bench, settings: Settings, objective: ObjectiveName, roun
     image = replace(
         Image.of(bench, registers, aimed=True), precoder=result.precoder, ideal=undriven, objective=objective
     )
-    real = realised(bench, image)
-    return Compiled(**link_rate_fields(bench, real.gain, real.precoder, objective), image=image, ideal=ideal)
-
-
-def _warn_of_guesses(bench: Bench, result: Compiled) -> None:
-    """Says so where the calibration's readings leave a beam's level open."""
-    if not bench.calibration.spread.draws or bench.scene.channel is not None:
-        return
-    shown = Patterns(bench, stacked([result.image.registers]), [0])
-    for user, name in enumerate(bench.users):
-        if name not in result.unserved and result.image.precoder is not None:
-            chain = int(squared(result.image.precoder[:, :, user]).sum(0).argmax())
-            path = MeasuredPath(bench, chain, int(path_gain(bench.scene)[:, user].argmax()), user)
-            doubt_db = Responses(path, shown, {}, bench.scene.band.spanned(_DOUBTED_POINTS)).uncertainty_db()
-            if doubt_db is not None and doubt_db[0] > _GUESS_DB:
-                message = "the beam to %s is a guess: the calibration knows its level only to ±%.0f dB; tune there"
-                LOG.warning(message, name, doubt_db[0])
+    return Compiled(**image_rate_fields(bench, image, realised(bench, image), objective), image=image, ideal=ideal)
 
 
 def checked_image(
@@ -86,7 +63,6 @@ def checked_image(
         if not allow_clipping:
             raise InputError(f"{bench.path}: {short}", f"{CLIPPING_HINT} ({cost})")
         LOG.warning("%s; the delays are clipped, and the %s", short, cost)
-    _warn_of_guesses(bench, result)
     return result
 
 

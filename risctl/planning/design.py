@@ -1,6 +1,8 @@
 """Ideal settings, and the rates of any settings or image."""
 
 import time
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import sim.optimise.design
@@ -9,10 +11,11 @@ from risctl.bench.model import Bench
 from risctl.errors import LOG, InputError, check_option
 from risctl.files.image import Image
 from risctl.files.settings import Settings, parse_array, precoder_shape
-from risctl.planning.link import Link
-from risctl.planning.results import Design, Evaluation, link_rate_fields, rate_fields
+from risctl.planning.error_bars import ModelledRates, measured_error_bars
+from risctl.planning.link import Link, without_allowance
+from risctl.planning.results import Design, Evaluation, RateFields, link_rate_fields, rate_fields
 from risctl.progress import Progress
-from sim.channel.model import exact_channel
+from sim.channel.model import beam_gram, exact_channel
 from sim.model.hardware import Coded, Rounding
 from sim.optimise import Method, Solver
 from sim.optimise.precoder import expected_rates
@@ -136,6 +139,21 @@ def realised(bench: Bench, image: Image, objective: ObjectiveName | None = None)
     return Quantized(arrays, precoder, effective.gain)
 
 
+def image_rate_fields(
+    bench: Bench, image: Image, state: Quantized, objective: ObjectiveName | None = None
+) -> RateFields:
+    """The fields of `Rates` for an image in its `realised` state: by the model, or on the channel it was adapted on."""
+    link = Link.of(bench)
+    if measured := image.measured_channel(bench):
+        link, received = replace(link, scene=without_allowance(link.scene)), measured.received(state.precoder)
+        source = "the readings on which this precoder was adapted; the rates are those of that measured channel"
+        find = partial(measured_error_bars, measured, state.precoder, bench.users, source)
+        return {**link_rate_fields(bench, link, measured.gain, received, objective), "find_error_bars": find}
+    spread = bench.calibration.spread if bench.calibration.arrays and bench.scene.channel is None else None
+    fields = link_rate_fields(bench, link, state.gain, state.gain @ state.precoder, objective)
+    return {**fields, "find_error_bars": ModelledRates(bench.model, spread, link, state).error_bars}
+
+
 def state_of(
     bench: Bench, source: Settings | Image, objective: ObjectiveName | None = None
 ) -> Quantized | sim.settings.Settings:
@@ -162,9 +180,10 @@ def evaluate(bench: Bench, source: Settings | Image, objective: ObjectiveName | 
     """The rates of settings exactly as given, or of an image's bytes. `objective` is for a missing precoder."""
     with one_thread():
         state = state_of(bench, source, objective)
-        effective = exact_channel(scene_of(bench, source), state.arrays)
-    power_w = radiated_power(effective.gram, state.precoder)
-    if isinstance(source, Image):
-        return Evaluation(**link_rate_fields(bench, effective.gain, state.precoder), power_w=power_w)
-    _check_physical(bench.scene, source.values.arrays, power_w)
-    return Evaluation(**rate_fields(bench.scene, effective.gain, state.precoder, bench=bench), power_w=power_w)
+        power_w = radiated_power(beam_gram(bench.scene, state.arrays[0]), state.precoder)
+        if isinstance(source, Image):
+            assert isinstance(state, Quantized)
+            return Evaluation(**image_rate_fields(bench, source, state), power_w=power_w)
+        _check_physical(bench.scene, source.values.arrays, power_w)
+        gain = exact_channel(bench.scene, state.arrays).gain
+    return Evaluation(**rate_fields(bench.scene, gain, state.precoder, bench=bench), power_w=power_w)

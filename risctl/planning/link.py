@@ -54,6 +54,11 @@ class Link:
         return np.asarray(gain / 10 ** (self.level_db / 20)[:, None])
 
 
+def without_allowance(scene: Scene) -> Scene:
+    """The scene for measured levels, whose limits need no allowance for what a calibration found in the cables."""
+    return replace(scene, users=tuple(replace(user, limit_gain=1.0) for user in scene.users))
+
+
 def _at_levels(scene: Scene, levels: Array) -> Scene:
     """The scene with all that each user receives multiplied by a power gain (K,).
 

@@ -1,8 +1,9 @@
 """The results that carry rates."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
@@ -31,6 +32,19 @@ class Limit:
     level_dbm: float
     limit_dbm: float
     met: bool
+
+
+@dataclass(frozen=True)
+class ErrorBars:
+    """The rms error of each user's rate and of their sum, with `notes` on what they stand for. They may be empty."""
+
+    by_user: Mapping[str, float] = field(default_factory=dict)
+    of_sum: float = 0.0
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def independent(cls, by_user: Mapping[str, float], notes: Sequence[str]) -> "ErrorBars":
+        return cls(by_user, math.hypot(*by_user.values()), notes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +78,25 @@ class Rates(Shown):
     """What the instrument's own cables add. It is in `s21_db`, and in no other level or rate."""
     band_share: dict[str, float] = field(default_factory=dict, kw_only=True)
     """The share of the subcarriers on which each user is served."""
+    find_error_bars: Callable[[], ErrorBars] = field(default=ErrorBars, kw_only=True)
+    """It is called only if the errors are asked for, since a calibration's take time."""
+
+    @cached_property
+    def error_bars(self) -> ErrorBars:
+        return self.find_error_bars()
+
+    @property
+    def uncertainty(self) -> dict[str, float]:
+        """The rms error of each user's rate. It is empty for ideal settings, and for one chain with no calibration."""
+        return dict(self.error_bars.by_user)
+
+    def printed(self, digits: int) -> list[str]:
+        """Each user's rate and then their sum, with the error where that is known."""
+        rates = [f"{rate:.{digits}f}" for rate in (*self.user_rates.values(), self.sum_rate)]
+        if not (bars := self.error_bars).by_user:
+            return rates
+        errors = *bars.by_user.values(), bars.of_sum
+        return [f"{rate} ± {error:.{digits}f}" for rate, error in zip(rates, errors, strict=True)]
 
     @property
     def is_divided(self) -> bool:
@@ -76,7 +109,9 @@ class Rates(Shown):
         return all(limit.met for limit in self.limits.values())
 
     def _brief(self) -> str:
-        return f"{self.sum_rate:.4g} bit/s/Hz ({some(f'{user} {rate:.4g}' for user, rate in self.user_rates.items())})"
+        error = f" ± {self.error_bars.of_sum:.2g}" if self.uncertainty else ""
+        each = some(f"{user} {rate:.4g}" for user, rate in self.user_rates.items())
+        return f"{self.sum_rate:.4g}{error} bit/s/Hz ({each})"
 
     def _columns(self) -> Mapping[str, "Rates"]:
         return {"rate": self}
@@ -125,6 +160,7 @@ class LevelFields(TypedDict, total=False):
     level_db: dict[str, float]
     cable_db: dict[str, float]
     at_model_level: list[str]
+    find_error_bars: Callable[[], ErrorBars]
 
 
 class RateFields(LevelFields):
@@ -208,11 +244,12 @@ def rate_fields(
     return with_s21(received_fields(scene, gain @ precoder, objective), gain * math.sqrt(scene.noise_w), bench)
 
 
-def link_rate_fields(bench: Bench, gain: Array, precoder: Array, objective: ObjectiveName | None = None) -> RateFields:
-    """The fields of `Rates` for real boards, whose `gain` is that of the bench's `Link`."""
-    link = Link.of(bench)
+def link_rate_fields(
+    bench: Bench, link: Link, gain: Array, received: Array, objective: ObjectiveName | None = None
+) -> RateFields:
+    """The fields of `Rates` for real boards, from the `gain` of the link and the streams that are `received` on it."""
     s21 = bench.model.read_all(link.modelled(gain), bench.scene.band.frequencies_hz)
-    fields = with_s21(received_fields(link.scene, gain @ precoder, objective), s21, bench)
+    fields = with_s21(received_fields(link.scene, received, objective), s21, bench)
 
     def where_not_zero(values: Array) -> dict[str, float]:
         return {user: value for user, value in zip(bench.users, values.tolist(), strict=True) if value}
@@ -251,7 +288,7 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
     """A column of rates for each result; then the levels and the unserved users of `reasons`, or of the last."""
     results = list(columns.values())
     digits = decimals(max(r.sum_rate for r in results))
-    rows = [[user, *(f"{r.user_rates[user]:.{digits}f}" for r in results)] for user in results[0].user_rates]
+    *rows, sums = map(list, zip([*results[0].user_rates, "sum"], *(r.printed(digits) for r in results), strict=True))
     last = reasons or results[-1]
     unserved = last.unserved
 
@@ -265,12 +302,12 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
         levels = [figure(x[user], 1) for x in (last.sinr_db, last.received_dbm, last.snr_db, last.s21_db)]
         row += [""] * 6 if user in unserved else [mean(last.mean_rates[user]), per_second(last.bit_rate[user]), *levels]
     totals = mean(sum(last.mean_rates.values())), per_second(sum(last.bit_rate.values()))
-    rows.append(["sum", *(f"{r.sum_rate:.{digits}f}" for r in results), *totals, *[""] * 4])
+    rows.append([*sums, *totals, *[""] * 4])
     notes = [
         f"Rate 0 for {', '.join(u for u in unserved if unserved[u] == why)}: {why}."
         for why in dict.fromkeys(unserved.values())
     ]
-    notes += _level_notes(last)
+    notes += [*dict.fromkeys(note for result in results for note in result.error_bars.notes), *_level_notes(last)]
     sinr = "rate-equivalent SINR (dB)" if last.is_divided else "SINR (dB)"
     if last.is_divided:
         shares = some(f"{user} {share:.0%}".replace("%", " %") for user, share in last.band_share.items() if share)

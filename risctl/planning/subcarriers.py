@@ -96,7 +96,9 @@ def subcarriers(
     check_qam(qam)
     picture, band, state = plot_path(plot, None), bench.scene.band, state_of(bench, source, objective)
     effective = exact_channel(scene_of(bench, source), state.arrays)
-    signal, clutter = signal_and_clutter(effective.gain @ state.precoder)
+    measured = source.measured_channel(bench) if isinstance(source, Image) else None
+    received = measured.received(state.precoder) if measured else effective.gain @ state.precoder
+    signal, clutter = signal_and_clutter(received)
     power_w = (state.precoder.conj() * (effective.gram @ state.precoder)).real.sum(1)
     sinr_db, error_rate = decibels(np.sqrt(signal / clutter)), bit_error_rate(signal / clutter, int(qam))
     columns = power_w / max(power_w.sum(), 1e-300), sinr_db, 10 ** (-sinr_db / 20), error_rate

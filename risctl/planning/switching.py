@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from risctl.display import Summary, percent
 from risctl.files.schedule import Schedule, Turn
 from risctl.planning.compile import compile_image
 from risctl.planning.design import design
-from risctl.planning.results import Rates, rates_table
+from risctl.planning.results import ErrorBars, Rates, rates_table
 from sim.basics import Array
 from sim.model.hardware import Rounding
 from sim.rates import Objective, ObjectiveName
@@ -41,6 +42,14 @@ def time_shares(alone: Array, objective: Objective) -> Array:
         return np.asarray(np.arange(len(alone)) == (objective.weights * (alone + 1e-300)).argmax(), float)
     shares = weights / np.where(alone > 0, alone, 1) if objective.name == "max-min" else weights
     return np.asarray(shares / shares.sum())
+
+
+def _error_bars(turns: Mapping[str, Rates], shares: Mapping[str, float]) -> ErrorBars:
+    """Each user has the error of its rate during its own turn, for its share of the time."""
+    if not any(turn.uncertainty for turn in turns.values()):
+        return ErrorBars()
+    by_user = {user: share and share * turns[user].uncertainty[user] for user, share in shares.items()}
+    return ErrorBars.independent(by_user, next(iter(turns.values())).error_bars.notes)
 
 
 def time_switching(
@@ -86,6 +95,7 @@ def time_switching(
         sinr_db=each("sinr_db", -300.0),
         s21_db=each("s21_db", -300.0),
         bit_rate={name: shares[name] * rate for name, rate in each("bit_rate", 0.0).items()},
+        find_error_bars=partial(_error_bars, own, shares),
         shares=shares,
         schedule=Schedule([Turn(name, shares[name], image) for name, image in images.items()]) if images else None,
     )

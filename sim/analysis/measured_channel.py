@@ -66,24 +66,30 @@ class MeasuredChannel:
 
         The error of the readings adds power, above all in a null. That power is taken off again.
         """
-        error = self._error_power(precoder)
-        least = _DEEPEST_NULL * error * (1 - np.eye(len(self.variance)))
-        return np.asarray(np.sqrt(np.maximum(squared(self.gain @ precoder) - error, least)))
+        return self._without_error(self.gain @ precoder, self._error_power(precoder), _DEEPEST_NULL)
+
+    def _without_error(self, read: Array, error_power: Array, deepest_null: float) -> Array:
+        least = deepest_null * error_power * (1 - np.eye(len(self.variance)))
+        return np.asarray(np.sqrt(np.maximum(squared(read) - error_power, least)))
 
     def sinr_db(self, precoder: Array) -> Array:
         """Each user's SINR on each subcarrier, (M, K)."""
         return _sinr_db(self.received(precoder))
 
     def uncertainty(self, precoder: Array) -> Uncertainty:
-        """How far the figures of `received` lie from those of channels that could have given the same readings."""
-        rng, told = np.random.default_rng(0), self.received(precoder)
-        told_rates, told_db = received_rates(told), _sinr_db(told)
-        rates, sinr_db = np.zeros(told_rates.shape), np.zeros(told_db.shape)
+        """How far the figures of `received` lie from the truth, by the parametric bootstrap.
+
+        The channel that stands for the truth has nulls as deep as the readings allow.
+        """
+        rng, read, error_power = np.random.default_rng(0), self.gain @ precoder, self._error_power(precoder)
+        true = self._without_error(read, error_power, 0) * phasor(np.angle(read))
+        true_rates, true_db = received_rates(true), _sinr_db(true)
+        rates, sinr_db = np.zeros(true_rates.shape), np.zeros(true_db.shape)
         for _ in range(_DRAWS):
             error = rng.normal(size=(*self.gain.shape, 2)).view(complex)[..., 0] * np.sqrt(self.variance / 2)[:, None]
-            drawn = (self.gain + error) @ precoder
-            rates += (received_rates(drawn) - told_rates) ** 2
-            sinr_db += (_sinr_db(drawn) - told_db) ** 2
+            told = self._without_error(true + error @ precoder, error_power, _DEEPEST_NULL)
+            rates += (received_rates(told) - true_rates) ** 2
+            sinr_db += (_sinr_db(told) - true_db) ** 2
         return Uncertainty(np.sqrt(rates / _DRAWS), np.sqrt(sinr_db / _DRAWS))
 
     def _error_interference(self, precoder: Array) -> Array:

@@ -127,13 +127,12 @@ def test_a_later_tune_wins_where_the_room_or_the_board_has_changed():
         assert risctl.predict_rows(tuned.bench, fresh).rms_db < 1.3 * risctl.predict_rows(afresh, fresh).rms_db
 
 
-def test_few_readings_leave_a_beam_a_guess_and_compile_says_so(caplog):
+def test_few_readings_leave_a_beam_a_guess_and_compile_says_so():
     made = lab(virtual={"phase_error": "70 deg", "leakage": "0 dB"})
     fitted = risctl.fit(made, scan(made, "log.csv", 100)).bench
-    risctl.compile_image(fitted)
-    assert "guess" not in caplog.text
-    risctl.compile_image(fitted.with_user_at("front", ELSEWHERE))
-    assert "the beam to front is a guess" in caplog.text
+    here, there = map(risctl.compile_image, (fitted, fitted.with_user_at("front", ELSEWHERE)))
+    assert "guess" not in here._repr_html_() and "The beam to front is a guess" in there._repr_html_()
+    assert there.uncertainty["front"] > 3 * here.uncertainty["front"]
 
 
 def test_a_turntables_zero_is_found_and_whole_angles_are_held_back():

@@ -70,7 +70,7 @@ class _Seen:
 
 def _moving(record: Record) -> set[str]:
     """The boards that showed many patterns."""
-    return {name for name, data in record.registers.items() if len(set(map(bytes, data))) >= LEAST_PATTERNS}
+    return {name for name, data in record.registers.items() if len({row.tobytes() for row in data}) >= LEAST_PATTERNS}
 
 
 def _evenly_lit(bench: Bench, mount: Mount, record: Record, geometry: Geometry, measured: Array) -> Array:

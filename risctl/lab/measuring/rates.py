@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from pathlib import Path
 
@@ -21,10 +21,10 @@ from risctl.lab.measuring.instruments import Readers, readable_pairs
 from risctl.lab.measuring.rates_report import MeasuredRates, SubcarrierSinr
 from risctl.lab.measuring.recording import Plan
 from risctl.parsing.text import PathLike, check_output
-from risctl.planning.design import realised
+from risctl.planning.design import image_rate_fields, realised
 from risctl.planning.limits import check_image
-from risctl.planning.link import Link, stated_losses_db
-from risctl.planning.results import Rates, link_rate_fields, received_fields, with_s21
+from risctl.planning.link import Link, stated_losses_db, without_allowance
+from risctl.planning.results import ErrorBars, Rates, received_fields, with_s21
 from risctl.progress import Progress
 from risctl.report.canvas import plot_path
 from risctl.report.plots import plot_curves
@@ -80,16 +80,15 @@ class RateMeter:
         self.bench, self._link = bench, Link.of(bench)
         self._objective = bench.chosen_objective(None, image.objective)
         with one_thread():
-            state = realised(bench, image)
+            state = self._state = realised(bench, image)
             self._modelled = exact_channel(self._link.scene, state.arrays)
         self.image, self.precoder = replace(image, precoder=state.precoder), state.precoder
         self._losses_db = stated_losses_db(bench)
-        # A measured level needs no allowance for what the calibration found in the cables.
-        self._scene = replace(bench.scene, users=tuple(replace(user, limit_gain=1.0) for user in bench.scene.users))
+        self._scene = without_allowance(bench.scene)
 
     @cached_property
     def _predicted(self) -> Rates:
-        return Rates(**link_rate_fields(self.bench, self._modelled.gain, self.precoder, self._objective))
+        return Rates(**image_rate_fields(self.bench, self.image, self._state, self._objective))
 
     def _s21(self, steps: Steps) -> MeasuredChannel:
         scene, users = self.bench.scene, self.bench.users
@@ -135,7 +134,7 @@ class RateMeter:
             return channel.best_precoder(self._modelled.gram, goal, scene.power_w, self.precoder)
 
     def _notes(self, steps: Steps) -> list[str]:
-        notes = [f"± is one standard deviation, from {len(steps)} repeats of each reading."]
+        notes = [f"± of a measured rate is one standard deviation, from {len(steps)} repeats of each reading."]
         if self._scene.band.subcarriers > 1 and (users := [one.user for one in steps[0] if not one.is_trace]):
             notes.append(f"At {some(users)} only the centre's power was read. It is taken to hold over the whole band.")
         return notes
@@ -144,25 +143,29 @@ class RateMeter:
         """The rates of a precoder, by default the image's own, from at least two repeats."""
         bench, s21 = self.bench, self._s21(steps)
         self._need_distinct_chains(s21)
-        precoder, channel = self.precoder if precoder is None else precoder, self._over_noise(s21)
+        channel = self._over_noise(s21)
+        image = self.image if precoder is None else self.image.adapted(bench, precoder, channel)
+        precoder = self.precoder if precoder is None else precoder
         fields = with_s21(received_fields(self._scene, channel.received(precoder), self._objective), s21.gain, bench)
         cables_db = zip(bench.users, (-self._losses_db).tolist(), strict=True)
         fields["cable_db"] = {user: cable_db for user, cable_db in cables_db if cable_db < 0}
         fields["at_model_level"] = [
             user for user, loss in zip(bench.users, self._losses_db, strict=True) if np.isnan(loss)
         ]
-        doubt, promised = channel.uncertainty(precoder), MeasuredChannel(self._modelled.gain, 0 * s21.variance)
+        doubt = channel.uncertainty(precoder)
+        by_user = dict(zip(bench.users, doubt.rates.tolist(), strict=True))
+        fields["find_error_bars"] = partial(ErrorBars.independent, by_user, ())
+        promised = self.image.measured_channel(bench) or MeasuredChannel(self._modelled.gain, 0 * s21.variance)
         sinr_db = np.array([channel.sinr_db(precoder), doubt.sinr_db, promised.sinr_db(self.precoder)])
         # The rate-equivalent SINR is 2^r - 1 for a mean rate r, and this is its slope in dB.
         each = np.maximum(list(fields["mean_rates"].values()), 1e-9)
         doubt_db = 10 * np.log10(2) / (1 - 2**-each) * doubt.rates / len(s21.gain)
         return MeasuredRates(
             **fields,
-            image=replace(self.image, precoder=precoder),
+            image=image,
             predicted=self._predicted,
             channel=s21.gain,
             frequencies_hz=self._scene.band.frequencies_hz,
-            uncertainty=dict(zip(bench.users, doubt.rates.tolist(), strict=True)),
             sinr_uncertainty_db=dict(zip(bench.users, doubt_db.tolist(), strict=True)),
             subcarrier_sinr_db={user: SubcarrierSinr(*sinr_db[:, :, k]) for k, user in enumerate(bench.users)},
             readings=sum(map(len, steps)),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from risctl.display import Summary, decimals
+from risctl.display import Summary
 from risctl.files.image import Image
 from risctl.parsing.documents import complex_section
 from risctl.parsing.tables import write_csv
@@ -42,7 +42,6 @@ class MeasuredRates(Rates):
     predicted: Rates
     channel: Array
     frequencies_hz: Array
-    uncertainty: dict[str, float]
     sinr_uncertainty_db: dict[str, float]
     subcarrier_sinr_db: dict[str, SubcarrierSinr]
     readings: int
@@ -57,7 +56,6 @@ class MeasuredRates(Rates):
         """What it has beyond any other rates, for JSON. The channel has the real and imaginary parts `re` and `im`."""
         own = (
             "predicted_rates",
-            "uncertainty",
             "sinr_uncertainty_db",
             "subcarrier_sinr_db",
             "frequencies_hz",
@@ -72,13 +70,11 @@ class MeasuredRates(Rates):
         return {"predicted": self.predicted, "measured": self.before, "adapted": self}
 
     def tables(self) -> list[Summary]:
-        columns, digits = self._columns(), decimals(self.sum_rate)
+        columns = self._columns()
         summary = rates_table(columns)
         rows = [list(row) for row in summary.rows]
         at = next(number for number, heading in enumerate(summary.header) if "SINR" in heading)
-        of_rates = [*self.uncertainty.values(), float(np.linalg.norm(list(self.uncertainty.values())))]
-        for row, rate, sinr_db in zip(rows, of_rates, [*self.sinr_uncertainty_db.values(), 0], strict=True):
-            row[len(columns)] += f" ± {rate:.{digits}f}"
+        for row, sinr_db in zip(rows, [*self.sinr_uncertainty_db.values(), 0], strict=True):
             row[at] += f" ± {sinr_db:.1f}" * bool(row[at])
         notes = [*summary.notes, *self.notes]
         return [replace(summary, rows=rows, notes=notes), *limits_tables(columns)]
