@@ -1,11 +1,12 @@
 """Where the joint search starts: who is served by which surface and where in the band, and arrays aimed for that."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sim.basics import Array, C, phasor, squared
+from sim.basics import Array, phasor, squared
 from sim.channel.model import ChannelModel, analog_beams
 from sim.optimise.allocation import in_blocks
 from sim.optimise.focus import Plan, focus, in_phase_with_direct, worth_of
@@ -72,36 +73,18 @@ def _ordered(scene: Scene, users: Array, rng: np.random.Generator) -> tuple[int,
     return tuple(users[np.argsort(keys)].tolist())
 
 
-def _lag_s(scene: Scene, index: int, user: int, array: ArraySettings) -> Array:
-    """How much later than the mean each element's share reaches the user, delay lines included, (N,)."""
-    surface = scene.surfaces[index]
-    path_m = scene.paths_m(surface, scene.bs.position_m) + scene.paths_m(surface, scene.users[user].position_m)
-    lag_s = path_m / C + array.grid.spread(array.delay_s[scene.sides[index, user]])
-    return np.asarray(lag_s - lag_s.mean())
-
-
-def _widening_rad(scene: Scene, index: int, user: int, array: ArraySettings) -> Array:
-    """A quadratic phase (N,) that spreads a beam over the band's split and over the error of the user's position."""
-    surface, target = scene.surfaces[index], scene.users[user]
-    lag_s = _lag_s(scene, index, user, array)
-    chirp = np.pi * scene.band.bandwidth_hz * lag_s**2 / max(float(np.ptp(lag_s)), 1e-30)
-    error_rad = target.uncertainty_m / np.sqrt(3) / np.linalg.norm(np.subtract(target.position_m, surface.position_m))
-    across_m = surface.offsets_m @ surface.axes[:2].T
-    lens = (across_m**2 / np.maximum(across_m.max(0), 1e-30)).sum(1) * error_rad * 2 * np.pi / scene.band.wavelength_m
-    return np.asarray(chirp + lens)
-
-
 def widened(scene: Scene, plan: Plan, arrays: Arrays) -> Iterator[Arrays]:
-    """The focused beams made wider by a few amounts; none where the band or the error is too small to matter."""
+    """The focused beams spread over the errors of their users' positions, by a few amounts, as by a diverging lens."""
     bends = [np.zeros_like(array.phase2_rad) for array in arrays]
-    for index, served in enumerate(plan.served):
-        for user in served:
-            bends[index + 1][scene.sides[index, user]] = _widening_rad(scene, index, user, arrays[index + 1])
-    if max(bend.max() for bend in bends) > 0.7:
-        for width in _WIDTHS:
-            yield tuple(
-                replace(a, phase2_rad=a.phase2_rad + width * bend) for a, bend in zip(arrays, bends, strict=True)
-            )
+    for index, (surface, served) in enumerate(zip(scene.surfaces, plan.served, strict=True)):
+        across_m = surface.offsets_m @ surface.axes[:2].T
+        lens = (across_m**2 / np.maximum(across_m.max(0), 1e-30)).sum(1) * 2 * np.pi / scene.band.wavelength_m
+        for number in served:
+            user = scene.users[number]
+            error_rad = user.uncertainty_m / np.sqrt(3) / math.dist(user.position_m, surface.position_m)
+            bends[index + 1][scene.sides[index, number]] = lens * error_rad
+    for width in _WIDTHS if scene.is_uncertain else ():
+        yield tuple(replace(a, phase2_rad=a.phase2_rad + width * bend) for a, bend in zip(arrays, bends, strict=True))
 
 
 def _matched_bs(channel: ChannelModel, plan: Plan, bs: ArraySettings, rng: np.random.Generator | None) -> ArraySettings:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sim.basics import Array, phasor
+from sim.basics import Array
 
 TURN = 2 * np.pi
 
@@ -92,19 +92,3 @@ def best_direction(choices: Sequence[Choice], shares: Array, static: Array) -> A
     order = np.concatenate(directions, axis=1).argsort(1)
     sums = np.concatenate(steps, axis=1)[rows[:, None], order].cumsum(1) + start[:, None]
     return np.asarray(np.angle(sums[rows, np.abs(sums).argmax(1)]))
-
-
-def reach(choices: Sequence[Choice], shares: Array, group_of: Array, bins: int) -> Array:
-    """How far each group's sum can reach toward each of `bins` directions round the circle, (D, groups, bins)."""
-    groups = int(group_of.max()) + 1
-    sums = np.zeros(len(shares) * groups * (bins + 1), complex)
-    for choice in choices:
-        own = shares[:, choice.slots]
-        when, step, before = choice.moves(own)
-        first = (np.arange(len(shares))[:, None] * groups + group_of[choice.slots]) * (bins + 1)
-        later = first[..., None] + np.minimum((when * (bins / TURN)).astype(int) + 1, bins)
-        for places, values in ((first, own * choice.values[before]), (later, step)):
-            sums.real += np.bincount(places.ravel(), values.real.ravel(), len(sums))
-            sums.imag += np.bincount(places.ravel(), values.imag.ravel(), len(sums))
-    running = sums.reshape(len(shares), groups, bins + 1)[..., :bins].cumsum(2)
-    return np.asarray((running * phasor(-TURN / bins * np.arange(bins))).real)

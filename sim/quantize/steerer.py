@@ -1,17 +1,18 @@
 """Beams of one surface toward many points at once: the fast way to a codebook, and to each step of a tracker."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sim.basics import Array, C, Side, phasor, squared
 from sim.channel.sight import element_channel, spreading
 from sim.model.hardware import Codes, Control, Hardware
-from sim.quantize.exact import TURN, Choice, best_direction, reach
-from sim.quantize.nearest import nearest_values
+from sim.quantize.exact import TURN, Choice, best_direction
+from sim.quantize.nearest import nearest_delays
+from sim.quantize.stepper import Score, Stepper
 from sim.scene import Scene, Surface
 
-_BINS, _DELAY_STEPS = 96, 6
 _FREQUENCIES = 16
 _NARROW = 0.995
 """A beam whose elements keep this share of their size in the mean over the band is as good as one of a single tone."""
@@ -78,6 +79,12 @@ class Steerer:
         moved = [hardware.controls[index] for index in self._moved]
         self._choices = _choices(moved, [self._tables[i].mean(0) for i in self._moved], len(self._shifter.stuck))
 
+    @cached_property
+    def _stepper(self) -> Stepper:
+        """For the delay line and the phases alone, in that order: all else is in the shares."""
+        controls, grid = tuple(self._hardware.controls[i] for i in self._lines + self._moved), self._hardware.grid
+        return Stepper(Hardware(grid, controls, np.ones((2, grid.size))), self.frequencies_hz)
+
     @staticmethod
     def _parted(hardware: Hardware, side: int) -> tuple[list[int], list[int]]:
         """The controls that set each slot's value, and the delay lines that can move."""
@@ -96,8 +103,7 @@ class Steerer:
     def entries_per_beam(self) -> int:
         """About how many numbers one beam takes while it is computed."""
         moves = sum(len(choice.slots) * len(choice.values) for choice in self._choices)
-        trials = len(self._lines) * self._hardware.grid.group_count * _BINS * (2 * _DELAY_STEPS + 1)
-        return int(self._lit.size) + 2 * moves + trials
+        return int(self._lit.size) + 2 * moves + (self._stepper.work if self._lines else 0)
 
     def _resting(self, index: int, control: Control) -> Array:
         """An amplitude is set for the most signal; what does not touch this side stays at its first code."""
@@ -141,28 +147,18 @@ class Steerer:
         factors = [self._factor(index, codes[index]) for index in self._moved + self._lines]
         return np.asarray(np.prod(factors, axis=0) if len(factors) > 1 else factors[0]).transpose(1, 0, 2)
 
-    def _delay_codes(self, mean_shares: Array, wanted_s: Array) -> Array:
-        """Each line's code (D, groups): near the wanted delay, with the turn at which its group reaches furthest."""
-        line, center_hz = self._hardware.controls[self._lines[0]], self._scene.band.center_hz
-        assert line.delay_s is not None
-        levels = np.unique(line.mean_delay_s)
-        step_s = float(np.median(np.diff(levels))) if len(levels) > 1 else 0.0
-        step_s *= max(1, round(1 / center_hz / (2 * _DELAY_STEPS + 1) / step_s)) if step_s else 0
-        spare_s = np.ptp(levels) - np.ptp(wanted_s, axis=1, keepdims=True)
-        wanted_s = wanted_s + levels[0] + np.minimum(spare_s / 2, _DELAY_STEPS * step_s)
-        options = nearest_values(
-            line.mean_delay_s, wanted_s[..., None] + step_s * np.arange(-_DELAY_STEPS, _DELAY_STEPS + 1)
-        )
-        options = np.where(line.stuck[:, None] < 0, options, line.stuck[:, None])
-        table, columns = self._tables[self._lines[0]], line.columns(options.mT).mT
-        worth = (table * phasor(TURN * np.outer(self._offsets_hz, line.delay_s))).mean(0)[columns]
-        tilt = np.cos(TURN * self._offsets_hz.std() * (line.delay_s[columns] - wanted_s[..., None]))
-        extent = reach(self._choices, mean_shares, self._hardware.grid.group_of, _BINS)
-        turned = (np.arange(_BINS) - np.round(np.angle(worth) * (_BINS / TURN)).astype(int)[..., None]) % _BINS
-        scores = np.take_along_axis(extent[:, :, None], turned, axis=3) * (np.abs(worth) * tilt)[..., None]
-        direction = scores.max(2).sum(1).argmax(1)
-        chosen = scores[np.arange(len(scores)), :, :, direction].argmax(2)
-        return np.take_along_axis(options, chosen[..., None], axis=2)[..., 0]
+    def _delay_codes(self, shares: Array, lag_s: Array, wanted_s: Array) -> Array:
+        """Each line's code (D, groups): near the wanted delay, with the turn that its cells' phases make up for best.
+
+        `lag_s` (D,) is when the field is to arrive if the lines have just the `wanted_s`.
+        """
+        line = self._hardware.controls[self._lines[0]]
+        added_s = line.mean_delay_s.min() + np.zeros(len(shares))
+        start = [line.acting(nearest_delays(line, wanted_s + added_s[:, None]))]
+        start += [np.zeros((len(shares), self._hardware.grid.size), int)] * len(self._moved)
+        pull = np.zeros((2, *shares.swapaxes(0, 1).shape), complex)
+        pull[self._side] = shares.swapaxes(0, 1) * phasor(TURN * np.outer(self._offsets_hz, lag_s + added_s))[..., None]
+        return self._stepper.improve(tuple(start), Score(pull))[0]
 
     def _phase_codes(self, codes: list[Array], mean_shares: Array) -> None:
         shares = self._shifter.gather(mean_shares)
@@ -187,11 +183,7 @@ class Steerer:
             group_lag_s = grid.gather(lag_s) / grid.group_size
             line = self._lines[0]
             wanted_s = group_lag_s.max(1, keepdims=True) - group_lag_s
-            delay_s, aligned = (
-                wanted_s.max(1),
-                grid.spread(phasor(TURN * self._offsets_hz[:, None] * group_lag_s[:, None])),
-            )
-            codes[line] = self._delay_codes((shares * aligned).mean(1), wanted_s)
+            delay_s, codes[line] = wanted_s.max(1), self._delay_codes(shares, group_lag_s.max(1), wanted_s)
             aimed = shares * self._factor(line, codes[line]).transpose(1, 0, 2)
             common_s = common_s + self._hardware.controls[line].mean_delay_s[codes[line]].mean(1)
         mean_shares = (phasor(TURN * common_s[:, None] * self._offsets_hz)[:, None] @ aimed)[:, 0]
