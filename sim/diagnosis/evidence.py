@@ -90,8 +90,12 @@ class FieldTest:
         """What each slot adds to the readings, (slots,), in units of their noise."""
         return np.asarray((self.estimate.weight * (squared(self.seen).sum(2))).sum(1))
 
-    def _variances(self, codes: Array, rest: int) -> Array:
-        """The variance (scales, codes, modes) of these codes' ordinary errors, against a response of size 1."""
+    def _ordinary(self, codes: Array, rest: int) -> tuple[Array, Array]:
+        """What ordinary errors make of these codes' responses, if those have a size of 1.
+
+        That is their mean (scales, codes, 1) and their variance (scales, codes, modes). As a delay's error grows to
+        a whole turn, the mean falls to 0 and the variance rises to 1.
+        """
         frequencies_hz, delays_s = self.field.frequencies_hz, self.field.control.mean_delay_s
         turn_rad = 2 * np.pi * frequencies_hz.mean() * DELAY_ERROR * np.abs(delays_s[codes] - delays_s[rest])
         own, tilt = _CODE_ERRORS[self.field.control.kind], 0 if self.field.is_delay else _STATE_TILT
@@ -100,8 +104,8 @@ class FieldTest:
         spreads[:, 0], spreads[:, 1] = own**2 + turn_rad**2, relative * (tilt**2 + turn_rad**2)
         ripple = _RIPPLE**2 * np.minimum(spreads[:, :1], 1)
         scales = self.scales[:, None, np.minimum(np.arange(count), 1)]
-        # Once a phase may be anywhere, the error is as large as the response, and grows no further.
-        return np.asarray(np.minimum(scales * spreads[:, :count], 1) * count + scales * ripple)
+        variances = -np.expm1(-scales * spreads[:, :count]) * count + scales * ripple
+        return np.exp(-self.scales[:, :1, None] * turn_rad[:, None] ** 2 / 2), variances
 
     def _evidence(self, acting: Array) -> Array:
         """The evidence (slots,) that these codes act, with ordinary flaws of the likeliest size."""
@@ -122,7 +126,8 @@ class FieldTest:
         weight, size = is_same @ each_weight, size[:, first]
         modes = is_same @ (each_weight * each) / weight
         power = self._energy / self.estimate.weight.sum(1) / each.shape[2]
-        variance = 1 / weight + self._variances(codes, acting[0])[:, None] * power[:, None, None]
+        mean, ordinary = self._ordinary(codes, acting[0])
+        size, variance = size * mean[:, None], 1 / weight + ordinary[:, None] * power[:, None, None]
         of_gain = (size**2 / variance).sum(2)
         misfit = (squared(modes) / variance + np.log(variance * weight)).sum(2)
         misfit += np.log(of_gain) - squared((size * modes / variance).sum(2)) / of_gain

@@ -11,6 +11,8 @@ from sim.settings import ArraySettings
 
 _DARK = 1e-3
 _BLOCK = 1 << 20
+_SHIFTS, _SHIFT_COST = 128, 0.25
+"""The common delays that are tried; and, as longer lines lose more, what one costs against as large a miss."""
 
 
 def best_codes(score: Callable[[slice], Array], slots: int, count: int) -> tuple[Array, Array]:
@@ -30,12 +32,32 @@ def nearest_values(values: Array, wanted: Array) -> Array:
     return np.asarray(order[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, wanted)])
 
 
+def _reached_delays_s(control: Control) -> Array:
+    """Each line's delays (lines, codes). One that passes nothing, as behind a stuck bit, is infinite."""
+    assert control.delay_s is not None
+    return np.where(control.table[control.sides[0], 0] != 0, control.delay_s, np.inf).reshape(control.lines, -1)
+
+
 def nearest_delays(control: Control, wanted_s: Array) -> Array:
-    """For delays (slots,), the code whose delay on that slot's line is nearest."""
+    """For delays (..., slots), the code whose delay on that slot's line is nearest."""
     assert control.delay_s is not None
     if control.lines == 1:
         return nearest_values(control.delay_s, wanted_s)
-    return np.asarray(np.abs(control.delay_s.reshape(control.lines, -1) - wanted_s[:, None]).argmin(1))
+    return np.asarray(np.abs(_reached_delays_s(control) - wanted_s[..., None]).argmin(-1))
+
+
+def shift_past_gaps_s(control: Control, wanted_s: Array, lines: slice = slice(None)) -> Array:
+    """The common delay (..., 1) to add to the wanted ones (..., lines), so that lines with gaps can give theirs."""
+    reached_s = _reached_delays_s(control)[lines]
+    if not len(gapped := np.flatnonzero(np.isinf(reached_s).any(1))):
+        return np.zeros((*wanted_s.shape[:-1], 1))
+    shifts_s = np.linspace(0, np.ptp(control.mean_delay_s), _SHIFTS)
+    moved_s = wanted_s[..., None, :] + shifts_s[:, None]
+    missed_s = np.maximum(moved_s - control.mean_delay_s.max(), 0)
+    for line in gapped:
+        levels_s = reached_s[line][np.isfinite(reached_s[line])]
+        missed_s[..., line] = np.abs(levels_s[nearest_values(levels_s, moved_s[..., line])] - moved_s[..., line])
+    return np.asarray(shifts_s[(missed_s.sum(-1) + _SHIFT_COST * shifts_s).argmin(-1, keepdims=True)])
 
 
 def _delay_rows(settings: ArraySettings) -> Array:
@@ -75,6 +97,9 @@ def shifted_into_range(settings: ArraySettings, hardware: Hardware, center_hz: f
             delays += (low + high - delays.min() - delays.max()) / 2
         elif delays.min() < low - slack or delays.max() > high + slack:
             delays += max(low - delays.min(), 0) + min(high - delays.max(), 0)
+        for control in (c for c in hardware.controls if c.lines > 1 and row % settings.grid.sides in c.sides):
+            first = 0 if settings.grid.sides == 2 else row * len(delays)
+            delays += shift_past_gaps_s(control, delays, slice(first, first + len(delays)))
     delay = rows.reshape(settings.delay_s.shape)
     turn = 2 * np.pi * center_hz * settings.grid.spread(delay - settings.delay_s)
     return replace(settings, delay_s=delay, phase2_rad=settings.phase2_rad + turn)

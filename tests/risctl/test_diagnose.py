@@ -1,11 +1,13 @@
 """`diagnose` on a surface whose waves and faults are written apart from the product's."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import risctl
 from tests.risctl.faulty_surface import ASIDE, COL, FRONT, LINE, Surface, tables
-from tests.support import example, random_image, run, run_json, write_bench
+from tests.support import ROOT, example, random_image, run, run_json, write_bench
 
 
 def stuck(field, slots, bit, level):
@@ -124,6 +126,18 @@ def tuned(mock_lab, surface, board="star-coarse"):
 @pytest.fixture
 def healthy(mock_lab):
     return tuned(mock_lab, Surface())
+
+
+def test_the_printed_lines_let_a_faulty_board_work_on(mock_lab, healthy):
+    surface = Surface(both(both(CONJUGATE, CROSSED), stuck("reflect_delay", 2, 5, 1)))
+    lines = diagnosed(mock_lab, surface).map_lines["ris"]
+    Path("mine.toml").write_text(
+        (ROOT / "firmware_maps" / "star-coarse.toml").read_text("utf-8") + "\n".join(lines), "utf-8"
+    )
+    again = diagnosed(mock_lab, surface, board := str(Path("mine.toml").resolve()))
+    assert again.healthy and len(again.known) == 3
+    # All lines are then 128 ps longer than they need be, which loses 1.1 dB.
+    assert beam_db(surface, tuned(mock_lab, surface, board)[1]) > beam_db(Surface(), healthy[1]) - 1.1 - 0.5
 
 
 def test_the_quick_check_and_measure_notice_a_change(healthy, caplog):

@@ -40,6 +40,13 @@ def test_crossed_wires_lose_no_code_and_keep_the_firmwares_map(seed):
     assert layout.map_id == written.map_id and layout.digest != written.digest
 
 
+@pytest.mark.parametrize("bit", [4, 5, 6])
+def test_beams_go_round_a_delay_bit_that_is_stuck_high(bit):
+    sound = risctl.make_bench(tables())
+    faulty = with_map({"kind": "stuck", "field": "reflect_delay", "lines": [2], "bits": [bit], "levels": [1]})
+    assert risctl.compile_image(faulty).sum_rate > 0.995 * risctl.compile_image(sound).sum_rate
+
+
 @pytest.mark.parametrize(
     ("fault", "words"),
     [

@@ -7,6 +7,7 @@ import numpy as np
 
 from risctl.bench.calibration.contents import Record
 from risctl.bench.model import Bench
+from risctl.display import some
 from risctl.errors import InputError
 from risctl.files.patterns import Patterns
 from risctl.lab.diagnosis.reading import Probing, focused, probing, scrambled
@@ -109,6 +110,15 @@ def _changes(path: MeasuredPath, registers: Registers, now: Comparison) -> Itera
             yield lost[int(gains.argmax())][:2]
 
 
+def _chains_have_parted(comparisons: Sequence[Comparison]) -> bool:
+    """Whether one user's chains hold each alone, but not through one cable. A precoder needs the phase between them."""
+    measured, predicted = (
+        np.vstack(part) for part in zip(*((c.measured, c.predicted) for c in comparisons), strict=True)
+    )
+    together = Comparison(measured, predicted, comparisons[0].frequencies_hz, max(one.noise for one in comparisons))
+    return together.scatters and not any(one.scatters or one.has_other_level for one in comparisons)
+
+
 def _compared(run: Probing, path: MeasuredPath, sweeps: int, rng: np.random.Generator) -> tuple[Registers, Comparison]:
     again = (_REPEATS - 1) * (sweeps >= _SPARE)
     patterns = _patterns(path, sweeps - again, rng)
@@ -131,15 +141,20 @@ def _calibrated_paths(bench: Bench, pairs: Sequence[tuple[str, int]]) -> list[Me
 def still_holds(bench: Bench, reader: Readers | None, progress: Progress | None, check_lag: bool) -> Diagnosis:
     if not bench.calibration.arrays:
         raise InputError(f"{bench.path} has no calibration to check", "run `risctl tune`, or leave out --quick")
-    rng, changes = np.random.default_rng(0), dict[str, list[str]]()
+    rng, changes, by_user = np.random.default_rng(0), dict[str, list[str]](), dict[str, list[Comparison]]()
     with probing(bench, "diagnose --quick", reader, progress, check_lag) as run:
         paths = _calibrated_paths(bench, run.pairs)
         spent = run.check_lag(bench, [bench.users[paths[0].user]] if len(paths) == 1 else [])
-        run.expect(sweeps := max(max(SWEEPS - spent, _SPARE) // len(paths), 1) * len(paths))
-        for path in paths:
-            registers, now = _compared(run, path, sweeps // len(paths), rng)
+        run.expect(sweeps := max(SWEEPS - spent, _SPARE, len(paths)))
+        for path, own in zip(paths, np.array_split(range(sweeps), len(paths)), strict=True):
+            registers, now = _compared(run, path, len(own), rng)
             for array, words in _changes(path, registers, now):
                 changes.setdefault(array, []).append(words)
+            by_user.setdefault(bench.users[path.user], []).append(now)
+    if parted := [user for user, comparisons in by_user.items() if _chains_have_parted(comparisons)]:
+        changes.setdefault(bench.scene.bs.name, []).append(
+            f"the phase between the chains has changed at {some(parted)}"
+        )
     faults = [
         Fault(kind="changed", array=array, description="; ".join(dict.fromkeys(words)), remedy=_REMEDY)
         for array, words in changes.items()
