@@ -135,6 +135,14 @@ class Coupling:
                 self._solutions[key] = lit[row].copy()
         return lit.reshape(shape)
 
+    def nearer(self, weights: Array, wave: Array, start: Array | None, passes: int) -> Array:
+        """A rough x, some `passes` on from a start."""
+        shape = np.broadcast_shapes(weights.shape, wave.shape)
+        weights, wave, lit = (
+            _rows(part, shape, np.complex64) for part in (weights, wave, wave if start is None else start)
+        )
+        return self._iterated(weights, wave, lit, 1e-2, passes)[0].reshape(shape)
+
 
 def kernel_slopes(shape: tuple[int, int], first: Array, second: Array) -> Array:
     """The derivative of firstᵀ·S·second by each entry of the kernel, (..., entries), for two fields (..., N).

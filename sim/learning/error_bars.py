@@ -1,10 +1,7 @@
-"""How far the real bench may lie from its fitted model.
+"""How far the real bench may lie from its fitted model."""
 
-Each draw is a whole model, and is evaluated as such. A derivative would not do: at the peak of a beam it is 0 for every
-error of phase.
-"""
-
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,9 +11,10 @@ from sim.learning.spread import DRAWS, Spread
 from sim.model.bench import BenchModel
 from sim.model.linearised import Forward
 from sim.model.readings import Batch, sites_of
+from sim.model.room import side_factor
 from sim.model.terms import KINDS
 from sim.model.unknowns import Coverage, Unknown
-from sim.model.values import Term, Values
+from sim.model.values import Values
 
 _MOST_DB = 2 * 5.57
 """Twice the standard deviation of the level of a wave of which only the mean power is known. No null is less sure."""
@@ -29,24 +27,58 @@ def _is_unread(unknown: Unknown, spread: Spread) -> bool:
     return unknown.has_prior and bool(len(np.unique(draws[0][draws[0] != 0])) < np.count_nonzero(draws[0]))
 
 
-def drawn_models(model: BenchModel, spread: Spread, batches: Sequence[Batch]) -> list[BenchModel]:
-    """Models that the readings cannot tell from this one, as far as they act on the ways of these batches.
+def _draws(model: BenchModel, spread: Spread, batches: Sequence[Batch]) -> dict[Unknown, Array]:
+    """Changes (DRAWS, *shape) of the terms that act on these batches.
 
     A term that was fitted is drawn from the posterior, and one that was never read from its prior.
     """
-    rng, places = np.random.default_rng(0), {None, *(p for b in batches for p in (b.place, b.place.at_any_angle))}
-    changes = {term: draws for term, draws in spread.draws.items() if term.place in places}
-    coverage = Coverage(model, sites_of(model, batches), everything=True)
-    for term, unknown in listed(coverage, Values()).items():
+    rng, draws = np.random.default_rng(0), {}
+    for term, unknown in listed(Coverage(model, sites_of(model, batches), everything=True), Values()).items():
+        if term in spread.draws:
+            draws[unknown] = spread.draws[term]
         if _is_unread(unknown, spread):
             scales = unknown.scales * (spread.widths.get(unknown.group, 1) if unknown.group else 1)
-            changes[term] = changes.get(term, 0) + unknown.change(scales * rng.normal(size=(DRAWS, len(scales))))
-    knots = {Term("frequencies", place=site.place): site.frequencies_hz for site in coverage.sites}
-    values = Values(knots | {term: value for term, value in model.values.items() if term.place in places})
+            draws[unknown] = draws.get(unknown, 0) + unknown.change(scales * rng.normal(size=(DRAWS, len(scales))))
+    return draws
+
+
+def _models(model: BenchModel, draws: Mapping[Unknown, Array]) -> list[BenchModel]:
+    places = {None, *(place for unknown in draws for b in unknown.batches for place in (b.place, b.place.at_any_angle))}
+    values = Values({term: value for term, value in model.values.items() if term.place in places})
     return [
-        model.having(values.having({term: values.get(term, 0) + draws[number] for term, draws in changes.items()}))
+        model.having(values.having({u.term: values.get(u.term, 0) + own[number] for u, own in draws.items()}))
         for number in range(DRAWS)
     ]
+
+
+def drawn_models(model: BenchModel, spread: Spread, batches: Sequence[Batch]) -> list[BenchModel]:
+    """Models that the readings cannot tell from this one, as far as they act on the ways of these batches."""
+    return _models(model, _draws(model, spread, batches))
+
+
+def _cell_factors(model: BenchModel, batch: Batch, index: int) -> Array:
+    """What each cell's way to the receiver has at the centre frequency, whatever the codes are, (N,)."""
+    center_hz, flaws = np.array([model.scene.band.center_hz]), model.true_boards[index].flaws
+    gain = np.ones(model.boards[index].gain.shape) if flaws is None else flaws.gain
+    if not index:
+        return np.split(gain[0], model.scene.bs.rf_chains)[batch.geometry.chain]
+    room = model.room(index, batch.place, batch.geometry.scene)
+    factors = (side_factor(model, index, room.side, center_hz), room.echo(center_hz))
+    return np.asarray(gain[room.side] * math.prod(factor[0] for factor in factors if factor is not None))
+
+
+def _coherence_losses(model: BenchModel, draws: Mapping[Unknown, Array], batch: Batch) -> dict[int, Array]:
+    """By each array's index, the share (N, DRAWS) of each cell's field that its drawn error of phase takes away.
+
+    No derivative shows that: at the peak of a beam it is 0 for every error of phase.
+    """
+    drawn, losses = _models(model, draws), {}
+    for index in batch.patterns:
+        turns = (
+            np.array([_cell_factors(one, batch, index) for one in drawn]) * _cell_factors(model, batch, index).conj()
+        )
+        losses[index] = 1 - np.cos(np.angle(turns * turns.sum(1, keepdims=True).conj())).T
+    return losses
 
 
 def level_uncertainty_db(model: BenchModel, spread: Spread, batch: Batch, each_frequency: bool) -> Array:
@@ -56,17 +88,17 @@ def level_uncertainty_db(model: BenchModel, spread: Spread, batch: Batch, each_f
     """
 
     def over_band(values: Array) -> Array:
-        return values if each_frequency else values.sum(1, keepdims=True)
+        return values if each_frequency else values.sum(0, keepdims=True)
 
-    forward, powers, unread = Forward(model, batch), [], []
+    forward, draws, results = Forward(model, batch), _draws(model, spread, [batch]), []
+    noise, losses = spread.noises.get(batch.place) or spread.noises.get(None), _coherence_losses(model, draws, batch)
     for block in forward.blocks():
-        powers.append(squared(block.predicted.T))
-        unread.append((sum(kind.unread_power(forward, block) for kind in KINDS) * squared(block.scale)).T)
-    power, added = np.concatenate(powers), np.concatenate(unread) / 2
-    if noise := spread.noises.get(batch.place) or spread.noises.get(None):
-        added += noise.variance(power) * noise.tails
-    level = over_band(power) + 1e-300
-    drawn = (Forward(one, batch, forward.memory).predicted() for one in drawn_models(model, spread, [batch]))
-    variance = sum(np.log(over_band(squared(values)) / level + 1e-30) ** 2 for values in drawn) / (4 * DRAWS)
-    uncertainty_db = np.minimum(20 / np.log(10) * np.sqrt(variance + over_band(power * added) / level**2), _MOST_DB)
+        pull, power = (block.predicted.conj() * block.scale)[..., None], squared(block.predicted)
+        changes = sum(over_band(pull * u.slope(block)) @ own.reshape(DRAWS, -1).T for u, own in draws.items())
+        changes -= sum(over_band(pull * block.shares(index)) @ lost for index, lost in losses.items())
+        added = sum(kind.unread_power(forward, block) for kind in KINDS) * squared(block.scale) / 2
+        added += noise.variance(power) * noise.tails if noise else 0
+        variance = squared(np.real(changes)).mean(2) + over_band(power * added)
+        results.append((20 / np.log(10) * np.sqrt(variance) / (over_band(power) + 1e-300)).T)
+    uncertainty_db = np.minimum(np.concatenate(results), _MOST_DB)
     return np.asarray(uncertainty_db if each_frequency else uncertainty_db[:, 0])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sim.learning.evidence import called_for, is_shown
+from sim.learning.evidence import called_for
 from sim.learning.misfit import Misfit, misfits
 from sim.learning.noise import Noise
 from sim.learning.solver import Solver
@@ -17,7 +17,7 @@ from sim.model.readings import LEAST_PATTERNS, Batch, Site, sites_of
 from sim.model.terms import KINDS
 from sim.model.terms.cables import is_fitted
 from sim.model.terms.waves import Wiring
-from sim.model.unknowns import Coverage, Joins
+from sim.model.unknowns import Coverage, Group, Joins
 from sim.model.values import TURNTABLE_ZERO, Place, Term, Values
 from sim.threads import one_thread
 
@@ -27,7 +27,7 @@ _SAFE_PERIODS, _DELAY_GROWTH = 0.5, 3.0
 """The first patterns have delays of up to this many periods of the carrier, which a step that is a quarter too long
 turns by only 45°. Each later set has delays this much longer, whose errors the shorter ones have bounded."""
 _MOST_ROUNDS = 24
-"""The rounds in which terms are added, for one place. Many places get fewer rounds, as each round adds to all."""
+"""For one place, the rounds in which terms are added, and the last steps. Many places get fewer, which are slower."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +84,21 @@ def _prepared(model: BenchModel, batches: Sequence[Batch]) -> Coverage:
 class _Fit:
     """A fit's readings and its solver. Each stage changes the solver, and yields when that is to settle."""
 
-    def __init__(self, coverage: Coverage, inherited: Values, tick: Callable[[], object]) -> None:
+    def __init__(
+        self, coverage: Coverage, inherited: Values, widths: Mapping[Group, float], tick: Callable[[], object]
+    ) -> None:
         model, self._sites = coverage.model, coverage.sites
         self.new_runs = [
             run for site in self._sites for own, run in site.runs.items() if not is_fitted(model.values, own)
         ]
+        self._rounds = max(_MOST_ROUNDS // len(self._sites), _ROUGH)
         self._limit_s = _SAFE_PERIODS / model.scene.band.center_hz
         first = Coverage(model, self._admitted())
         runs = [run for site in first.sites for own, run in site.runs.items() if not is_fitted(model.values, own)]
         for kind in KINDS:
             first = first.under(first.model.changed(kind.guess(first, runs)))
-        self.solver = Solver(first, Joins.FIRST if runs else Joins.WITH_CELLS, inherited, tick)
+        # New readings may call for wider priors, and a width that has shrunk would hold their terms down.
+        self.solver = Solver(first, Joins.FIRST if runs else Joins.WITH_CELLS, inherited, {} if runs else widths, tick)
 
     def _admitted(self) -> list[Site]:
         """The readings without the new patterns whose delays are over the limit, but with some of each run."""
@@ -127,7 +131,7 @@ class _Fit:
 
     def add_terms(self) -> Iterator[None]:
         """Adds the optional terms for as long as the readings call for them."""
-        for _ in range(max(_MOST_ROUNDS // len(self._sites), 3) if self.new_runs else 0):
+        for _ in range(self._rounds if self.new_runs else 0):
             if not (changes := _of_all_kinds(lambda kind: kind.revised(self.solver)) or called_for(self.solver)):
                 return
             self.solver.restart(changes)
@@ -155,7 +159,7 @@ class _Fit:
             (self.go_on, _ROUGH),
             (self.add_terms, _ROUGH),
             (self.add_many_cells, _FULL),
-            (self.go_on, _FULL),
+            (self.go_on, min(self._rounds, _FULL)),
             (self.prune, _FULL),
         )
         for stage, steps in stages:
@@ -183,19 +187,23 @@ def _spread(solver: Solver) -> Spread:
 
 
 def estimate(
-    model: BenchModel, batches: Sequence[Batch], inherited: Values, tick: Callable[[], object] = lambda: None
+    model: BenchModel,
+    batches: Sequence[Batch],
+    inherited: Values,
+    widths: Mapping[Group, float],
+    tick: Callable[[], object] = lambda: None,
 ) -> Estimate:
     """The most probable model for all of the `batches`, found from where the given `model` stands.
 
-    The priors lie about the `inherited` values. `tick` is called once for each step.
+    The priors lie about the `inherited` values, and had these `widths` in the last fit. `tick` is called at each step.
     """
     import scipy.linalg  # noqa: F401  (so that the limit on threads covers SciPy's BLAS too)
 
     with one_thread():
-        fit = _Fit(_prepared(model, batches), inherited, tick)
+        fit = _Fit(_prepared(model, batches), inherited, widths, tick)
         fit.run()
         solver = fit.solver
-        shown, unexplained = {term for term in solver.unknowns if is_shown(solver, term)}, misfits(solver)
+        shown, unexplained = set(filter(solver.is_shown, solver.unknowns)), misfits(solver)
         spread = _spread(solver)
     finished = solver.model.changed(_of_all_kinds(lambda kind: kind.finished(solver.coverage)))
     return Estimate(solver.coverage.under(finished), spread, shown, unexplained, fit.has_converged)

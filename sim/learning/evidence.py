@@ -1,4 +1,4 @@
-"""Whether the readings call for a term that the model lacks, and whether they clearly show one that it has.
+"""Whether the readings call for a term that the model lacks.
 
 A candidate is tried at a size of 0, where the model is linear in it. The test is the gain in evidence, the probability
 of the readings with all unknowns integrated out, as in sparse Bayesian learning (Tipping and Faul 2003).
@@ -16,10 +16,7 @@ from sim.model.bench import BenchModel
 from sim.model.kind import Candidate, Changes
 from sim.model.terms import KINDS
 from sim.model.unknowns import Unknown
-from sim.model.values import Term
 
-_ODDS = 100
-"""A term is added or reported only at these odds."""
 _RIVAL_SHARE = 0.3
 """A candidate with under this share of another's gain may only be a trace of that one, and waits for the next round."""
 
@@ -36,17 +33,18 @@ def _candidates(solver: Solver) -> list[Candidate]:
     ]
 
 
-def _gain(precision: Array, pull: Array) -> float:
-    """The most that a term adds to the log evidence under any width of its prior. Its unit is its usual size."""
+def _gain(precision: Array, pull: Array) -> tuple[float, float]:
+    """The most that a term adds to the log evidence, and the width of its prior that gives it, over the usual one."""
     strengths, axes = np.linalg.eigh(precision)
     log_widths = np.linspace(-2, 2, 33)[:, None] * WIDTH_DOUBT
     told = np.exp(2 * log_widths) * np.maximum(strengths, 0)
     gains = ((pull @ axes) ** 2 * np.exp(2 * log_widths) / (1 + told) - np.log1p(told)).sum(1, keepdims=True) / 2
-    return float((gains - (log_widths / WIDTH_DOUBT) ** 2 / 2).max())
+    gains -= (log_widths / WIDTH_DOUBT) ** 2 / 2
+    return float(gains.max()), float(np.exp(log_widths[gains.argmax(), 0]))
 
 
-def _gains(solver: Solver, tried: Sequence[Unknown]) -> Array:
-    """Each unknown's gain in log evidence if it alone were added, while the model's own unknowns give way to it."""
+def _gains(solver: Solver, tried: Sequence[Unknown]) -> list[tuple[float, float]]:
+    """Each unknown's gain and width if it alone were added, while the model's own unknowns give way to it."""
     solver.solve()
     ends = np.cumsum([len(unknown.scales) for unknown in tried])
     columns, scales = np.split(np.arange(ends[-1]), ends[:-1]), np.concatenate([unknown.scales for unknown in tried])
@@ -69,27 +67,20 @@ def _gains(solver: Solver, tried: Sequence[Unknown]) -> Array:
     for unknown, own, precision in zip(tried, columns, precisions, strict=True):
         repeats = solver.repeats(unknown.batches)
         gains.append(_gain((precision - explained[:, own].T @ explained[:, own]) / repeats, pulls[own] / repeats))
-    return np.array(gains)
+    return gains
 
 
 def called_for(solver: Solver) -> Changes:
-    """The changes that add each candidate for which the evidence clearly rises."""
+    """The changes that add each candidate for which the evidence clearly rises. It gets the width that it asks for."""
     if not (candidates := _candidates(solver)):
         return {}
-    gains, changes = _gains(solver, [candidate.unknown for candidate in candidates]), dict[Term, Array]()
-    clear = [(gain, one) for gain, one in zip(gains, candidates, strict=True) if gain > np.log(_ODDS + one.looked_at)]
-    for gain, one in clear:
+    tested, changes = zip(candidates, _gains(solver, [one.unknown for one in candidates]), strict=True), Changes()
+    clear = [(one, gain, width) for one, (gain, width) in tested if gain > np.log(one.odds)]
+    for one, gain, width in clear:
         acts_on = one.unknown.acts_on
-        rivals = (other * len(acts_on & o.unknown.acts_on) / len(o.unknown.acts_on) for other, o in clear)
+        rivals = (own * len(acts_on & other.unknown.acts_on) / len(other.unknown.acts_on) for other, own, _ in clear)
         if gain >= _RIVAL_SHARE * max(rivals):
             changes |= one.added(solver.model.changed(changes))
+            if one.unknown.group:
+                solver.widths.setdefault(one.unknown.group, width)
     return changes
-
-
-def is_shown(solver: Solver, term: Term) -> bool:
-    """Whether one of a term's numbers, or all together, lie further off their prior's mean than chance allows."""
-    offsets, variances, _ = solver.estimate(term)
-    if not (scores := offsets**2 / (variances + 1e-300)).size:
-        return False
-    together = scores.size * (scores.mean() - 1 - np.log(max(scores.mean(), 1))) / 2  # Chernoff's bound
-    return bool(max(scores.max() / 2 - np.log(scores.size), together) > np.log(_ODDS))

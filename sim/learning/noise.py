@@ -46,7 +46,7 @@ class Noise:
 
     def refitted(self, residual: Array, power: Array, leverage: Array) -> "Noise":
         """The noise that makes these residuals likelier, by a few of MacKay's fixed-point steps."""
-        noise, freedom, mean_power = self, 1 - np.minimum(leverage, MOST_LEVERAGE), float(power.mean()) + 1e-300
+        noise, freedom, mean_power = self, np.maximum(1 - leverage, _LEAST_SHARE), float(power.mean()) + 1e-300
         for _ in range(4):
             variance = noise.variance(power)
             seen, due = noise.trust(residual, power, leverage) * residual**2 / variance**2, freedom / variance

@@ -16,6 +16,7 @@ from sim.learning.noise import Noises
 from sim.learning.posterior import Equations, Normal, Posterior
 from sim.learning.rows import Rows, blocks_of, pull_of, residual_of
 from sim.model.bench import BenchModel
+from sim.model.kind import ODDS
 from sim.model.linearised import Block, Memory
 from sim.model.readings import Batch, Site
 from sim.model.terms import KINDS
@@ -31,6 +32,8 @@ _MOST_CURVATURE = 0.03
 step has followed a curved valley, and the next one returns to its floor."""
 _DAMPING_FACTOR = 8.0
 """Levenberg and Marquardt's damping grows by this after each of up to three steps that fail, and then falls again."""
+_MOST_CORRELATED = 128
+"""A board's term with up to this many numbers is judged with their correlations, and a larger one number by number."""
 
 
 def listed(coverage: Coverage, inherited: Values) -> dict[Term, Unknown]:
@@ -55,12 +58,19 @@ class Solver:
     `widths` has each group's width over its usual one. Vectors over the real unknowns have those of the matrix first.
     """
 
-    def __init__(self, coverage: Coverage, joined: Joins, inherited: Values, tick: Callable[[], object]) -> None:
+    def __init__(
+        self,
+        coverage: Coverage,
+        joined: Joins,
+        inherited: Values,
+        widths: Mapping[Group, float],
+        tick: Callable[[], object],
+    ) -> None:
         self.coverage, self.joined, self._inherited, self._tick = coverage, joined, inherited, tick
-        self.widths: dict[Group, float] = {}
+        self.widths = dict(widths)
         self.memory: Memory = {}
         self._least_variances: dict[Term, Array] = {}
-        self._damping, self._held_steps = 0.0, 2
+        self._damping, self._held_steps = 0.0, 0 if widths else 2
         self.restart()
         self.noises = Noises(coverage.batches, self.residual, self.power, {})
 
@@ -120,12 +130,13 @@ class Solver:
     def repeats(self, batches: Sequence[Batch]) -> float:
         """The factor by which these batches say less than their noise suggests, while their cells have not joined.
 
-        The cells' errors then pass for noise. But they are the same in every reading, so more readings than there are
-        cells do not average them away.
+        The cells' errors then pass for noise. But they are the same at every frequency and in every reading, so
+        neither more frequencies nor more patterns than there are cells average them away.
         """
-        waiting = (u for u in self.every_unknown.values() if self.joined < u.joins <= Joins.WITH_MANY_CELLS)
+        waiting = (u for u in self.every_unknown.values() if self.joined < u.joins != Joins.IN_ERROR_BARS)
         entries = sum(len(unknown.scales) for unknown in waiting if not unknown.acts_on.isdisjoint(batches))
-        return max(sum(batch.row_count for batch in batches) / entries, 1.0) if entries else 1.0
+        patterns = sum(len(batch.ages) * (1 + batch.has_phase) for batch in batches)
+        return sum(batch.row_count for batch in batches) * (1 / entries + 1 / patterns) if entries else 1.0
 
     @property
     def residual(self) -> Array:
@@ -153,6 +164,20 @@ class Solver:
         columns = self.columns[term]
         variances = np.maximum(self.variances[columns], self._least_variances.get(term, 0))
         return self.unknowns[term].offsets(self.model.values) + self.step[columns], variances, self.scales[columns] ** 2
+
+    def is_shown(self, term: Term) -> bool:
+        """Whether one of a term's numbers, or all together, lie further off their prior's mean than chance allows."""
+        (offsets, variances, _), columns = self.estimate(term), self.columns[term]
+        if not (scores := offsets / np.sqrt(variances + 1e-300)).size:
+            return False
+        together = scores @ scores
+        if term.place is None and len(columns) <= _MOST_CORRELATED and columns[-1] < self.in_matrix.stop:
+            root = self.posterior.whitened(np.asarray(np.arange(self.in_matrix.stop)[:, None] == columns, float))
+            root /= np.linalg.norm(root, axis=0)
+            together = scores @ np.linalg.lstsq(root.T @ root, scores)[0]
+        mean = max(together / scores.size, 1)
+        by_chernoff = scores.size * (mean - 1 - np.log(mean)) / 2
+        return bool(max(squared(scores).max() / 2 - np.log(scores.size), by_chernoff) > np.log(ODDS))
 
     def _linearised(self, model: BenchModel) -> list[Rows]:
         self._tick()
@@ -244,14 +269,16 @@ class Solver:
         for group in seen:
             pull = np.log(self.widths[group]) / WIDTH_DOUBT**2
             factor = np.sqrt((seen[group] + max(-pull, 0) + 0.3) / (max(determined[group], 0) + max(pull, 0) + 0.3))
-            self.widths[group] *= float(factor := np.clip(factor, 1 / _FASTEST_CHANGE, _FASTEST_CHANGE))
+            self.widths[group] *= float(
+                factor := np.clip(factor, 1 / _FASTEST_CHANGE, 1 if self._held_steps else _FASTEST_CHANGE)
+            )
             change = max(change, abs(np.log(factor)) * min(determined[group] / 10, 1))
         return change
 
     def settle(self, steps: int, careful: bool = False) -> bool:
         """Takes steps until nothing changes any more; returns whether that took no more than this many.
 
-        A `careful` step never fits worse. Just after unknowns have joined, the widths are held: far from the optimum,
+        A `careful` step never fits worse. Just after unknowns have joined, no width grows: far from the optimum,
         one term makes up for another's error.
         """
         is_near = False
@@ -260,10 +287,9 @@ class Solver:
             self.solve(3 * is_near)
             self.leverage = self.posterior.leverages(self.equations, self.scales) + outside / len(self.noises.weights)
             residual, gain = self._advance(careful)
-            change = np.inf if self._held_steps else self._refit_widths()
-            change = max(change, self.noises.refit(residual, self.power, self.leverage))
+            change = max(self._refit_widths(), self.noises.refit(residual, self.power, self.leverage))
             # A gain of a twentieth of the unknowns that the readings determine is a third of a standard deviation each.
-            if change < _SETTLED and gain < 1 + 0.05 * self.leverage.sum():
+            if not self._held_steps and change < _SETTLED and gain < 1 + 0.05 * self.leverage.sum():
                 return True
             is_tall = len(self.noises.weights) > len(self.rows) * self.in_matrix.stop / 4  # so a width step is cheap
             is_near = (

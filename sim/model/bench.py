@@ -12,6 +12,7 @@ from sim.channel.model import exact_channel
 from sim.coupling import REACH
 from sim.model.flaws import Flaws
 from sim.model.hardware import Coded, Codes, Hardware
+from sim.model.keeper import Keeper
 from sim.model.kind import Kind
 from sim.model.readings import Batch
 from sim.model.room import Room, Rooms
@@ -23,7 +24,7 @@ from sim.settings import Response
 
 
 @dataclass(frozen=True, eq=False)
-class BenchModel:
+class BenchModel(Keeper):
     """A `scene`, its `boards` as their maps describe them, and the `values` by which the real bench differs.
 
     Boards are keyed by their array's index in the scene. `angle_deg` is how far the turntable has turned the scene.

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from sim.model.unknowns import Coverage, Part, Unknown
 
 Changes = dict[Term, Array]
+"""New values of some terms."""
+ODDS = 100.0
+"""A term is added or reported only if the readings favour it at these odds."""
 
 
 class Fitting(Protocol):
@@ -39,11 +42,11 @@ class Fitting(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """An `unknown` that the fit lacks, found as the best of `looked_at` like it. `added` gives the changed terms."""
+    """An `unknown` that the fit lacks. It is taken at these `odds` or better, and `added` gives the changed terms."""
 
     unknown: "Unknown"
     added: Callable[["BenchModel"], Changes]
-    looked_at: int = 1
+    odds: float = ODDS
 
 
 class Kind:

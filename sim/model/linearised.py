@@ -3,13 +3,14 @@
 Each term builds its own derivative from these answers. Arrays have the axes (frequency, pattern, ...).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sim.basics import Array
+from sim.model.keeper import Keeper
 from sim.model.paths import Field, Paths, some_patterns
 from sim.model.room import Room
 
@@ -19,29 +20,17 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 1e-4
 """How exactly coupled cells are solved: well under the least noise that a fit assumes."""
-_SLOPE_TOLERANCE = 1e-2
-"""How exactly the way back through coupled cells is solved. An error in a derivative only slows the fit."""
+_FIRST_PASSES, _FURTHER_PASSES = 6, 1
+"""An error in a derivative only slows the fit. So the way back through coupled cells gets nearer with each step."""
 
 Memory = dict[tuple[object, ...], dict[int, Array]]
 """The waves in coupled cells at the last step of a fit, from which the next step starts."""
 
 
-class _Keeper:
-    def __init__(self) -> None:
-        self._kept: dict[object, Any] = {}
-
-    def kept(self, key: object, make: Callable[[], Array]) -> Array:
-        """The result of `make`, which is called only the first time that this key is asked for."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]  # type: ignore[no-any-return]
-
-
-class Forward(_Keeper):
+class Forward(Keeper):
     """One batch under a model."""
 
     def __init__(self, model: "BenchModel", batch: "Batch", memory: Memory | None = None) -> None:
-        super().__init__()
         self.model, self.batch, self.memory = model, batch, {} if memory is None else memory
         self.frequencies_hz, geometry = batch.frequencies_hz, batch.geometry
         self.rooms = {index: model.room(index, batch.place, geometry.scene) for index in batch.patterns if index}
@@ -63,11 +52,10 @@ class Forward(_Keeper):
         return np.concatenate([block.predicted.T for block in self.blocks()])
 
 
-class Block(_Keeper):
+class Block(Keeper):
     """Some patterns of a batch. A reading is `scale` times what has `arrived`, (M, P) each."""
 
     def __init__(self, forward: Forward, rows: slice) -> None:
-        super().__init__()
         self.forward, self.rows, self.batch, self.model = forward, rows, forward.batch, forward.model
         self._lit, self._back = (forward.memory.setdefault((self.batch, rows.start, way), {}) for way in "><")
         self.field = Field(forward.paths, some_patterns(self.batch.patterns, rows), self._lit)
@@ -96,8 +84,8 @@ class Block(_Keeper):
         passage, onward = self.field.passages[index], self.forward.paths.onward[index][:, None]
         if (coupling := passage.cells.coupling) is None:
             return np.asarray(onward)
-        weights = passage.weights * passage.cells.gain
-        self._back[index] = coupling.lit(weights, onward, _SLOPE_TOLERANCE, self._back.get(index))
+        weights, passes = passage.weights * passage.cells.gain, _FURTHER_PASSES if self._back else _FIRST_PASSES
+        self._back[index] = coupling.nearer(weights, onward, self._back.get(index), passes)
         return self._back[index]
 
     def by_lit(self, index: int) -> Array:
@@ -135,7 +123,7 @@ class Block(_Keeper):
         return control.gather(self.shares(index))
 
     def by_way(self, index: int, exponents: Array) -> Array:
-        """The derivatives (M, P or 1, n) by n numbers, each of which adds its `exponents` (M, N, n) to the
+        """The derivatives (M, P or 1, n) by n numbers, each of which adds its `exponents` (..., N, n) to the
         logarithm of each cell's way to the receiver."""
         return np.asarray(
             self.field.passages[index].leaving @ (self.forward.paths.onward[index][..., None] * exponents)

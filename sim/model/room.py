@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sim.basics import Array
+from sim.model.keeper import Keeper
 from sim.model.values import Place, Term
 from sim.scene import Scene, Surface
 
@@ -22,11 +23,12 @@ def _joined(parts: Iterable[Array | None], operation: np.ufunc) -> Array | None:
 
 def side_factor(model: "BenchModel", index: int, side: int, frequencies_hz: Array) -> Array | None:
     """The factor (M, N) that one side of a surface has toward every place, if it has any."""
-    return _joined((kind.on_side(model, index, side, frequencies_hz) for kind in model.kinds), np.multiply)
+    factors = (kind.on_side(model, index, side, frequencies_hz) for kind in model.kinds)
+    return model.kept((index, side, frequencies_hz.tobytes()), lambda: _joined(factors, np.multiply))
 
 
 @dataclass(frozen=True, eq=False)
-class Room:
+class Room(Keeper):
     """The room between the surface that is the array with this `index`, and a `place`.
 
     The `scene` has the surface as the turntable holds it, and the receiver at that place as its only user.
@@ -56,7 +58,8 @@ class Room:
         return any(self.model.values.here(self.term(name)).ndim for name in names)
 
     def _factor(self, frequencies_hz: Array) -> Array | None:
-        return _joined((kind.on_way(self, frequencies_hz) for kind in self.model.kinds), np.multiply)
+        factors = (kind.on_way(self, frequencies_hz) for kind in self.model.kinds)
+        return self.kept(frequencies_hz.tobytes(), lambda: _joined(factors, np.multiply))
 
     def sight(self, frequencies_hz: Array) -> Array | float:
         """The factor (M, N) that the line of sight and every echo have."""

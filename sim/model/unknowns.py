@@ -32,7 +32,9 @@ class Joins(IntEnum):
     WITH_MANY_CELLS = 2
     """Last. It has too many entries for a matrix, and is solved by iteration."""
     IN_ERROR_BARS = 3
-    """Never. The readings cannot decide it, so it stays as it is and only widens the error bars."""
+    """The readings cannot decide it, so it stays as it is and only widens the error bars."""
+    NEVER = 4
+    """It has too many entries for a matrix, and too few readings for an iteration. It counts as noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,6 +223,10 @@ class Coverage:
             if self.everything or variety[index, part] + 1 >= LEAST_PATTERNS
         ]
 
+    def has(self, term: Term) -> bool:
+        """Whether this is for error bars, and a term that their own readings could never show has been fitted."""
+        return self.everything and term in self.model.values
+
     def controls(self, part: Part) -> dict[int, Control]:
         """By their numbers, the controls of a part whose codes can be told apart."""
         if self.everything:
@@ -237,7 +243,8 @@ class Coverage:
 
     @cached_property
     def _angle_counts(self) -> Counter[object]:
-        return Counter(site.place.at_any_angle for site in self.sites)
+        known = {place for place in self.model.values.places if self.everything and place.angle_deg is not None}
+        return Counter(place.at_any_angle for place in known | {site.place for site in self.sites})
 
     def scopes(self, term: Term) -> list[Term]:
         """A position's own term; and this angle's, if the position was read at several angles of the turntable."""

@@ -28,7 +28,7 @@ def _lower_limit(monkeypatch):
 
 def test_tune_goes_on_with_over_4096_cells_and_first_says_what_that_costs(caplog):
     def reader(frequencies):
-        if "4,160 elements takes 8,19" in caplog.text:
+        if "4,160 elements takes 8,32" in caplog.text:
             raise ZeroDivisionError("the patterns have begun")
         return np.ones(len(frequencies), complex)
 

@@ -188,7 +188,13 @@ def test_tuning_one_side_keeps_the_others_calibration():
     )
     first, second = benches
     front, both = (one.hardware("ris").flaws.gain for one in (first, second))
-    assert both[0] == pytest.approx(front[0], abs=0.15) and (front[1] == 1).all() and (both[1] != 1).all()
+    assert (front[1] == 1).all() and (both[1] != 1).all()
+    beam = {
+        name: codes[None]
+        for name, codes in risctl.compile_image(first.listening_at("front")).image.codes(first)["ris"].items()
+    }
+    then, now = (risctl.predict(one, beam, user="front").values for one in (first, second))
+    assert now == pytest.approx(then, rel=0.03, abs=0)
     assert {place.user for place in second.calibration.values.places} == {"front", "behind"}
 
 

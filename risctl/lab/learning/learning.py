@@ -14,6 +14,7 @@ from risctl.lab.learning.checking import Check, check, odd_readings
 from risctl.lab.learning.records import RUN_VALUES, Recorder, Taken, batches_of, with_test
 from risctl.progress import Progress
 from sim.learning.estimate import Estimate, estimate
+from sim.model.readings import LEAST_PATTERNS
 from sim.model.terms.geometry import SHARING_PLACES
 from sim.model.terms.waves import Wiring
 from sim.model.values import Values
@@ -25,7 +26,8 @@ _POOR = 0.03
 """A run is fitted poorly if this share of its readings' variance stays unexplained."""
 _MENDED = 0.3
 """Readings disagree if taking them apart leaves no more than this share of what was unexplained."""
-_USUAL_STEPS = 40
+_LEAST_TO_HALVE, _USUAL_STEPS = 40, 40
+_MOVED = "as if something moved; fit each part on its own"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,49 +95,65 @@ def step_counter(progress: Progress | None) -> Callable[[], None]:
     return tick
 
 
+def _odd_in_a_row(odd: Sequence[Taken]) -> str:
+    """Glitches are scattered. Odd readings that follow each other mean that a part of a run disagrees with the rest."""
+    for run in dict.fromkeys(one.run for one in odd):
+        own = [one for one in odd if one.run == run]
+        if len(own) >= LEAST_PATTERNS and np.median(np.diff([one.order for one in own])) <= 2:
+            return f"{own[0].label} to {own[-1].label} of {own[0].source} disagree with the rest, {_MOVED}"
+    return ""
+
+
 class Learner:
     """Fits a bench to its calibration's records and some new readings. `tick` is called at each step of a fit."""
 
-    def __init__(self, bench: Bench, trust_wiring: bool = False, tick: Callable[[], object] = lambda: None) -> None:
+    def __init__(
+        self,
+        bench: Bench,
+        trust_wiring: bool = False,
+        tick: Callable[[], object] = lambda: None,
+        may_have_moved: bool = True,
+    ) -> None:
         self._bench, self._trust_wiring, self._tick, self.recorder = bench, trust_wiring, tick, Recorder(bench)
+        self._may_have_moved = may_have_moved
 
     def _fitted(self, bench: Bench, records: Sequence[Record], new_runs: Collection[int]) -> Learnt:
         """One fit, which starts from the values of this bench's calibration."""
         old, arrays = bench.calibration, {}
-        found = estimate(bench.model, list(batches_of(bench, records)), old.inherited, self._tick)
+        found = estimate(bench.model, list(batches_of(bench, records)), old.inherited, old.spread.widths, self._tick)
         for name, mount in bench.mounts.items():
             if name in found.model.values.arrays or name in old.arrays:
                 arrays[name] = old.arrays.get(name, CalibratedArray(mount.layout.map_id, bench.scene.band.center_hz))
         calibration = replace(old, arrays=arrays, values=found.model.values, spread=found.spread, records=records)
         return Learnt(bench.calibrated(calibration), found, new_runs)
 
-    def _with_the_latest_winning(self, learnt: Learnt, start: Bench, names: Mapping[int, str]) -> Learnt:
-        """If a poor fit is mended by leaving out the earlier runs on the latest run's sides, the bench has changed."""
+    def _afresh(self, start: Bench, records: Sequence[Record], new_runs: Collection[int]) -> Learnt:
+        """A fit that takes over no first guess from an earlier one."""
+        old = start.calibration
+        values = old.inherited.having({term: value for term, value in old.values.items() if term.name in Wiring.names})
+        return self._fitted(start.calibrated(replace(old, values=values)), records, new_runs)
+
+    def _diagnosed(self, learnt: Learnt, start: Bench, names: Mapping[int, str]) -> Learnt:
+        """Explains a poor fit by one trial: if the latest readings alone fit far better, the bench has changed.
+
+        Those are the latest run, which then takes the place of the earlier ones on its sides. If there are none, they
+        are the later half of that run, which is then refused.
+        """
         last, parts = max(learnt.estimate.misfits), learnt.estimate.coverage.parts
         runs_by_part = ({batch.run for batch in part.batches} for part in parts)
         earlier = {run for runs in runs_by_part if last in runs for run in runs} - {last}
-        if not earlier or not learnt.is_poor:
-            return learnt
-        old = start.calibration
-        values = old.inherited.having({term: value for term, value in old.values.items() if term.name in Wiring.names})
-        records = [replace(record, superseded=record.superseded or record.run in earlier) for record in learnt.records]
-        alone = self._fitted(start.calibrated(replace(old, values=values)), records, learnt.new_runs)
-        if alone.misfit >= _MENDED * learnt.misfit:
-            return learnt
-        named = some(dict.fromkeys(names.get(run, "those of the calibration") for run in sorted(earlier)))
-        why = "the boards, the receiver or the room have changed, so they are left out"
-        return replace(alone, notes=[f"Earlier readings ({named}) disagree with the latest: {why}."])
-
-    def _refusal(self, learnt: Learnt, odd: Sequence[Taken], names: Mapping[int, str]) -> str:
-        """How the readings contradict each other, if they do. Glitches are scattered; odd readings in a row are not."""
-        misfits, apart = learnt.estimate.misfits, "as if something moved; fit each part on its own"
-        for run in (run for run in names if run in misfits):
-            if misfits[run].usual > _POOR and misfits[run].of_half < _MENDED**2 * misfits[run].usual:
-                return f"the two halves of {names[run]} disagree, {apart}"
-            own = [one for one in odd if one.run == run]
-            if len(own) >= 8 and np.median(np.diff([one.order for one in own])) <= 2:
-                return f"{own[0].label} to {own[-1].label} of {names[run]} disagree with the rest, {apart}"
-        return ""
+        own = [record for record in learnt.records if record.run == last]
+        if earlier:
+            records = [replace(one, superseded=one.superseded or one.run in earlier) for one in learnt.records]
+            if (alone := self._afresh(start, records, learnt.new_runs)).misfit < _MENDED * learnt.misfit:
+                named = some(dict.fromkeys(names.get(run, "those of the calibration") for run in sorted(earlier)))
+                why = "the boards, the receiver or the room have changed, so they are left out"
+                return replace(alone, notes=[f"Earlier readings ({named}) disagree with the latest: {why}."])
+        elif self._may_have_moved and len({one.where for one in own}) == 1 and len(own[0].ages) >= _LEAST_TO_HALVE:
+            later = [record.only(record.ages <= np.median(record.ages)) for record in own]
+            if self._afresh(start, later, learnt.new_runs).misfit < _MENDED**2 * learnt.misfit:
+                return replace(learnt, refusal=f"the two halves of {names.get(last, 'a run')} disagree, {_MOVED}")
+        return learnt
 
     def _without(self, learnt: Learnt, odd: Sequence[Taken], taken: Sequence[Taken]) -> Learnt:
         """The result without some readings in its records. They had next to no pull on the fit, which stays."""
@@ -161,9 +179,9 @@ class Learner:
         records = _latest([*old.records, *self.recorder.records(taken)], names.keys())
         start, verdicts = rewired_for(self._bench, [r for r in records if not r.superseded], self._trust_wiring)
         learnt = self._fitted(start, with_test(records, names.keys()), names.keys())
-        learnt = self._with_the_latest_winning(learnt, start, names)
+        learnt = self._diagnosed(learnt, start, names) if learnt.is_poor else learnt
         odd = odd_readings(learnt.bench, self.recorder, [one for one in taken if one.run in learnt.estimate.misfits])
-        if not (refusal := self._refusal(learnt, odd, names)) and odd:
+        if not (refusal := learnt.refusal or _odd_in_a_row(odd)) and odd:
             learnt = self._without(learnt, odd, taken)
         if len(records) < len(old.records) + sum(record.run in names for record in records):
             learnt = replace(

@@ -78,7 +78,7 @@ class TuningRun:
     def __init__(self, engine: Engine, prober: Prober, frequencies_hz: Array, choices: Choices) -> None:
         self.engine, self.prober, self._frequencies_hz, self._choices = engine, prober, frequencies_hz, choices
         self.bench, self.power_only = engine.bench, choices.power_only
-        self._learner = Learner(self.bench, choices.trust_wiring, lambda: engine.boards.wait(0))
+        self._learner = Learner(self.bench, choices.trust_wiring, lambda: engine.boards.wait(0), may_have_moved=False)
         self._probed: list[list[Reading]] = []
         self._repeated: list[Repeats] = []
 
@@ -138,15 +138,10 @@ class TuningRun:
         if self.power_only:
             count = sum(target.slot_count for target in prober.targets)
             return max((readings or 8 * count) - spent, 2 * count)
-        if readings or prober.delay_bits:
-            # Each further user on a side reads the same lines again, so fewer patterns show their bits.
-            looks = max(len(users) // len({target.side for target in prober.targets}), 1)
-            return max(
-                (readings or 2 * count + 2 * min(prober.delay_bits, count) // looks**2 + _CHECKS) - spent, count + 1
-            )
-        # All of the Hadamard matrix is best. A long check for lag takes some rows, while enough stay to test the fit.
-        wanted = max(sweeps_needed(count) + _CHECKS - spent, sweeps_needed(count) - 2)
-        return max(min(wanted, max(2 * count + _CHECKS - spent, 4 * count // 3)), count + 1)
+        # Each further user on a side reads the same lines again, so fewer patterns show their bits.
+        looks = max(len(users) // len({target.side for target in prober.targets}), 1)
+        usual = 2 * count + 2 * min(prober.delay_bits, count) // looks**2 + _CHECKS
+        return max((readings or usual) - spent, count + 1 if readings else 4 * count // 3)
 
     def _taken(self, readings: Sequence[Reading]) -> list[Taken]:
         series = Series("this run", readings, [self.frequencies_hz] * len(readings), self.bench.scene.power_w)

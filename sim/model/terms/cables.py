@@ -93,7 +93,7 @@ class Response(Kind):
         if (response := values.get(Term("response"))) is not None:
             exponent += over_band(frequencies_hz, values[SPAN], self.orders)[:, 1:] @ response
         if (ripple := values.get(Term("ripple", place=place))) is not None:
-            known_hz = values[Term("frequencies", place=place)]
+            known_hz = values.get(Term("frequencies", place=place), np.linspace(*values[SPAN], len(ripple)))
             exponent += np.log(interpolated(frequencies_hz, known_hz, np.exp(ripple), polar=True) + 1e-300)
         return exponent
 
@@ -109,10 +109,11 @@ class Response(Kind):
             yield Unknown(
                 Term("response"), coverage.batches, np.full(self.orders - 1, _USUAL_RIPPLE), self._by_response, True
             )
-        for site in (site for site in coverage.sites if len(site.frequencies_hz) > 1):
+        for site in coverage.sites:
             term = Term("ripple", place=site.place)
-            usual = np.full(len(coverage.model.values.get(term, site.frequencies_hz)), _USUAL_RIPPLE)
-            yield Unknown(term, site.batches, usual, partial(self._by_ripple, term), site.has_phase)
+            if (count := len(coverage.model.values.get(term.named("frequencies"), site.frequencies_hz))) > 1:
+                usual = np.full(count, _USUAL_RIPPLE)
+                yield Unknown(term, site.batches, usual, partial(self._by_ripple, term), site.has_phase)
 
     def _by_response(self, block: Block) -> Array:
         orders = over_band(block.forward.frequencies_hz, block.model.values[SPAN], self.orders)

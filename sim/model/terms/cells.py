@@ -93,18 +93,19 @@ class CellGains(Kind):
         return board.flawed(gain=(1 + size) * phasor(phase_rad))
 
     @staticmethod
-    def _joins(part: Part) -> Joins | None:
-        """Cells that are too many for a matrix need about a reading with phase each; None if they have fewer."""
+    def _joins(part: Part) -> Joins:
+        """Cells that are too many for a matrix need about a reading with phase each."""
         count = part.moving_together.max() + 1
         if count <= MOST_CELLS:
             return Joins.WITH_CELLS
-        return Joins.WITH_MANY_CELLS if sum(len(b.ages) * b.has_phase for b in part.batches) > 0.9 * count else None
+        return (
+            Joins.WITH_MANY_CELLS if sum(len(b.ages) * b.has_phase for b in part.batches) > 0.9 * count else Joins.NEVER
+        )
 
     def unknowns(self, coverage: Coverage) -> Iterator[Unknown]:
         for part in coverage.parts:
             count, of_size = part.board.grid.size, part.own.named("size")
-            if not (joins := Joins.WITH_CELLS if coverage.everything else self._joins(part)):
-                continue
+            joins = Joins.WITH_CELLS if coverage.everything else self._joins(part)
             ties = np.arange(count) if coverage.everything else part.moving_together.copy()
             ties[dead_cells(coverage.model.values, part.own)] = -1
             tied = None if len(np.unique(ties[ties >= 0])) == count else ties
@@ -153,7 +154,7 @@ class CellGains(Kind):
                 whole = [name for axis, name in enumerate(("column", "row")) if not np.ptp(groups, axis=axis).any()]
                 cells = f"The cells of each {whole[0]}" if part.index and len(whole) == 1 else "Some cells"
                 yield f"{cells} always moved together: the patterns show {count} groups, and nothing of single cells."
-            elif self._joins(part) is None:
+            elif self._joins(part) == Joins.NEVER:
                 yield (
                     f"The cells' own gains are not fitted: with over {MOST_CELLS:,} cells, that needs a reading with "
                     "phase for each cell, as `risctl tune` takes them."

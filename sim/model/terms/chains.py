@@ -81,7 +81,9 @@ class ChainCables(Kind):
         bs, batches = coverage.model.scene.bs, [batch for site in coverage.sites for batch in site.holding(0)]
         chains = {batch.geometry.chain for batch in batches}
         compared = {c for site in coverage.sites for run in site.runs.values() for c in _chains_read_with_phase(run)}
-        for chain in sorted(chains)[1:]:
+        has_gain = {chain for chain in chains if coverage.has(Term("chain_gain", bs.name, chain))}
+        compared |= {chain for chain in chains if coverage.has(Term("chain_phase", bs.name, chain))}
+        for chain in sorted({*sorted(chains)[1:], *has_gain}):
             own = [batch for batch in batches if batch.geometry.chain == chain]
             for name in self.names[
                 : 1 if chain not in compared else 3 if coverage.span_hz or coverage.everything else 2

@@ -47,13 +47,12 @@ class CellCoupling(Kind):
     def unknowns(self, coverage: Coverage) -> Iterator[Unknown]:
         for part in coverage.parts:
             if part.index and part.board.grid.size <= _MOST_COUPLED and not part.board.grid.combined:
-                falling, strength = _falling(coverage.model, part.index), part.own.named("coupling")
-                unknown = partial(Unknown, batches=part.batches, is_complex=True)
-                slope = partial(self._by_strength, part.index, falling)
-                yield unknown(strength, usual=np.array([0.1]), slope=slope, is_optional=True)
-                if strength in coverage.model.values:
-                    usual, slope = 0.02 * (np.sqrt(np.abs(falling)) + 1e-9), partial(self._by_offset, part.index)
-                    yield unknown(strength.named("coupling_by_offset"), usual=usual, slope=slope)
+                falling, (strength, by_offset) = _falling(coverage.model, part.index), map(part.own.named, self.names)
+                is_off = not {strength, by_offset} & coverage.model.values.keys()
+                unknown = partial(Unknown, batches=part.batches, is_complex=True, is_optional=is_off)
+                yield unknown(strength, usual=np.array([0.1]), slope=partial(self._by_strength, part.index, falling))
+                usual = 0.02 * (np.sqrt(np.abs(falling)) + 1e-9)
+                yield unknown(by_offset, usual=usual, slope=partial(self._by_offset, part.index))
 
     def _by_offset(self, index: int, block: Block) -> Array:
         passage = block.field.passages[index]

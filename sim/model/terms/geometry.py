@@ -1,13 +1,12 @@
 """Errors of position and direction that belong to the bench, and each surface's path against the others'."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sim.basics import Array, C, phasor
+from sim.basics import Array, C, Point, phasor
 from sim.channel.sight import path_gain
 from sim.interpolation import interpolated
 from sim.model.kind import Changes, Kind
@@ -16,8 +15,8 @@ from sim.model.readings import Batch, Site
 from sim.model.room import Room
 from sim.model.terms.matching import gain_and_delay, way_gains
 from sim.model.unknowns import Coverage, Joins, Part, Unknown
-from sim.model.values import TURNTABLE_ZERO, Term
-from sim.scene import Scene
+from sim.model.values import TURNTABLE_ZERO, Term, Values
+from sim.scene import Surface
 
 if TYPE_CHECKING:
     from sim.model.bench import BenchModel
@@ -42,10 +41,10 @@ def shape_size(name: str) -> int:
     return len(range(5)[SHAPES[name][0]])
 
 
-def shape_exponents(name: str, rows: Array, relative_frequencies: Array) -> Array:
-    """What each entry of a wave's term adds to its logarithm at each cell, (M, N, entries). A phase grows with f."""
+def shape_exponents(name: str, relative_frequencies: Array) -> Array:
+    """How much of each shape each entry of a wave's term adds to its logarithm, (M, 5, entries). Phase grows with f."""
     factor = np.ones(len(relative_frequencies)) if name == "taper" else 1j * relative_frequencies
-    return np.asarray(factor[:, None, None] * rows[SHAPES[name][0]].T)
+    return np.asarray(factor[:, None, None] * np.eye(5)[:, SHAPES[name][0]])
 
 
 def smooth_waves(tilt: Array, bend: Array, taper: Array, rows: Array, relative_frequencies: Array) -> Array:
@@ -70,87 +69,87 @@ class Warp(Kind):
         ]
 
     def unknowns(self, coverage: Coverage) -> Iterator[Unknown]:
-        for part in (part for part in coverage.parts if part.index and part.position_count >= SHARING_PLACES):
-            for name, (_, usual) in SHAPES.items():
+        for part in (part for part in coverage.parts if part.index):
+            is_shared = part.position_count >= SHARING_PLACES or coverage.has(part.own.named("tilt"))
+            for name, (_, usual) in SHAPES.items() if is_shared else ():
                 slope = partial(self._slope, part, name)
                 yield Unknown(part.own.named(name), part.batches, np.full(shape_size(name), usual), slope)
 
     def _slope(self, part: Part, name: str, block: Block) -> Array:
         relative = block.forward.frequencies_hz / block.model.scene.band.center_hz
-        return block.by_way(part.index, shape_exponents(name, shapes(part.board.grid.shape), relative))
+        by_shape = block.kept((self, part.index), lambda: block.by_way(part.index, shapes(part.board.grid.shape).T))
+        return np.asarray(by_shape @ shape_exponents(name, relative))
 
 
-def _directions(scene: Scene, index: int, point_m: Sequence[float]) -> Array:
-    """The unit vector (N, 3) from a point to each cell of a surface, along the surface's own axes."""
-    surface = scene.surfaces[index - 1]
-    rays_m = (surface.offsets_m + np.subtract(surface.position_m, point_m)) @ surface.axes.T
-    return np.asarray(rays_m / np.linalg.norm(rays_m, axis=1, keepdims=True))
+@lru_cache(1024)
+def _lengths(surface: Surface, end_m: Point, name: str) -> Array:
+    """How each entry of a term of `Misplacement` lengthens the path (N, 3) between each cell and one end of a link."""
+    rays_m = (surface.offsets_m + np.subtract(surface.position_m, end_m)) @ surface.axes.T
+    slopes = rays_m / np.linalg.norm(rays_m, axis=1, keepdims=True)
+    if name == "surface_turn":
+        slopes = np.cross(surface.offsets_m @ surface.axes.T, slopes)
+    return np.asarray((slopes - slopes.mean(0)) * (1 if name.startswith("surface") else -1))
 
 
 class Misplacement(Kind):
-    """The feed stands `feed_offset` metres from its stated place as a surface sees it, and the surface is shifted by
-    `surface_offset` and turned by `surface_turn` radians. Each has three entries: right, up, and along the normal.
+    """As a surface sees it, the feed stands `feed_offset` metres from its stated place. The surface is shifted by
+    `surface_offset`, and turned by `surface_turn` radians. Each has three entries: right, up, and along the normal.
 
     They change each cell's path by the first order of the move. What all cells' paths gain alike belongs to the cable.
-    One place cannot tell them from an error of that place, so they are fitted only from two or more.
+    One place cannot tell them from an error of that place, so they are fitted only from two or more. Their rival is
+    `tripod_offset`, by which the receiver was off at all places that were read, and which holds at no other.
     """
 
-    usual = (("feed_offset", 0.04), ("surface_offset", 0.01), ("surface_turn", 0.025))
+    usual = (("feed_offset", 0.04), ("surface_offset", 0.01), ("surface_turn", 0.025), ("tripod_offset", 0.05))
     """A tape measure finds a horn's phase centre to a few centimetres, and the eye aims a board to 1.5°."""
     names, words = tuple(dict(usual)), "geometry"
 
-    @staticmethod
-    def _lengths(name: str, scene: Scene, index: int, end_m: Sequence[float]) -> Array:
-        """How each entry of a term lengthens the path (N, 3) between each cell and one end of the link."""
-        directions, surface = _directions(scene, index, end_m), scene.surfaces[index - 1]
-        if name == "surface_turn":
-            directions = np.cross(surface.offsets_m @ surface.axes.T, directions)
-        return np.asarray((directions - directions.mean(0)) * (-1 if name == "feed_offset" else 1))
+    def _inward(self, model: "BenchModel", index: int) -> dict[str, Array]:
+        surface = model.scene.surfaces[index - 1]
+        return {name: _lengths(surface, tuple(model.scene.bs.position_m), name) for name in self.names[:3]}
 
-    def _factor(
-        self,
-        model: "BenchModel",
-        scene: Scene,
-        index: int,
-        names: Sequence[str],
-        end_m: Sequence[float],
-        frequencies_hz: Array,
-    ) -> Array | None:
-        terms = list(filter(model.values.has_any, (Term(name, scene.arrays[index].name) for name in names)))
-        if not terms:
-            return None
-        longer_m = sum(self._lengths(term.name, scene, index, end_m) @ model.values[term] for term in terms)
-        return phasor(-2 * np.pi / C * np.outer(frequencies_hz, longer_m))
+    def _outward(self, room: Room) -> dict[str, Array]:
+        names = self.names[1:] if room.term("frequencies") in room.model.values else self.names[1:3]
+        return {name: _lengths(room.surface, tuple(room.scene.users[0].position_m), name) for name in names}
+
+    @staticmethod
+    def _factor(values: Values, surface: str, lengths: dict[str, Array], frequencies_hz: Array) -> Array | None:
+        longer_m = [
+            own @ values[Term(name, surface)] for name, own in lengths.items() if values.has_any(Term(name, surface))
+        ]
+        return phasor(-2 * np.pi / C * np.outer(frequencies_hz, sum(longer_m))) if longer_m else None
 
     def on_side(self, model: "BenchModel", index: int, side: int, frequencies_hz: Array) -> Array | None:
-        return self._factor(model, model.scene, index, self.names, model.scene.bs.position_m, frequencies_hz)
+        return self._factor(model.values, model.scene.arrays[index].name, self._inward(model, index), frequencies_hz)
 
     def on_way(self, room: Room, frequencies_hz: Array) -> Array | None:
-        return self._factor(
-            room.model, room.scene, room.index, self.names[1:], room.scene.users[0].position_m, frequencies_hz
-        )
+        return self._factor(room.model.values, room.surface.name, self._outward(room), frequencies_hz)
 
     def unknowns(self, coverage: Coverage) -> Iterator[Unknown]:
         for index in {part.index for part in coverage.parts} - {0}:
             batches = [batch for part in coverage.parts if part.index == index for batch in part.batches]
             joins = Joins.FIRST if len({batch.place.at_any_angle for batch in batches}) > 1 else Joins.IN_ERROR_BARS
-            for name, usual in self.usual:
-                term, slope = Term(name, coverage.model.scene.arrays[index].name), partial(self._slope, index, name)
-                yield Unknown(term, batches, np.full(3, usual), slope, has_fixed_width=True, joins=joins)
+            for number, (name, usual) in enumerate(self.usual):
+                term, is_rival = Term(name, coverage.model.scene.arrays[index].name), name == "tripod_offset"
+                if not is_rival or joins == Joins.FIRST or coverage.has(term):
+                    slope = partial(self._slope, index, number)
+                    yield Unknown(term, batches, np.full(3, usual), slope, has_fixed_width=not is_rival, joins=joins)
 
-    def _slope(self, index: int, name: str, block: Block) -> Array:
-        stated, scene = block.model.scene, block.batch.geometry.scene
-        lengths_m = self._lengths(name, stated, index, stated.bs.position_m)
-        if name != "feed_offset":
-            lengths_m = lengths_m + self._lengths(name, scene, index, scene.users[0].position_m)
-        return block.by_way(index, -2j * np.pi / C * block.forward.frequencies_hz[:, None, None] * lengths_m)
+    def _slope(self, index: int, number: int, block: Block) -> Array:
+        def of_all_terms() -> Array:
+            inward, outward = self._inward(block.model, index), self._outward(block.room(index))
+            lengths_m = np.hstack(
+                [inward.get(name, 0) + outward.get(name, 0 * inward["feed_offset"]) for name in self.names]
+            )
+            return block.by_way(index, lengths_m) * (-2j * np.pi / C * block.forward.frequencies_hz[:, None, None])
+
+        return block.kept((self, index), of_all_terms)[..., 3 * number : 3 * number + 3]
 
     def report(self, model: "BenchModel", part: Part, shown: set[Term], fields: Sequence[str]) -> Iterator[str]:
-        feed, shift, turn = (Term(name, part.own.array) for name in self.names)
-        if feed in shown:
-            yield f"the feed seems {np.linalg.norm(model.values[feed]) * 100:.0f} cm off its stated place"
-        if shift in shown:
-            yield f"the surface seems {np.linalg.norm(model.values[shift]) * 100:.0f} cm off its stated place"
+        feed, shift, turn, tripod = (Term(name, part.own.array) for name in self.names)
+        for term, what in ((feed, "the feed"), (shift, "the surface"), (tripod, "the receiver")):
+            if term in shown:
+                yield f"{what} seems {np.linalg.norm(model.values[term]) * 100:.0f} cm off its stated place"
         if turn in shown:
             yield f"the surface seems turned by {np.degrees(np.linalg.norm(model.values[turn])):.1f}°"
 
@@ -228,7 +227,7 @@ class TurntableZero(Kind):
         turned = [batch for batch in coverage.batches if batch.table_deg is not None]
         if TURNTABLE_ZERO in coverage.model.values or len({batch.table_deg for batch in turned}) < 3:
             return {}
-        model = replace(coverage.model, values=type(coverage.model.values)())
+        model = coverage.model.having(Values())
         samples = [
             batch.at(np.array([len(batch.frequencies_hz) // 2])).only(slice(32))
             for batch in turned[:: -(-len(turned) // 24)]

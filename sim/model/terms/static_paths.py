@@ -5,7 +5,7 @@ Otherwise a fit could shrink them all by raising the level.
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -81,6 +81,15 @@ def likeliest_level(field: Array, unknown_power: Array) -> Array:
     return np.asarray(size * np.exp(exp1(size**2 / unknown_power) / 2 + 1j * np.angle(field)))
 
 
+def _size_in_units(sites: Sequence[Site], index: int) -> float:
+    """The size of the readings in the units of the static path beside a surface, in the median over the batches."""
+    batches = (batch for site in sites for batch in site.holding(index))
+    powers = [
+        squared(batch.measured).mean() / squared(batch.geometry.stray_units[index]).sum(1).mean() for batch in batches
+    ]
+    return float(np.sqrt(np.median(powers))) + 1e-30
+
+
 def _first_runs(coverage: Coverage, runs: Sequence[Site], name: str) -> Iterator[tuple[Term, Site, Site]]:
     """For each site that lacks a term of this name: the term, the site, and its first new run with enough patterns."""
     for site in (site for site in coverage.sites if site.surfaces):
@@ -153,22 +162,18 @@ class StrayPath(Kind):
         return changes
 
     def unknowns(self, coverage: Coverage) -> Iterator[Unknown]:
-        sites = [] if coverage.everything else [site for site in coverage.sites if site.surfaces]
-        for index in {site.surfaces[0] for site in sites}:
-            batches = (batch for site in coverage.sites for batch in site.holding(index))
-            powers = [
-                squared(b.measured).mean() / squared(b.geometry.stray_units[index]).sum(1).mean() for b in batches
-            ]
-            size = float(np.sqrt(np.median(powers))) + 1e-30
-            for site in (site for site in sites if site.surfaces[0] == index):
-                own, count = coverage.of_room(site, index), len(site.frequencies_hz)
-                unknown = partial(Unknown, batches=site.holding(index), is_complex=True)
-                yield unknown(
-                    own.named("stray"), usual=np.array([_USUAL_SHARE * size]), slope=partial(self._slope, index)
-                )
-                if count > 1:
-                    slope = partial(self._by_ripple, index, ripple := own.named("stray_ripple"))
-                    yield unknown(ripple, usual=np.full(count, _USUAL_RIPPLE * size), slope=slope)
+        sizes = cache(partial(_size_in_units, coverage.sites))
+        for site in coverage.sites:
+            for index in coverage.surfaces(site):
+                mean, ripple = map(coverage.of_room(site, index).named, self.names[:2])
+                if coverage.has(mean) if coverage.everything else index == site.surfaces[0]:
+                    unknown = partial(Unknown, batches=site.holding(index), is_complex=True)
+                    yield unknown(
+                        mean, usual=np.array([_USUAL_SHARE * sizes(index)]), slope=partial(self._slope, index)
+                    )
+                    if (count := len(coverage.model.values.get(mean.named("frequencies"), ()))) > 1:
+                        slope = partial(self._by_ripple, index, ripple)
+                        yield unknown(ripple, usual=np.full(count, _USUAL_RIPPLE * sizes(index)), slope=slope)
 
     def _slope(self, index: int, block: Block) -> Array:
         unit = block.field.from_antennas(block.batch.geometry.stray_units[index])
@@ -241,8 +246,11 @@ class DirectPath(Kind):
         return changes
 
     def unknowns(self, coverage: Coverage) -> Iterator[Unknown]:
-        for site in filter(self._shows, () if coverage.everything else coverage.sites):
-            own, batches = coverage.of_room(site, site.surfaces[0]), site.holding(site.surfaces[0])
+        for site in filter(coverage.surfaces, coverage.sites):
+            index = coverage.surfaces(site)[0]
+            own, batches = coverage.of_room(site, index), site.holding(index)
+            if not (coverage.has(own.named("direct")) if coverage.everything else self._shows(site)):
+                continue
             size = np.sqrt(
                 np.median([squared(b.measured).mean() / squared(b.geometry.free_space).mean() for b in batches])
             )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sim.basics import Array, C, phasor, squared
-from sim.model.kind import Candidate, Changes, Fitting, Kind
+from sim.model.kind import ODDS, Candidate, Changes, Fitting, Kind
 from sim.model.linearised import Block, Forward
 from sim.model.readings import LEAST_PATTERNS, Site
 from sim.model.room import Room
@@ -101,7 +101,8 @@ class MainWave(Kind):
     @staticmethod
     def _factor(room: Room, frequencies_hz: Array) -> Array:
         tilt, bend, taper = (room.value(name, 1, shape_size(name)) for name in SHAPES)
-        return smooth_waves(tilt, bend, taper, _shapes(room), frequencies_hz / room.scene.band.center_hz)[:, 0]
+        wave = partial(smooth_waves, tilt, bend, taper, _shapes(room), frequencies_hz / room.scene.band.center_hz)
+        return room.kept(("main wave", frequencies_hz.tobytes()), wave)[:, 0]
 
     def wave(self, room: Room, frequencies_hz: Array) -> Array | None:
         return self._factor(room, frequencies_hz) - 1 if room.has(*SHAPES) else None
@@ -139,9 +140,13 @@ class MainWave(Kind):
 
     def _slope(self, index: int, name: str, block: Block) -> Array:
         forward, room = block.forward, block.room(index)
-        way = forward.kept(("main", index), lambda: _sight(index, forward) * self._factor(room, forward.frequencies_hz))
-        exponents = shape_exponents(name, _shapes(room), forward.frequencies_hz / room.scene.band.center_hz)
-        return block.kept((name, index), lambda: block.field.passages[index].leaving @ (way[..., None] * exponents))
+
+        def by_shape() -> Array:
+            way = _sight(index, forward) * self._factor(room, forward.frequencies_hz)
+            return np.asarray(block.field.passages[index].leaving @ (way[..., None] * _shapes(room).T))
+
+        relative = forward.frequencies_hz / room.scene.band.center_hz
+        return np.asarray(block.kept((self, index), by_shape) @ shape_exponents(name, relative))
 
 
 class Echoes(Kind):
@@ -211,7 +216,7 @@ class Echoes(Kind):
         if name == "echo_delay":
             return np.asarray(forward.turn * sums[..., 0])
         relative = forward.frequencies_hz / block.model.scene.band.center_hz
-        by_entry = sums[..., 1:] @ shape_exponents(name[5:], np.eye(5), relative)[:, None]
+        by_entry = sums[..., 1:] @ shape_exponents(name[5:], relative)[:, None]
         return np.asarray(by_entry.reshape(*sums.shape[:2], -1))
 
     def _likeliest(self, fit: Fitting, site: Site, room: Room) -> tuple[list[dict[str, Array]], int]:
@@ -242,7 +247,7 @@ class Echoes(Kind):
                 for terms in found:
                     usual, slope = np.array([self.usual["echo_gain"]]), partial(self._by_new_gain, index, terms)
                     unknown = Unknown(room.term("echo_gain"), site.holding(index), usual, slope, is_complex=True)
-                    yield Candidate(unknown, partial(self._added, room, terms), looked_at)
+                    yield Candidate(unknown, partial(self._added, room, terms), ODDS + looked_at)
 
     def _by_new_gain(self, index: int, terms: dict[str, Array], block: Block) -> Array:
         way = (
