@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from sim.rates import STRICTNESS_STEPS, Objective, at_power, slope, user_rates
 from sim.scene import Scene
 from sim.settings import Response, weights_at
 
-TOLERANCE = 1e-11
-_QUICK_STEPS, _ROUGH_STEPS, _STEPS = 12, 30, 200
+_FULL, _ROUGH, _QUICK = (200, 1e-9), (30, 1e-6), (12, 1e-6)
+"""Efforts: the most steps of L-BFGS, and the gain under which it stops."""
 
 
 def first_precoder(
@@ -29,56 +28,42 @@ def first_precoder(
     return np.asarray(white @ beams_for(gain, shares, objective.weights, power_w))
 
 
-def _refined(
-    gain: Array,
-    start: Array,
-    objective: Objective,
-    power_w: float,
-    sharpnesses: Sequence[float],
-    steps: int,
-    tolerance: float,
+def _climbed(
+    gain: Array, start: Array, goal: Objective, power_w: float, sharpness: float, effort: tuple[int, float]
 ) -> Array:
+    """A precoder for a whitened `gain`, as far as L-BFGS gets with this effort."""
     effective = EffectiveChannel(gain, np.eye(gain.shape[2]))
 
-    def function(point: Array, sharpness: float, goal: Objective = objective) -> tuple[float, Array]:
+    def function(point: Array) -> tuple[float, Array]:
         found = slope(effective, point.view(complex).reshape(start.shape), power_w, goal, sharpness)
         return found.value, found.by_precoder.conj().ravel().view(float)
 
-    point = (start / np.linalg.norm(start)).ravel().view(float)
-    for sharpness in sharpnesses:
-        point, _ = climb(partial(function, sharpness=sharpness), point, steps, tolerance)
-    for strictness in STRICTNESS_STEPS if objective.limits is not None and steps == _STEPS else ():
-        goal = replace(objective, strictness=strictness)
-        point, _ = climb(
-            partial(function, sharpness=objective.sharpness_steps[-2:][0], goal=goal), point, 100, tolerance
-        )
-    return np.asarray(point.view(complex).reshape(start.shape))
+    point = climb(function, (start / np.linalg.norm(start)).ravel().view(float), *effort)[0]
+    return at_power(effective.gram, point.view(complex).reshape(start.shape), power_w)
 
 
 def solve_precoder(
-    effective: EffectiveChannel,
-    objective: Objective,
-    power_w: float,
-    starts: Sequence[Array] = (),
-    rough: bool = False,
-    tolerance: float = TOLERANCE,
+    effective: EffectiveChannel, objective: Objective, power_w: float, starts: Sequence[Array] = (), rough: bool = False
 ) -> Array:
     """The best precoder (M, chains, K) found from a schedule and from `starts`; never worse than those.
 
-    `rough` stops early, for use inside another search.
+    A `rough` one takes a few steps, under a soft minimum and without the limits. It is for use inside another search.
     """
     white = whitener(effective.gram)
     gain = effective.gain @ white
     if not gain.any():
         return np.zeros(effective.gain.mT.shape, complex)
-    points = [
-        beams_for(gain, scheduled(gain, objective, power_w), objective.weights, power_w),
-        *(white.conj().mT @ effective.gram @ s for s in starts),
-    ]
-    effort = (objective.sharpness_steps[:1], _ROUGH_STEPS) if rough else (objective.sharpness_steps, _STEPS)
-    found = [white @ _refined(gain, point, objective, power_w, *effort, tolerance) for point in points if point.any()]
-    scaled = [at_power(effective.gram, precoder, power_w) for precoder in (*found, *starts)]
-    return max(scaled or [white @ points[0]], key=lambda p: objective.rank(effective.gain @ p))
+    first = beams_for(gain, scheduled(gain, objective, power_w), objective.weights, power_w)
+    points = [point for point in (first, *(white.conj().mT @ effective.gram @ s for s in starts)) if point.any()]
+    for stage, sharpness in enumerate(objective.sharpness_steps[: 1 if rough else None]):
+        points = [_climbed(gain, p, objective, power_w, sharpness, _ROUGH if rough else _FULL) for p in points]
+        if stage and objective.limits is None:  # the minimum is now sharp enough to tell which start leads
+            points = sorted(points, key=lambda point: objective.smooth(user_rates(gain, point), sharpness)[0])[-1:]
+    for strictness in STRICTNESS_STEPS if objective.limits is not None and not rough else ():
+        goal = replace(objective, strictness=strictness)
+        points = [_climbed(gain, p, goal, power_w, objective.sharpness_steps[-2:][0], _FULL) for p in points]
+    scaled = [at_power(effective.gram, precoder, power_w) for precoder in (*(white @ p for p in points), *starts)]
+    return max(scaled or [white @ first], key=lambda precoder: objective.rank(effective.gain @ precoder))
 
 
 def quick_precoder(effective: EffectiveChannel, objective: Objective, power_w: float) -> Array:
@@ -87,7 +72,7 @@ def quick_precoder(effective: EffectiveChannel, objective: Objective, power_w: f
     if not (gain := effective.gain @ white).any():
         return np.zeros(effective.gain.mT.shape, complex)
     start = beams_for(gain, scheduled(gain, objective, power_w), objective.weights, power_w)
-    start = _refined(gain, start, objective, power_w, objective.sharpness_steps[1:2] or (8.0,), _QUICK_STEPS, 1e-6)
+    start = _climbed(gain, start, objective, power_w, objective.sharpness_steps[:2][-1], _QUICK)
     return at_power(effective.gram, white @ start, power_w)
 
 

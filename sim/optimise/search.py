@@ -33,8 +33,8 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 30, 150, 600_000
 """Large surfaces get fewer iterations, so that the time stays proportional to their size."""
 _SMALL = 12_000
 """The numbers in a step up to which it costs little more than NumPy's overhead. Larger problems get fewer starts."""
-_MOST_DRAWS, _ECHO_DRAWS = 64, 24
-"""Random starts for many users who share the band, and for a given channel. More starts gain more than longer looks."""
+_FEWEST_DRAWS, _MOST_DRAWS, _ECHO_DRAWS = 8, 64, 24
+"""Random starts for users who share the band, and for a given channel. More starts gain more than longer looks."""
 _FIRST_LEAPS, _LEAPS, _FIRST_LOOK, _SECOND_LOOK = 3, 8, 10, 40
 """The leaps and the iterations that every rival gets, and those for the ones that lead."""
 _MOST_BLUR = 3.0
@@ -43,7 +43,7 @@ _HOPELESS = 0.05
 """By how much the logarithm of a start's sum rate may trail the best. A fair objective can catch up far more."""
 _SOFT, _SHARP = 8.0, 30.0
 """How sharp the minimum over the users is. A soft one is climbed faster, and a sharp one tells close rivals apart."""
-_NEIGHBOURS = 6
+_NEIGHBOURS, _MOST_ROUNDS = 6, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +168,7 @@ class Search:
         scene = self.channel.scene
         most = min(scene.bs.rf_chains, len(self._users))
         counts = sorted({1, min(most, len(scene.surfaces)), most})
-        draws = round(min(4 * self._rivals**2, _MOST_DRAWS) * self._effort)
+        draws = round(np.clip(4 * self._rivals**2, _FEWEST_DRAWS, _MOST_DRAWS) * self._effort) if self._rivals else 0
         if scene.channel is not None:
             draws = max(draws, round(_ECHO_DRAWS * min(1, 4 * self._effort)), 4)
         if self._rivals and draws >= 4 * len(counts) and self._effort > 1 / 2:
@@ -213,7 +213,7 @@ class Search:
 
     def best(self, progress: Progress | None = None) -> Settings:
         """The best settings that the whole search finds."""
-        fields, rounds = self._fields(), round(2 * min(self._rivals, 5) * self._effort)
+        fields, rounds = self._fields(), round(min(self._rivals**2 / 2, _MOST_ROUNDS) * self._effort)
         total, done = 3 * sum(map(len, fields)) // 2 + rounds + 2, itertools.count(1)
 
         def tick() -> None:

@@ -30,7 +30,6 @@ _FINE = 32
 _LIT = 0.05
 _SHARES = (1, 1 / 4, 1 / 16, 1 / 64)
 """The parts of the promising changes that a step tries in turn."""
-_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +95,7 @@ class _Search:
 
     def settled(self, state: _State) -> _State:
         effective = self.channel.effective(state.weights, state.cascades)
-        solved = solve_precoder(effective, self.objective, self.channel.power_w, [state.precoder], True, _TOLERANCE)
+        solved = solve_precoder(effective, self.objective, self.channel.power_w, [state.precoder], rough=True)
         return _best(self._followed(replace(state, precoder=one)) for one in (solved, state.precoder))
 
     def in_rooms(self, ideal: list[Weights]) -> _State:

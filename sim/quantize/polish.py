@@ -136,7 +136,7 @@ def polished(channel: ChannelModel, arrays: Arrays, boards: Sequence[int], objec
 
     def solved(arrays: Arrays, *starts: Array) -> _Point:
         effective = channel.effective(weights := weights_at(arrays, channel.frequencies_hz))
-        precoder = solve_precoder(effective, objective, channel.power_w, starts, tolerance=1e-8)
+        precoder = solve_precoder(effective, objective, channel.power_w, starts)
         rings = any(surface.resonance.is_near(weights[surface.index]) for surface in surfaces)
         value = 0.0 if rings else objective.value(user_rates(effective.gain, precoder))
         return _Point(arrays, weights, effective, precoder, value)

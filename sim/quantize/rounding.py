@@ -17,7 +17,6 @@ from sim.scene import Scene
 from sim.settings import ArraySettings, Response, Settings, weights_at
 from sim.threads import one_thread
 
-_QUICK_TOLERANCE = 1e-6
 _HOPELESS = 0.95
 """The nearest codes get no full precoder if a quick one leaves them under this share of the aware codes."""
 _LIMITED_SUBCARRIERS = 64
@@ -109,5 +108,5 @@ def quick_value(
     with one_thread():
         coded = round_aware(search_channel(scene, goal.is_fair), arrays, boards, goal, quick=True)
         effective = exact_channel(scene, arrays := [coded.get(index, array) for index, array in enumerate(arrays)])
-        precoder = solve_precoder(effective, goal, scene.power_w, [precoder], tolerance=_QUICK_TOLERANCE)
+        precoder = solve_precoder(effective, goal, scene.power_w, [precoder])
         return goal.value(expected_rates(scene, arrays, goal, user_rates(effective.gain, precoder)))
