@@ -62,21 +62,21 @@ def _is_row(cells: list[str], headings: list[str], is_known: Callable[[str], boo
     return sum(map(bool, cells)) > 1 or bool(NUMBER.match(cells[0])) or is_name
 
 
-def _sums_up(cells: list[str], table: Block, columns: list[int]) -> bool:
-    """Whether a row has the sums or the means of these columns, to the three digits that a spreadsheet may show."""
+def _may_sum_up(cells: list[str], table: Block, column: int) -> bool:
+    """Whether a row may have the sum or the mean of a column, to the three digits that a spreadsheet may show."""
     try:
-        *above, own = ([float(row[at].replace(",", ".")) for at in columns] for _, row in [*table.rows, (0, cells)])
+        *above, own = (float(row[column].replace(",", ".")) for _, row in [*table.rows, (0, cells)])
     except (ValueError, IndexError):
         return True
-    return bool(above) and any(np.allclose(own, of(above, axis=0), 5e-3, 5e-3) for of in (np.sum, np.mean))
+    return bool(above) and any(np.isclose(own, of(above), 5e-3, 5e-3) for of in (np.sum, np.mean))
 
 
 def _is_named_row(cells: list[str], table: Block, is_known: Callable[[str], bool]) -> bool:
-    """Whether cells are a name and all of its numbers. A name such as `%01` or `total` is then no comment or footer."""
+    """Whether cells are a name and its numbers. A name such as `%01` or `total` is then no comment or footer."""
     if len(cells) != len(table.headings) or is_known(table.headings[0]) or is_comment(cells[0]):
         return False
-    columns = [at for at, heading in enumerate(table.headings) if is_known(heading)]
-    return all(NUMBER.match(cells[at]) for at in columns) and not (is_footer(cells) and _sums_up(cells, table, columns))
+    numeric = [at for at, heading in enumerate(table.headings) if is_known(heading) and NUMBER.match(cells[at])]
+    return bool(numeric) and not (is_footer(cells) and all(_may_sum_up(cells, table, at) for at in numeric))
 
 
 def _blocks(

@@ -141,10 +141,14 @@ def _with_its_phase(loss: Heading, headings: list[Heading]) -> Heading:
 
 
 def _own_only(headings: list[Heading]) -> list[Heading]:
-    """In a table with risctl's own columns for magnitude and phase, any other column of values is `derived`."""
+    """In a table with risctl's own columns for magnitude and phase, any other column of values is `derived`.
+
+    Where it has only one of the two, a second column for the same, such as `phase_note`, is `other`.
+    """
     own = [heading for heading in headings if _OWN_KEY.fullmatch(heading_key(heading.text))]
     if {heading.part for heading in own} != {"db", "angle"}:
-        return headings
+        given = {(heading.part, heading.parameter) for heading in own}
+        return [Heading(h.text, "other") if h not in own and (h.part, h.parameter) in given else h for h in headings]
     return [h if h in own or h.part in ("frequency", "other") else Heading(h.text, "derived") for h in headings]
 
 

@@ -59,3 +59,13 @@ def test_a_true_comment_or_footer_under_labels_is_no_state(extra):
 )
 def test_a_column_that_is_only_named_like_a_frequency_is_a_note(heading, notes):
     stored("code,magnitude_db,phase_deg,{}\n0,0,0,{}\n1,-1,70,{}\n2,-3,170,{}\n".format(heading, *notes))
+
+
+@pytest.mark.parametrize("label", ["%01", "average"])
+def test_such_a_label_is_a_state_beside_such_a_note(label):
+    text = f"label,magnitude_db,phase_deg,frequency_band\na,0,0,5G\n{label},-1,70,low\nb,-3,170,\n"
+    assert stored(text) == ["a", label, "b"]
+
+
+def test_a_table_of_phases_alone_may_have_a_note_on_them():
+    stored("code,phase_deg,phase_note\n0,0,off\n1,70,rough\n2,170,\n")
