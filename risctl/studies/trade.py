@@ -21,7 +21,7 @@ def trade_of(scene: Scene, real: Quantized) -> Trade | None:
     if len(scene.surfaces) > 1 or sorted(scene.sides[0, users]) != [0, 1] or not isinstance(real.arrays[1], Coded):
         return None
     channel = search_channel(scene.thinned(1))
-    if not serves_at_once(channel, real.arrays[1], 1, users):
+    if not serves_at_once(channel, real.arrays[1].hardware, 1, users):
         return None
     hop, weights = channel.hops[0], weights_at(real.arrays, channel.frequencies_hz)
     gain = channel.effective(weights).gain

@@ -16,18 +16,23 @@ from sim.channel.model import ChannelModel
 from sim.model.hardware import Coded, Codes, Hardware
 from sim.optimise.precoder import first_precoder, follow, solve_precoder
 from sim.quantize.fields import Fields
-from sim.quantize.nearest import merged, round_nearest
-from sim.quantize.polish import Arrays, polished
+from sim.quantize.nearest import merged, nearest_delays, round_nearest
+from sim.quantize.polish import Arrays, polished, serves_at_once
 from sim.quantize.resonance import Resonance
 from sim.quantize.stepper import Score, Stepper, each_of, stacked
 from sim.rates import Objective, slope
 from sim.settings import ArraySettings, Weights, delay_factor, weights_at
 
-_TURNS = 17  # prime, so that no two are the same to a uniform phase shifter
-_QUICK_TURNS, _JUDGED = 5, 6
+_QUICK_TURNS, _FEWEST_TURNS, _MOST_TURNS, _TURNING_WORK = 5, 17, 127, 1 << 17
+"""Common phases, of which a simple board gets more. They are odd, so that no two are the same to an even shifter."""
+_JUDGED = 6
+"""So many of the most promising common phases get a precoder of their own, to be judged by the objective."""
+_SHIFTS = 14
+"""Common delays tried over a line's range, and again round the best: together, about a hundredth of it."""
 _FINE = 32
 """With so many even steps, a shifter loses under 0.02 dB at any common phase."""
-_LIT = 0.05
+_SERVED = 0.0025
+"""A user counts as served with this share of the greatest worth."""
 _SHARES = (1, 1 / 4, 1 / 16, 1 / 64)
 """The parts of the promising changes that a step tries in turn."""
 
@@ -45,13 +50,14 @@ def _best(states: Iterable[_State]) -> _State:
     return max(states, key=lambda state: state.value)
 
 
-def _turns(hardware: Hardware, quick: bool) -> Array:
+def _turns(stepper: Stepper, quick: bool) -> Array:
     """The common phases worth trying: none but 0 where a fine, lossless shifter makes them all alike."""
-    shifters = [c for c in hardware.controls if c.kind in ("phase", "state")]
+    shifters = [c for c in stepper.hardware.controls if c.kind in ("phase", "state")]
     plain = all(
         c.count >= _FINE and len(c.sides) == 1 and abs(c.table[c.sides[0]].mean(1)).max() < 1e-3 for c in shifters
     )
-    count = 1 if shifters and plain else _QUICK_TURNS if quick else _TURNS
+    affordable = int(np.clip(_TURNING_WORK // stepper.work, _FEWEST_TURNS, _MOST_TURNS)) | 1
+    count = 1 if shifters and plain else _QUICK_TURNS if quick else affordable
     return phasor(2 * np.pi * np.arange(count) / count)
 
 
@@ -69,8 +75,8 @@ class _Search:
     def __init__(self, channel: ChannelModel, boards: dict[int, Hardware], objective: Objective, quick: bool) -> None:
         self.channel, self.boards, self.objective, self.quick = channel, boards, objective, quick
         frequencies = channel.frequencies_hz
-        self.turns = {a: _turns(board, quick) for a, board in boards.items()}
         self.outer = {a: Stepper(board, frequencies) for a, board in boards.items()}
+        self.turns = {a: _turns(stepper, quick) for a, stepper in self.outer.items()}
         self.inner = {a: Stepper(board, frequencies, inner=True) for a, board in boards.items() if board.grid.combined}
         self._resonances = {
             a: Resonance.of(board, channel.hops[a - 1], frequencies) for a, board in boards.items() if a
@@ -121,20 +127,25 @@ class _Search:
         return Fields.of(self.channel, state.weights, array, effective.gain, by_gain)
 
     def turned(self, state: _State, array: int, codes: Codes, fields: Fields) -> _State:
-        """The best codes for a surface over the common phases of its sides.
+        """The best codes for a surface over the common phases of its beams.
 
         Both sides try each phase together, and that of the other paths. Then each side takes its own best few.
+        Where the same states serve several users, each user's phase and weight are sampled instead.
         """
-        stepper, sides, turns = self.outer[array], self.channel.scene.sides[array - 1], self.turns[array]
-        on_side, judged = np.eye(2)[sides], 1 if self.quick else _JUDGED
-        aims = np.vstack([np.outer(turns, np.ones(len(sides))), phasor(-np.angle(fields.rest @ on_side))[sides]])
+        stepper, sides, judged = self.outer[array], self.channel.scene.sides[array - 1], 1 if self.quick else _JUDGED
+        served, on_side = np.flatnonzero(fields.worth > _SERVED * fields.worth.max()), np.eye(2)[sides]
+        turns = np.outer(self.turns[array], np.ones(len(sides)))
+        aims = np.vstack([turns, phasor(-np.angle(fields.rest @ on_side))[sides]])
         trials, reached = stepper.aligned(codes, fields.pulls, fields.rest, aims)
-        if len(np.unique(sides[fields.worth > _LIT**2 * fields.worth.max()])) > 1:
+        if not self.quick and serves_at_once(self.channel, stepper.hardware, array, served):
+            more, further = fields.sampled(stepper, codes, np.random.default_rng(0))
+            trials, reached, judged = trials + more, np.vstack([reached, further]), 2 * judged
+        elif len(set(sides[served])) > 1:
             ranks = np.argsort(fields.power(reached) @ on_side, axis=0)[: math.isqrt(2 * judged)]
             aims = aims[np.array(list(itertools.product(*ranks.T)))[:, sides], np.arange(len(sides))]
             more, further = stepper.aligned(codes, fields.pulls, fields.rest, aims)
             trials, reached = trials + more, np.vstack([reached, further])
-        return _best(self.changed(state, array, trials[at], True) for at in fields.ranked(reached)[:judged])
+        return _best(self.changed(state, array, trials[at], reschedule=True) for at in fields.ranked(reached)[:judged])
 
     def fitted(self, state: _State, array: int, codes: Codes) -> _State:
         """The state with an array's ideal weights replaced by codes."""
@@ -179,20 +190,31 @@ class _Search:
                 return trial
         return state
 
-    def shortened(self, state: _State, array: int) -> _State:
-        """All delays of a board made shorter together, for as long as the lines' lower loss makes that better.
+    def _shifted(self, state: _State, array: int, index: int, longest_s: Array) -> _State:
+        """The best state with all lines of one control moved together, so that the longest has one of these delays."""
+        stepper, codes, fields = self.outer[array], state.codes[array], self._fields(state, array)
+        line, offsets_hz = stepper.controls[index], self.channel.frequencies_hz - self.channel.scene.band.center_hz
+        present_s, found = line.mean_delay_s[line.acting(codes[index])], []
+        aims = np.where(np.isin(self.channel.scene.sides[array - 1], line.sides), self.turns[array][::4, None], 1)
+        for shift_s in longest_s - present_s.max():
+            start = (*codes[:index], line.acting(nearest_delays(line, present_s + shift_s)), *codes[index + 1 :])
+            later = delay_factor(offsets_hz, -shift_s * np.isin((0, 1), line.sides)[:, None])[..., None]
+            trials, reached = stepper.aligned(start, fields.pulls * later, fields.rest, aims, passes=2)
+            found.append(self.changed(state, array, trials[fields.ranked(reached)[0]]))
+        best = _best(found)
+        return _best([state, best, self.turned(best, array, best.codes[array], self._fields(best, array))])
 
-        Lines that reach their first code stay there. One line alone cannot go this way, since it leaves the others.
+    def at_best_delay(self, state: _State, array: int) -> _State:
+        """The common delay of each side's lines searched, coarsely and then finely, where their loss depends on it.
+
+        One line alone cannot go this way, since it would leave the others. Lines that reach an end stay there.
         """
-        stepper, frequencies_hz = self.outer[array], self.channel.frequencies_hz
-        earlier = delay_factor(frequencies_hz - frequencies_hz.mean(), np.array([stepper.period_s / 2]))[:, :, None]
-        while stepper.hardware.has_lossy_lines:
-            fields = self._fields(state, array)
-            trial = self.turned(state, array, state.codes[array], replace(fields, pulls=fields.pulls * earlier))
-            trial = self.step(trial, array, stepper, np.ones(stepper.grid.size, bool), groups=True)
-            if not trial.value > state.value + 1e-5:
-                break
-            state = trial
+        for index, line in enumerate(self.boards[array].controls):
+            if line.kind == "delay" and self.boards[array].has_lossy_lines:
+                coarse_s, step_s = np.linspace(line.mean_delay_s.min(), line.mean_delay_s.max(), _SHIFTS, retstep=True)
+                state = self._shifted(state, array, index, coarse_s)
+                longest_s = line.mean_delay_s[line.acting(state.codes[array][index])].max()
+                state = self._shifted(state, array, index, longest_s + np.linspace(-step_s, step_s, _SHIFTS))
         return state
 
     def steps(self) -> Iterator[tuple[int, Stepper, Array, bool]]:
@@ -226,11 +248,11 @@ def round_aware(
         wanted = ideal[array]
         assert isinstance(wanted, ArraySettings)
         state = search.fitted(state, array, round_nearest(wanted, board, channel.scene.band.center_hz).codes)
-    for number in range(2 if quick else 12):
+    for array in () if quick else filter(None, boards):
+        state = search.at_best_delay(state, array)
+    for _ in range(2 if quick else 12):
         state = search.settled(state)
         before = state.value
-        for array in () if quick or number else filter(None, boards):
-            state = search.shortened(state, array)
         for move in search.steps():
             state = search.step(state, *move)
         if not state.value - before > 1e-4:

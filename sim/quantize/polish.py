@@ -8,7 +8,7 @@ import numpy as np
 
 from sim.basics import Array, squared
 from sim.channel.model import ChannelModel, EffectiveChannel, analog_beams
-from sim.model.hardware import Coded, Codes
+from sim.model.hardware import Coded, Codes, Hardware
 from sim.optimise.precoder import solve_precoder
 from sim.quantize.fields import Fields
 from sim.quantize.local import CellSearch, Merit
@@ -32,10 +32,10 @@ def with_codes(arrays: Arrays, index: int, codes: Codes) -> Arrays:
     return [replace(a, codes=codes) if at == index and isinstance(a, Coded) else a for at, a in enumerate(arrays)]
 
 
-def serves_at_once(channel: ChannelModel, coded: Coded, index: int, users: Array) -> bool:
+def serves_at_once(channel: ChannelModel, hardware: Hardware, index: int, users: Array) -> bool:
     """Whether a surface has a control of a few states, each of which sets the phase toward all of several users."""
     sides = set(channel.scene.sides[index - 1, users].tolist())
-    shifters = (c for c in coded.hardware.controls if c.kind in ("phase", "state"))
+    shifters = (c for c in hardware.controls if c.kind in ("phase", "state"))
     return len(users) > 1 and any(c.count <= _FEW_STATES and sides <= set(c.sides) for c in shifters)
 
 
@@ -131,7 +131,7 @@ def polished(channel: ChannelModel, arrays: Arrays, boards: Sequence[int], objec
     for index, array in enumerate(arrays):
         if index and index in boards and isinstance(array, Coded):
             reached = users[channel.scene.reach[index - 1, users]]
-            if any(array.hardware.coupling) or serves_at_once(channel, array, index, reached):
+            if any(array.hardware.coupling) or serves_at_once(channel, array.hardware, index, reached):
                 surfaces.append(_Surface(channel, array, index))
 
     def solved(arrays: Arrays, *starts: Array) -> _Point:

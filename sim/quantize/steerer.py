@@ -9,7 +9,7 @@ from sim.basics import Array, C, Side, phasor, squared
 from sim.channel.sight import element_channel, spreading
 from sim.model.hardware import Codes, Control, Hardware
 from sim.quantize.exact import TURN, Choice, best_direction
-from sim.quantize.nearest import nearest_delays
+from sim.quantize.nearest import nearest_delays, shift_past_gaps_s
 from sim.quantize.stepper import Score, Stepper
 from sim.scene import Scene, Surface
 
@@ -153,7 +153,7 @@ class Steerer:
         `lag_s` (D,) is when the field is to arrive if the lines have just the `wanted_s`.
         """
         line = self._hardware.controls[self._lines[0]]
-        added_s = line.mean_delay_s.min() + np.zeros(len(shares))
+        added_s = line.mean_delay_s.min() + shift_past_gaps_s(line, wanted_s)[:, 0]
         start = [line.acting(nearest_delays(line, wanted_s + added_s[:, None]))]
         start += [np.zeros((len(shares), self._hardware.grid.size), int)] * len(self._moved)
         pull = np.zeros((2, *shares.swapaxes(0, 1).shape), complex)

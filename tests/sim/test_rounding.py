@@ -168,3 +168,30 @@ def test_dead_and_stuck_elements_ignore_their_registers():
     side = risctl.decode(made, risctl.Image.of(made, {"ris": bytes(9)})).to_dict()["surfaces"]["ris"]["reflect"]
     assert side["amplitude"].sum() == 23 and side["amplitude"][0, 1] == 0
     assert side["phase2_rad"].sum() == side["phase2_rad"][2, 2] == pytest.approx(5 * np.pi / 4)
+
+
+def one_tone(board, elements, **surface):
+    changes = {"band": {"bandwidth": 0, "subcarriers": 1}, "link": {"wavefront": "spherical"}}
+    return bench(**changes, surface={"elements": elements, "board": board, **surface})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lossy_states_beside_a_static_path_get_the_best_codes_of_all(seed):
+    board = write_map({"controls": "phase", "bits": 2, "values": [0, 70, 160, 230], "loss_db": [0, 4, 7, 1]})
+    tables = one_tone(board, [2, 3]).to_dict()
+    tables["user"][0] |= {"direct": f"{45 + 3 * seed} dB", "position": [1.0 + 0.13 * seed, -2, 0.2]}
+    made = risctl.make_bench(tables)
+    links, states = risctl.channel(made), made.hardware("ris").controls[0].table[0, 0]
+    every = states[np.array(list(itertools.product(range(4), repeat=6)))]
+    fields = links.direct[0, 0, 0] + every @ (links.outgoing["ris"][0, 0] * links.incoming["ris"][0, :, 0])
+    best_dbm = 10 * np.log10(made.scene.power_w * 1e3 * np.abs(fields).max() ** 2)
+    assert risctl.compile_image(made).received_dbm["front"] == pytest.approx(best_dbm, abs=1e-3)
+
+
+def test_lines_that_lose_least_far_from_their_first_code_are_moved_there_together():
+    """Only codes 40 to 55 pass the wave well. No single line gains by going there, since the band would split."""
+    loss_db = [0 if 40 <= code < 56 else 3 for code in range(64)]
+    fields = [{"controls": "phase", "bits": 4}, {"controls": "delay", "bits": 6, "step": "8 ps", "loss_db": loss_db}]
+    made = bench(surface={"elements": [8, 8], "subsurfaces": [2, 2], "board": write_map(*fields)})
+    result = risctl.compile_image(made)
+    assert result.received_dbm["front"] > result.ideal.received_dbm["front"] - 0.2
