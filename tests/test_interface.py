@@ -17,6 +17,10 @@ NEW_DEFAULTS = [
     ["element", "'isotropic'", "'aperture'"],
 ]
 """Each has its upgrade step in CHANGELOG.md."""
+PASSED_ON = {
+    "risctl.tune_all": {"power_only", "readings", "seed", "progress", "resume", "check_lag", "trust_wiring"},
+}
+"""The keywords that a released function took as `**choices`, and that it now names."""
 
 
 def released(part):
@@ -33,6 +37,9 @@ def test_every_released_call_still_binds():
         for place, (key, kind, default) in enumerate(parameters):
             if kind == "VAR_KEYWORD":  # its keywords may since have been spelt out
                 present.pop(key, None)
+                continue
+            if kind == "VAR_KEYWORD" and key not in present:
+                assert PASSED_ON[name] <= present.keys()
                 continue
             new_place, new_kind, new_default = present.pop(key)
             assert new_kind == kind and (kind == "KEYWORD_ONLY" or new_place == place), (name, key)

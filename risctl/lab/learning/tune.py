@@ -117,7 +117,7 @@ def tune(
 ) -> Tuning:
     """Calibrate one side of a surface, or one chain of `bs`, on the path to the instrument's user.
 
-    By default an analyser takes at most 2N + 12 `readings`, or 4N + 12 if the array has delay lines, and power alone
+    By default an analyser takes at most 2N + 12 `readings`, or with delay lines 4N + 12 and at least 54; power alone
     takes 8N. The readings add to those that the bench's calibration was made from. The result goes to `output`, by
     default the file that the bench loads. A run that fails restores the boards. With `trust_wiring`, a wiring that
     the readings suspect is applied without a second place. A surface is left with the strongest beam that holds the

@@ -1,5 +1,6 @@
 """Tunes the bench as one system: every board moves, every instrument reads every chain, and one fit takes it all."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from risctl.bench.model import Bench
-from risctl.display import Shown, Summary, figure, some, table
+from risctl.display import Shown, Summary, decimals, figure, some, table
 from risctl.errors import InputError
 from risctl.files.image import Image
 from risctl.lab.learning.findings import doubts, part_name
@@ -35,6 +36,9 @@ _LIMIT_MARGIN = 2.0
 """The tuned design keeps each limit by this factor of power, so that an error of the model does not break it."""
 _WORSE_SHARE = 0.02
 """A tuned design may measure worse by this share of the objective, beside three deviations of the readings."""
+_BROKEN_SHARE = 0.1
+"""A promise is broken if it is missed by this share of the users' mean rate, beside three times its stated error."""
+_NO_RATES = "The rates were not measured. That needs a board on each array, and every chain's phase at every user."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +47,7 @@ class Tunings(Shown):
 
     If it is `kept`, the boards hold `image` and `bench` has the calibration; otherwise nothing has changed, and
     `reason` says why. `rates` were measured with that image, and have those of the design before tuning as `before`.
-    They are None unless every chain can be read at every user. `readings` counts the sweeps.
+    They are None unless the design can be set, and every chain read at every user. `readings` counts the sweeps.
     """
 
     steps: dict[str, Tuning]
@@ -69,13 +73,16 @@ class Tunings(Shown):
         return f"{some(self.steps)}; {'kept' if self.kept else 'not kept'}"
 
     def _rates_table(self, rates: MeasuredRates) -> Summary:
-        before, header = rates.before or rates, ["user", "promised before", "measured before", "promised", "measured"]
-        columns = (before.predicted_rates, before.user_rates, rates.predicted_rates)
-        rows = (
-            [user, *(figure(column[user]) for column in columns), f"{figure(rate)} ± {figure(rates.uncertainty[user])}"]
-            for user, rate in rates.user_rates.items()
-        )
-        return table("Rates before and after tuning (bit/s/Hz, summed over the subcarriers)", header, rows)
+        assert rates.before is not None
+        columns = {
+            "promised before": rates.before.predicted,
+            "measured before": rates.before,
+            "promised": rates.predicted,
+            "measured": rates,
+        }
+        digits = decimals(rates.sum_rate)
+        rows = zip([*rates.user_rates, "sum"], *(column.printed(digits) for column in columns.values()), strict=True)
+        return table("Rates before and after tuning (bit/s/Hz, summed over the subcarriers)", ["user", *columns], rows)
 
     def tables(self) -> list[Summary]:
         first, steps = self._first, self.steps.values()
@@ -123,6 +130,14 @@ def _targets(bench: Bench, pairs: Sequence[tuple[str, int]]) -> Iterator[Target]
         yield Target(bench.mounts[scene.bs.name], max(paths, key=lambda one: gains[one.surface, one.user]))
 
 
+def _shows_rates(bench: Bench, pairs: Sequence[tuple[str, int]]) -> bool:
+    """Whether every chain is read at every user, and no array without a board has to be set for the design."""
+    scene = bench.scene
+    is_fixed = scene.bs.grid.size == 1 or scene.bs.rf_chains == len(scene.surfaces) == 1
+    unset = {array.name for array in (scene.surfaces if is_fixed else scene.arrays)} - bench.mounts.keys()
+    return len(set(pairs)) == len(bench.users) * scene.bs.rf_chains and not unset
+
+
 def _designed(bench: Bench) -> Compiled:
     users = tuple(replace(user, limit_w=user.limit_w and user.limit_w / _LIMIT_MARGIN) for user in bench.scene.users)
     strict = replace(bench, scene=replace(bench.scene, users=users))
@@ -139,6 +154,13 @@ def _shortfall(bench: Bench, rates: MeasuredRates) -> str:
     before = objective.value(np.array(list(rates.before.user_rates.values())))
     if after < (1 - _WORSE_SHARE) * before and rates.before.limits_met:
         return f"its rates measure {100 * (1 - after / before):.0f} % lower than those of the design before; {DIAGNOSE}"
+    promise = rates.predicted
+    served = [rate for user, rate in promise.user_rates.items() if user not in promise.unserved]
+    for user, rate in rates.user_rates.items():
+        error = math.hypot(rates.uncertainty[user], promise.uncertainty.get(user, 0))
+        if promise.user_rates[user] - rate > _BROKEN_SHARE * np.mean(served or [0]) + 3 * error:
+            missed = f"{user} measures {rate:.3g} bit/s/Hz, far under the promised {promise.user_rates[user]:.3g}"
+            return f"{missed}; if nothing moved during the run, {DIAGNOSE}"
     return ""
 
 
@@ -169,7 +191,7 @@ def tune_all(
     if not (targets := [target for target in _targets(bench, pairs) if target.slot_count > 1]):
         raise InputError(f"{bench.path} has no board that an instrument hears", "add an [[instrument]] for a user")
     prober, old = Prober(bench, targets), _designed(bench)
-    has_rates = len(set(pairs)) == len(bench.users) * bench.scene.bs.rf_chains and not chosen.power_only
+    has_rates = _shows_rates(bench, pairs) and not chosen.power_only
     band_hz = bench.scene.band.frequencies_hz if has_rates else probe_frequencies(bench)
     plan = Plan(
         "tune --all", np.array([bench.tone_hz]) if chosen.power_only else band_hz, bench.boards, every_chain=True
@@ -192,7 +214,7 @@ def tune_all(
     for target in targets:
         step = Tuning.of(run, target, learnt, (found, before, after), bench, reason, tested.rms_db(tested.predicted))
         steps[part_name(target.own, bool(target.mount.index))] = step
-    unread = [] if rates else ["The rates were not measured: that needs every chain read at every user, with phase."]
+    unread = [] if rates else [_NO_RATES]
     readings = run.engine.taken * len(run.engine.pairs) + run.engine.spent
     result = Tunings(steps, bench, new.image, rates, readings, [*learnt.notes, *doubts(learnt), *unread])
     log_report(bench, run.engine.record.run, result.report())

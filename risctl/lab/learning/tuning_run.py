@@ -35,6 +35,8 @@ Repeats = list[list[Reading]]
 """For each repeat of one pattern, a reading of each instrument."""
 _CHECKS = 12
 """The readings beside the patterns, unless the check for lag needs more."""
+_LEAST_WITH_DELAYS = 48
+"""However few the cells are, the delays must grow slowly from pattern to pattern, or a wrong step wraps their phase."""
 MOST_POWER_CELLS, MOST_TUNED_CELLS = 2048, 16_384
 """Readings and memory grow with the square of the cells: by power these take 16,000 readings, and with phase 12 GB."""
 _FIT_S_PER_ENTRY, _FIT_BYTES_PER_ENTRY = 2.5e-6, 22
@@ -141,7 +143,8 @@ class TuningRun:
         # Each further user on a side reads the same lines again, so fewer patterns show their bits.
         looks = max(len(users) // len({target.side for target in prober.targets}), 1)
         usual = 2 * count + 2 * min(prober.delay_bits, count) // looks**2 + _CHECKS
-        return max((readings or usual) - spent, count + 1 if readings else 4 * count // 3)
+        least = max(4 * count // 3, _LEAST_WITH_DELAYS if prober.delay_bits else 0)
+        return max((readings or usual) - spent, count + 1 if readings else least)
 
     def _taken(self, readings: Sequence[Reading]) -> list[Taken]:
         series = Series("this run", readings, [self.frequencies_hz] * len(readings), self.bench.scene.power_w)
