@@ -149,11 +149,14 @@ def test_real_cells_stay_passive_and_beat_nearest(name):
 
 def test_knowing_a_cells_loss_beats_assuming_none():
     lossless = bench(surface={"elements": [8, 8], "board": write_map({"controls": "phase", "bits": 2})})
-    blind = risctl.compile_image(lossless).image.registers
+    codes = risctl.compile_image(lossless).image.codes(lossless)["ris"]["reflect_phase"].ravel()
     lossy = bench(
         surface={"elements": [8, 8], "board": write_map({"controls": "phase", "bits": 2, "loss_db": [0, 20, 0, 0]})}
     )
-    assert risctl.compile_image(lossy).sum_rate > risctl.evaluate(lossy, risctl.Image.of(lossy, blind)).sum_rate + 0.5
+    # Without loss, the codes are as good at each of four common phases, so a blind design may end at any of them.
+    images = ({"ris": lossy.mounts["ris"].layout.pack(((codes + turn) % 4,))} for turn in range(4))
+    blind = [risctl.evaluate(lossy, risctl.Image.of(lossy, image)).sum_rate for image in images]
+    assert risctl.compile_image(lossy).sum_rate >= max(max(blind) - 1e-6, np.mean(blind) + 2)
 
 
 def test_coupled_phases_stay_a_quarter_turn_apart():
