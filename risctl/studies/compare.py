@@ -126,7 +126,7 @@ def _case(
     name: str, kind: Kind, variant: Variant, outcome: Outcome, objective: ObjectiveName, powers_w: Sequence[float]
 ) -> Case:
     scene, state, counts = variant.scene, outcome.state, (variant.parts("delay"), variant.parts("phase"))
-    ideal, decoded = (as_rate(scene, objective, merit(scene, one, objective)) for one in (outcome.ideal, state))
+    ideal, decoded = (as_rate(scene, objective, value) for value in (outcome.best, outcome.reached))
     efficiency = None
     if any(powers_w):
         rates = user_rates(exact_channel(scene, state.arrays).gain, state.precoder)
@@ -171,12 +171,11 @@ def compare(
     outcomes = dict(zip(tasks, run_tasks(Variant.outcome, tasks, jobs, scheduler, progress=progress), strict=True))
 
     # Bits change no ideal, and more delay lines never lower it.
-    ideal = max((outcomes[n].ideal for n in (_AS_IT_IS, *by_bits)), key=lambda one: merit(own.scene, one, objective))
-    outcomes[_AS_IT_IS] = replace(outcomes[_AS_IT_IS], ideal=ideal)
+    top = max((outcomes[name] for name in (_AS_IT_IS, *by_bits)), key=lambda one: one.best)
+    outcomes[_AS_IT_IS] = replace(outcomes[_AS_IT_IS], ideal=top.ideal, best=top.best)
     for simpler, name in pairwise(ladder):
-        ideal = ladder[name].at_least(outcomes[name].ideal, outcomes[simpler].ideal, objective)
-        outcomes[name] = replace(outcomes[name], ideal=ideal)
-    outcomes |= {name: replace(outcomes[name], ideal=outcomes[_AS_IT_IS].ideal) for name in by_bits}
+        outcomes[name] = ladder[name].at_least(outcomes[name], outcomes[simpler], objective)
+    outcomes |= {name: replace(outcomes[name], best=outcomes[_AS_IT_IS].best) for name in by_bits}
 
     kinds: dict[Kind, dict[str, Variant]] = {"delays": ladder, "bits": by_bits, "pair": pair}
     cases = [

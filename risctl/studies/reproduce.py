@@ -12,7 +12,7 @@ from risctl.errors import InputError, check_choice
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, make_folder, read_toml
 from risctl.progress import Progress
-from risctl.report.canvas import PICTURES
+from risctl.report.canvas import PICTURES, plot_path
 from risctl.report.plots import Curves, plot_curves
 from risctl.studies.figures import (
     BY_ANGLE,
@@ -146,6 +146,8 @@ def reproduce(
     check_choice("plot format", plot_format, [suffix[1:] for suffix in PICTURES])
     folder, paths = Path(output), map(example_path, ("paper", "large"))
     make_folder(folder)
+    for earlier in folder.glob(f"fig[0-9]*.{plot_format}"):
+        plot_path(earlier, None)  # so that one which may not be replaced is found before the work
     paper, large = (build_bench(read_toml(path), path, calibrated=False).scene for path in paths)
     found = figures(paper, large, Draws(draws, seed, jobs, progress))
     for number, figure in found.items():

@@ -39,10 +39,15 @@ def ideal_of(scene: Scene, objective: ObjectiveName, method: Method) -> Settings
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A variant's `ideal` settings, and the `real` codes if it has any board. `clips` says that delays did not fit."""
+    """A variant's `ideal` settings, and the `real` codes if it has any board. `clips` says that delays did not fit.
+
+    `best` is the objective's value for the settings, and `reached` that for the codes.
+    """
 
     ideal: Settings
+    best: float
     real: Quantized | None
+    reached: float
     clips: bool
 
     @property
@@ -147,23 +152,26 @@ class Variant:
     ) -> Outcome:
         """Design and round. A higher peak that the rounding finds becomes the ideal."""
         ideal = ideal_of(self.scene, objective, method)
+        best = merit(self.scene, ideal, objective)
         if not self.boards:
-            return Outcome(ideal, None, clips=False)
+            return Outcome(ideal, best, None, best, clips=False)
         real = quantize(self.scene, ideal, dict(self.boards), objective, rounding)
         clips = any(delay_shortfall(ideal.arrays[index], board) for index, board in self.boards.items())
-        if method == "joint" and (better := surpassed(self.scene, StoredSettings(self.scene, ideal), real, objective)):
-            ideal = better.settings.values
-        return Outcome(ideal, real, clips)
+        reached, stored = merit(self.scene, real, objective), StoredSettings(self.scene, ideal)
+        if method == "joint" and reached > best and (better := surpassed(self.scene, stored, real, objective)):
+            ideal, best = better.settings.values, merit(self.scene, better.settings.values, objective)
+        return Outcome(ideal, best, real, reached, clips)
 
-    def at_least(self, ideal: Settings, rival: Settings, objective: ObjectiveName) -> Settings:
-        """The ideal settings; or, if the rival is better, the top of its peak. The rival may have fewer delay lines."""
+    def at_least(self, own: Outcome, simpler: Outcome, objective: ObjectiveName) -> Outcome:
+        """The own outcome; but if that of a variant with fewer delay lines is better, with the top of its peak."""
+        if self.scene.has_limits or simpler.best <= own.best:
+            return own
         arrays = []
-        for array, settings in zip(self.scene.arrays, rival.arrays, strict=True):
+        for array, settings in zip(self.scene.arrays, simpler.ideal.arrays, strict=True):
             grid = array.grid
             delay_s = grid.gather(settings.grid.spread(settings.delay_s)) / grid.group_size
             arrays.append(replace(settings, grid=grid, delay_s=np.asarray(delay_s)))
-        rival = replace(rival, arrays=tuple(arrays))
-        if self.scene.has_limits or merit(self.scene, rival, objective) <= merit(self.scene, ideal, objective):
-            return ideal
-        refined = design(self.scene, objective, start=rival).settings
-        return max(rival, refined, key=lambda one: merit(self.scene, one, objective))
+        rival = replace(simpler.ideal, arrays=tuple(arrays))
+        rivals = rival, design(self.scene, objective, start=rival).settings
+        outcomes = (replace(own, ideal=ideal, best=merit(self.scene, ideal, objective)) for ideal in rivals)
+        return max(own, *outcomes, key=lambda one: one.best)
