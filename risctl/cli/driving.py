@@ -25,13 +25,14 @@ _some_boards = click.option("--board", "boards", multiple=True, help="Only this 
 @click.option("--plot", type=options.FILE, default="demo.png", help="The figure, as .png, .svg or .pdf.")
 @options.trace
 def demo(plot: Path) -> None:
-    """Run the whole job on a wideband STAR bench of mock boards."""
+    """Run the whole job on mock STAR boards, from design to tuning."""
     result = risctl.demo(plot)
     keys = {"ideal_sum_rate": result.ideal.sum_rate, **rate_keys(result.read_back), "boards": result.outcomes}
-    keys |= {"verified": result.verification.ok, "tuning_gain_db": result.tuning.after_db - result.tuning.before_db}
-    keys |= {"flawed_db": result.levels_db(result.flawed), "confirmed_db": result.levels_db(result.confirmed)}
+    keys |= {"verified": result.verification.ok, "kept": result.tuning.kept}
+    for name, rates in {"untuned": result.rates.before or result.rates, "tuned": result.rates}.items():
+        keys[name] = {"promised": rates.predicted_rates, "measured": rates.user_rates}
     show(keys, *result.tables(), wrote(plot))
-    sys.exit(0 if result.verification.ok else CHECK_FAILED)
+    sys.exit(0 if result.verification.ok and result.tuning.kept else CHECK_FAILED)
 
 
 @command("push bench.toml image.json")

@@ -49,9 +49,10 @@ risctl.cli.cli(["demo", "--json"])
         set((ROOT / "examples").glob("*.*")) == shipped and "warning" not in done.stderr and Path("demo.png").exists()
     )
     assert said["verified"] and 0.9 < said["sum_rate"] / said["ideal_sum_rate"] < 1
-    for user in said["s21_db"]:
-        (promised, flawed), (predicted, tuned) = (said[key][user] for key in ("flawed_db", "confirmed_db"))
-        assert flawed < promised - 4 and tuned > flawed + 3 and tuned == pytest.approx(predicted, abs=0.5)
+    for user, promised in said["untuned"]["promised"].items():
+        flawed, tuned = (said[key]["measured"][user] for key in ("untuned", "tuned"))
+        assert flawed < 0.6 * promised < 0.9 * promised < tuned
+        assert tuned == pytest.approx(said["tuned"]["promised"][user], rel=0.04)
 
 
 def test_every_step_agrees_on_the_rate():
