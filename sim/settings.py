@@ -19,7 +19,7 @@ class Weights:
     (2, M, N) acts before the mean over a sub-surface, eq. (11). `stray` (M, K, Nt or 1) is a static path
     from each antenna to each user, in units of the path through one element at the surface's centre. `echo` (M, K, N)
     multiplies each element's way to each user, where a calibration has measured it. `coupling` has each side's.
-    `warp` (sides, M, N) multiplies each element's way to everywhere.
+    `warp` (sides, M, N) multiplies each element's way to everywhere, and `bearing` (M, Nt) each antenna's way to it.
     """
 
     outer: Array
@@ -28,11 +28,16 @@ class Weights:
     echo: Array | None = None
     coupling: Sequence[Coupling | None] = (None, None)
     warp: Array | None = None
+    bearing: Array | None = None
 
     def onward(self, side: int, users: Array | list[int]) -> Array | float:
         """The factor (M, users or 1, N) on the line of sight from each element to these users on one side."""
         factor = 1.0 if self.warp is None else self.warp[side][:, None]
         return factor if self.echo is None else np.asarray(factor * self.echo[:, users])
+
+    def beamed(self, antennas: Array) -> Array:
+        """Values (M, any, Nt) for the antennas, times the factor on their ways to this surface."""
+        return antennas if self.bearing is None else np.asarray(antennas * self.bearing[:, None])
 
     def lit(self, side: int, wave: Array) -> Array:
         """A wave (M, any, N) that reaches the cells, with what their neighbours scatter onto them."""

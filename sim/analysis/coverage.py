@@ -48,10 +48,10 @@ def _leaving(scene: Scene, arrays: Sequence[Response], precoder: Array, frequenc
     # The streams' powers add, so as many streams as there are chains can stand for all.
     mixed = np.asarray(np.linalg.qr(precoder.conj().mT, "r")).conj().mT
     found = []
-    for hop, own in zip(ChannelModel(scene, frequencies_hz, beams).hops, weights[1:], strict=True):
+    for hop, own in zip(ChannelModel(scene, frequencies_hz, weights).hops, weights[1:], strict=True):
         outer = own.outer if own.warp is None else own.outer * own.warp
         sides = [(hop.incident(own, side) * outer[side][:, None]).mT for side in (0, 1)]
-        found.append(np.array(sides) @ (hop.launch @ beams.mT @ mixed))
+        found.append(np.array(sides) @ (own.beamed(hop.launch) @ beams.mT @ mixed))
     return found
 
 

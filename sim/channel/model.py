@@ -37,15 +37,16 @@ class EffectiveChannel:
 class ChannelModel:
     """The scene's channel at some frequencies, by default its subcarriers, ready for any weights.
 
-    A spherical hop is cut to the modes stronger than 1e-6 of the first. Given `beams`, it is instead exact, but for
-    those beams only. Given `draws`, each frequency has its users where its own scene of the draws has them.
+    A spherical hop is cut to the modes stronger than 1e-6 of the first. Given every array's `weights`, it is instead
+    exact, but for their beams only. Given `draws`, each frequency has its users where its own scene of the draws has
+    them.
     """
 
     def __init__(
         self,
         scene: Scene,
         frequencies_hz: Array | None = None,
-        beams: Array | None = None,
+        weights: Sequence[Weights] = (),
         draws: Sequence[Scene] = (),
     ) -> None:
         self.scene = scene
@@ -53,12 +54,13 @@ class ChannelModel:
         self.power_w = scene.power_w * (len(self.frequencies_hz) / scene.band.subcarriers)
         """As much for each frequency as a subcarrier of the scene has."""
         surfaces, draws = range(len(scene.surfaces)), draws or [scene]
+        beams = [weights[1 + index].beamed(analog_beams(scene, weights[0])) if weights else None for index in surfaces]
         if scene.channel is None:
-            self.hops = [sight_hop(scene, index, self.frequencies_hz, beams, draws) for index in surfaces]
+            self.hops = [sight_hop(scene, index, self.frequencies_hz, beams[index], draws) for index in surfaces]
             direct = np.concatenate(list(map(direct_channel, draws, np.split(self.frequencies_hz, len(draws)))))
         else:
             given = scene.channel.at(self.frequencies_hz)
-            self.hops, direct = [imported_hop(scene, index, given, beams) for index in surfaces], given.direct
+            self.hops, direct = [imported_hop(scene, index, given, beams[index]) for index in surfaces], given.direct
         self.direct = direct / np.sqrt(scene.noise_w) if direct.any() else None
         """(M, K, Nt) over √noise, or None if every direct path is blocked."""
 
@@ -78,8 +80,8 @@ class ChannelModel:
         """The channel from each chain to each user, under these weights of the base station and the surfaces."""
         beams = analog_beams(self.scene, weights[0])
         gain = np.zeros((len(beams), len(self.scene.users), beams.shape[1]), complex)
-        for hop, cascade in zip(self.hops, cascades or self.cascades(weights), strict=True):
-            gain += cascade @ (hop.launch @ beams.mT)
+        for hop, surface, cascade in zip(self.hops, weights[1:], cascades or self.cascades(weights), strict=True):
+            gain += cascade @ (surface.beamed(hop.launch) @ beams.mT)
         if (static := self.static(weights)) is not None:
             gain += static @ beams.mT
         return EffectiveChannel(gain, beams.conj() @ beams.mT)
@@ -91,9 +93,9 @@ class ChannelModel:
         beams = analog_beams(self.scene, weights[0])
         by_surfaces, shares, launches = [], [2 * by_gram.mT], [beams.conj()]
         for hop, surface, cascade in zip(self.hops, weights[1:], cascades, strict=True):
-            by_surfaces.append(hop.pullback(surface, by_gain @ (beams @ hop.launch.mT)))
+            launches.append(surface.beamed(hop.launch))
             shares.append(by_gain.mT @ cascade)
-            launches.append(hop.launch)
+            by_surfaces.append(hop.pullback(surface, by_gain @ (beams @ launches[-1].mT)))
         by_beams = np.concatenate(shares, axis=2) @ np.concatenate(launches, axis=1)
         if (static := self.static(weights)) is not None:
             by_beams += by_gain.mT @ static
@@ -166,7 +168,7 @@ def exact_channel(scene: Scene, responses: Sequence[Response], frequencies_hz: A
     parts = []
     for block in frequency_blocks(scene, scene.band.frequencies_hz if frequencies_hz is None else frequencies_hz):
         weights = weights_at(responses, block)
-        parts.append(ChannelModel(scene, block, analog_beams(scene, weights[0])).effective(weights))
+        parts.append(ChannelModel(scene, block, weights).effective(weights))
     return EffectiveChannel(np.concatenate([x.gain for x in parts]), np.concatenate([x.gram for x in parts]))
 
 

@@ -166,7 +166,7 @@ class Hardware:
         weights = Weights(self.static(frequencies_hz), coupling=self.coupling)
         if (room := self.room) is not None:
             stray, echo, warp = room.stray(frequencies_hz), room.echo(frequencies_hz), room.warp(frequencies_hz)
-            weights = replace(weights, stray=stray, echo=echo, warp=warp)
+            weights = replace(weights, stray=stray, echo=echo, warp=warp, bearing=room.bearing(frequencies_hz))
         if weights.outer.size <= _MOST_KEPT_WEIGHTS:
             self._last_fixed_weights.clear()
             self._last_fixed_weights[key] = weights
@@ -265,7 +265,7 @@ class Coded:
         outer = fixed.outer / self.excess
         outer *= self.product(frequencies_hz, [c for c in hardware.controls if c not in inner])
         combined = self.product(frequencies_hz, inner) if hardware.grid.combined else None
-        return Weights(outer, combined, fixed.stray, fixed.echo, fixed.coupling, fixed.warp)
+        return replace(fixed, outer=outer, inner=combined)
 
     def delays_s(self) -> Array:
         """What the delay lines are set to, (sides, S)."""

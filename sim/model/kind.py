@@ -66,6 +66,10 @@ class Kind:
         """The board of the array with this index, with this kind's flaws on top of those that it has."""
         return board
 
+    def on_antennas(self, model: "BenchModel", index: int, frequencies_hz: Array) -> Array | None:
+        """A factor (M, Nt) on the way from each antenna of the base station to a surface."""
+        return None
+
     def on_side(self, model: "BenchModel", index: int, side: int, frequencies_hz: Array) -> Array | None:
         """A factor (M, N) on the way from each cell of a surface's side to every place."""
         return None

@@ -91,22 +91,26 @@ class Block(Keeper):
     def by_lit(self, index: int) -> Array:
         """The derivative (M, P or 1, N) by the wave that lights each cell of a surface."""
         passage = self.field.passages[index]
-        return self.kept(("lit", index), lambda: self._to_receiver(index) * passage.cells.gain * passage.weights)
+        gain, weights = passage.cells.gain, passage.weights
+        return self.kept(("lit", index), lambda: np.asarray(self._to_receiver(index) * gain * weights))
 
     def _by_arriving(self, index: int) -> Array:
         passage = self.field.passages[index]
         return self.by_lit(index) if passage.inner is None else passage.grid.mean(self.by_lit(index)) * passage.inner
 
+    def by_beam_through(self, index: int) -> Array:
+        """The derivative (M, P or 1, Nt) by what each antenna sends to one surface."""
+        hop, launch = self.batch.geometry.hops[index], self.forward.paths.launch[index]
+        return self.kept(("beam", index), lambda: np.asarray(self._by_arriving(index) @ hop.arrive.mT @ launch))
+
     def _by_beam(self) -> Array:
-        hops = self.batch.geometry.hops.items()
-        ways = (self._by_arriving(index) @ hop.arrive.mT @ hop.launch for index, hop in hops)
-        return np.asarray(sum(ways, self.forward.paths.static[:, None]))
+        return np.asarray(sum(map(self.by_beam_through, self.batch.geometry.hops), self.forward.paths.static[:, None]))
 
     def shares(self, index: int) -> Array:
         """The derivative (M, P or 1, N) by the logarithm of the weight of each cell, or of each antenna."""
         if not index:
-            return self.kept(("shares", 0), lambda: self._by_beam() * self.field.beam)
-        return self.kept(("shares", index), lambda: self.by_lit(index) * self.field.passages[index].lit)
+            return self.kept(("shares", 0), lambda: np.asarray(self._by_beam() * self.field.beam))
+        return self.kept(("shares", index), lambda: np.asarray(self.by_lit(index) * self.field.passages[index].lit))
 
     def line_shares(self, index: int) -> Array:
         """The same for the weight of each delay line, (M, P or 1, lines)."""

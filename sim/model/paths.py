@@ -184,7 +184,10 @@ class Paths:
         self.cells = {index: Cells(geometry, index, boards.get(index)) for index in geometry.sides}
         self.static, self.onward = geometry.direct, dict(geometry.onward)
         """From each antenna over all static paths, (M, Nt); and from each element over all ways, (M, N)."""
+        self.launch = {index: hop.launch for index, hop in geometry.hops.items()}
         for index, room in ((index, board.room) for index, board in boards.items() if board.room is not None):
+            if (bearing := room.bearing(frequencies_hz)) is not None:
+                self.launch[index] = self.launch[index] * bearing[:, None]
             if (stray := room.stray(frequencies_hz)) is not None:
                 self.static = self.static + stray[:, 0] * geometry.stray_units[index]
             if (warp := room.warp(frequencies_hz)) is not None:
@@ -229,7 +232,7 @@ class Field:
     def _passage(self, index: int, nearly: Array | None) -> Passage:
         hop, cells, codes = self.paths.geometry.hops[index], self.paths.cells[index], self.patterns.get(index, ())
         weights, inner = cells.weights(codes), cells.inner(codes)
-        lit = arriving = self.beam @ hop.launch.mT @ hop.arrive
+        lit = arriving = self.beam @ self.paths.launch[index].mT @ hop.arrive
         if inner is not None:
             lit = hop.grid.mean(arriving * inner)
         elif cells.coupling is not None:

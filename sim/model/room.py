@@ -97,6 +97,10 @@ class Rooms:
         warps = [side_factor(self.model, self.index, side, frequencies_hz) for side in (0, 1)]
         return _side_by_side(warps, self._ones(frequencies_hz), axis=0)
 
+    def bearing(self, frequencies_hz: Array) -> Array | None:
+        factors = (kind.on_antennas(self.model, self.index, frequencies_hz) for kind in self.model.kinds)
+        return _joined(factors, np.multiply)
+
 
 def _side_by_side(parts: Sequence[Array | None], neutral: Array, axis: int) -> Array | None:
     if all(part is None for part in parts):

@@ -29,7 +29,7 @@ class Fields:
     def of(cls, channel: ChannelModel, weights: list[Weights], index: int, gain: Array, by_gain: Array) -> "Fields":
         """For the array `index`, from the effective `gain` (M, K, chains) and the objective's sensitivity to that."""
         hop, own = channel.hops[index - 1], weights[index]
-        by_cascade = by_gain @ (analog_beams(channel.scene, weights[0]) @ hop.launch.mT)
+        by_cascade = by_gain @ (analog_beams(channel.scene, weights[0]) @ own.beamed(hop.launch).mT)
         pulls = np.zeros((2, *gain.shape[:2], hop.grid.size), complex)
         for out in hop.exits:
             arriving = by_cascade[:, out.users] @ hop.incident(own, out.side)

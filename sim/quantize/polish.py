@@ -86,7 +86,7 @@ class _Surface:
         channel, hop, stepper = self._channel, self._channel.hops[self.index - 1], self._stepper
         for move in (move for move in stepper.moves if CellSearch.suits(stepper, move)):
             weights, codes = weights_at(arrays, channel.frequencies_hz), self._codes(arrays)
-            fed = hop.launch @ analog_beams(channel.scene, weights[0]).mT @ precoder
+            fed = weights[self.index].beamed(hop.launch) @ analog_beams(channel.scene, weights[0]).mT @ precoder
             received = channel.effective(weights).gain @ precoder
             yield (search := CellSearch(stepper, move, hop, codes, weights[self.index], fed, received, self.resonance))
             arrays = with_codes(arrays, self.index, search.codes)

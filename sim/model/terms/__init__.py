@@ -6,7 +6,7 @@ from sim.model.terms.cells import CellGains, LineOffsets
 from sim.model.terms.chains import ChainCables
 from sim.model.terms.coupling import CellCoupling
 from sim.model.terms.delays import DelayBits, DelayLoss, DelayStep, LineLeakage, LineMismatch
-from sim.model.terms.geometry import Misplacement, PathGain, Shares, TurntableZero, Warp
+from sim.model.terms.geometry import Bearing, Misplacement, PathGain, Shares, TurntableZero, Warp
 from sim.model.terms.states import StateErrors
 from sim.model.terms.static_paths import DirectPath, StrayPath
 from sim.model.terms.waves import Echoes, MainWave, Wiring
@@ -22,6 +22,7 @@ KINDS: tuple[Kind, ...] = (
     LineLeakage(),
     CellGains(),
     CellCoupling(),
+    Bearing(),
     Misplacement(),
     Warp(),
     Shares(),

@@ -13,7 +13,7 @@ from sim.model.flaws import over_band
 from sim.model.kind import Changes, Kind
 from sim.model.linearised import Block
 from sim.model.readings import LEAST_PATTERNS, Batch, Site
-from sim.model.terms.matching import Tone, best_static, gain_and_delay, tones, without_glitches
+from sim.model.terms.matching import Tone, best_static, gain_and_delay, tones, without, without_glitches
 from sim.model.unknowns import Coverage, Unknown
 from sim.model.values import SPAN, Place, Term, Values
 
@@ -93,7 +93,8 @@ class Response(Kind):
         if (response := values.get(Term("response"))) is not None:
             exponent += over_band(frequencies_hz, values[SPAN], self.orders)[:, 1:] @ response
         if (ripple := values.get(Term("ripple", place=place))) is not None:
-            known_hz = values.get(Term("frequencies", place=place), np.linspace(*values[SPAN], len(ripple)))
+            low_hz, high_hz = values[SPAN].tolist()
+            known_hz: Array = values.get(Term("frequencies", place=place), np.linspace(low_hz, high_hz, len(ripple)))
             exponent += np.log(interpolated(frequencies_hz, known_hz, np.exp(ripple), polar=True) + 1e-300)
         return exponent
 
@@ -126,7 +127,7 @@ class Response(Kind):
 def _cable_from_phases(own: Sequence[Tone], offsets_hz: Array, has_static: bool) -> tuple[complex, float]:
     pairs = [np.column_stack([tone.measured, tone.field]) for tone in own]
     if has_static:
-        pairs = [tone.without_statics(pair) for tone, pair in zip(own, pairs, strict=True)]
+        pairs = [without(tone.basis, pair) for tone, pair in zip(own, pairs, strict=True)]
     match, delay_s = gain_and_delay(offsets_hz, np.array([np.vdot(pair[:, 1], pair[:, 0]) for pair in pairs]))
     # The size comes from the powers: flawed cells spoil the match, but not the power of a random pattern.
     measured, modelled = squared(np.concatenate(pairs)).sum(0) + 1e-300

@@ -97,7 +97,7 @@ class CellGains(Kind):
         """Cells that are too many for a matrix need about a reading with phase each."""
         count = part.moving_together.max() + 1
         if count <= MOST_CELLS:
-            return Joins.WITH_CELLS
+            return Joins.WITH_CELLS if part.index else Joins.FIRST  # an antenna hides no surface's echo
         return (
             Joins.WITH_MANY_CELLS if sum(len(b.ages) * b.has_phase for b in part.batches) > 0.9 * count else Joins.NEVER
         )

@@ -154,6 +154,37 @@ class Misplacement(Kind):
             yield f"the surface seems turned by {np.degrees(np.linalg.norm(model.values[turn])):.1f}°"
 
 
+class Bearing(Kind):
+    """From the base station, a surface lies off its stated direction by the small vector `bearing`.
+
+    The way to it from the antenna at x has the factor exp(j2πf·x·bearing/c). With one surface, the antennas' own gains
+    take that up. With several, it decides how much of each chain's beam falls on the surfaces that it is not aimed at.
+    """
+
+    names, words = ("bearing",), "geometry"
+    usual_rad = 0.01
+
+    @staticmethod
+    def _exponents(model: "BenchModel", frequencies_hz: Array) -> Array:
+        return np.asarray(2j * np.pi / C * frequencies_hz[:, None, None] * model.scene.bs.offsets_m)
+
+    def on_antennas(self, model: "BenchModel", index: int, frequencies_hz: Array) -> Array | None:
+        bearing = model.values.get(Term("bearing", model.scene.arrays[index].name))
+        return None if bearing is None else np.exp(self._exponents(model, frequencies_hz) @ bearing)
+
+    def unknowns(self, coverage: Coverage) -> Iterator[Unknown]:
+        scene = coverage.model.scene
+        for index in {part.index for part in coverage.parts} - {0}:
+            if scene.bs.antennas > 1 and len(scene.surfaces) > 1 and scene.channel is None:
+                batches = [batch for part in coverage.parts if part.index == index for batch in part.batches]
+                term, slope = Term("bearing", scene.arrays[index].name), partial(self._slope, index)
+                yield Unknown(term, batches, np.full(3, self.usual_rad), slope)
+
+    def _slope(self, index: int, block: Block) -> Array:
+        shares = block.by_beam_through(index) * block.field.beam
+        return np.asarray(shares @ self._exponents(block.model, block.forward.frequencies_hz))
+
+
 class PathGain(Kind):
     """Where several surfaces reach a place, a path has the factor (1 + path_gain)·exp(-j2π(f - fc)·path_delay).
 

@@ -1,13 +1,12 @@
 """Regressions of readings on the model's field, for first guesses of gains and delays that may be anything."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sim.basics import Array, phasor, squared
-from sim.model.linearised import Forward
+from sim.model.linearised import Block, Forward
 from sim.model.readings import Batch, Site
 from sim.model.scanning import strongest_delay_s
 
@@ -21,49 +20,69 @@ def gain_and_delay(offsets_hz: Array, values: Array) -> tuple[complex, float]:
     return complex(np.mean(values * phasor(2 * np.pi * offsets_hz * delay_s))), delay_s
 
 
+def without(columns: Array, values: Array) -> Array:
+    """The part of values (P, ...) that some columns (P, n) cannot explain."""
+    columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+    return np.asarray(values - columns @ np.linalg.lstsq(columns, values, rcond=1e-3)[0])
+
+
+def static_units(block: Block) -> Array:
+    """What static paths of size 1 add to the readings, (M, P, n): one beside each surface, and last the direct one."""
+    geometry = block.batch.geometry
+    units = [*geometry.stray_units.values(), geometry.free_space]
+    return np.stack([block.scale * block.field.from_antennas(unit) for unit in units], axis=2)
+
+
+def static_basis(block: Block) -> Array:
+    """Columns (M, P, n) of which any static path is made up.
+
+    Those are the antennas' own signals, whatever their errors are, unless that would leave too few readings.
+    """
+    beam = block.field.beam
+    return block.scale[..., None] * beam if 3 * beam.shape[2] <= len(block.batch.ages) else static_units(block)
+
+
 @dataclass(frozen=True, eq=False)
 class Tone:
     """Readings (P,) at one frequency, and what the model makes of them with the cable as far as that is known.
 
-    `field` is the whole prediction, and `ways` (P, surfaces) has each surface's part. `statics` (P, n) are what static
-    paths of size 1 would add: one beside each surface, and last the direct one.
+    `field` is the whole prediction, and `ways` (P, surfaces) has each surface's part. `statics` are the `static_units`,
+    and `basis` is the `static_basis` of each batch, side by side.
     """
 
     measured: Array
     field: Array
     ways: Array
     statics: Array
-
-    def without_statics(self, values: Array) -> Array:
-        """The part of values (P, ...) that no static path can explain."""
-        statics = self.statics / (np.linalg.norm(self.statics, axis=0) + 1e-300)
-        return np.asarray(values - statics @ np.linalg.lstsq(statics, values, rcond=1e-3)[0])
+    basis: Array
 
 
-def _tones_of_batch(model: "BenchModel", batch: Batch) -> Iterator[tuple[float, list[Array]]]:
-    geometry = batch.geometry
+def _columns(model: "BenchModel", batch: Batch) -> list[Array]:
+    """The parts of a `Tone` at each of a batch's frequencies, (M, P, ...) each."""
+    parts = []
     for block in Forward(model, batch).blocks():
-        field, units = block.field, [*geometry.stray_units.values(), geometry.free_space]
-        ways = np.stack([block.scale * through for through in field.through.values()], axis=2)
-        statics = np.stack([block.scale * field.from_antennas(unit) for unit in units], axis=2)
-        for m, frequency_hz in enumerate(batch.frequencies_hz.tolist()):
-            yield frequency_hz, [block.measured[m], block.predicted[m], ways[m], statics[m]]
+        ways = np.stack([block.scale * through for through in block.field.through.values()], axis=2)
+        parts.append([block.measured, block.predicted, ways, static_units(block), static_basis(block)])
+    return [np.concatenate(own, axis=1) for own in zip(*parts, strict=True)]
 
 
 def tones(model: "BenchModel", site: Site) -> list[Tone]:
     """A tone for each of a site's frequencies."""
+    from scipy.linalg import block_diag
+
     parts: dict[float, list[list[Array]]] = {frequency_hz: [] for frequency_hz in site.frequencies_hz.tolist()}
     for batch in site.batches:
-        for frequency_hz, columns in _tones_of_batch(model, batch):
+        for frequency_hz, *columns in zip(batch.frequencies_hz.tolist(), *_columns(model, batch), strict=True):
             parts[frequency_hz].append(columns)
-    return [Tone(*map(np.concatenate, zip(*own, strict=True))) for own in parts.values()]
+    joined = (list(zip(*own, strict=True)) for own in parts.values())
+    return [Tone(*map(np.concatenate, own[:-1]), basis=block_diag(*own[-1])) for own in joined]  # type: ignore[misc]
 
 
 def way_gains(model: "BenchModel", site: Site) -> tuple[Array, Array]:
     """The factor (F, surfaces) by which each surface's way reads over the model's, and how well that shows."""
     gains, weights = [], []
     for tone in tones(model, site):
-        ways = tone.without_statics(tone.ways)
+        ways = without(tone.basis, tone.ways)
         gains.append(np.linalg.lstsq(ways, tone.measured, rcond=1e-3)[0])
         weights.append(np.sqrt(squared(ways).sum(0)))
     return np.array(gains), np.array(weights)

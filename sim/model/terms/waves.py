@@ -14,7 +14,7 @@ from sim.model.readings import LEAST_PATTERNS, Site
 from sim.model.room import Room
 from sim.model.scanning import Directions, delay_grid_s
 from sim.model.terms.geometry import CLEAR, SHAPES, shape_exponents, shape_size, shapes, smooth_waves
-from sim.model.terms.matching import without_glitches
+from sim.model.terms.matching import static_basis, without, without_glitches
 from sim.model.unknowns import Coverage, Unknown
 from sim.model.values import Term
 
@@ -64,16 +64,24 @@ def likelihoods(measured: Array, fields: Array) -> Array:
 
 
 def cell_shares(model: "BenchModel", runs: Sequence[Site], index: int) -> Iterator[tuple[float, Array, Array]]:
-    """At each frequency of each batch: the frequency, the readings (P,), and each cell's share of them (P, N)."""
+    """At each frequency of each batch: the frequency, the readings (P,), and each cell's share of them (P, N).
+
+    Where the base station moves, they come without what a static path can explain.
+    """
     for run in runs:
         most = max(4 * LEAST_PATTERNS, _MOST_SEARCHED // sum(len(batch.frequencies_hz) for batch in run.batches))
         for batch in (batch.only(slice(min(most, 512))) for batch in run.holding(index)):
             forward = Forward(model, batch)
-            leaving = np.concatenate([block.field.passages[index].leaving for block in forward.blocks()], axis=1)
-            shares = np.broadcast_to(
-                leaving * _sight(index, forward)[:, None], (*batch.measured.T.shape, leaving.shape[2])
-            )
-            yield from zip(batch.frequencies_hz.tolist(), batch.measured.T, shares, strict=True)
+            parts = [
+                (block.scale[..., None] * block.field.passages[index].leaving, static_basis(block))
+                for block in forward.blocks()
+            ]
+            leaving, basis = (np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
+            for m, frequency_hz in enumerate(batch.frequencies_hz.tolist()):
+                measured, shares = batch.measured[:, m], leaving[m] * _sight(index, forward)[m]
+                if batch.has_phase and (basis[m] != basis[m, 0]).any():
+                    measured, shares = without(basis[m], measured), without(basis[m], shares)
+                yield frequency_hz, measured, shares
 
 
 class Wiring(Kind):
@@ -118,14 +126,14 @@ class MainWave(Kind):
         for (index, term), own in (pair for pair in by_position.items() if pair[0][1] not in model.values):
             directions = Directions(model.scene.surfaces[index - 1], model.scene.band, own[0].frequencies_hz)
             order = np.argsort(_order(model.room(index, own[0].place, own[0].batches[0].geometry.scene)))
-            scores = sum(
-                likelihoods(measured, directions.sums(shares[:, order], frequency_hz))
-                for frequency_hz, measured, shares in cell_shares(model, own, index)
-            )
-            # What the model lacks is much the same at neighbouring frequencies, so they do not count in full.
+            scores, count = np.zeros(len(directions.tilts)), 0
+            for frequency_hz, measured, shares in cell_shares(model, own, index):
+                scores += likelihoods(measured, directions.sums(shares[:, order], frequency_hz))
+                count += len(measured)
+            # The board's errors are much the same at neighbouring frequencies, and quite the same in every pattern.
+            scores /= np.sqrt(len(own[0].frequencies_hz)) + count / len(order)
             distances = np.linalg.norm(directions.tilts, axis=1)
-            prior = -2 * np.log1p((distances / (3 * SHAPES["tilt"][1])) ** 2)  # with heavy tails
-            scores = scores / np.sqrt(len(own[0].frequencies_hz)) + prior
+            scores -= 2 * np.log1p((distances / (3 * SHAPES["tilt"][1])) ** 2)  # a prior with heavy tails
             is_clear = scores.max() > scores[distances.argmin()] + CLEAR
             changes[term] = directions.tilts[scores.argmax()] if is_clear else np.zeros(2)
         return changes
