@@ -17,8 +17,9 @@ from sim.diagnosis.shares import Estimate, band_modes
 
 SUSPICIOUS = 3.0
 """Odds of 20 to 1 raise a suspicion; under that, the readings do not tell two hypotheses apart."""
-_ODDS = 7.0
-"""By Markov's inequality, a healthy board passes a threshold in at most e⁻⁷ of its runs: one in a thousand."""
+_ODDS = 8.0
+"""The log odds against a fault, beyond those against picking it. They would let one healthy board in 3,000 fail if its
+flaws were exactly as assumed here."""
 _CODE_ERRORS = {"phase": 0.25, "state": 0.25, "amplitude": 0.1, "delay": 0.12}
 """The ordinary error of a code, as a share of the response: 14°; 1 dB; and what mismatch does to a delay line."""
 _RIPPLE = 0.1
@@ -36,9 +37,9 @@ _WEAK = 0.1
 """A code that passes less than this share of the field's strongest has no phase to speak of."""
 
 
-def threshold(hypotheses: int) -> float:
+def threshold(hypotheses: int, odds: float = _ODDS) -> float:
     """The gain in evidence that one of this many faults must bring."""
-    return math.log(max(hypotheses, 1)) + _ODDS
+    return math.log(max(hypotheses, 1)) + odds
 
 
 def after(faults: Sequence[CodeFault], raw: Array, codes: Array) -> Array:
@@ -64,6 +65,7 @@ class FieldTest:
     scales: Array
     rivals: int
     """The number of slots that are tested."""
+    odds: float = _ODDS
 
     @classmethod
     def of(cls, field: Field, estimate: Estimate, expected: Array, arriving: Array, is_alone: bool) -> "FieldTest":
@@ -83,7 +85,9 @@ class FieldTest:
 
     @cached_property
     def seen(self) -> Array:
-        return self.centred(self.estimate.seen)
+        """A delay line and its cells can trade a phase, so it counts from that of its first probed code."""
+        seen = self.estimate.seen
+        return self.centred(seen * np.exp(-1j * np.angle(seen[:, :1])) if self.field.is_delay else seen)
 
     @cached_property
     def _energy(self) -> Array:
@@ -135,13 +139,13 @@ class FieldTest:
         return np.stack([by_mode[..., 0], by_mode[..., 1:].sum(2)], axis=2)
 
     def visibility(self, acting: Array, otherwise: Array) -> Array:
-        """The gain (slots,) that a flawless part would show for these codes against those, through the noise."""
+        """The gain (slots,) that a flawless part surely shows for these codes against those: half of its mean."""
         weight = self.estimate.weight[..., None]
         one, other = (self.centred(self.expected[:, codes]) for codes in (acting, otherwise))
         norms = (weight * squared(one)).sum(1) * (weight * squared(other)).sum(1)
         alike = squared((weight * one * other.conj()).sum(1)) / (norms + 1e-300)
         clear = np.maximum(self._energy - self.seen[0].size, 0) / self.estimate.colour[:, 0]
-        return np.asarray(clear * (1 - alike.mean(1)))
+        return np.asarray(clear * (1 - alike.mean(1)) / 2)
 
     def _candidates(self, faults: tuple[CodeFault, ...]) -> Iterator[tuple[tuple[CodeFault, ...], Array]]:
         """These faults and one more, with the codes that then act. Wires are crossed before a bit is stuck."""
@@ -162,6 +166,18 @@ class FieldTest:
         parts = [[self._evidence(acting) - before, self.visibility(acting, now)] for _, acting in candidates]
         return [more for more, _ in candidates], np.reshape(parts, (len(candidates), 2, len(self.seen)))
 
+    def _pruned(self, faults: tuple[CodeFault, ...]) -> tuple[CodeFault, ...]:
+        """These faults, without an earlier one that only stood in for the latest."""
+
+        def evidence(some: tuple[CodeFault, ...]) -> float:
+            acting = after(some, self.field.raw, self.arriving)
+            return float(self._evidence(acting).sum()) if np.isfinite(self.expected[:, acting]).all() else -np.inf
+
+        for at in range(len(faults) if len(faults) > 1 else 0):
+            if evidence(faults) - evidence(fewer := faults[:at] + faults[at + 1 :]) < SUSPICIOUS:
+                return fewer
+        return faults
+
     def of_all(self, faults: tuple[CodeFault, ...] = ()) -> tuple[CodeFault, ...]:
         """The faults that all slots have, found one after another while they pass the test.
 
@@ -169,18 +185,22 @@ class FieldTest:
         """
         candidates, parts = self._gains(faults)
         gains = parts.sum(2).min(1).round(6)
-        return self.of_all(candidates[gains.argmax()]) if gains.max(initial=0) > threshold(len(gains)) else faults
+        return (
+            self.of_all(candidates[gains.argmax()])
+            if gains.max(initial=0) > threshold(len(gains))
+            else self._pruned(faults)
+        )
 
     def of_each(self, groups: Sequence[Array] = (), faults: tuple[CodeFault, ...] = ()) -> list[tuple[CodeFault, ...]]:
         """Likewise, the faults of each slot. One that all slots of a group may have is also tested on them together."""
-        found, (candidates, parts) = [faults] * len(self.seen), self._gains(faults)
+        found, (candidates, parts) = [self._pruned(faults)] * len(self.seen), self._gains(faults)
         if not candidates:
             return found
         gains = parts.min(1).round(6)
-        best = np.where(gains.max(0) > threshold(self.rivals * len(gains)), gains.argmax(0), -1)
+        best = np.where(gains.max(0) > threshold(self.rivals * len(gains), self.odds), gains.argmax(0), -1)
         for slots in groups:
             together = np.where(gains[:, slots].min(1) > -SUSPICIOUS, gains[:, slots].sum(1), 0)
-            if together.max() > threshold(len(groups) * len(gains)):
+            if together.max() > threshold(len(groups) * len(gains), self.odds):
                 best[slots] = together.argmax()
         for number in set(best.tolist()) - {-1}:
             slots = np.flatnonzero(best == number)

@@ -10,8 +10,10 @@ from sim.diagnosis.evidence import FieldTest, after, threshold
 from sim.diagnosis.orders import Order, likeliest_orders
 from sim.diagnosis.probes import Field
 from sim.diagnosis.sizes import dead_and_faint, stuck_levels
-from sim.diagnosis.stages import ROUNDS, StagedFit, View
+from sim.diagnosis.stages import StagedFit, View
 
+_SPARED = 1 / 3
+"""The tables of one field's faulty slots may use up this share of the readings that the fit has to spare."""
 _MISFIT = 0.5
 """No fault is named if the sum leaves, beyond twice the noise, this share of what it explains or leaves."""
 _LEAST_CLARITY = 4.0
@@ -52,21 +54,24 @@ def _test(staged: StagedFit, of: Field) -> tuple[FieldTest, tuple[CodeFault, ...
     return FieldTest.of(of, estimate, mapped, arriving, is_alone), whole
 
 
-def _set_apart(staged: StagedFit) -> bool:
-    """Gives each slot that fails its test a table of its own, so that it does not spoil that of the others."""
-    has_changed = False
-    for of, factor in staged.factors.items():
-        if of.is_delay:
-            continue
-        # Many faulty slots bend the table that they share, so they are also held against the map.
-        test = _test(staged, of)[0]
-        by_map = replace(test, expected=of.response[:1], scales=np.ones((1, 2)))
-        pairs = zip(test.of_each(groups := staged.view.groups(of)), by_map.of_each(groups), strict=True)
-        if odd := [slot for slot, faults in enumerate(pairs) if any(faults)][: len(factor.table_of) - 1]:
-            factor.table_of[odd], has_changed = 1 + np.arange(len(odd)), True
-            factor.tables = factor.tables.repeat(1 + len(odd), 0)
-            staged.fit.fit_tables(factor)
-    return has_changed
+def _set_apart(staged: StagedFit, of: Field) -> bool:
+    """Gives each slot that may be faulty a table of its own, so that its fault no longer counts as noise.
+
+    Many faulty slots bend the table that they share, so they are also held against the map. If most fail that test,
+    it is the map that is off.
+    """
+    fit, factor, test, odd = staged.fit, staged.factors[of], _test(staged, of)[0], set[int]()
+    most = min(len(factor.table_of) / 2, _SPARED * fit.freedom * fit.steady.shape[1] / (len(of.probed) - 1))
+    tests = [test, replace(test, expected=of.response[:1], scales=np.ones((1, 2)))]
+    failing = [one.of_each(staged.view.groups(of)) for one in tests] + [replace(one, odds=0).of_each() for one in tests]
+    for faults in failing:
+        if len(more := odd | {slot for slot, own in enumerate(faults) if own}) <= most:
+            odd = more
+    if odd:
+        factor.table_of[sorted(odd)] = 1 + np.arange(len(odd))
+        factor.tables = factor.tables.repeat(1 + len(odd), 0)
+        fit.fit_tables(factor)
+    return bool(odd)
 
 
 def _findings(staged: StagedFit) -> Findings:
@@ -74,8 +79,8 @@ def _findings(staged: StagedFit) -> Findings:
     if not np.ptp(np.abs(view.measured), axis=0).max() > 1e-9 * np.abs(view.measured).max():
         return Findings(is_unclear=True)
     staged.finish()
-    if _set_apart(staged):
-        fit.settle(ROUNDS + 1)
+    if sum(_set_apart(staged, of) for of in staged.factors if not of.is_delay):
+        fit.settle()
     noise, whole = fit.noise(), float(fit.steady.var(1).mean())
     repeats = view.repeat_variance / staged.scale**2
     if noise - 2 * repeats > _MISFIT * max(whole - noise, noise):
@@ -129,4 +134,5 @@ def examine(views: Sequence[View], orders: Sequence[Order]) -> tuple[int | None,
     fits = [StagedFit(view) for view in views]
     if (number := _order(fits, orders)) is not None:
         fits = [StagedFit(view, orders[number]) for view in views]
-    return number, [_findings(staged) for staged in fits]
+    findings = [_findings(staged) for staged in fits]
+    return number if any(found.faults for found in findings) else None, findings

@@ -19,6 +19,8 @@ _KNOT_PATTERNS, _KNOT_DRIFT = 8, 0.02
 """The drift is a random walk, with a step of about a degree for every few patterns."""
 _GLITCH = 4.0
 """A reading that is off by this many times as much as the median one was disturbed, as by a knock on a cable."""
+_SETTLED, _MOST_ROUNDS = 0.03, 10
+"""Random patterns leave the factors nearly independent, so that a few rounds bring the noise to within this share."""
 _LEAST_NOISE = 1e-4
 """No model of a board holds to better than 40 dB, however clean its readings are."""
 _PROJECTIONS = 60
@@ -179,12 +181,16 @@ class ShareFit:
     def fit_shares(self) -> None:
         self.shares, self.static = regress(self.weights(), self.steady, np.hstack([self.shares, self.static]))
 
+    def _design(self, factor: Factor, lit: Array) -> Array:
+        """What each entry of a factor's tables multiplies, (F, P, entries)."""
+        tables, codes = np.eye(len(factor.tables), dtype=lit.dtype)[factor.table_of], range(factor.tables.shape[1])
+        design = np.stack([lit * (factor.choices[self.rows] == code) @ tables for code in codes], axis=3)
+        return design.reshape(*lit.shape[:2], -1)
+
     def fit_tables(self, factor: Factor) -> None:
-        lit, (count, codes, _) = self.lit(factor), factor.tables.shape
-        tables = np.eye(count, dtype=lit.dtype)[factor.table_of]
-        design = np.stack([lit * (factor.choices[self.rows] == code) @ tables for code in range(codes)], axis=3)
-        start = np.hstack([factor.tables.reshape(count * codes, -1).T, self.static])
-        found, self.static = regress(design.reshape(*lit.shape[:2], -1), self.steady, start)
+        design = self._design(factor, self.lit(factor))
+        start = np.hstack([factor.tables.reshape(design.shape[2], -1).T, self.static])
+        found, self.static = regress(design, self.steady, start)
         factor.tables = found.T.reshape(factor.tables.shape)
 
     def fit_drift(self) -> None:
@@ -214,12 +220,16 @@ class ShareFit:
         most = _GLITCH * np.median(size[is_fitted]) if self.factors else np.inf
         self._glitches = residual * is_fitted * np.maximum(1 - most / size, 0)
 
-    def settle(self, rounds: int) -> None:
-        for _ in range(rounds):
+    def settle(self) -> None:
+        """Fits all unknowns in turn, until that no longer lowers the noise."""
+        noise = np.inf
+        for _ in range(_MOST_ROUNDS):
             self.fit_shares()
             self.fit_drift()
             for factor in self.factors:
                 self.fit_tables(factor)
+            if (1 - _SETTLED) * noise < (noise := self.noise()):
+                return
 
     def estimate(self, factor: Factor) -> Estimate:
         """Each slot's own table, by one step of least squares from the table that it has in the sum.
@@ -232,6 +242,12 @@ class ShareFit:
         is_code = np.eye(factor.tables.shape[1], dtype=np.float32)[factor.choices[self.rows]].transpose(1, 2, 0)
         pull, power = (is_code @ part.T for part in (pulls, powers))
         power = shown * power.astype(float) + 1e-30
+        if len(factor.tables) == len(factor.table_of) > 1:
+            # With a table for each slot there are few patterns to spare, and some entries are told apart poorly.
+            design = self._design(factor, lit).astype(complex)
+            gram = design.conj().mT @ design
+            gram += (_RIDGE * np.abs(gram).max() + 1e-30) * np.eye(gram.shape[1]) / len(factor.choices)
+            power = np.minimum(power, 1 / np.linalg.inv(gram).diagonal(axis1=1, axis2=2).real.T.reshape(power.shape))
         noise = self.noise() * (1 if np.iscomplexobj(self.measured) else 2)
         own = replace(factor, slot_of=np.arange(lit.shape[2])).values(self.rows)
         by_mode = squared((pulls * own.conj()).T @ band_modes(len(lit)).astype(np.float32)).mean(1)

@@ -31,6 +31,10 @@ def dead_and_faint(fit: ShareFit, sight: Array | None) -> tuple[Array, Array]:
     alive = 2 * max(_MAD * np.median(np.abs(live - usual)), _LEAST_SPREAD * usual) ** 2 + noise
     dead = (_LEAK * usual) ** 2 + noise
     is_dead = (usual - size) ** 2 / alive - size**2 / dead + np.log(alive / dead) > threshold(len(size))
+    if not np.iscomplexobj(fit.measured) and squared(fit.static).mean() > waves.sum(2).var():
+        # Beside a strong static path, a wave that only changes its sign shows in no power if it is at right angles.
+        swings = waves - waves.mean(1, keepdims=True)
+        is_dead &= np.abs((swings**2).sum((0, 1))) < squared(swings).sum((0, 1)) / 2
     return is_dead, ~is_dead & (size < _FAINT * usual)
 
 

@@ -15,8 +15,6 @@ from sim.diagnosis.probes import Field, Probes
 from sim.diagnosis.shares import Factor, ShareFit, retrieved
 from sim.scene import Grid
 
-ROUNDS = 2
-"""Random patterns leave the factors of the sum nearly independent, so that two rounds settle each stage."""
 _EXPLAINED = 0.8
 """A first guess that explains this share of the readings' variance needs no rival."""
 _GUESSED_SHARES = 256
@@ -83,7 +81,7 @@ class StagedFit:
         if not np.iscomplexobj(fit.measured):
             guess = None if self.sight is None else self.sight.shares.reshape(shares.shape)
             fit.shares, fit.static = retrieved(fit.weights(), fit.steady, guess)
-        fit.settle(ROUNDS)
+        fit.settle()
 
     def _factor(self, of: Field, source: int, faults: Sequence[CodeFault] = ()) -> Factor:
         """A field as the map has it, but for the control whose codes it takes and for these faults."""
@@ -189,4 +187,4 @@ class StagedFit:
             fit.rows, fit.are_shares_known = slice(start, end), True
             self._join(joining)
             fit.rows, fit.are_shares_known = slice(0, end), False
-            fit.settle(ROUNDS)
+            fit.settle()
