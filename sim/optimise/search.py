@@ -43,7 +43,8 @@ _HOPELESS = 0.05
 """By how much the logarithm of a start's sum rate may trail the best. A fair objective can catch up far more."""
 _SOFT, _SHARP = 8.0, 30.0
 """How sharp the minimum over the users is. A soft one is climbed faster, and a sharp one tells close rivals apart."""
-_NEIGHBOURS, _MOST_ROUNDS = 6, 10
+_NEIGHBOURS, _MOST_PATIENCE = 6, 20
+"""The neighbours in a round, and the most rounds in a row that may bring nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +164,8 @@ class Search:
             trials.append(self._allotted(aimed(channel, streams, weights, self._rng), shares))
         return trials
 
-    def _fields(self) -> list[list[Trial]]:
-        """The starts, in fields that race apart: more streams gain more slowly, and would be dropped too soon."""
+    def _heats(self) -> list[list[Trial]]:
+        """The starts, in heats that race apart: more streams gain more slowly, and would be dropped too soon."""
         scene = self.channel.scene
         most = min(scene.bs.rf_chains, len(self._users))
         counts = sorted({1, min(most, len(scene.surfaces)), most})
@@ -211,28 +212,32 @@ class Search:
                 seen.add(key)
                 yield self._allotted(arrays, other)
 
+    def _reallocated(self, trial: Trial, patience: int, tick: Callable[[], None]) -> Trial:
+        """The best of rounds of neighbours, until so many rounds in a row have brought nothing."""
+        best, seen, idle = self._refined(trial, _SECOND_LOOK, [_SHARP]), set[bytes](), 0
+        for _ in range(3 * patience):
+            neighbours = itertools.islice(self._neighbours(best, seen), _NEIGHBOURS)
+            leaders = _best(self._refined(one, _FIRST_LOOK) for one in neighbours)
+            found = _best([best, *(self._refined(one, _SECOND_LOOK, [_SHARP]) for one in leaders)])[0]
+            best, idle = found, 0 if found.value > best.value + _WORTHWHILE else idle + 1
+            tick()
+            if idle == patience:
+                break
+        return self._refined(best, self._steps, self.objective.sharpness_steps[-3:])
+
     def best(self, progress: Progress | None = None) -> Settings:
         """The best settings that the whole search finds."""
-        fields, rounds = self._fields(), round(min(self._rivals**2 / 2, _MOST_ROUNDS) * self._effort)
-        total, done = 3 * sum(map(len, fields)) // 2 + rounds + 2, itertools.count(1)
+        heats, patience = self._heats(), round(min(self._rivals * (self._rivals - 1), _MOST_PATIENCE) * self._effort)
+        total, done = 3 * sum(map(len, heats)) // 2 + 2 * patience + 2, itertools.count(1)
 
         def tick() -> None:
             if progress:
                 progress(min(next(done), total - 1), total)
 
-        winner = _best(self._raced(field, tick) for field in fields)[0]
-        best, seen = self._finished(self._scored(winner.settings)), set[bytes]()
+        winner = _best(self._raced(heat, tick) for heat in heats)[0]
+        best = self._finished(self._scored(winner.settings))
         if self._rivals and best.settings.precoder.any():
-            best = self._refined(best, _SECOND_LOOK, [_SHARP])
-            for _ in range(rounds):
-                rivals = [
-                    self._refined(one, _FIRST_LOOK)
-                    for one in itertools.islice(self._neighbours(best, seen), _NEIGHBOURS)
-                ]
-                leaders = [self._refined(one, _SECOND_LOOK, [_SHARP]) for one in _best(rivals)]
-                best = _best([best, *leaders])[0]
-                tick()
-            best = self._refined(best, self._steps, self.objective.sharpness_steps[-3:])
+            best = self._reallocated(best, patience, tick)
         if progress:
             progress(total, total)
         return best.settings

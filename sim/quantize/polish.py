@@ -22,6 +22,8 @@ _FEW_STATES = 64
 """With more states, a cell is all but continuous, and the gradient finds its best one."""
 _MOST_TRIALS = 1 << 16
 """Without coupling, a larger surface gains too little from single cells for the time that they take."""
+_FEW_SHARED_STATES, _MOST_SAMPLED = 16, 1 << 18
+"""Beyond so many states, or cells times states times frequencies, the ideal's phases for the users serve as well."""
 _STARTS, _PAIRED, _ROUNDS = 4, 48, 4
 _COUPLED_WORK = 2048
 """Cells times starts on a coupled surface, which has many peaks. The best start is then shaken twice as often."""
@@ -36,7 +38,8 @@ def serves_at_once(channel: ChannelModel, hardware: Hardware, index: int, users:
     """Whether a surface has a control of a few states, each of which sets the phase toward all of several users."""
     sides = set(channel.scene.sides[index - 1, users].tolist())
     shifters = (c for c in hardware.controls if c.kind in ("phase", "state"))
-    return len(users) > 1 and any(c.count <= _FEW_STATES and sides <= set(c.sides) for c in shifters)
+    most = min(_FEW_SHARED_STATES, _MOST_SAMPLED // (hardware.grid.size * len(channel.frequencies_hz)))
+    return len(users) > 1 and any(c.count <= most and sides <= set(c.sides) for c in shifters)
 
 
 @dataclass(frozen=True, eq=False)
