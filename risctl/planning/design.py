@@ -149,7 +149,7 @@ def image_rate_fields(
         source = "the readings on which this precoder was adapted; the rates are those of that measured channel"
         find = partial(measured_error_bars, measured, state.precoder, bench.users, source)
         return {**link_rate_fields(bench, link, measured.gain, received, objective), "find_error_bars": find}
-    spread = bench.calibration.spread if bench.calibration.arrays and bench.scene.channel is None else None
+    spread = bench.calibration.spread if bench.calibration.spread.draws and bench.scene.channel is None else None
     fields = link_rate_fields(bench, link, state.gain, state.gain @ state.precoder, objective)
     return {**fields, "find_error_bars": ModelledRates(bench.model, spread, link, state).error_bars}
 

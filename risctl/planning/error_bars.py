@@ -8,7 +8,7 @@ import numpy as np
 
 from risctl.display import some
 from risctl.planning.link import Link
-from risctl.planning.results import ErrorBars
+from risctl.planning.results import ErrorBars, is_starved
 from sim.analysis.measured_channel import MeasuredChannel
 from sim.basics import Array, phasor, squared
 from sim.channel.model import ChannelModel, working_scene
@@ -95,8 +95,9 @@ class ModelledRates:
         else:
             yield "± is the rms error that the calibration leaves."
         read = {place.at_any_angle for place in model.values.places}
-        users = zip(model.scene.users, model.places, strict=True)
-        if self.spread and (unread := [user.name for user, place in users if place.at_any_angle not in read]):
+        served = zip(model.scene.users, model.places, ~is_starved(self.state.rates), strict=True)
+        unread = [user.name for user, place, is_served in served if is_served and place.at_any_angle not in read]
+        if self.spread and unread:
             yield f"The beam to {some(unread)} is a guess, since nothing was read there; `risctl tune` makes it sure."
 
     def error_bars(self) -> ErrorBars:

@@ -176,6 +176,11 @@ class RateFields(LevelFields):
     band_share: dict[str, float]
 
 
+def is_starved(rates: Array) -> Array:
+    """Which of the users' rates (K,) count as none."""
+    return np.asarray(rates <= _STARVED * rates.max())
+
+
 def why_unserved(scene: Scene, user: int, objective: ObjectiveName | None) -> str:
     if scene.users[user].limit_w:
         return "it has a limit"
@@ -207,7 +212,7 @@ def received_fields(scene: Scene, received: Array, objective: ObjectiveName | No
     signal, clutter = signal_and_clutter(received)
     snr_db, sinr = decibels(np.sqrt(signal.mean(0))), signal / clutter
     noise_dbm = 10 * np.log10(scene.noise_w * scene.band.subcarriers) + 30
-    starved = np.flatnonzero(rates <= _STARVED * rates.max())
+    starved = np.flatnonzero(is_starved(rates))
     each = rates / scene.band.subcarriers
 
     def by_name(values: Array) -> dict[str, float]:

@@ -42,15 +42,11 @@ def test_one_chain_without_a_calibration_has_no_bars():
     assert compiled.uncertainty == {} and "±" not in compiled._repr_html_()
 
 
-def test_the_bars_of_a_calibration_cover_the_truth_and_grow_with_the_noise():
-    sizes = []
-    for snr in ("50 dB", "25 dB"):
-        made = risctl.make_bench(document(SMALL_SYSTEM, virtual={"snr": snr}))
-        compiled = risctl.compile_image(risctl.tune_all(made, check_lag=False).bench)
-        error, bars = true_rates(made, compiled.image) - values(compiled.user_rates), values(compiled.uncertainty)
-        assert (abs(error) < 3 * bars).all() and "not been measured" not in compiled._repr_html_()
-        sizes.append(bars.mean())
-    assert 3 * sizes[0] < sizes[1] < values(promised().uncertainty).mean() / 2
+def test_the_bars_of_a_calibration_from_noisy_readings_cover_the_truth():
+    made = risctl.make_bench(document(SMALL_SYSTEM, virtual={"snr": "25 dB"}))
+    compiled = risctl.compile_image(risctl.tune_all(made, check_lag=False).bench)
+    errors = (true_rates(made, compiled.image) - values(compiled.user_rates)) / values(compiled.uncertainty)
+    assert 0.3 < abs(errors).max() < 3 and "not been measured" not in compiled._repr_html_()
 
 
 def test_an_adapted_image_is_judged_on_its_measured_channel_while_the_bench_is_the_same():

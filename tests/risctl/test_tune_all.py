@@ -32,7 +32,7 @@ def reader_at(lab, user, each_reading=lambda: 1):
     return lambda frequencies_hz: truth.trace(np.asarray(frequencies_hz)) * each_reading()
 
 
-def test_the_users_get_what_is_promised_and_further_tunes_keep_that():
+def test_the_users_get_what_is_promised_and_a_plain_tune_keeps_that():
     untuned = least_rate(bench(SMALL_SYSTEM))
     told, made = run_json("tune", "bench.toml", "--all"), risctl.load_bench("bench.toml")
     compiled = risctl.compile_image(made)
@@ -41,9 +41,7 @@ def test_the_users_get_what_is_promised_and_further_tunes_keep_that():
     assert values(told["predicted_rates"]) == pytest.approx(true, rel=0.03)
     assert values(told["user_rates"]) == pytest.approx(true, rel=0.03)
     assert len(told["steps"]) == 6 and not any(step["wiring"] or step["dead"] for step in told["steps"])
-    again = risctl.tune_all(made, seed=1, check_lag=False).bench
-    assert least_rate(again) > 0.98 * true.min()
-    assert least_rate(risctl.tune(again, user=FRONT["name"], check_lag=False).bench) > 0.98 * true.min()
+    assert least_rate(risctl.tune(made, user=FRONT["name"], check_lag=False).bench) > 0.98 * true.min()
 
 
 @pytest.mark.parametrize(
@@ -99,19 +97,20 @@ def tune_until(last, error, **choices):
             return None, len(taken)
 
 
-def test_a_run_that_is_cut_short_changes_nothing_and_goes_on_later():
+def test_a_run_that_is_cut_short_changes_nothing_and_goes_on_later_and_a_second_one_does_no_harm():
     write_bench(base=ONE_SURFACE)
     whole, count = tune_until(0, None, save=False)
     assert whole.kept
     assert tune_until(count, risctl.DriverError("the link broke", "mend it")) == (None, count)
     assert tune_until(count // 2, KeyboardInterrupt(), resume=False) == (None, count // 2)
     resumed, rest = tune_until(0, None)
+    assert least_rate(risctl.tune_all(risctl.load_bench("bench.toml"), seed=1).bench) > 0.98 * least_rate(resumed.bench)
     assert resumed.kept and rest < 0.9 * count and Path("bench.calibration.json").exists()
 
 
 def test_rates_that_measure_far_under_their_promise_are_not_kept():
     """The cable of one chain is moved once the patterns are read. No level shows that."""
-    made, cables = bench(SMALL_SYSTEM), [1, 1]
+    made, cables = bench(ONE_SURFACE, bs={"rf_chains": 2}), [1, 1]
 
     def at(user):
         def read(frequencies_hz, chain):
@@ -122,7 +121,7 @@ def test_rates_that_measure_far_under_their_promise_are_not_kept():
         return read
 
     def progress(done, total):
-        cables[1] = 1j if done > total - 5 else 1
+        cables[1] = -1 if done > total - 5 else 1
 
     with risctl.connect(made) as lab:
         found, readers = lab.read().registers, {user: at(user) for user in made.users}
