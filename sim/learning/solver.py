@@ -175,7 +175,7 @@ class Solver:
             root = self.posterior.whitened(np.asarray(np.arange(self.in_matrix.stop)[:, None] == columns, float))
             root /= np.linalg.norm(root, axis=0)
             together = scores @ np.linalg.lstsq(root.T @ root, scores)[0]
-        mean = max(together / scores.size, 1)
+        mean = max(float(together) / scores.size, 1.0)
         by_chernoff = scores.size * (mean - 1 - np.log(mean)) / 2
         return bool(max(squared(scores).max() / 2 - np.log(scores.size), by_chernoff) > np.log(ODDS))
 

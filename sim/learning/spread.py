@@ -1,7 +1,9 @@
 """How unsure a fitted model is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from sim.basics import Array
 from sim.learning.noise import Noise
@@ -23,3 +25,8 @@ class Spread:
     draws: Mapping[Term, Array] = field(default_factory=dict)
     widths: Mapping[Group, float] = field(default_factory=dict)
     noises: Mapping[Place | None, Noise] = field(default_factory=dict)
+
+    def with_unsure_level(self, deviation_db: float) -> "Spread":
+        """The spread with a further standard deviation on the bench's level."""
+        added = np.resize([1, -1], (DRAWS, 1)) * deviation_db * np.log(10) / 20
+        return replace(self, draws={**self.draws, Term("level"): self.draws.get(Term("level"), 0) + added})

@@ -34,6 +34,7 @@ BENCHES = {
         surface=[SMALL["surface"][0] | {"board": "star-1bit"}, SECOND], user={"direct": "40 dB"}
     ),
 }
+LINE_WAVES = ("line_mismatch", "line_leakage")
 every_bench = pytest.mark.parametrize("name", BENCHES)
 
 
@@ -89,12 +90,15 @@ def test_predict_and_the_fit_give_what_the_plain_formula_gives(name, seed):
 def test_each_terms_derivative_is_its_finite_difference(name):
     made, batch, unknowns, _ = calibrated(name, 3)
     rng, values = np.random.default_rng(0), made.model.values
-    (block,) = Forward(made.model, batch).blocks()
     acting = {term: unknown for term, unknown in unknowns.items() if batch in unknown.acts_on}
     assert len(acting) > 25
     for term, unknown in acting.items():
+        # The derivatives by a line's delay and loss leave out the waves that bounce in the line or pass round it.
+        is_of_line = term.name.startswith("delay_")
+        model = made.model.changed({t: 0 * values[t] for t in values if is_of_line and t.name in LINE_WAVES})
+        (block,) = Forward(model, batch).blocks()
         change = unknown.change(0.02 * unknown.scales * rng.normal(size=len(unknown.scales)))
-        ends = [Forward(made.model.changed({term: values[term] + k * change}), batch).predicted() for k in (1, -1)]
+        ends = [Forward(model.changed({term: values[term] + k * change}), batch).predicted() for k in (1, -1)]
         difference, linear = (ends[0] - ends[1]) / 2, (block.scale * (unknown.slope(block) @ change.ravel())).T
         error = np.abs(linear - difference).max()
         assert error < 0.03 * np.abs(difference).max() + 2e-4 * np.abs(block.predicted).max(), term
@@ -103,7 +107,8 @@ def test_each_terms_derivative_is_its_finite_difference(name):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_codebooks_gain_is_that_of_its_registers_on_the_calibrated_board(seed):
     made = calibrated("a base station and delay lines", seed)[0]
-    kept = Values({t: v for t, v in made.model.values.items() if t.place is None and not t.name.startswith("coupling")})
+    left_out = ("coupling", "surface_")  # a codebook's angles count from the surface as it really stands
+    kept = Values({t: v for t, v in made.model.values.items() if t.place is None and not t.name.startswith(left_out)})
     made = made.calibrated(Calibration(values=kept))
     (entry,) = risctl.codebook(made, [25], [-10], distance_m=2).entries
     point = points_toward(made.scene.surfaces[0], np.array([[25, -10]]), 2, "reflect")[0]

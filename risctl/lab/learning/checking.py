@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,28 +72,35 @@ def odd_readings(bench: Bench, recorder: Recorder, taken: Sequence[Taken]) -> li
     return sorted(odd, key=lambda one: (one.run, one.order))
 
 
-def unconfirmed(bench: Bench, readings: Sequence[Taken]) -> str:
-    """How the worst of some readings lies off what the bench's calibration says of it, beyond doubt; else nothing.
+class Miss(NamedTuple):
+    """By how much, in the rms, readings lie off their predictions; and how the worst does, if that is beyond doubt."""
+
+    rms_db: float = 0.0
+    objection: str = ""
+
+
+def miss_of(bench: Bench, readings: Sequence[Taken]) -> Miss:
+    """Compares some readings with what the bench's calibration says of them.
 
     Readings that are predicted to lie far under the strongest do not count: no model gives the depth of a null.
     """
     groups, recorder = grouped(readings), Recorder(bench)
     if not groups:
-        return ""
+        return Miss()
     responses = [responses_of(bench, recorder.whole(group)) for group in groups]
     taken = [one for group in groups for one in group]
     predicted_db = np.concatenate([decibels(np.sqrt(squared(own.s21()).mean(1))) for own in responses])
-    errors_db = (np.array([one.level_db for one in taken]) - predicted_db) * (
-        predicted_db > predicted_db.max() - _NULL_DB
-    )
+    counts = predicted_db > predicted_db.max() - _NULL_DB
+    errors_db = (np.array([one.level_db for one in taken]) - predicted_db) * counts
+    rms_db = float(np.sqrt(np.mean(errors_db[counts] ** 2)))
     if np.abs(errors_db).max() < _MISSED_DB:
-        return ""
+        return Miss(rms_db)
     doubts_db = np.concatenate([np.asarray(own.uncertainty_db(), float).ravel() for own in responses])
     if not (excess_db := np.abs(errors_db) - 3 * doubts_db).max() > _MISSED_DB:
-        return ""
+        return Miss(rms_db)
     worst = int(excess_db.argmax())
     off = f"{abs(errors_db[worst]):.1f} dB {'over' if errors_db[worst] > 0 else 'under'}"
-    return f"a reading at {taken[worst].reading.user} lies {off} what the calibration predicts"
+    return Miss(rms_db, f"a reading at {taken[worst].reading.user} lies {off} what the calibration predicts")
 
 
 def seems_held(bench: Bench, recorder: Recorder, group: Sequence[Taken]) -> bool:

@@ -15,7 +15,7 @@ from risctl.errors import InputError
 from risctl.files.logs import Series, load_log
 from risctl.files.patterns import PatternSource, as_patterns
 from risctl.lab.boards.opening import is_mock_address
-from risctl.lab.learning.checking import Check, check, seems_held, unconfirmed
+from risctl.lab.learning.checking import Check, check, miss_of, seems_held
 from risctl.lab.learning.findings import doubts, findings, fitted_terms
 from risctl.lab.learning.learning import DIAGNOSE, Learner, Learnt, step_counter
 from risctl.lab.learning.logged import logged_series
@@ -113,7 +113,7 @@ def _contradiction(bench: Bench, taken: Sequence[Taken]) -> str:
         or not 0 < len({tuple(one.reading.pattern.items()) for one in latest}) < LEAST_PATTERNS
     ):
         return ""
-    missed = unconfirmed(bench, latest)
+    missed = miss_of(bench, latest).objection
     return missed and f"in {latest[0].source}, {missed}; if the bench has changed, run `risctl tune` again"
 
 

@@ -150,7 +150,7 @@ def tune(
         before, after = run.measured(modelled), run.measured(tuned)
         reason = run.objection(learnt) or _worse(run, minimise, found, before, after)
         if not reason and not minimise:
-            reason = run.unconfirmed(learnt, after[0][:1])
+            learnt, reason = run.confirmed(learnt, [repeat[0] for repeat in after])
         if not reason and limited and not minimise and (unmet := unmet_limits(_unread_limits(known, tuned, after))):
             reason = f"by the model, {unmet}; raise the limit, or lower link.power"
         if not reason:

@@ -206,7 +206,8 @@ def tune_all(
         if has_rates and not run.power_only:
             rates = rates_on(run.engine, RateMeter(learnt.bench, new.image))
             rates = replace(rates, before=RateMeter(bench, old.image).rates(before))
-        reason = run.objection(learnt) or run.unconfirmed(learnt, after[0])
+        learnt, missed = run.confirmed(learnt, after[0])
+        reason = run.objection(learnt) or missed
         if not (reason := reason or (_shortfall(bench, rates) if rates else _broken_by_model(new))):
             run.engine.show(new.image.registers)
             bench = run.keep(bench, learnt, to_file)

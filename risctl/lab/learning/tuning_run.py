@@ -15,7 +15,7 @@ from risctl.errors import LOG, InputError
 from risctl.files.logs import Series
 from risctl.files.readings import Reading, powers
 from risctl.lab.boards.opening import identities
-from risctl.lab.learning.checking import unconfirmed
+from risctl.lab.learning.checking import miss_of
 from risctl.lab.learning.learning import DIAGNOSE, Learner, Learnt
 from risctl.lab.learning.nulling import level_w
 from risctl.lab.learning.outcome import saved
@@ -217,10 +217,14 @@ class TuningRun:
             return f"the readings are too noisy to show one element's share; {self.more_readings(variance / 0.2)}"
         return ""
 
-    def unconfirmed(self, learnt: Learnt, readings: Sequence[Reading]) -> str:
-        """How these readings of the tuned state contradict the calibration, if they do."""
-        missed = unconfirmed(learnt.bench, self._taken(self._as_fitted(readings)))
-        return missed and f"{missed}; {DIAGNOSE}"
+    def confirmed(self, learnt: Learnt, readings: Sequence[Reading]) -> tuple[Learnt, str]:
+        """The result after these readings of the tuned state, and how they contradict it, if they do.
+
+        The fit has not seen them. Whatever they miss by, no level that the calibration predicts is surer than that.
+        """
+        miss = miss_of(learnt.bench, self._taken(self._as_fitted(readings)))
+        spread = learnt.bench.calibration.spread.with_unsure_level(miss.rms_db)
+        return learnt.holding(spread=spread), miss.objection and f"{miss.objection}; {DIAGNOSE}"
 
     def keep(self, bench: Bench, learnt: Learnt, path: Path | None) -> Bench:
         """Saves the calibration, and leaves the boards as they are now. It returns the bench with that calibration."""

@@ -93,8 +93,8 @@ class Response(Kind):
         if (response := values.get(Term("response"))) is not None:
             exponent += over_band(frequencies_hz, values[SPAN], self.orders)[:, 1:] @ response
         if (ripple := values.get(Term("ripple", place=place))) is not None:
-            low_hz, high_hz = values[SPAN].tolist()
-            known_hz: Array = values.get(Term("frequencies", place=place), np.linspace(low_hz, high_hz, len(ripple)))
+            if (known_hz := values.get(Term("frequencies", place=place))) is None:
+                known_hz = np.linspace(values[SPAN][0], values[SPAN][1], len(ripple))
             exponent += np.log(interpolated(frequencies_hz, known_hz, np.exp(ripple), polar=True) + 1e-300)
         return exponent
 
