@@ -154,10 +154,14 @@ def direct_channel(scene: Scene, frequencies_hz: Array) -> Array:
 
 
 def centre_path(scene: Scene, surface: Surface, frequencies_hz: Array) -> Array:
-    """The path to each user through one isotropic element at the surface's centre, without any gain, (M, K)."""
+    """The path (M, K) to each user through one isotropic element at the surface's centre.
+
+    It has no antenna's gain, but the measured level of each user's link, as every path to that user has.
+    """
     inward_m = math.dist(scene.bs.position_m, surface.position_m)
     outward_m = np.array([math.dist(user.position_m, surface.position_m) for user in scene.users])
     level = spreading(scene, inward_m) * spreading(scene, outward_m) / frequencies_hz[:, None] ** 2
+    level = level * np.sqrt([user.antenna.level for user in scene.users])
     return np.asarray(level * travel(frequencies_hz, inward_m + outward_m))
 
 

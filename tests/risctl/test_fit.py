@@ -122,7 +122,7 @@ def test_a_log_of_columns_by_power_teaches_the_place_and_the_coupling():
     made = lab(virtual=COUPLED | {"offset": [0.15, 0, 0]})
     write_log(made, patterns(150, shape=(1, 8)))
     said = run_json("fit", "bench.toml", "log.csv")
-    assert said["held_out_rms_db"] < 1 < 2 < said["before_rms_db"] and "each column" in " ".join(said["notes"])
+    assert said["held_out_rms_db"] < 0.5 < 2 < said["before_rms_db"] and "each column" in " ".join(said["notes"])
     assert error_db(risctl.load_bench("bench.toml"), made, patterns(60, seed=1, shape=(1, 8))) < 0.5
     assert Path("bench.calibration.png").exists()
 
@@ -220,8 +220,8 @@ def test_readings_of_mocks_never_count_for_a_real_board():
 
 @pytest.mark.skipif(not shutil.which("nec2c"), reason="needs nec2c")
 def test_tuning_comes_near_the_best_pattern_of_a_full_wave_model(tmp_path):
-    by_the_model, tuned, compiled = dipoles.trial(tmp_path, 0.4, 1, 0, subcarriers=1)
-    assert max(tuned, compiled) < 0.5 < by_the_model
+    by_the_model, tuned, compiled = dipoles.trial(tmp_path, 0.4, 1, 0)
+    assert max(tuned, compiled) < 0.3 < by_the_model
 
 
 def test_a_table_that_names_its_users_needs_no_instrument():
