@@ -73,13 +73,15 @@ class Objective:
     """Σ w·R, min R/w or Σ w·log R over the users with a weight above 0.
 
     `limits` (K,) is the most that each user may receive over its noise, if any has a limit. `slope` takes off
-    `strictness` times the square of the logarithm of each excess.
+    `strictness` times the square of the logarithm of each excess. `sharpness` is that of the smooth minimum, where
+    no other is asked for.
     """
 
     name: ObjectiveName
     weights: Array
     limits: Array | None = None
     strictness: float = 0.0
+    sharpness: float = 8.0
 
     @classmethod
     def of(cls, scene: Scene, name: ObjectiveName) -> "Objective":
@@ -104,7 +106,7 @@ class Objective:
     @property
     def sharpness_steps(self) -> tuple[float, ...]:
         """The values of `sharpness` to climb through in turn."""
-        return (8.0, 60.0, 500.0, 4000.0) if self.name == "max-min" else (8.0,)
+        return (self.sharpness, 60.0, 500.0, 4000.0) if self.name == "max-min" else (self.sharpness,)
 
     def value(self, rates: Array) -> float:
         """The objective itself, as a rate: a weighted mean, minimum or geometric mean."""
@@ -113,7 +115,7 @@ class Objective:
             return float((rates[counted] / self.weights[counted]).min())
         return float(np.exp(self.smooth(rates)[0]))
 
-    def smooth(self, rates: Array, sharpness: float = 8.0) -> tuple[Array, Array]:
+    def smooth(self, rates: Array, sharpness: float | None = None) -> tuple[Array, Array]:
         """The logarithm of the objective for rates (..., K), and its gradient.
 
         The minimum is replaced by the power mean of order -`sharpness`, which tends to it.
@@ -124,7 +126,7 @@ class Objective:
             return np.log(mean), share / mean[..., None]
         if self.name == "proportional":
             return np.log(rates) @ share, share / rates
-        counted = self.weights > 0
+        counted, sharpness = self.weights > 0, sharpness or self.sharpness
         level = np.where(counted, np.log(rates / np.where(counted, self.weights, 1)), np.inf)
         least = level.min(-1, keepdims=True)
         pull = np.exp(-sharpness * (level - least))
@@ -143,7 +145,7 @@ class Slope:
 
 
 def slope(
-    effective: EffectiveChannel, precoder: Array, power_w: float, objective: Objective, sharpness: float = 8.0
+    effective: EffectiveChannel, precoder: Array, power_w: float, objective: Objective, sharpness: float | None = None
 ) -> Slope:
     """The objective when the precoder, whatever its size, is scaled to radiate `power_w`.
 

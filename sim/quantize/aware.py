@@ -25,6 +25,8 @@ from sim.settings import ArraySettings, Weights, delay_factor, weights_at
 
 _QUICK_TURNS, _FEWEST_TURNS, _MOST_TURNS, _TURNING_WORK = 5, 17, 127, 1 << 17
 """Common phases, of which a simple board gets more. They are odd, so that no two are the same to an even shifter."""
+_SHARPNESS = 4.0
+"""Under a sharper minimum, a step that favours one user is refused before the precoder can make up for it."""
 _JUDGED = 6
 """So many of the most promising common phases get a precoder of their own, to be judged by the objective."""
 _SHIFTS = 14
@@ -242,7 +244,8 @@ def round_aware(
 
     A `quick` search takes a third of the time and ends a little lower: it is for comparing many boards.
     """
-    search = _Search(channel, boards, objective := replace(objective, limits=None), quick)
+    objective = replace(objective, limits=None)
+    search = _Search(channel, boards, replace(objective, sharpness=_SHARPNESS), quick)
     state = search.settled(search.in_rooms(weights_at(ideal, channel.frequencies_hz)))
     for array, board in boards.items():
         wanted = ideal[array]
