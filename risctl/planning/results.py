@@ -312,7 +312,7 @@ def rates_table(columns: Mapping[str, Rates], reasons: Rates | None = None) -> S
         f"Rate 0 for {', '.join(u for u in unserved if unserved[u] == why)}: {why}."
         for why in dict.fromkeys(unserved.values())
     ]
-    notes += [*dict.fromkeys(note for result in results for note in result.error_bars.notes), *_level_notes(last)]
+    notes += [*_level_notes(last), *dict.fromkeys(note for result in results for note in result.error_bars.notes)]
     sinr = "rate-equivalent SINR (dB)" if last.is_divided else "SINR (dB)"
     if last.is_divided:
         shares = some(f"{user} {share:.0%}".replace("%", " %") for user, share in last.band_share.items() if share)

@@ -174,3 +174,13 @@ def test_measure_and_apply_give_the_s21_of_the_same_chain():
         applied.s21_db, abs=0.01
     )
     assert "S21 is that of chain 1." in applied.tables()[0].notes
+
+
+def test_the_measured_level_lowers_a_static_path_as_it_does_the_surfaces(mock_lab):
+    write_map({"controls": "phase", "bits": 2})
+    lab = mock_lab(bench(surface=ONE_BIT | {"elements": [4, 4]}, virtual={"leakage": "0 dB"}))
+    virtual = VirtualBench(lab.bench, lambda: lab.registers)
+    compiled = risctl.compile_image(risctl.tune(lab.bench, reader=lambda f: 0.1 * virtual.trace(f), save=False).bench)
+    s21 = 0.1 * virtual.truth(lab.bench.scene.band.frequencies_hz, compiled.image.registers)
+    true_dbm = 10 * np.log10(np.sum(abs(s21 * compiled.image.precoder[:, 0, 0]) ** 2)) + 30
+    assert compiled.received_dbm["front"] == pytest.approx(true_dbm, abs=0.2)
