@@ -119,9 +119,10 @@ def test_a_calibration_of_version_3_still_opens_whole():
         assert risctl.predict(made, expected["codes"], user=user).s_db == pytest.approx(levels, abs=1e-6)
 
 
-def test_a_calibration_of_version_4_opens_whole_and_takes_more_readings():
-    shutil.copytree(DATA / "v4", "v4")
-    made, expected = risctl.load_bench("v4/bench.toml"), json.loads(Path("v4/expected.json").read_text())
+@pytest.mark.parametrize("version", ["v4", "v5"])
+def test_a_calibration_with_readings_opens_whole_and_takes_more(version):
+    shutil.copytree(DATA / version, "old")
+    made, expected = risctl.load_bench("old/bench.toml"), json.loads(Path("old/expected.json").read_text())
     for user, (levels, deviations) in expected["users"].items():
         predicted = risctl.predict(made, expected["patterns"], user=user)
         assert predicted.s_db == pytest.approx(levels, abs=1e-6)

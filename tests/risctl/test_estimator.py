@@ -1,6 +1,7 @@
 """What the one estimator learns over a band, what it reports of itself, and the awkward logs that it must survive."""
 
 import json
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -125,6 +126,56 @@ def test_a_later_tune_wins_where_the_room_or_the_board_has_changed():
         fresh = scan(made, "fresh.csv", 20, seed=1, resume=False)
         afresh = risctl.tune(lab(virtual=change, calibration=""), save=False).bench
         assert risctl.predict_rows(tuned.bench, fresh).rms_db < 1.3 * risctl.predict_rows(afresh, fresh).rms_db
+
+
+def test_a_few_new_readings_that_contradict_the_calibration_are_not_outvoted():
+    known = risctl.tune(lab()).bench
+    virtual, shown = VirtualBench(known, dict), risctl.compile_image(known).image.registers
+    level_db = 20 * np.log10(abs(virtual.truth(np.array([28e9]), shown)[0]))
+    Path("today.csv").write_text(f"pattern,s21_db\n{shown['ris'].hex()},{level_db - 10}\n")
+    fitted = risctl.fit(known, "today.csv")
+    assert not fitted.kept and re.search(r"(9\.\d|10\.\d) dB under", fitted.reason)
+
+
+def write_log(made, patterns, **columns):
+    """A log of these patterns with the true level of each, which a column of that name replaces."""
+    virtual, layout = VirtualBench(made, dict), made.mounts["ris"].layout
+    shown = [layout.pack(tuple(field.ravel() for field in pattern)) for pattern in patterns]
+    levels_db = [20 * np.log10(abs(virtual.truth(np.array([28e9]), {"ris": one})[0]) + 1e-10) for one in shown]
+    table = {"pattern": [one.hex() for one in shown], "s21_db": levels_db} | columns
+    rows = [table, *zip(*table.values(), strict=True)]
+    Path("log.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    return "log.csv"
+
+
+def test_a_log_with_random_phases_is_refused_with_the_hint_that_its_powers_fit():
+    made, phases_deg = lab(), np.random.default_rng(0).uniform(-180, 180, 300)
+    refused = risctl.fit(made, log := write_log(made, codes(300)[:, None], phase_deg=phases_deg))
+    assert not refused.kept and "--power-only" in refused.reason
+    assert risctl.fit(made, log, power_only=True).held_out_rms_db < 1
+
+
+def test_a_receiver_that_is_read_once_at_each_place_gives_a_calibration_with_error_bars():
+    made, rng = lab(), np.random.default_rng(0)
+    shown, places = codes(6)[rng.integers(6, size=40)], rng.uniform([-1, -3], [1, -2], (40, 2))
+    levels_db = [
+        risctl.predict(made.with_user_at("front", [*place, 0.1]), pattern[None]).s_db[0] - 12 + rng.normal()
+        for pattern, place in zip(shown, places.tolist(), strict=True)
+    ]
+    assert risctl.fit(made, write_log(made, shown[:, None], x_m=places[:, 0], y_m=places[:, 1], s21_db=levels_db)).kept
+    assert risctl.predict(risctl.load_bench("bench.toml"), codes(1)).uncertainty_db > 0.5
+
+
+def test_rows_of_a_dark_side_blame_no_movement():
+    split = {"controls": "split", "bits": 1}
+    made, rng = lab(surface={"board": write_map({"controls": "phase", "bits": 2}, split, path="m.toml")}), codes(300)
+    layout, patterns = made.mounts["ris"].layout, []
+    lit = risctl.compile_image(made).image.registers["ris"]
+    for number, phases in enumerate(rng):
+        _, *others, splits = layout.unpack(lit)
+        patterns.append([phases, *others, splits if number < 200 else 1 - splits])
+    fitted = risctl.fit(made, write_log(made, patterns))
+    assert fitted.kept and fitted.held_out_rms_db < 1.5 and "moved" not in " ".join(fitted.notes)
 
 
 def test_few_readings_leave_a_beam_a_guess_and_compile_says_so():

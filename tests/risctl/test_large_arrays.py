@@ -55,3 +55,9 @@ def test_a_large_surfaces_cells_are_not_fitted_to_noise_or_to_a_short_log():
     assert "own gains are not fitted" in " ".join(risctl.fit(made, "log.csv", save=False).notes)
     noisy = risctl.tune(bench(made.document, virtual={"snr": "5 dB"}))
     assert not noisy.kept and "too noisy" in noisy.reason
+
+
+def test_a_tune_that_is_too_large_is_refused_before_any_reading():
+    made = lab([129, 128], PHASE | {"bits": 1})
+    with pytest.raises(risctl.InputError, match="limited to 16,384"):
+        risctl.tune(made, reader=lambda frequencies: 1 / 0)

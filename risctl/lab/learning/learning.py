@@ -122,7 +122,8 @@ class Learner:
         old, arrays = bench.calibration, {}
         found = estimate(bench.model, list(batches_of(bench, records)), old.inherited, old.spread.widths, self._tick)
         for name, mount in bench.mounts.items():
-            if name in found.model.values.arrays or name in old.arrays:
+            is_read = mount.index > 0 and any(name in record.registers for record in records)
+            if is_read or name in found.model.values.arrays or name in old.arrays:
                 arrays[name] = old.arrays.get(name, CalibratedArray(mount.layout.map_id, bench.scene.band.center_hz))
         calibration = replace(old, arrays=arrays, values=found.model.values, spread=found.spread, records=records)
         return Learnt(bench.calibrated(calibration), found, new_runs)

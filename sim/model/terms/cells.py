@@ -76,9 +76,9 @@ def _seem_dead(fit: Fitting, unknown: Unknown, beside: Array | float = 1.0) -> A
     own = 1 / np.maximum(1 / variances - 1 / prior, 1e-9)  # the variance without the prior
     means, factors = (unknown.gathered(np.broadcast_to(one, unknown.usual.shape)) for one in (unknown.mean, beside))
     sizes = np.abs(1 + means + offsets * own / variances) * factors
-    usual = np.percentile(sizes, 60)  # so that up to half of them may be dead
+    usual = np.percentile(sizes, 60, method="higher")  # so that up to half of them may be dead
     sizes, own = sizes / usual, own * (factors / usual) ** 2
-    healthy = own + max((1.5 * np.median(np.abs(sizes - 1))) ** 2, _USUAL_SIZE**2)
+    healthy = own + max(1.5 * np.percentile(np.abs(sizes - 1), 50, method="lower"), _USUAL_SIZE) ** 2
     odds = np.log(_DEAD_ODDS * np.sqrt(healthy / own)) - sizes**2 / (2 * own) + (sizes - 1) ** 2 / (2 * healthy)
     return unknown.spread(odds > 0)
 
