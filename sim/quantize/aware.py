@@ -242,7 +242,7 @@ def round_aware(
 ) -> dict[int, Coded]:
     """Codes for the arrays that have a board, by their index; the others stay as in `ideal`.
 
-    A `quick` search takes a third of the time and ends a little lower: it is for comparing many boards.
+    A `quick` search tries few common phases and no single cells, and ends a little lower. It is for comparing boards.
     """
     objective = replace(objective, limits=None)
     search = _Search(channel, boards, replace(objective, sharpness=_SHARPNESS), quick)

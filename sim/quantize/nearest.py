@@ -10,7 +10,7 @@ from sim.model.hardware import Coded, Codes, Control, Hardware
 from sim.settings import ArraySettings
 
 _DARK = 1e-3
-_BLOCK = 1 << 20
+_BLOCK = 1 << 16
 _SHIFTS, _SHIFT_COST = 128, 0.25
 """The common delays that are tried; and, as longer lines lose more, what one costs against as large a miss."""
 

@@ -1,6 +1,6 @@
 """Beams of one surface toward many points at once: the fast way to a codebook, and to each step of a tracker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,9 +81,13 @@ class Steerer:
 
     @cached_property
     def _stepper(self) -> Stepper:
-        """For the delay line and the phases alone, in that order: all else is in the shares."""
-        controls, grid = tuple(self._hardware.controls[i] for i in self._lines + self._moved), self._hardware.grid
-        return Stepper(Hardware(grid, controls, np.ones((2, grid.size))), self.frequencies_hz)
+        """For this side's delay line and phases alone, in that order: all else is in the shares."""
+        frequencies_hz, grid = self.frequencies_hz, replace(self._hardware.grid, sides=1)
+        controls = tuple(
+            replace(c, sides=(0,), table=c.undelayed(frequencies_hz)[[self._side]], table_hz=frequencies_hz, errors=())
+            for c in (self._hardware.controls[index] for index in self._lines + self._moved)
+        )
+        return Stepper(Hardware(grid, controls, np.ones((1, grid.size))), frequencies_hz)
 
     @staticmethod
     def _parted(hardware: Hardware, side: int) -> tuple[list[int], list[int]]:
@@ -153,12 +157,12 @@ class Steerer:
         `lag_s` (D,) is when the field is to arrive if the lines have just the `wanted_s`.
         """
         line = self._hardware.controls[self._lines[0]]
-        added_s = line.mean_delay_s.min() + shift_past_gaps_s(line, wanted_s)[:, 0]
+        missing_s = np.maximum(wanted_s.max(1) - np.ptp(line.mean_delay_s), 0)  # half is clipped at each end
+        added_s = line.mean_delay_s.min() - missing_s / 2 + shift_past_gaps_s(line, wanted_s)[:, 0]
         start = [line.acting(nearest_delays(line, wanted_s + added_s[:, None]))]
         start += [np.zeros((len(shares), self._hardware.grid.size), int)] * len(self._moved)
-        pull = np.zeros((2, *shares.swapaxes(0, 1).shape), complex)
-        pull[self._side] = shares.swapaxes(0, 1) * phasor(TURN * np.outer(self._offsets_hz, lag_s + added_s))[..., None]
-        return self._stepper.improve(tuple(start), Score(pull))[0]
+        pull = (shares * phasor(TURN * np.outer(lag_s + added_s, self._offsets_hz))[..., None]).swapaxes(0, 1)
+        return self._stepper.improve(tuple(start), Score(pull[None]))[0]
 
     def _phase_codes(self, codes: list[Array], mean_shares: Array) -> None:
         shares = self._shifter.gather(mean_shares)

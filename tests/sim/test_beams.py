@@ -53,3 +53,14 @@ def test_the_fast_way_is_as_good_as_the_general_search(name, side):
     fast = aimer.toward(directions, 2.0)[1]
     aimer.steerer = None
     assert fast.mean() > aimer.toward(directions, 2.0)[1].mean() - 0.02
+
+
+def test_delays_that_do_not_fit_are_clipped_at_both_ends():
+    board = write_map({"controls": "phase", "bits": 4}, {"controls": "delay", "bits": 5, "step": "4 ps"})
+    band = {"center": "28 GHz", "bandwidth": "4 GHz", "subcarriers": 8}
+    made = bench(band=band, surface={"elements": [2, 16], "subsurfaces": [1, 8], "board": board})
+    aimer, direction = Aimer(made, None, "reflect", allow_clipping=True), np.array([[-50.0, 0.0]])
+    assert aimer.steerer.beams(points_toward(aimer.surface, direction, 2.0, "reflect")).delay_s[0] > 200e-12
+    fast = aimer.toward(direction, 2.0)[1]
+    aimer.steerer = None
+    assert fast > aimer.toward(direction, 2.0)[1] - 0.05
