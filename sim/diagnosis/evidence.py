@@ -22,6 +22,8 @@ _ODDS = 8.0
 flaws were exactly as assumed here."""
 _CODE_ERRORS = {"phase": 0.25, "state": 0.25, "amplitude": 0.1, "delay": 0.12}
 """The ordinary error of a code, as a share of the response: 14°; 1 dB; and what mismatch does to a delay line."""
+_IN_PHASE = 0.85
+"""The share of a phase shifter's error that lies in its phase: 13° beside 0.8 dB."""
 _RIPPLE = 0.1
 """This part of an error ripples over the band."""
 DELAY_ERROR = 0.12
@@ -47,6 +49,26 @@ def after(faults: Sequence[CodeFault], raw: Array, codes: Array) -> Array:
     for fault in faults:
         codes = fault.acting(raw)[codes]
     return codes
+
+
+def _misfit(seen: Array, expected: Array, weight: Array, ordinary: Array) -> Array:
+    """Minus the log likelihood that values (..., codes, modes) are a free gain times the expected ones.
+
+    They have noise with an inverse variance of `weight`, and errors with the variance `ordinary`.
+    """
+    variance = 1 / weight + ordinary
+    of_gain = (expected**2 / variance).sum(-2)
+    own = (squared(seen) / variance + np.log(variance * weight)).sum(-2)
+    return np.asarray(own + np.log(of_gain) - squared((expected * seen / variance).sum(-2)) / of_gain)
+
+
+def _best(parts: Array, least: float) -> Array:
+    """The candidate with the most gain, from their gains and visibilities (candidates, 2, ...); -1 if none passes.
+
+    Both must pass the threshold, so that no fault can win by hiding in the noise.
+    """
+    gains = np.where(parts.min(1) > least, parts[:, 0].round(6), -np.inf)
+    return np.asarray(np.where(gains.max(0) > least, gains.argmax(0), -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +107,7 @@ class FieldTest:
 
     @cached_property
     def seen(self) -> Array:
-        """A delay line and its cells can trade a phase, so it counts from that of its first probed code."""
-        seen = self.estimate.seen
-        return self.centred(seen * np.exp(-1j * np.angle(seen[:, :1])) if self.field.is_delay else seen)
+        return self.centred(self.estimate.seen)
 
     @cached_property
     def _energy(self) -> Array:
@@ -131,10 +151,14 @@ class FieldTest:
         modes = is_same @ (each_weight * each) / weight
         power = self._energy / self.estimate.weight.sum(1) / each.shape[2]
         mean, ordinary = self._ordinary(codes, acting[0])
-        size, variance = size * mean[:, None], 1 / weight + ordinary[:, None] * power[:, None, None]
-        of_gain = (size**2 / variance).sum(2)
-        misfit = (squared(modes) / variance + np.log(variance * weight)).sum(2)
-        misfit += np.log(of_gain) - squared((size * modes / variance).sum(2)) / of_gain
+        size, ordinary = size * mean[:, None], ordinary[:, None] * power[:, None, None]
+        misfit = _misfit(modes, size, weight, ordinary)
+        if self.field.control.kind == "phase":  # a shifter is off in its phase far more than in its size
+            gain = (size * modes * weight)[..., :1].sum(2, keepdims=True)
+            turned = 2**0.5 * modes[..., :1] * np.exp(-1j * np.angle(gain))
+            parts = ((turned.real, 1 - _IN_PHASE), (turned.imag, _IN_PHASE))
+            halves = (_misfit(part, size, weight[..., :1], 2 * share * ordinary[..., :1]) for part, share in parts)
+            misfit[..., :1] = sum(halves) / 2
         by_mode = -misfit - (each_weight * squared(each - modes[:, same])).sum(1)
         return np.stack([by_mode[..., 0], by_mode[..., 1:].sum(2)], axis=2)
 
@@ -179,29 +203,21 @@ class FieldTest:
         return faults
 
     def of_all(self, faults: tuple[CodeFault, ...] = ()) -> tuple[CodeFault, ...]:
-        """The faults that all slots have, found one after another while they pass the test.
-
-        A fault never gains more than it could be seen to, so it cannot win by hiding in the noise.
-        """
+        """The faults that all slots have, found one after another while they pass the test."""
         candidates, parts = self._gains(faults)
-        gains = parts.sum(2).min(1).round(6)
-        return (
-            self.of_all(candidates[gains.argmax()])
-            if gains.max(initial=0) > threshold(len(gains))
-            else self._pruned(faults)
-        )
+        best = int(_best(parts.sum(2), threshold(len(parts)))) if candidates else -1
+        return self._pruned(faults) if best < 0 else self.of_all(candidates[best])
 
     def of_each(self, groups: Sequence[Array] = (), faults: tuple[CodeFault, ...] = ()) -> list[tuple[CodeFault, ...]]:
         """Likewise, the faults of each slot. One that all slots of a group may have is also tested on them together."""
         found, (candidates, parts) = [self._pruned(faults)] * len(self.seen), self._gains(faults)
         if not candidates:
             return found
-        gains = parts.min(1).round(6)
-        best = np.where(gains.max(0) > threshold(self.rivals * len(gains), self.odds), gains.argmax(0), -1)
+        best, likeliest = _best(parts, threshold(self.rivals * len(parts), self.odds)), parts[:, 0].max(0).clip(0)
         for slots in groups:
-            together = np.where(gains[:, slots].min(1) > -SUSPICIOUS, gains[:, slots].sum(1), 0)
-            if together.max() > threshold(len(groups) * len(gains), self.odds):
-                best[slots] = together.argmax()
+            suits_each = (parts[:, 0, slots] > likeliest[slots] - SUSPICIOUS).all(1)
+            together = _best(parts[..., slots].sum(2) * suits_each[:, None], threshold(len(groups) * len(parts)))
+            best[slots] = best[slots] if together < 0 else together
         for number in set(best.tolist()) - {-1}:
             slots = np.flatnonzero(best == number)
             for slot, own in zip(slots, self.only(slots).of_each((), candidates[number]), strict=True):

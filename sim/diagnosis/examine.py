@@ -98,6 +98,8 @@ def _findings(staged: StagedFit) -> Findings:
             own = stuck_levels(test, own, factor, staged.sight, fit.shares)
         found.faults[of.number] = {int(slot): (*common, *faults) for slot, faults in zip(slots, own, strict=True)}
         found.hidden_bits[of.number] = _hidden_bits(test)
+        if not np.iscomplexobj(view.measured) and any(fault.kind != "stuck" for fault in common):
+            return Findings(unexplained=noise / whole)  # a false optimum of the fit to powers reads like that
     return found
 
 

@@ -193,6 +193,17 @@ class ShareFit:
         found, self.static = regress(design, self.steady, start)
         factor.tables = found.T.reshape(factor.tables.shape)
 
+    def _flatten(self, factor: Factor) -> None:
+        """Moves into the shares the change over the band that all codes of a table have, which either could hold.
+
+        Slots with a table each go by their first code, since their other codes are delays.
+        """
+        tables = factor.tables[:, :1] if len(factor.tables) == len(factor.table_of) else factor.tables[:1]
+        middle = tables[..., [tables.shape[2] // 2]]
+        common = (tables * middle.conj() + 1e-20).sum(1) / (squared(middle) + 1e-20).sum(1)
+        factor.tables = factor.tables / common[:, None]
+        self.shares = self.shares * common[factor.table_of[factor.slot_of] % len(common)].T
+
     def fit_drift(self) -> None:
         """The drift, which is the same at all frequencies; and the glitches, by Huber's rule.
 
@@ -228,6 +239,7 @@ class ShareFit:
             self.fit_drift()
             for factor in self.factors:
                 self.fit_tables(factor)
+                self._flatten(factor)
             if (1 - _SETTLED) * noise < (noise := self.noise()):
                 return
 

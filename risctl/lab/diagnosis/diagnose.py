@@ -59,6 +59,7 @@ class _Diagnostician:
         """The fields that are probed together. Those before a combiner move only while the others are in focus."""
         most = 2 * _MOST_CELLS * has_phase  # a power at one frequency tells no delay from a phase
         fields = [field for field in fields_of(part.mount, part.side, frequencies_hz) if field.delay_unknowns <= most]
+        fields = fields if has_phase else [replace(field, twin=None) for field in fields]
         inner = [field for field in fields if part.mount.hardware.is_inner(field.control)]
         return [group for group in ([field for field in fields if field not in inner], inner) if group]
 
