@@ -46,7 +46,10 @@ def diagnosed(mock_lab, surface, board="star-coarse", has_phase=True):
 CROSSED = changed(reflect_delay=lambda codes: codes["reflect_delay"][[0, 3, 2, 1]])
 CONJUGATE = changed(reflect_phase1=lambda codes: -codes["reflect_phase1"] % 4)
 CASES = {
-    "a bit of nearly a whole turn": (stuck("reflect_delay", 2, 3, 0), ["bit 3 of reflect_delay is stuck on line 2"]),
+    "a bit of nearly a whole turn": (
+        both(stuck("reflect_delay", 2, 3, 0), stuck("split", 9, 1, 0)),
+        ["bit 1 of split is stuck on cell (1, 1)", "bit 3 of reflect_delay is stuck on line 2"],
+    ),
     "a column, and a dead line": (
         both(stuck("reflect_phase2", COL == 5, 1, 1), changed(gain=lambda codes: LINE != 0)),
         [
