@@ -115,7 +115,8 @@ def demo(plot: PathLike | None = None) -> Demo:
         boards = {name: (mount.layout.map.name, str(mount.address)) for name, mount in lab.bench.mounts.items()}
 
     # The hundreds of readings go to mocks in this process, which need no time on a wire.
-    tuning = tune_all(_bench("system"), save=False)
+    with MockLab(_bench("system")) as lab:
+        tuning = tune_all(lab.bench, save=False)
     assert tuning.rates is not None
     result = Demo(boards, outcomes, verification, compiled.ideal, rates, split, tuning, tuning.rates)
     if picture:
