@@ -330,9 +330,7 @@ class Controller:
         self._changed()
 
     def start(self, name: str, tab: object, seen: int) -> None:
-        """Begin a `design`, a `sweep` or a `tune`. The second click of a double click begins nothing."""
-        if (job := self.job) and (job.name, job.owner) == (name, tab):
-            return
+        """Begin a `design`, a `sweep` or a `tune`."""
         self._need_idle() if name == "design" else self._need_boards()
         self.changes.need_seen(tab, seen)
         self.changes.end_gesture()

@@ -163,7 +163,8 @@ for (const ending of ["pointerup", "pointercancel"]) {
   });
 }
 
-addEventListener("click", ({ target }) => {
+addEventListener("click", ({ target, detail: clicks }) => {
+  if (clicks > 1 && target.matches("#design, #sweep, #tune")) return; // a double click begins one run, however short
   const { href, request } = pressed?.target === target ? pressed : onShow(target);
   if (target.matches("button[data-do]")) ask(request);
   else if (target.matches("#trace a")) target.href = href;

@@ -269,8 +269,8 @@ def test_a_preview_that_breaks_a_limit_is_not_sent(serve, tab):
     page = tab(console.url)
     send(page)
     sent = lab.registers
-    click_cell(page, 2, -1)
-    answered(page)
+    page.press("#user-0-spared", "ArrowLeft")  # which focuses the surface on that user
+    expect(page.locator("#rates")).to_contain_text("OVER its limit")
     page.click("#send")
     expect(page.locator("#messages")).to_contain_text("over its limit")
     assert lab.registers == sent

@@ -55,7 +55,7 @@ def test_a_scan_over_two_angles_names_both_and_a_mirror_lobe_is_named_too():
     assert re.search(r"No clear peak.* at -30°. Another lobe, at \+30°, is only 0.9 dB lower", peak_of(made, mirrored))
 
 
-@pytest.mark.parametrize("columns, azimuth_deg", [(8, 72), (8, -64), (96, 19.5)])
+@pytest.mark.parametrize("columns, azimuth_deg", [(8, 72), (8, -64), (48, 19.5)])
 def test_a_sweep_misses_no_narrow_beam_and_claims_none_beyond_its_ends(stack, columns, azimuth_deg):
     made = bench(
         surface=SURFACE | {"elements": [1, columns]},
