@@ -1,6 +1,6 @@
 """How near the design comes to the best that restarts find, and what designing for an uncertain position gains.
 
-    python benchmarks/optimum.py [fair|echoes|boards|uncertain] [BENCHES]
+    python benchmarks/optimum.py [fair|echoes|boards|uncertain|crowds] [BENCHES]
 
 The restarts are SciPy's L-BFGS from random settings, so they share the model with the design, but not its search.
 """
@@ -185,6 +185,16 @@ def uncertain():
         )
 
 
+def crowds():
+    """The processor time of `max-min` for many users of one 8 × 8 surface."""
+    for users, subcarriers in ((20, 8), (64, 8), (64, 256)):
+        tables = random_tables(3, users, sizes=(8,))
+        tables["band"]["subcarriers"] = subcarriers
+        bench, start = risctl.make_bench(tables), time.process_time()
+        risctl.design(bench, "max-min")
+        print(f"{users} users on {subcarriers} subcarriers: {time.process_time() - start:.1f} s")
+
+
 def main(only=None, benches=24):
     logging.disable()
     for trial in (fair, echoes, boards):
@@ -195,8 +205,9 @@ def main(only=None, benches=24):
             print(
                 f"least {100 * ratios.min():.2f} %, median {100 * np.median(ratios):.2f} %; {np.median(seconds):.1f} s"
             )
-    if only in (None, "uncertain"):
-        uncertain()
+    for study in (uncertain, crowds):
+        if only in (None, study.__name__):
+            study()
 
 
 if __name__ == "__main__":
