@@ -64,7 +64,7 @@ class _Seen:
         order = cells.ravel()[np.argsort(cells[sources].ravel())]
         paths_m = scene.paths_m(surface, scene.bs.position_m) + scene.paths_m(surface, scene.users[0].position_m)
         regular = [WIRINGS.index(w.model_dump(exclude_none=True)) for w in wirings if w.sequence is None]
-        found = zip(_TERMS, (order, paths_m[order] - paths_m, regular), strict=True)
+        found = zip(_TERMS, (order, paths_m[order] - paths_m, np.array(regular)), strict=True)
         return Values({Term(key, surface.name, place=self.place): np.array(v, float) for key, v in found if len(v)})
 
 
