@@ -138,7 +138,7 @@ def search_channel(scene: Scene, fair: bool = False, seed: int = 0) -> ChannelMo
     or a fair objective needs more to share among its users. With uncertain users these subcarriers are repeated,
     each with its own draw of the positions, so that the sum over them is the mean over the error.
     """
-    needed = max(_SEARCH_SUBCARRIERS, 4 * len(scene.users) * fair, math.ceil(2 * _turns_across_band(scene)))
+    needed = max(_SEARCH_SUBCARRIERS, 6 * len(scene.users) * fair, math.ceil(2 * _turns_across_band(scene)))
     if fair:  # a sample that the users cannot share evenly would favour whoever gets more
         needed += -needed % max(1, sum(user.weight > 0 for user in scene.users))
     working = working_scene(scene, needed)

@@ -33,7 +33,7 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS, _ELEMENT_ITERATIONS = 30, 150, 600_000
 """Large surfaces get fewer iterations, so that the time stays proportional to their size."""
 _SMALL = 12_000
 """The numbers in a step up to which it costs little more than NumPy's overhead. Larger problems get fewer starts."""
-_FEWEST_DRAWS, _MOST_DRAWS, _ECHO_DRAWS = 8, 64, 24
+_MOST_DRAWS, _ECHO_DRAWS = 64, 24
 """Random starts for users who share the band, and for a given channel. More starts gain more than longer looks."""
 _FIRST_LEAPS, _LEAPS, _FIRST_LOOK, _SECOND_LOOK = 3, 8, 10, 40
 """The leaps and the iterations that every rival gets, and those for the ones that lead."""
@@ -169,7 +169,7 @@ class Search:
         scene = self.channel.scene
         most = min(scene.bs.rf_chains, len(self._users))
         counts = sorted({1, min(most, len(scene.surfaces)), most})
-        draws = round(np.clip(4 * self._rivals**2, _FEWEST_DRAWS, _MOST_DRAWS) * self._effort) if self._rivals else 0
+        draws = round(min(8 * self._rivals**2, _MOST_DRAWS) * self._effort**2)
         if scene.channel is not None:
             draws = max(draws, round(_ECHO_DRAWS * min(1, 4 * self._effort)), 4)
         if self._rivals and draws >= 4 * len(counts) and self._effort > 1 / 2:

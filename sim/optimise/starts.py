@@ -67,9 +67,12 @@ class Streams:
 
 
 def _ordered(scene: Scene, users: Array, rng: np.random.Generator) -> tuple[int, ...]:
-    """The users at random or, as often, along a random direction: a delay across a surface sweeps its beam that way."""
+    """The users at random or, as often, along a random direction: a delay across a surface sweeps its beam that way.
+
+    Up to four users have so few orders that chance alone finds the best.
+    """
     places_m = np.reshape([scene.users[user].position_m for user in users], (-1, 3))
-    keys = places_m @ rng.normal(size=3) if rng.integers(2) else rng.random(len(users))
+    keys = places_m @ rng.normal(size=3) if len(scene.users) > 4 and rng.integers(2) else rng.random(len(users))
     return tuple(users[np.argsort(keys)].tolist())
 
 

@@ -137,7 +137,10 @@ class _Search:
         stepper, sides, judged = self.outer[array], self.channel.scene.sides[array - 1], 1 if self.quick else _JUDGED
         served, on_side = np.flatnonzero(fields.worth > _SERVED * fields.worth.max()), np.eye(2)[sides]
         turns = np.outer(self.turns[array], np.ones(len(sides)))
-        aims = np.vstack([turns, phasor(-np.angle(fields.rest @ on_side))[sides]])
+        others = (
+            fields.rest + 1e-6 * fields.worth
+        ) @ on_side  # where there are none, their phase is not left to chance
+        aims = np.vstack([turns, phasor(-np.angle(others))[sides]])
         trials, reached = stepper.aligned(codes, fields.pulls, fields.rest, aims)
         if not self.quick and serves_at_once(self.channel, stepper.hardware, array, served):
             more, further = fields.sampled(stepper, codes, np.random.default_rng(0))
