@@ -29,8 +29,8 @@ _SHARPNESS = 4.0
 """Under a sharper minimum, a step that favours one user is refused before the precoder can make up for it."""
 _JUDGED = 6
 """So many of the most promising common phases get a precoder of their own, to be judged by the objective."""
-_SHIFTS = 14
-"""Common delays tried over a line's range, and again round the best: together, about a hundredth of it."""
+_SHIFTS, _FINER_SHIFTS = 14, np.array([-0.6, -0.3, 0.3, 0.6])
+"""Common delays tried over a line's range, and those round the best, in steps of the first."""
 _FINE = 32
 """With so many even steps, a shifter loses under 0.02 dB at any common phase."""
 _SERVED = 0.0025
@@ -214,12 +214,15 @@ class _Search:
 
         One line alone cannot go this way, since it would leave the others. Lines that reach an end stay there.
         """
-        for index, line in enumerate(self.boards[array].controls):
-            if line.kind == "delay" and self.boards[array].has_lossy_lines:
+        if not (board := self.boards[array]).has_lossy_lines:
+            return state
+        lit = self._fields(state, array).pulls.any((1, 2, 3))
+        for index, line in enumerate(board.controls):
+            if line.kind == "delay" and lit[list(line.sides)].any():
                 coarse_s, step_s = np.linspace(line.mean_delay_s.min(), line.mean_delay_s.max(), _SHIFTS, retstep=True)
                 state = self._shifted(state, array, index, coarse_s)
                 longest_s = line.mean_delay_s[line.acting(state.codes[array][index])].max()
-                state = self._shifted(state, array, index, longest_s + np.linspace(-step_s, step_s, _SHIFTS))
+                state = self._shifted(state, array, index, longest_s + step_s * _FINER_SHIFTS)
         return state
 
     def steps(self) -> Iterator[tuple[int, Stepper, Array, bool]]:
