@@ -36,7 +36,8 @@ mean over the band, and of their change over it."""
 _POPULATION = 8
 """This many slots with one table show how large their ordinary differences are."""
 _WEAK = 0.1
-"""A code that passes less than this share of the field's strongest has no phase to speak of."""
+"""A code that passes less than this share of the field's strongest has no phase to speak of; nor is less
+than this share of a slot's wave taken to be explained."""
 
 
 def threshold(hypotheses: int, odds: float = _ODDS) -> float:
@@ -150,6 +151,9 @@ class FieldTest:
         weight, size = is_same @ each_weight, size[:, first]
         modes = is_same @ (each_weight * each) / weight
         power = self._energy / self.estimate.weight.sum(1) / each.shape[2]
+        if not self.field.is_delay:  # errors are a share of the wave that these codes explain, and of no other
+            whole = squared(self.seen).sum(1) * squared(expected).sum(1) + 1e-300
+            power = power * np.maximum((squared((self.seen * expected.conj()).sum(1)) / whole).mean(1), _WEAK)
         mean, ordinary = self._ordinary(codes, acting[0])
         size, ordinary = size * mean[:, None], ordinary[:, None] * power[:, None, None]
         misfit = _misfit(modes, size, weight, ordinary)

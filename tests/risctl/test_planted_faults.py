@@ -45,6 +45,8 @@ def test_beams_go_round_a_delay_bit_that_is_stuck_high(bit):
     sound = risctl.make_bench(tables())
     faulty = with_map({"kind": "stuck", "field": "reflect_delay", "lines": [2], "bits": [bit], "levels": [1]})
     assert risctl.compile_image(faulty).sum_rate > 0.995 * risctl.compile_image(sound).sum_rate
+    with_fault, without = (risctl.codebook(made, [-30], [0]).entries[0].gain_db for made in (faulty, sound))
+    assert with_fault > without - 0.3
 
 
 @pytest.mark.parametrize(
