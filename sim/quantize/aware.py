@@ -216,9 +216,9 @@ class _Search:
         """
         if not (board := self.boards[array]).has_lossy_lines:
             return state
-        lit = self._fields(state, array).pulls.any((1, 2, 3))
+        pulls = self._fields(state, array).pulls
         for index, line in enumerate(board.controls):
-            if line.kind == "delay" and lit[list(line.sides)].any():
+            if line.kind == "delay" and pulls[list(line.sides)].any():
                 coarse_s, step_s = np.linspace(line.mean_delay_s.min(), line.mean_delay_s.max(), _SHIFTS, retstep=True)
                 state = self._shifted(state, array, index, coarse_s)
                 longest_s = line.mean_delay_s[line.acting(state.codes[array][index])].max()
