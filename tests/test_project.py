@@ -33,6 +33,7 @@ def python(code):
 def test_an_import_inside_a_function_only_defers_a_heavy_library():
     heavy = {"matplotlib", "scipy", "skrf", "pyvisa", "rich", "jinja2", "joblib", "distributed", "intelhex", "aiohttp"}
     heavy |= {
+        "chardet",
         "crccheck",
         "http",
         "ctypes",

@@ -95,10 +95,10 @@ def level_uncertainty_db(model: BenchModel, spread: Spread, batch: Batch, each_f
     for block in forward.blocks():
         pull, power = (block.predicted.conj() * block.scale)[..., None], squared(block.predicted)
         changes = sum(over_band(pull * u.slope(block)) @ own.reshape(DRAWS, -1).T for u, own in draws.items())
-        changes = changes - sum(over_band(pull * block.shares(index)) @ lost for index, lost in losses.items())
+        defocus = sum(over_band(pull * block.shares(index)) @ lost for index, lost in losses.items())
         added = sum(kind.unread_power(forward, block) for kind in KINDS) * squared(block.scale) / 2
         added += noise.variance(power) * noise.tails if noise else 0
-        variance = squared(np.real(changes)).mean(2) + over_band(power * added)
+        variance = squared(np.real(changes - defocus)).mean(2) + over_band(power * added)
         results.append((20 / np.log(10) * np.sqrt(variance) / (over_band(power) + 1e-300)).T)
     uncertainty_db = np.minimum(np.concatenate(results), _MOST_DB)
     return np.asarray(uncertainty_db if each_frequency else uncertainty_db[:, 0])

@@ -127,16 +127,16 @@ class Solver:
         self.restart()
         return True
 
-    def repeats(self, batches: Sequence[Batch]) -> float:
+    def repeats(self, batches: Sequence[Batch], is_like_cells: bool = True) -> float:
         """The factor by which these batches say less than their noise suggests, while their cells have not joined.
 
-        The cells' errors then pass for noise. But they are the same at every frequency and in every reading, so
-        neither more frequencies nor more patterns than there are cells average them away.
+        The cells' errors then pass for noise. But they are the same at every frequency, so more frequencies do not
+        average them away. Nor do more patterns than there are cells, for a term that `is_like_cells`: a factor on each.
         """
         waiting = (u for u in self.every_unknown.values() if self.joined < u.joins != Joins.IN_ERROR_BARS)
         entries = sum(len(unknown.scales) for unknown in waiting if not unknown.acts_on.isdisjoint(batches))
         patterns = sum(len(batch.ages) * (1 + batch.has_phase) for batch in batches)
-        return sum(batch.row_count for batch in batches) * (1 / entries + 1 / patterns) if entries else 1.0
+        return sum(batch.row_count for batch in batches) * (is_like_cells / entries + 1 / patterns) if entries else 1.0
 
     @property
     def residual(self) -> Array:

@@ -16,7 +16,7 @@ from pydantic import Field
 
 from risctl.bench.calibration.contents import CalibratedArray, Calibration, Record
 from risctl.bench.calibration.description import table_of
-from risctl.bench.calibration.upgrading import as_version_5
+from risctl.bench.calibration.upgrading import as_version_5, with_terms_of_version_5
 from risctl.bench.mounts import MOCK, Mount
 from risctl.errors import InputError
 from risctl.maps.layout import Layout
@@ -217,6 +217,8 @@ def _parsed(document: Mapping[str, Any], scene: Scene, layouts: Mapping[str, Lay
     calibration, arrays, mended = _contents(file, layouts), {}, []
     if values is not None:
         calibration = replace(calibration, values=values, inherited=values)
+    elif version == 4:
+        calibration = with_terms_of_version_5(calibration, scene)
     for name, table in tables.items():
         where, numbered = f"arrays.{name}", calibration.values.items()
         suspected = [

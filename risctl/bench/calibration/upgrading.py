@@ -4,11 +4,13 @@ Versions 1 to 3 hold no readings, and their tables become the model's values dir
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
+from risctl.bench.calibration.contents import Calibration
 from risctl.bench.calibration.description import table_of
 from risctl.bench.schema import BenchFile
 from risctl.errors import InputError
@@ -20,7 +22,9 @@ from risctl.parsing.packed import packed
 from risctl.parsing.schema import listed, validate
 from sim.basics import Array
 from sim.coupling import REACH
+from sim.learning.spread import DRAWS
 from sim.model.values import Place, Term, Values
+from sim.scene import Scene
 
 _Position = tuple[Finite, Finite, Finite]
 
@@ -169,3 +173,19 @@ def as_version_5(
         arrays[name] = table.model_dump(include={"map", "center_hz", "on_mock", "wiring"})
         arrays[name] |= {"wiring_confirmed": bool(table.wiring_confirmed), "serials": {}}
     return {**document, "arrays": arrays, "description": description, "old_defaults": True}, values
+
+
+def with_terms_of_version_5(calibration: Calibration, scene: Scene) -> Calibration:
+    """A calibration of version 4, with the terms that came later as known to be 0.
+
+    Its own terms took their effects up, so their priors must not widen its error bars.
+    """
+    known = {
+        term.named("line_size"): 0 * value for term, value in calibration.values.items() if term.name == "line_phase"
+    }
+    for surface in (surface for surface in scene.surfaces if surface.name in calibration.values.arrays):
+        names = ("feed_offset", "surface_offset", "surface_turn", "bearing")
+        known |= {Term(name, surface.name): np.zeros(3) for name in names}
+    draws = {term: np.zeros((DRAWS, *value.shape)) for term, value in known.items()}
+    spread = replace(calibration.spread, draws={**draws, **calibration.spread.draws})
+    return replace(calibration, values=Values(known | calibration.values), spread=spread)
