@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sim.basics import Array, squared
+from sim.basics import Array
 from sim.diagnosis.evidence import DELAY_ERROR
 from sim.diagnosis.orders import Look, Sight
 from sim.diagnosis.probes import Field
@@ -13,6 +13,8 @@ from sim.model.hardware import Codes
 
 _LEAST_RANK = 0.25
 """Patterns must tell this share of the cells apart. Half as many random patterns as cells do; a few beams do not."""
+_WEAK = 0.1
+"""A combination of the cells that the patterns move by less than this share of the mean adds nothing to their rank."""
 _POWERS_A_SHARE, _MOST_A_SHARE = 3, 8
 """Readings without phase need the first number of patterns for each share; more than the second add only time."""
 _LEAST_SHARES, _SAMPLED_SHARES = 4, 256
@@ -22,10 +24,11 @@ _STEPS = 4
 
 
 def _tells_apart(design: Array) -> bool:
-    """Whether patterns (P, N) show the single cells, by the participation ratio of their singular values."""
+    """Whether patterns (P, N) show the single cells, by their numerical rank."""
     some = design[:, :: -(-design.shape[1] // _SAMPLED_SHARES)]
     gram = (some - some.mean(0)).conj().T @ (some - some.mean(0))
-    return bool(np.trace(gram).real ** 2 > _LEAST_RANK * len(gram) * squared(gram).sum() > 0)
+    energies = np.linalg.eigvalsh(gram)
+    return bool((energies > _WEAK * energies.mean()).mean() >= _LEAST_RANK)
 
 
 def logged_look(fields: Sequence[Field], steering: Field, codes: Codes, measured: Array, sight: Sight) -> Look | None:
@@ -56,9 +59,9 @@ def logged_look(fields: Sequence[Field], steering: Field, codes: Codes, measured
         ShareFit(measured[rows].T / (measured[rows].std(0).mean() + 1e-300), np.zeros((0, count))),
         range(measured.shape[1]),
     )
-    fit.fit_drift()
-    if not has_phase:
+    if not has_phase:  # such patterns come ever nearer to a beam, and their rising level is no drift
         shares = retrieved(np.array([design(at) for at in every]), fit.steady, sight.shares.reshape(-1, count))[0]
         return Look(sight, shares, may_be_conjugate=steering.control.count == 2)
+    fit.fit_drift()
     pairs = ((design(at), fit.steady[at].astype(np.complex64)) for at in every)
     return Look(sight, np.array([lsqr(x - x.mean(0), y - y.mean(), iter_lim=_STEPS)[0] for x, y in pairs]))

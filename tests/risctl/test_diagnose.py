@@ -7,7 +7,7 @@ import pytest
 
 import risctl
 from tests.risctl.faulty_surface import ASIDE, COL, FRONT, LINE, Surface, tables
-from tests.support import ROOT, example, random_image, run, run_json, write_bench
+from tests.support import ROOT, document, example, random_image, run, run_json, write_bench, write_map
 
 
 def stuck(field, slots, bit, level):
@@ -188,3 +188,15 @@ def test_the_command_draws_the_board_and_its_faults_can_be_planted_again():
     printed = run("diagnose", bench_with([{k: v for k, v in faults[0].items() if v is not None}]), status=1).stdout
     assert ". . | A . | . . | . ." in printed and '[[fault]]\nkind = "dead"\ncells = [[1, 2]]' in printed
     assert "no calibration" in run("diagnose", "bench.toml", "--quick", status=2).stderr
+
+
+def test_tunes_by_power_alone_suspect_a_wiring_at_one_place_and_confirm_it_at_two(mock_lab):
+    flaws = {"wiring": {"order": "columns"}, "leakage": "0 dB", "snr": "40 dB"}
+    board = str(Path(write_map({"controls": "phase", "bits": 1})).resolve())
+    surface, calibration, told = {"elements": [8, 8], "subsurfaces": None}, None, []
+    for at in (FRONT, ASIDE):
+        made = risctl.make_bench(document(tables(board, at), surface=surface, band={"subcarriers": 1}, virtual=flaws))
+        lab = mock_lab(made.calibrated(calibration) if calibration else made)
+        told.append(risctl.tune(lab.bench, power_only=True, save=False))
+        calibration = told[-1].bench.calibration
+    assert [(one.wiring, one.wiring_applied) for one in told] == [("by columns", False), ("by columns", True)]
