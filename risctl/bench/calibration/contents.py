@@ -8,9 +8,9 @@ import numpy as np
 from risctl.bench.calibration.description import Description, bears_on_cells
 from risctl.maps.schema import WiringTable
 from sim.basics import Array, Point
-from sim.learning.noise import Noise
 from sim.learning.spread import Spread
-from sim.model.values import Place, Term, Values
+from sim.model.terms import KINDS
+from sim.model.values import Term, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,22 +88,6 @@ class Calibration:
     is_missing: bool = False
     """Whether this stands for a file that the bench names, but that does not exist."""
 
-    def of_boards(self) -> "Calibration":
-        """The part of the calibration that holds at every place."""
-
-        def stays(term: Term) -> bool:
-            if term.place is None:
-                return term.name not in ("tilt", "bend", "taper")
-            return term.place.position_m is None and term.name in ("frequencies", "stray_ripple")
-
-        values = Values({term: value for term, value in self.values.items() if stays(term)})
-        draws = {term: draws for term, draws in self.spread.draws.items() if term in values}
-        noises: dict[Place | None, Noise] = {
-            place: noise for place, noise in self.spread.noises.items() if place is None
-        }
-        spread = replace(self.spread, draws=draws, noises=noises)
-        return replace(self, values=values, spread=spread, records=(), inherited=values, seen=frozenset())
-
     def as_start(self, refitting: bool = False) -> "Calibration":
         """What a fit may start from. That is the whole calibration, unless its description has changed.
 
@@ -112,9 +96,10 @@ class Calibration:
         """
         if not self.changed:
             return replace(self, is_missing=False)
-        known = replace(self, values=self.inherited) if refitting else self
+        known = self.inherited if refitting else self.values
         sound = [name for name in self.arrays if not any(bears_on_cells(key, name) for key in self.changed)]
-        values = Values({t: v for t, v in known.of_boards().values.items() if t.array in sound and t.place is None})
+        names = {name for kind in KINDS if kind.of_boards for name in kind.names}
+        values = Values({t: v for t, v in known.items() if t.array in sound and t.name in names and t.place is None})
         seen = self.seen if refitting else frozenset()
         return Calibration(self.arrays, values, inherited=values, seen=seen, old_defaults=self.old_defaults)
 

@@ -203,10 +203,10 @@ def tune_all(
         new = _designed(learnt.bench)
         before: Repeats = run.measured(old.image.registers)
         after, rates = run.measured(new.image.registers), None
+        learnt, missed = run.confirmed(learnt, after[0])
         if has_rates and not run.power_only:
             rates = rates_on(run.engine, RateMeter(learnt.bench, new.image))
             rates = replace(rates, before=RateMeter(bench, old.image).rates(before))
-        learnt, missed = run.confirmed(learnt, after[0])
         reason = run.objection(learnt) or missed
         if not (reason := reason or (_shortfall(bench, rates) if rates else _broken_by_model(new))):
             run.engine.show(new.image.registers)
@@ -216,8 +216,7 @@ def tune_all(
         step = Tuning.of(run, target, learnt, (found, before, after), bench, reason, tested.rms_db(tested.predicted))
         steps[part_name(target.own, bool(target.mount.index))] = step
     unread = [] if rates else [_NO_RATES]
-    readings = run.engine.taken * len(run.engine.pairs) + run.engine.spent
-    result = Tunings(steps, bench, new.image, rates, readings, [*learnt.notes, *doubts(learnt), *unread])
+    result = Tunings(steps, bench, new.image, rates, run.reading_count, [*learnt.notes, *doubts(learnt), *unread])
     log_report(bench, run.engine.record.run, result.report())
     return result
 

@@ -85,7 +85,7 @@ class Tuning(Shown):
         error_db: float,
     ) -> "Tuning":
         """From the `states` as found, before and after; `error_db` is that of the patterns that the fit did not see."""
-        values, own, engine = learnt.bench.calibration.values, target.own, run.engine
+        values, own = learnt.bench.calibration.values, target.own
         cols, first_row = target.mount.layout.grid.shape[1], 0 if target.mount.index else own.part
         verdict, found = learnt.verdicts.get(own.array, Verdict()), findings(learnt)
         fitted, wirings = fitted_terms(learnt.estimate.shown), verdict.wirings
@@ -98,7 +98,7 @@ class Tuning(Shown):
             unit=unit_of(states[0][0][0].values),
             kept=not reason,
             reason=reason,
-            readings=engine.taken + engine.spent,
+            readings=run.reading_count,
             dead=[(int(n) // cols + first_row, int(n) % cols) for n in dead_cells(values, own)],
             delay_errors_s=line_delays_s(values, own).tolist(),
             bench=bench,
@@ -111,7 +111,7 @@ class Tuning(Shown):
             held_out_rms_db=error_db,
             notes=[*([found[own]] if own in found and not reason else []), *wiring_notes(verdict)],
             part=own.part,
-            lag_readings=engine.spent,
+            lag_readings=run.engine.spent,
         )
 
     def _brief(self) -> str:

@@ -67,7 +67,7 @@ def _check_size(prober: Prober, power_only: bool, readings: int | None) -> None:
     if power_only and max(target.slot_count for target in prober.targets) > MOST_POWER_CELLS:
         raise InputError(f"tuning by power alone is limited to {MOST_POWER_CELLS} elements", "use a network analyser")
     if count > MOST_TUNED_CELLS:
-        raise InputError(f"one tune is limited to {MOST_TUNED_CELLS:,} elements", "tune the surfaces one at a time")
+        raise InputError(f"one tune is limited to {MOST_TUNED_CELLS:,} elements", "tune fewer cells at once")
     order = sweeps_needed(count)
     least, most = (2 * count + _CHECKS, 64 * count) if power_only else (order, 64 * order + _CHECKS)
     if readings is not None and not least <= readings <= most:
@@ -87,6 +87,11 @@ class TuningRun:
     @property
     def frequencies_hz(self) -> Array:
         return np.array([self.bench.tone_hz]) if self.power_only else self._frequencies_hz
+
+    @property
+    def reading_count(self) -> int:
+        """The readings so far, of all instruments and chains, with those that checked for lag."""
+        return self.engine.taken * len(self.engine.pairs) + self.engine.spent
 
     def _as_fitted(self, readings: Sequence[Reading]) -> list[Reading]:
         self.power_only = self.power_only or not all(reading.is_trace for reading in readings)
