@@ -26,6 +26,8 @@ _ROUGH, _FULL = 3, 15
 _SAFE_PERIODS, _DELAY_GROWTH = 0.5, 3.0
 """The first patterns have delays of up to this many periods of the carrier, which a step that is a quarter too long
 turns by only 45°. Each later set has delays this much longer, whose errors the shorter ones have bounded."""
+_NO_WIDTH = 0.1
+"""A term whose prior has shrunk under this share of its usual width stands for nothing that is there."""
 _MOST_ROUNDS = 24
 """For one place, the rounds in which terms are added, and the last steps. Many places get fewer, which are slower."""
 
@@ -145,6 +147,18 @@ class _Fit:
         if not self.has_converged:
             yield
 
+    def drop_terms(self) -> Iterator[None]:
+        """Takes out the optional terms whose priors the readings have narrowed to nothing. They only cost time."""
+        solver = self.solver
+        for kind in (kind for kind in KINDS if kind.is_optional):
+            own = [u for term, u in solver.unknowns.items() if term.name in kind.names]
+            needed = {
+                u.term.named("") for u in own if np.any(u.mean) or (u.group and solver.widths[u.group] > _NO_WIDTH)
+            }
+            if needless := [u.term for u in own if u.term.named("") not in needed]:
+                solver.drop(needless)
+                yield
+
     def prune(self) -> Iterator[None]:
         while self.new_runs and (changes := _of_all_kinds(lambda kind: kind.pruned(self.solver))):
             self.solver.restart(changes)
@@ -158,6 +172,7 @@ class _Fit:
             (self.add_longer_delays, _ROUGH),
             (self.go_on, _ROUGH),
             (self.add_terms, _ROUGH),
+            (self.drop_terms, _ROUGH),
             (self.add_many_cells, _FULL),
             (self.go_on, min(self._rounds, _FULL)),
             (self.prune, _FULL),

@@ -5,7 +5,7 @@ makes the model linear, solves that exactly, and then moves each width and the n
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -109,6 +109,14 @@ class Solver:
         self.widths |= {
             group: max(1.0, float(np.sqrt(squared(_joined(own)).mean()))) for group, own in offsets.items() if group
         }
+
+    def drop(self, terms: Collection[Term]) -> None:
+        """Goes on without these optional terms."""
+        groups = {self.unknowns[term].group for term in terms}
+        self.widths = {group: width for group, width in self.widths.items() if group not in groups}
+        values = Values({term: value for term, value in self.model.values.items() if term not in terms})
+        self.coverage = self.coverage.under(self.model.having(values))
+        self.restart()
 
     def take(self, sites: Sequence[Site]) -> None:
         """Goes on with other readings."""

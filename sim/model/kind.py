@@ -53,12 +53,13 @@ class Kind:
     """One way in which a bench can differ from its description. A kind overrides only the methods that concern it.
 
     It owns the terms that have its `names`, and `words` is what a report calls it. What a kind that is `of_boards`
-    has learnt still holds after something on the bench was moved.
+    has learnt still holds after something on the bench was moved. One that `is_optional` is only in a model whose
+    readings call for it.
     """
 
     names: tuple[str, ...] = ()
     words = ""
-    of_boards = False
+    of_boards = is_optional = False
 
     # The formula. Each method is a point of the signal's way at which a term can act.
 

@@ -39,7 +39,8 @@ class CellCoupling(Kind):
     full-wave solver fit best with a loop gain over 1.
     """
 
-    names, words, of_boards = ("coupling", "coupling_by_offset"), "coupling", True
+    names, words = ("coupling", "coupling_by_offset"), "coupling"
+    of_boards = is_optional = True
 
     def on_board(self, board: Hardware, model: "BenchModel", index: int) -> Hardware:
         return board.flawed(coupling=np.array([_kernel(model, index, side) for side in (0, 1)])) if index else board

@@ -24,7 +24,7 @@ class _OfLines(Kind):
     """A kind that has one term for each delay control: one value for all its lines, or one `for_each_line`."""
 
     words, of_boards = "delay lines", True
-    for_each_line = is_complex = is_optional = False
+    for_each_line = is_complex = False
 
     def term(self, model: "BenchModel", index: int, number: int, chain: int = 0) -> Term:
         """A surface's term belongs to the first side on which the control acts. Each chain has its own lines."""
