@@ -296,8 +296,8 @@ class Solver:
             self.leverage = self.posterior.leverages(self.equations, self.scales) + outside / len(self.noises.weights)
             residual, gain = self._advance(careful)
             change = max(self._refit_widths(), self.noises.refit(residual, self.power, self.leverage))
-            # A gain of a twentieth of the unknowns that the readings determine is a third of a standard deviation each.
-            if not self._held_steps and change < _SETTLED and gain < 1 + 0.05 * self.leverage.sum():
+            # A gain of a fiftieth of the unknowns that the readings determine is a fifth of a standard deviation each.
+            if not self._held_steps and change < _SETTLED and gain < 1 + 0.02 * self.leverage.sum():
                 return True
             is_tall = len(self.noises.weights) > len(self.rows) * self.in_matrix.stop / 4  # so a width step is cheap
             is_near = (
