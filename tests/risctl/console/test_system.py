@@ -13,9 +13,13 @@ from tests.support import bench, example
 
 
 def bit_rates(page, column):
-    expect(page.locator("#rates td.measured").first).to_contain_text("bit/s")
-    expect(page.locator("#rates")).not_to_contain_text("…")
-    cells = page.locator(f"#rates tr:nth-child(n+3) > :nth-child({column})").all_inner_texts()
+    """A column of the table, read in one step once it has all its figures. A pending cell spans several columns."""
+    complete = """selector => {
+        const texts = [...document.querySelectorAll(selector)].map(cell => cell.innerText);
+        const measured = document.querySelector("#rates td.measured")?.innerText.includes("bit/s");
+        return measured && !document.querySelector("#rates").innerText.includes("…") && texts;
+    }"""
+    cells = page.wait_for_function(complete, arg=f"#rates tr:nth-child(n+3) > :nth-child({column})").json_value()
     return [quantity(text.replace("bit/s", "Hz"), "frequency") for text in cells]
 
 
@@ -27,6 +31,7 @@ def test_the_measured_rates_are_those_of_what_the_boards_hold(stack, tab):
         predicted, measured = bit_rates(page, 7), bit_rates(page, 8)
         image = risctl.load_image(download(page, "previewed image"))
         click_cell(page, 0, -1)
+        expect(page.locator("#undo")).to_be_enabled()
         assert bit_rates(page, 8) == measured, "an edit that is not sent changes nothing on the boards"
     assert measured == pytest.approx(list(risctl.measure_rates(made, image).bit_rate.values()), rel=0.05)
     assert sum(measured) < 0.8 * sum(predicted)
