@@ -65,7 +65,7 @@ def _gains(solver: Solver, tried: Sequence[Unknown]) -> list[tuple[float, float]
             precisions[at] += own.T @ own
     explained, gains = solver.posterior.whitened(shared), []
     for unknown, own, precision in zip(tried, columns, precisions, strict=True):
-        repeats = solver.repeats(unknown.batches, is_like_cells=unknown.term.place is not None)
+        repeats = solver.repeats(unknown.batches, unknown.is_like_cells)
         gains.append(_gain((precision - explained[:, own].T @ explained[:, own]) / repeats, pulls[own] / repeats))
     return gains
 

@@ -139,7 +139,7 @@ class Solver:
         """The factor by which these batches say less than their noise suggests, while their cells have not joined.
 
         The cells' errors then pass for noise. But they are the same at every frequency, so more frequencies do not
-        average them away. Nor do more patterns than there are cells, for a term that `is_like_cells`: a factor on each.
+        average them away. Nor do more patterns than there are cells, for a term that `is_like_cells`.
         """
         waiting = (u for u in self.every_unknown.values() if self.joined < u.joins != Joins.IN_ERROR_BARS)
         entries = sum(len(unknown.scales) for unknown in waiting if not unknown.acts_on.isdisjoint(batches))

@@ -46,7 +46,8 @@ class Unknown:
     limits each step. With `ties`, entries that have the same number are one unknown, and those with -1 stay as they
     are. What all entries of a row share is not fitted if it `is_centred`: that factor belongs to the level.
 
-    An unknown that `is_optional` is fitted only once the readings have called for it.
+    An unknown that `is_optional` is fitted only once the readings have called for it. If it `is_like_cells`, the
+    cells' own errors can pass for it.
     """
 
     term: Term
@@ -58,6 +59,7 @@ class Unknown:
     has_fixed_width: bool = False
     is_centred: bool = False
     is_optional: bool = False
+    is_like_cells: bool = True
     joins: Joins = Joins.FIRST
     ties: Array | None = None
     mean: Array | float = 0.0

@@ -50,7 +50,9 @@ class CellCoupling(Kind):
             if part.index and part.board.grid.size <= _MOST_COUPLED and not part.board.grid.combined:
                 falling, (strength, by_offset) = _falling(coverage.model, part.index), map(part.own.named, self.names)
                 is_off = not {strength, by_offset} & coverage.model.values.keys()
-                unknown = partial(Unknown, batches=part.batches, is_complex=True, is_optional=is_off)
+                unknown = partial(
+                    Unknown, batches=part.batches, is_complex=True, is_optional=is_off, is_like_cells=False
+                )
                 yield unknown(strength, usual=np.array([0.1]), slope=partial(self._by_strength, part.index, falling))
                 usual = 0.02 * (np.sqrt(np.abs(falling)) + 1e-9)
                 yield unknown(by_offset, usual=usual, slope=partial(self._by_offset, part.index))
