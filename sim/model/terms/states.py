@@ -83,7 +83,9 @@ class StateErrors(Kind):
                         np.full((_ORDERS, len(_knots(count))), 0.03),
                         partial(self._by_curve, part.index, own, count),
                     )
-                    yield unknown(own.named("state_curve"), usual=usual, slope=slope, is_optional=True)
+                    yield unknown(
+                        own.named("state_curve"), usual=usual, slope=slope, is_optional=True, is_like_cells=False
+                    )
 
     def _summed(self, index: int, own: Term, basis: Array, block: Block) -> Array:
         """The derivative by numbers that each add a column of the `basis` (codes, n) to the codes' factors."""
