@@ -73,9 +73,15 @@ class Comparison:
         return bool((self.left / self._variance).mean() > 1)
 
     def gains(self, others: Array) -> Array:
-        """The gain in evidence (H,) that each of some other predictions (H, P, F) brings."""
-        before, after = (squared(self.measured - self._gain[0] * self._aligned(p)) for p in (self.predicted, others))
-        return np.asarray(((before - after) / self._variance).sum((1, 2)))
+        """The gain in evidence (H,) that each of some other predictions (H, P, F) brings.
+
+        Each is judged by the noise that it leaves, since the allowance for harmless changes would hide a small one.
+        """
+        before, after = (
+            (squared(self.measured - self._gain[0] * self._aligned(p)) / self._variance).sum((-2, -1)) + 1e-6
+            for p in (self.predicted, others)
+        )
+        return np.asarray(self.measured.size * np.log(before / after) / _NOISE_MARGIN)
 
 
 def usual_noise(comparisons: Sequence[Comparison]) -> float:

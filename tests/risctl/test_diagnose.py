@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import risctl
+from sim.diagnosis.changes import Comparison
+from sim.diagnosis.evidence import threshold
 from tests.risctl.faulty_surface import ASIDE, COL, FRONT, LINE, Surface, tables
 from tests.support import ROOT, document, example, random_image, run, run_json, write_bench, write_map
 
@@ -200,3 +202,11 @@ def test_tunes_by_power_alone_suspect_a_wiring_at_one_place_and_confirm_it_at_tw
         told.append(risctl.tune(lab.bench, power_only=True, save=False))
         calibration = told[-1].bench.calibration
     assert [(one.wiring, one.wiring_applied) for one in told] == [("by columns", False), ("by columns", True)]
+
+
+def test_a_change_under_the_quick_checks_tolerance_still_names_the_bit_that_explains_it():
+    rng = np.random.default_rng(0)
+    predicted, change, other, noise = rng.normal(size=(4, 13, 8, 2)).view(complex)[..., 0]
+    now = Comparison(predicted + 0.04 * change + 0.03 * noise, predicted, np.linspace(27e9, 29e9, 8), 2 * 0.03**2)
+    right, wrong = now.gains(predicted + 0.04 * np.array([change, other]))
+    assert not now.scatters and right > threshold(56) and wrong < 0
