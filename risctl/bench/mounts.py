@@ -20,8 +20,9 @@ from risctl.errors import InputError, check_choice, located
 from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.faults import with_faults
-from risctl.maps.layout import Layout, fit_layout
+from risctl.maps.layout import Layout
 from risctl.maps.load import BoardMap, load_map
+from risctl.maps.placing import fit_layout
 from risctl.maps.polarisation import polarised
 from risctl.maps.schema import Fault, WiringTable
 from risctl.maps.tiling import rewired, tiled_layout

@@ -7,7 +7,8 @@ import numpy as np
 
 from risctl.errors import LOG, InputError, located
 from risctl.maps.faults import faulty_cells
-from risctl.maps.layout import Layout, Placed, Tile, element_index
+from risctl.maps.layout import Layout, Placed, Tile
+from risctl.maps.placing import element_index
 from risctl.parsing.units import with_prefix
 from sim.basics import SIDES, Array
 from sim.model.hardware import Control, Hardware

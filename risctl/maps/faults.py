@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from risctl.errors import InputError, check_choice, located
-from risctl.maps.layout import CodeMaps, Layout, Placed, element_index
+from risctl.maps.layout import CodeMaps, Layout, Placed
+from risctl.maps.placing import element_index
 from risctl.maps.schema import Fault
 from risctl.maps.tiling import rewired
 from sim.basics import Array

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from risctl.errors import InputError
-from risctl.maps.layout import MAX_BYTES, Layout, Placed, Tile, fit_layout
+from risctl.maps.layout import Layout, Placed, Tile
 from risctl.maps.load import BoardMap
+from risctl.maps.placing import MAX_BYTES, fit_layout
 from risctl.maps.schema import WiringTable
 from sim.basics import Array
 from sim.scene import Grid

@@ -14,8 +14,9 @@ from risctl.maps.cells import hardware_for
 from risctl.maps.driver import make_board
 from risctl.maps.faults import with_faults
 from risctl.maps.info import MapInfo, describe, natural_band
-from risctl.maps.layout import Layout, fit_layout
+from risctl.maps.layout import Layout
 from risctl.maps.load import load_map, shipped_maps
+from risctl.maps.placing import fit_layout
 from risctl.maps.polarisation import fields_in_series, polarised
 from sim.scene import Band, Grid
 

@@ -14,8 +14,9 @@ from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, percent
 from risctl.errors import InputError
 from risctl.maps.cells import hardware_for
-from risctl.maps.layout import Layout, fit_layout
+from risctl.maps.layout import Layout
 from risctl.maps.load import build_map
+from risctl.maps.placing import fit_layout
 from risctl.parsing.tables import write_csv
 from risctl.parsing.text import PathLike, check_output, make_folder, write_file
 from risctl.parsing.units import with_prefix
