@@ -235,6 +235,11 @@ class Hardware:
         return self.grid.sides == 2 and {c.sides for c in amplitudes} == {(0,), (1,)}
 
 
+def chain_codes(codes: Codes, chains: int, chain: int) -> Codes:
+    """One chain's part of a base station's codes (..., slots), as `Hardware.chain` takes them."""
+    return tuple(np.split(part, chains, axis=-1)[chain] for part in codes)
+
+
 @dataclass(frozen=True, eq=False)
 class Coded:
     """A board with codes in its registers."""

@@ -15,7 +15,7 @@ from sim.channel.hop import Hop
 from sim.channel.model import ChannelModel
 from sim.channel.sight import spreading, travel
 from sim.coupling import Coupling
-from sim.model.hardware import Coded, Codes, Control, Hardware
+from sim.model.hardware import Coded, Codes, Control, Hardware, chain_codes
 from sim.scene import Grid, Scene
 from sim.settings import ArraySettings
 
@@ -84,7 +84,7 @@ class Geometry:
 
     def own_codes(self, index: int, codes: Codes) -> Codes:
         """A surface's codes as they are; of the base station's, those of this chain."""
-        return codes if index else tuple(np.split(part, self.scene.bs.rf_chains, axis=1)[self.chain] for part in codes)
+        return codes if index else chain_codes(codes, self.scene.bs.rf_chains, self.chain)
 
 
 class Cells:

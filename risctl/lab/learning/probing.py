@@ -15,7 +15,7 @@ from risctl.planning.path import MeasuredPath, in_focus
 from sim.basics import Array
 from sim.channel.model import search_channel
 from sim.learning.probing import Probes, opposites, pattern_near, probe_power, steering_control
-from sim.model.hardware import Coded, Codes
+from sim.model.hardware import Coded, Codes, chain_codes
 from sim.model.values import Term
 from sim.optimise.focus import focus_bs, focus_surface
 from sim.quantize.aware import round_aware
@@ -89,9 +89,7 @@ class Target:
         arrays: list[Coded | ArraySettings] = [focus_bs(scene, (path.surface,)), *path.undriven()[1:]]
         for mount in (bench.mounts[name] for name in registers if name != self.mount.name):
             codes = mount.layout.unpack(registers[mount.name])
-            own = (
-                codes if mount.index else tuple(np.split(part, bench.scene.bs.rf_chains)[path.chain] for part in codes)
-            )
+            own = codes if mount.index else chain_codes(codes, bench.scene.bs.rf_chains, path.chain)
             arrays[mount.index] = Coded(boards[mount.index], own)
         ideal = arrays[index]
         assert isinstance(ideal, ArraySettings)
@@ -164,7 +162,7 @@ class Prober:
     def _of_chain(self, count: int, rng: np.random.Generator) -> Iterator[Codes]:
         """Hadamard patterns for the antennas, the same on every chain."""
         bs, scene = self._bench.mounts[self._bench.scene.bs.name], self._bench.scene
-        focus = tuple(np.split(part, scene.bs.rf_chains)[0] for part in bs.layout.unpack(self.focused[bs.name]))
+        focus = chain_codes(bs.layout.unpack(self.focused[bs.name]), scene.bs.rf_chains, 0)
         one = Probes(Coded(bs.hardware.chain(0), focus), [0], scene.band.center_hz)
         return (tuple(np.tile(part, scene.bs.rf_chains) for part in codes) for codes in one.orthogonal(count, rng))
 

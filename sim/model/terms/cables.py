@@ -50,7 +50,7 @@ def by_frequency(ripple: Term, block: Block) -> Array:
 class Level(Kind):
     """Readings are exp(`level`) times the model's field. The bench has a level, and each place one on top of that."""
 
-    names, words, of_boards = ("level",), "level", True
+    names, words = ("level",), "level"
 
     def on_cable(self, model: "BenchModel", place: Place, chain: int, frequencies_hz: Array) -> float:
         return level_at(model.values, place)
@@ -84,7 +84,7 @@ class Level(Kind):
 class Response(Kind):
     """The logarithm of a reading has a smooth `response` over the band, and at each place a `ripple` of any shape."""
 
-    names, of_boards = ("response", "ripple"), True
+    names = ("response", "ripple")
     orders = 5
     """The response is a sum of Legendre polynomials up to this order, without the constant one."""
 
