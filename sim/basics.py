@@ -52,3 +52,8 @@ def phasor(phase_rad: Array) -> Array:
 def decibels(amplitude: Array | float) -> Array:
     """20·log10 of the magnitude, and -300 for 0."""
     return np.asarray(20 * np.log10(np.maximum(np.abs(amplitude), 1e-15)))
+
+
+def evenly_picked(count: int, most: int) -> Array:
+    """The indices of up to `most` of `count` items, spread evenly from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -11,7 +11,7 @@ _KEY = "instrument.sweep_timeout"
 _IDENTITY = re.compile(r"(?=.*[A-Za-z]{2})[^,#]{1,60}(,[^,]{0,80}){3,7}")
 _PADDING = bytes(range(33))
 """White space, NUL, and the single byte with which some instruments acknowledge a command."""
-_NO_ERROR = re.compile(r"\+?0\b|no error", re.IGNORECASE)
+NO_ERROR = re.compile(r"\+?0\b|no error", re.IGNORECASE)
 _LONGEST_QUEUE = 100
 """A PNA's error queue, the longest of these instruments', holds this many entries."""
 _STATUS_BITS = {32: "a command error", 16: "an execution error", 8: "a device error", 4: "a query error"}
@@ -98,11 +98,11 @@ class Conversation:
         reply = self.query(*lines, commands.errors, wait_s=self.patience_s)
         if commands.errors.upper() == "*ESR?" and reply.lstrip("+").isdigit():
             return " and ".join(meaning for bit, meaning in _STATUS_BITS.items() if int(reply) & bit)
-        if _NO_ERROR.match(reply):
+        if NO_ERROR.match(reply):
             return ""
         if not re.match(r"[-+]?\d+\s*(,|$)|[A-Za-z]", reply):
             raise BadReply(f"{commands.errors} was answered with {reply[:80]!r}", self.link.cable_hint)
         for _ in range(_LONGEST_QUEUE):  # instruments older than SCPI do not know *CLS
-            if _NO_ERROR.match(self.query(commands.errors, wait_s=self.patience_s)):
+            if NO_ERROR.match(self.query(commands.errors, wait_s=self.patience_s)):
                 break
         return reply[:120]

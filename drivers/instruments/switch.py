@@ -1,16 +1,15 @@
 """An RF switch that takes lines of text, and that is known to have moved before anything is read through it."""
 
 import logging
-import re
 import time
 from collections.abc import Sequence
 
 from drivers.errors import BadReply, DriverError, NoReply
+from drivers.instruments.conversation import NO_ERROR
 from drivers.links.link import Link
 
 LOG = logging.getLogger("risctl")
 DONE, ERRORS = "*OPC?", "SYST:ERR?"
-_NO_ERROR = re.compile(r"\+?0\b|no error", re.IGNORECASE)
 _GREETING_S = 0.02
 """How long the line must be quiet before the first command. A Telnet server greets its client."""
 
@@ -53,7 +52,7 @@ class Switch:
             self._ack = "1"
             return []
         self._send("*CLS")
-        return [DONE, ERRORS] if _NO_ERROR.match(self._answer_if_any(ERRORS) or "") else [DONE]
+        return [DONE, ERRORS] if NO_ERROR.match(self._answer_if_any(ERRORS) or "") else [DONE]
 
     def _carry_out(self, command: str, queries: Sequence[str]) -> None:
         self._send(command, *queries[:1])
@@ -63,7 +62,7 @@ class Switch:
             raise BadReply(f"{command!r} was answered with {reply[:80]!r}, not {expected!r}", hint)
         if ERRORS in queries:
             self._send(ERRORS)
-            if not _NO_ERROR.match(complaint := self._reply()):
+            if not NO_ERROR.match(complaint := self._reply()):
                 raise DriverError(f"it reports {complaint[:120]} after {command!r}", "check switch.select")
 
     def forget(self) -> None:

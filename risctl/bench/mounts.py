@@ -33,6 +33,11 @@ from sim.scene import Band, BaseStation, Scene, Surface
 MOCK = "mock"
 
 
+def table_of(array: str) -> str:
+    """The table of the bench file that describes the array with this name."""
+    return array if array == "bs" else f"surface[{array}]"
+
+
 @dataclass(frozen=True, eq=False)
 class Mount:
     """What drives an array: one board, or several `tiles` that are each a mount of their own.
@@ -65,7 +70,7 @@ class Mount:
 
     @property
     def key(self) -> str:
-        return f"surface[{self.name}]" if self.index else "bs"
+        return table_of(self.name)
 
     @property
     def boards(self) -> tuple["Mount", ...]:
@@ -171,7 +176,7 @@ def build_mounts(file: BenchFile, scene: Scene, path: Path) -> dict[str, Mount]:
     mounts: dict[str, Mount] = {}
     buses = SpiBuses(file)
     for index, (table, array) in enumerate(zip((file.bs, *file.surface), scene.arrays, strict=True)):
-        key = f"surface[{array.name}]" if index else "bs"
+        key = table_of(array.name)
         if table.board is not None:
             with located(f"{key}.board"):
                 mounts[array.name] = _mount(

@@ -13,6 +13,7 @@ import risctl
 from risctl.cli import options
 from risctl.cli.output import progress_bar, rate_keys, show, wrote
 from risctl.cli.shell import CHECK_FAILED, command
+from risctl.parsing.kinds import PICTURES
 from risctl.parsing.text import check_output
 
 if TYPE_CHECKING:
@@ -321,7 +322,7 @@ def fit(bench: risctl.Bench, columns: str | None, plot: Path | None, output: Pat
     Exits 1, with the calibration as it was, if the result predicts no better.
     """
     plot = plot or (output or bench.calibration_path).with_suffix(".png")
-    check_output(plot, *choices["readings"], suffixes=(".png", ".svg", ".pdf"), replaces="picture of a fit")
+    check_output(plot, *choices["readings"], suffixes=PICTURES, replaces="picture of a fit")
     with progress_bar("Fitting") as progress:
         result = risctl.fit(
             bench, columns=columns.split(",") if columns else None, output=output, progress=progress, **choices

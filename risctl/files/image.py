@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from risctl.bench.model import Bench
 from risctl.display import Shown, Summary, some, table
-from risctl.errors import InputError
+from risctl.errors import InputError, located
 from risctl.files.code_arrays import check_codes
 from risctl.maps.layout import Layout, Placed
 from risctl.parsing.arrays import finite_array, named_parts
@@ -179,10 +179,8 @@ class Image(Shown):
 
     def unpacked(self, bench: Bench, name: str) -> Codes:
         """The codes that this image gives one board. It needs no calibration."""
-        try:
+        with located(self.where(name)):
             return bench.mounts[name].layout.unpack(self.boards[name].registers)
-        except InputError as error:
-            raise error.at(self.where(name)) from None
 
     def coded(self, bench: Bench, name: str) -> Coded:
         """One board's hardware with the codes that this image gives it, from which its response is computed."""

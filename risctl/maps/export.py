@@ -8,7 +8,7 @@ import numpy as np
 
 from risctl.errors import LOG, InputError
 from risctl.maps.info import MapInfo
-from risctl.maps.layout import Layout
+from risctl.maps.layout import Layout, bits_of
 from risctl.maps.load import shipped_folder
 from risctl.maps.page import markdown
 from risctl.parsing.kinds import FORCED
@@ -113,10 +113,9 @@ def system_rdl(info: MapInfo) -> str:
     width = max(8, 1 << (registers.word_bits - 1).bit_length())
     fields: dict[int, list[str]] = defaultdict(list)
     for name, placed in zip(_identifiers(layout), layout.placed, strict=True):
-        at_reset = np.unpackbits(np.frombuffer(layout.power_on, np.uint8), bitorder="little")[layout.bits(placed)]
+        at_reset = bits_of(layout.power_on)[layout.bits(placed)]
         for slot, stream in enumerate(placed.stream):
-            words, bits = np.divmod(stream, registers.word_bits)
-            bits = bits if registers.bit_order == "lsb" else registers.word_bits - 1 - bits
+            words, bits = layout.word_and_bit(stream)
             for word in np.unique(words).tolist():
                 places, code_bits = bits[words == word], np.flatnonzero(words == word)
                 label = "{}_r{}_c{}".format(name, *divmod(slot, placed.shape[1])) + f"_b{code_bits[0]}" * (

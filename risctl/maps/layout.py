@@ -68,7 +68,7 @@ def _byte_bits(registers: RegistersTable, stream: Array) -> Array:
     return np.asarray(8 * (word * size + byte) + bit % 8)
 
 
-def _bits_of(data: bytes) -> Array:
+def bits_of(data: bytes) -> Array:
     return np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little")
 
 
@@ -168,13 +168,15 @@ class Layout:
         stream = np.arange(self.words * self.registers.word_bits).reshape(self.words, -1)
         return _byte_bits(self.registers, stream if self.registers.bit_order == "lsb" else stream[:, ::-1])
 
+    def word_and_bit(self, stream: Array) -> tuple[Array, Array]:
+        """For places in the stream of bits: the register's number from 0, and the bit's number in that register."""
+        word, bit = np.divmod(stream, self.registers.word_bits)
+        return word, bit if self.registers.bit_order == "lsb" else self.registers.word_bits - 1 - bit
+
     def start(self, placed: Placed) -> tuple[Array, Array]:
         """Each slot's first register, and the bit in it where the slot begins."""
-        word, bit = np.divmod(placed.stream.min(1), self.registers.word_bits)
-        return (
-            word + self.registers.origin,
-            bit if self.registers.bit_order == "lsb" else self.registers.word_bits - 1 - bit,
-        )
+        word, bit = self.word_and_bit(placed.stream.min(1))
+        return word + self.registers.origin, bit
 
     @cached_property
     def map_id(self) -> str:
@@ -240,14 +242,14 @@ class Layout:
         other = self.wire_values(
             placed, placed.field.raw[code - 1 if code > 0 else min(code + 1, len(placed.field.raw) - 1)]
         )
-        bits = _bits_of(data)
+        bits = bits_of(data)
         bits[self.bits(placed)[0]] = other >> np.arange(placed.field.width) & 1
         return np.packbits(bits, bitorder="little").tobytes()
 
     def contents(self, data: bytes, placed: Placed) -> Array:
         """The raw code in each slot."""
         spec = placed.field.spec
-        bits = _bits_of(data)[self.bits(placed)[:, : spec.bits]] ^ spec.invert
+        bits = bits_of(data)[self.bits(placed)[:, : spec.bits]] ^ spec.invert
         return np.asarray(bits.astype(np.int64) @ (1 << np.arange(spec.bits, dtype=np.int64)))
 
     def unpack_many(self, registers: Array) -> Codes:
@@ -274,8 +276,8 @@ class Layout:
 
     def wrong_bits(self, expected: bytes, found: bytes) -> str:
         """The first few bits that differ, each by its register, and by its slot if it lies in one."""
-        held, of_words, words = _bits_of(found), self.word_bits(), []
-        wrong = np.argwhere((held != _bits_of(expected))[of_words])
+        held, of_words, words = bits_of(found), self.word_bits(), []
+        wrong = np.argwhere((held != bits_of(expected))[of_words])
         for word, bit in wrong[:_NAMED_BITS]:
             at = of_words[word, bit]
             owners = (
@@ -286,7 +288,7 @@ class Layout:
 
     def differences(self, expected: bytes, found: bytes) -> list[str]:
         """Each slot that differs, in words."""
-        changed, lines = _bits_of(expected) != _bits_of(found), []
+        changed, lines = bits_of(expected) != bits_of(found), []
         for placed in self.placed:
             bits, due, held = self.bits(placed), self.contents(expected, placed), self.contents(found, placed)
             for slot in np.flatnonzero(changed[bits].any(1)):

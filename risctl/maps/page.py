@@ -5,8 +5,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-import numpy as np
-
 from drivers.framing.dialect import Dialect
 from drivers.framing.pieces import Value
 from drivers.framing.templates import Template
@@ -103,8 +101,7 @@ def _commands(info: MapInfo) -> Iterator[str]:
 def _place(layout: Layout, stream: Array) -> str:
     """A slot's bits as register[first:last], from the top bit of its code down."""
     registers = layout.registers
-    words, bits = np.divmod(stream[::-1], registers.word_bits)
-    bits = bits if registers.bit_order == "lsb" else registers.word_bits - 1 - bits
+    words, bits = layout.word_and_bit(stream[::-1])
     parts = []
     for word, run in itertools.groupby(zip(words.tolist(), bits.tolist(), strict=True), lambda place: place[0]):
         first, *rest = (bit for _, bit in run)

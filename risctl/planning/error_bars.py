@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from risctl.display import some
-from risctl.planning.link import Link
+from risctl.planning.link import Link, cable_power
 from risctl.planning.results import ErrorBars, is_starved
 from sim.analysis.measured_channel import MeasuredChannel
 from sim.basics import Array, phasor, squared
@@ -63,18 +63,12 @@ class ModelledRates:
         power = np.broadcast_to(sum(kind.unread_power(forward, block) for kind in KINDS), block.arrived.shape)
         return np.asarray(power[:, 0] / self.model.scene.noise_w)
 
-    def _levels(self, model: BenchModel) -> Array:
-        """The size (K,) of each user's cable gain, from which `Link` takes its level."""
-        band_hz, gain = model.scene.band.frequencies_hz, self.state.gain
-        cables = [model.cable(user, chain, band_hz) for user, chain in np.ndindex(gain.shape[1:])]
-        return np.asarray(np.sqrt(squared(np.reshape(cables, (gain.shape[1], -1))).mean(1)))
-
     def _drawn_gains(self, spread: Spread, frequencies_hz: Array, rng: np.random.Generator) -> Iterator[Array]:
         """The link's gain (M, K, chains) on benches that the calibration's readings cannot tell from its model."""
         batches, channel = list(self._batches(frequencies_hz)), ChannelModel(self.model.scene, frequencies_hz)
         shape = len(frequencies_hz), *self.state.gain.shape[1:]
         unread = np.sqrt(np.transpose([self._unread_power(batch) for batch in batches]).reshape(shape) / 2)
-        to_link = 10 ** (self.link.level_db / 20) / self._levels(self.model)
+        to_link = 10 ** (self.link.level_db / 20) / np.sqrt(cable_power(self.model))
         for drawn in drawn_models(self.model, spread, batches):
             arrays = [
                 drawn.coded(index, one.codes) if isinstance(one, Coded) else one
@@ -82,7 +76,7 @@ class ModelledRates:
             ]
             gain = channel.effective(weights_at(arrays, frequencies_hz)).gain
             gain += unread * rng.normal(size=(*shape[1:], 2)).view(complex)[..., 0]
-            yield gain * (to_link * self._levels(drawn))[:, None]
+            yield gain * (to_link * np.sqrt(cable_power(drawn)))[:, None]
 
     def _notes(self) -> Iterator[str]:
         model = self.model

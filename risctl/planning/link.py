@@ -7,6 +7,7 @@ import numpy as np
 from risctl.bench.model import Bench
 from risctl.bench.schema import InstrumentTable
 from sim.basics import Array, squared
+from sim.model.bench import BenchModel
 from sim.scene import Scene
 
 
@@ -22,6 +23,16 @@ def stated_losses_db(bench: Bench) -> Array:
     """
     tables = (own_instrument(bench, user) or bench.instrument for user in bench.users)
     return np.array([keys.loss_db for keys in tables], float)
+
+
+def cable_power(model: BenchModel) -> Array:
+    """The power gain (K,) of each user's cables, in the mean over the chains and the band."""
+    scene = model.scene
+    gains = [
+        [model.cable(user, chain, scene.band.frequencies_hz) for chain in range(scene.bs.rf_chains)]
+        for user in range(len(scene.users))
+    ]
+    return np.asarray(squared(np.array(gains)).mean((1, 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +51,7 @@ class Link:
     @classmethod
     def of(cls, bench: Bench) -> "Link":
         scene, losses_db = bench.scene, stated_losses_db(bench)
-        gains = [
-            [bench.model.cable(user, chain, scene.band.frequencies_hz) for chain in range(scene.bs.rf_chains)]
-            for user in range(len(scene.users))
-        ]
-        read_db = 10 * np.log10(squared(np.array(gains)).mean((1, 2)))
+        read_db = 10 * np.log10(cable_power(bench.model))
         is_measured, is_relative = read_db != 0, np.isnan(losses_db)
         level_db = np.where(is_measured & ~is_relative, read_db + losses_db, 0)
         return cls(_at_levels(scene, 10 ** (level_db / 10)), level_db, read_db - level_db, is_measured & is_relative)

@@ -100,6 +100,10 @@ class MeasuredPath:
             self.boards[i]: self.registers(i, array.codes) for i, array in enumerate(state) if isinstance(array, Coded)
         }
 
+    def focused(self) -> dict[str, bytes]:
+        """The registers that put the path's boards in focus."""
+        return self.images(in_focus(self.scene, self.hardware))
+
     def responses(self, registers: Mapping[str, bytes]) -> list[Response] | None:
         """What each array does with these registers; None if a board's are unknown, or no code of its map."""
         found: list[Response] = list(self.undriven())

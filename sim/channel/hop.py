@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sim.basics import Array, Side
+from sim.basics import Array, Side, evenly_picked
 from sim.channel.sight import (
     centre_path,
     element_channel,
@@ -85,7 +85,7 @@ class Hop:
 
 def _spherical_basis(scene: Scene, surface: Surface) -> Array:
     """Orthonormal rows (q, Nt) that span the hop over the band, once `steering` is taken out."""
-    down, across = (np.unique(np.linspace(0, n - 1, 24).round().astype(int)) for n in surface.elements)
+    down, across = (evenly_picked(n, 24) for n in surface.elements)
     sample = (down[:, None] * surface.elements[1] + across).ravel()
     frequencies = scene.band.center_hz + scene.band.bandwidth_hz * np.linspace(-0.5, 0.5, 3)
     aims = steering(scene, surface, frequencies).conj()

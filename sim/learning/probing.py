@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from sim.basics import Array, phasor, squared
+from sim.basics import Array, evenly_picked, phasor, squared
 from sim.learning.retrieval import Retrieval, batches
 from sim.model.hardware import Coded, Codes, Control, Hardware
 
@@ -132,7 +132,7 @@ class Probes:
                 wanted = wanted * control.spread(
                     phasor(-np.angle(self._tables[other][side, control.columns(codes[other])]))
                 )
-        options = np.unique(np.linspace(0, steering.count - 1, _MOST_COMPARED).round().astype(int))
+        options = evenly_picked(steering.count, _MOST_COMPARED)
         aims = steering.gather(wanted) * (len(steering.stuck) / len(wanted))
         return (*codes[:number], options[np.abs(aims[:, None] - table[options]).argmin(1)], *codes[number + 1 :])
 

@@ -9,7 +9,7 @@ import numpy as np
 from sim.basics import Array, Point
 from sim.scene import User
 
-_SAME_PLACE_M = 1e-3
+SAME_PLACE_M = 1e-3
 
 
 class Place(NamedTuple):
@@ -85,7 +85,7 @@ class Values(dict[Term, Array]):
         def holds(place: Place) -> bool:
             if place.position_m is None:
                 return place.user == user.name
-            return math.dist(place.position_m, user.position_m) < _SAME_PLACE_M
+            return math.dist(place.position_m, user.position_m) < SAME_PLACE_M
 
         def preference(place: Place) -> tuple[bool, bool, str]:
             return place.position_m is None, place.user != user.name, place.user

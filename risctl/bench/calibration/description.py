@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from risctl.bench.mounts import table_of
 from risctl.maps.load import BoardMap
 from sim.antenna import Antenna
 from sim.basics import unit
@@ -16,11 +17,6 @@ Description: TypeAlias = Mapping[str, Any]
 
 _OF_CELLS = ("wavefront", "polarisation", "board", "pitch", "feed", "subsurfaces")
 """The keys whose errors a fit takes for errors of the cells. Those of other keys go to the paths and the cables."""
-
-
-def table_of(array: str) -> str:
-    """The table of the bench file that describes the array with this name."""
-    return array if array == "bs" else f"surface[{array}]"
 
 
 def _fingerprint(parts: Iterable[Any]) -> str:

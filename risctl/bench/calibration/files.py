@@ -15,9 +15,8 @@ import numpy as np
 from pydantic import Field
 
 from risctl.bench.calibration.contents import CalibratedArray, Calibration, Record
-from risctl.bench.calibration.description import table_of
 from risctl.bench.calibration.upgrading import as_version_5, with_terms_of_version_5
-from risctl.bench.mounts import MOCK, Mount
+from risctl.bench.mounts import MOCK, Mount, table_of
 from risctl.errors import InputError
 from risctl.maps.layout import Layout
 from risctl.maps.schema import WIRINGS, WiringTable

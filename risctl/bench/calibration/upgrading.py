@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from risctl.bench.calibration.contents import Calibration
-from risctl.bench.calibration.description import table_of
+from risctl.bench.mounts import table_of
 from risctl.bench.schema import BenchFile
 from risctl.errors import InputError
 from risctl.maps.layout import Layout

@@ -12,14 +12,14 @@ from risctl.display import some
 from risctl.errors import InputError
 from risctl.lab.diagnosis.naming import faults_of
 from risctl.lab.diagnosis.quick import still_holds
-from risctl.lab.diagnosis.reading import Probing, focused, probing, scrambled
+from risctl.lab.diagnosis.reading import Probing, probing, scrambled
 from risctl.lab.diagnosis.result import Diagnosis
 from risctl.lab.diagnosis.views import Part, fields_of, other_orders, parts_of, sight_of
 from risctl.lab.diagnosis.words import worded
 from risctl.lab.measuring.instruments import Readers
 from risctl.maps.schema import Fault
 from risctl.progress import Progress
-from sim.basics import Array
+from sim.basics import Array, evenly_picked
 from sim.diagnosis.examine import Findings, examine
 from sim.diagnosis.probes import Field, probes_for
 from sim.diagnosis.stages import View
@@ -67,11 +67,11 @@ class _Diagnostician:
         """Takes the readings of one part."""
         assert part.path is not None
         mount, path, run = part.mount, replace(part.path, bench=self.bench), self._run
-        held = self._scattered | focused(path)
+        held = self._scattered | path.focused()
         repeats = run.read(path, [held | {mount.name: self._scattered[mount.name]}] * _REPEATS)
         has_phase = np.iscomplexobj(repeats)
         count = np.clip(_FITTED_SHARES // len(part.cells), _LEAST_FREQUENCIES, _MOST_FREQUENCIES)
-        picked = np.unique(np.linspace(0, repeats.shape[1] - 1, count).round().astype(int))
+        picked = evenly_picked(repeats.shape[1], count)
         frequencies_hz = run.frequencies_of(repeats)[picked]
         for fields in (groups := self._groups(part, frequencies_hz, has_phase)):
             share = len(part.cells) / mount.layout.grid.size

@@ -10,7 +10,7 @@ from risctl.bench.model import Bench
 from risctl.display import some
 from risctl.errors import InputError
 from risctl.files.patterns import Patterns
-from risctl.lab.diagnosis.reading import Probing, focused, probing, scrambled
+from risctl.lab.diagnosis.reading import Probing, probing, scrambled
 from risctl.lab.diagnosis.result import Diagnosis
 from risctl.lab.measuring.instruments import Readers
 from risctl.maps.schema import Fault
@@ -21,13 +21,13 @@ from sim.basics import Array
 from sim.diagnosis.changes import Comparison, usual_noise
 from sim.diagnosis.code_faults import CodeFault, live_bits
 from sim.diagnosis.evidence import threshold
+from sim.model.values import SAME_PLACE_M
 
 SWEEPS = 24
 _BEAM_SHARE = 0.25
 """This share of the patterns are near the beam, which shows the level well; the base station always stays so near."""
 _REPEATS, _SPARE = 3, 12
 """A path with this many sweeps to spare reads its last pattern this often, to show today's noise."""
-_SAME_PLACE_M = 1e-3
 _REMEDY = "if nothing has moved or warmed up, run `risctl diagnose`; then tune again"
 Registers = Mapping[str, Array]
 """Each array's registers, (patterns, bytes)."""
@@ -46,7 +46,7 @@ def _records(path: MeasuredPath) -> list[Record]:
         for record in path.bench.calibration.records
         if record.chain == path.chain
         and not record.table_deg
-        and math.dist(record.position_m, position_m) < _SAME_PLACE_M
+        and math.dist(record.position_m, position_m) < SAME_PLACE_M
     ]
     return [record for record in own if record.run == max(one.run for one in own)]
 
@@ -62,7 +62,7 @@ def _noise_then(path: MeasuredPath) -> float:
 def _patterns(path: MeasuredPath, count: int, rng: np.random.Generator) -> list[dict[str, bytes]]:
     """The beam, and then that with more and more random codes on the arrays that the calibration knows."""
     bench, patterns = path.bench, []
-    beam = scrambled(bench, bench.boards, rng) | focused(path)
+    beam = scrambled(bench, bench.boards, rng) | path.focused()
     for share in np.minimum(np.arange(count) / (_BEAM_SHARE * count), 1):
         patterns.append(dict(beam))
         for name, data in scrambled(bench, bench.calibration.arrays, rng).items():

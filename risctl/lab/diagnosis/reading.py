@@ -10,17 +10,12 @@ from risctl.errors import InputError
 from risctl.lab.measuring.engine import Engine, experiment
 from risctl.lab.measuring.instruments import Readers, open_instruments
 from risctl.lab.measuring.recording import Plan
-from risctl.planning.path import MeasuredPath, in_focus
+from risctl.planning.path import MeasuredPath
 from risctl.progress import Progress
 from sim.basics import Array
 
 _MOST_POINTS = 64
 """A band with more subcarriers than this is swept at this many points."""
-
-
-def focused(path: MeasuredPath) -> dict[str, bytes]:
-    """The registers that put the boards of a path in focus."""
-    return path.images(in_focus(path.scene, path.hardware))
 
 
 def scrambled(bench: Bench, names: Collection[str], rng: np.random.Generator) -> dict[str, bytes]:
@@ -57,7 +52,7 @@ class Probing:
             if user not in users:
                 return []
             beam, *others = (scrambled(bench, bench.boards, rng) for _ in range(3))
-            return [beam | focused(MeasuredPath.of(bench.listening_at(user))), *others]
+            return [beam | MeasuredPath.of(bench.listening_at(user)).focused(), *others]
 
         self._engine.check_lag(patterns)
         return self._engine.spent

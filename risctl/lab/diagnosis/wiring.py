@@ -13,7 +13,7 @@ from risctl.bench.mounts import Mount
 from risctl.lab.diagnosis.views import fields_of, other_orders, sight_of
 from risctl.maps.schema import WIRINGS, WiringTable
 from risctl.planning.path import MeasuredPath
-from sim.basics import Array, squared, unit
+from sim.basics import Array, evenly_picked, squared, unit
 from sim.diagnosis.logged import logged_look
 from sim.diagnosis.orders import SURE, Look, likeliest_orders
 from sim.diagnosis.probes import Field, stages_of
@@ -100,7 +100,7 @@ def _seen(bench: Bench, mount: Mount, records: Sequence[Record]) -> Iterator[_Se
         path = MeasuredPath.at(bench, record.user, record.position_m, record.chain)
         model = bench.model.with_users(path.scene.users).turned(path.surface, record.table_deg)
         scene = replace(model.scene, surfaces=(model.scene.surfaces[mount.surface_index],))
-        picked = np.unique(np.linspace(0, len(record.frequencies_hz) - 1, _FREQUENCIES).round().astype(int))
+        picked = evenly_picked(len(record.frequencies_hz), _FREQUENCIES)
         frequencies_hz, in_turn = record.frequencies_hz[picked], np.argsort(-record.ages)
         if not (fields := fields_of(mount, int(scene.sides[0, 0]), frequencies_hz)):
             continue

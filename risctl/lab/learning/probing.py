@@ -11,7 +11,7 @@ from risctl.bench.model import Bench
 from risctl.bench.mounts import Mount
 from risctl.errors import InputError
 from risctl.files.readings import Reading
-from risctl.planning.path import MeasuredPath, in_focus
+from risctl.planning.path import MeasuredPath
 from sim.basics import Array
 from sim.channel.model import search_channel
 from sim.learning.probing import Probes, opposites, pattern_near, probe_power, steering_control
@@ -53,7 +53,7 @@ class Target:
     @cached_property
     def focused(self) -> dict[str, bytes]:
         """The registers that put the boards of its path in focus."""
-        return self.path.images(in_focus(self.path.scene, self.path.hardware))
+        return self.path.focused()
 
     def probes(self, sides: Sequence[int] = (), base: ArraySettings | None = None) -> Probes:
         """Of this side alone, starting from its focus; or of these `sides`, starting from some settings."""

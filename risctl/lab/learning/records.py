@@ -16,7 +16,7 @@ from risctl.files.readings import Reading
 from risctl.maps.layout import Layout
 from risctl.planning.path import MeasuredPath
 from risctl.planning.responses import Responses, assumed_registers, stacked
-from sim.basics import Array, decibels, squared
+from sim.basics import Array, decibels, evenly_picked, squared
 from sim.model.hardware import Codes
 from sim.model.paths import Geometry
 from sim.model.readings import Batch
@@ -104,7 +104,7 @@ def stored_series(bench: Bench) -> Iterator[Series]:
 
 def _fitted_frequencies(taken: Sequence[Taken]) -> Array:
     every_hz = np.unique(np.concatenate([one.frequencies_hz for one in taken]))
-    return np.asarray(every_hz[np.unique(np.linspace(0, len(every_hz) - 1, MOST_POINTS).round().astype(int))])
+    return np.asarray(every_hz[evenly_picked(len(every_hz), MOST_POINTS)])
 
 
 def _merged(repeats: Sequence[Array]) -> Array:

@@ -26,7 +26,7 @@ from risctl.lab.measuring.engine import Engine, Step, experiment
 from risctl.lab.measuring.instruments import Readers
 from risctl.lab.measuring.recording import Plan
 from risctl.progress import Progress
-from sim.basics import Array, squared
+from sim.basics import Array, evenly_picked, squared
 from sim.learning.probing import sweeps_needed
 from sim.model.terms.cells import MOST_CELLS
 
@@ -128,7 +128,7 @@ class TuningRun:
         if not (earlier := [one for one in engine.record.earlier_readings if (one.user, one.chain) == engine.pairs[0]]):
             return
         sizes = []
-        for old in (earlier[at] for at in np.unique(np.linspace(0, len(earlier) - 1, 6).round().astype(int))):
+        for old in (earlier[at] for at in evenly_picked(len(earlier), 6)):
             again = [repeat[0].values for repeat in self.measured(old.pattern)]
             sizes.append([np.sqrt(powers(values).mean()) for values in (old.values, *again)])
         then, first, second = np.transpose(sizes)

@@ -20,7 +20,7 @@ from risctl.lab.measuring.engine import Engine, Step, experiment
 from risctl.lab.measuring.instruments import Readers, readable_pairs
 from risctl.lab.measuring.rates_report import MeasuredRates, SubcarrierSinr
 from risctl.lab.measuring.recording import Plan
-from risctl.parsing.text import PathLike, check_output
+from risctl.parsing.text import PathLike
 from risctl.planning.design import image_rate_fields, realised
 from risctl.planning.limits import check_image
 from risctl.planning.link import Link, stated_losses_db, without_allowance
@@ -256,9 +256,8 @@ def measure_rates(
     if repeat is not None and not 2 <= repeat <= _MOST_REPEATS:
         raise InputError(f"{repeat} repeats cannot give an uncertainty", f"give 2 to {_MOST_REPEATS:,}")
     writes_image = output is not None and Path(output).suffix.lower() == ".json"
-    if output is not None:
-        kind = "image" if writes_image else "measured rates"
-        check_output(output, *bench.input_paths, image.path, suffixes=(".json", ".csv"), replaces=kind)
+    kind = "image" if writes_image else "measured rates"
+    bench.check_output(output, image.path, suffixes=(".json", ".csv"), replaces=kind)
     picture, registers = plot_path(plot, output), image.for_bench(bench)
     need_every_pair(bench, reader)
     check_image(bench, image, ignore_limits or adapt, ignore_frequency)
