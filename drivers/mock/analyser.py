@@ -39,7 +39,7 @@ class AnalyserDevice(Device):
         super().__init__(0)
         self._commands, self._trace, self._power_w, self._extra = commands, trace, power_w, extra
         self.terminator = commands.terminator.encode()
-        self.values = {"start": "1e9", "stop": "2e9", "points": "201", "center": "5e7", "unit": "W", "power": "0"}
+        self.values = {"start": "1e9", "stop": "2e9", "points": "201", "center": "5e7", "power": "0"}
         self.values["unit"] = commands.fixed_unit or "W"
         steps = (step.send for step in (*commands.setup, *commands.add_trace) if step.send)
         orders = [*steps, *commands.trace_data[:-1], *commands.trigger, *commands.off]

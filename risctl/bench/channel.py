@@ -127,9 +127,10 @@ def imported_channel(source: object, scene: Scene, bench_path: Path) -> Channel:
     path = beside(bench_path, source)
     if path.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{path} has the wrong ending", "give a .npz or .mat file")
-    in_matlab = {".".join(map(matlab_name, key.split(".", 1))): key for key in _shapes(scene)}
+    keys = _shapes(scene).keys()
+    in_matlab = {".".join(map(matlab_name, key.split(".", 1))): key for key in keys}
     variables = read_variables(path, "frequencies_hz", _bytes(scene) + MAX_FILE_BYTES)
-    arrays = {key if key in _shapes(scene) else in_matlab.get(key, key): value for key, value in flattened(variables)}
+    arrays = {key if key in keys else in_matlab.get(key, key): value for key, value in flattened(variables)}
     with located(path):
         named = np.ravel(arrays.get("format", [])).tolist()
         if named not in ([FORMAT], [FORMAT.encode()]):

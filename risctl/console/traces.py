@@ -112,6 +112,7 @@ class Traces:
 
     def holding(self, number: int | None) -> "Traces":
         """With the reading of this number kept on show; or with None, the newest again."""
-        if number is not None and self.numbered(number) is None:
+        trace = None if number is None else self.numbered(number)
+        if number is not None and trace is None:
             raise InputError("that reading is no longer kept", "press Hold again")
-        return replace(self, on_hold=None if number is None else self.numbered(number))
+        return replace(self, on_hold=trace)

@@ -87,8 +87,9 @@ def codes_from_names(names: Sequence[str], source: Path) -> list[int] | None:
     if (codes := _bare_hex(names, source)) and len(set(codes)) == len(codes):
         return codes
     numbers = list(map(_numbers, names))
-    fewest, most = (choose(names, key=lambda name: len(_numbers(name))) for choose in (min, max))
-    if len(_numbers(fewest)) < len(_numbers(most)):
+    counts = list(map(len, numbers))
+    if min(counts) < max(counts):
+        fewest, most = (names[counts.index(choose(counts))] for choose in (min, max))
         hint = f"move away what is no state; pass --repeats if some are repeats; or {_RENAME}"
         raise InputError(f"{source}: {fewest} is not numbered like {most}", hint)
     varying = [column for column in zip(*numbers, strict=True) if len({number.value for number in column}) > 1]

@@ -54,7 +54,8 @@ class ChannelModel:
         self.power_w = scene.power_w * (len(self.frequencies_hz) / scene.band.subcarriers)
         """As much for each frequency as a subcarrier of the scene has."""
         surfaces, draws = range(len(scene.surfaces)), draws or [scene]
-        beams = [weights[1 + index].beamed(analog_beams(scene, weights[0])) if weights else None for index in surfaces]
+        sent = analog_beams(scene, weights[0]) if weights else None
+        beams = [None if sent is None else weights[1 + index].beamed(sent) for index in surfaces]
         if scene.channel is None:
             self.hops = [sight_hop(scene, index, self.frequencies_hz, beams[index], draws) for index in surfaces]
             direct = np.concatenate(list(map(direct_channel, draws, np.split(self.frequencies_hz, len(draws)))))

@@ -46,9 +46,13 @@ class Comparison:
         return np.asarray(predicted * (phase * turns.T[best].conj())[..., None, :])
 
     @cached_property
+    def _expected(self) -> Array:
+        return self._aligned(self.predicted)
+
+    @cached_property
     def _gain(self) -> tuple[float, float]:
         """The size of the readings over their prediction, and its standard deviation."""
-        aligned = self._aligned(self.predicted)
+        aligned = self._expected
         power = (squared(aligned) / self._variance).sum() + 1e-300
         gain = (self.measured * aligned.conj() / self._variance).real.sum() / power
         return float(gain), float(np.sqrt(self.noise * (squared(aligned) / self._variance**2).sum()) / power)
@@ -66,7 +70,7 @@ class Comparison:
     @cached_property
     def left(self) -> Array:
         """The power (P, F) by which each reading is off, but for the level that all have in common."""
-        return squared(self.measured - self._gain[0] * self._aligned(self.predicted))
+        return squared(self.measured - self._gain[0] * self._expected)
 
     @property
     def scatters(self) -> bool:
@@ -77,10 +81,8 @@ class Comparison:
 
         Each is judged by the noise that it leaves, since the allowance for harmless changes would hide a small one.
         """
-        before, after = (
-            (squared(self.measured - self._gain[0] * self._aligned(p)) / self._variance).sum((-2, -1)) + 1e-6
-            for p in (self.predicted, others)
-        )
+        left = squared(self.measured - self._gain[0] * self._aligned(others))
+        before, after = ((own / self._variance).sum((-2, -1)) + 1e-6 for own in (self.left, left))
         return np.asarray(self.measured.size * np.log(before / after) / _NOISE_MARGIN)
 
 

@@ -180,7 +180,8 @@ class Search:
         """The winner by successive halving: the best third go on, each time for longer."""
         trials = [self._leapt(start, _FIRST_LEAPS) for start in starts]
         if not self._rivals and self.channel.scene.channel is None:
-            trials = [trial for trial in trials if trial.value > _best(trials)[0].value - _HOPELESS]
+            least = _best(trials)[0].value - _HOPELESS
+            trials = [trial for trial in trials if trial.value > least]
         steps = _FIRST_LOOK
         while len(trials) > 1:
             for at, trial in enumerate(trials):

@@ -151,8 +151,9 @@ def aimed(channel: ChannelModel, streams: Streams, weights: Array, rng: np.rando
         fed = hop.launch @ beams[:, plan.aims.index(index) if index in plan.aims else 0, :, None]
         shares = over_band(channel, streams.queues_of(index), weights)
         pull = np.zeros((2, len(frequencies_hz), surface.grid.size), complex)
+        present = array.weights(frequencies_hz)
         for out in hop.exits:
-            arriving = (fed.mT @ hop.incident(array.weights(frequencies_hz), out.side))[:, 0]
+            arriving = (fed.mT @ hop.incident(present, out.side))[:, 0]
             for at, user in enumerate(out.users):
                 if (own := shares[:, user] > 0).any():
                     paths = out.channel[own, at] * arriving[own]

@@ -21,6 +21,12 @@ _IN_A_NULL = 0.5
 """Under this share of the power that the calibration's readings usually had, a level may be all noise."""
 
 
+def _usual_power(bench: Bench, is_trace: bool) -> float:
+    """The median power of the calibration's weakest record, in the unit of a trace's power or in milliwatts."""
+    earlier = [np.median(squared(record.measured)) for record in bench.calibration.records]
+    return float(min(earlier, default=0) * (1 if is_trace else 1e3 * bench.scene.power_w))
+
+
 def check_against_calibration(bench: Bench, readings: Sequence[Reading]) -> None:
     """Warns if one instrument's readings lie, in the mean, far from what the calibration predicts.
 
@@ -31,13 +37,11 @@ def check_against_calibration(bench: Bench, readings: Sequence[Reading]) -> None
         return
     measured = np.mean([powers(one.values).mean() for one in known])
     predicted = np.mean([powers(one.predicted).mean() for one in known if one.predicted is not None])
-    earlier = [np.median(squared(record.measured)) for record in bench.calibration.records]
-    usual = min(earlier, default=0) * (1 if known[0].is_trace else 1e3 * bench.scene.power_w)
     off_db, user = 10 * np.log10((measured + 1e-300) / (predicted + 1e-300)), known[0].user
     warned = bench.open_session.kept.setdefault(check_against_calibration, set()) if bench.open_session else set()
     if abs(off_db) <= _FAR_DB:
         warned.discard(user)
-    elif max(measured, predicted) > _IN_A_NULL * usual and user not in warned:
+    elif user not in warned and max(measured, predicted) > _IN_A_NULL * _usual_power(bench, known[0].is_trace):
         warned.add(user)
         message = "%s reads %.1f dB %s its calibrated prediction; `risctl diagnose --quick` checks the calibration"
         LOG.warning(message, user, abs(off_db), "over" if off_db > 0 else "under")
