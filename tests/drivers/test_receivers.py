@@ -191,12 +191,19 @@ def test_an_sdr_counts_only_samples_from_after_the_pattern(mock_lab):
 
 
 def test_an_sdr_warns_of_clipping_and_fails_when_its_stream_stops():
-    size = [0.95]
-    with publisher(lambda: size[0]) as keys:
+    size, is_silent = [0.95], threading.Event()
+
+    def level():
+        if (now := size[0]) is None:
+            is_silent.set()
+        return now
+
+    with publisher(level) as keys:
         bench(surface=BOARD, instrument=keys | {"sweep_timeout": "0.5 s"})
         said = run("measure", "bench.toml", "--json")
         assert "clip" in said.stderr and '"measured": [-0.4' in said.stdout
         size[0] = None
+        assert is_silent.wait(10)  # so that no last message is still on its way out
         assert "sends no samples" in run("measure", "bench.toml", status=3).stderr
 
 
